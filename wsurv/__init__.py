@@ -1,0 +1,1 @@
+"""Calibrated weighted survival analysis for causal inference."""

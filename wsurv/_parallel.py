@@ -1,0 +1,51 @@
+"""Long loops: joblib underneath, a progress bar on top."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+import joblib
+from tqdm.auto import tqdm
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+# Seconds before a bar appears, so that quick fits stay silent.
+_DELAY = 1.0
+
+
+def track(
+    items: Iterable[Task], *, label: str, progress: bool | None, total: int | None = None
+) -> Iterator[Task]:
+    """Yield `items` under a bar. ``progress=None`` shows it in a terminal or notebook only."""
+    if progress is None:
+        interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        shown, delay = interactive, _DELAY
+    else:
+        shown, delay = progress, 0.0
+    if not shown:
+        return iter(items)
+    return iter(tqdm(items, desc=label, total=total, delay=delay, leave=False))
+
+
+def run_tasks(
+    function: Callable[[Task], Answer],
+    tasks: Sequence[Task],
+    *,
+    label: str,
+    n_jobs: int | None,
+    progress: bool | None,
+    prefer: str | None = None,
+) -> list[Answer]:
+    """Apply `function` to each task on the active joblib backend; answers keep their order."""
+
+    def numbered(position: int) -> tuple[int, Answer]:
+        return position, function(tasks[position])
+
+    if joblib.effective_n_jobs(n_jobs) == 1:
+        finished: Iterable[tuple[int, Answer]] = map(numbered, range(len(tasks)))
+    else:
+        pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered")
+        finished = pool(joblib.delayed(numbered)(position) for position in range(len(tasks)))
+    answers = dict(track(finished, label=label, progress=progress, total=len(tasks)))
+    return [answers[position] for position in range(len(tasks))]

@@ -1,0 +1,1 @@
+"""Risk tables, curves, the hazard ratio and their influence, on plain arrays."""

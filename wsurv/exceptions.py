@@ -1,0 +1,57 @@
+"""The errors and the warning of wsurv."""
+
+import sys
+import warnings
+from collections.abc import Hashable, Sequence
+from types import FrameType
+
+
+class WsurvError(ValueError):
+    """Base class of every error that wsurv raises on purpose."""
+
+
+class DataError(WsurvError):
+    """The data, the formula or an option cannot be used as given."""
+
+
+class EstimationError(WsurvError):
+    """The input is valid, but the estimator has no finite value on it."""
+
+
+class PositivityError(WsurvError):
+    """No positive weights make one arm resemble the target population.
+
+    Attributes
+    ----------
+    arm : hashable
+        The treatment level that cannot be reweighted.
+    terms : tuple of str
+        The terms at fault.
+    """
+
+    def __init__(self, message: str, arm: Hashable = None, terms: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.arm = arm
+        self.terms = tuple(terms)
+
+
+class WsurvWarning(UserWarning):
+    """A result was given, with something that its user should know."""
+
+
+def caller_depth() -> int:
+    """Count the frames from the function that calls this one up to the user's code."""
+    frame: FrameType | None = sys._getframe(1)
+    depth = 0
+    while frame is not None and _is_ours(frame.f_globals.get("__name__", "")):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def _is_ours(module: str) -> bool:
+    return module.startswith("wsurv.") and not module.startswith("wsurv.tests")
+
+
+def warn(message: str) -> None:
+    """Issue a `WsurvWarning` that points at the user's line."""
+    warnings.warn(message, WsurvWarning, stacklevel=caller_depth() + 1)

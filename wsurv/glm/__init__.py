@@ -1,0 +1,1 @@
+"""Regression: families, the statsmodels fit, the lasso. Knows nothing of survival."""

@@ -1,0 +1,1 @@
+"""Formulas, frames and arrays to one validated, frozen sample."""

@@ -1,0 +1,66 @@
+"""Checks of options, with the nearest valid spelling in the error."""
+
+import difflib
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+from wsurv.exceptions import DataError
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+class UnknownKeyword(DataError, TypeError):
+    """A misspelt keyword: a `TypeError` as in any Python call, and bad input to wsurv."""
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" for the choice nearest to `word`, or "" if none is near."""
+    folded = {str(choice).casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def choose(name: str, value: Any, choices: Iterable[str], context: str = "") -> str:
+    """Return `value` if it is one of `choices`; `context` says what narrowed them."""
+    valid = list(choices)
+    if isinstance(value, str) and value in valid:
+        return value
+    raise DataError(
+        f"{name}={value!r} is not valid{context and ' ' + context}.{suggestion(value, valid)} "
+        f"Valid choices: {', '.join(map(repr, valid))}."
+    )
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise DataError(f"{name}={value!r} must be a number strictly between 0 and 1.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise DataError(f"{name}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make `function` answer a misspelt keyword with the nearest one that it takes."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        for name in kwargs:
+            if name not in known:
+                raise UnknownKeyword(
+                    f"{name}= is not an option here.{suggestion(name, known)} "
+                    f"The options are: {', '.join(known)}."
+                )
+        return function(*args, **kwargs)
+
+    return checked

@@ -1,0 +1,98 @@
+"""The validated, frozen data that every estimator starts from."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.inputs.design import Design
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cohort:
+    """Subjects at baseline: complete rows with a positive weight, in the caller's order."""
+
+    index: pd.Index
+    # 0 for a control and 1 for a treated subject; `levels` holds the labels in that order.
+    arm: Ints
+    levels: tuple[Hashable, Hashable]
+    treatment_name: str
+    confounders: Design | None = None
+    # The caller's own inverse-probability weights.
+    weights: Floats | None = None
+    sampling_weights: Floats | None = None
+    # Codes 0, 1, ... without gaps, in the order of the sorted cluster labels.
+    cluster: Ints | None = None
+    # Rows left out, by reason: "missing values", "zero weight".
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    # What the reader assumed or removed, as sentences for the summary.
+    notes: tuple[str, ...] = ()
+    # Whatever the input layer needs to line up further terms with these rows.
+    source: Any = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.arm)
+
+    @cached_property
+    def case_weights(self) -> Floats:
+        """The sampling weights, or ones."""
+        return np.ones(self.nobs) if self.sampling_weights is None else self.sampling_weights
+
+    @cached_property
+    def units(self) -> Ints:
+        """Number the independent units: clusters, or else subjects.
+
+        Subjects are numbered by what is known of them, not by position. Folds, multipliers
+        and resamples are drawn by this number, so a seeded result ignores the row order.
+        """
+        if self.cluster is not None:
+            return self.cluster
+        return np.argsort(np.lexsort(self._sort_keys()))
+
+    def _sort_keys(self) -> list[Any]:
+        keys = [self.arm, self.case_weights]
+        if self.weights is not None:
+            keys.append(self.weights)
+        if self.confounders is not None:
+            center, scale = self.confounders.moments(self.case_weights)
+            direction = np.sin(1.0 + np.arange(len(scale))) / np.where(scale > 0, scale, 1.0)
+            keys.append(np.round(self.confounders.matrix @ direction - center @ direction, 6))
+        return keys
+
+    def resample(self, counts: Ints) -> Self:
+        """Return the cohort with subject i counted ``counts[i]`` times, as a sampling weight."""
+        rows = np.flatnonzero(counts)
+        changes: dict[str, Any] = {
+            name: value.take(rows)
+            for name in self.__dataclass_fields__
+            if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design)
+        }
+        changes["sampling_weights"] = (self.case_weights * counts)[rows]
+        if self.cluster is not None:
+            changes["cluster"] = np.unique(self.cluster[rows], return_inverse=True)[1]
+        return replace(self, source=None, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(Cohort):
+    """A cohort with its follow-up. Near-equal times are tied, and `horizon` is applied."""
+
+    time: Floats
+    event: Bools
+    # The outcome as the caller wrote it, such as "Surv(months, death)".
+    outcome_name: str
+    # "days" where times came as durations, else None.
+    time_unit: str | None = None
+    horizon: float | None = None
+    # Terms of the censoring and event hazard models of the augmented estimator.
+    censoring_terms: Design | None = None
+    outcome_terms: Design | None = None
+
+    def _sort_keys(self) -> list[Any]:
+        # The last key sorts first, so follow-up only breaks ties among equal baselines.
+        return [self.event, self.time, *super()._sort_keys()]

@@ -1,0 +1,1 @@
+"""The public classes, which choose an estimator and run it."""

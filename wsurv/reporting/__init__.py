@@ -1,0 +1,1 @@
+"""Tables to text, HTML, LaTeX, CSV and figures."""

@@ -1,0 +1,1 @@
+"""Labelled answers to the questions that users ask of a fit."""
