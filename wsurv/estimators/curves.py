@@ -1,0 +1,92 @@
+"""What every estimator of a pair of survival curves provides."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.influence import by_cluster
+from wsurv.estimators.risk import RiskTable
+from wsurv.inputs.sample import Sample
+
+
+class Curves(ABC):
+    """Both arms' survival with its sampling error. `steps` are always sorted and distinct."""
+
+    risk: RiskTable
+
+    @abstractmethod
+    def estimate(self, steps: Ints) -> Floats:
+        """Return survival, of shape (arm, step)."""
+
+    @abstractmethod
+    def pointwise(self, steps: Ints) -> Floats:
+        """Return the covariance of the arms at each step, of shape (arm, arm, step)."""
+
+    @abstractmethod
+    def joint(self, steps: Ints, coefficients: Floats) -> Floats:
+        """Return the covariance of m linear combinations of each arm's curve.
+
+        `coefficients` has shape (arm, step, m). The answer is 2m by 2m, control arm first.
+        """
+
+    @abstractmethod
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        """Draw Gaussian errors with the curves' covariance, of shape (arm, step, rep)."""
+
+
+class InfluenceCurves(Curves):
+    """Curves whose covariance is a sum of products of influence values."""
+
+    def __init__(self, sample: Sample, risk: RiskTable) -> None:
+        self.sample, self.risk = sample, risk
+
+    @abstractmethod
+    def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
+        """Return the derivative in each subject's log case weight, of shape (subject, m)."""
+
+    @abstractmethod
+    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
+        """Return the influence at each step, summed with each column of `multipliers`."""
+
+    def joint(self, steps: Ints, coefficients: Floats) -> Floats:
+        influence = np.hstack([self.influence(a, steps, coefficients[a]) for a in (0, 1)])
+        summed = by_cluster(influence, self.sample.cluster)
+        return summed.T @ summed
+
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        units = self.sample.units
+        multipliers = rng.standard_normal((reps, units.max() + 1)).T[units]
+        return np.stack([self.project(arm, steps, multipliers) for arm in (0, 1)])
+
+
+class ColumnCurves(InfluenceCurves):
+    """Curves that give their influence one step at a time, so that no n-by-K array is held."""
+
+    @abstractmethod
+    def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
+        """Yield each step's influence, a value per subject."""
+
+    def pointwise(self, steps: Ints) -> Floats:
+        covariance = np.empty((2, 2, len(steps)))
+        pairs = zip(self.columns(0, steps), self.columns(1, steps), strict=True)
+        for position, pair in enumerate(pairs):
+            summed = np.stack([by_cluster(column, self.sample.cluster) for column in pair])
+            covariance[:, :, position] = summed @ summed.T
+        return covariance
+
+    def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
+        total = np.zeros((self.sample.nobs, coefficients.shape[1]))
+        for positions, block in self._blocks(arm, steps):
+            total += block.T @ coefficients[positions]
+        return total
+
+    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
+        return np.vstack([block @ multipliers for _, block in self._blocks(arm, steps)])
+
+    def _blocks(self, arm: int, steps: Ints, size: int = 32) -> Iterator[tuple[slice, Floats]]:
+        columns = self.columns(arm, steps)
+        for start in range(0, len(steps), size):
+            yield slice(start, start + size), np.stack(list(itertools.islice(columns, size)))

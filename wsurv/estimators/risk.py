@@ -1,0 +1,109 @@
+"""Weighted risk tables on the grid of event times.
+
+Time is counted in steps. Step k > 0 is the k-th event time of either arm, and step 0 is the
+stretch before the first. A subject's step is the last one at which they are at risk.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+
+
+def tail_sums(values: Floats) -> Floats:
+    """Return, for each position along the first axis, the sum of all later entries."""
+    sums = np.zeros_like(values)
+    np.cumsum(values[:0:-1], axis=0, out=sums[-2::-1])
+    return sums
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, with 0 where the denominator is 0: an empty risk set contributes nothing."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+@dataclass(frozen=True, eq=False)
+class ArmRisk:
+    """One arm's subjects (`rows` of the sample) and its weighted counts at each step."""
+
+    rows: Ints
+    step: Ints
+    event: Bools
+    weights: Floats
+    events: Floats
+    survivors: Floats
+    # The last time at which anyone who carries weight is followed.
+    end: float
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        return self.events + self.survivors
+
+    @cached_property
+    def hazard(self) -> Floats:
+        return ratio(self.events, self.at_risk)
+
+    @cached_property
+    def survival(self) -> Floats:
+        """The weighted Kaplan-Meier curve."""
+        return np.cumprod(1 - self.hazard)
+
+    @cached_property
+    def greenwood(self) -> Floats:
+        """The derivative of log survival in the weight of a subject who is still at risk."""
+        return np.cumsum(ratio(self.hazard, self.survivors))
+
+    @cached_property
+    def on_exit(self) -> Floats:
+        """Each subject's derivative of log survival, from their own step onwards."""
+        jump = ratio(np.ones_like(self.survivors), self.survivors)
+        return self.greenwood[self.step] - self.event * jump[self.step]
+
+    def sum_at_risk(self, values: Floats) -> Floats:
+        """Sum a value per subject over the risk set of each step."""
+        leaving = np.bincount(self.step, values, len(self.events)).astype(float)
+        return leaving + tail_sums(leaving)
+
+    def imputed_survival(self, step: int) -> Floats:
+        """Return the imputed indicator of surviving `step`, whose weighted mean is the curve.
+
+        It is ``S (1 + N d)``, with N the arm's total weight and d the derivative of log S in
+        the subject's weight.
+        """
+        derivative = np.where(self.step <= step, self.on_exit, self.greenwood[step])
+        return self.survival[step] * (1 + self.at_risk[0] * derivative)
+
+
+@dataclass(frozen=True, eq=False)
+class RiskTable:
+    """Both arms on one grid. ``times[k - 1]`` is the time of step k."""
+
+    times: Floats
+    arms: tuple[ArmRisk, ArmRisk]
+    nobs: int
+
+    @classmethod
+    def of(cls, time: Floats, event: Bools, arm: Ints, weights: Floats) -> "RiskTable":
+        distinct, position = np.unique(time, return_inverse=True)
+        on_grid = np.zeros(len(distinct), dtype=bool)
+        on_grid[position[event]] = True
+        step = np.cumsum(on_grid)[position]
+        size = np.count_nonzero(on_grid) + 1
+
+        def table(rows: Ints) -> ArmRisk:
+            steps, died, own = step[rows], event[rows], weights[rows]
+            events = np.bincount(steps, own * died, size).astype(float)
+            censored = np.bincount(steps, own * ~died, size).astype(float)
+            # Built up from the end, so that it is exactly 0 when everyone at risk dies.
+            survivors = censored + tail_sums(events + censored)
+            return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
+
+        control, treated = (table(np.flatnonzero(arm == a)) for a in (0, 1))
+        return cls(distinct[on_grid], (control, treated), len(time))
+
+    @property
+    def last_shared_step(self) -> int:
+        """The last step at which both arms are at risk."""
+        return min(np.count_nonzero(arm.at_risk) for arm in self.arms) - 1

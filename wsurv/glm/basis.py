@@ -1,0 +1,59 @@
+"""Standardised columns, and the linear algebra that is done on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.inputs.design import Design, row_blocks
+
+INTERCEPT = "Intercept"
+# Eigenvalues below this share of the largest are rounding error.
+_NULL_EIGENVALUE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A design as `matrix`: ones, then each term with mean 0 and standard deviation 1."""
+
+    design: Design
+    center: Floats
+    scale: Floats
+    matrix: Floats
+
+    @classmethod
+    def of(cls, design: Design, weights: Floats) -> "Basis":
+        center, scale = design.moments(weights)
+        return cls(design, center, scale, design.with_intercept(center, scale))
+
+    def take(self, rows: Ints) -> "Basis":
+        return Basis(self.design.take(rows), self.center, self.scale, self.matrix[rows])
+
+    def original(self, params: Floats) -> Floats:
+        """Carry coefficients of `matrix` over to the terms' own scale."""
+        slopes = params[1:] / self.scale
+        return np.append(params[0] - self.center @ slopes, slopes)
+
+
+def gram(matrix: Floats, weights: Floats) -> Floats:
+    """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
+    rows = np.flatnonzero(weights)
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for block in row_blocks(len(rows), matrix.shape[1]):
+        scaled = matrix.take(rows[block], axis=0)
+        scaled *= np.sqrt(weights[rows[block]])[:, None]
+        total += scaled.T @ scaled
+    return total
+
+
+def inverse_root(symmetric: Floats) -> Floats:
+    """Return Z with ``Z Z'`` the pseudo-inverse. An arm may lack a direction that both span."""
+    values, vectors = np.linalg.eigh(symmetric)
+    kept = values > _NULL_EIGENVALUE * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def inverse(symmetric: Floats) -> Floats:
+    """Return the pseudo-inverse of a positive semi-definite matrix."""
+    root = inverse_root(symmetric)
+    return root @ root.T

@@ -1,0 +1,78 @@
+"""Damped Newton's method that can tell a minimum from a runaway."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from wsurv._typing import Floats
+from wsurv.glm.basis import gram
+from wsurv.glm.families import Loss
+
+_MAX_ITERATIONS = 100
+# On standardised columns with weights that sum to 1, the score is the standardised imbalance.
+_SCORE_TOLERANCE = 1e-11
+# Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
+_RUNAWAY_STEP = 0.1
+
+
+class Status(Enum):
+    MINIMUM = auto()
+    # The score vanishes only as coefficients go to infinity; the fitted means converge.
+    LIMIT = auto()
+    NO_SOLUTION = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    status: Status
+    params: Floats
+    # The next Newton step: at a LIMIT, the direction in which the coefficients run away.
+    step: Floats
+    iterations: int
+
+
+def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: Floats) -> Solution:
+    """Minimise the weighted mean loss. The status rests on the score, not on the step size."""
+    weights = weights / weights.sum()
+    params, linear = start, exog @ start
+    loss = weights @ family.loss(endog, linear)
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        slope, curvature = family.derivatives(endog, linear)
+        score = (weights * slope) @ exog
+        step = _solve(gram(exog, weights * curvature), -score)
+        move = exog @ step
+        reach = np.abs(move[weights > 0]).max()
+        if np.abs(score).max() < _SCORE_TOLERANCE:
+            if reach > _RUNAWAY_STEP:
+                return Solution(Status.LIMIT, params, step, iteration)
+            return Solution(Status.MINIMUM, params + step, step, iteration)
+
+        # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
+        trust = 20 + 4 * np.abs(linear).max()
+        size = trust / max(reach, trust)
+        descent, rounding = 1e-4 * score @ step, 1e-14 * (1 + abs(loss))
+        for _ in range(40):
+            trial = weights @ family.loss(endog, linear + size * move)
+            if trial <= loss + size * descent + rounding:
+                break
+            size /= 2
+        else:
+            break
+        params, linear, loss = params + size * step, linear + size * move, trial
+        if loss < family.floor or np.abs(params).max() > 1e12:
+            break
+    return Solution(Status.NO_SOLUTION, params, step, iteration)
+
+
+def _solve(hessian: Floats, right: Floats) -> Floats:
+    """Solve by Cholesky, under the least ridge that makes the Hessian positive definite."""
+    identity = np.eye(len(right))
+    ridge = 1e-15 * hessian.trace() + 1e-100
+    for _ in range(10):
+        _, step, failed = dposv(hessian + ridge * identity, right)
+        if not failed:
+            return np.asarray(step)
+        ridge *= 100
+    return right
