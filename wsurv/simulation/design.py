@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from wsurv._typing import Floats, Seed
 from wsurv.exceptions import DataError
 from wsurv.inputs.options import choose, count, suggests_keywords
 
@@ -22,9 +22,7 @@ CORRELATION = 0.5
 
 
 @suggests_keywords
-def simulate(
-    n: int, p: int = 10, case: str = "C1", rng: int | np.random.Generator | None = None
-) -> pd.DataFrame:
+def simulate(n: int, p: int = 10, case: str = "C1", rng: Seed = None) -> pd.DataFrame:
     """Draw one data set from the paper's simulation design.
 
     Parameters
@@ -105,11 +103,15 @@ def simulate(
     return data
 
 
-def _confounders(
-    size: int, mean: float, variance: float, generator: np.random.Generator
-) -> NDArray[np.float64]:
+def uncensored(arm: int, times: Floats) -> Floats:
+    """Return the chance that `arm` is censored after `times`, on the continuous scale."""
+    share = times / LAST_CENSORING
+    return 1 - (share if arm else share**2 * (3 - 2 * share))
+
+
+def _confounders(size: int, mean: float, variance: float, generator: np.random.Generator) -> Floats:
     """Draw one arm's confounders, a subject to a column, by rejecting those out of bounds."""
-    kept = np.empty((CONFOUNDERS, 0))
+    kept: Floats = np.empty((CONFOUNDERS, 0))
     while (needed := size - kept.shape[1]) > 0:
         # At least 3 draws in 4 pass, so a second round is rare.
         draws = generator.standard_normal((CONFOUNDERS, needed * 7 // 5 + 10))

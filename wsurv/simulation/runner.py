@@ -1,0 +1,179 @@
+"""Apply estimators to many simulated data sets."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from wsurv._parallel import run_tasks
+from wsurv.exceptions import DataError, WsurvError
+from wsurv.inputs.options import count, suggests_keywords
+from wsurv.simulation._capture import captured_warnings
+from wsurv.simulation._rows import DTYPES, NUMBERS, checked_rows
+
+Analyses: TypeAlias = Mapping[str, Callable[[Any], pd.DataFrame]]
+Row: TypeAlias = tuple[Any, ...]
+
+_Z = ndtri(0.975)
+
+
+@suggests_keywords
+def run(
+    analyse: Analyses,
+    generate: Callable[..., Any],
+    runs: int,
+    *,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    resume: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Run a Monte Carlo study: every estimator on each of `runs` data sets.
+
+    Parameters
+    ----------
+    analyse : mapping of str to callable
+        For each estimator's name, a function of the data. It returns a DataFrame indexed by
+        the names of its targets, with the columns ``estimate`` and ``se``. It may add ``lower``
+        and ``upper`` for a 95% interval other than ``estimate +- 1.96 se``, and ``pvalue``. A
+        test returns ``pvalue`` alone. Each function gets its own copy of the data.
+    generate : callable
+        ``generate(rng=generator)`` makes one data set.
+    runs : int
+        Number of data sets.
+    seed : int
+        Run ``i`` draws from ``default_rng(SeedSequence(seed, spawn_key=[i]))``, whatever the
+        number of runs, the number of workers or the backend.
+    n_jobs : int, optional
+        Number of workers on the active joblib backend.
+    progress : bool, optional
+        Whether to show a bar. By default it appears in a terminal or a notebook.
+    resume : DataFrame, optional
+        Rows from an earlier call with the same `generate` and `seed`. All of them are kept, and
+        only the missing pairs of run and estimator are computed. Another seed is refused;
+        another `generate` cannot be detected.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``run``, ``estimator`` and ``target``, with ``estimate``, ``se``,
+        ``lower``, ``upper``, ``pvalue``, ``warning``, ``error`` and ``seed``. ``warning`` is the
+        text of any `WsurvWarning`. An estimator that raises a `WsurvError` gets one row with
+        no target and the text in ``error``. Any other exception stops the study.
+
+    See Also
+    --------
+    summarize : Bias, coverage and the like, from these rows.
+
+    Notes
+    -----
+    An interrupted call returns nothing, so run a long study in slices and save each::
+
+        rows = pd.read_csv(path) if path.exists() else None
+        for runs in range(100, 2001, 100):
+            rows = run(analyse, generate, runs, resume=rows)
+            rows.to_csv(path, index=False)
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> import pandas as pd
+    >>> from wsurv.simulation import run, simulate
+    >>> def share(data):
+    ...     treated = data["treatment"]
+    ...     return pd.DataFrame({"estimate": treated.mean(), "se": treated.sem()}, ["treated"])
+    >>> rows = run({"share": share}, partial(simulate, 200), runs=3)
+    >>> run({"share": share}, partial(simulate, 200), runs=5, resume=rows)["run"].tolist()
+    [0, 1, 2, 3, 4]
+    """
+    _check_functions(analyse, generate)
+    runs, seed = count("runs", runs, 1), count("seed", seed, 0)
+    if seed >= 2**63:
+        raise DataError(f"seed={seed} must be below 2**63.")
+    earlier = [] if resume is None else _earlier_rows(resume, seed)
+    done = {row[:2] for row in earlier}
+    missing = {i: [name for name in analyse if (i, name) not in done] for i in range(runs)}
+    answers = run_tasks(
+        functools.partial(_one_run, analyse, generate, seed),
+        [(i, names) for i, names in missing.items() if names],
+        label="Simulating",
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    rows = earlier + [row for answer in answers for row in answer]
+    place = {name: position for position, name in enumerate(analyse)}
+    rows.sort(key=lambda row: (row[0], place.get(row[1], -1)))
+    return pd.DataFrame(rows, columns=list(DTYPES)).astype(DTYPES)
+
+
+def _check_functions(analyse: Analyses, generate: Callable[..., Any]) -> None:
+    if not (
+        isinstance(analyse, Mapping)
+        and analyse
+        and all(isinstance(name, str) and name and callable(f) for name, f in analyse.items())
+    ):
+        raise DataError("analyse must map names to functions of the data, as in {'name': f}.")
+    if not callable(generate):
+        raise DataError(
+            "generate must be a function that takes rng=, such as partial(simulate, 1000)."
+        )
+
+
+def _earlier_rows(resume: pd.DataFrame, seed: int) -> list[Row]:
+    rows = checked_rows("resume", resume)
+    if others := sorted(set(rows["seed"]) - {seed}):
+        raise DataError(f"resume holds rows made with seed={others[0]}, not with seed={seed}.")
+    return list(rows.itertuples(index=False, name=None))
+
+
+def _one_run(
+    analyse: Analyses, generate: Callable[..., Any], seed: int, task: tuple[int, list[str]]
+) -> list[Row]:
+    """Make one data set, and return the rows of the estimators that `task` names."""
+    number, names = task
+    data = generate(rng=np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[number])))
+    rows: list[Row] = []
+    for name in names:
+        failure = None
+        with captured_warnings() as messages:
+            try:
+                table = analyse[name](copy.deepcopy(data))
+            except WsurvError as error:
+                failure = f"{type(error).__name__}: {error}"
+            except Exception as error:
+                error.add_note(f"Raised by estimator {name!r} in run {number}, seed={seed}.")
+                raise
+        results = [(None, *[np.nan] * len(NUMBERS))] if failure else _results(name, table)
+        warning = " | ".join(dict.fromkeys(messages)) or None
+        rows += [(number, name, *result, warning, failure, seed) for result in results]
+    return rows
+
+
+def _results(name: str, table: pd.DataFrame) -> list[Row]:
+    """Return the target and the numbers in each row of an estimator's table."""
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(f"Estimator {name!r} must return a DataFrame, not {type(table).__name__}.")
+    targets = table.index.tolist()
+    if not (targets and table.index.is_unique and all(isinstance(t, str) and t for t in targets)):
+        raise DataError(
+            f"Estimator {name!r} must index its table by distinct names of targets, such as "
+            f"'theta'; it gave {targets[:5]}."
+        )
+    given = set(table.columns) & set(NUMBERS)
+    interval = given & {"lower", "upper"}
+    if given != {"pvalue"} and not (given >= {"estimate", "se"} and len(interval) != 1):
+        raise DataError(
+            f"Estimator {name!r} must return the columns estimate and se, with both or neither "
+            f"of lower and upper, or pvalue alone; it gave {table.columns.tolist()}."
+        )
+    columns = {column: np.full(len(table), np.nan) for column in NUMBERS}
+    columns |= {column: table[column].to_numpy(float, na_value=np.nan) for column in given}
+    if not interval:
+        with np.errstate(invalid="ignore"):
+            columns["lower"] = columns["estimate"] - _Z * columns["se"]
+            columns["upper"] = columns["estimate"] + _Z * columns["se"]
+    return list(zip(targets, *(values.tolist() for values in columns.values()), strict=True))
