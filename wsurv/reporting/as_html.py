@@ -1,0 +1,70 @@
+"""A summary as an HTML fragment."""
+
+import html
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from wsurv.reporting.cells import Column, columns
+from wsurv.reporting.labels import plain
+
+if TYPE_CHECKING:
+    from wsurv.reporting.summary import Summary
+
+# Styles are inline because notebooks strip style sheets from untrusted output.
+_TABLE = (
+    '<table style="border-collapse:collapse;table-layout:auto;width:100%;margin:0 0 1.2em;'
+    'border-top:2px solid;border-bottom:2px solid">'
+)
+_CELL = "padding:0.2em 0.7em;vertical-align:top"
+_TEXT = f"{_CELL};text-align:left;overflow-wrap:break-word;max-width:28em"
+_NUMBER = f"{_CELL};text-align:right;font-variant-numeric:tabular-nums"
+
+
+def render(summary: "Summary") -> str:
+    """Write a summary as HTML in which no label is markup."""
+    parts = [
+        # The last two classes keep a notebook's MathJax away from labels such as "$x$".
+        '<div class="wsurv-summary tex2jax_ignore mathjax_ignore" style="max-width:56em">',
+        f'<p style="text-align:center"><strong>{_escape(summary.title)}</strong></p>',
+    ]
+    if summary.facts:
+        parts += [_TABLE, *(_fact(label, value) for label, value in summary.facts), "</table>"]
+    for table, caption in zip(summary.tables, summary.captions, strict=True):
+        parts += _table(columns(table), caption)
+    if summary.notes:
+        notes = [f"<li>{_escape(note)}</li>" for note in summary.notes]
+        parts += ['<ol style="font-size:0.9em">', *notes, "</ol>"]
+    return "\n".join([*parts, "</div>"])
+
+
+def _escape(text: str) -> str:
+    return html.escape(plain(text))
+
+
+def _fact(label: str, value: str) -> str:
+    return (
+        f'<tr><th scope="row" style="{_TEXT}">{_escape(label)}</th>'
+        f'<td style="{_TEXT}">{_escape(value)}</td></tr>'
+    )
+
+
+def _style(column: Column) -> str:
+    return _NUMBER if column.numeric else _TEXT
+
+
+def _cell(column: Column, text: str) -> str:
+    if column.index:
+        return f'<th scope="row" style="{_TEXT}">{_escape(text)}</th>'
+    return f'<td style="{_style(column)}">{_escape(text)}</td>'
+
+
+def _table(table: Sequence[Column], caption: str) -> list[str]:
+    parts = [_TABLE]
+    if caption:
+        style = "caption-side:top;text-align:left;padding-bottom:0.3em"
+        parts.append(f'<caption style="{style}">{_escape(caption)}</caption>')
+    head = "".join(f'<th scope="col" style="{_style(c)}">{_escape(c.header)}</th>' for c in table)
+    parts += [f'<thead><tr style="border-bottom:1px solid">{head}</tr></thead>', "<tbody>"]
+    for cells in zip(*(column.cells for column in table), strict=True):
+        parts.append(f"<tr>{''.join(map(_cell, table, cells))}</tr>")
+    return [*parts, "</tbody>", "</table>"]

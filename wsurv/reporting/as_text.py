@@ -1,0 +1,148 @@
+"""A summary as fixed-width text."""
+
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+from wsurv.reporting.cells import Column, columns
+from wsurv.reporting.labels import plain
+
+if TYPE_CHECKING:
+    from wsurv.reporting.summary import Summary
+
+WIDTH = 78
+_GAP = 2
+_HALF = WIDTH // 2 - _GAP
+_NARROWEST_TEXT = 20
+
+
+def render(summary: "Summary") -> str:
+    """Lay out a summary in the manner of statsmodels."""
+    rule = "=" * WIDTH
+    title = _wrap(plain(summary.title), WIDTH)
+    lines = [" " * ((WIDTH - _width(line)) // 2) + line for line in title] + [rule]
+    if summary.facts:
+        lines += [*_facts(summary.facts), rule]
+    for table, caption in zip(summary.tables, summary.captions, strict=True):
+        if caption:
+            lines += ["", *_wrap(plain(caption), WIDTH), rule]
+        for panel in _panels(columns(table)):
+            lines += [*_table(panel), rule]
+    if summary.notes:
+        lines += ["", "Notes:"]
+    for number, note in enumerate(summary.notes, start=1):
+        lines += _hanging(f"[{number}] ", plain(note))
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _width(text: str) -> int:
+    """Count terminal cells: two for an East Asian character, none for a combining accent."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
+    )
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    lines, characters = [text], width
+    while characters and max(map(_width, lines)) > width:
+        lines = textwrap.wrap(text, characters, break_on_hyphens=False) or [""]
+        characters -= 1
+    return lines
+
+
+def _pad(text: str, width: int, *, right: bool = False) -> str:
+    space = " " * (width - _width(text))
+    return space + text if right else text + space
+
+
+def _hanging(lead: str, text: str) -> list[str]:
+    first, *rest = _wrap(text, WIDTH - _width(lead))
+    return [lead + first] + [" " * _width(lead) + line for line in rest]
+
+
+def _facts(facts: Sequence[tuple[str, str]]) -> list[str]:
+    """Set short facts two to a line, then the long ones with their values aligned."""
+    short, long = [], []
+    for name, fact in facts:
+        label, value = plain(name).removesuffix(":") + ": ", plain(fact)
+        if _width(label + value) <= _HALF:
+            short.append(label + _pad(value, _HALF - _width(label), right=True))
+        else:
+            long.append((label, value))
+    pairs = zip_longest(short[::2], short[1::2], fillvalue="")
+    lines = [_pad(left, WIDTH - _HALF) + right for left, right in pairs]
+    indent = max((_width(label) for label, _ in long if _width(label) <= _HALF), default=4)
+    for label, value in long:
+        if _width(label) > indent:
+            lines += _wrap(label, WIDTH)
+            label = ""
+        lines += _hanging(_pad(label, indent), value)
+    return lines
+
+
+def _natural(column: Column) -> int:
+    return max(1, *map(_width, [column.header, *column.cells]))
+
+
+def _narrowest(column: Column) -> int:
+    """Find the width that a column needs once its text wraps. Numbers never wrap."""
+    if not column.numeric:
+        return min(_natural(column), _NARROWEST_TEXT)
+    word = max(map(_width, column.header.split()), default=1)
+    return max([min(word, _NARROWEST_TEXT), *map(_width, column.cells)])
+
+
+def _fits(panel: Sequence[Column]) -> bool:
+    return sum(_narrowest(column) + _GAP for column in panel) - _GAP <= WIDTH
+
+
+def _panels(table: list[Column]) -> list[list[Column]]:
+    """Split a table that is too wide, repeating its index or else its row numbers."""
+    if _fits(table):
+        return [table] if table else []
+    numbers = [str(row + 1) for row in range(len(table[0].cells))]
+    keys = [column for column in table if column.index] or [Column("", numbers, index=True)]
+    panels = [list(keys)]
+    for column in table:
+        if not column.index:
+            if len(panels[-1]) > len(keys) and not _fits([*panels[-1], column]):
+                panels.append(list(keys))
+            panels[-1].append(column)
+    return panels
+
+
+def _widths(panel: Sequence[Column]) -> list[int]:
+    """Narrow the widest text until the table fits, or spread the numbers until it fills."""
+    widths, floors = [_natural(c) for c in panel], [_narrowest(c) for c in panel]
+    room = WIDTH - _GAP * (len(panel) - 1)
+    widths = [max(floor, min(width, room)) for width, floor in zip(widths, floors, strict=True)]
+    while sum(widths) > room and widths != floors:
+        loose = [i for i, floor in enumerate(floors) if widths[i] > floor]
+        widths[max(loose, key=widths.__getitem__)] -= 1
+    numeric = [i for i, column in enumerate(panel) if column.numeric and i]
+    while numeric and sum(widths) < room:
+        widths[min(numeric, key=widths.__getitem__)] += 1
+    return widths
+
+
+def _table(panel: Sequence[Column]) -> list[str]:
+    widths = _widths(panel)
+
+    def row(cells: Sequence[str]) -> list[str]:
+        wrapped = [_wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
+        return [
+            (" " * _GAP).join(
+                _pad(part, width, right=column.numeric)
+                for part, width, column in zip(parts, widths, panel, strict=True)
+            )
+            for parts in zip_longest(*wrapped, fillvalue="")
+        ]
+
+    lines = [*row([column.header for column in panel]), "-" * WIDTH]
+    for cells in zip(*(column.cells for column in panel), strict=True):
+        lines += row(cells)
+    return lines

@@ -1,0 +1,200 @@
+"""Figures with follow-up time along the x axis."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.reporting.figures.canvas import ARM_COLORS, DARK, GREY, GUIDE, finish, padded, prepare
+from wsurv.reporting.figures.legend import place_legend
+from wsurv.reporting.figures.lettering import arm_label
+from wsurv.reporting.figures.risk_table import draw_risk_table
+from wsurv.reporting.figures.steps import Steps, numbers, slices
+from wsurv.reporting.labels import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DASHED = (0, (4, 1.5))
+_MOST_MARKS = 150  # an arm; more would merge into a bar that hides the curve
+_FALLING = ("lower left", "upper right")
+_RISING = ("upper left", "lower right")
+
+
+def curves(
+    table: pd.DataFrame,
+    *,
+    levels: Sequence[Hashable],
+    treatment_name: str,
+    time_label: str,
+    value_label: str,
+    interval_label: str,
+    intervals: pd.DataFrame | None = None,
+    censored: pd.DataFrame | None = None,
+    at_risk: pd.DataFrame | None = None,
+    at_risk_label: str = "Number at risk",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw each arm's survival or risk.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``arm, time, estimate``. Each value holds until the next time.
+    levels : (control, treated)
+        The labels in the ``arm`` columns.
+    intervals : DataFrame, optional
+        Columns ``arm, time, lower, upper``, shaded. NaN leaves a gap.
+    censored : DataFrame, optional
+        Columns ``arm, time, estimate``, marked with ticks.
+    at_risk : DataFrame, optional
+        Columns ``arm, time, count``, written under the axes.
+    """
+    tabled = at_risk is not None and len(at_risk) > 0
+    ax = prepare(ax, (6.4, 5.2 if tabled else 4.4))
+    steps, entries, change = Steps(ax), [], 0.0
+    for level, color, dashes in zip(levels, ARM_COLORS, (_DASHED, "-"), strict=True):
+        rows = _arm(table, level)
+        if rows.empty:
+            raise ValueError(f"The table has no rows for the arm {level!r}.")
+        line = steps.line(rows, "estimate", color=color, linestyle=dashes)
+        entries.append((line, plain(level)))
+        change += np.nansum(np.diff(line.get_ydata()))
+        if intervals is not None:
+            steps.band(_arm(intervals, level), color)
+        if censored is not None:
+            _mark(ax, _arm(censored, level), color)
+    if intervals is not None:
+        entries.append((_swatch(GREY), interval_label))
+    if censored is not None and len(censored):
+        entries.append((_key(color=GREY, marker="|", linestyle=""), "Censored"))
+
+    _set_limits(steps, times=[] if at_risk is None else at_risk["time"])
+    finish(ax, time_label, value_label)
+    names = [arm_label(treatment_name, level) for level in levels]
+    if max(map(len, names)) > 40:
+        title, names = treatment_name, [plain(level) for level in levels]
+    else:
+        title = None
+    entries[:2] = [(line, name) for (line, _), name in zip(entries, names, strict=False)]
+    if at_risk is not None and tabled:
+        draw_risk_table(ax, [_arm(at_risk, level) for level in levels], names, at_risk_label)
+        finish(ax, time_label, value_label)
+    place_legend(ax, entries, steps.covered, _RISING if change > 0 else _FALLING, title=title)
+    _hide_impossible_ticks(steps)
+    return ax
+
+
+def difference(
+    table: pd.DataFrame,
+    *,
+    time_label: str,
+    value_label: str,
+    interval_label: str,
+    intervals: pd.DataFrame | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the difference between the arms, with a line at zero.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``time, estimate``.
+    intervals : DataFrame, optional
+        Columns ``time, lower, upper``, shaded. NaN leaves a gap.
+    """
+    ax = prepare(ax)
+    steps = Steps(ax)
+    line = steps.line(table, "estimate", color=DARK)
+    if intervals is not None:
+        steps.band(intervals, DARK)
+    ax.axhline(0, **GUIDE)
+    _set_limits(steps, guides=[0])
+    finish(ax, time_label, value_label)
+    if intervals is not None:
+        place_legend(ax, [(line, "Estimate"), (_swatch(DARK), interval_label)], steps.covered)
+    return ax
+
+
+def standardized_difference(
+    table: pd.DataFrame,
+    *,
+    names: tuple[str, str],
+    treatment_name: str,
+    time_label: str,
+    threshold: float = 1.5,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the difference between two fits of each arm's curve, in standard errors.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``arm, time, by_se_a, by_se_b``, with the control arm's rows first.
+    names : (str, str)
+        What the fits a and b are called.
+    threshold : float
+        Lines are drawn this far above and below zero.
+    """
+    ax = prepare(ax)
+    steps, entries = Steps(ax), []
+    for level, color in zip(table["arm"].unique(), ARM_COLORS, strict=False):
+        rows = _arm(table, level)
+        steps.line(rows, "by_se_a", color=color)
+        steps.line(rows, "by_se_b", color=color, linestyle=_DASHED, linewidth=1.2)
+        entries.append((_swatch(color, alpha=1), arm_label(treatment_name, level)))
+    for name, dashes in zip(names, ("-", _DASHED), strict=True):
+        entries.append((_key(color="black", linestyle=dashes), f"By the SE of {name}"))
+    ax.axhline(0, **GUIDE)
+    for bound in (-threshold, threshold):
+        guide = ax.axhline(bound, linestyle=":", **GUIDE)
+    entries.append((guide, f"\N{PLUS-MINUS SIGN}{threshold:g}"))
+    _set_limits(steps, guides=[-threshold, threshold])
+    finish(ax, time_label, "Standardised difference")
+    place_legend(ax, entries, steps.covered)
+    return ax
+
+
+def _arm(table: pd.DataFrame, level: Hashable) -> pd.DataFrame:
+    return table[table["arm"].isin([level])]
+
+
+def _key(**style: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
+
+
+def _swatch(color: str, alpha: float = 0.2) -> Any:
+    from matplotlib.patches import Patch
+
+    return Patch(color=color, alpha=alpha, linewidth=0)
+
+
+def _mark(ax: "Axes", censored: pd.DataFrame, color: str) -> None:
+    time, estimate = numbers(censored, "time", "estimate")
+    rows = np.unique(time, return_index=True)[1]
+    if len(rows) > _MOST_MARKS:
+        rows = rows[np.unique(slices(time[rows], _MOST_MARKS), return_index=True)[1]]
+    ax.plot(time[rows], estimate[rows], "|", color=color, markersize=6, markeredgewidth=0.8)
+
+
+def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) -> None:
+    """Frame the steps, further `times` and the horizontal lines at `guides`."""
+    end = padded([0], times, *(time for time, _ in steps.covered), margin=0.02)[1]
+    steps.covered += [(np.linspace(0, end, 20), np.full(20, guide)) for guide in guides]
+    steps.ax.set_xlim(0, end)
+    steps.ax.set_ylim(padded(*(values for _, values in steps.covered)))
+
+
+def _hide_impossible_ticks(steps: Steps) -> None:
+    """Leave the axis bare where it runs past 0 or 1 only to make room."""
+    values = np.concatenate([values for _, values in steps.covered])
+    ax, limits = steps.ax, steps.ax.get_ylim()
+    ticks = np.asarray(ax.get_yticks())
+    ticks = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
+    low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=1)
+    possible = (ticks >= low - 1e-9) & (ticks <= high + 1e-9)
+    if not possible.all():
+        ax.set_yticks(ticks[possible])

@@ -1,0 +1,131 @@
+"""Cross-validated loss along the penalty path."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.reporting.figures.canvas import (
+    DARK,
+    LIGHT,
+    extent,
+    finish,
+    log_axis,
+    make_room,
+    padded,
+    prepare,
+)
+from wsurv.reporting.figures.legend import place_legend
+from wsurv.reporting.figures.lettering import LITERAL, fit, small_size
+from wsurv.reporting.figures.steps import numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FILLED = 0.8  # of a strip's height; the rest parts it from its neighbours
+
+
+def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each model's loss against the penalty, in a strip with a scale of its own.
+
+    A loss that is infinite, or so large that it would flatten the rest of its
+    curve, is marked at the top of the strip.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``model, alpha, loss, se, chosen``.
+    """
+    models = list(table.groupby("model", sort=False, observed=True))
+    ax = prepare(ax, (7.0, 1.4 + len(models) * max(0.6, min(3.0, 4.4 / max(len(models), 1)))))
+    (alpha,) = numbers(table, "alpha")
+    low, high = np.exp(padded(np.log(alpha[alpha > 0]), margin=0.04))
+    log_axis(ax, low, high)
+    ax.set_ylim(-max(len(models), 1), 0)
+
+    keys: dict[str, Any] = {}
+    scales = [_strip(ax, rows, -1.0 - i, keys) for i, (_, rows) in enumerate(models)]
+    room = 0.28 * extent(ax)[0]
+    names = [
+        ax.annotate(
+            fit(model, room, small_size()),
+            (1, -0.5 - i),
+            xycoords=("axes fraction", "data"),
+            xytext=(6, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize=small_size(),
+            **LITERAL,
+        )
+        for i, (model, _) in enumerate(models)
+    ]
+    finish(ax, "Penalty (alpha)", "Cross-validated loss")
+    entries = [(artist, label) for label, artist in keys.items()]
+    top = [(np.array([low, high]), 0.0)]
+    place_legend(ax, entries, top, ["upper left"], columns=3 if extent(ax)[0] > 260 else 1)
+
+    limits = ax.get_ylim()
+    pitch = extent(ax)[1] / (limits[1] - limits[0])
+    size = min(small_size(), pitch / 1.3, max(room / 11, 6))
+    for name, (model, _) in zip(names, models, strict=True):
+        lines = int(np.clip(pitch / (1.3 * size), 1, 4))
+        name.set(text=fit(model, room, size, lines), fontsize=size)
+    ticks = [tick for scale in scales for tick in scale[: 2 if pitch > 3.5 * size else 1]]
+    ax.set_yticks([y for y, _ in ticks], [text for _, text in ticks], fontsize=size)
+    ax.set_ylim(limits)
+    make_room(ax)
+    return ax
+
+
+def _range(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
+    """Frame the minimum, and losses up to a few times as far from it as the heaviest penalty's."""
+    finite = np.isfinite(loss)
+    if not finite.any():
+        return 0.0, 1.0
+    alpha, loss, se = alpha[finite], loss[finite], se[finite]
+    best = loss.argmin()
+    reach = 3 * max(loss[alpha.argmax()] - loss[best], 2 * se[best]) or np.inf
+    highest = loss[loss <= loss[best] + reach].max()
+    return padded([loss[best] - se[best], highest + se[best]], margin=0.02)
+
+
+def _strip(
+    ax: "Axes", rows: pd.DataFrame, floor: float, keys: dict[str, Any]
+) -> list[tuple[float, str]]:
+    """Draw one model between `floor` and `floor` + 1, and return its y ticks.
+
+    The artists to explain in the legend are added to `keys`.
+    """
+    rows = rows.sort_values("alpha")
+    alpha, loss, se = numbers(rows, "alpha", "loss", "se")
+    se = np.where(np.isfinite(se), se, 0.0)
+    low, high = _range(alpha, loss, se)
+    x = np.maximum(alpha, ax.get_xlim()[0])  # no penalty at all sits on the left edge
+
+    def height(value: Any) -> Any:
+        return floor + (1 - _FILLED) / 2 + _FILLED * np.clip((value - low) / (high - low), 0, 1)
+
+    beyond, chosen = loss > high, rows["chosen"].to_numpy(dtype=bool)
+    shown = np.where(beyond, np.nan, loss)
+    ax.axhline(floor + 1, color="0.8", linewidth=0.8)
+    band = ax.fill_between(x, height(shown - se), height(shown + se), color=DARK, alpha=0.2, lw=0)
+    (line,) = ax.plot(x, height(shown), ".-", color=DARK, markersize=4, linewidth=1.2)
+    keys["Loss \N{PLUS-MINUS SIGN} SE"] = (band, line)
+    (keys["Chosen"],) = ax.plot(
+        x[chosen], height(loss[chosen]), "D", color=LIGHT, mec="black", markersize=7, zorder=3
+    )
+    if beyond.any():
+        (keys["Off the scale"],) = ax.plot(
+            x[beyond], height(loss[beyond]), "^", color=DARK, mfc="white", markersize=4
+        )
+    if np.isnan(shown).all():
+        return []
+    digits = int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 8))
+    values = [np.nanmin(shown), low + 0.9 * (high - low)]
+    values = [float(f"{value:.{digits}g}") for value in values]
+    if values[1] - values[0] < 0.35 * (high - low):
+        values.pop()
+    return [
+        (height(v), f"{v:#.{digits}g}".rstrip(".").replace("-", "\N{MINUS SIGN}")) for v in values
+    ]

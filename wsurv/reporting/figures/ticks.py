@@ -1,0 +1,51 @@
+"""Round positions along an axis."""
+
+import math
+
+import numpy as np
+
+from wsurv._typing import Floats
+
+
+def round_times(end: float, most: int = 6) -> Floats:
+    """Choose at most `most` evenly spaced round times, from 0 up to `end`.
+
+    Examples
+    --------
+    >>> round_times(365).tolist()
+    [0.0, 100.0, 200.0, 300.0]
+    """
+    if most < 2 or not 0 < end < math.inf:
+        return np.zeros(1)
+    exponent = math.floor(math.log10(end / most))
+    # Each step is digits * 10**power. Steps of 25 are round; steps of 2.5 are not.
+    steps = [(1, exponent), (2, exponent), (25, exponent - 1), (5, exponent), (1, exponent + 1)]
+    for digits, power in steps:
+        count = math.floor(end / (digits * 10.0**power) * (1 + 1e-12)) + 1
+        if count <= most and (digits != 25 or power >= 0):
+            break
+    # Reading decimal text gives 0.3 where multiplying would give 0.30000000000000004.
+    return np.minimum([float(f"{i * digits}e{power}") for i in range(count)], end)
+
+
+def log_ticks(low: float, high: float, most: int) -> Floats:
+    """Choose about `most` round values between two positive limits of a log axis."""
+    from matplotlib.ticker import MaxNLocator
+
+    if high / low < 4:
+        ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high))
+        return ticks[(ticks >= low) & (ticks <= high)]
+    powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for digits in ([1, 2, 3, 5], [1, 2, 5], [1, 3], [1]):
+        ticks = np.outer(10.0**powers, digits).ravel()
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        if len(ticks) <= most:
+            return ticks
+    return ticks[np.log10(ticks).round() % math.ceil(len(ticks) / most) == 0]
+
+
+def tick_label(value: float) -> str:
+    """Write a tick's value in plain digits unless that takes too many."""
+    if 1e-5 <= abs(value) < 1e7:
+        return np.format_float_positional(value, precision=7, fractional=False, trim="-")
+    return f"{value:g}"
