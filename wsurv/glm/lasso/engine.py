@@ -1,0 +1,232 @@
+"""The lasso as its callers see it: checks, scaling and the choice of a solver."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wsurv._parallel import run_tasks
+from wsurv._typing import Floats, Ints
+from wsurv.exceptions import DataError, EstimationError
+from wsurv.glm.lasso.fits import LassoFit, Unbounded
+from wsurv.glm.lasso.losses import LOSSES
+from wsurv.glm.lasso.objective import Objective
+from wsurv.glm.lasso.paths import Solution, Split, cross_validate, cross_validate_group, solve_at
+from wsurv.glm.lasso.squares import FoldGrams
+from wsurv.glm.lasso.standardize import StandardizedDesign
+from wsurv.glm.lasso.terms import Terms, take_subjects
+
+# Responses times terms in one batch of least-squares lassos.
+_BATCH_CELLS = 12_800
+# A response whose spread is below this share of its mean is a constant with rounding error.
+_ROUNDING = 1e-14
+
+
+class Lasso:
+    """Lassos that share a design, weights and folds.
+
+    Each minimises the weighted mean loss plus `alpha` times the L1 norm of the standardised
+    slopes. The intercept is not penalised. The losses of the linear predictor eta are
+
+    - ``"calibration"``: ``A exp(-eta) + (1 - A) eta``, for A in {0, 1};
+    - ``"logistic"``: ``log(1 + exp(eta)) - y eta``, where y may lie outside [0, 1];
+    - ``"squares"``: ``(y - eta)**2 / 2``.
+
+    Parameters
+    ----------
+    design : StandardizedDesign
+    weights : ndarray
+        One per row of the design, on any scale. Rows with zero weight are outside the fit.
+    alpha : float or None
+        The penalty, or None for the one with the smallest cross-validated loss.
+    folds : ndarray or None
+        Each row's fold; needed if `alpha` is None.
+    n_jobs : int, optional
+        Workers for the responses of `fit_each` and the folds of `fit_group`.
+    progress : bool, optional
+        Whether to show a bar; by default, for long fits in a terminal or notebook.
+
+    Notes
+    -----
+    At ``alpha=0``, separated logistic data have no solution. A calibration slope that goes to
+    infinity only because a category is absent from the other arm is no failure: the weights
+    converge, and the fit stops once they balance. Where terms are collinear on the rows in the
+    fit, the result is one of many minimisers.
+    """
+
+    def __init__(
+        self,
+        design: StandardizedDesign,
+        weights: Floats,
+        *,
+        alpha: float | None,
+        folds: Ints | None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        weights = np.asarray(weights, dtype=np.float64)
+        if weights.shape != (design.n_rows,):
+            raise ValueError("The lasso needs one weight for each row of the design.")
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise EstimationError("The lasso needs finite, non-negative weights, not all zero.")
+        if alpha is not None and not 0 <= alpha < np.inf:
+            raise DataError(f"alpha must be finite and at least 0, not {alpha}.")
+        self.design, self.alpha, self.n_jobs, self.progress = design, alpha, n_jobs, progress
+        shares = weights / weights.max()
+        shares /= shares.sum()
+        self._rows = np.flatnonzero(shares)
+        self._weights = shares[self._rows]
+        if alpha is None:
+            if folds is None or len(folds) != design.n_rows:
+                raise ValueError("Cross-validation needs a fold for each row of the design.")
+            self._folds = np.asarray(folds)[self._rows]
+            if self._folds.min() == self._folds.max():
+                raise DataError(
+                    "All the rows of a lasso fall in one fold, so it cannot be cross-validated. "
+                    "Give the penalty as alpha=."
+                )
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return take_subjects(self.design.terms, self._rows)
+
+    @cached_property
+    def _split(self) -> Split:
+        return Split.build(self._weights, self._folds)
+
+    @cached_property
+    def _grams(self) -> FoldGrams:
+        return FoldGrams(take_subjects(self.design.terms, self._rows), self._split)
+
+    def __getstate__(self) -> dict[str, Any]:
+        caches = ("_terms", "_split", "_grams")
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def fit(self, loss: str, response: Floats) -> LassoFit:
+        """Fit one response, given for every row of the design.
+
+        Raises
+        ------
+        Unbounded
+            If the given penalty, or the intercept alone, has no finite minimiser.
+        EstimationError
+            If the solver does not converge.
+        """
+        responses = self._read(loss, np.asarray(response)[:, None])
+        return self._fit_batch(loss, responses, self.progress)[0]
+
+    def fit_each(self, loss: str, responses: Floats) -> list[LassoFit | None]:
+        """Fit each column as `fit` would, with None where that raises `Unbounded`."""
+        rows = self._read(loss, responses)
+        size = 1
+        if loss == "squares" and self.alpha is None:
+            size = max(_BATCH_CELLS // max(self.design.n_terms, 100), 1)
+        batches = [rows[start : start + size] for start in range(0, len(rows), size)]
+        alone = len(batches) == 1
+
+        def fit_batch(batch: Floats) -> list[LassoFit | None]:
+            try:
+                return list(self._fit_batch(loss, batch, self.progress if alone else False))
+            except Unbounded:
+                return [None]
+
+        if alone:
+            return fit_batch(rows)
+        answers = run_tasks(
+            fit_batch,
+            batches,
+            label="Lassos",
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            prefer="threads",
+        )
+        return [fit for batch in answers for fit in batch]
+
+    def fit_group(self, loss: str, responses: Floats) -> list[LassoFit]:
+        """Fit all columns with one penalty on each term's L2 norm across them.
+
+        The losses are added up. It raises what `fit` raises, if any one response calls for it.
+        """
+        if loss == "calibration":
+            raise ValueError("The group lasso takes the 'squares' and 'logistic' losses.")
+        rows = self._read(loss, responses)
+        if not len(rows):
+            return []
+        if self.alpha == 0:
+            fits = self.fit_each(loss, responses)
+            return [fit or self.fit(loss, responses[:, r]) for r, fit in enumerate(fits)]
+        rows, centers, spreads = self._center(loss, rows)
+        unit = float(spreads.max()) or 1.0
+        rows /= unit
+        if self.alpha is None:
+            solution = cross_validate_group(
+                LOSSES[loss], self._terms, self._split, rows, self.n_jobs, self.progress
+            )
+        else:
+            objective = Objective.build(LOSSES[loss], self._terms, self._weights[None], rows, True)
+            solution = solve_at(objective, self.alpha / unit, self.progress)
+        return self._report(solution, centers, unit)
+
+    def _read(self, loss: str, responses: Floats) -> Floats:
+        """Check the responses, and return them one to a row, for the subjects in the fit."""
+        if loss not in LOSSES:
+            raise ValueError(f"Unknown loss {loss!r}; choose from {', '.join(LOSSES)}.")
+        if responses.ndim != 2 or len(responses) != self.design.n_rows:
+            raise ValueError("The lasso needs a response for each row of the design.")
+        rows = np.ascontiguousarray(responses[self._rows].T, dtype=np.float64)
+        if not np.isfinite(rows).all():
+            raise EstimationError("The response of a lasso is not finite.")
+        if loss == "calibration" and not ((rows == 0) | (rows == 1)).all():
+            raise ValueError("The response of the calibration loss must be 0 or 1.")
+        return rows
+
+    def _center(self, loss: str, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the responses less their centres, the centres, and the spreads to divide by.
+
+        Only least squares allows this. It makes tolerances independent of the response's units.
+        """
+        if loss != "squares":
+            return rows, np.zeros(len(rows)), np.ones(len(rows))
+        # Starting from one of its values makes a constant response exactly zero.
+        first = rows[:, self._weights.argmax()]
+        centers = first + ((rows - first[:, None]) * self._weights).sum(axis=1)
+        rows = rows - centers[:, None]
+        spreads = np.sqrt((rows**2 * self._weights).sum(axis=1))
+        varies = spreads > _ROUNDING * np.abs(centers)
+        return rows * varies[:, None], centers, spreads * varies
+
+    def _fit_batch(self, loss: str, rows: Floats, progress: bool | None) -> list[LassoFit]:
+        """Fit one response, or several for cross-validated least squares."""
+        rows, centers, spreads = self._center(loss, rows)
+        units = np.where(spreads > 0, spreads, 1.0)
+        rows = rows / units[:, None]
+        if self.alpha is not None:
+            objective = Objective.build(LOSSES[loss], self._terms, self._weights[None], rows)
+            solutions = [solve_at(objective, self.alpha / units[0], progress)]
+        elif loss == "squares":
+            solutions = self._grams.cross_validate(rows, progress)
+        else:
+            solutions = [cross_validate(LOSSES[loss], self._terms, self._split, rows, progress)]
+        return [
+            self._report(solution, centers[r : r + 1], units[r])[0]
+            for r, solution in enumerate(solutions)
+        ]
+
+    def _report(self, solution: Solution, centers: Floats, unit: float) -> list[LassoFit]:
+        """Undo the scaling of the responses, and finish the centring of the terms."""
+        path, alpha = None, self.alpha or 0.0
+        if solution.search is not None:
+            search, which, earlier = solution.search
+            path = search.result(
+                which, [*earlier, np.flatnonzero(solution.slopes.any(axis=0))], unit
+            )
+            alpha = path.alphas[path.best]
+        fits = []
+        for center, intercept, row in zip(
+            centers, solution.intercept, solution.slopes, strict=True
+        ):
+            columns = row.nonzero()[0]
+            slopes = row[columns] * unit
+            constant = center + intercept * unit + slopes @ self.design.offset[columns]
+            fits.append(LassoFit(float(alpha), float(constant), columns, slopes, path))
+        return fits

@@ -1,0 +1,125 @@
+"""Cross-validated least-squares lassos for many responses, on Gram matrices that they share."""
+
+import threading
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.glm.lasso.newton import TOLERANCE, not_converged
+from wsurv.glm.lasso.paths import Solution, Split, steps
+from wsurv.glm.lasso.quadratic import solve_lassos
+from wsurv.glm.lasso.search import PATH_TOLERANCE, Search
+from wsurv.glm.lasso.terms import Terms, cross_products, take_subjects
+
+# Up to this many terms, the whole Gram matrix is cheaper than fetching its rows as needed.
+_FEW_TERMS = 400
+_ATTEMPTS = 200
+
+
+class FoldGrams:
+    """The weighted covariances of the terms in each training set, the last being all subjects.
+
+    With many terms, a term's row is computed when some fit first uses it. The steps that a fit
+    takes do not depend on which rows happen to be there already.
+    """
+
+    def __init__(self, terms: Terms, split: Split) -> None:
+        self._split = split
+        self._members = [np.flatnonzero(weights) for weights in split.held_out]
+        self._folds = [take_subjects(terms, members) for members in self._members]
+        self._weights = [w[m] for w, m in zip(split.held_out, self._members, strict=True)]
+        # A mean over a training set is this mixture of the means over the folds.
+        n_folds, n_terms = len(split.shares), terms.shape[0]
+        mixture = split.shares * (1 - np.eye(n_folds + 1, n_folds))
+        self._mixture = mixture / mixture.sum(axis=1, keepdims=True)
+        self._means = split.training @ terms.T
+        self._lock = threading.Lock()
+        self._known: tuple[Floats, Ints]
+        if n_terms <= _FEW_TERMS:
+            self._known = self._covariances(None), np.arange(n_terms)
+        else:
+            self._known = np.empty((n_folds + 1, 0, n_terms)), np.full(n_terms, -1)
+
+    def _covariances(self, chosen: Ints | None) -> Floats:
+        by_fold = [
+            cross_products(terms, weights[None], chosen)[0]
+            for terms, weights in zip(self._folds, self._weights, strict=True)
+        ]
+        products = np.tensordot(self._mixture, by_fold, axes=1)
+        for product, means in zip(products, self._means, strict=True):
+            product -= np.outer(means if chosen is None else means[chosen], means)
+        return products
+
+    def _rows(self, wanted: Bools) -> tuple[Floats, Ints]:
+        with self._lock:
+            grams, row_of = self._known
+            missing = np.flatnonzero(wanted & (row_of < 0))
+            if len(missing):
+                used = row_of.max() + 1
+                needed = used + len(missing)
+                if needed > grams.shape[1]:
+                    room = min(2 * needed, len(row_of))
+                    old = grams[:, :used]
+                    grams = np.empty((len(old), room, len(row_of)))
+                    grams[:, :used] = old
+                grams[:, used:needed] = self._covariances(missing)
+                # Other threads may still be reading the old positions.
+                row_of = row_of.copy()
+                row_of[missing] = np.arange(used, needed)
+                self._known = grams, row_of
+            return self._known
+
+    def _solve(
+        self, sets: Ints, gradients: Floats, slopes: Floats, alphas: Floats, share: float
+    ) -> None:
+        """Solve in place for each response (first axis) in each training set (second axis)."""
+        shape = (len(alphas) * len(sets), slopes.shape[2])
+        gram_of, alphas = np.tile(sets, len(alphas)), np.repeat(alphas, len(sets))
+        problems = gradients.reshape(shape), slopes.reshape(shape)
+        tolerances = share * alphas + TOLERANCE
+        if not solve_lassos(self._rows, gram_of, *problems, alphas, tolerances, _ATTEMPTS):
+            raise not_converged()
+
+    def cross_validate(self, responses: Floats, progress: bool | None) -> list[Solution]:
+        """Tune a lasso for each row of `responses`, which are centred and of moderate size."""
+        held = [responses.take(members, axis=1) for members in self._members]
+        weighted = [part * weights for part, weights in zip(held, self._weights, strict=True)]
+        moments = [part @ terms.T for part, terms in zip(weighted, self._folds, strict=True)]
+        centers = responses @ self._split.training.T
+        gradients = centers[:, :, None] * self._means - self._mixture @ np.stack(moments, axis=1)
+        gradients = np.ascontiguousarray(gradients)
+        slopes = np.zeros(gradients.shape)
+        sets = np.arange(len(self._means))
+
+        search = Search(np.abs(gradients[:, -1]).max(axis=1, initial=0.0), self._split.shares)
+        best_gradients, best_slopes = gradients[:, -1:].copy(), slopes[:, -1:].copy()
+        selected: list[Bools] = []
+        for step in steps(progress):
+            running = search.running
+            self._solve(sets, gradients, slopes, search.alphas[running, step], PATH_TOLERANCE)
+            selected.append(np.zeros((len(responses), slopes.shape[2]), dtype=bool))
+            selected[-1][running] = slopes[:, -1] != 0
+            intercepts = centers[running] - np.einsum("rsj,sj->rs", slopes, self._means)
+            losses = np.empty((len(running), len(held)))
+            for fold, terms in enumerate(self._folds):
+                errors = held[fold][running] - intercepts[:, fold, None] - slopes[:, fold] @ terms
+                losses[:, fold] = errors**2 @ self._weights[fold] / 2
+            improved, going = search.record(step, losses)
+            best_gradients[running[improved]] = gradients[improved, -1:]
+            best_slopes[running[improved]] = slopes[improved, -1:]
+            if not going.any():
+                break
+            if not going.all():
+                gradients, slopes = gradients[going], slopes[going]
+
+        alphas = search.alphas[np.arange(len(responses)), search.best]
+        self._solve(sets[-1:], best_gradients, best_slopes, alphas, 0.0)
+        intercepts = centers[:, -1:] - best_slopes @ self._means[-1]
+        return [
+            Solution(
+                intercepts[r],
+                best_slopes[r],
+                (search, r, [chosen[r].nonzero()[0] for chosen in selected[:best]]),
+            )
+            for r, best in enumerate(search.best)
+        ]
