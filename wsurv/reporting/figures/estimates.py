@@ -43,7 +43,7 @@ def forest(
 
     framed = np.append(values, [] if reference is None else [reference])
     if log:
-        low, high = np.exp(np.clip(padded(np.log(framed[framed > 0]), margin=0.08), -600, 600))
+        low, high = np.exp(np.clip(padded(np.log(framed[framed > 0]), margin=0.08), -300, 300))
         log_axis(ax, low, high)
     else:
         low, high = padded(framed, margin=0.08)
@@ -61,6 +61,7 @@ def forest(
 
     across, texts = extent(ax)[0], _intervals(values)
     size = label_rows(ax, names, 0.36 * across)
+    ax.tick_params(axis="y", pad=8)  # clear of an arrow at the left edge
     needed = max((width(text, size) for text in texts), default=1)
     for position, text in zip(y, texts, strict=True):
         ax.annotate(

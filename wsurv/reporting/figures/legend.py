@@ -23,6 +23,7 @@ def place_legend(
     *,
     title: str | None = None,
     columns: int = 1,
+    framed: bool = False,
 ) -> None:
     """Put the legend in the first free corner, stretching the y axis if none is free.
 
@@ -33,10 +34,13 @@ def place_legend(
         Arrays of points to stay clear of, in data coordinates.
     corners : sequence of str
         The corners to try, the best first.
+    framed : bool
+        Whether to box the legend, so that its markers are not taken for data.
     """
     across, up = extent(ax)
     size = small_size() * (1 if min(across, 1.5 * up) > 220 else 0.8)
-    room, lines = 0.95 * across / columns - 4 * size, 2 if up > 16 * size else 1
+    room = 0.95 * across / columns - 4 * size
+    lines = 2 if up > 5 * size * len(entries) else 1
     # Matplotlib skips labels that start with an underscore, so they are filled in afterwards.
     legend: Any = ax.legend(
         [artist for artist, _ in entries],
@@ -47,7 +51,8 @@ def place_legend(
         title=None if title is None else fit(title, room, size, lines),
         title_fontsize=size,
         alignment="left",
-        frameon=False,
+        frameon=framed,
+        fancybox=False,
         labelspacing=0.3,
         columnspacing=1.2,
     )

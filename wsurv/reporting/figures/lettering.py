@@ -45,13 +45,14 @@ def fit(label: object, room: float, size: float, lines: int = 1) -> str:
 
 
 def _wrap(text: str, characters: int, lines: int) -> list[str]:
+    kept = characters * lines - 1
     wrapped = textwrap.wrap(text, characters)
-    if len(wrapped) <= lines:
-        return wrapped
-    room = characters * lines
-    if len(text) > room:
-        text = text[: room // 2] + "\N{HORIZONTAL ELLIPSIS}" + text[-((room - 1) // 2) :]
-    return [text[start : start + characters] for start in range(0, len(text), characters)]
+    while len(wrapped) > lines:
+        head, tail = text[: (kept + 1) // 2].rstrip(), text[-(kept // 2) :].lstrip()
+        if kept < len(text):
+            wrapped = textwrap.wrap(head + "\N{HORIZONTAL ELLIPSIS}" + tail, characters)
+        kept -= 1
+    return wrapped
 
 
 def arm_label(treatment_name: str, level: object) -> str:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DASHED = (0, (4, 1.5))
-_MOST_MARKS = 150  # an arm; more would merge into a bar that hides the curve
+_MOST_MARKS = 100  # an arm; more would merge into a bar that hides the curve
+_LONG_NAME = 40  # characters; past this the treatment is named once, above its levels
 _FALLING = ("lower left", "upper right")
 _RISING = ("upper left", "lower right")
 
@@ -53,13 +54,17 @@ def curves(
     """
     tabled = at_risk is not None and len(at_risk) > 0
     ax = prepare(ax, (6.4, 5.2 if tabled else 4.4))
+    title, names = None, [arm_label(treatment_name, level) for level in levels]
+    if max(map(len, names)) > _LONG_NAME:
+        title, names = treatment_name, [plain(level) for level in levels]
     steps, entries, change = Steps(ax), [], 0.0
-    for level, color, dashes in zip(levels, ARM_COLORS, (_DASHED, "-"), strict=True):
+    for level, name, color, dashes in zip(levels, names, ARM_COLORS, (_DASHED, "-"), strict=True):
         rows = _arm(table, level)
         if rows.empty:
             raise ValueError(f"The table has no rows for the arm {level!r}.")
         line = steps.line(rows, "estimate", color=color, linestyle=dashes)
-        entries.append((line, plain(level)))
+        line.set_label(name.replace("$", r"\$"))  # for users who make a legend of their own
+        entries.append((line, name))
         change += np.nansum(np.diff(line.get_ydata()))
         if intervals is not None:
             steps.band(_arm(intervals, level), color)
@@ -71,18 +76,12 @@ def curves(
         entries.append((_key(color=GREY, marker="|", linestyle=""), "Censored"))
 
     _set_limits(steps, times=[] if at_risk is None else at_risk["time"])
+    _hide_impossible_ticks(steps)
     finish(ax, time_label, value_label)
-    names = [arm_label(treatment_name, level) for level in levels]
-    if max(map(len, names)) > 40:
-        title, names = treatment_name, [plain(level) for level in levels]
-    else:
-        title = None
-    entries[:2] = [(line, name) for (line, _), name in zip(entries, names, strict=False)]
     if at_risk is not None and tabled:
         draw_risk_table(ax, [_arm(at_risk, level) for level in levels], names, at_risk_label)
         finish(ax, time_label, value_label)
     place_legend(ax, entries, steps.covered, _RISING if change > 0 else _FALLING, title=title)
-    _hide_impossible_ticks(steps)
     return ax
 
 
@@ -181,20 +180,32 @@ def _mark(ax: "Axes", censored: pd.DataFrame, color: str) -> None:
 
 
 def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) -> None:
-    """Frame the steps, further `times` and the horizontal lines at `guides`."""
+    """Frame the steps, further `times` and the horizontal lines at `guides`.
+
+    What other panels show on a shared axis stays in view.
+    """
+    ax = steps.ax
+
+    def in_use(shared: Any) -> bool:
+        return any(other is not ax and other.has_data() for other in shared.get_siblings(ax))
+
     end = padded([0], times, *(time for time, _ in steps.covered), margin=0.02)[1]
+    if in_use(ax.get_shared_x_axes()):
+        end = max(end, ax.get_xlim()[1])
     steps.covered += [(np.linspace(0, end, 20), np.full(20, guide)) for guide in guides]
-    steps.ax.set_xlim(0, end)
-    steps.ax.set_ylim(padded(*(values for _, values in steps.covered)))
+    limits = padded(*(values for _, values in steps.covered))
+    if in_use(ax.get_shared_y_axes()):
+        limits = padded(limits, ax.get_ylim(), margin=0)
+    ax.set_xlim(0, end)
+    ax.set_ylim(limits)
+    formatter = ax.yaxis.get_major_formatter()
+    if hasattr(formatter, "set_useOffset"):
+        formatter.set_useOffset(False)  # or a survival of 0.9995 reads 0.0005 + 9.99e-1
 
 
 def _hide_impossible_ticks(steps: Steps) -> None:
-    """Leave the axis bare where it runs past 0 or 1 only to make room."""
+    from wsurv.reporting.figures.probability_axis import BoundedLocator
+
     values = np.concatenate([values for _, values in steps.covered])
-    ax, limits = steps.ax, steps.ax.get_ylim()
-    ticks = np.asarray(ax.get_yticks())
-    ticks = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
     low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=1)
-    possible = (ticks >= low - 1e-9) & (ticks <= high + 1e-9)
-    if not possible.all():
-        ax.set_yticks(ticks[possible])
+    steps.ax.yaxis.set_major_locator(BoundedLocator(low, high))

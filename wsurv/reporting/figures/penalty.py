@@ -119,13 +119,13 @@ def _strip(
         (keys["Off the scale"],) = ax.plot(
             x[beyond], height(loss[beyond]), "^", color=DARK, mfc="white", markersize=4
         )
-    if np.isnan(shown).all():
-        return []
-    digits = int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 8))
-    values = [np.nanmin(shown), low + 0.9 * (high - low)]
-    values = [float(f"{value:.{digits}g}") for value in values]
-    if values[1] - values[0] < 0.35 * (high - low):
-        values.pop()
-    return [
-        (height(v), f"{v:#.{digits}g}".rstrip(".").replace("-", "\N{MINUS SIGN}")) for v in values
-    ]
+    ticks = [] if np.isnan(shown).all() else _ticks(float(np.nanmin(shown)), low, high)
+    return [(height(float(text)), text.replace("-", "\N{MINUS SIGN}")) for text in ticks]
+
+
+def _ticks(best: float, low: float, high: float) -> list[str]:
+    """Write the lowest loss and, where there is room above it, one near the top."""
+    span, upper = high - low, low + 0.9 * (high - low)
+    decimals = max(int(2 - np.floor(np.log10(span))), 0)
+    form = f".{decimals}f" if decimals <= 7 and abs(upper) < 1e7 else ".3e"
+    return [format(v, form) for v in ([best, upper] if upper - best > 0.35 * span else [best])]

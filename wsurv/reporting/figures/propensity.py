@@ -100,7 +100,7 @@ def _percentages(scores: Floats, edges: Floats, weights: Floats | None) -> Float
     return 100 * counts / (counts.sum() or 1)
 
 
-def _unsigned(value: float, position: int) -> str:
+def _unsigned(value: float, position: float) -> str:
     return f"{abs(value):g}"
 
 

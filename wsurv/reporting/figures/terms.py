@@ -14,8 +14,8 @@ from wsurv.reporting.figures.steps import numbers
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TIGHTEST_PITCH = 8  # points a row, at which names can still be read
-_LABELS_HEIGHT = 70  # points taken from the rows by the legend and the note
+_TIGHTEST_PITCH = 9  # points a row, at which names can still be read
+_LEGEND_HEIGHT, _NOTE_HEIGHT = 50, 50  # points that these may take from the rows
 
 
 def balance(
@@ -39,7 +39,9 @@ def balance(
     order = _worst_first(before, after, threshold)
     names = row_names(table.index[order[:most]])
     if ax is not None:
-        most = min(most, max(int((extent(ax)[1] - _LABELS_HEIGHT) / _TIGHTEST_PITCH), 3))
+        height = extent(ax)[1] - _LEGEND_HEIGHT
+        if len(table) > min(most, height / _TIGHTEST_PITCH):
+            most = min(most, max(int((height - _NOTE_HEIGHT) / _TIGHTEST_PITCH), 3))
     ax = prepare(ax, (7.0, 1.9 + rows_height(names, 0.2)))
     shown, hidden, names = order[:most], order[most:], names[:most]
     y, values = row_positions(len(shown)), np.array([before[shown], after[shown]])
@@ -68,7 +70,7 @@ def balance(
     label_rows(ax, names, room)
     finish(ax, "Absolute standardised difference", note=" ".join(notes))
     occupied = [(np.fmax(*x), y - 0.4), (np.full(len(y), threshold), y - 0.4)]
-    place_legend(ax, entries, occupied, ["lower right"])
+    place_legend(ax, entries, occupied, ["lower right"], framed=True)
     label_rows(ax, names, room)
     make_room(ax)
     return ax

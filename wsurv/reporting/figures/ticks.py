@@ -24,6 +24,8 @@ def round_times(end: float, most: int = 6) -> Floats:
         count = math.floor(end / (digits * 10.0**power) * (1 + 1e-12)) + 1
         if count <= most and (digits != 25 or power >= 0):
             break
+    if count < 2:  # only two were asked for, and the steps above give one or three
+        digits, power, count = math.floor(end / 10.0**exponent), exponent, 2
     # Reading decimal text gives 0.3 where multiplying would give 0.30000000000000004.
     return np.minimum([float(f"{i * digits}e{power}") for i in range(count)], end)
 
