@@ -1,0 +1,126 @@
+"""The syntax of formulas, taken apart into pieces of Python code."""
+
+import ast
+from collections.abc import Iterator
+from contextlib import contextmanager
+from tokenize import TokenError
+from typing import Any
+
+import patsy
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
+
+from wsurv.exceptions import DataError
+from wsurv.inputs.expressions import parse_python
+
+# The code of each factor in a product.
+Term = tuple[str, ...]
+
+_SHAPE = "'Surv(time, event) ~ treatment'"
+
+
+def survival_parts(formula: Any) -> tuple[str, str, str, str]:
+    """Return the outcome as written, and the code of the time, event and treatment."""
+    outcome, terms = _sides(formula, _SHAPE)
+    call = parse_python(outcome)
+    if not _is_surv(call):
+        raise DataError(f"The formula must have the form {_SHAPE}, but starts with {outcome!r}.")
+    assert isinstance(call, ast.Call)
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    if len(call.args) > 2 or named.keys() & {"time2", "start", "stop"}:
+        raise DataError(
+            f"{outcome} has a start and a stop time, but delayed entry and time-varying rows are "
+            "not supported. With one row per subject, followed from the start of treatment, "
+            "write Surv(stop - start, event)."
+        )
+    parts = dict(zip(("time", "event"), call.args, strict=False))
+    if parts.keys() & named.keys() or parts.keys() | named.keys() != {"time", "event"}:
+        raise DataError(f"{outcome} must have a time and an event, as in {_SHAPE}.")
+    time, event = (
+        ast.get_source_segment(outcome, named.get(role) or parts[role]) or ""
+        for role in ("time", "event")
+    )
+    if not terms:
+        raise DataError(f"The formula needs the treatment after the ~, as in {_SHAPE}.")
+    if len(terms) > 1 or len(terms[0]) > 1:
+        first = terms[0][0]
+        others = " + ".join([":".join(term) for term in terms if first not in term][:6])
+        raise DataError(
+            f"Only the treatment goes after the ~. Pass covariates with confounders=, as in "
+            f"from_formula({f'{outcome} ~ {first}'!r}, data, confounders={others or 'age'!r})."
+        )
+    return outcome, time, event, terms[0][0]
+
+
+def propensity_parts(formula: Any) -> tuple[str, list[Term]]:
+    """Return the code of the treatment, and the terms of the confounders."""
+    shape = "'treatment ~ age + sex'"
+    treatment, terms = _sides(formula, shape)
+    if "Surv" in treatment and _is_surv(parse_python(treatment)):
+        raise DataError(f"A propensity score never sees the outcome. Write it as {shape}.")
+    return treatment, terms
+
+
+def right_hand_side(text: str, role: str) -> list[Term]:
+    """Return the terms of `text`, without the intercept."""
+    if not text.strip():
+        raise DataError(f"{role} is empty. Give terms such as 'age + sex', or '1' for none.")
+    with _syntax(text):
+        tree = parse_formula(text)
+        if len(tree.args) > 1:
+            raise DataError(f"{role} takes only the terms after a ~, such as 'age + sex'.")
+        return _terms(tree)
+
+
+def _is_surv(node: ast.expr) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Surv"
+
+
+def _sides(formula: Any, shape: str) -> tuple[str, list[Term]]:
+    if not isinstance(formula, str):
+        raise DataError(f"formula must be text such as {shape}, not a {type(formula).__name__}.")
+    with _syntax(formula):
+        tree = parse_formula(formula)
+        if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
+            raise DataError(f"The formula {_short(formula)} must have the form {shape}.")
+        left = tree.args[0].origin.relevant_code().strip()
+        return left, _terms(ParseNode("~", None, tree.args[1:], tree.origin))
+
+
+def _terms(tree: ParseNode) -> list[Term]:
+    described = patsy.ModelDesc.from_formula(_balanced(tree))
+    terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
+    return sorted(filter(None, terms), key=len)
+
+
+def _balanced(node: ParseNode) -> ParseNode:
+    """Regroup long sums in pairs. patsy recurses once per ``+``, and takes quadratic time."""
+    summands = []
+    while node.type == "+" and len(node.args) == 2:
+        summands.append(_balanced(node.args[1]))
+        plus, node = node, node.args[0]
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        written = node.origin.relevant_code()
+        raise DataError(f"In a formula, {written} is not a power. Write I({written}).")
+    node = ParseNode(node.type, node.token, [_balanced(x) for x in node.args], node.origin)
+    level = [node, *reversed(summands)]
+    while len(level) > 1:
+        pairs = [level[j : j + 2] for j in range(0, len(level), 2)]
+        level = [ParseNode("+", plus.token, x, plus.origin) if x[1:] else x[0] for x in pairs]
+    return level[0]
+
+
+@contextmanager
+def _syntax(text: str) -> Iterator[None]:
+    try:
+        yield
+    except (patsy.PatsyError, SyntaxError, TokenError, RecursionError, AssertionError) as error:
+        cause = getattr(error, "message", None) or str(error) or "invalid syntax"
+        raise DataError(
+            f"The formula {_short(text)} cannot be read: {cause}. Write a name with spaces or "
+            "symbols as Q('the name'), and arithmetic inside I()."
+        ) from None
+
+
+def _short(text: str) -> str:
+    return repr(text if len(text) <= 120 else text[:117] + "...")

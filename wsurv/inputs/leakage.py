@@ -1,0 +1,49 @@
+"""The check that the treatment, time and event are not among the covariates."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from wsurv.exceptions import DataError
+from wsurv.inputs.covariates import dense_column
+from wsurv.inputs.design import Design
+from wsurv.inputs.expressions import Expression
+
+_ADVICE = "Terms must be known before treatment starts, so leave it out."
+
+
+def check_names(what: str, variable: Expression, role: str, columns: frozenset[str]) -> None:
+    """Refuse terms whose `columns` determine the variable.
+
+    Sharing some columns is allowed: ``age`` is a fair confounder of ``age_at_exit - age``.
+    """
+    if variable.columns and variable.columns <= columns:
+        names = ", ".join(sorted(variable.columns))
+        raise DataError(f"The {what} ({names}) is among the terms of {role}. {_ADVICE}")
+
+
+def check_values(what: str, values: Any, role: str, design: Design) -> None:
+    """Refuse a term that is the variable under another name."""
+    values = np.asarray(values, dtype=np.float64)
+    differs = values != values[0]
+    # A term can match by chance in a tiny sample, or where nearly all values are the same.
+    if len(values) < 30 or not 5 <= np.count_nonzero(differs) <= len(values) - 1:
+        return
+    copies = [values]
+    if ((values == 0) | (values == 1)).all():
+        if np.count_nonzero(~differs) < 5:
+            return
+        copies.append(1 - values)
+    matrix = design.matrix
+    probe = np.append(np.flatnonzero(differs)[:8], np.flatnonzero(~differs)[:8])
+    for copy in copies:
+        if sparse.issparse(matrix):
+            possible = np.diff(matrix.indptr) == np.count_nonzero(copy)
+        else:
+            possible = (matrix[probe] == copy[probe, None]).all(axis=0)
+        for j in np.flatnonzero(possible):
+            if np.array_equal(dense_column(matrix, int(j)), copy):
+                raise DataError(
+                    f"The {what} is among the terms of {role}, as {design.names[j]}. {_ADVICE}"
+                )

@@ -1,0 +1,168 @@
+"""The levels of a categorical column, and the text that must not be taken for levels."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Ints
+from wsurv.exceptions import DataError, warn
+from wsurv.inputs.columns import Column, examples, label, quoted
+
+# The most levels that become dummies without C(), and with it.
+MOST_IMPLIED_LEVELS = 100
+MOST_LEVELS = 5000
+# So few levels are never taken for identifiers.
+FEW_LEVELS = 20
+
+_NUMBER = re.compile(
+    r"[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?\s*[%$€£)]?|[-+]?inf", re.I
+)
+_DATE = re.compile(
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}"
+    r"|[a-z]{3,9}\.? \d{1,2},? \d{4})([ T:]\d.*)?",
+    re.I,
+)
+_MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A complete column as positions among its `labels`, all of which occur."""
+
+    name: str
+    codes: Ints
+    labels: tuple[Any, ...]
+    # How patsy is to code the levels; None for treatment contrasts.
+    contrast: Any = None
+
+
+def find_levels(column: Column) -> Levels:
+    """Code a complete column. Categories keep their order, and other labels are sorted."""
+    if column.kind == "category":
+        used = column.values.remove_unused_categories()
+        return Levels(column.name, used.codes, tuple(map(label, used.categories)))
+    values = np.asarray(column.values) if column.is_sparse else column.values
+    if column.kind != "text":
+        codes, found = pd.factorize(values, sort=True)
+        return Levels(column.name, codes, tuple(map(label, found)))
+    codes, found = pd.factorize(values)
+    labels = [label(value) for value in found]
+    order = sorted(range(len(labels)), key=lambda j: _sort_key(labels[j]))
+    return Levels(column.name, np.argsort(order)[codes], tuple(labels[j] for j in order))
+
+
+def _sort_key(value: Any) -> tuple[bool, Any]:
+    return (False, value) if isinstance(value, int | float) else (True, str(value))
+
+
+def fold(text: str) -> str:
+    """Return `text` without differences of case, spacing and Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def look_alikes(labels: Iterable[Any]) -> list[str]:
+    """Return the labels that differ from another only in case or spaces."""
+    groups: dict[str, list[str]] = {}
+    for text in labels:
+        if isinstance(text, str):
+            groups.setdefault(fold(text), []).append(text)
+    return [text for group in groups.values() if len(group) > 1 for text in group]
+
+
+def look_alike_message(name: str, alike: Sequence[str]) -> str:
+    return (
+        f"{name} has levels that differ only in case or spaces: {examples(alike)}. "
+        f"If they mean the same, merge them with data[{name!r}].str.strip().str.lower()."
+    )
+
+
+def check_missing_marks(levels: Levels, advice: str = "") -> None:
+    """Refuse labels such as "" and "n/a", which may stand for a missing value or for a level."""
+    marks = [x for x in levels.labels if isinstance(x, str) and fold(x) in _MISSING_MARKS]
+    if marks:
+        raise DataError(
+            f"{levels.name} has text that may stand for a missing value: {examples(marks)}. If it "
+            f"does, write data[{levels.name!r}].replace({marks[0]!r}, np.nan). If it is a level "
+            f"of its own, {advice or 'give it another label'}."
+        )
+
+
+def not_numbers(column: Column, role: str) -> DataError:
+    """Return the error for text or dates where `role` needs numbers."""
+    present = np.delete(np.asarray(column.values, dtype=object), column.missing)
+    if column.kind == "date":
+        return _dates(column.name, present)
+    distinct = pd.unique(present[:100_000])
+    if _share(_DATE, distinct) >= 0.5:
+        return _dates(column.name, distinct)
+    return DataError(f"{role} must be numbers, but {_as_text(column.name, distinct)}")
+
+
+def _as_text(name: str, labels: Iterable[Any]) -> str:
+    worst_first = sorted(labels, key=lambda x: bool(re.fullmatch(r"-?\d+(\.\d+)?", str(x))))
+    return (
+        f"{name} holds text: {examples(worst_first)}. Convert it with "
+        f"pd.to_numeric(data[{name!r}]), or read the file with decimal=, thousands= and "
+        "na_values= set."
+    )
+
+
+def _dates(name: str, values: Iterable[Any]) -> DataError:
+    return DataError(
+        f"{name} holds dates: {examples(values, 2)}. Parse any text with pd.to_datetime, then "
+        "use a difference of dates, as in Surv(end - start, event), or a part of one, as in "
+        "I(start.dt.year)."
+    )
+
+
+def _share(pattern: re.Pattern[str], labels: Any) -> float:
+    """The share of `labels` that match, among those that are no mark for a missing value."""
+    texts = [text for x in labels[:1000] if fold(text := str(x).strip()) not in _MISSING_MARKS]
+    return sum(bool(pattern.fullmatch(text)) for text in texts) / max(len(texts), 1)
+
+
+def term_levels(column: Column, explicit: bool) -> Levels:
+    """Return the levels of a term, if it can be meant as categorical; `explicit` under C()."""
+    name = column.name
+    if not explicit and column.decoded().kind == "date":
+        raise not_numbers(column.decoded(), name)
+    levels = find_levels(column)
+    labels, count = levels.labels, len(levels.labels)
+    declare = f"write C({quoted(name)}) in a formula"
+    if not explicit:
+        # A categorical dtype vouches for a few codes held as text, but not for measurements.
+        if column.kind == "text" or (count > FEW_LEVELS and column.decoded().kind == "text"):
+            if _share(_DATE, labels) >= 0.5:
+                raise _dates(name, labels)
+            if _share(_NUMBER, labels) > 0.5 or _mostly_numbers(levels):
+                raise DataError(
+                    f"Numbers are held as text: {_as_text(name, labels)} "
+                    f"If they are codes of categories, {declare}."
+                )
+        check_missing_marks(levels, declare)
+    if count > MOST_LEVELS or count > max(FEW_LEVELS, len(levels.codes) / 2):
+        raise DataError(
+            f"{name} has {count:,} different values in {len(levels.codes):,} rows: "
+            f"{examples(labels)}. An identifier cannot be a term: leave it out, or pass it as "
+            "cluster=. Give a measurement as numbers, and group rare levels."
+        )
+    if count > MOST_IMPLIED_LEVELS and not explicit:
+        raise DataError(
+            f"{name} has {count:,} levels ({examples(labels)}), and each would become a term. "
+            f"If it is an identifier, leave it out or pass it as cluster=. Otherwise {declare}."
+        )
+    if alike := look_alikes(labels):
+        warn(look_alike_message(name, alike) + " They are kept apart.")
+    return levels
+
+
+def _mostly_numbers(levels: Levels) -> bool:
+    """Whether several labels are numbers and fill most rows, whatever the other rows say."""
+    numeric = np.array([bool(_NUMBER.fullmatch(str(x).strip())) for x in levels.labels[:1000]])
+    counts = np.bincount(levels.codes)[:1000]
+    return bool(numeric.sum() > 1 and counts[numeric].sum() > 0.9 * len(levels.codes))

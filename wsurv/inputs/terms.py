@@ -1,0 +1,238 @@
+"""A design from products of columns and expressions, coded as patsy codes them."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import sparse
+
+from wsurv._typing import Floats, Ints
+from wsurv.exceptions import DataError
+from wsurv.inputs.columns import Column, check_finite, examples
+from wsurv.inputs.design import Design
+from wsurv.inputs.expressions import Declared, Expression
+from wsurv.inputs.formulas import Term
+from wsurv.inputs.levels import Levels, term_levels
+from wsurv.inputs.memory import check_dense, check_sparse
+from wsurv.inputs.rows import Rows, gaps_in
+
+# The levels of a categorical factor, or the columns of a numerical one.
+Factor = Levels | list[Any]
+# A sparse matrix pays below this share of non-zero values.
+SPARSE_DENSITY = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms whose inputs are known, so that incomplete rows can go before they are computed."""
+
+    terms: Sequence[Term]
+    factors: Mapping[str, Expression]
+    # A formula reads booleans as two levels, as patsy does; a list of columns as 0 and 1.
+    is_formula: bool
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset().union(*(factor.columns for factor in self.factors.values()))
+
+    def gaps(self) -> list[tuple[str, Ints]]:
+        return gaps_in(x for factor in self.factors.values() for x in factor.inputs.values())
+
+    def build(self, rows: Rows) -> Design:
+        """Compute the design on complete `rows`."""
+        inputs = [x for factor in self.factors.values() for x in factor.inputs.values()]
+        given_sparse = any(column.is_sparse for column in inputs)
+        if not given_sparse:
+            check_dense(len(rows), len(self.terms))
+        factors = {code: self._factor(each, rows) for code, each in self.factors.items()}
+        if not given_sparse:
+            widths = {code: _fewest_columns(factor) for code, factor in factors.items()}
+            check_dense(len(rows), sum(math.prod(widths[x] for x in t) for t in self.terms))
+        products = _expand(self.terms, factors)
+        names = tuple(name for name, _ in products)
+        if not given_sparse:
+            check_dense(len(rows), len(names))
+        with np.errstate(all="ignore"):
+            if given_sparse or _is_large_and_sparse(products, len(rows)):
+                columns = (_multiply(*product, np.empty(len(rows))) for product in products)
+                return Design(compress(columns, len(rows)), names)
+            matrix = np.empty((len(rows), len(names)), order="F")
+            for j, (name, parts) in enumerate(products):
+                _multiply(name, parts, matrix[:, j])
+        return Design(matrix, names)
+
+    def _factor(self, expression: Expression, rows: Rows) -> Factor:
+        value = expression.evaluate(rows)
+        if isinstance(value, Declared):
+            return _declared(expression.as_column(value.data, rows), value)
+        if isinstance(value, pd.DataFrame):
+            pieces = [value.iloc[:, j] for j in range(value.shape[1])]
+        else:
+            pieces = list(np.asanyarray(value).T) if getattr(value, "ndim", 1) == 2 else [value]
+        columns = [expression.as_column(piece, rows) for piece in pieces]
+        if len(columns) == 1 and columns[0].kind == "boolean" and self.is_formula:
+            return Levels(expression.name, columns[0].values.astype(np.int8), (False, True))
+        if len(columns) == 1 and columns[0].kind in ("text", "category", "date"):
+            return term_levels(columns[0], explicit=False)
+        if not columns or any(x.kind in ("text", "category", "date") for x in columns):
+            raise DataError(f"{expression.name} must give one column of labels, or numbers.")
+        return [x.floats() if x.kind == "duration" else x.values for x in columns]
+
+
+def _declared(column: Column, declared: Any) -> Levels:
+    """Return the levels of ``C(...)``, in any order that it gives, without unused ones."""
+    if column.kind == "number":
+        check_finite(np.asarray(column.values), column.name)
+    levels = replace(term_levels(column, explicit=True), contrast=declared.contrast)
+    if declared.levels is None:
+        return levels
+    given = list(declared.levels) if pd.api.types.is_list_like(declared.levels) else []
+    if unlisted := [x for x in levels.labels if x not in given]:
+        raise DataError(f"{column.name} has values outside its levels=: {examples(unlisted)}.")
+    order = np.argsort([given.index(x) for x in levels.labels])
+    labels = tuple(levels.labels[j] for j in order)
+    return replace(levels, codes=np.argsort(order)[levels.codes], labels=labels)
+
+
+def _fewest_columns(factor: Factor) -> int:
+    return len(factor.labels) - 1 if isinstance(factor, Levels) else len(factor)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One column of one factor: `values`, or the entries of `coding` at those positions."""
+
+    suffix: str
+    values: Any
+    coding: Floats | None = None
+
+    def dense(self) -> Any:
+        return np.asarray(self.values) if self.coding is None else self.coding[self.values]
+
+    @cached_property
+    def density(self) -> float:
+        return np.count_nonzero(self.dense()) / len(self.values)
+
+
+class _Outline:
+    """Shows patsy one row of a factor: enough for it to choose the contrasts."""
+
+    origin = None
+
+    def __init__(self, code: str, factor: Factor) -> None:
+        self.code, self.factor = code, factor
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: Any, env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if isinstance(self.factor, Levels):
+            return Declared(self.factor.labels[:1], self.factor.contrast, self.factor.labels)
+        return np.zeros((1, len(self.factor)))
+
+
+def _codings(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term, Any]:
+    """Ask patsy how to code the terms that have a categorical factor."""
+    numerical = {
+        term: frozenset(code for code in term if not isinstance(factors[code], Levels))
+        for term in terms
+    }
+    # Only terms with the same numerical factors bear on each other's coding.
+    mixed = {codes for term, codes in numerical.items() if len(codes) < len(term)}
+    outlines = {code: _Outline(code, factor) for code, factor in factors.items()}
+    asked = {t: patsy.Term([outlines[x] for x in t]) for t in terms if numerical[t] in mixed}
+    if not asked:
+        return {}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *asked.values()]], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except Exception as error:
+        coded = [code for code, factor in factors.items() if isinstance(factor, Levels)]
+        raise DataError(
+            f"The levels of {examples(coded)} cannot be coded: {error}. Check the contrasts in "
+            "C(), and that no two levels print alike."
+        ) from error
+    return {term: info.term_codings[own] for term, own in asked.items()}
+
+
+def _expand(
+    terms: Sequence[Term], factors: Mapping[str, Factor]
+) -> list[tuple[str, Sequence[_Part]]]:
+    """Return the name of each column of the design, and the parts whose product it is."""
+    codings = _codings(terms, factors)
+    parts = {
+        code: [_Part(f"[{j}]" if len(factor) > 1 else "", x) for j, x in enumerate(factor)]
+        for code, factor in factors.items()
+        if not isinstance(factor, Levels)
+    }
+    products: list[tuple[str, Sequence[_Part]]] = []
+    for term in terms:
+        before = len(products)
+        if term in codings:
+            blocks = [
+                {x.code: parts.get(x.code) or _contrasts(x, subterm) for x in subterm.factors}
+                for subterm in codings[term]
+            ]
+        else:
+            blocks = [{code: parts[code] for code in term}]
+        for block in blocks:
+            # The first factor varies fastest.
+            for backwards in itertools.product(*reversed(block.values())):
+                chosen = backwards[::-1]
+                name = ":".join(x + part.suffix for x, part in zip(block, chosen, strict=True))
+                products.append((name, chosen))
+        if len(products) == before:
+            # A factor with one level has no contrast. As a constant, it is reported by name.
+            products.append((":".join(term), ()))
+    return products
+
+
+def _contrasts(outline: _Outline, subterm: Any) -> list[_Part]:
+    assert isinstance(outline.factor, Levels)
+    contrast = subterm.contrast_matrices[outline]
+    return [
+        _Part(suffix, outline.factor.codes, contrast.matrix[:, j])
+        for j, suffix in enumerate(contrast.column_suffixes)
+    ]
+
+
+def _is_large_and_sparse(products: Sequence[tuple[str, Sequence[_Part]]], n_rows: int) -> bool:
+    if len(products) < 500 or n_rows * len(products) < 1e7:
+        return False
+    expected = sum(math.prod(part.density for part in parts) for _, parts in products)
+    return expected < SPARSE_DENSITY * len(products)
+
+
+def _multiply(name: str, parts: Sequence[_Part], out: Floats) -> Floats:
+    out[:] = parts[0].dense() if parts else 1.0
+    for part in parts[1:]:
+        out *= part.dense()
+    check_finite(out, name)
+    return out
+
+
+def compress(columns: Iterable[Floats], n_rows: int) -> Any:
+    """Gather dense columns, one at a time, into a ``csc_array``."""
+    data: list[Floats] = [np.empty(0)]
+    indices: list[Ints] = [np.empty(0, dtype=np.int32)]
+    starts = [0]
+    for column in columns:
+        stored = np.flatnonzero(column != 0)
+        starts.append(starts[-1] + len(stored))
+        check_sparse(starts[-1])
+        data.append(column[stored])
+        indices.append(stored.astype(np.int32))
+    pointers = np.array(starts, dtype=np.int32 if starts[-1] < 2**31 else np.int64)
+    return sparse.csc_array(
+        (np.concatenate(data), np.concatenate(indices), pointers), shape=(n_rows, len(starts) - 1)
+    )

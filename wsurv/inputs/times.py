@@ -1,0 +1,140 @@
+"""Follow-up times: their units, their ties, and coarser grids."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.exceptions import DataError
+from wsurv.inputs.columns import Column, check_finite, examples, read_column
+from wsurv.inputs.levels import not_numbers
+from wsurv.inputs.options import suggests_keywords
+
+# Times this close, absolutely or as a share of the mean time, differ by rounding error only.
+TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))
+
+
+def time_values(column: Column) -> Floats:
+    """Return the times in a decoded column: durations in days, and NaN where missing."""
+    if column.kind in ("text", "date"):
+        raise not_numbers(column, "Times")
+    if column.kind == "boolean":
+        raise DataError(f"{column.name} holds True and False, but must hold times.")
+    times = column.floats()
+    present = np.delete(times, column.missing) if len(column.missing) else times
+    check_finite(present, column.name)
+    if (present < 0).any():
+        raise DataError(
+            f"{column.name} has negative times: {examples(present[present < 0])}. Time counts "
+            "from the start of follow-up, so it must be 0 or more."
+        )
+    return times + 0.0  # turns -0.0 into 0.0
+
+
+def tie_times(times: Floats) -> Floats:
+    """Give times that differ by rounding error the smallest of their values.
+
+    This is the rule of ``aeqSurv`` in R's survival package.
+    """
+    distinct = np.unique(times)
+    apart = np.diff(distinct) > TOLERANCE * max(1.0, float(distinct.mean()))
+    if apart.all():
+        return times
+    first = distinct[np.append(True, apart)]
+    moved = np.isin(times, distinct[1:][~apart])
+    tied = times.copy()
+    tied[moved] = first[np.searchsorted(first, times[moved], side="right") - 1]
+    return tied
+
+
+def _read(values: Any, name: str) -> Column:
+    if isinstance(values, np.generic | np.ndarray) and not values.ndim:
+        values = values.reshape(1)
+    elif not pd.api.types.is_list_like(values):
+        values = [values]
+    return read_column(values, name).decoded()
+
+
+def read_times(times: Any, name: str = "times") -> Floats:
+    """Return one time or several as an array, in the order given; durations become days."""
+    column = _read(times, name)
+    if not len(column.values):
+        raise DataError(f"{name} is empty. Give at least one time.")
+    if len(column.missing):
+        raise DataError(f"{name} has a missing value. Every time must be a number, 0 or more.")
+    if column.kind in ("text", "date"):
+        raise DataError(
+            f"{name} must be numbers or timedeltas from the start of follow-up, "
+            f"not {examples(column.values)}."
+        )
+    return time_values(column)
+
+
+def read_length(length: Any, name: str, in_days: bool) -> float:
+    """Return one positive length of time. It may be a timedelta if the times are `in_days`."""
+    if pd.api.types.is_list_like(length):
+        raise DataError(f"{name} must be a single length of time, not several.")
+    value = float(read_times(length, name)[0])
+    if value == 0:
+        raise DataError(f"{name} must be greater than 0.")
+    if isinstance(length, datetime.timedelta | np.timedelta64) and not in_days:
+        raise DataError(
+            f"{name} is a timedelta, but the times are plain numbers of an unknown unit. "
+            f"Give {name} as a number in the same unit."
+        )
+    return value
+
+
+@suggests_keywords
+def discretize(time: Any, width: Any) -> Any:
+    """Round follow-up times up to the end of their period.
+
+    Parameters
+    ----------
+    time : array_like or scalar
+        Times of 0 or more, as numbers or timedeltas. Missing values stay missing.
+    width : float or timedelta
+        The length of a period, in the unit of `time`. If `time` holds timedeltas, a number
+        means days.
+
+    Returns
+    -------
+    Series, ndarray or scalar
+        ``width * ceil(time / width)``. A Series keeps its index and name, and timedeltas stay
+        timedeltas. Time 0 stays 0, and a time that passes the end of a period by rounding
+        error alone stays in that period.
+
+    Notes
+    -----
+    A subject who is censored within a period then counts as at risk throughout it.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> wsurv.discretize([0, 1, 30, 31], 30)
+    array([ 0., 30., 30., 60.])
+    """
+    column = _read(time, "time")
+    durations = column.kind == "duration"
+    times = time_values(column)
+    step = read_length(width, "width", in_days=durations)
+    with np.errstate(over="ignore"):
+        periods = times / step
+    if (periods > 1e12).any():
+        raise DataError(f"width={width!r} is too small for times of up to {np.nanmax(times):g}.")
+    periods = np.ceil(periods - np.maximum(TOLERANCE, periods * 1e-14)) + 0.0
+    if durations:
+        microseconds = np.rint(periods * step * 86_400e6)
+        ends = np.nan_to_num(microseconds).astype("timedelta64[us]")
+        ends[column.missing] = np.timedelta64("NaT", "us")
+    else:
+        # Three periods of 0.1 should end at 0.3, not at 0.30000000000000004.
+        ends = periods * step
+        if round(step, 9) == step:
+            decimals = next(k for k in range(10) if round(step, k) == step)
+            ends = np.round(ends, decimals)
+    if isinstance(time, pd.Series):
+        return pd.Series(ends, index=time.index, name=time.name)
+    return ends if pd.api.types.is_list_like(time) else ends[0]

@@ -1,0 +1,152 @@
+"""The meaning of each variable: treatment, follow-up, weights and clusters."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.exceptions import DataError, warn
+from wsurv.inputs.columns import Column, check_finite, examples, label, quoted
+from wsurv.inputs.levels import (
+    check_missing_marks,
+    find_levels,
+    look_alike_message,
+    look_alikes,
+    not_numbers,
+)
+from wsurv.inputs.options import suggestion
+from wsurv.inputs.times import TOLERANCE, read_length, tie_times, time_values
+
+
+def read_treatment(column: Column, treated: Any) -> tuple[Ints, tuple[Hashable, Hashable]]:
+    """Return each subject's arm, and the labels of the controls and the treated."""
+    name = column.name
+    column = column.decoded()
+    if column.kind in ("date", "duration"):
+        raise DataError(f"The treatment {name} must have two levels, but holds {column.kind}s.")
+    if column.kind == "number":
+        check_finite(np.asarray(column.values), name)
+    levels = find_levels(column)
+    labels = levels.labels
+    if alike := look_alikes(labels):
+        raise DataError(f"The treatment {look_alike_message(name, alike)}")
+    check_missing_marks(levels)
+    if len(labels) == 1:
+        raise DataError(
+            f"The treatment {name} has only one arm, {labels[0]!r}, in the {len(levels.codes):,} "
+            "rows used. Two arms are needed: check the column, subset= and any dropped rows."
+        )
+    if len(labels) > 2:
+        raise DataError(
+            f"The treatment {name} has {len(labels):,} levels ({examples(labels)}), but exactly "
+            "two arms can be compared. Choose two with subset=, or define two, as in "
+            f"I({quoted(name)} == {labels[-1]!r})."
+        )
+    if treated is None:
+        if labels != (0, 1):
+            raise DataError(
+                f"The treatment {name} has the levels {examples(labels)}. Say which is the "
+                f"treated one, as in treated={labels[1]!r}."
+            )
+        treated = 1
+    treated = label(treated)
+    if not isinstance(treated, Hashable) or treated not in set(labels):
+        raise DataError(
+            f"treated={treated!r} is not a level of {name}, which has {examples(labels)}."
+            f"{suggestion(treated, labels)}"
+        )
+    if treated == labels[1]:
+        return levels.codes.astype(np.intp), (labels[0], labels[1])
+    return 1 - levels.codes.astype(np.intp), (labels[1], labels[0])
+
+
+def read_follow_up(time: Column, event: Column, horizon: Any) -> tuple[dict[str, Any], list[str]]:
+    """Return the fields of a `Sample` that describe follow-up, and notes on them."""
+    time, event = time.decoded(), event.decoded()
+    if time.kind == "boolean" or (_is_binary(time) and _could_be_times(event)):
+        raise DataError(
+            f"The time {time.name} holds only {examples(time.values)}, and the event "
+            f"{event.name} holds {examples(event.values)}. Are time and event swapped? The time "
+            f"comes first: Surv({quoted(event.name)}, {quoted(time.name)})."
+        )
+    given = time_values(time)
+    events = _read_event(event, time.name)
+    times = tie_times(given)
+    notes = []
+    if moved := np.count_nonzero(times != given):
+        notes.append(f"Times that differ by rounding error only were tied ({moved:,} changed).")
+    if horizon is not None:
+        horizon = read_length(horizon, "horizon", in_days=time.kind == "duration")
+        margin = TOLERANCE * max(1.0, horizon)
+        events &= times <= horizon + margin
+        times = np.where(times >= horizon - margin, horizon, times)
+    unit = "days" if time.kind == "duration" else None
+    return {"time": times, "event": events, "time_unit": unit, "horizon": horizon}, notes
+
+
+def _is_binary(column: Column) -> bool:
+    if column.kind != "number":
+        return column.kind == "boolean"
+    values = np.asarray(column.values)
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _could_be_times(column: Column) -> bool:
+    return column.kind == "duration" or (
+        column.kind == "number" and len(np.unique(np.asarray(column.values))) > 3
+    )
+
+
+def _read_event(column: Column, time_name: str) -> Bools:
+    if _is_binary(column):
+        return np.array(column.values, dtype=bool)
+    labels = find_levels(column).labels
+    name, time_name = quoted(column.name), quoted(time_name)
+    problem = f"The event {column.name} must be 0/1 or boolean, but holds {examples(labels)}."
+    if column.kind in ("date", "duration") or len(labels) > 10:
+        raise DataError(
+            f"{problem} Are time and event swapped? The order is Surv(time, event), and the event "
+            "is 1 where it was seen and 0 where the subject was censored."
+        )
+    raise DataError(
+        f"{problem} Say which value is the event, as in Surv({time_name}, {name} == "
+        f"{labels[-1]!r}). Every other value, a competing event included, then counts as censoring."
+    )
+
+
+def read_weights(column: Column, role: str, among: Bools) -> Floats:
+    """Return weights for all rows, NaN where missing, checked `among` the given rows."""
+    column = column.decoded()
+    if column.kind in ("text", "date"):
+        raise not_numbers(column, role)
+    if column.kind == "duration":
+        raise DataError(f"{role} must be numbers, but {column.name} holds durations.")
+    weights = column.floats()
+    used = weights[among & ~np.isnan(weights)]
+    name = role if column.name == role else f"{role}={column.name!r}"
+    check_finite(used, name)
+    if (used < 0).any():
+        raise DataError(
+            f"{name} has negative values: {examples(used[used < 0])}. A weight must be "
+            "positive, or 0 to leave its row out."
+        )
+    return weights
+
+
+def read_cluster(column: Column, arm: Ints, labels: tuple[Hashable, Hashable]) -> Ints:
+    """Return codes in the order of the sorted cluster labels."""
+    levels = find_levels(column.decoded())
+    if column.decoded().kind == "text":
+        check_missing_marks(levels)
+        if alike := look_alikes(levels.labels):
+            warn(look_alike_message(column.name, alike) + " They are kept as separate clusters.")
+    for code, level in enumerate(labels):
+        own = levels.codes[arm == code]
+        if (own == own[0]).all():
+            raise DataError(
+                f"All subjects in arm {level!r} are in one cluster of {column.name}, "
+                f"{levels.labels[own[0]]!r}. A clustered variance needs at least two clusters in "
+                "each arm, and many more to be reliable."
+            )
+    return levels.codes.astype(np.intp)
