@@ -1,1 +1,43 @@
 """Calibrated weighted survival analysis for causal inference."""
+
+from wsurv import datasets, families, simulation
+from wsurv._version import __version__
+from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
+from wsurv.inputs.interactions import interactions
+from wsurv.inputs.times import discretize
+from wsurv.models.curves import SurvivalCurves
+from wsurv.models.hazard_ratio import HazardRatio
+from wsurv.models.propensity import PropensityScore
+from wsurv.results.comparison import (
+    compare,
+    plot_comparison,
+    plot_standardized_difference,
+    standardized_difference,
+)
+from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.propensity import PropensityScoreResults
+
+__all__ = [
+    "DataError",
+    "EstimationError",
+    "HazardRatio",
+    "HazardRatioResults",
+    "PositivityError",
+    "PropensityScore",
+    "PropensityScoreResults",
+    "SurvivalCurves",
+    "SurvivalCurvesResults",
+    "WsurvError",
+    "WsurvWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "discretize",
+    "families",
+    "interactions",
+    "plot_comparison",
+    "plot_standardized_difference",
+    "simulation",
+    "standardized_difference",
+]

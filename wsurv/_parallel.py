@@ -1,5 +1,6 @@
 """Long loops: joblib underneath, a progress bar on top."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
@@ -38,14 +39,15 @@ def run_tasks(
     prefer: str | None = None,
 ) -> list[Answer]:
     """Apply `function` to each task on the active joblib backend; answers keep their order."""
-
-    def numbered(position: int) -> tuple[int, Answer]:
-        return position, function(tasks[position])
-
+    calls = [(function, position, task) for position, task in enumerate(tasks)]
     if joblib.effective_n_jobs(n_jobs) == 1:
-        finished: Iterable[tuple[int, Answer]] = map(numbered, range(len(tasks)))
+        finished: Iterable[tuple[int, Answer]] = itertools.starmap(_numbered, calls)
     else:
         pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered")
-        finished = pool(joblib.delayed(numbered)(position) for position in range(len(tasks)))
+        finished = pool(joblib.delayed(_numbered)(*call) for call in calls)
     answers = dict(track(finished, label=label, progress=progress, total=len(tasks)))
     return [answers[position] for position in range(len(tasks))]
+
+
+def _numbered(function: Callable[[Task], Answer], position: int, task: Task) -> tuple[int, Answer]:
+    return position, function(task)

@@ -114,12 +114,12 @@ class KaplanMeierCurves(InfluenceCurves):
     @cached_property
     def _loading_products(self) -> dict[tuple[int, int], Floats]:
         width = self.maps[0].basis.shape[1]
-        total = 0.0
+        total = np.zeros((width + self.maps[1].basis.shape[1],) * 2)
         for rows in row_blocks(len(self._loadings[0][0]), width):
             both = np.hstack([scale[rows, None] * matrix[rows] for scale, matrix in self._loadings])
-            total = total + both.T @ both
+            total += both.T @ both
         parts = slice(0, width), slice(width, None)
-        return {(a, b): np.asarray(total)[parts[a], parts[b]] for a in (0, 1) for b in (0, 1)}
+        return {(a, b): total[parts[a], parts[b]] for a in (0, 1) for b in (0, 1)}
 
     def _direct_products(self, exits: list[_Exits]) -> Floats:
         if self.sample.cluster is not None:

@@ -61,6 +61,13 @@ class ArmRisk:
         jump = ratio(np.ones_like(self.survivors), self.survivors)
         return self.greenwood[self.step] - self.event * jump[self.step]
 
+    @cached_property
+    def head_counts(self) -> tuple[Floats, Floats]:
+        """The unweighted numbers at risk and of events, among subjects who carry weight."""
+        counted = (self.weights > 0).astype(float)
+        events = np.bincount(self.step, counted * self.event, len(self.events))
+        return self.sum_at_risk(counted), events.astype(float)
+
     def sum_at_risk(self, values: Floats) -> Floats:
         """Sum a value per subject over the risk set of each step."""
         leaving = np.bincount(self.step, values, len(self.events)).astype(float)
@@ -106,4 +113,4 @@ class RiskTable:
     @property
     def last_shared_step(self) -> int:
         """The last step at which both arms are at risk."""
-        return min(np.count_nonzero(arm.at_risk) for arm in self.arms) - 1
+        return min(int(np.count_nonzero(arm.at_risk)) for arm in self.arms) - 1

@@ -8,8 +8,6 @@ from wsurv._typing import Floats, Ints
 from wsurv.inputs.design import Design, row_blocks
 
 INTERCEPT = "Intercept"
-# Eigenvalues below this share of the largest are rounding error.
-_NULL_EIGENVALUE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +44,13 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
     return total
 
 
-def inverse_root(symmetric: Floats) -> Floats:
-    """Return Z with ``Z Z'`` the pseudo-inverse. An arm may lack a direction that both span."""
+def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
+    """Return Z with ``Z Z'`` the pseudo-inverse, as an arm may lack a direction that both span.
+
+    Eigenvalues below `tolerance` times the largest count as rounding error.
+    """
     values, vectors = np.linalg.eigh(symmetric)
-    kept = values > _NULL_EIGENVALUE * values[-1]
+    kept = values > tolerance * values[-1]
     return vectors[:, kept] / np.sqrt(values[kept])
 
 

@@ -7,6 +7,9 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
+from wsurv._typing import Seed
 from wsurv.exceptions import DataError
 
 Arguments = ParamSpec("Arguments")
@@ -47,6 +50,20 @@ def count(name: str, value: Any, least: int) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise DataError(f"{name}={value!r} must be a whole number, {least} or more.")
     return int(value)
+
+
+def seed_of(rng: Seed) -> int:
+    """Reduce any source of randomness to one seed, which workers can then share."""
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence) or rng is None:
+        return int(np.random.default_rng(rng).integers(2**63))
+    return count("rng", rng, 0)
+
+
+def workers(n_jobs: Any) -> int | None:
+    """Return `n_jobs` if joblib can read it."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise DataError(f"n_jobs={n_jobs!r} must be a number of workers, -1 for all, or None.")
+    return None if n_jobs is None else int(n_jobs)
 
 
 def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

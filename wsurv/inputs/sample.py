@@ -38,6 +38,10 @@ class Cohort:
     def nobs(self) -> int:
         return len(self.arm)
 
+    def label(self, arm: int) -> str:
+        """Name an arm in a message, as in ``qsmk=1``."""
+        return f"{self.treatment_name}={self.levels[arm]}"
+
     @cached_property
     def case_weights(self) -> Floats:
         """The sampling weights, or ones."""

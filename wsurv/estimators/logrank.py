@@ -1,0 +1,34 @@
+"""Score tests of equal survival curves. Each function returns the score and its variance."""
+
+import numpy as np
+
+from wsurv.estimators.breslow_peto import BreslowPeto
+from wsurv.estimators.curves import Curves
+from wsurv.estimators.hazard_ratio import WeightedScore
+from wsurv.estimators.risk import ratio
+
+
+def weighted_logrank(score: WeightedScore, cov_type: str) -> tuple[float, float]:
+    """The Breslow-Peto score at theta = 0."""
+    return score.equation.score(0.0), score.variance(0.0, cov_type)
+
+
+def augmented_logrank(curves: Curves) -> tuple[float, float]:
+    """The same score with the hazards of augmented curves.
+
+    Under the null hypothesis the numbers at risk only weight differences of mean zero, so
+    their sampling error drops out.
+    """
+    at_risk = BreslowPeto.of(curves.risk).at_risk
+    survival = curves.estimate(np.arange(at_risk.shape[1]))
+    equation = BreslowPeto.of_curves(at_risk, survival)
+    slopes = equation.by_survival(survival, 0.0)[:, :, None]
+    return equation.score(0.0), float(curves.joint(np.arange(equation.n_steps), slopes).sum())
+
+
+def xie_liu_logrank(score: WeightedScore) -> tuple[float, float]:
+    """The weighted score with the variance of events dealt out at random in each risk set."""
+    at_risk, events = np.sum([arm.head_counts for arm in score.risk.arms], axis=0)
+    spread = ratio(events * (at_risk - events), at_risk * (at_risk - 1))
+    noise = score.event_noise(0.0).sum(axis=0)
+    return score.equation.score(0.0), float(noise @ spread[: len(noise)])

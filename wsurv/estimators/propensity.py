@@ -1,0 +1,140 @@
+"""Propensity scores by calibration or maximum likelihood, with or without a lasso."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wsurv._typing import Floats
+from wsurv.estimators.weighting import ArmScore, Weighting, reweighted_arms
+from wsurv.exceptions import DataError, EstimationError, PositivityError
+from wsurv.glm.basis import Basis
+from wsurv.glm.families import Calibration, Loss, QuasiLogistic
+from wsurv.glm.lasso import LassoFit, Unbounded
+from wsurv.glm.model import CalibratedGLM
+from wsurv.glm.newton import Solution, Status
+from wsurv.glm.positivity import leading, listing, terms_at_fault
+from wsurv.glm.regression import PenalizedDesign
+from wsurv.inputs.design import Design
+from wsurv.inputs.sample import Cohort
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    """A fitted propensity model: `loss` is "cal" or "ml", and `lassos` is by arm."""
+
+    loss: str
+    weighting: Weighting
+    lassos: dict[int, LassoFit] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+
+
+def family_of(loss: str, arm: int) -> Loss:
+    return Calibration(arm) if loss == "cal" else QuasiLogistic()
+
+
+def plain_propensity(cohort: Cohort, design: Design, loss: str, estimand: str) -> Propensity:
+    """Fit without a penalty. The terms of `design` must be linearly independent."""
+    arms = reweighted_arms(estimand)
+    for arm in arms if loss == "cal" else (0, 1):
+        _check_support(cohort, design, arm)
+    basis = Basis.of(design, cohort.case_weights)
+    if loss == "cal":
+        scores = {arm: calibrated_score(cohort, basis, arm) for arm in arms}
+        return Propensity(loss, Weighting(cohort.arm, cohort.case_weights, estimand, scores))
+
+    solution = _solve(cohort, basis, QuasiLogistic())
+    if solution.status is Status.NO_SOLUTION:
+        raise EstimationError(
+            "The logistic propensity model did not converge. Use fewer terms, or fit_regularized."
+        )
+    logit = _logit(basis, solution)
+    scores = {0: ArmScore(-logit, basis), 1: ArmScore(logit, basis)}
+    weighting = Weighting(cohort.arm, cohort.case_weights, estimand, scores)
+    if solution.status is Status.MINIMUM:
+        return Propensity(loss, weighting)
+
+    terms = tuple(design.names[j] for j in leading(solution.step[1:], 0.05))
+    for arm in arms:
+        if not weighting.weights[cohort.arm == arm].any():
+            raise _no_overlap(cohort, arm, terms)
+    caution = (
+        f"Separation: {listing(terms)} predict{'s' * (len(terms) == 1)} {cohort.treatment_name} "
+        f"perfectly for {np.isinf(logit).sum():,} subjects. They have no counterparts in the "
+        "other arm, so the weights cannot balance them. Consider leaving them out."
+    )
+    return Propensity(loss, weighting, cautions=(caution,))
+
+
+def calibrated_score(cohort: Cohort, basis: Basis, arm: int) -> ArmScore:
+    """Calibrate one arm to the other, or raise `PositivityError`."""
+    solution = _solve(cohort, basis, Calibration(arm))
+    if solution.status is not Status.NO_SOLUTION:
+        return ArmScore((2 * arm - 1) * _logit(basis, solution), basis)
+    others = cohort.case_weights * (cohort.arm != arm)
+    terms = basis.matrix[:, 1:]
+    columns = terms_at_fault(terms[cohort.arm == arm], others @ terms / others.sum())
+    if not columns.size:
+        # No proof: the target lies on the edge of the hull, to within rounding error.
+        columns = leading(solution.params[1:], 0.1)
+    raise _no_overlap(cohort, arm, tuple(basis.design.names[j] for j in columns))
+
+
+def lasso_propensity(
+    cohort: Cohort, penalized: PenalizedDesign, loss: str, estimand: str
+) -> Propensity:
+    """Fit with a lasso penalty."""
+    lasso, lassos, scores = penalized.lasso(cohort.case_weights), {}, {}
+    for arm in reweighted_arms(estimand) if loss == "cal" else (1,):
+        member = (cohort.arm == arm).astype(float)
+        try:
+            lassos[arm] = lasso.fit("calibration" if loss == "cal" else "logistic", member)
+        except Unbounded as runaway:
+            terms = tuple(penalized.design.names[j] for j in runaway.columns)
+            raise _no_overlap(cohort, arm, terms, 'raise alpha, or pass alpha="cv"') from None
+        scores[arm] = ArmScore(penalized.standardized.predict(lassos[arm]))
+    if loss == "ml":
+        scores[0] = ArmScore(-scores[1].logit)
+    return Propensity(loss, Weighting(cohort.arm, cohort.case_weights, estimand, scores), lassos)
+
+
+def _solve(cohort: Cohort, basis: Basis, family: Loss) -> Solution:
+    treatment, weights = cohort.arm.astype(float), cohort.case_weights
+    model = CalibratedGLM(treatment, basis.matrix, family, var_weights=weights, hasconst=False)
+    return model._solve()
+
+
+def _logit(basis: Basis, solution: Solution) -> Floats:
+    """Return the log odds of treatment, infinite for subjects that a runaway carries off.
+
+    Their odds are then exactly 0, so a trace of weight cannot keep a risk set alive.
+    """
+    logit = basis.matrix @ solution.params
+    if solution.status is Status.LIMIT:
+        carried = (basis.matrix @ solution.step * np.sign(logit) > 0.01) & (np.abs(logit) > 15)
+        logit[carried] *= np.inf
+    return logit
+
+
+def _check_support(cohort: Cohort, design: Design, arm: int) -> None:
+    size = np.count_nonzero(cohort.arm == arm)
+    if design.names and len(design.names) + 1 >= size:
+        raise DataError(
+            f"The arm {cohort.label(arm)} has {size:,} subjects, too few to support "
+            f"{len(design.names):,} independent terms and an intercept. Use fit_regularized, "
+            "or fewer terms."
+        )
+
+
+def _no_overlap(
+    cohort: Cohort, arm: int, terms: tuple[str, ...], lasso_remedy: str = "use fit_regularized"
+) -> PositivityError:
+    estimand = "att" if arm else "atc"
+    return PositivityError(
+        f"Positivity fails in the arm {cohort.label(arm)}: no weights make it match the arm "
+        f"{cohort.label(1 - arm)} on {listing(terms)}. Some subjects there have no counterparts "
+        "in this arm. Remedies: restrict the cohort with subset=; merge rare levels or drop "
+        f'the terms; change the target, to estimand="{estimand}" or to estimand="ato" with '
+        f'method="ml"; or {lasso_remedy}.',
+        cohort.levels[arm],
+        terms,
+    )

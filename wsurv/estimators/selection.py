@@ -1,0 +1,101 @@
+"""Double selection: lassos choose each arm's terms, and unpenalised calibration refits them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.breslow_peto import BreslowPeto
+from wsurv.estimators.propensity import Propensity, calibrated_score
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weighting import ArmScore
+from wsurv.exceptions import PositivityError
+from wsurv.glm.basis import Basis
+from wsurv.glm.lasso import LassoFit
+from wsurv.glm.positivity import listing
+from wsurv.glm.regression import PenalizedDesign
+from wsurv.inputs.rank import independent_terms
+from wsurv.inputs.sample import Cohort
+
+# The shares of an arm's selected terms, strongest first, that are tried in turn.
+_SHARES = (1.0, 0.75, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The outcome lassos by arm, and the refitted score, or None if an arm has no solution."""
+
+    lassos: dict[int, LassoFit]
+    propensity: Propensity | None
+    cautions: tuple[str, ...]
+
+
+def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
+    """Return each arm's outcome for selecting terms: B, at the lasso-weighted estimate."""
+    equation = BreslowPeto.of(risk)
+    theta = equation.solve()
+    return [equation.subject_terms(risk, arm, theta) for arm in (0, 1)]
+
+
+def curve_outcomes(risk: RiskTable) -> list[Floats]:
+    """Return each arm's outcome for selecting terms: its mean imputed survival over time."""
+    outcomes = []
+    for arm in risk.arms:
+        steps = arm.step[arm.event] if arm.event.any() else np.zeros(1, dtype=int)
+        deciles = np.quantile(steps, np.arange(1, 10) / 10, method="lower")
+        outcomes.append(np.mean([arm.imputed_survival(step) for step in deciles], axis=0))
+    return outcomes
+
+
+def double_selection(
+    cohort: Cohort, penalized: PenalizedDesign, first: Propensity, outcomes: list[Floats]
+) -> Selection:
+    """Calibrate each arm on the terms of its propensity lasso and of its outcome lasso."""
+    weighting = first.weighting
+    lassos, scores, cautions = {}, {}, []
+    for arm in weighting.reweighted:
+        response = np.zeros(cohort.nobs)
+        response[weighting.rows[arm]] = outcomes[arm]
+        lassos[arm] = penalized.lasso(weighting.regression_weights(arm)).fit("squares", response)
+    for arm, outcome in lassos.items():
+        ranked = _ranked(first.lassos[arm], outcome)
+        try:
+            scores[arm], kept = _largest_solvable(cohort, penalized, ranked, arm)
+        except PositivityError as error:
+            caution = (
+                f"The {len(ranked)} terms selected for the arm {cohort.label(arm)} have no "
+                f"calibrated solution, nor has the stronger half ({listing(error.terms)})."
+            )
+            return Selection(lassos, None, (caution,))
+        if kept < len(ranked):
+            names = tuple(penalized.design.names[j] for j in ranked[kept:])
+            cautions.append(
+                f"The {len(ranked)} terms selected for the arm {cohort.label(arm)} have no "
+                f"calibrated solution, so refit left out the weakest: {listing(names)}."
+            )
+    return Selection(lassos, Propensity("cal", replace(weighting, scores=scores)), tuple(cautions))
+
+
+def _ranked(*fits: LassoFit) -> Ints:
+    """Order the union of the terms by their size relative to the largest of their own lasso."""
+    strength: dict[int, float] = {}
+    for fit in fits:
+        sizes = np.abs(fit.slopes) / np.abs(fit.slopes).max(initial=0.0)
+        for column, size in zip(fit.columns.tolist(), sizes, strict=True):
+            strength[column] = strength.get(column, 0.0) + size
+    return np.array(sorted(strength, key=lambda column: -strength[column]), dtype=int)
+
+
+def _largest_solvable(
+    cohort: Cohort, penalized: PenalizedDesign, ranked: Ints, arm: int
+) -> tuple[ArmScore, int]:
+    sizes = sorted({int(np.ceil(share * len(ranked))) for share in _SHARES}, reverse=True)
+    for size in sizes:
+        design = penalized.design.select(np.sort(ranked[:size]))
+        basis = Basis.of(independent_terms(design, cohort.case_weights)[0], cohort.case_weights)
+        try:
+            return calibrated_score(cohort, basis, arm), size
+        except PositivityError:
+            if size == sizes[-1]:
+                raise
+    raise AssertionError("the last size returns or raises")

@@ -1,0 +1,201 @@
+"""What the models with an outcome share: their data, their options and their weights."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weighting import TARGET_ARMS, Weighting
+from wsurv.exceptions import DataError, warn
+from wsurv.glm.regression import PenalizedDesign, Tuning
+from wsurv.inputs import readers
+from wsurv.inputs.options import choose
+from wsurv.inputs.rank import varying_terms
+from wsurv.inputs.sample import Cohort, Sample
+from wsurv.models.methods import Form, Method
+from wsurv.models.propensity import fit_propensity
+from wsurv.results.outcome import Analysis, OutcomeResults
+from wsurv.results.propensity import PropensityScoreResults
+
+Results = TypeVar("Results", bound=OutcomeResults)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that it takes to run an analysis again on another sample."""
+
+    method: Method
+    cov_type: str
+    tuning: Tuning | None = None
+    propensity_tuning: Tuning | None = None
+
+    def quiet(self) -> "Plan":
+        tunings = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
+        return Plan(self.method, self.cov_type, *tunings)
+
+
+class OutcomeModel(Generic[Results]):
+    """A sample with its estimand, and perhaps a propensity fit to reuse."""
+
+    _sample: Sample
+    _estimand: str
+    _reused: PropensityScoreResults | None
+
+    @classmethod
+    def _of(
+        cls, sample: Sample, estimand: str | None, reused: PropensityScoreResults | None = None
+    ) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(sample, estimand, reused)
+        return model
+
+    def _adopt(
+        self, sample: Sample, estimand: str | None, reused: PropensityScoreResults | None
+    ) -> None:
+        inherited = reused.estimand if reused is not None else None
+        estimand = choose("estimand", estimand or inherited or "ate", TARGET_ARMS)
+        if estimand != "ate" and sample.confounders is None:
+            raise DataError(
+                f"estimand={estimand!r} needs confounders= or propensity=. Weights of your own "
+                "define their population themselves."
+            )
+        self._sample, self._estimand = sample, estimand
+        self._reused = reused and _aligned(reused, sample, estimand)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome, as statsmodels' ``summary_col`` expects it."""
+        return self._sample.outcome_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The label of the treatment effect, in patsy's style."""
+        name, levels = self._sample.treatment_name, self._sample.levels
+        return [name if levels == (0, 1) else f"{name}[T.{levels[1]}]"]
+
+    def _objection(self, method: Method) -> str | None:
+        """Say why this model cannot run `method`, if it cannot."""
+        if method.name == "weighted":
+            return "without weights=" if self._sample.weights is None else None
+        if method.loss is not None and self._sample.confounders is None:
+            return "without confounders= or propensity="
+        if (method.loss is None and self._estimand != "ate") or (
+            method.loss == "cal" and self._estimand == "ato"
+        ):
+            return f"with estimand={self._estimand!r}"
+        if self._reused is not None and method.loss is not None:
+            penalized = self._reused._tuning is not None
+            if (method.loss, method.penalized) != (self._reused.method, penalized):
+                call = "fit_regularized" if penalized else "fit"
+                return f"with a propensity from {call}(method={self._reused.method!r})"
+        return None
+
+    def _fit(self, method: Method, cov_type: str | None, tuning: Tuning | None = None) -> Results:
+        propensity_tuning = tuning if self._reused is None else self._reused._tuning
+        plan = Plan(method, method.cov_type(cov_type, self._sample), tuning, propensity_tuning)
+        results = self._run(plan)
+        for caution in results._warnings:
+            warn(caution)
+        return results
+
+    def _run(self, plan: Plan) -> Results:
+        """Fit in silence: whatever deserves a warning is left in the results."""
+        raise NotImplementedError
+
+    def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:
+        """Find the weights. With them comes the design for any outcome lassos."""
+        sample, method = self._sample, plan.method
+        propensity, penalized = None, None
+        if method.loss is None:
+            given = sample.weights if method.name == "weighted" else None
+            weighting = Weighting(sample.arm, sample.case_weights, given=given)
+        else:
+            propensity = self._reused
+            if propensity is None:
+                tuning = plan.propensity_tuning
+                propensity, penalized = fit_propensity(method.loss, self._estimand, tuning, sample)
+            weighting = propensity._weighting
+            if plan.tuning is not None and method.form is not Form.WEIGHTED:
+                penalized = _outcome_design(sample, plan.tuning, propensity, penalized)
+        analysis = Analysis(
+            model=self,
+            sample=sample,
+            method=method.name,
+            description=method.description,
+            cov_type=plan.cov_type,
+            cov_types=method.cov_types_for(sample),
+            weighting=weighting,
+            risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
+            propensity=propensity,
+            refit=functools.partial(_refit, type(self), self._estimand, plan.quiet()),
+            lassos=propensity._lassos if propensity else (),
+            cautions=propensity._cautions if propensity else (),
+        )
+        return analysis, penalized
+
+
+def baseline_of(propensity: Any, confounders: Any, weights: Any) -> Cohort | None:
+    """Check that one source of weights at most is given; return the cohort of a reused fit."""
+    sources = {"confounders": confounders, "propensity": propensity, "weights": weights}
+    given = [f"{name}=" for name, value in sources.items() if value is not None]
+    if len(given) > 1:
+        raise DataError(f"{' and '.join(given)} each define the weights. Pass only one of them.")
+    if propensity is None:
+        return None
+    if not isinstance(propensity, PropensityScoreResults):
+        raise DataError(
+            "propensity= takes the results of PropensityScore(...).fit(). For scores from "
+            "elsewhere, pass their inverse-probability weights as weights=."
+        )
+    if propensity._refit is None:
+        raise DataError(
+            "These weights were selected for one outcome and cannot be reused. Pass the results "
+            "of PropensityScore(...).fit_regularized() instead."
+        )
+    return propensity._cohort
+
+
+def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> PropensityScoreResults:
+    """Return a reused fit on the rows of `sample`, in their order."""
+    if estimand != fit.estimand:
+        raise DataError(
+            f"estimand={estimand!r} differs from that of the propensity fit, {fit.estimand!r}. "
+            f"Fit PropensityScore with estimand={estimand!r}."
+        )
+    rows = readers.rows_in(fit._cohort, sample)
+    propensity = fit._fit
+    if not np.array_equal(rows, np.arange(fit.nobs)):
+        propensity = replace(propensity, weighting=propensity.weighting.take(rows))
+    elif sample.cluster is None or fit._cohort.cluster is not None:
+        return fit
+    if fit._fit.lassos and sample.cluster is not None and fit._cohort.cluster is None:
+        raise DataError("The propensity lasso split clusters across folds. Fit it with cluster=.")
+    return PropensityScoreResults(
+        sample,
+        propensity,
+        tuning=fit._tuning,
+        lassos=fit._lassos,
+        cautions=fit._cautions,
+        refit=fit._refit,
+    )
+
+
+def _outcome_design(
+    sample: Sample,
+    tuning: Tuning,
+    propensity: PropensityScoreResults,
+    ready: PenalizedDesign | None,
+) -> PenalizedDesign | None:
+    """Return the design for outcome lassos, or None if neither stage has a penalty."""
+    if ready is not None and ready.tuning == tuning:
+        return ready
+    if tuning.alpha == 0 and not propensity._fit.lassos:
+        return None
+    assert sample.confounders is not None
+    return PenalizedDesign(sample, varying_terms(sample.confounders)[0], tuning)
+
+
+def _refit(kind: type[OutcomeModel[Results]], estimand: str, plan: Plan, sample: Sample) -> Results:
+    return kind._of(sample, estimand)._run(plan)

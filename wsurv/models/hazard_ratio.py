@@ -1,0 +1,93 @@
+"""The marginal hazard ratio."""
+
+from dataclasses import replace
+
+from wsurv.estimators.augmented import OutcomeModels
+from wsurv.estimators.hazard_ratio import WeightedTheta, linearized_theta, per_time_theta
+from wsurv.estimators.selection import hazard_ratio_outcomes
+from wsurv.exceptions import EstimationError
+from wsurv.glm.regression import PenalizedDesign
+from wsurv.models.base import Plan
+from wsurv.models.methods import Form
+from wsurv.models.weighted import WeightedModel
+from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.outcome import Analysis
+from wsurv.results.outcome_models import lasso_records
+from wsurv.results.regularization import LassoRecord
+
+
+class HazardRatio(WeightedModel[HazardRatioResults]):
+    """The hazard ratio of a baseline treatment, adjusted for confounding by weighting.
+
+    Parameters
+    ----------
+    time : array_like
+        The time to the event or to censoring.
+    event : array_like
+        1 or True for an event, 0 or False for censoring.
+    treatment : array_like
+    exog : array_like, DataFrame or sparse matrix, optional
+        The confounder terms. An intercept is added if there is none.
+    propensity, weights, treated, estimand, sampling_weights, cluster, horizon, missing
+        As in `from_formula`.
+
+    Notes
+    -----
+    The estimate is causal if the confounders are complete, the propensity model is right, and
+    censoring does not depend on the covariates within an arm. Ties follow Breslow.
+
+    References
+    ----------
+    Xu, W., Zhang, Y., Gerhard, T. and Tan, Z. Re-examining and calibrating weighted survival
+    analysis for causal inference.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> data = wsurv.datasets.load_nhefs()
+    >>> model = wsurv.HazardRatio.from_formula(
+    ...     "Surv(months, death) ~ qsmk", data, confounders="sex + race + age + I(age**2)"
+    ... )
+    >>> model.fit().hazard_ratio().round(2)
+          estimate    se  lower  upper  pvalue
+    qsmk      0.97  0.11   0.78    1.2    0.78
+    """
+
+    _fallback = "rca"
+    _selection_outcomes = hazard_ratio_outcomes
+
+    def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:
+        analysis, penalized = super()._weigh(plan)
+        shared = slice(analysis.risk.last_shared_step + 1)
+        for arm, counts in enumerate(analysis.risk.arms):
+            if not counts.events[shared].any():
+                when = " while the other arm is followed" * bool(counts.events.any())
+                raise EstimationError(
+                    f"The arm {self._sample.label(arm)} has no events{when}, so the hazard ratio "
+                    "is not finite. Compare risks with SurvivalCurves instead."
+                )
+        return analysis, penalized
+
+    def _estimate(
+        self, analysis: Analysis, form: Form, models: OutcomeModels
+    ) -> HazardRatioResults:
+        parts = analysis.sample, analysis.risk, analysis.weighting
+        if form is Form.LINEARIZED:
+            theta, fits = linearized_theta(*parts, models)
+            if (design := models.penalized) is not None:
+                lassos = [LassoRecord.of("outcome", a, f.params, design) for a, f in fits.items()]
+                analysis = replace(analysis, lassos=(*analysis.lassos, *lassos))
+            return HazardRatioResults(analysis, theta)
+        if form is not Form.PER_TIME:
+            return HazardRatioResults(analysis, WeightedTheta(*parts))
+
+        theta, series, steps = per_time_theta(*parts, models)
+        lassos = [record for one in series for record in lasso_records(one, analysis, [*one.fits])]
+        notes = []
+        if steps[-1] < analysis.risk.last_shared_step:
+            notes.append(
+                f"theta uses follow-up to {analysis.risk.times[steps[-1] - 1]:g}. Later, an "
+                "augmented estimate of survival or of the share at risk is not positive."
+            )
+        analysis = replace(analysis, lassos=(*analysis.lassos, *lassos), notes=tuple(notes))
+        return HazardRatioResults(analysis, theta, series)

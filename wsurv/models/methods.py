@@ -1,0 +1,77 @@
+"""The table of estimators: one row for each ``method``."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from wsurv.estimators.greenwood import GREENWOOD_TYPES
+from wsurv.inputs.options import choose
+from wsurv.inputs.sample import Cohort
+
+
+class Form(Enum):
+    """How the outcome enters, once there are weights."""
+
+    WEIGHTED = auto()
+    # As WEIGHTED, after the outcome has helped to select the terms of new weights.
+    RESELECTED = auto()
+    # One outcome regression in each arm. It exists for theta only.
+    LINEARIZED = auto()
+    # Outcome regressions at every time.
+    PER_TIME = auto()
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator. `loss` is that of its propensity model, and None if it has none."""
+
+    name: str
+    description: str
+    loss: str | None
+    cov_types: tuple[str, ...]
+    default_cov_type: str
+    form: Form = Form.WEIGHTED
+    logistic: bool = False
+    grouped: bool = False
+    penalized: bool = False
+
+    def cov_types_for(self, cohort: Cohort) -> tuple[str, ...]:
+        """Return the variances that apply; Greenwood's forms cannot allow for clusters."""
+        clustered = cohort.cluster is not None
+        return tuple(c for c in self.cov_types if not (clustered and c in GREENWOOD_TYPES))
+
+    def cov_type(self, requested: str | None, cohort: Cohort) -> str:
+        if requested is None:
+            return self.default_cov_type
+        context = f"with method={self.name!r}" + " and cluster=" * (cohort.cluster is not None)
+        return choose("cov_type", requested, self.cov_types_for(cohort), context)
+
+
+_ROBUST, _CAL, _HC3 = "survival_robust", "calibrated", "calibrated_hc3"
+_FIXED = (*GREENWOOD_TYPES, _ROBUST)
+_CALIBRATED = (*_FIXED, _CAL, _HC3)
+
+
+def _per_time(name: str, description: str, *, logistic: bool, grouped: bool = False) -> Method:
+    return Method(name, description, "cal", (_CAL,), _CAL, Form.PER_TIME, logistic, grouped)
+
+
+_PLAIN = [
+    Method("cal_lin", "calibrated weights, linear outcome models", "cal", _CALIBRATED, _CAL),
+    _per_time("cal", "calibrated weights, logistic outcome models", logistic=True),
+    Method("ml", "maximum-likelihood weights", "ml", (*_FIXED, "stacked"), "stacked"),
+    Method("weighted", "the weights given", None, _FIXED, _ROBUST),
+    Method("unweighted", "no adjustment for confounding", None, _FIXED, _ROBUST),
+]
+_PENALIZED = [
+    Method("refit", "cal_lin on terms chosen by lassos", "cal", _CALIBRATED, _HC3, Form.RESELECTED),
+    Method("rca", "calibration lasso, one outcome lasso", "cal", (_CAL,), _CAL, Form.LINEARIZED),
+    _per_time("rcal_lin", "calibration lasso, linear outcome lassos", logistic=False),
+    _per_time("rcal", "calibration lasso, logistic outcome lassos", logistic=True),
+    _per_time("rcal_lin_group", "rcal_lin with a group lasso", logistic=False, grouped=True),
+    _per_time("rcal_group", "rcal with a group lasso", logistic=True, grouped=True),
+    Method("rcw", "calibration lasso weights, no outcome model", "cal", _FIXED, _ROBUST),
+    Method("rml", "logistic lasso weights", "ml", _FIXED, _ROBUST),
+]
+METHODS = {row.name: row for row in _PLAIN} | {
+    row.name: replace(row, penalized=True) for row in _PENALIZED
+}

@@ -1,0 +1,191 @@
+"""The propensity model on its own."""
+
+import functools
+import numbers
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+
+from wsurv._typing import Seed
+from wsurv.estimators.propensity import lasso_propensity, plain_propensity
+from wsurv.estimators.weighting import TARGET_ARMS
+from wsurv.exceptions import DataError, warn
+from wsurv.glm.positivity import listing
+from wsurv.glm.regression import PenalizedDesign, Tuning
+from wsurv.inputs import readers
+from wsurv.inputs.options import choose, count, seed_of, suggests_keywords, workers
+from wsurv.inputs.rank import independent_terms, varying_terms
+from wsurv.inputs.sample import Cohort
+from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.regularization import LassoRecord
+
+
+class PropensityScore:
+    """A logistic model of treatment, fitted without sight of any outcome.
+
+    Parameters
+    ----------
+    treatment : array_like
+    exog : array_like, DataFrame or sparse matrix
+        The confounder terms. An intercept is added if there is none.
+    treated, estimand, sampling_weights, cluster, missing
+        As in `HazardRatio.from_formula`.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> data = wsurv.datasets.load_nhefs()
+    >>> score = wsurv.PropensityScore.from_formula("qsmk ~ sex + age", data).fit()
+    >>> score.balance().round(3)
+          before  after
+    term
+    sex    0.172    0.0
+    age    0.309    0.0
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        treatment: Any,
+        exog: Any,
+        *,
+        treated: Hashable = None,
+        estimand: str = "ate",
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._estimand = choose("estimand", estimand, TARGET_ARMS)
+        self._cohort = readers.cohort_from_arrays(
+            treatment,
+            exog,
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            missing=missing,
+        )
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        treated: Hashable = None,
+        estimand: str = "ate",
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from ``"treatment ~ confounders"``.
+
+        The options are those of `HazardRatio.from_formula`.
+        """
+        model = cls.__new__(cls)
+        model._estimand = choose("estimand", estimand, TARGET_ARMS)
+        model._cohort = readers.cohort_from_formula(
+            formula,
+            data,
+            env=readers.capture_environment(eval_env),
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            missing=missing,
+            subset=subset,
+        )
+        return model
+
+    @suggests_keywords
+    def fit(self, method: str = "cal") -> PropensityScoreResults:
+        """Fit without a penalty.
+
+        Parameters
+        ----------
+        method : {"cal", "ml"}
+            ``"cal"`` fits a model for each arm, whose weights give it exactly the target
+            population's mean of every term. ``"ml"`` is ordinary logistic regression.
+
+        Raises
+        ------
+        PositivityError
+            If no weights calibrate an arm.
+        """
+        return self._fit(method, None)
+
+    @suggests_keywords
+    def fit_regularized(
+        self,
+        method: str = "cal",
+        alpha: float | str = "cv",
+        cv: int = 5,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> PropensityScoreResults:
+        """Fit the loss of `fit` with a lasso penalty.
+
+        The other options are those of `HazardRatio.fit_regularized`.
+        """
+        return self._fit(method, read_tuning(alpha, cv, rng, n_jobs, progress))
+
+    def _fit(self, method: str, tuning: Tuning | None) -> PropensityScoreResults:
+        loss = choose("method", method, ("cal", "ml"))
+        if self._estimand == "ato":
+            choose("method", method, ("ml",), 'with estimand="ato"')
+        results = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
+        for caution in results._warnings:
+            warn(caution)
+        return results
+
+
+def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | None) -> Tuning:
+    if isinstance(alpha, str) and alpha == "cv":
+        penalty = None
+    elif isinstance(alpha, numbers.Real) and 0 <= float(alpha) < np.inf:
+        penalty = float(alpha)
+    else:
+        raise DataError(f'alpha={alpha!r} must be "cv" or a number that is 0 or more.')
+    return Tuning(penalty, count("cv", cv, 2), seed_of(rng), workers(n_jobs), progress)
+
+
+def fit_propensity(
+    loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
+) -> tuple[PropensityScoreResults, PenalizedDesign | None]:
+    """Return the fit without warning of anything, and the design that its lassos ran on."""
+    assert cohort.confounders is not None
+    penalized, lassos = None, []
+    # Without a penalty the lasso is the plain fit, which knows how to prove a failure.
+    if tuning is None or tuning.alpha == 0:
+        design, dropped = independent_terms(cohort.confounders, cohort.case_weights)
+        fit = plain_propensity(cohort, design, loss, estimand)
+    else:
+        design, dropped = varying_terms(cohort.confounders)
+        penalized = PenalizedDesign(cohort, design, tuning)
+        fit = lasso_propensity(cohort, penalized, loss, estimand)
+        lassos = [
+            LassoRecord.of("propensity", arm, lasso, penalized) for arm, lasso in fit.lassos.items()
+        ]
+    results = PropensityScoreResults(
+        cohort,
+        fit,
+        tuning=tuning,
+        lassos=lassos,
+        cautions=[*dropped_terms(dropped), *fit.cautions],
+        refit=functools.partial(_refit, loss, estimand, tuning and tuning.quiet()),
+    )
+    return results, penalized
+
+
+def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[str]:
+    note = f"Dropped from the {model} as constant, duplicated or collinear: {listing(names, 20)}."
+    return [note] if names else []
+
+
+def _refit(
+    loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
+) -> PropensityScoreResults:
+    return fit_propensity(loss, estimand, tuning, cohort)[0]

@@ -1,0 +1,263 @@
+"""The constructors and fit methods that `HazardRatio` and `SurvivalCurves` share."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+from wsurv._typing import Floats, Seed
+from wsurv.estimators.augmented import OutcomeModels
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.selection import double_selection
+from wsurv.exceptions import DataError
+from wsurv.glm.regression import PenalizedDesign
+from wsurv.inputs import readers
+from wsurv.inputs.options import choose, suggests_keywords
+from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
+from wsurv.models.methods import METHODS, Form, Method
+from wsurv.models.propensity import read_tuning
+from wsurv.results.outcome import Analysis
+from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.regularization import LassoRecord
+
+
+class WeightedModel(OutcomeModel[Results]):
+    """A model whose estimators are the rows of `METHODS`."""
+
+    # The paper's estimator, which stands in where refit has no solution.
+    _fallback: ClassVar[str]
+    # From a risk table to each arm's outcome for selecting terms.
+    _selection_outcomes: ClassVar[Callable[[RiskTable], list[Floats]]]
+
+    @suggests_keywords
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        treatment: Any,
+        exog: Any = None,
+        *,
+        propensity: PropensityScoreResults | None = None,
+        weights: Any = None,
+        treated: Hashable = None,
+        estimand: str | None = None,
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        horizon: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        sample = readers.sample_from_arrays(
+            time,
+            event,
+            treatment,
+            exog,
+            baseline=baseline_of(propensity, exog, weights),
+            weights=weights,
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            horizon=horizon,
+            missing=missing,
+        )
+        self._adopt(sample, estimand, propensity)
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        confounders: Any = None,
+        propensity: PropensityScoreResults | None = None,
+        weights: Any = None,
+        treated: Hashable = None,
+        estimand: str | None = None,
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        horizon: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Surv(time, event) ~ treatment"``. Each part may be an expression, as in
+            ``Surv(days / 365.25, status == 2)``. Formulas are evaluated as Python code, so
+            they must come from a trusted source.
+        data : DataFrame or dict of arrays
+            pandas or Polars. It is never changed.
+        confounders : str, list of str or DataFrame, optional
+            A patsy right-hand side, column names, or the output of `interactions`.
+        propensity : PropensityScoreResults, optional
+            Instead of `confounders`: a fit on the same rows, reused across outcomes.
+        weights : str or array_like, optional
+            Instead of `confounders`: your own inverse-probability weights, taken as fixed.
+        treated : optional
+            The treated level. Required unless the treatment is 0/1 or boolean.
+        estimand : {"ate", "att", "atc", "ato"}, optional
+            The target population: everyone, the treated, the controls, or the overlap, which
+            needs a maximum-likelihood score. The default is that of `propensity`, else "ate".
+        sampling_weights : str or array_like, optional
+            How many members of the population each row stands for. Every model uses them.
+        cluster : str or array_like, optional
+            Labels of groups whose members may be dependent.
+        horizon : float, optional
+            Follow-up is cut off here.
+        missing : {"drop", "raise"}
+            ``"drop"`` leaves out incomplete rows, with a warning that counts them.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or patsy.EvalEnvironment
+            Where names in the formulas are looked up; 0 is the caller's namespace.
+        """
+        sample = readers.sample_from_formula(
+            formula,
+            data,
+            env=readers.capture_environment(eval_env),
+            confounders=confounders,
+            baseline=baseline_of(propensity, confounders, weights),
+            weights=weights,
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            horizon=horizon,
+            missing=missing,
+            subset=subset,
+        )
+        return cls._of(sample, estimand, propensity)
+
+    @suggests_keywords
+    def fit(self, method: str | None = None, cov_type: str | None = None) -> Results:
+        """Fit without a penalty.
+
+        Parameters
+        ----------
+        method : {"cal_lin", "cal", "ml", "weighted", "unweighted"}, optional
+            Calibrated weights with linear or logistic outcome models, maximum-likelihood
+            weights, the given ``weights``, or none. The default is ``"cal_lin"`` with
+            confounders, and otherwise follows ``propensity`` or ``weights``.
+        cov_type : str, optional
+            ``"model_based"``, ``"survival_naive"`` or ``"survival_robust"``, which take the
+            weights as fixed; ``"stacked"`` for ``ml``; ``"calibrated"`` for ``cal_lin`` and
+            ``cal``; or ``"calibrated_hc3"`` for ``cal_lin``. The default allows for the
+            estimation of the weights.
+
+        Raises
+        ------
+        PositivityError
+            If no weights calibrate an arm.
+        EstimationError
+            If the estimate is not finite.
+        """
+        if method is None and self._reused is not None and self._reused._tuning is not None:
+            return self.fit_regularized(
+                "refit" if self._reused.method == "cal" else "rml", "cv", cov_type
+            )
+        if method is None:
+            method = "unweighted" if self._sample.weights is None else "weighted"
+            if self._sample.confounders is not None:
+                method = "ml" if self._reused and self._reused.method == "ml" else "cal_lin"
+        return self._fit(self._method(method, penalized=False), cov_type)
+
+    @suggests_keywords
+    def fit_regularized(
+        self,
+        method: str = "refit",
+        alpha: float | str = "cv",
+        cov_type: str | None = None,
+        cv: int = 5,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Results:
+        """Fit with lassos, for many confounder terms.
+
+        Parameters
+        ----------
+        method : str
+            ``"refit"`` runs ``cal_lin`` on the terms that a propensity and an outcome lasso
+            select. The paper's estimators keep the lassos' shrinkage, so their intervals cover
+            less often: ``"rca"`` (theta only), ``"rcal_lin"``, ``"rcal"``, their group lassos
+            over time ``"rcal_lin_group"`` and ``"rcal_group"``, and the weights alone,
+            ``"rcw"`` and ``"rml"``.
+        alpha : float or "cv"
+            A number fixes every penalty, on standardised terms.
+        cov_type : str, optional
+            As in `fit`. The default for ``refit`` is ``"calibrated_hc3"``.
+        cv : int
+            The number of folds. They are stratified by arm and keep clusters whole.
+        rng : int or Generator
+            Seeds the folds.
+        n_jobs : int, optional
+            Workers, through joblib. It never changes the result.
+        progress : bool, optional
+            By default a bar appears for long fits in a terminal or notebook.
+        """
+        row = self._method(method, penalized=True)
+        return self._fit(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
+
+    def _method(self, name: str, *, penalized: bool) -> Method:
+        valid = [row for row in METHODS.values() if self._objection(row) is None]
+        here = [row.name for row in valid if row.penalized == penalized]
+        other_call = "fit" if penalized else "fit_regularized"
+        objection = ""
+        if isinstance(name, str) and name in METHODS:
+            objection = self._objection(METHODS[name]) or f"here: it belongs to {other_call}"
+        if not here:
+            names = ", ".join(repr(row.name) for row in valid)
+            raise DataError(
+                f"method={name!r} is not valid {objection or 'here'}. Call {other_call} with "
+                f"one of: {names}."
+            )
+        return METHODS[choose("method", name, here, objection)]
+
+    def _run(self, plan: Plan) -> Results:
+        analysis, penalized = self._weigh(plan)
+        method = plan.method
+        # With no penalty at all, every term is selected and the weights are final already.
+        if method.form is Form.RESELECTED and penalized is not None:
+            analysis, method = self._reselect(analysis, penalized, method)
+        models = OutcomeModels(penalized, method.logistic, method.grouped)
+        return self._estimate(analysis, method.form, models)
+
+    def _estimate(self, analysis: Analysis, form: Form, models: OutcomeModels) -> Results:
+        raise NotImplementedError
+
+    def _reselect(
+        self, analysis: Analysis, penalized: PenalizedDesign, method: Method
+    ) -> tuple[Analysis, Method]:
+        sample, first = self._sample, analysis.propensity
+        assert first is not None
+        outcomes = type(self)._selection_outcomes(analysis.risk)
+        selection = double_selection(sample, penalized, first._fit, outcomes)
+        if selection.propensity is None:
+            method = METHODS[self._fallback]
+            caution = (
+                f"{selection.cautions[0]} So these are the results of method={method.name!r} with "
+                f"cov_type={method.default_cov_type!r}, whose intervals tend to be too narrow."
+            )
+            return replace(
+                analysis,
+                method=method.name,
+                description=method.description,
+                cov_type=method.default_cov_type,
+                cov_types=method.cov_types,
+                cautions=(*analysis.cautions, caution),
+            ), method
+
+        weighting = selection.propensity.weighting
+        lassos = [LassoRecord.of("outcome", *item, penalized) for item in selection.lassos.items()]
+        cautions = (*analysis.cautions, *selection.cautions)
+        return replace(
+            analysis,
+            weighting=weighting,
+            risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
+            propensity=PropensityScoreResults(
+                sample, selection.propensity, tuning=None, lassos=(), cautions=cautions, refit=None
+            ),
+            lassos=(*analysis.lassos, *lassos),
+            cautions=cautions,
+        ), method

@@ -1,0 +1,162 @@
+"""What every results class offers: the subjects, their weights and their balance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.estimators.balance import effective_size, relative_difference
+from wsurv.estimators.weighting import Weighting
+from wsurv.exceptions import DataError
+from wsurv.inputs.readers import capture_environment, further_terms
+from wsurv.inputs.sample import Cohort
+from wsurv.reporting import figures
+from wsurv.results.regularization import LassoRecord, RegularizationResults
+from wsurv.results.wording import ESTIMANDS
+
+# A relative difference above this counts as imbalance.
+IMBALANCE = 0.1
+
+
+class WeightedResults:
+    """The part of a fit that does not concern the outcome."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        weighting: Weighting,
+        method: str,
+        lassos: Sequence[LassoRecord],
+        cautions: Sequence[str],
+    ) -> None:
+        self._cohort, self._weighting, self._method = cohort, weighting, method
+        self._lassos = tuple(lassos)
+        self._cautions = tuple(cautions)
+
+    @property
+    def _warnings(self) -> list[str]:
+        """What the user is warned of at the fit, and reminded of in the summary."""
+        warnings = list(self._cautions)
+        for arm, rows in enumerate(self._weighting.rows):
+            weights = self._weighting.total[rows]
+            size, largest = effective_size(weights), weights.max() / weights.sum()
+            if size < len(rows) / 10 or largest > max(0.1, 5 / len(rows)):
+                warnings.append(
+                    f"A few subjects dominate the arm {self._cohort.label(arm)}: one carries "
+                    f"{largest:.0%} of its weight, and its {len(rows):,} subjects count as "
+                    f"{size:,.1f}. Intervals may be too narrow. Check the overlap, and consider "
+                    "restricting the cohort or another estimand."
+                )
+        return warnings
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects in the fit."""
+        return self._cohort.nobs
+
+    @property
+    def method(self) -> str:
+        """The estimator."""
+        return self._method
+
+    @property
+    def estimand(self) -> str | None:
+        """The target population, or None where the user's own weights define it."""
+        return self._weighting.estimand if self._weighting.given is None else None
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each subject's inverse-probability weight in their own arm, without sampling weights."""
+        return pd.Series(self._weighting.weights, self._cohort.index, name="weight", copy=True)
+
+    @property
+    def effective_sample_size(self) -> pd.Series:
+        """Kish's effective size of each arm, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
+        sizes = [effective_size(self._weighting.total[rows]) for rows in self._weighting.rows]
+        return pd.Series(sizes, self._arms, name="effective_sample_size")
+
+    @property
+    def regularization(self) -> RegularizationResults | None:
+        """The penalties, terms and cross-validation of the lassos; None if there were none."""
+        return RegularizationResults(self._cohort, self._lassos) if self._lassos else None
+
+    @property
+    def _arms(self) -> pd.Index:
+        return pd.Index(self._cohort.levels, name="arm", tupleize_cols=False)
+
+    def weight_summary(self) -> pd.DataFrame:
+        """Describe each arm's weights, multiplied by any sampling weights."""
+        arms = [self._weighting.total[rows] for rows in self._weighting.rows]
+        rows = [
+            (len(w), effective_size(w), w.sum(), w.min(), np.median(w), w.max(), w.max() / w.sum())
+            for w in arms
+        ]
+        names = ["subjects", "effective", "sum", "min", "median", "max", "max_share"]
+        return pd.DataFrame(rows, self._arms, names)
+
+    def balance(self, terms: Any = None) -> pd.DataFrame:
+        """Return the relative difference between the arms, ``before`` and ``after`` weighting.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            A patsy right-hand side, columns of the data, or a matrix of terms. They need not be
+            in the model. The default is the confounders.
+
+        Notes
+        -----
+        The relative difference is the absolute difference in weighted means over the root of
+        the average weighted variance of the two arms. ``before`` keeps any sampling weights.
+        """
+        cohort = self._cohort
+        design = cohort.confounders
+        if terms is not None:
+            design = further_terms(cohort, terms, capture_environment(0))
+        if design is None:
+            raise DataError("This fit has no confounders. Name the terms: balance(terms=...).")
+        weights = {"before": cohort.case_weights, "after": self._weighting.total}
+        columns = {when: relative_difference(design, cohort.arm, w) for when, w in weights.items()}
+        return pd.DataFrame(columns, pd.Index(design.names, name="term"))
+
+    def balance_summary(self, terms: Any = None) -> pd.DataFrame:
+        """Return the range of `balance` and the count of terms above 0.1, before and after."""
+        table = self.balance(terms)
+        columns = {"terms": len(table), "min": table.min(), "max": table.max()}
+        return pd.DataFrame({**columns, "imbalanced": (table > IMBALANCE).sum()})
+
+    def plot_balance(self, terms: Any = None, *, most: int = 25, ax: Any = None) -> Any:
+        """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
+        return figures.balance(self.balance(terms), threshold=IMBALANCE, most=most, ax=ax)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        cohort = self._cohort
+        dropped = ", ".join(f"{n:,} ({why})" for why, n in cohort.dropped.items() if n)
+        estimand = ESTIMANDS[self.estimand] if self.estimand else "set by the given weights"
+        if self.method == "unweighted":
+            estimand = "crude comparison"
+        facts = [
+            ("Estimand", estimand),
+            ("Treated", cohort.label(1)),
+            ("Subjects", f"{self.nobs:,}"),
+            ("Rows dropped", dropped or "0"),
+        ]
+        if cohort.confounders is not None and self.method != "unweighted":
+            facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
+        if cohort.cluster is not None:
+            facts.append(("Clusters", f"{cohort.cluster.max() + 1:,}"))
+        if cohort.sampling_weights is not None:
+            facts.append(("Sampling weights", "yes"))
+        return facts
+
+    def _lasso_tables(self) -> dict[str, pd.DataFrame]:
+        if self.regularization is None:
+            return {}
+        groups = self.regularization.penalties.groupby(["model", "arm"], sort=False)
+        table = groups[["alpha", "terms"]].median()
+        if groups.size().max() == 1:
+            return {"Lassos": table}
+        return {"Lassos (medians over time)": table.assign(fits=groups.size())}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: method={self.method!r}, {self.nobs:,} subjects>"

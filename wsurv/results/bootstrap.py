@@ -1,0 +1,116 @@
+"""The nonparametric bootstrap of a whole analysis."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from wsurv._parallel import run_tasks
+from wsurv._typing import Floats, Seed
+from wsurv.exceptions import EstimationError, WsurvError, warn
+from wsurv.inputs.options import count, fraction, seed_of, workers
+from wsurv.inputs.sample import Cohort
+from wsurv.reporting.summary import Summary
+
+
+class BootstrapResults:
+    """Estimates from resampled subjects, or resampled clusters.
+
+    Attributes
+    ----------
+    reps : int
+        Replicates drawn.
+    failed : int
+        Replicates on which the fit had no solution.
+    """
+
+    def __init__(self, estimate: pd.Series, outcomes: list[Floats | str]) -> None:
+        self._estimate = estimate
+        self._failures = {at: out for at, out in enumerate(outcomes) if isinstance(out, str)}
+        self._values = {at: out for at, out in enumerate(outcomes) if not isinstance(out, str)}
+        self.reps, self.failed = len(outcomes), len(self._failures)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each replicate that succeeded and a column for each estimate."""
+        values = np.array(list(self._values.values()))
+        return pd.DataFrame(values, list(self._values), self._estimate.index)
+
+    @property
+    def failures(self) -> pd.Series:
+        """The error of each replicate that failed."""
+        return pd.Series(self._failures, dtype=object)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the replicates."""
+        return self.replicates.std()
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates with percentile intervals, and the replicates behind each."""
+        replicates, tail = self.replicates, fraction("alpha", alpha) / 2
+        lower, upper = replicates.quantile(tail), replicates.quantile(1 - tail)
+        columns = {"estimate": self._estimate, "se": self.bse, "lower": lower, "upper": upper}
+        columns["replicates"] = replicates.count()
+        return pd.DataFrame({name: c.to_numpy() for name, c in columns.items()}, self.bse.index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return `table` with the count of failures and their reasons."""
+        facts = [("Replicates", f"{self.reps:,}"), ("Failed", f"{self.failed:,}")]
+        notes = [f"{n:,} failed with: {why}" for why, n in self.failures.value_counts()[:3].items()]
+        caption = f"{100 * (1 - fraction('alpha', alpha)):g}% percentile intervals"
+        return Summary("Bootstrap", facts, [self.table(alpha)], [caption], notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def bootstrap(
+    cohort: Cohort,
+    estimate: pd.Series,
+    statistic: Callable[[Any], Floats],
+    *,
+    reps: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> BootstrapResults:
+    """Apply `statistic` to resamples. Each depends on the seed and its own number alone."""
+    reps, n_jobs = count("reps", reps, 2), workers(n_jobs)
+    # Batches are few, since each carries the data to its worker.
+    n_batches = min(reps, 20 * joblib.effective_n_jobs(n_jobs))
+    batches = [batch.tolist() for batch in np.array_split(np.arange(reps), n_batches)]
+    task = functools.partial(_replicates, cohort, statistic, seed_of(rng))
+    finished = run_tasks(task, batches, label="Bootstrap", n_jobs=n_jobs, progress=progress)
+    results = BootstrapResults(estimate, [outcome for batch in finished for outcome in batch])
+    if results.failed:
+        report = (
+            f"{results.failed:,} of {reps:,} bootstrap replicates failed, the first with: "
+            f"{results.failures.iloc[0]}"
+        )
+        if reps - results.failed < 2:
+            raise EstimationError(report)
+        warn(f"{report} The intervals rest on the others and may be too narrow.")
+    if (results.replicates.isna().any().to_numpy() & estimate.notna().to_numpy()).any():
+        warn("Some estimates are undefined in some replicates; table() counts those behind each.")
+    return results
+
+
+def _replicates(
+    cohort: Cohort, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
+) -> list[Floats | str]:
+    outcomes: list[Floats | str] = []
+    n_units = int(cohort.units.max()) + 1
+    for number in numbers:
+        drawn = np.random.default_rng([seed, number]).integers(n_units, size=n_units)
+        resample = cohort.resample(np.bincount(drawn, minlength=n_units)[cohort.units])
+        try:
+            if resample.arm.min() == resample.arm.max():
+                raise EstimationError("The resample holds only one arm.")
+            outcomes.append(statistic(resample))
+        except WsurvError as error:
+            outcomes.append(str(error))
+    return outcomes

@@ -1,0 +1,158 @@
+"""Several fits side by side."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from wsurv.exceptions import DataError
+from wsurv.reporting import figures
+from wsurv.results.curve_plots import time_label
+from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
+
+Fit = HazardRatioResults | SurvivalCurvesResults
+Fits = Mapping[Hashable, Fit] | Iterable[Fit]
+_STATISTICS = ["estimate", "se", "lower", "upper"]
+
+
+def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    """Set several fits side by side.
+
+    Parameters
+    ----------
+    results : list or dict of results
+        All hazard ratios or all curves. A dict's keys name the fits; otherwise their methods do.
+    times : array_like, optional
+        For curves. The default is the times of the first fit's summary.
+    alpha : float
+
+    Returns
+    -------
+    DataFrame
+        The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
+        fit. For theta there is a row per outcome, and for survival a row per arm and time.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> model = wsurv.HazardRatio.from_formula(
+    ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+    ... )
+    >>> table = wsurv.compare([model.fit(method) for method in ("unweighted", "ml", "cal_lin")])
+    >>> list(table["se"])
+    ['unweighted', 'ml', 'cal_lin']
+    """
+    long = _stacked(results, times, alpha)
+    rows = long.index.droplevel("fit").unique()
+    fits = long.index.unique("fit")
+    wide = {(name, fit): long.loc[fit, name].reindex(rows) for name in _STATISTICS for fit in fits}
+    return pd.DataFrame(wide, rows).rename_axis(columns=[None, "fit"])
+
+
+def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    """Draw a forest plot of several hazard ratios on `ax`, and return it.
+
+    `results` is as in `compare`.
+    """
+    table = _stacked(results, None, alpha)
+    if "outcome" not in table.index.names:
+        raise DataError("This plot is for hazard ratios. For curves: plot_standardized_difference.")
+    several = len(table.index.unique("outcome")) > 1
+    labels = [f"{outcome}: {fit}" if several else fit for fit, outcome in table.index]
+    return plot_hazard_ratios(table.set_axis(labels), alpha, ax)
+
+
+def standardized_difference(
+    a: SurvivalCurvesResults, b: SurvivalCurvesResults, times: ArrayLike
+) -> pd.DataFrame:
+    """Measure the gap between two fits of the same curves in standard errors.
+
+    Returns
+    -------
+    DataFrame
+        For each arm and time, the ``difference`` of `a` less `b`, and its absolute value over
+        each fit's standard error: ``by_se_a`` and ``by_se_b``.
+
+    Notes
+    -----
+    This is a description, not a test, since two fits of one data set are correlated. The paper
+    takes note of values above 1.5.
+    """
+    if not all(isinstance(fit, SurvivalCurvesResults) for fit in _alike([a, b])):
+        raise DataError("a and b must be results of survival curves. For theta, use compare.")
+    first, second = a.survival(times), b.survival(times)
+    difference = first["estimate"] - second["estimate"]
+    scaled = {
+        name: difference.abs() / table["se"].where(table["se"] > 0)
+        for name, table in {"by_se_a": first, "by_se_b": second}.items()
+    }
+    return first[["arm", "time"]].assign(difference=difference, **scaled)
+
+
+def plot_standardized_difference(
+    a: SurvivalCurvesResults, b: SurvivalCurvesResults, times: ArrayLike, *, ax: Any = None
+) -> Any:
+    """Draw `standardized_difference` over time on `ax`, and return it."""
+    table = standardized_difference(a, b, times)
+    first, second = _names([a, b], ["", ""])
+    return figures.standardized_difference(
+        table,
+        names=(first, second),
+        treatment_name=a._sample.treatment_name,
+        time_label=time_label(a._sample.time_unit),
+        ax=ax,
+    )
+
+
+def _alike(fits: list[Any]) -> list[Any]:
+    kinds = (HazardRatioResults, SurvivalCurvesResults)
+    if not fits or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
+        raise DataError("Pass fitted results that are all hazard ratios or all survival curves.")
+    arms = list(dict.fromkeys(fit._sample.levels for fit in fits))
+    if len(arms) > 1:
+        raise DataError(f"The fits have different (control, treated) arms: {arms}. Match treated=.")
+    return fits
+
+
+def _names(fits: list[Any], outcomes: list[str]) -> list[str]:
+    """Name fits by method, adding what tells apart those of one outcome."""
+    names = [fit.method for fit in fits]
+    details = [
+        [fit.estimand for fit in fits],
+        [fit.cov_type for fit in fits],
+        range(1, len(fits) + 1),
+    ]
+    for detail in details:
+        keys = list(zip(outcomes, names, strict=True))
+        kinds = Counter(key for key, _ in set(zip(keys, detail, strict=True)))
+        pairs = zip(keys, detail, strict=True)
+        names = [f"{key[1]}, {value}" if kinds[key] > 1 else key[1] for key, value in pairs]
+    return names
+
+
+def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
+    """Return one long table whose index starts with the name of the fit."""
+    if not isinstance(results, Iterable):
+        raise DataError("results must be a list or dict of fitted results.")
+    fits = _alike(list(results.values() if isinstance(results, Mapping) else results))
+    if isinstance(fits[0], HazardRatioResults):
+        if times is not None:
+            raise DataError("times= applies to survival curves, not to hazard ratios.")
+        outcomes = [fit._sample.outcome_name for fit in fits]
+        tables = [
+            fit._table(alpha).set_axis(pd.Index([outcome], name="outcome"))
+            for fit, outcome in zip(fits, outcomes, strict=True)
+        ]
+    else:
+        times = fits[0]._report_times if times is None else times
+        outcomes = [""] * len(fits)
+        tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
+        tables = [table[~table.index.duplicated()] for table in tables]
+    names = list(map(str, results)) if isinstance(results, Mapping) else _names(fits, outcomes)
+    fit_names = np.repeat(names, [len(table) for table in tables])
+    long = pd.concat(tables)[_STATISTICS].assign(fit=fit_names).set_index("fit", append=True)
+    return long.reorder_levels(["fit", *tables[0].index.names])

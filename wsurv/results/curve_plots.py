@@ -1,0 +1,110 @@
+"""Survival curves laid out as the tables that the figures draw."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.inputs.options import choose
+from wsurv.reporting import figures
+
+if TYPE_CHECKING:
+    from wsurv.results.curves import SurvivalCurvesResults
+
+_KINDS = ("survival", "risk")
+
+
+def curves(
+    results: "SurvivalCurvesResults",
+    kind: str,
+    interval: str | None,
+    at_risk: bool | str,
+    censor_marks: bool,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    sample, arms = results._sample, results._risk.arms
+    labels = _labels(results, kind, interval, alpha)
+    whole = results.survival(alpha=alpha)
+    lines, marks = [], []
+    for level, arm in zip(sample.levels, arms, strict=True):
+        line = _spanning(whole[whole["arm"] == level], 1.0, arm.end).assign(arm=level)
+        times = np.unique(sample.time[arm.rows][~arm.event & (arm.weights > 0)])
+        heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
+        lines.append(line)
+        marks.append(pd.DataFrame({"time": times, "estimate": heights}).assign(arm=level))
+    table = pd.concat(lines, ignore_index=True)
+    intervals = table if interval else None
+    if interval == "band":
+        intervals = results.confidence_band(alpha=alpha).query("arm != 'difference'")
+    censored = pd.concat(marks, ignore_index=True) if censor_marks else None
+    if kind == "risk":
+        table, intervals, censored = (_flipped(part, 1.0) for part in (table, intervals, censored))
+
+    counts, column = None, "at_risk"
+    if isinstance(at_risk, str):
+        column = f"{choose('at_risk', at_risk, ['weighted'], 'beside True and False')}_at_risk"
+        labels["at_risk_label"] = "Weighted number at risk"
+    if at_risk:
+        counts = results.at_risk(figures.round_times(max(arm.end for arm in arms), most=7))
+        counts = counts.rename(columns={column: "count"})
+    return figures.curves(
+        table,
+        levels=sample.levels,
+        treatment_name=sample.treatment_name,
+        value_label="Survival probability" if kind == "survival" else "Risk",
+        intervals=intervals,
+        censored=censored,
+        at_risk=counts,
+        ax=ax,
+        **labels,
+    )
+
+
+def difference(
+    results: "SurvivalCurvesResults", kind: str, interval: str | None, alpha: float, ax: Any
+) -> Any:
+    sample, risk = results._sample, results._risk
+    labels = _labels(results, kind, interval, alpha)
+    end = min(arm.end for arm in risk.arms)
+    times = np.append(risk.times[risk.times < end], end)
+    table = _spanning(results.contrast(times, alpha=alpha), 0.0, end)
+    intervals = table if interval else None
+    if interval == "band":
+        intervals = results.confidence_band(alpha=alpha).query("arm == 'difference'")
+    if kind == "risk":
+        table, intervals = _flipped(table, 0.0), _flipped(intervals, 0.0)
+    label = f"{kind.capitalize()} difference, {sample.label(1)} less {sample.label(0)}"
+    return figures.difference(table, value_label=label, intervals=intervals, ax=ax, **labels)
+
+
+def time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"
+
+
+def _labels(
+    results: "SurvivalCurvesResults", kind: str, interval: str | None, alpha: float
+) -> dict[str, Any]:
+    choose("kind", kind, _KINDS)
+    if interval is not None:
+        choose("interval", interval, ("pointwise", "band"), "beside None")
+    name = "simultaneous band" if interval == "band" else "pointwise interval"
+    return {
+        "time_label": time_label(results._sample.time_unit),
+        "interval_label": f"{100 * (1 - alpha):g}% {name}",
+    }
+
+
+def _spanning(table: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
+    """Extend a step function back to the value `start` at time 0, and forward to `end`."""
+    values = table[["time", "estimate", "lower", "upper"]]
+    rows = np.vstack([[0.0, start, start, start], values.to_numpy()])
+    return pd.DataFrame(np.vstack([rows, [end, *rows[-1, 1:]]]), columns=values.columns)
+
+
+def _flipped(table: Any, total: float) -> Any:
+    """Turn survival into ``total - survival``."""
+    if table is None:
+        return None
+    sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+    return table.assign(**{new: total - table[old] for new, old in sources.items() if new in table})

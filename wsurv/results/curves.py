@@ -1,0 +1,407 @@
+"""The results of a model of survival curves."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from wsurv._typing import Floats, Seed
+from wsurv.estimators import bands, logrank
+from wsurv.estimators.augmented import AugmentedCurves
+from wsurv.estimators.curves import ColumnCurves, Curves, InfluenceCurves
+from wsurv.estimators.hazard_ratio import WeightedScore
+from wsurv.exceptions import DataError, EstimationError, warn
+from wsurv.inputs.options import choose, count, fraction, seed_of
+from wsurv.inputs.sample import Sample
+from wsurv.inputs.times import read_times
+from wsurv.reporting import figures
+from wsurv.reporting.summary import Summary
+from wsurv.results import curve_plots, effects, inference
+from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.inference import ChiSquaredTest
+from wsurv.results.outcome import Analysis, OutcomeResults
+from wsurv.results.outcome_models import outcome_model
+from wsurv.results.readings import Readings, by_arm, snapped
+
+CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", "hazard_ratio")
+
+
+class SurvivalCurvesResults(OutcomeResults):
+    """Each arm's survival curve in the target population, and the effects that follow.
+
+    Notes
+    -----
+    A curve is carried forward from an arm's last event to the end of its follow-up. Past that
+    it is NaN, with a warning. Contrasts are of treated against control. A ratio has its ``se``
+    on the log scale. Every ``alpha`` is the level of the intervals: 0.05 gives 95%.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        curves: Curves,
+        curves_for: Callable[[str], Curves] | None = None,
+        *,
+        on_demand: bool = False,
+    ) -> None:
+        super().__init__(analysis)
+        self._curves = curves
+        # Gives the same curves under another variance, where there is another.
+        self._curves_for = curves_for
+        # Whether each new time costs a cross-validated lasso.
+        self._on_demand = on_demand
+        self._series = self._curves.series if isinstance(self._curves, AugmentedCurves) else []
+
+    def _read(self, times: ArrayLike | None) -> Readings:
+        """Read the curves at the user's times, or silently at every event time."""
+        if times is None:
+            grid = self._risk.times if self._risk.times.size else np.zeros(1)
+            return Readings(self._sample, self._curves, grid)
+        return Readings(self._sample, self._curves, read_times(times)).warn_past_follow_up()
+
+    @property
+    def _report_times(self) -> Floats:
+        """A few round times at which both arms are followed."""
+        end = min(arm.end for arm in self._risk.arms)
+        times = figures.round_times(end, most=7)[1:] if end > 0 else np.empty(0)
+        return times if times.size else np.array([end])
+
+    def _survival(self, readings: Readings, critical: float, transform: str) -> pd.DataFrame:
+        estimate, covariance = readings.estimate, readings.covariance
+        tables = {
+            level: inference.survival_table(
+                estimate[arm], inference.standard_error(covariance[arm, arm]), critical, transform
+            )
+            for arm, level in enumerate(self._sample.levels)
+        }
+        return by_arm(tables, time=readings.times)
+
+    def survival(
+        self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the probability of surviving past `times`, the control arm's rows first.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is every event time of either arm, within the arm's follow-up.
+        transform : {"loglog", "log", "plain"}
+            The scale of the interval. ``"log"`` is R's default and ``"plain"`` the paper's.
+        alpha : float
+        """
+        choose("transform", transform, inference.TRANSFORMS)
+        readings = self._read(times)
+        table = self._survival(readings, inference.normal_quantile(alpha), transform)
+        if isinstance(self._curves, ColumnCurves):
+            for note in readings.irregularities(table["estimate"].to_numpy().reshape(2, -1)):
+                warn(note)
+        if times is None:
+            return table[readings.followed.ravel()].reset_index(drop=True)
+        return table
+
+    def contrast(
+        self, times: ArrayLike, kind: str = "survival_difference", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare the arms at `times`.
+
+        Parameters
+        ----------
+        times : array_like
+        kind : {"survival_difference", "risk_difference", "risk_ratio", "hazard_ratio"}
+            ``"hazard_ratio"`` is the ratio of the probabilities of the event in each period,
+            given survival to its ``start``. Each time ends a period, and the first period
+            starts with follow-up.
+        alpha : float
+        """
+        choose("kind", kind, CONTRASTS)
+        readings, critical = self._read(times), inference.normal_quantile(alpha)
+        if kind == "hazard_ratio":
+            return effects.period_hazard_ratios(readings, critical)
+        values = readings.estimate if kind == "survival_difference" else 1 - readings.estimate
+        if kind == "risk_ratio":
+            table = inference.ratio_table(values, readings.covariance, critical, "risk")
+        else:
+            table = inference.difference_table(values, readings.covariance, critical)
+        table.insert(0, "time", readings.times)
+        return table
+
+    def compare_variances(self, times: ArrayLike) -> pd.DataFrame:
+        """Return standard errors of survival, with a column for each variance that applies.
+
+        ``attrs["assumes"]`` of the table says in a line what each variance assumes.
+        """
+        times, columns = self._read(times).times, {}
+        for cov_type in self._assumptions:
+            curves = self._curves
+            if self._curves_for is not None and cov_type != self.cov_type:
+                curves = self._curves_for(cov_type)
+            covariance = Readings(self._sample, curves, times).covariance
+            columns[cov_type] = inference.standard_error(np.diagonal(covariance).T.ravel())
+        table = pd.DataFrame(columns, self._arm_by_time(times))
+        table.attrs["assumes"] = self._assumptions
+        return table
+
+    def _arm_by_time(self, times: Floats, *more: str) -> pd.MultiIndex:
+        arms = pd.Index([*self._sample.levels, *more], tupleize_cols=False)
+        return pd.MultiIndex.from_product([arms, times], names=["arm", "time"])
+
+    def influence(self, times: ArrayLike) -> pd.DataFrame:
+        """Return each subject's influence on survival, with a column for each arm and time.
+
+        ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each cluster first.
+        """
+        self._require_influence()
+        assert isinstance(self._curves, InfluenceCurves)
+        readings = self._read(times)
+        values = np.hstack([self._curves.influence(a, *readings.selector()) for a in (0, 1)])
+        values = np.where(readings.followed.ravel(), self.nobs * values, np.nan)
+        return pd.DataFrame(values, self._sample.index, self._arm_by_time(readings.times))
+
+    def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
+        """Test that the arms have equal survival at all of `times`."""
+        readings = Readings(self._sample, self._curves, read_times(times))
+        if not readings.followed.all():
+            end = min(arm.end for arm in self._risk.arms)
+            raise DataError(f"Both arms are followed only up to {end:g}: test no later times.")
+        steps, picks = readings.selector()
+        size = len(readings.times)
+        joint = self._curves.joint(steps, np.stack([-picks, picks]))
+        covariance = joint.reshape(2, size, 2, size).sum(axis=(0, 2))
+        name = f"Wald test of equal survival at {', '.join(f'{t:g}' for t in readings.times)}"
+        return inference.chi_squared(name, np.diff(readings.estimate, axis=0)[0], covariance)
+
+    def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
+        """Test that the two curves are equal.
+
+        Parameters
+        ----------
+        kind : {"score", "xie_liu"}
+            ``"score"`` is the weighted log-rank score over the fit's own variance of it.
+            ``"xie_liu"`` is for teaching: its variance holds only if survival does not depend
+            on covariates. Without weights it is the classical log-rank test.
+        """
+        choose("kind", kind, ("score", "xie_liu"))
+        score = WeightedScore(self._sample, self._risk, self._weighting)
+        augmented = isinstance(self._curves, ColumnCurves)
+        if kind == "xie_liu":
+            if augmented or self._sample.cluster is not None:
+                raise DataError(
+                    'Xie and Liu\'s test allows for no clusters or augmentation. Use kind="score".'
+                )
+            return inference.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
+        name = f"Log-rank test of equal curves ({self.cov_type} variance)"
+        if augmented:
+            return inference.chi_squared(name, *logrank.augmented_logrank(self._curves))
+        return inference.chi_squared(name, *logrank.weighted_logrank(score, self.cov_type))
+
+    def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each arm's mean survival time up to `horizon`, their difference and ratio."""
+        times = read_times(horizon, "horizon")
+        if len(times) != 1 or times[0] == 0:
+            raise DataError(f"horizon={horizon!r} must be one positive time.")
+        table = effects.restricted_means(self._read(times), inference.normal_quantile(alpha))
+        return table.set_axis(pd.Index([*self._sample.levels, "difference", "ratio"], dtype=object))
+
+    def quantile(
+        self, q: ArrayLike = 0.5, transform: str = "loglog", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the time by which a share `q` of each arm has had the event.
+
+        The interval inverts the pointwise intervals of `survival`, and ``se`` is the standard
+        error that its length implies. A value is NaN where the curve does not fall that far.
+        """
+        shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
+        critical = inference.normal_quantile(alpha)
+        table = self._survival(self._read(None), critical, transform)
+        halves = np.split(np.arange(len(table)), 2)
+        tables = {
+            level: effects.quantiles(table.iloc[rows], arm.end, shares, critical)
+            for level, rows, arm in zip(self._sample.levels, halves, self._risk.arms, strict=True)
+        }
+        return by_arm(tables, q=shares)
+
+    def confidence_band(
+        self,
+        times: ArrayLike | None = None,
+        transform: str = "loglog",
+        alpha: float = 0.05,
+        *,
+        reps: int = 1000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return limits that hold at all times at once, for each arm and their ``"difference"``.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is every event time at which each arm has had 10 events and has 10
+            subjects left. Further out, the normal approximation is too poor for a band.
+        transform : {"loglog", "log", "plain"}
+            The scale of each arm's band. That of the difference is plain.
+        alpha : float
+            Each of the three bands misses its curve somewhere with this probability.
+        reps : int
+            Draws of Gaussian multipliers.
+        rng : int or Generator
+        """
+        if times is None:
+            times = self._risk.times[bands.stable_steps(self._risk) - 1]
+            if not times.size:
+                raise EstimationError(
+                    f"At no time have both arms had {bands.LEAST_COUNT} events with as many "
+                    "subjects left, so a band is unreliable. Use pointwise intervals or pass times."
+                )
+        readings, normal = self._read(times), inference.normal_quantile(alpha)
+        estimate, covariance = readings.estimate, readings.covariance
+        difference_se = inference.difference_table(estimate, covariance, normal)["se"]
+        se = np.vstack([inference.standard_error(np.diagonal(covariance).T), difference_se])
+        se_by_step = np.zeros((3, len(readings.steps)))
+        np.fmax.at(se_by_step.T, readings.position, se.T)
+        generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
+        drawn = bands.critical_values(
+            self._curves, readings.steps, se_by_step, alpha, reps, generator
+        )
+        critical = np.maximum(drawn, normal)
+        tables = {
+            level: inference.survival_table(estimate[arm], se[arm], critical[arm], transform)
+            for arm, level in enumerate(self._sample.levels)
+        }
+        difference = inference.difference_table(estimate, covariance, critical[2])
+        tables["difference"] = difference.drop(columns="pvalue")
+        return by_arm(tables, time=readings.times)
+
+    def e_value(self, times: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
+        """Return how strong unmeasured confounding must be to explain each risk ratio away.
+
+        ``e_value_limit`` is for the limit of the interval that is nearest to 1.
+        """
+        ratios = self.contrast(times, "risk_ratio", alpha)
+        return pd.concat([ratios["time"], inference.e_values(ratios)], axis=1)
+
+    def at_risk(self, times: ArrayLike) -> pd.DataFrame:
+        """Count the subjects ``at_risk`` at each time, the ``events`` so far, and the weight."""
+        times, tables = read_times(times), {}
+        for level, arm in zip(self._sample.levels, self._risk.arms, strict=True):
+            order = np.argsort(self._sample.time[arm.rows])
+            follow_up = self._sample.time[arm.rows][order]
+            exact = snapped(times, follow_up)
+            gone = np.searchsorted(follow_up, exact)
+            events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
+            weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
+            columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
+            tables[level] = pd.DataFrame(columns)
+        return by_arm(tables, time=times)
+
+    def outcome_model(self, arm: Hashable, time: float) -> Any:
+        """Return one arm's calibrated regression of imputed survival at `time`.
+
+        Returns
+        -------
+        statsmodels GLMResults or RegularizationResults
+            The latter for a lasso. The standard errors are sandwich estimates that take the
+            weights and the imputed outcome as given.
+        """
+        readings = Readings(self._sample, self._curves, read_times(time, "time"))
+        return outcome_model(self._analysis, readings, arm)
+
+    def linear_fallbacks(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """List the logistic outcome models that had no fit and were replaced by linear ones."""
+        return self._fallbacks(self._series, self._read(times).steps)
+
+    def bootstrap(
+        self,
+        reps: int,
+        *,
+        times: ArrayLike | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Resample subjects or clusters `reps` times, and refit every model on each.
+
+        It gives each arm's survival and their ``"difference"`` at `times`, by default those of
+        the summary. The result depends on `rng` but not on `n_jobs` or the joblib backend.
+        """
+        times = self._read(self._report_times if times is None else times).times
+        estimate = pd.Series(self._point_estimates(times), self._arm_by_time(times, "difference"))
+        values = functools.partial(_replicate, self._analysis.refit, times)
+        return bootstrap(
+            self._sample, estimate, values, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+        )
+
+    def _point_estimates(self, times: Floats) -> Floats:
+        control, treated = Readings(self._sample, self._curves, times).estimate
+        return np.concatenate([control, treated, treated - control])
+
+    def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
+        """Describe the fit, with survival, its difference and the variances at a few `times`."""
+        readings = self._read(self._report_times if times is None else times)
+        critical, level = inference.normal_quantile(alpha), f"{100 * (1 - alpha):g}%"
+        survival = self._survival(readings, critical, "loglog").set_index(["arm", "time"])
+        difference = inference.difference_table(readings.estimate, readings.covariance, critical)
+        arms = f"{self._sample.label(1)} less {self._sample.label(0)}"
+        tables = {
+            f"Survival, with {level} log-log intervals": survival.rename_axis(
+                [self._sample.treatment_name, "time"]
+            ),
+            f"Survival difference, {arms}": difference.set_axis(
+                pd.Index(readings.times, name="time")
+            ),
+        }
+        followed = readings.times[readings.followed.all(axis=0)]
+        if len(self._assumptions) > 1 and followed.size:
+            variances = self.compare_variances(followed.max()).droplevel("time").T
+            variances.columns = [self._sample.label(arm) for arm in (0, 1)]
+            caption = f"Standard errors of survival at {followed.max():g} side by side"
+            tables[caption] = variances.assign(assumes=pd.Series(self._assumptions))
+        notes = []
+        if isinstance(self._curves, ColumnCurves):
+            checked = readings if self._on_demand else self._read(None)
+            notes += checked.irregularities(checked.estimate)
+            notes += self._fallback_notes(self._fallbacks(self._series, checked.steps))
+        return self._summary("Survival curves", "events before censoring", tables, notes)
+
+    def plot(
+        self,
+        kind: str = "survival",
+        *,
+        interval: str | None = "pointwise",
+        at_risk: bool | str = True,
+        censor_marks: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the two curves on `ax`, and return it.
+
+        Parameters
+        ----------
+        kind : {"survival", "risk"}
+        interval : {"pointwise", "band", None}
+            ``"band"`` is `confidence_band` with its defaults.
+        at_risk : {True, False, "weighted"}
+            The table under the curves: raw counts, none, or sums of weights.
+        censor_marks : bool
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        return curve_plots.curves(self, kind, interval, at_risk, censor_marks, alpha, ax)
+
+    def plot_difference(
+        self,
+        kind: str = "survival",
+        *,
+        interval: str | None = "pointwise",
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw treated less control over time on `ax`, and return it. See `plot` for options."""
+        return curve_plots.difference(self, kind, interval, alpha, ax)
+
+
+def _replicate(
+    refit: Callable[[Sample], SurvivalCurvesResults], times: Floats, sample: Sample
+) -> Floats:
+    return refit(sample)._point_estimates(times)

@@ -1,0 +1,81 @@
+"""Effects that combine a pair of curves over several times."""
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.exceptions import DataError
+from wsurv.inputs.design import row_blocks
+from wsurv.results import inference
+from wsurv.results.readings import Readings
+
+
+def _paired(joint: Floats) -> Floats:
+    """Reduce the covariance of 2m combinations to that of each pair, (arm, arm, m)."""
+    size = len(joint) // 2
+    return np.diagonal(joint.reshape(2, size, 2, size), axis1=1, axis2=3).copy()
+
+
+def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
+    """Compare the arms' probability of the event in each period, given survival to its start."""
+    times, survival = readings.times, readings.estimate
+    if (np.diff(times) <= 0).any():
+        raise DataError('With kind="hazard_ratio", times mark off periods and must increase.')
+    before = np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+    before = np.where(before > 0, before, np.nan)
+    hazard = 1 - survival / before
+    covariance = np.empty((2, 2, len(times)))
+    for block in row_blocks(len(times), 1, cells=32):
+        periods = np.arange(block.start, block.stop)
+        steps, picks = readings.selector(np.append(periods, np.maximum(periods - 1, 0)))
+        by_end = -1 / before[:, periods]
+        by_start = survival[:, periods] * by_end**2 * (periods > 0)
+        slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
+        combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
+        covariance[:, :, block] = _paired(readings.curves.joint(steps, combined))
+    # Time 0 only opens the first period, unless there are events at that very time.
+    kept = slice(int(len(times) > 1 and times[0] == 0 and readings.steps[0] == 0), None)
+    table = inference.ratio_table(hazard[:, kept], covariance[:, :, kept], critical, "hazard")
+    table.insert(0, "start", np.append(0.0, times[:-1])[kept])
+    table.insert(1, "time", times[kept])
+    return table
+
+
+def restricted_means(readings: Readings, critical: float) -> pd.DataFrame:
+    """Integrate the curves up to the one time of `readings`: both arms, difference, ratio."""
+    curves, steps = readings.curves, np.arange(readings.steps[0] + 1)
+    widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
+    followed = np.where(readings.followed, 1.0, np.nan)
+    means = curves.estimate(steps) @ widths[:, None] * followed
+    covariance = _paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
+    covariance *= followed * followed[:, None]
+    se = inference.standard_error(np.diagonal(covariance[:, :, 0]))
+    rows = [
+        inference.wald_table(means[:, 0], se, critical).assign(pvalue=np.nan),
+        inference.difference_table(means, covariance, critical),
+        inference.ratio_table(means, covariance, critical, "restricted mean"),
+    ]
+    return pd.concat(rows)
+
+
+def quantiles(curve: pd.DataFrame, end: float, shares: Floats, critical: float) -> pd.DataFrame:
+    """Invert one arm's curve and its pointwise limits, by the conventions of R survival."""
+    # Where the curve is 0 its limits say nothing.
+    limits = curve[["lower", "upper"]].where(curve["estimate"] > 0)
+    times = curve["time"].to_numpy()
+    table = pd.DataFrame(
+        {
+            name: [_crossing(times, values.to_numpy(), 1 - share, end) for share in shares]
+            for name, values in {"estimate": curve["estimate"], **limits}.items()
+        }
+    )
+    table.insert(1, "se", (table["upper"] - table["lower"]) / (2 * critical))
+    return table
+
+
+def _crossing(times: Floats, values: Floats, level: float, end: float) -> float:
+    """Return when `values` first reach `level`: the middle of a stretch that lies right on it."""
+    reached, passed = times[values <= level + 1e-9], times[values < level - 1e-9]
+    if not reached.size:
+        return np.nan
+    return float(reached[0] + (passed[0] if passed.size else end)) / 2

@@ -1,0 +1,174 @@
+"""The results of a hazard ratio model."""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats, Seed
+from wsurv.estimators.augmented import AugmentedSeries
+from wsurv.estimators.hazard_ratio import Theta
+from wsurv.exceptions import DataError
+from wsurv.inputs.sample import Sample
+from wsurv.reporting import figures
+from wsurv.reporting.summary import Summary
+from wsurv.results import inference
+from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.inference import ChiSquaredTest
+from wsurv.results.outcome import Analysis, OutcomeResults
+
+# Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
+_RARE = 0.15
+
+
+class HazardRatioResults(OutcomeResults):
+    """The log hazard ratio theta of treated against control, with its inference.
+
+    Notes
+    -----
+    theta solves the weighted Breslow-Peto equation. If the ratio of the arms' hazard
+    probabilities is constant, it is the log of that ratio. Otherwise it is an average over
+    follow-up, which depends on the censoring as well.
+    """
+
+    def __init__(
+        self, analysis: Analysis, theta: Theta, series: Sequence[AugmentedSeries] = ()
+    ) -> None:
+        super().__init__(analysis)
+        self._theta, self._series = theta, tuple(series)
+        self._se = float(np.sqrt(theta.variance(self.cov_type)))
+
+    def _labelled(self, value: float) -> pd.Series:
+        return pd.Series([value], self.model.exog_names)
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        estimate, se = np.array([self._theta.estimate]), np.array([self._se])
+        table = inference.wald_table(estimate, se, inference.normal_quantile(alpha))
+        return table.set_axis(self.model.exog_names)
+
+    @property
+    def params(self) -> pd.Series:
+        """theta."""
+        return self._labelled(self._theta.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard error of theta."""
+        return self._labelled(self._se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """theta over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-value of theta = 0."""
+        return self._table(0.05)["pvalue"].rename(None)
+
+    @property
+    def influence(self) -> pd.Series:
+        """Each subject's influence on theta: ``bse**2 == sum(influence**2) / nobs**2``.
+
+        With clusters, sum the values within each cluster before squaring.
+        """
+        self._require_influence()
+        values = self.nobs * self._theta.influence(self.cov_type)
+        return pd.Series(values, self._sample.index, name="influence")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the Wald interval of theta, in the columns 0 and 1 as in statsmodels."""
+        return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the variance of theta as a one-by-one matrix."""
+        return pd.DataFrame([[self._se**2]], self.model.exog_names, self.model.exog_names)
+
+    def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``exp(theta)`` with its interval and p-value; ``se`` is on the log scale."""
+        return inference.exponentiated(self._table(alpha))
+
+    def wald_test(self, value: float = 0) -> ChiSquaredTest:
+        """Test that theta, the log hazard ratio, equals `value`."""
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise DataError(f"value={value!r} must be a finite number, on the log scale.")
+        name = f"Wald test of theta = {value:g}"
+        return inference.chi_squared(name, self._theta.estimate - float(value), self._se**2)
+
+    def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return theta under each variance that applies, and what that variance ``assumes``."""
+        assumes = self._assumptions
+        se = np.sqrt([self._theta.variance(cov_type) for cov_type in assumes])
+        estimate = np.full(len(se), self._theta.estimate)
+        table = inference.wald_table(estimate, se, inference.normal_quantile(alpha))
+        index = pd.Index(list(assumes), name="cov_type")
+        return table.assign(assumes=list(assumes.values())).set_axis(index)
+
+    def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> pd.DataFrame:
+        """Return how strong unmeasured confounding must be to explain the hazard ratio away.
+
+        Parameters
+        ----------
+        alpha : float
+            ``e_value_limit`` is for the limit of this interval that is nearest to 1.
+        rare : bool, optional
+            A rare outcome's hazard ratio is read as a risk ratio. Otherwise it is converted by
+            ``(1 - 0.5**sqrt(HR)) / (1 - 0.5**sqrt(1 / HR))`` (VanderWeele and Ding). By default
+            the outcome is rare if both arms' risk stays below 15%.
+        """
+        if rare is None:
+            rare = all(1 - arm.survival[-1] < _RARE for arm in self._risk.arms)
+        ratios = self.hazard_ratio(alpha)[["estimate", "lower", "upper"]]
+        if not rare:
+            ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
+        return inference.e_values(ratios).assign(rare=bool(rare))
+
+    def linear_fallbacks(self) -> pd.DataFrame:
+        """List the logistic outcome models that had no fit and were replaced by linear ones."""
+        return self._fallbacks(self._series, np.arange(self._risk.last_shared_step + 1))
+
+    def bootstrap(
+        self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> BootstrapResults:
+        """Resample subjects or clusters `reps` times, and refit every model on each.
+
+        The result depends on `rng` but not on `n_jobs` or the joblib backend.
+        """
+        theta = functools.partial(_theta, self._analysis.refit)
+        return bootstrap(
+            self._sample, self.params, theta, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Describe the fit, with theta, the hazard ratio and the variances side by side."""
+        table = self._table(alpha)
+        limits = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
+        names = {"estimate": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|", **limits}
+        theta = table.assign(z=self.tvalues)[list(names)].rename(columns=names)
+        ratio = inference.exponentiated(table)[["estimate", *limits]]
+        tables = {
+            "Log hazard ratio (theta), with the Wald test of theta = 0": theta,
+            "Hazard ratio": ratio.rename(columns={"estimate": "exp(coef)", **limits}),
+        }
+        if len(self._assumptions) > 1:
+            variances = self.compare_variances(alpha)[["se", "pvalue", "assumes"]]
+            tables["Variances of theta side by side"] = variances.rename(columns=names)
+        notes = self._fallback_notes(self.linear_fallbacks())
+        return self._summary("Hazard ratio", "Breslow", tables, notes)
+
+    def plot_variances(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+        """Draw the hazard ratio's interval under each variance on `ax`, and return it."""
+        return plot_hazard_ratios(self.compare_variances(alpha), alpha, ax)
+
+
+def plot_hazard_ratios(thetas: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    label = f"Hazard ratio ({100 * (1 - alpha):g}% interval)"
+    ratios = inference.exponentiated(thetas)
+    return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax)
+
+
+def _theta(refit: Callable[[Sample], HazardRatioResults], sample: Sample) -> Floats:
+    return np.array([refit(sample)._theta.estimate])

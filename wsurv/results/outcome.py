@@ -1,0 +1,133 @@
+"""What the results of curves and of hazard ratios share."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Ints
+from wsurv.estimators.augmented import AugmentedSeries
+from wsurv.estimators.greenwood import GREENWOOD_TYPES
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weighting import Weighting
+from wsurv.exceptions import DataError
+from wsurv.inputs.sample import Sample
+from wsurv.reporting.summary import Summary
+from wsurv.results.base import WeightedResults
+from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.regularization import LassoRecord
+from wsurv.results.wording import ALLOWS_FOR, ASSUMES
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Analysis:
+    """One fit of an outcome, as a model hands it to its results."""
+
+    model: Any
+    sample: Sample
+    method: str
+    description: str
+    cov_type: str
+    cov_types: tuple[str, ...]
+    weighting: Weighting
+    risk: RiskTable
+    propensity: PropensityScoreResults | None
+    # Runs the same analysis on another sample.
+    refit: Callable[[Sample], Any]
+    lassos: tuple[LassoRecord, ...] = ()
+    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class OutcomeResults(WeightedResults):
+    """The results of any model with follow-up."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self._sample, self._risk = analysis, analysis.sample, analysis.risk
+        super().__init__(
+            analysis.sample, analysis.weighting, analysis.method, analysis.lassos, analysis.cautions
+        )
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._analysis.model
+
+    @property
+    def cov_type(self) -> str:
+        """The variance behind the standard errors, intervals and tests."""
+        return self._analysis.cov_type
+
+    @property
+    def propensity(self) -> PropensityScoreResults | None:
+        """The propensity fit behind the weights, if they were estimated."""
+        return self._analysis.propensity
+
+    def _require_influence(self) -> None:
+        if self.cov_type in GREENWOOD_TYPES:
+            raise DataError(
+                f"cov_type={self.cov_type!r} is not a sum over subjects, so it has no influence "
+                'values. Fit with the default cov_type or with "survival_robust".'
+            )
+
+    def _fallbacks(self, series: Iterable[AugmentedSeries], steps: Ints) -> pd.DataFrame:
+        """List the models of `series` that are linear for want of a logistic fit."""
+        rows = [
+            (one.outcome, self._sample.levels[one.arm], self._risk.times[step - 1])
+            for one in series
+            for step in one.linear_fallbacks(steps)
+        ]
+        return pd.DataFrame(rows, columns=["model", "arm", "time"])
+
+    def _fallback_notes(self, fallbacks: pd.DataFrame) -> list[str]:
+        groups = fallbacks.groupby(["model", "arm"], sort=False)["time"]
+        places = [
+            f"{model} for {self._sample.treatment_name}={arm} at {len(times)} "
+            f"time{'s' * (len(times) > 1)} ({times.min():g} to {times.max():g})"
+            for (model, arm), times in groups
+        ]
+        note = (
+            "The logistic outcome model has no fit, and the linear one stands in: "
+            f"{'; '.join(places)}. linear_fallbacks() lists them."
+        )
+        return [note] if places else []
+
+    def _summary(
+        self, title: str, ties: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str]
+    ) -> Summary:
+        analysis, sample = self._analysis, self._sample
+        facts = [
+            ("Estimator", f"{self.method} ({analysis.description})"),
+            ("Outcome", sample.outcome_name),
+            ("Covariance type", self.cov_type),
+            *self._facts(),
+            ("Ties", ties),
+        ]
+        if sample.time_unit is not None:
+            facts.append(("Time unit", sample.time_unit))
+        if sample.horizon is not None:
+            facts.append(("Horizon", f"{sample.horizon:g}"))
+        arms = pd.DataFrame(
+            {
+                "subjects": [len(arm.rows) for arm in self._risk.arms],
+                "events": [np.count_nonzero(arm.event) for arm in self._risk.arms],
+                "effective size": self.effective_sample_size.round().to_numpy(),
+            },
+            self._arms.rename(sample.treatment_name),
+        )
+        tables = {"": arms, **tables, **self._lasso_tables()}
+        clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
+        notes = [
+            f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
+            *notes,
+            *analysis.notes,
+            *sample.notes,
+            *self._warnings,
+        ]
+        return Summary(title, facts, list(tables.values()), list(tables), notes)
+
+    @property
+    def _assumptions(self) -> dict[str, str]:
+        return {cov_type: ASSUMES[cov_type] for cov_type in self._analysis.cov_types}

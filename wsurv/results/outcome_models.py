@@ -1,0 +1,65 @@
+"""The outcome regression behind a curve at one time, as users are shown it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.estimators.augmented import AugmentedCurves, AugmentedSeries, OutcomeModels
+from wsurv.exceptions import DataError, EstimationError
+from wsurv.glm.regression import PlainRegression
+from wsurv.results.outcome import Analysis
+from wsurv.results.readings import Readings
+from wsurv.results.regularization import LassoRecord, RegularizationResults
+
+
+def outcome_model(analysis: Analysis, readings: Readings, level: Hashable) -> Any:
+    sample = analysis.sample
+    if level not in sample.levels:
+        raise DataError(f"arm={level!r} is not an arm. The arms are {list(sample.levels)}.")
+    arm = sample.levels.index(level)
+    if len(readings.times) != 1 or not readings.followed[arm, 0]:
+        end = analysis.risk.arms[arm].end
+        raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
+    if isinstance(readings.curves, AugmentedCurves):
+        series = readings.curves.series[arm]
+    elif "calibrated_hc3" in analysis.cov_types:
+        # These curves need no outcome model for their estimate, but their variance rests on it.
+        series = AugmentedSeries(
+            analysis.risk, analysis.weighting, arm, OutcomeModels(), "survival"
+        )
+    else:
+        raise DataError(
+            f"method={analysis.method!r} has no outcome regression to show. 'cal_lin', 'cal', "
+            "'refit' and the 'rcal' methods have."
+        )
+    if series.regression is None:
+        raise DataError(f"The arm {sample.label(arm)} is the target population and needs no model.")
+
+    series.fit(readings.steps)
+    step = int(series.first_alike[readings.steps[0]])
+    if step not in series.fits:
+        raise EstimationError(
+            f"At time {readings.times[0]:g} nobody or everybody in the arm {sample.label(arm)} has "
+            "had the event, so there is no outcome model. Ask for another time."
+        )
+    if isinstance(series.regression, PlainRegression):
+        index = sample.index[analysis.weighting.rows[arm]]
+        response = pd.Series(series.response(step), index, name="imputed_survival")
+        logistic = series.fits[step].logistic
+        return series.regression.glm_results(response, sample.cluster, logistic=logistic)
+    return RegularizationResults(sample, lasso_records(series, analysis, [step]))
+
+
+def lasso_records(
+    series: AugmentedSeries, analysis: Analysis, steps: list[int]
+) -> list[LassoRecord]:
+    """Describe the lassos that `series` fitted at `steps`."""
+    design, times = series.models.penalized, np.append(np.nan, analysis.risk.times)
+    if design is None:
+        return []
+    return [
+        LassoRecord.of(series.outcome, series.arm, series.fits[step].params, design, times[step])
+        for step in steps
+    ]

@@ -1,0 +1,170 @@
+"""The results of a propensity model."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from wsurv._typing import Floats, Seed
+from wsurv.estimators.propensity import Propensity, family_of
+from wsurv.exceptions import DataError
+from wsurv.glm.basis import INTERCEPT
+from wsurv.glm.regression import Tuning, glm_results
+from wsurv.inputs.sample import Cohort
+from wsurv.reporting import figures
+from wsurv.reporting.summary import Summary
+from wsurv.results.base import WeightedResults
+from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.regularization import LassoRecord
+
+
+class PropensityScoreResults(WeightedResults):
+    """Fitted propensity scores and their weights.
+
+    Pass these as ``propensity=`` to reuse one fit across outcomes.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        fit: Propensity,
+        *,
+        tuning: Tuning | None,
+        lassos: Sequence[LassoRecord],
+        cautions: Sequence[str],
+        refit: Callable[[Cohort], "PropensityScoreResults"] | None,
+    ) -> None:
+        super().__init__(cohort, fit.weighting, fit.loss, lassos, cautions)
+        self._fit, self._tuning = fit, tuning
+        # None where an outcome took part in choosing the terms.
+        self._refit = refit
+
+    @property
+    def cov_type(self) -> str | None:
+        """The covariance of `glm_results`; None for a lasso, which has none."""
+        if self._fit.lassos:
+            return None
+        return "HC0" if self._cohort.cluster is None else "cluster"
+
+    @property
+    def propensity(self) -> "PropensityScoreResults":
+        """These results themselves."""
+        return self
+
+    @property
+    def _fitted_arms(self) -> tuple[int, ...]:
+        """The arms with a model of their own: maximum likelihood has one for both."""
+        return (1,) if self.method == "ml" else self._weighting.reweighted
+
+    @functools.cached_property
+    def _glm(self) -> dict[int, Any]:
+        cohort, fits = self._cohort, {}
+        treatment = pd.Series(cohort.arm, cohort.index, dtype=float, name=cohort.treatment_name)
+        for arm in self._fitted_arms:
+            if (basis := self._weighting.scores[arm].basis) is None:
+                raise DataError("A lasso has no GLM results. See params and regularization.")
+            family = family_of(self.method, arm)
+            fits[arm] = glm_results(
+                treatment, basis.design, family, cohort.case_weights, cohort.cluster
+            )
+        return fits
+
+    @property
+    def glm_results(self) -> dict[Hashable, Any]:
+        """The statsmodels GLM results of an unpenalised fit, by arm, with sandwich errors.
+
+        Each models the probability of treatment. Under ``ml`` both arms share one. Under
+        ``cal`` an arm that is itself the target population has none.
+        """
+        levels = self._cohort.levels
+        if self.method == "ml":
+            return dict.fromkeys(levels, self._glm[1])
+        return {levels[arm]: results for arm, results in self._glm.items()}
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Coefficients of the log odds of treatment on the terms' own scale, a column per fit.
+
+        A term that is not in a fit has the coefficient 0.
+        """
+        assert self._cohort.confounders is not None
+        terms = pd.Index([INTERCEPT, *self._cohort.confounders.names], name="term")
+        if self._fit.lassos:
+            fits = {r.arm: pd.Series(r.params, [INTERCEPT, *r.terms]) for r in self._lassos}
+        else:
+            fits = {arm: results.params for arm, results in self._glm.items()}
+        columns = {self._cohort.levels[arm]: fit for arm, fit in fits.items()}
+        return pd.DataFrame(columns).reindex(terms).fillna(0.0).rename_axis(columns="arm")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Every subject's probability of treatment, with a column for each arm's fit.
+
+        Under ``cal`` the two columns estimate the same thing if the model is right, so a
+        systematic gap between them points to missing terms.
+        """
+        scores, levels = self._weighting.scores, self._cohort.levels
+        columns = {levels[a]: expit((2 * a - 1) * scores[a].logit) for a in sorted(scores)}
+        return pd.DataFrame(columns, self._cohort.index).rename_axis(columns="arm")
+
+    def summary(self) -> Summary:
+        """Describe the fit, its weights and its balance."""
+        name = "calibration" if self.method == "cal" else "maximum likelihood"
+        facts = [("Method", f"{self.method} ({name}{', lasso' * bool(self._fit.lassos)})")]
+        facts += self._facts()
+        if self.method == "cal" and len(self._fitted_arms) == 2:
+            gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
+            gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
+            facts.append(("Gap between the arms' scores", gaps))
+        tables = {
+            "Weights": self.weight_summary(),
+            "Relative differences (imbalanced: above 0.1)": self.balance_summary(),
+            **self._lasso_tables(),
+        }
+        for arm, fit in ({} if self._fit.lassos else self._glm).items():
+            which = f", calibrated for {self._cohort.label(arm)}" * (self.method == "cal")
+            columns = {"coef": fit.params, "std err": fit.bse, "P>|z|": fit.pvalues}
+            tables[f"Log odds of treatment{which} ({self.cov_type} errors)"] = pd.DataFrame(columns)
+        notes = [*self._cohort.notes, *self._warnings]
+        return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
+
+    def bootstrap(
+        self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> BootstrapResults:
+        """Resample subjects or clusters `reps` times, and refit `params` on each."""
+        if self._refit is None:
+            raise DataError("An outcome helped to choose these terms: bootstrap its results.")
+        statistic = functools.partial(_params, self._refit)
+        estimate = self.params.unstack()
+        return bootstrap(
+            self._cohort, estimate, statistic, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+        )
+
+    def plot_overlap(self, *, ax: Any = None) -> Any:
+        """Draw each arm's propensity scores before and after weighting on `ax`, and return it."""
+        cohort, scores = self._cohort, self.scores.to_numpy()
+        own = np.where(cohort.arm == 1, scores[:, -1], scores[:, 0])
+        return figures.overlap(
+            own,
+            cohort.arm,
+            self._weighting.total,
+            levels=cohort.levels,
+            treatment_name=cohort.treatment_name,
+            ax=ax,
+        )
+
+    def plot_scores(self, *, ax: Any = None) -> Any:
+        """Draw the two arms' calibrated `scores` against each other on `ax`, and return it."""
+        if len(self._fitted_arms) < 2:
+            raise DataError('Only method="cal" with estimand="ate" fits a score for each arm.')
+        cohort, (control, treated) = self._cohort, self.scores.to_numpy().T
+        return figures.scores(
+            control, treated, levels=cohort.levels, treatment_name=cohort.treatment_name, ax=ax
+        )
+
+
+def _params(refit: Callable[[Cohort], PropensityScoreResults], cohort: Cohort) -> Floats:
+    return np.asarray(refit(cohort).params.unstack())

@@ -1,0 +1,83 @@
+"""Curves read off at the times that users ask for. Arrays here have the arm as first axis."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.estimators.curves import Curves
+from wsurv.exceptions import warn
+from wsurv.inputs.sample import Sample
+
+# A time this close to an event time, relatively, means that time: float32 is no more exact.
+_ROUNDING = 1.2e-7
+
+
+class Readings:
+    """A pair of curves at `times`: carried forward between events, NaN past follow-up."""
+
+    def __init__(self, sample: Sample, curves: Curves, times: Floats) -> None:
+        self.sample, self.curves, self.times = sample, curves, times
+        ends = np.array([arm.end for arm in curves.risk.arms])
+        self.followed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
+        step = np.searchsorted(curves.risk.times, snapped(times, curves.risk.times), side="right")
+        self.steps, self.position = np.unique(step, return_inverse=True)
+
+    def warn_past_follow_up(self) -> "Readings":
+        for arm, followed in enumerate(self.followed):
+            if not followed.all():
+                warn(
+                    f"Follow-up in the arm {self.sample.label(arm)} ends at "
+                    f"{self.curves.risk.arms[arm].end:g}, so its values at later times, such as "
+                    f"{self.times[~followed].min():g}, are NaN."
+                )
+        return self
+
+    @property
+    def estimate(self) -> Floats:
+        return np.where(self.followed, self.curves.estimate(self.steps)[:, self.position], np.nan)
+
+    @property
+    def covariance(self) -> Floats:
+        """The arms' covariance at each time, of shape (arm, arm, time)."""
+        covariance = self.curves.pointwise(self.steps)[:, :, self.position]
+        return np.where(self.followed & self.followed[:, None], covariance, np.nan)
+
+    def selector(self, which: Ints | slice = slice(None)) -> tuple[Ints, Floats]:
+        """Return steps and coefficients (step, time) that pick out the chosen times."""
+        positions = self.position[which]
+        used, rows = np.unique(positions, return_inverse=True)
+        return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
+
+    def irregularities(self, estimate: Floats) -> list[str]:
+        """Say where augmented values rise over time or leave [0, 1]."""
+        notes = []
+        for arm, values in enumerate(estimate[:, np.argsort(self.times, kind="stable")]):
+            values = values[~np.isnan(values)]
+            rise = (values - np.minimum.accumulate(values)).max(initial=0.0)
+            name = f"The curve of {self.sample.label(arm)}"
+            if rise > 1e-12:
+                notes.append(f"{name} is not monotone: it rises by up to {rise:.2g}.")
+            if (np.abs(values - 0.5) > 0.5 + 1e-12).any():
+                notes.append(f"{name} leaves [0, 1] ({values.min():.4g} to {values.max():.4g}).")
+        return notes
+
+
+def snapped(times: Floats, grid: Floats) -> Floats:
+    """Move each time onto the nearest point of the sorted `grid` if only rounding parts them."""
+    if not grid.size:
+        return times
+    above = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
+    low, high = grid[np.maximum(above - 1, 0)], grid[above]
+    nearest = np.where(times - low < high - times, low, high)
+    return np.where(np.abs(times - nearest) <= _ROUNDING * nearest, nearest, times)
+
+
+def by_arm(tables: Mapping[Hashable, pd.DataFrame], **keys: Any) -> pd.DataFrame:
+    """Stack tables of equal length, with the columns ``arm`` and `keys` in front."""
+    stacked = pd.concat(tables.values(), ignore_index=True)
+    arms = pd.Index(list(tables), tupleize_cols=False).repeat(len(stacked) // len(tables))
+    front = {"arm": arms, **{name: np.tile(key, len(tables)) for name, key in keys.items()}}
+    return pd.concat([pd.DataFrame(front), stacked], axis=1)

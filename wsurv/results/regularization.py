@@ -1,0 +1,112 @@
+"""What the lassos of a fit chose."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.exceptions import DataError
+from wsurv.glm.basis import INTERCEPT
+from wsurv.glm.lasso import LassoFit
+from wsurv.glm.regression import PenalizedDesign
+from wsurv.inputs.sample import Cohort
+from wsurv.reporting import figures
+
+
+@dataclass(frozen=True, eq=False)
+class LassoRecord:
+    """One lasso on the terms' own scale. `time` is NaN for a model of no single time."""
+
+    model: str
+    arm: int
+    time: float
+    fit: LassoFit
+    terms: tuple[str, ...]
+    params: Floats
+
+    @classmethod
+    def of(
+        cls, model: str, arm: int, fit: LassoFit, design: PenalizedDesign, time: float = np.nan
+    ) -> "LassoRecord":
+        slopes = fit.slopes / design.standardized.scale[fit.columns]
+        params = np.append(fit.intercept - design.standardized.center[fit.columns] @ slopes, slopes)
+        # The control arm's score is fitted with the arms flipped; report the odds of treatment.
+        sign = -1.0 if (model, arm) == ("propensity", 0) else 1.0
+        terms = tuple(design.design.names[j] for j in fit.columns)
+        return cls(model, arm, time, fit, terms, sign * params)
+
+
+class RegularizationResults:
+    """The penalties, terms and cross-validation curves of one or more lassos.
+
+    Each table starts with the columns ``model``, ``arm`` and ``time``. The model is
+    ``"propensity"`` (log odds of treatment), ``"outcome"`` (the one summary outcome of
+    ``refit`` and ``rca``), or ``"survival"`` or ``"at risk"`` at that time.
+    """
+
+    def __init__(self, cohort: Cohort, records: Sequence[LassoRecord]) -> None:
+        self._cohort, self._records = cohort, tuple(records)
+
+    def _table(self, rows: list[tuple[LassoRecord, tuple[Any, ...]]], *names: str) -> pd.DataFrame:
+        levels = self._cohort.levels
+        data = [(record.model, levels[record.arm], record.time, *row) for record, row in rows]
+        return pd.DataFrame(data, columns=["model", "arm", "time", *names])
+
+    @property
+    def penalties(self) -> pd.DataFrame:
+        """Each lasso's ``alpha``, on standardised terms, and its number of ``terms``."""
+        rows = [(record, (record.fit.alpha, len(record.terms))) for record in self._records]
+        return self._table(rows, "alpha", "terms")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Each non-zero coefficient, ``coef``, on the own scale of its ``term``."""
+        rows = [
+            (record, row)
+            for record in self._records
+            for row in zip((INTERCEPT, *record.terms), record.params, strict=True)
+        ]
+        return self._table(rows, "term", "coef")
+
+    @property
+    def selected(self) -> dict[Hashable, list[str]]:
+        """The terms that any of an arm's lassos selected."""
+        selected: dict[Hashable, dict[str, None]] = {}
+        for record in self._records:
+            arm = self._cohort.levels[record.arm]
+            selected.setdefault(arm, {}).update(dict.fromkeys(record.terms))
+        return {arm: list(terms) for arm, terms in selected.items()}
+
+    @property
+    def cross_validation(self) -> pd.DataFrame:
+        """The held-out ``loss`` and its ``se`` at each ``alpha``, and which was ``chosen``."""
+        rows: list[tuple[LassoRecord, tuple[Any, ...]]] = []
+        for record in self._records:
+            if (path := record.fit.path) is not None:
+                chosen = path.alphas == record.fit.alpha
+                points = zip(path.alphas, path.loss, path.se, chosen, strict=True)
+                rows += [(record, point) for point in points]
+        return self._table(rows, "alpha", "loss", "se", "chosen")
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the cross-validation curves on `ax`, and return it.
+
+        Of many lassos at single times, only the middle one of each model and arm is drawn.
+        """
+        table = self.cross_validation
+        if table.empty:
+            raise DataError('The penalty was fixed, so there is no curve. Fit with alpha="cv".')
+        curves = []
+        for (model, arm), curve in table.groupby(["model", "arm"], sort=False):
+            label = f"{model}, {self._cohort.treatment_name}={arm}"
+            if (times := curve["time"].dropna().unique()).size:
+                curve = curve[curve["time"] == times[len(times) // 2]]
+                label += f", time {times[len(times) // 2]:g}"
+            curves.append(curve.assign(model=label))
+        return figures.cross_validation(pd.concat(curves), ax=ax)
+
+    def __repr__(self) -> str:
+        return f"<RegularizationResults>\n{self.penalties}"

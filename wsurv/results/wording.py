@@ -1,0 +1,39 @@
+"""What summaries say about estimands and variances."""
+
+ESTIMANDS = {
+    "ate": "ATE (everyone)",
+    "att": "ATT (the treated)",
+    "atc": "ATC (the controls)",
+    "ato": "ATO (the overlap population)",
+}
+
+# One short line for each variance, which fits a table cell.
+ASSUMES = {
+    "model_based": "survival does not depend on covariates",
+    "survival_naive": "weights are counts of identical subjects",
+    "survival_robust": "weights are known, not estimated",
+    "stacked": "weights come from the fitted logistic model",
+    "calibrated": "weights come from the calibrated fit",
+    "calibrated_hc3": "as calibrated, widened for leverage",
+}
+
+ALLOWS_FOR = {
+    "model_based": (
+        "allow for the spread of the weights, but not for their estimation, and hold only if "
+        "survival does not depend on covariates (Xie and Liu)."
+    ),
+    "survival_naive": (
+        "read the weights as counts, like R survival with robust=FALSE. They are wrong for "
+        "inverse-probability weights."
+    ),
+    "survival_robust": (
+        "allow for sampling with the weights held fixed, like R survival with robust=TRUE. They "
+        "do not allow for the estimation of weights."
+    ),
+    "stacked": "allow for sampling and for the maximum-likelihood fit of the propensity score.",
+    "calibrated": "allow for sampling and for the calibrated fit of the propensity score.",
+    "calibrated_hc3": (
+        "allow for sampling and for the calibrated fit of the propensity score, with each "
+        "residual widened for its leverage."
+    ),
+}
