@@ -70,9 +70,11 @@ def _check_not_shuffled(source: Source, order: Ints, rows: Rows) -> None:
     for name in sorted(shared)[:50]:
         before = np.asarray(fitted.column(name).values)[source.rows.positions[order]]
         now = np.asarray(rows.table.column(name).values)[rows.positions]
-        codes = pd.factorize(np.concatenate([before, now]) if before.dtype == now.dtype else [0, 0])
-        one, other = np.split(codes[0], 2)
-        if (one != other).any() and (np.sort(one) == np.sort(other)).all():
+        if {before.dtype.kind, now.dtype.kind} - set("biuf") and before.dtype != now.dtype:
+            continue
+        if before.dtype.kind == "O":
+            before, now = np.split(pd.factorize(np.concatenate([before, now]))[0], 2)
+        if (before != now).any() and (np.sort(before) == np.sort(now)).all():
             raise DataError(
                 f"{name} has the same values as when the propensity score was fitted, but on "
                 f"other rows. Were the data sorted and the index reset? {_REFIT}"
@@ -85,7 +87,7 @@ def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, 
         if differ == len(order):
             raise DataError(
                 f"The treated level is {fields['levels'][1]!r} here, but the propensity score "
-                f"took the other arm as treated. Fit it with the same treated=."
+                "took the other arm as treated. Fit it with the same treated=."
             )
         raise DataError(
             f"The treatment {fields['treatment_name']} differs from that of the propensity score "

@@ -17,6 +17,8 @@ Kind = Literal["number", "boolean", "duration", "date", "text", "category"]
 
 # Squares of larger numbers, summed over rows, could overflow.
 LARGEST = 1e100
+# What ``read_sas`` gives for a zero in a transport file.
+_SAS_ZERO = 16.0**-65
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ def _widen(array: Floats) -> Floats:
     with np.errstate(all="ignore"):
         wide = array.astype(np.float64, copy=False)
         if array.dtype != np.float32:
-            return wide
+            return np.where(zero, 0.0, wide) if (zero := wide == _SAS_ZERO).any() else wide
         scale = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(wide))), 0, 22)
         short = np.rint(wide * scale) / scale
         return np.where(short.astype(np.float32) == array, short, wide)

@@ -13,10 +13,11 @@ from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import LARGEST, Column, check_finite, examples, read_column
 from wsurv.inputs.design import Design
-from wsurv.inputs.expressions import Expression, read_expression
+from wsurv.inputs.expressions import Expression
 from wsurv.inputs.formulas import Term, right_hand_side
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.memory import check_dense, check_sparse
+from wsurv.inputs.names import read_expression
 from wsurv.inputs.rows import Rows
 from wsurv.inputs.table import Table, count_rows, foreign_frame
 from wsurv.inputs.terms import Terms

@@ -11,7 +11,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from wsurv.exceptions import DataError
-from wsurv.inputs.expressions import parse_python
+from wsurv.inputs.names import parse_python
 
 # The code of each factor in a product.
 Term = tuple[str, ...]

@@ -28,7 +28,7 @@ def check_values(what: str, values: Any, role: str, design: Design) -> None:
     values = np.asarray(values, dtype=np.float64)
     differs = values != values[0]
     # A term can match by chance in a tiny sample, or where nearly all values are the same.
-    if len(values) < 30 or not 5 <= np.count_nonzero(differs) <= len(values) - 1:
+    if len(values) < 20 or np.count_nonzero(differs) < 5:
         return
     copies = [values]
     if ((values == 0) | (values == 1)).all():

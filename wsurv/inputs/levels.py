@@ -22,9 +22,14 @@ FEW_LEVELS = 20
 _NUMBER = re.compile(
     r"[-+\u2212(]?[$€£]?\s*[-+]?[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?\s*[%$€£)]?|[-+]?inf", re.I
 )
+_MEASURE = re.compile(r"[<>]?=?\s*[-+]?\d[\d.,]*\s*[a-z\u03bc\u00b5°%/]*", re.I)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}"
-    r"|[a-z]{3,9}\.? \d{1,2},? \d{4})([ T:]\d.*)?",
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d\d?[- ]?"
+    + _MONTH
+    + r"[- ]?\d{2,4}|"
+    + _MONTH
+    + r" \d\d?,? \d{4})([ T:]\d.*)?",
     re.I,
 )
 _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
@@ -139,7 +144,8 @@ def term_levels(column: Column, explicit: bool) -> Levels:
         if column.kind == "text" or (count > FEW_LEVELS and column.decoded().kind == "text"):
             if _share(_DATE, labels) >= 0.5:
                 raise _dates(name, labels)
-            if _share(_NUMBER, labels) > 0.5 or _mostly_numbers(levels):
+            measures = count > FEW_LEVELS and _share(_MEASURE, labels) > 0.5
+            if measures or _share(_NUMBER, labels) > 0.5 or _mostly_numbers(levels):
                 raise DataError(
                     f"Numbers are held as text: {_as_text(name, labels)} "
                     f"If they are codes of categories, {declare}."

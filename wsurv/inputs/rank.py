@@ -1,9 +1,9 @@
 """Terms that add nothing to the others: constant, duplicated and collinear ones."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from wsurv._typing import Bools, Floats
+from wsurv._typing import Bools, Floats, Ints
 from wsurv.inputs.covariates import dense_column
 from wsurv.inputs.design import Design, row_blocks
 from wsurv.inputs.memory import check_dense
@@ -12,7 +12,7 @@ from wsurv.inputs.memory import check_dense
 CONSTANT = 1e-14
 # Standardised terms are collinear if a combination of unit length has a smaller variance.
 COLLINEAR = 1e-12
-_BLOCK = 64
+_BLOCK = 80
 
 
 def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[str, ...]]:
@@ -39,55 +39,52 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     gram -= np.outer(excess, excess)
     constant = np.diag(gram) <= (CONSTANT * center) ** 2
     gram[constant, constant] = 0.0
-    return _keep(design, independent_columns(gram))
+    return _keep(design, independent_columns(gram, (np.finfo(float).eps * center) ** 2))
 
 
-def independent_columns(gram: Floats) -> Bools:
+def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:
     """Mark the columns that are no combination of earlier ones, given their inner products.
 
-    This is a Cholesky factorisation in blocks that skips dependent columns. A residual is
+    This inverts the Cholesky factor in blocks, skipping dependent columns. A residual is
     judged against the length of the coefficients that leave it, since its rounding error grows
-    with them. `gram` is overwritten.
+    with them. `noise` is the squared length of the rounding error in each column itself.
+    `gram` is overwritten.
     """
     usable = np.flatnonzero(np.diag(gram) > 0)
     scale = np.ones(len(gram))
     scale[usable] = np.diag(gram)[usable] ** -0.5
     gram *= scale
     gram *= scale[:, None]
-    factor = np.zeros((len(usable), len(usable)))
+    slack = 1 + noise * scale**2 / COLLINEAR
+    # Each row combines the kept columns into one of an orthonormal basis.
+    basis = np.zeros((len(usable), len(usable)))
     kept = usable[:0]
-    for start in range(0, len(usable), size := max(_BLOCK, len(usable) // 24)):
-        block, done = usable[start : start + size], len(kept)
-        projection = coefficients = gram[np.ix_(kept, block)]
-        if done:
-            lower = np.asfortranarray(factor[:done, :done])
-            projection = linalg.solve_triangular(lower, projection, lower=True, check_finite=False)
-            coefficients = linalg.solve_triangular(
-                lower, projection, lower=True, trans="T", check_finite=False
-            )
+    for start in range(0, len(usable), _BLOCK):
+        block, done = usable[start : start + _BLOCK], len(kept)
+        projection = basis[:done, :done] @ gram[np.ix_(kept, block)]
+        coefficients = projection.T @ basis[:done, :done]
         residual = gram[np.ix_(block, block)] - projection.T @ projection
-        lengths = np.eye(len(block)) + coefficients.T @ coefficients
-        chosen, corner = _factor_block(residual, lengths)
+        lengths = np.diag(slack[block]) + (coefficients * slack[kept]) @ coefficients.T
+        chosen, corner = _orthonormalize(residual, lengths)
         kept = np.append(kept, block[chosen])
-        factor[done : len(kept), :done] = projection[:, chosen].T
-        factor[done : len(kept), done : len(kept)] = corner
+        basis[done : len(kept), :done] = -corner @ coefficients
+        basis[done : len(kept), done : len(kept)] = corner[:, chosen]
     return np.isin(np.arange(len(gram)), kept)
 
 
-def _factor_block(residual: Floats, lengths: Floats) -> tuple[list[int], Floats]:
-    """Return the independent columns of one block, and their Cholesky factor."""
-    chosen = np.flatnonzero(np.diag(residual) > COLLINEAR * np.diag(lengths)).tolist()
-    while chosen:
-        lower, failed = linalg.lapack.dpotrf(residual[np.ix_(chosen, chosen)], lower=True)
-        sound = failed - 1 if failed else len(chosen)
-        inverse = linalg.lapack.dtrtri(lower[:sound, :sound], lower=True)[0]
-        with np.errstate(all="ignore"):
-            length = ((inverse @ lengths[np.ix_(chosen[:sound], chosen[:sound])]) * inverse).sum(1)
-        first = int(np.append(length < 1 / COLLINEAR, False).argmin())
-        if first == len(chosen):
-            return chosen, lower
-        del chosen[first]
-    return chosen, np.empty((0, 0))
+def _orthonormalize(residual: Floats, lengths: Floats) -> tuple[list[int], Floats]:
+    """Return the independent columns of one block, and the rows of the basis that they add."""
+    chosen: list[int] = []
+    basis = np.zeros_like(residual)
+    for j, products in enumerate(residual):
+        projection = basis @ products
+        combination = -projection @ basis
+        combination[j] = 1.0
+        left = products[j] - projection @ projection
+        if left > COLLINEAR * (combination @ lengths @ combination):
+            basis[j] = combination / np.sqrt(left)
+            chosen.append(j)
+    return chosen, basis[chosen]
 
 
 def varying_terms(design: Design) -> tuple[Design, tuple[str, ...]]:
@@ -106,15 +103,20 @@ def varying_terms(design: Design) -> tuple[Design, tuple[str, ...]]:
     order = np.flatnonzero(keep)
     order = order[np.lexsort((key[order], low[order], high[order]))]
     close = np.abs(np.diff(key[order])) <= 1e-12 * size[order[1:]]
-    edges = np.flatnonzero(np.diff(np.concatenate([[False], close, [False]])))
-    for first, last in edges.reshape(-1, 2):
+    for group in close_groups(order, close):
         distinct: list[Floats] = []
-        for j in np.sort(order[first : last + 1]):
+        for j in group:
             column = dense_column(matrix, j)
             keep[j] = not any(np.array_equal(column, other) for other in distinct)
             if keep[j]:
                 distinct.append(column)
     return _keep(design, keep)
+
+
+def close_groups(order: Ints, close: Bools) -> list[Ints]:
+    """Return the runs of `order` whose neighbours are `close`, each sorted."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[False], close, [False]])))
+    return [np.sort(order[first : last + 1]) for first, last in edges.reshape(-1, 2)]
 
 
 def _keep(design: Design, keep: Bools) -> tuple[Design, tuple[str, ...]]:

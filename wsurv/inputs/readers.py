@@ -20,8 +20,9 @@ from wsurv.inputs.covariates import (
     read_covariates,
 )
 from wsurv.inputs.design import Design
-from wsurv.inputs.expressions import Expression, capture_environment, read_expression
+from wsurv.inputs.expressions import Expression
 from wsurv.inputs.formulas import propensity_parts, survival_parts
+from wsurv.inputs.names import capture_environment, read_expression
 from wsurv.inputs.rows import Rows, incomplete
 from wsurv.inputs.sample import Cohort, Sample
 from wsurv.inputs.table import Table, common_rows, count_rows, read_table
@@ -168,6 +169,11 @@ def further_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Des
     if isinstance(terms, str) or are_names(terms):
         if rows.table.frame is None:
             rows = Rows(Table(cohort.index, True, _as_frame(cohort)), own.positions)
+    elif not isinstance(terms, pd.Series | pd.DataFrame) and (np.diff(rows.positions) < 0).any():
+        raise DataError(
+            "The rows of this fit are in another order than those of its propensity score, so "
+            "terms needs an index. Pass a DataFrame."
+        )
     elif not count_rows(terms, "terms") == len(rows.table) > cohort.nobs:
         rows = own
     covariates = read_covariates(terms, "terms", rows.table, env)

@@ -25,6 +25,7 @@ class Table:
     index: pd.Index
     # False where the rows came without labels, so that `index` only counts them.
     labelled: bool
+    # The columns, by position: the frame's own index means nothing.
     frame: pd.DataFrame | None = None
 
     def __len__(self) -> int:
@@ -130,11 +131,17 @@ def read_table(data: Any) -> Table:
             "data must be a pandas or Polars DataFrame, or a dict of columns, "
             f"not a {type(data).__name__}."
         )
-    frame = pd.DataFrame(data, copy=False)
+    frame = pd.DataFrame(data).copy(deep=False)
     frame.attrs = {}
-    frame = frame.copy()
-    frame.index = data.index.copy(deep=True)
-    return Table(frame.index, labelled, frame)
+    frame.index = pd.RangeIndex(len(frame))
+    if len(frame) < 100_000 or not frame.shape[1]:
+        frame = frame.copy()
+    else:
+        # A copy of the whole frame also merges its blocks, which takes two more copies.
+        columns = {j: frame.iloc[:, j].copy() for j in range(frame.shape[1])}
+        frame = pd.DataFrame(columns, copy=False)
+        frame.columns = data.columns
+    return Table(data.index.copy(deep=True), labelled, frame)
 
 
 def foreign_frame(data: Any) -> Any:
@@ -165,9 +172,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> Table:
         except (ValueError, TypeError) as error:
             raise DataError(f"Column {name!r} must hold one value for each row.") from error
         columns[name] = (series if order is None else series.iloc[order]).reset_index(drop=True)
-    frame = pd.DataFrame(columns, copy=True)
-    frame.index = table.index
-    return Table(table.index, table.labelled, frame)
+    return Table(table.index, table.labelled, pd.DataFrame(columns, copy=True))
 
 
 def common_rows(inputs: Mapping[str, Any]) -> Table:

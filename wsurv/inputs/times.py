@@ -8,7 +8,7 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, check_finite, examples, read_column
+from wsurv.inputs.columns import LARGEST, Column, check_finite, examples, read_column
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.options import suggests_keywords
 
@@ -43,7 +43,7 @@ def tie_times(times: Floats) -> Floats:
     if apart.all():
         return times
     first = distinct[np.append(True, apart)]
-    moved = np.isin(times, distinct[1:][~apart])
+    moved = pd.Index(times).isin(distinct[1:][~apart])
     tied = times.copy()
     tied[moved] = first[np.searchsorted(first, times[moved], side="right") - 1]
     return tied
@@ -69,6 +69,8 @@ def read_times(times: Any, name: str = "times") -> Floats:
             f"{name} must be numbers or timedeltas from the start of follow-up, "
             f"not {examples(column.values)}."
         )
+    if not (np.abs(column.floats()) <= LARGEST).all():
+        raise DataError(f"{name} must be finite, not {examples(column.values)}.")
     return time_values(column)
 
 
@@ -122,12 +124,12 @@ def discretize(time: Any, width: Any) -> Any:
     step = read_length(width, "width", in_days=durations)
     with np.errstate(over="ignore"):
         periods = times / step
-    if (periods > 1e12).any():
-        raise DataError(f"width={width!r} is too small for times of up to {np.nanmax(times):g}.")
+    microseconds = round(step * 86_400e6)
+    if (periods > 1e12).any() or (durations and not 1 <= microseconds < 2**62):
+        raise DataError(f"width={width!r} is out of scale with the times. Use the same unit.")
     periods = np.ceil(periods - np.maximum(TOLERANCE, periods * 1e-14)) + 0.0
     if durations:
-        microseconds = np.rint(periods * step * 86_400e6)
-        ends = np.nan_to_num(microseconds).astype("timedelta64[us]")
+        ends = np.nan_to_num(periods).astype(np.int64) * np.timedelta64(microseconds, "us")
         ends[column.missing] = np.timedelta64("NaT", "us")
     else:
         # Three periods of 0.1 should end at 0.3, not at 0.30000000000000004.
