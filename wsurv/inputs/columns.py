@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Literal
@@ -115,11 +115,14 @@ def _as_array(values: Any, name: str) -> Any:
     elif np.ma.isMaskedArray(values) and values.shape[1:] == (1,):
         return _as_array(values.ravel(), name)
     else:
-        array = np.asarray(values)
+        try:
+            array = np.asarray(values)
+        except (ValueError, TypeError):
+            array = np.empty(())
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        got = f"shape {array.shape}" if array.ndim else f"a {type(values).__name__}"
+        got = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"
         raise DataError(f"{name} must hold one value for each row, but has {got}.")
     return array
 
@@ -190,7 +193,7 @@ def _from_objects(array: Any, name: str) -> Column:
         except OverflowError:
             return Column(name, "text", array, missing)
         return Column(name, "boolean" if held == "boolean" else "number", filled, missing)
-    if not all(issubclass(each, Hashable) for each in types):
+    if not all(map(pd.api.types.is_hashable, present)):
         raise DataError(
             f"{name} must hold one number or label for each row, but has {examples(present[:2])}."
         )
@@ -236,7 +239,7 @@ def examples(values: Iterable[Any], most: int = 4) -> str:
         text = repr(value) if isinstance(value, str) else str(value)
         shown[text if len(text) <= 40 else text[:37] + "..."] = None
         if len(shown) > most:
-            return ", ".join([*list(shown)[:most], "..."])
+            return ", ".join([*list(shown)[:most], "and more"])
     return ", ".join(shown)
 
 

@@ -63,8 +63,8 @@ def select(table: Table, subset: Any) -> Bools:
         )
     if not count_rows(subset, "subset"):
         return np.zeros(len(table), dtype=bool)
-    if read_column(subset, "subset").kind != "boolean":
-        return _select_labels(table.index, pd.Index(list(subset)))
+    if (given := read_column(subset, "subset")).kind != "boolean":
+        return _select_labels(table.index, pd.Index(list(given.values)))
     column = table.beside(subset, "subset")
     mask = column.values.copy()
     # A comparison with NaN is False, and one with pd.NA has to select the same rows.

@@ -22,12 +22,16 @@ def design_of(**columns):
 
 def slow_independent(matrix):
     """Mark the columns that raise the rank of those before them, the intercept included."""
-    kept = np.ones((len(matrix), 1))
+    # Elimination on whole numbers modulo a prime, which has no rounding error.
+    prime = 2**31 - 1
+    rest = (matrix - matrix[0]).astype(np.int64) % prime
     marks = []
-    for column in matrix.T:
-        wider = np.column_stack([kept, column])
-        marks.append(np.linalg.matrix_rank(wider) == wider.shape[1])
-        kept = wider if marks[-1] else kept
+    for j in range(rest.shape[1]):
+        column = rest[:, j].copy()
+        marks.append(column.any())
+        if marks[-1]:
+            pivot = column.argmax()
+            rest = (rest * column[pivot] - np.outer(column, rest[pivot])) % prime
     return np.array(marks)
 
 
@@ -56,7 +60,7 @@ def test_rows_without_weight_do_not_count():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_rank_agrees_with_singular_values(seed):
+def test_rank_agrees_with_exact_arithmetic(seed):
     rng = np.random.default_rng(seed)
     basis = rng.random((rng.choice([40, 130]), 100)) < 0.2
     matrix = (basis @ (rng.random((100, 170)) < 0.03).astype(float)).astype(float)

@@ -1,0 +1,69 @@
+"""What the readers promise, seen through the public classes."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.tests.test_inputs_forms import FORMS, FORMULA, INDEXES, TERMS, clean
+from wsurv.tests.test_inputs_properties import TERMS as ANY_TERMS
+from wsurv.tests.test_inputs_properties import spoil
+
+DATA = clean(400)
+
+
+def estimate(data, formula=FORMULA, **options):
+    results = wsurv.HazardRatio.from_formula(formula, data, **options).fit()
+    return [results.params.iloc[0], results.bse.iloc[0]]
+
+
+@pytest.mark.parametrize("form", ["nullable", "stata", "sas", "polars", "unused levels"])
+def test_forms_give_the_same_fit(form):
+    assert_allclose(
+        estimate(FORMS[form](DATA), confounders=TERMS), estimate(DATA, confounders=TERMS), 1e-10
+    )
+
+
+def test_a_local_function_is_found_and_the_results_pickle():
+    def decades(years):
+        return years / 10
+
+    results = wsurv.HazardRatio.from_formula(FORMULA, DATA, confounders="decades(age)").fit()
+    copy = pickle.loads(pickle.dumps(results))
+    assert_allclose(copy.params, estimate(DATA, confounders="age")[0])
+    assert len(copy.propensity.balance("dose + site"))
+
+
+def test_scales_and_redundant_terms_leave_the_fit_alone():
+    data = DATA.assign(age=DATA.age * 1e9, dose=DATA.dose * 1e-6, again=DATA.age, same=3)
+    with pytest.warns(wsurv.WsurvWarning, match="again.*same"):
+        found = estimate(data, confounders="age + dose + again + same")
+    assert_allclose(found, estimate(DATA, confounders="age + dose"), 1e-8)
+
+
+def test_a_propensity_score_is_reused_on_shuffled_rows():
+    data = clean().set_axis(INDEXES["text"])
+    propensity = wsurv.PropensityScore.from_formula("drug ~ age + dose", data).fit()
+    found = estimate(data.sample(frac=1, random_state=0), propensity=propensity)
+    assert_allclose(found, estimate(data, confounders="age + dose"), 1e-8)
+
+
+def test_the_summary_says_that_durations_are_in_days():
+    data = DATA.assign(time=pd.to_timedelta(DATA.time, unit="D"))
+    assert "days" in str(wsurv.SurvivalCurves.from_formula(FORMULA, data).fit().summary())
+
+
+@pytest.mark.filterwarnings("ignore::wsurv.exceptions.WsurvWarning")
+def test_any_frame_gives_a_finite_fit_or_an_error_of_ours():
+    rng = np.random.default_rng(0)
+    fits = []
+    for _ in range(100):
+        try:
+            fits.append(estimate(spoil(rng), confounders=ANY_TERMS[rng.integers(len(ANY_TERMS))]))
+        except wsurv.WsurvError:
+            continue
+    assert len(fits) > 10
+    assert np.isfinite(fits).all()
