@@ -42,7 +42,7 @@ class Lasso:
     folds : ndarray or None
         Each row's fold; needed if `alpha` is None.
     n_jobs : int, optional
-        Workers for the responses of `fit_each` and the folds of `fit_group`.
+        Workers for the responses of `fit_each` and the folds of a large or a group lasso.
     progress : bool, optional
         Whether to show a bar; by default, for long fits in a terminal or notebook.
 
@@ -113,7 +113,7 @@ class Lasso:
             If the solver does not converge.
         """
         responses = self._read(loss, np.asarray(response)[:, None])
-        return self._fit_batch(loss, responses, self.progress)[0]
+        return self._fit_batch(loss, responses, self.n_jobs, self.progress)[0]
 
     def fit_each(self, loss: str, responses: Floats) -> list[LassoFit | None]:
         """Fit each column as `fit` would, with None where that raises `Unbounded`."""
@@ -123,10 +123,11 @@ class Lasso:
             size = max(_BATCH_CELLS // max(self.design.n_terms, 100), 1)
         batches = [rows[start : start + size] for start in range(0, len(rows), size)]
         alone = len(batches) == 1
+        inner = (self.n_jobs, self.progress) if alone else (1, False)
 
         def fit_batch(batch: Floats) -> list[LassoFit | None]:
             try:
-                return list(self._fit_batch(loss, batch, self.progress if alone else False))
+                return list(self._fit_batch(loss, batch, *inner))
             except Unbounded:
                 return [None]
 
@@ -195,7 +196,9 @@ class Lasso:
         varies = spreads > _ROUNDING * np.abs(centers)
         return rows * varies[:, None], centers, spreads * varies
 
-    def _fit_batch(self, loss: str, rows: Floats, progress: bool | None) -> list[LassoFit]:
+    def _fit_batch(
+        self, loss: str, rows: Floats, n_jobs: int | None, progress: bool | None
+    ) -> list[LassoFit]:
         """Fit one response, or several for cross-validated least squares."""
         rows, centers, spreads = self._center(loss, rows)
         units = np.where(spreads > 0, spreads, 1.0)
@@ -206,7 +209,9 @@ class Lasso:
         elif loss == "squares":
             solutions = self._grams.cross_validate(rows, progress)
         else:
-            solutions = [cross_validate(LOSSES[loss], self._terms, self._split, rows, progress)]
+            solutions = [
+                cross_validate(LOSSES[loss], self._terms, self._split, rows, n_jobs, progress)
+            ]
         return [
             self._report(solution, centers[r : r + 1], units[r])[0]
             for r, solution in enumerate(solutions)

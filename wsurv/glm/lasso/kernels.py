@@ -113,6 +113,10 @@ def descend(
                     loses_sign = value[a] != 0.0 and new * value[a] <= 0.0
                     if abs(change) > 0.5 * tolerance * inverse[a] or loses_sign:
                         settled = False
+                        # Overshooting still descends, and speeds up a slow convergence.
+                        if sweeps > 5 and new * value[a] > 0.0 and (new + 0.5 * change) * new > 0.0:
+                            new += 0.5 * change
+                            change = new - value[a]
                         value[a] = new
                         row = block[a * size : (a + 1) * size]
                         for b in range(size):
@@ -199,25 +203,30 @@ def sparse_products(
     subject_starts: Ints,
     terms: Ints,
     subject_values: Floats,
+    cursors: Ints,
+    ends: Ints,
     weights: Floats,
-    start: int,
     stop: int,
     lower: bool,
     products: Floats,
 ) -> None:
-    """Add rows `start` to `stop` of ``left @ diag(weights) @ right.T`` to `products`.
+    """Add the next subjects, up to `stop`, to ``products = left @ diag(weights) @ right.T``.
 
-    The first three arrays are `left` compressed by term, and the next three are `right`
-    compressed by subject, with sorted indices. `lower` leaves out the upper triangle.
+    The first three arrays are `left` compressed by term and the next three are `right` compressed
+    by subject, both with sorted indices. `cursors` holds each term's next entry, and `ends` where
+    each subject's entries end. With `lower`, left is right and `ends` starts at each subject's
+    first entry and advances, which leaves out the upper triangle.
     """
-    for j in range(start, stop):
-        row = products[j]
-        last = j if lower else len(row)
-        for entry in range(term_starts[j], term_starts[j + 1]):
-            subject = np.int64(subjects[entry])
+    one = np.uint64(1)
+    for j in range(len(products)):
+        row, entry = products[j], cursors[j]
+        while entry < term_starts[j + 1] and subjects[entry] < stop:
+            subject = subjects[entry]
+            if lower:
+                ends[subject] += one
             factor = weights[subject] * term_values[entry]
             if factor != 0.0:
-                for other in range(subject_starts[subject], subject_starts[subject + 1]):
-                    if terms[other] > last:
-                        break
+                for other in range(subject_starts[subject], ends[subject]):
                     row[terms[other]] += factor * subject_values[other]
+            entry += one
+        cursors[j] = entry

@@ -9,9 +9,8 @@ from wsurv._typing import Floats, Ints
 from wsurv.exceptions import EstimationError
 from wsurv.glm.lasso.fits import Unbounded
 from wsurv.glm.lasso.losses import Logistic, Squares
+from wsurv.glm.lasso.model import Model
 from wsurv.glm.lasso.objective import Objective
-from wsurv.glm.lasso.quadratic import solve_group_lasso, solve_lassos, solve_semidefinite
-from wsurv.glm.lasso.terms import cross_products
 
 # The breach of the optimality conditions that a returned fit may have.
 TOLERANCE = 1e-11
@@ -19,12 +18,11 @@ TOLERANCE = 1e-11
 _MAX_ROUNDS = 100
 _MAX_STEPS = 500
 # The ridge on the Hessian, as a share of the violation. It bounds steps where there is no
-# curvature, and vanishes at the solution.
+# curvature, shrinks while whole steps succeed, and vanishes at the solution.
 _DAMPING = 1e-2
-# A Hessian is kept for as long as each step cuts the violation to this share.
-_GOOD_PROGRESS = 0.3
-# Above this many numbers, the responses of a group share one bound on their Hessians.
-_HESSIAN_CELLS = 3e7
+# A Hessian is kept for as long as each step cuts the violation to this share. The first step at a
+# penalty is excused, since it is too long for any quadratic model.
+_GOOD_PROGRESS = 0.4
 
 
 def not_converged() -> EstimationError:
@@ -69,6 +67,7 @@ class Solver:
         if not np.isfinite(intercept).all():
             raise Unbounded
         self.objective = objective
+        self._model: Model | None = None
         self._move_to(Point.at(objective, intercept, slopes))
 
     def _move_to(self, point: Point) -> None:
@@ -87,16 +86,7 @@ class Solver:
             if objective.violation(self._score, self._gradient, slopes, alpha) <= tolerance:
                 return
             columns = self._working_set(alpha, tolerance)
-            try:
-                point = _minimise(
-                    objective.take_terms(columns),
-                    self.point.with_slopes(slopes.take(columns, axis=1)),
-                    (self._score, self._gradient.take(columns, axis=1)),
-                    alpha,
-                    tolerance,
-                )
-            except Unbounded as error:
-                raise Unbounded(columns[error.columns]) from None
+            point = self._minimise(columns, alpha, tolerance)
             slopes = np.zeros(slopes.shape)
             slopes[:, columns] = point.slopes
             self._move_to(point.with_slopes(slopes))
@@ -115,97 +105,57 @@ class Solver:
         """Return the non-zero terms, and a limited number of those most likely to join them."""
         chosen = np.asarray(self.point.slopes.any(axis=0))
         pull = np.where(chosen, 0.0, self.objective.sizes(self._gradient).max(axis=0))
-        candidates = np.flatnonzero(pull > 0.9 * alpha + tolerance / 2)
-        room = max(100, int(chosen.sum()))
+        candidates = np.flatnonzero(pull > 0.95 * alpha + tolerance / 2)
+        room = max(50, int(chosen.sum()) // 2)
         if len(candidates) > room and alpha > 0:
             candidates = candidates[np.argsort(-pull[candidates], kind="stable")[:room]]
         chosen[candidates] = True
         return np.flatnonzero(chosen)
 
-
-class _Model:
-    """The quadratic approximation at a point, with the intercepts profiled out."""
-
-    def __init__(self, objective: Objective, point: Point) -> None:
-        curvature = objective.weights * point.second
-        n_terms = objective.target.shape[1]
-        if objective.grouped and len(curvature) * n_terms**2 > _HESSIAN_CELLS:
-            curvature = curvature.max(axis=0, keepdims=True)
-        self._grouped = objective.grouped
-        self._mass = np.maximum(curvature.sum(axis=1), 1e-30)
-        sums = curvature @ objective.terms.T
-        self._means = sums / self._mass[:, None]
-        self._grams = cross_products(objective.terms, curvature)
-        self._diagonal = np.einsum("rjj->rj", self._grams)
-        rounding = 1e-15 * self._diagonal
-        self._grams -= sums[:, :, None] * self._means[:, None, :]
-        self._undamped = np.maximum(self._diagonal, rounding)
-
-    def step(
-        self,
-        slopes: Floats,
-        derivatives: tuple[Floats, Floats],
-        alpha: float,
-        ridge: float,
-        tolerance: float,
-    ) -> tuple[Floats, Floats]:
-        """Return the changes in the intercepts and slopes that minimise the penalised model."""
-        score, gradient = derivatives
-        gradient = np.subtract(gradient, score[:, None] * self._means, order="C")
-        grams, new = self._grams, slopes.copy()
-        self._diagonal[:] = self._undamped + ridge
-        if self._grouped:
-            solve_group_lasso(grams, gradient, new, alpha, tolerance, attempts=10)
-        elif alpha == 0:
-            new -= [solve_semidefinite(*system) for system in zip(grams, gradient, strict=True)]
+    def _minimise(self, columns: Ints, alpha: float, tolerance: float) -> Point:
+        """Minimise over a working set. The point returned lists the slopes of that set only."""
+        objective = self.objective.take_terms(columns)
+        point = self.point.with_slopes(self.point.slopes.take(columns, axis=1))
+        derivatives = self._score, self._gradient.take(columns, axis=1)
+        model, self._model = self._model, None
+        if model is not None and model.has_room(len(columns)):
+            model.move_to(objective.terms, columns)
         else:
-            rows, each = (grams, np.arange(new.shape[1])), np.ones(len(new))
-            problems = np.arange(len(new))
-            solve_lassos(
-                lambda _: rows, problems, gradient, new, alpha * each, tolerance * each, 10
-            )
-        change = new - slopes
-        return -score / self._mass - (self._means * change).sum(axis=1), change
+            model = None
 
+        quadratic = isinstance(objective.loss, Squares)
+        previous, damping, value = np.inf, _DAMPING, _value(objective, point, alpha)
+        # With no penalty a small gradient can hide a large error, or a slope on its way to
+        # infinity. A few more steps remove the one and expose the other.
+        spare_steps = 3 if alpha == 0 else 0
+        for count in range(_MAX_STEPS):
+            violation = objective.violation(*derivatives, point.slopes, alpha)
+            if violation <= 0.9 * tolerance:
+                if not spare_steps:
+                    self._model = model if len(columns) else None
+                    return point
+                spare_steps -= 1
+            stale = alpha == 0 or (count > 1 and violation > _GOOD_PROGRESS * previous)
+            if model is None or (stale and not quadratic):
+                model = Model(objective, point.second, columns)
+            previous = violation
+            ridge = violation * (1e-6 if quadratic else damping)
+            accuracy = max(tolerance / 2, violation * (1e-4 if quadratic else 0.05))
+            shift, change = model.step(point.slopes, derivatives, alpha, ridge, accuracy)
+            move = np.add(shift[:, None], change @ objective.terms, order="C")
+            reach = np.abs(move).max()
 
-def _minimise(
-    objective: Objective,
-    point: Point,
-    derivatives: tuple[Floats, Floats],
-    alpha: float,
-    tolerance: float,
-) -> Point:
-    """Minimise over all the terms of `objective`, which is cut down to a working set."""
-    quadratic = isinstance(objective.loss, Squares)
-    model, previous, value = None, np.inf, _value(objective, point, alpha)
-    # With no penalty a small gradient can hide a large error, or a slope on its way to infinity.
-    # A few more steps remove the one and expose the other.
-    spare_steps = 3 if alpha == 0 else 0
-    for count in range(_MAX_STEPS):
-        violation = objective.violation(*derivatives, point.slopes, alpha)
-        if violation <= 0.9 * tolerance:
-            if not spare_steps:
-                return point
-            spare_steps -= 1
-        stale = alpha == 0 or violation > _GOOD_PROGRESS * previous
-        if model is None or (stale and not quadratic):
-            model = _Model(objective, point)
-        previous = violation
-        ridge = violation * (1e-6 if quadratic else _DAMPING)
-        accuracy = max(tolerance / 2, violation * (1e-4 if quadratic else 0.02))
-        shift, change = model.step(point.slopes, derivatives, alpha, ridge, accuracy)
-        move = np.add(shift[:, None], change @ objective.terms, order="C")
-        reach = np.abs(move).max()
-
-        if alpha == 0 and not spare_steps and reach > 0.1 and isinstance(objective.loss, Logistic):
-            raise Unbounded(objective.culprits(change, alpha))
-        point, value = _line_search(objective, point, value, (shift, change, move), alpha)
-        if objective.may_run_away and (reach > 2 or count > 4):
-            for slopes in (change, point.slopes):
-                if (direction := objective.runaway(slopes, alpha)) is not None:
-                    raise Unbounded(objective.culprits(direction, alpha))
-        derivatives = point.derivatives(objective)
-    raise not_converged()
+            logistic = isinstance(objective.loss, Logistic)
+            if alpha == 0 and not spare_steps and reach > 0.1 and logistic:
+                raise Unbounded(columns[objective.culprits(change, alpha)])
+            point, value, whole = _search(objective, point, value, (shift, change, move), alpha)
+            damping = max(damping / 2, 1e-8) if whole else min(damping * 8, _DAMPING)
+            if objective.may_run_away and (reach > 2 or count > 4):
+                for slopes in (change, point.slopes):
+                    if (direction := objective.runaway(slopes, alpha)) is not None:
+                        raise Unbounded(columns[objective.culprits(direction, alpha)])
+            derivatives = point.derivatives(objective)
+        raise not_converged()
 
 
 def _value(objective: Objective, point: Point, alpha: float) -> float:
@@ -213,22 +163,25 @@ def _value(objective: Objective, point: Point, alpha: float) -> float:
     return float(loss + alpha * objective.sizes(point.slopes).sum())
 
 
-def _line_search(
+def _search(
     objective: Objective,
     point: Point,
     value: float,
     step: tuple[Floats, Floats, Floats],
     alpha: float,
-) -> tuple[Point, float]:
-    """Halve the step until the objective does not rise by more than its rounding error."""
+) -> tuple[Point, float, bool]:
+    """Halve the step until the objective does not rise by more than its rounding error.
+
+    Returns the new point, its objective and whether the whole step was taken.
+    """
     shift, change, move = step
     rounding = 1e-14 * (len(shift) + abs(value) + np.abs(point.slopes).sum())
-    for _ in range(200):
+    for halvings in range(200):
         eta = point.eta + move
         trial = Point(
             point.intercept + shift, point.slopes + change, eta, *objective.loss.curve(eta)
         )
         if (new := _value(objective, trial, alpha)) <= value + rounding:
-            return trial, new
+            return trial, new, halvings == 0
         shift, change, move = shift / 2, change / 2, move / 2
     raise not_converged()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,16 @@ from wsurv._parallel import run_tasks, track
 from wsurv._typing import Floats, Ints
 from wsurv.glm.lasso.fits import Unbounded
 from wsurv.glm.lasso.losses import Loss, Squares
-from wsurv.glm.lasso.newton import TOLERANCE, Solver
+from wsurv.glm.lasso.newton import TOLERANCE, Point, Solver
 from wsurv.glm.lasso.objective import Objective
 from wsurv.glm.lasso.search import MAX_STEPS, PATH_TOLERANCE, Search
 from wsurv.glm.lasso.terms import Terms
+
+# Intercepts and slopes, one row per problem.
+Coefficients = tuple[Floats, Floats]
+
+# The most subjects times terms for which the folds of a lasso are solved as one stack.
+_STACKED_CELLS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,24 +69,34 @@ def solve_at(objective: Objective, alpha: float, progress: bool | None) -> Solut
 
 
 def cross_validate(
-    loss: Loss, terms: Terms, split: Split, response: Floats, progress: bool | None
+    loss: Loss,
+    terms: Terms,
+    split: Split,
+    response: Floats,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Solution:
-    """Tune one lasso. Its folds and the fit to all subjects advance as one stack of problems."""
-    n_folds = len(split.shares)
+    """Tune one lasso.
+
+    In a small problem Python's overhead is the main cost, so the training sets advance as one
+    stack. In a large one it is the Hessians, so each keeps to a working set of its own.
+    """
+    n_sets = len(split.training)
     both = Objective.build(loss, terms, np.vstack([split.training, split.held_out]), response)
-    training = both.take_problems(slice(n_folds + 1))
-    held_out = both.take_problems(slice(n_folds + 1, None))
-    stack = Solver(training) if np.isfinite(training.null_intercept()).all() else None
+    held_out = both.take_problems(slice(n_sets, None))
+    size = n_sets if terms.shape[0] * terms.shape[1] <= _STACKED_CELLS else 1
+    stacks = [both.take_problems(slice(r, r + size)) for r in range(0, n_sets, size)]
 
-    def advance(alpha: float) -> tuple[Floats, Floats, Floats]:
-        if stack is None:
-            raise Unbounded
-        stack.solve(alpha, _tolerance(alpha))
-        point = stack.point
-        losses = held_out.values(point.curve[:-1], point.intercept[:-1], point.slopes[:-1])
-        return losses, point.intercept[-1:], point.slopes[-1:]
+    def judge(points: list[Point]) -> tuple[Floats, Coefficients]:
+        curve, intercept, slopes = (
+            np.concatenate(parts)
+            for parts in zip(*((p.curve, p.intercept, p.slopes) for p in points), strict=True)
+        )
+        losses = held_out.values(curve[:-1], intercept[:-1], slopes[:-1])
+        return losses, (intercept[-1:], slopes[-1:])
 
-    return _walk(both.take_problems(slice(n_folds, n_folds + 1)), advance, split, progress)
+    whole = both.take_problems(slice(n_sets - 1, n_sets))
+    return _walk(whole, stacks, judge, split, n_jobs, progress)
 
 
 def cross_validate_group(
@@ -93,62 +110,52 @@ def cross_validate_group(
     """Tune a group lasso.
 
     A response with no intercept in some fold, such as an indicator that is 1 for one subject,
-    would make every penalty look infinitely bad. It is fitted, but has no say in the penalty.
+    would make every penalty look infinitely bad. It is fitted, but has no say in the penalty,
+    unless all responses are like that.
     """
-    whole = Objective.build(loss, terms, split.training[-1:], responses, grouped=True)
-    means = split.training @ responses.T
-    voting = responses[np.isfinite(loss.intercept(np.ones(1), means)).all(axis=0)]
+    votes = np.isfinite(loss.intercept(np.ones(1), split.training @ responses.T)).all(axis=0)
+    voting = responses[votes] if votes.any() else responses
     constant = split.held_out @ (voting**2).sum(axis=0) / 2 if isinstance(loss, Squares) else 0.0
-    solvers, held_out = [], []
-    if len(voting):
-        for training, held in zip(split.training[:-1], split.held_out, strict=True):
-            solvers.append(Solver(Objective.build(loss, terms, training[None], voting, True)))
-            held_out.append(Objective.build(loss, terms, held[None], voting))
-        solvers.append(Solver(whole))
+    whole = Objective.build(loss, terms, split.training[-1:], responses, grouped=True)
+    training = [Objective.build(loss, terms, w[None], voting, True) for w in split.training[:-1]]
+    held_out = [Objective.build(loss, terms, w[None], voting) for w in split.held_out]
 
-    def advance(alpha: float) -> tuple[Floats, Floats, Floats]:
-        def solve(solver: Solver) -> Solver | None:
-            try:
-                solver.solve(alpha, _tolerance(alpha))
-            except Unbounded:
-                return None
-            return solver
-
-        # The solvers come back as answers because another process would update a copy.
-        moved = run_tasks(solve, solvers, label="", n_jobs=n_jobs, progress=False, prefer="threads")
-        if not moved or None in moved:
-            raise Unbounded
-        solvers[:] = filter(None, moved)
-        *points, last = (solver.point for solver in solvers)
+    def judge(points: list[Point]) -> tuple[Floats, Coefficients]:
         losses = [
             fold.values(point.curve, point.intercept, point.slopes).sum()
-            for fold, point in zip(held_out, points, strict=True)
+            for fold, point in zip(held_out, points[:-1], strict=True)
         ]
-        return np.array(losses) + constant, last.intercept, last.slopes
+        return np.array(losses) + constant, (points[-1].intercept, points[-1].slopes)
 
-    return _walk(whole, advance, split, progress)
-
-
-def _tolerance(alpha: float) -> float:
-    return PATH_TOLERANCE * alpha + TOLERANCE
+    return _walk(whole, [*training, whole], judge, split, n_jobs, progress)
 
 
 def _walk(
     whole: Objective,
-    advance: Callable[[float], tuple[Floats, Floats, Floats]],
+    stacks: list[Objective],
+    judge: Callable[[list[Point]], tuple[Floats, Coefficients]],
     split: Split,
+    n_jobs: int | None,
     progress: bool | None,
 ) -> Solution:
-    """Go down the path; `advance` gives the folds' losses and the coefficients on all subjects."""
+    """Take `stacks` down the path, and solve `whole` exactly at the best penalty.
+
+    From their solutions, `judge` gives the folds' losses and the coefficients on all subjects.
+    """
     null = Solver(whole)
     search = Search(np.array([null.steepest()]), split.shares)
     best = current = null.point.intercept, null.point.slopes
+    solvers = [Solver(stack) for stack in stacks if np.isfinite(stack.null_intercept()).all()]
     supports: list[Ints] = []
     for step in steps(progress):
-        try:
-            losses, intercept, slopes = advance(search.alphas[0, step])
-            current = intercept, slopes
-        except Unbounded:
+        advance = partial(_advance, alpha=search.alphas[0, step])
+        # The solvers come back as answers because another process would update a copy.
+        jobs = n_jobs if len(solvers) > 1 else 1
+        moved = run_tasks(advance, solvers, label="", n_jobs=jobs, progress=False, prefer="threads")
+        solvers = [solver for solver in moved if solver is not None]
+        if len(solvers) == len(stacks):
+            losses, current = judge([solver.point for solver in solvers])
+        else:
             losses = np.full(len(split.shares), np.inf)
         supports.append(np.flatnonzero(current[1].any(axis=0)))
         improved, going = search.record(step, losses[None])
@@ -160,6 +167,14 @@ def _walk(
     final.finish(search.alphas[0, search.best[0]])
     earlier = supports[: search.best[0]]
     return Solution(final.point.intercept, final.point.slopes, (search, 0, earlier))
+
+
+def _advance(solver: Solver, alpha: float) -> Solver | None:
+    try:
+        solver.solve(alpha, PATH_TOLERANCE * alpha + TOLERANCE)
+    except Unbounded:
+        return None
+    return solver
 
 
 def steps(progress: bool | None) -> Iterable[int]:

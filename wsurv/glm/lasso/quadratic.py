@@ -8,6 +8,7 @@ and `gradients` (of the quadratic, at the slopes), in place; both have one row p
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.glm.lasso import kernels
@@ -78,10 +79,13 @@ def solve_semidefinite(matrix: Floats, vector: Floats) -> Floats:
     A null direction is ignored if `vector` has only rounding error along it. Otherwise the answer
     goes a very long way in that direction, which is right: the quadratic keeps falling there.
     """
-    largest = matrix.diagonal().max(initial=0.0)
+    if not len(vector):
+        return vector
+    largest = matrix.diagonal().max()
     try:
-        if np.linalg.cholesky(matrix).diagonal().min(initial=np.inf) ** 2 > 1e-9 * largest:
-            return np.linalg.solve(matrix, vector)
+        factor = np.linalg.cholesky(matrix)
+        if factor.diagonal().min() ** 2 > 1e-9 * largest:
+            return cho_solve((factor.T, False), vector, check_finite=False)
     except np.linalg.LinAlgError:
         pass
     values, directions = np.linalg.eigh(matrix)

@@ -10,10 +10,11 @@ from wsurv.glm.lasso.fits import CrossValidation
 RATIO = 0.8
 # The last penalty is about 1e-4 of the first.
 MAX_STEPS = 42
-# Steps past the smallest held-out loss at which the walk stops.
+# Steps past the smallest held-out loss at which the walk stops. The last step costs as much as all
+# the others, so it is skipped if the loss has fallen and is now rising ever faster.
 PATIENCE = 3
 # The breach of the optimality conditions allowed on the way, as a share of the penalty.
-PATH_TOLERANCE = 1e-4
+PATH_TOLERANCE = 1e-3
 # A first penalty below this is rounding error: no term is related to the response.
 _NEGLIGIBLE = 1e-10
 
@@ -49,7 +50,11 @@ class Search:
         self._loss[running, step], self._by_fold[running, step] = loss, held_out
         self._length[running] = step + 1
         self.best[running[improved]] = step
-        going = (step - self.best[running] < PATIENCE) & np.isfinite(loss)
+        past = step - self.best[running]
+        going = (past < PATIENCE) & np.isfinite(loss)
+        if step >= PATIENCE:
+            before, last = self._loss[running, step - 2 : step].T
+            going &= (past < PATIENCE - 1) | (loss - last <= last - before)
         going &= self.alphas[running, 0] > _NEGLIGIBLE
         self.running = running[going]
         return improved, going

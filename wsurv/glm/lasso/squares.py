@@ -9,10 +9,14 @@ from wsurv.glm.lasso.newton import TOLERANCE, not_converged
 from wsurv.glm.lasso.paths import Solution, Split, steps
 from wsurv.glm.lasso.quadratic import solve_lassos
 from wsurv.glm.lasso.search import PATH_TOLERANCE, Search
-from wsurv.glm.lasso.terms import Terms, cross_products, take_subjects
+from wsurv.glm.lasso.terms import CrossProducts, Terms, take_subjects
+from wsurv.inputs.design import row_blocks
 
-# Up to this many terms, the whole Gram matrix is cheaper than fetching its rows as needed.
+# Symmetry makes a whole Gram matrix as cheap as half of its rows. It pays if there are few terms,
+# or so many subjects that the path reaches most terms, provided that all the matrices fit.
 _FEW_TERMS = 400
+_SUBJECTS_PER_TERM = 4
+_WHOLE_CELLS = 4e7
 _ATTEMPTS = 200
 
 
@@ -27,6 +31,7 @@ class FoldGrams:
         self._split = split
         self._members = [np.flatnonzero(weights) for weights in split.held_out]
         self._folds = [take_subjects(terms, members) for members in self._members]
+        self._products = [CrossProducts(terms) for terms in self._folds]
         self._weights = [w[m] for w, m in zip(split.held_out, self._members, strict=True)]
         # A mean over a training set is this mixture of the means over the folds.
         n_folds, n_terms = len(split.shares), terms.shape[0]
@@ -35,20 +40,22 @@ class FoldGrams:
         self._means = split.training @ terms.T
         self._lock = threading.Lock()
         self._known: tuple[Floats, Ints]
-        if n_terms <= _FEW_TERMS:
+        tall = terms.shape[1] >= _SUBJECTS_PER_TERM * n_terms
+        if n_terms <= _FEW_TERMS or (tall and (n_folds + 1) * n_terms**2 <= _WHOLE_CELLS):
             self._known = self._covariances(None), np.arange(n_terms)
+            self._products.clear()
         else:
             self._known = np.empty((n_folds + 1, 0, n_terms)), np.full(n_terms, -1)
 
     def _covariances(self, chosen: Ints | None) -> Floats:
-        by_fold = [
-            cross_products(terms, weights[None], chosen)[0]
-            for terms, weights in zip(self._folds, self._weights, strict=True)
-        ]
-        products = np.tensordot(self._mixture, by_fold, axes=1)
-        for product, means in zip(products, self._means, strict=True):
-            product -= np.outer(means if chosen is None else means[chosen], means)
-        return products
+        left = self._means if chosen is None else self._means[:, chosen]
+        grams = np.empty((*left.shape, self._means.shape[1]))
+        for fold, products in enumerate(self._products):
+            grams[fold] = products.rows(self._weights[fold][None], chosen)[0]
+        for rows in row_blocks(grams.shape[1], grams.shape[2], cells=4096):
+            mixed = np.tensordot(self._mixture, grams[:-1, rows], axes=1)
+            grams[:, rows] = mixed - left[:, rows, None] * self._means[:, None]
+        return grams
 
     def _rows(self, wanted: Bools) -> tuple[Floats, Ints]:
         with self._lock:
@@ -97,7 +104,7 @@ class FoldGrams:
         for step in steps(progress):
             running = search.running
             self._solve(sets, gradients, slopes, search.alphas[running, step], PATH_TOLERANCE)
-            selected.append(np.zeros((len(responses), slopes.shape[2]), dtype=bool))
+            selected.append(np.zeros((len(responses), self._means.shape[1]), dtype=bool))
             selected[-1][running] = slopes[:, -1] != 0
             intercepts = centers[running] - np.einsum("rsj,sj->rs", slopes, self._means)
             losses = np.empty((len(running), len(held)))

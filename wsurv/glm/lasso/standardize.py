@@ -54,6 +54,10 @@ class StandardizedDesign:
             ones = sparse.csr_array(np.ones((1, self.n_rows)))
             terms = terms - sparse.csr_array(self._shift[:, None]) @ ones
         terms.data *= np.repeat(self._factor, np.diff(terms.indptr))
+        if max(terms.nnz, *terms.shape) < 2**31:
+            # Products with the terms are limited by memory traffic.
+            terms.indices = terms.indices.astype(np.int32, copy=False)
+            terms.indptr = terms.indptr.astype(np.int32, copy=False)
         return terms
 
     def predict(self, fit: LassoFit) -> Floats:

@@ -1,4 +1,4 @@
-"""The two operations on terms that differ between dense and sparse storage."""
+"""The operations on terms that differ between dense and sparse storage."""
 
 from typing import Any, TypeAlias
 
@@ -10,8 +10,9 @@ from wsurv.glm.lasso import kernels
 # One row per term and one column per subject: a C-ordered array or a scipy.sparse.csr_array.
 Terms: TypeAlias = Any
 
-# Stored numbers per call of the sparse kernel; Ctrl-C is heard between calls.
-_ENTRIES = 1 << 19
+# Stored numbers in the block of subjects that one call of the sparse kernel covers. Such a block
+# stays in the processor's cache, and Ctrl-C is heard between blocks.
+_BLOCK_ENTRIES = 60_000
 
 
 def take_subjects(terms: Terms, subjects: Ints) -> Terms:
@@ -21,28 +22,46 @@ def take_subjects(terms: Terms, subjects: Ints) -> Terms:
     return terms.take(subjects, axis=1) if isinstance(terms, np.ndarray) else terms[:, subjects]
 
 
-def cross_products(terms: Terms, weights: Floats, chosen: Ints | None = None) -> Floats:
-    """Return ``terms[chosen] @ diag(w) @ terms.T`` for each row w >= 0 of `weights`."""
-    symmetric = chosen is None
-    left = terms if symmetric else terms[chosen]
-    products = np.zeros((len(weights), left.shape[0], terms.shape[0]))
-    if isinstance(terms, np.ndarray):
-        for product, factor in zip(
-            products, np.sqrt(weights) if symmetric else weights, strict=True
-        ):
-            scaled = left * factor
-            np.matmul(scaled, (scaled if symmetric else terms).T, out=product)
+class CrossProducts:
+    """Weighted sums of squares and products of some terms."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        if not isinstance(terms, np.ndarray):
+            self._by_subject = _compressed(terms.tocsc())
+
+    def rows(self, weights: Floats, chosen: Ints | None = None) -> Floats:
+        """Return ``terms[chosen] @ diag(w) @ terms.T`` for each row w >= 0 of `weights`."""
+        terms, symmetric = self._terms, chosen is None
+        left = terms if symmetric else terms[chosen]
+        shape = (len(weights), left.shape[0], terms.shape[0])
+        if isinstance(terms, np.ndarray):
+            products, scaled = np.empty(shape), np.empty(left.shape)
+            for r, factor in enumerate(np.sqrt(weights) if symmetric else weights):
+                np.multiply(left, factor, out=scaled)
+                np.matmul(scaled, (scaled if symmetric else terms).T, out=products[r])
+            return products
+
+        products = np.zeros(shape)
+        by_term, starts = _compressed(left), self._by_subject[0]
+        cuts = np.searchsorted(starts, np.arange(0, terms.nnz, _BLOCK_ENTRIES, dtype=np.uint64))
+        for product, factor in zip(products, np.ascontiguousarray(weights), strict=True):
+            cursors, ends = by_term[0].copy(), (starts[:-1] if symmetric else starts[1:]).copy()
+            for stop in [*cuts[1:], terms.shape[1]]:
+                kernels.sparse_products(
+                    *by_term, *self._by_subject, cursors, ends, factor, stop, symmetric, product
+                )
+            if symmetric:
+                _mirror(product)
         return products
-    by_subject = terms.tocsc()
-    arrays = (*_compressed(left), *_compressed(by_subject))
-    size = max(_ENTRIES * left.shape[0] // max(left.nnz, 1), 1)
-    for product, factor in zip(products, np.ascontiguousarray(weights), strict=True):
-        for start in range(0, len(product), size):
-            stop = min(start + size, len(product))
-            kernels.sparse_products(*arrays, factor, start, stop, symmetric, product)
-        if symmetric:
-            product += np.tril(product, -1).T
-    return products
+
+
+def _mirror(lower: Floats, band: int = 64) -> None:
+    """Fill in the upper triangle, which is zero, in bands that fit the processor's cache."""
+    for start in range(0, len(lower), band):
+        rows = slice(start, start + band)
+        lower[:start, rows] = lower[rows, :start].T
+        lower[rows, rows] += np.tril(lower[rows, rows], -1).T
 
 
 def _compressed(matrix: Any) -> tuple[Any, Any, Floats]:
