@@ -58,7 +58,7 @@ def double_selection(
         response[weighting.rows[arm]] = outcomes[arm]
         lassos[arm] = penalized.lasso(weighting.regression_weights(arm)).fit("squares", response)
     for arm, outcome in lassos.items():
-        ranked = _ranked(first.lassos[arm], outcome)
+        ranked = _selected(first.lassos[arm], outcome)
         try:
             scores[arm], kept = _largest_solvable(cohort, penalized, ranked, arm)
         except PositivityError as error:
@@ -76,14 +76,21 @@ def double_selection(
     return Selection(lassos, Propensity("cal", replace(weighting, scores=scores)), tuple(cautions))
 
 
-def _ranked(*fits: LassoFit) -> Ints:
-    """Order the union of the terms by their size relative to the largest of their own lasso."""
-    strength: dict[int, float] = {}
-    for fit in fits:
+def _selected(propensity: LassoFit, outcome: LassoFit) -> Ints:
+    """Return the union of the two lassos' terms, strongest first.
+
+    Cross-validation admits noise terms to offset shrinkage, which a refit does not suffer
+    from. In small samples they cost it its solution, so the outcome lasso's terms are taken
+    one step up the path. Two steps up, confounders start to go missing.
+    """
+    path = outcome.path
+    sparser = outcome.columns if path is None else path.supports[max(path.best - 1, 0)]
+    union = np.union1d(propensity.columns, sparser).astype(int)
+    strength = np.zeros(len(union))
+    for fit in (propensity, outcome):
         sizes = np.abs(fit.slopes) / np.abs(fit.slopes).max(initial=0.0)
-        for column, size in zip(fit.columns.tolist(), sizes, strict=True):
-            strength[column] = strength.get(column, 0.0) + size
-    return np.array(sorted(strength, key=lambda column: -strength[column]), dtype=int)
+        strength += (union[:, None] == fit.columns) @ sizes
+    return union[np.argsort(-strength, kind="stable")]
 
 
 def _largest_solvable(

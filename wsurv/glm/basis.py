@@ -35,6 +35,8 @@ class Basis:
 
 def gram(matrix: Floats, weights: Floats) -> Floats:
     """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
+    if matrix.size < 1 << 15:
+        return (matrix.T * weights) @ matrix
     rows = np.flatnonzero(weights)
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
     for block in row_blocks(len(rows), matrix.shape[1]):

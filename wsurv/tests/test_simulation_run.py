@@ -80,22 +80,9 @@ def test_joblib_backends_agree_with_one_worker(serial, backend):
         assert_same(run(ANALYSE, generate, 16, seed=5, n_jobs=2), serial)
 
 
-def test_a_dask_cluster_agrees_with_one_worker(serial):
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-        joblib.parallel_config("dask"),
-    ):
+def test_a_dask_cluster_agrees_with_one_worker(serial, dask_cluster):
+    with dask_cluster():
         assert_same(run(ANALYSE, generate, 16, seed=5, n_jobs=-1), serial)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
 def test_threads_keep_their_warnings_apart():

@@ -1,0 +1,17 @@
+"""Run the simulation studies, and write their tables to validation/results."""
+
+import argparse
+
+from validation import censoring, effects, paper
+
+STUDIES = {"paper": paper.main, "effects": effects.main, "censoring": censoring.main}
+
+parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
+parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; all by default")
+parser.add_argument("--jobs", type=int, default=-1, help="workers; one per core by default")
+parser.add_argument("--share", type=float, default=1.0, help="share of the runs, for a quick look")
+options = parser.parse_args()
+if unknown := set(options.studies) - set(STUDIES):
+    parser.error(f"no such study: {', '.join(sorted(unknown))}")
+for study in options.studies or STUDIES:
+    STUDIES[study](options.jobs, options.share)

@@ -1,0 +1,45 @@
+"""What the studies share: their folders, and a run that can be stopped and taken up again."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wsurv.simulation import run
+
+HERE = Path(__file__).parent
+RESULTS = HERE / "results"
+# Every run's estimates, kept so that a study can resume. Delete them after a change to wsurv.
+ROWS = HERE / "rows"
+_SLICE = 100
+
+
+def resumable(
+    name: str,
+    analyses: Mapping[str, Callable[[Any], pd.DataFrame]],
+    generate: Callable[..., Any],
+    runs: int,
+    seed: int,
+    jobs: int,
+) -> pd.DataFrame:
+    """Return the rows of the first `runs` runs, computing and saving those not yet on disk."""
+    path = ROWS / f"{name}.csv"
+    ROWS.mkdir(exist_ok=True)
+    rows = (
+        pd.read_csv(path, float_precision="round_trip", low_memory=False) if path.exists() else None
+    )
+    for stop in [*range(_SLICE, runs, _SLICE), runs]:
+        before = 0 if rows is None else len(rows)
+        rows = run(analyses, generate, stop, seed=seed, n_jobs=jobs, resume=rows)
+        if len(rows) > before:
+            rows.to_csv(path.with_suffix(".part"), index=False)
+            path.with_suffix(".part").replace(path)
+            print(f"{name}: {stop} of {runs} runs", flush=True)
+    assert rows is not None
+    return rows[(rows["run"] < runs) & rows["estimator"].isin(analyses)]
+
+
+def save(name: str, table: pd.DataFrame) -> None:
+    RESULTS.mkdir(exist_ok=True)
+    table.to_csv(RESULTS / f"{name}.csv", float_format="%.6g")

@@ -1,0 +1,30 @@
+import contextlib
+
+import joblib
+import pytest
+
+
+@pytest.fixture
+def dask_cluster():
+    """Give a context in which joblib runs on a two-worker Dask cluster on loopback."""
+    distributed = pytest.importorskip("distributed")
+
+    @contextlib.contextmanager
+    def running():
+        with (
+            distributed.LocalCluster(
+                n_workers=2,
+                threads_per_worker=2,
+                host="127.0.0.1",
+                dashboard_address=None,
+                # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            ) as cluster,
+            distributed.Client(cluster) as client,
+            joblib.parallel_config("dask"),
+        ):
+            yield
+            executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert sum(executed.values()) > 0
+
+    return running

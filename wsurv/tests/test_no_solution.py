@@ -1,0 +1,157 @@
+"""Data on which an estimator has no value, or only just has one."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
+
+DATA = cohort(0, n=300)
+# Like node-negative patients in the Rotterdam data, nobody in this group is treated.
+GROUPED = DATA.assign(mild=((DATA["treatment"] == 0) & (DATA.index % 5 == 0)).astype(int))
+WITH_GROUP = {"confounders": f"{CONFOUNDERS} + mild"}
+KINDS = pytest.mark.parametrize("kind", [wsurv.HazardRatio, wsurv.SurvivalCurves])
+
+
+@KINDS
+def test_positivity_error_names_the_arm_the_term_and_the_remedies(kind):
+    with pytest.raises(
+        wsurv.PositivityError, match=r"arm treatment=1.* on mild\. .*subset="
+    ) as got:
+        model(kind, GROUPED, **WITH_GROUP).fit()
+    assert (got.value.arm, got.value.terms) == (1, ("mild",))
+    assert 'estimand="att"' in str(got.value)
+
+
+def test_terms_at_fault_only_in_combination_are_found():
+    rng = np.random.default_rng(1)  # not the stream that made x1
+    u = rng.normal(size=len(DATA))
+    data = DATA.assign(u=u, v=u + rng.uniform(0, 0.1, len(u)) + 0.2 * DATA["treatment"])
+    with pytest.raises(wsurv.PositivityError) as got:
+        model(wsurv.HazardRatio, data, confounders="x1 + u + v + x2").fit()
+    assert set(got.value.terms[:2]) == {"u", "v"}
+
+
+@pytest.mark.parametrize("method", ["cal_lin", "cal"])
+def test_a_category_seen_only_in_the_weighted_arm_is_harmless(method):
+    # For the effect in the treated, such controls get no weight: as if they were not there.
+    fits = [
+        model(wsurv.HazardRatio, GROUPED, estimand="att", **WITH_GROUP).fit(method),
+        model(wsurv.HazardRatio, GROUPED[GROUPED["mild"] == 0], estimand="att").fit(method),
+    ]
+    assert_allclose(*[[fit.params.item(), fit.bse.item()] for fit in fits], atol=1e-8)
+    assert (fits[0].weights[GROUPED["mild"] == 1] == 0).all()
+    assert fits[0].balance()["after"].max() < 1e-8
+
+
+def test_mirror_case_weights_settle_at_one():
+    glm = wsurv.families.CalibratedGLM.from_formula(
+        "treatment ~ x1 + mild", GROUPED, family=wsurv.families.Calibration(0)
+    )
+    with pytest.warns(wsurv.WsurvWarning, match="mild"):
+        treated = glm.fit().fittedvalues
+    assert_allclose(1 / (1 - treated[GROUPED["mild"] == 1]), 1, atol=1e-8)
+
+
+def test_separation_under_ml_warns_names_the_term_and_goes_on():
+    with pytest.warns(wsurv.WsurvWarning, match="Separation: mild predicts treatment"):
+        results = model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit("ml")
+    rest = model(wsurv.HazardRatio, GROUPED[GROUPED["mild"] == 0]).fit("ml")
+    assert_allclose(results.weights[GROUPED["mild"] == 0], rest.weights)
+    assert (results.weights[GROUPED["mild"] == 1] == 1).all()
+    assert 0 < results.bse.item() < 1
+    assert "Separation" in str(results.summary())
+
+
+def test_complete_separation_leaves_no_overlap_population():
+    data = DATA.assign(x2=DATA["x2"] + 3 * DATA["treatment"])
+    with pytest.raises(wsurv.PositivityError, match="x2"):
+        model(wsurv.HazardRatio, data, estimand="ato").fit("ml")
+
+
+@KINDS
+def test_more_terms_than_an_arm_can_support(kind):
+    data = wsurv.simulation.simulate(100, p=60, rng=0)
+    with pytest.raises(wsurv.DataError, match=r"too few to support 60 .*fit_regularized"):
+        model(kind, data, confounders=list(data.columns[3:])).fit()
+
+
+@pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
+def test_no_events_in_one_arm(method):
+    data = DATA.assign(event=DATA["event"] * (1 - DATA["treatment"]))
+    curves = model(wsurv.SurvivalCurves, data).fit(method)
+    assert curves.survival(3).iloc[1, 2:].tolist() == [1, 0, 1, 1]
+    assert curves.logrank_test().pvalue < 1e-6
+    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is not positive"):
+        assert curves.contrast(3, "risk_ratio")["estimate"].isna().all()
+    with pytest.raises(wsurv.EstimationError, match="treatment=1 has no events"):
+        model(wsurv.HazardRatio, data).fit(method)
+
+
+def test_no_events_at_all():
+    curves = model(wsurv.SurvivalCurves, DATA.assign(event=0)).fit()
+    assert (curves.survival()["estimate"] == 1).all()
+    assert "Survival" in str(curves.summary())
+    with pytest.raises(wsurv.EstimationError, match="no events"):
+        curves.logrank_test()
+
+
+@pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
+def test_without_censoring_the_curve_is_a_weighted_share_and_reaches_zero(method):
+    data = DATA.assign(event=1, time=DATA["time"].clip(upper=5))
+    curves = model(wsurv.SurvivalCurves, data).fit(method)
+    assert (curves.survival(5).iloc[:, 2:] == 0).all(axis=None)
+    if method != "cal":
+        alive = (curves.weights * (data["time"] > 2)).groupby(data["treatment"]).sum()
+        share = alive / curves.weights.groupby(data["treatment"]).sum()
+        assert_allclose(curves.survival(2)["estimate"], share)
+    assert np.isfinite(model(wsurv.HazardRatio, data).fit(method).bse).all()
+
+
+@pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
+def test_with_a_single_event_time_the_hazard_ratio_is_the_risk_ratio(method):
+    data = DATA.assign(time=1.0)
+    risk_ratio = model(wsurv.SurvivalCurves, data).fit(method).contrast(1, "risk_ratio")
+    hazard_ratio = model(wsurv.HazardRatio, data).fit(method).hazard_ratio()
+    assert_allclose(hazard_ratio, risk_ratio.drop(columns="time"))
+
+
+def test_events_at_time_zero_count():
+    shifted = DATA.assign(time=DATA["time"] - 1)
+    fits = [model(wsurv.SurvivalCurves, data).fit() for data in (DATA, shifted)]
+    assert_allclose(fits[1].survival([0, 2]).iloc[:, 2:], fits[0].survival([1, 3]).iloc[:, 2:])
+    assert_allclose(*[model(wsurv.HazardRatio, data).fit().params for data in (DATA, shifted)])
+
+
+def test_a_cal_curve_that_rises_says_so():
+    rises = []
+    for seed in range(4):
+        data, terms = cohort(seed, n=100, periods=None), f"{CONFOUNDERS} + I(x1**2) + x1:x2"
+        curves = model(wsurv.SurvivalCurves, data, confounders=terms).fit("cal")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rises.append(curves.survival().groupby("arm")["estimate"].diff().max() > 1e-12)
+        assert any("not monotone" in str(warning.message) for warning in caught) == rises[-1]
+        assert any("not monotone" in note for note in curves.summary().notes) == rises[-1]
+    assert set(rises) == {True, False}
+
+
+def test_a_few_subjects_who_dominate_are_reported():
+    weights = pd.Series(1.0, DATA.index).mask(DATA.index == DATA["treatment"].idxmax(), 100.0)
+    with pytest.warns(wsurv.WsurvWarning, match="dominate the arm treatment=1"):
+        model(wsurv.HazardRatio, DATA, weights=weights).fit()
+
+
+def test_collinear_terms_are_dropped_by_name():
+    data = DATA.assign(one=1.0, copy=DATA["x1"], mix=DATA["x1"] - 2 * DATA["x2"])
+    with pytest.warns(wsurv.WsurvWarning, match="collinear: one, copy, mix"):
+        results = model(
+            wsurv.HazardRatio, data, confounders=f"{CONFOUNDERS} + one + copy + mix"
+        ).fit()
+    clean = model(wsurv.HazardRatio, DATA).fit()
+    assert_allclose([results.params, results.bse], [clean.params, clean.bse])
+    assert results.balance().loc["one"].tolist() == [0, 0]
