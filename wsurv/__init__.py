@@ -5,9 +5,11 @@ from wsurv._version import __version__
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.times import discretize
+from wsurv.models.aipw import AIPWSurvivalCurves
 from wsurv.models.curves import SurvivalCurves
 from wsurv.models.hazard_ratio import HazardRatio
 from wsurv.models.propensity import PropensityScore
+from wsurv.results.censoring import CensoringTest
 from wsurv.results.comparison import (
     compare,
     plot_comparison,
@@ -19,6 +21,8 @@ from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.propensity import PropensityScoreResults
 
 __all__ = [
+    "AIPWSurvivalCurves",
+    "CensoringTest",
     "DataError",
     "EstimationError",
     "HazardRatio",

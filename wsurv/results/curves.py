@@ -21,6 +21,7 @@ from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results import curve_plots, effects, inference
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.censoring import CensoringTest, censoring_test
 from wsurv.results.inference import ChiSquaredTest
 from wsurv.results.outcome import Analysis, OutcomeResults
 from wsurv.results.outcome_models import outcome_model
@@ -196,6 +197,24 @@ class SurvivalCurvesResults(OutcomeResults):
         if augmented:
             return inference.chi_squared(name, *logrank.augmented_logrank(self._curves))
         return inference.chi_squared(name, *logrank.weighted_logrank(score, self.cov_type))
+
+    def censoring_test(self, terms: Any = None) -> CensoringTest:
+        """Test in each arm whether censoring depends on covariates. Print it for what follows.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`. The default is the confounders and any ``censoring=`` terms, or
+            after a lasso the terms that it selected.
+
+        Notes
+        -----
+        This is the score test of zero slopes in a logistic model of the hazard of censoring,
+        with an intercept for each time. It uses no inverse-probability weights. With sampling
+        weights or clusters its variance is a sandwich. An arm needs 10 censorings before the end
+        of its follow-up, and 5 for each term.
+        """
+        return censoring_test(self._analysis, terms)
 
     def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return each arm's mean survival time up to `horizon`, their difference and ratio."""

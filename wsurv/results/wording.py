@@ -15,6 +15,7 @@ ASSUMES = {
     "stacked": "weights come from the fitted logistic model",
     "calibrated": "weights come from the calibrated fit",
     "calibrated_hc3": "as calibrated, widened for leverage",
+    "aipw": "propensity and both hazard models are right",
 }
 
 ALLOWS_FOR = {
@@ -35,5 +36,30 @@ ALLOWS_FOR = {
     "calibrated_hc3": (
         "allow for sampling and for the calibrated fit of the propensity score, with each "
         "residual widened for its leverage."
+    ),
+    "aipw": "allow for sampling, and take the fitted hazard models as known.",
+}
+
+_OR_BOOTSTRAP = "Otherwise they may be too large or too small: use bootstrap()."
+
+# The estimators that allow for censoring that depends on covariates, and what each rests on.
+VALID_WHEN = {
+    "aipw": (
+        "The estimates are consistent if the propensity and censoring models are right, or if "
+        "the outcome model is. The standard errors are valid if all three are right. "
+        f"{_OR_BOOTSTRAP}"
+    ),
+    "aipw_cal": (
+        "The estimates are consistent if the propensity model and either hazard model are right. "
+        "The standard errors are valid if all three are right, or if neither hazard model has "
+        f"terms and the propensity and censoring models are right. {_OR_BOOTSTRAP}"
+    ),
+    "ipw": (
+        "The standard errors also allow for the fit of the censoring model. The estimates and "
+        "intervals are valid if that model and the propensity model are right."
+    ),
+    "ice": (
+        "The standard errors also allow for the fit of the outcome model. The estimates and "
+        "intervals are valid if that model is right."
     ),
 }

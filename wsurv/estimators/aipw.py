@@ -1,0 +1,268 @@
+"""Survival curves from models of the event hazard and of censoring.
+
+In one arm, let m_k be a subject's fitted chance of surviving the arm's k-th event time, M_k the
+product of those so far, and G_k the fitted chance of being uncensored just before it. Then
+
+    U_k = m_k U_{k-1} + at_risk_k (survived_k - m_k) / G_k,    U_0 = 1,
+
+imputes whether they survive it. With w the inverse-probability weight, 0 outside the arm, each
+estimate is a mean over all subjects:
+
+    aipw       w U_k - (w - 1) M_k
+    aipw_cal   w U_k - (w - 1) (linear regression of U_k on the confounders)
+    ipw        w survived_k / G_k
+    ice        M_k
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.augmented import AugmentedCurves, AugmentedSeries, OutcomeModels
+from wsurv.estimators.curves import ColumnCurves
+from wsurv.estimators.hazards import HazardModel, Periods, longest_first
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weighting import Weighting
+from wsurv.exceptions import DataError
+from wsurv.glm.pooled import odds
+from wsurv.inputs.design import Design, row_blocks
+from wsurv.inputs.sample import Sample
+
+# A stacked standard error costs a pass over all subjects and periods for each time.
+MAX_STACKED_WORK = 200_000_000_000
+# Influence is computed for as many times at once as fill this many cells.
+_BLOCK_CELLS = 1 << 21
+
+
+class ArmCurve(ABC):
+    """One arm's curve, which moves at the arm's own event times. Those are its periods."""
+
+    # The hazard models that the estimator rests on.
+    needs: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self, sample: Sample, weighting: Weighting, arm: int, designs: dict[str, Design]
+    ) -> None:
+        self.sample, self.weighting, self.arm = sample, weighting, arm
+        self.rows = rows = longest_first(sample, arm)
+        self.models = {
+            name: HazardModel(
+                sample, rows, weighting.total, designs[name], censoring=name == "censoring"
+            )
+            for name in self.needs
+        }
+        periods = Periods.of(sample.time[rows], sample.event[rows], censoring=False)
+        self.times = periods.times
+        self._at_risk = np.searchsorted(-sample.time[rows], -self.times, side="right")
+        self._survivors = np.searchsorted(-periods.survived, -np.arange(len(self.times)))
+        total = sample.case_weights.sum()
+        self._share = sample.case_weights / total
+        self._own_share = weighting.total[rows] / total
+
+    @abstractmethod
+    def _contributions(self) -> Iterator[Floats]:
+        """Yield, period by period, a fresh array of terms whose sum is the estimate."""
+
+    @abstractmethod
+    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+        """Return the influence of the sums, (subject, period), with their divisor held fixed."""
+
+    @cached_property
+    def survival(self) -> Floats:
+        """The curve after 0, 1, ... periods."""
+        return np.array([1.0, *(terms.sum() for terms in self._contributions())])
+
+    def columns(self, passed: Ints) -> Iterator[Floats]:
+        """Yield the influence after each of the sorted numbers of periods `passed`."""
+        distinct, repeats = np.unique(passed, return_counts=True)
+        columns = self._period_columns(distinct[distinct > 0] - 1)
+        for number, count in zip(distinct, repeats.tolist(), strict=True):
+            column = next(columns) if number else np.zeros(self.sample.nobs)
+            yield from itertools.repeat(column, count)
+
+    def _period_columns(self, periods: Ints) -> Iterator[Floats]:
+        chosen = _at(self._contributions(), periods)
+        for block in row_blocks(len(periods), 1, max(_BLOCK_CELLS // self.sample.nobs, 8)):
+            terms = np.stack(list(itertools.islice(chosen, block.stop - block.start)))
+            estimates = terms.sum(axis=1)
+            influence = self._influence(periods[block], terms.T).T
+            for column, estimate in zip(influence, estimates, strict=True):
+                yield column - self._share * estimate
+
+    @cached_property
+    def _censorings_before(self) -> Ints:
+        return np.searchsorted(self.models["censoring"].periods.times, self.times)
+
+    def _censoring_weights(self) -> Iterator[Floats]:
+        """Yield 1 / G for those at risk in each period. The next step overwrites it."""
+        model = self.models["censoring"]
+        linear, weights, done = model.linear[self.rows], np.ones(len(self.rows)), 0
+        for at_risk, before in zip(self._at_risk, self._censorings_before, strict=True):
+            weights = weights[:at_risk]
+            for intercept in model.intercepts[done:before]:
+                weights *= 1 + odds(linear[:at_risk] + intercept)
+            done = before
+            yield weights
+
+    def _imputed(self) -> Iterator[Floats]:
+        """Yield U for the arm's `rows` in each period."""
+        imputed: Floats = np.ones(len(self.rows))
+        for period, weights in enumerate(self._censoring_weights()):
+            survival = self.models["outcome"].survival(period, self.rows)
+            at_risk, survivors = len(weights), self._survivors[period]
+            imputed = imputed * survival
+            imputed[:survivors] += weights[:survivors] * (1 - survival[:survivors])
+            imputed[survivors:at_risk] -= weights[survivors:] * survival[survivors:at_risk]
+            yield imputed
+
+    def _predicted(self) -> Iterator[Floats]:
+        """Yield M for all subjects in each period."""
+        predicted: Floats = np.ones(self.sample.nobs)
+        for period in range(len(self.times)):
+            predicted = predicted * self.models["outcome"].survival(period)
+            yield predicted
+
+    def _through_weights(self, derivative: Floats, cov_type: str) -> Floats:
+        """Turn derivatives in the weights of `rows` into influence, by way of the propensity."""
+        return self.weighting.influence_map(self.arm, cov_type)(derivative[np.argsort(self.rows)])
+
+
+class Augmented(ArmCurve):
+    """The doubly robust estimator. Its influence takes every fitted model as known."""
+
+    needs = ("censoring", "outcome")
+
+    def _contributions(self) -> Iterator[Floats]:
+        shortfall = self.weighting.shortfall(self.arm) / self.sample.case_weights.sum()
+        for imputed, predicted in zip(self._imputed(), self._predicted(), strict=True):
+            terms = shortfall * predicted
+            terms[self.rows] += self._own_share * imputed
+            yield terms
+
+    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+        return contributions
+
+
+class Calibrated(ArmCurve):
+    """With calibrated weights the regression sums to 0, and enters only the influence."""
+
+    needs = ("censoring", "outcome")
+
+    def _contributions(self) -> Iterator[Floats]:
+        return (self._own_share * imputed for imputed in self._imputed())
+
+    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+        derivative = contributions / self.weighting.total[self.rows, None]
+        return self._through_weights(derivative, "calibrated")
+
+    def imputed_survival(self, period: int) -> Floats:
+        """Return U in the order of the sample."""
+        return next(_at(self._imputed(), np.array([period])))[np.argsort(self.rows)]
+
+
+class Stacked(ArmCurve):
+    """An estimator whose influence allows for its one hazard model and the propensity fit."""
+
+    def columns(self, passed: Ints) -> Iterator[Floats]:
+        n_periods = self.models[self.needs[0]].periods.size
+        n_times = len(np.unique(passed))
+        if self.sample.nobs * n_periods * n_times > MAX_STACKED_WORK:
+            raise DataError(
+                f"Stacked standard errors at {n_times:,} times, for {self.sample.nobs:,} subjects "
+                f"and {n_periods:,} periods, pass the limit of {MAX_STACKED_WORK:,} on their "
+                "product. Ask for fewer times, coarsen time with wsurv.discretize, or use "
+                "method='aipw'."
+            )
+        return super().columns(passed)
+
+
+class InverseWeighted(Stacked):
+    """The survivors, weighted for treatment and censoring. The weights are not normalised."""
+
+    needs = ("censoring",)
+
+    def _contributions(self) -> Iterator[Floats]:
+        for weights, survivors in zip(self._censoring_weights(), self._survivors, strict=True):
+            terms = np.zeros(len(self.rows))
+            terms[:survivors] = self._own_share[:survivors] * weights[:survivors]
+            yield terms
+
+    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+        left = slice(self._survivors[periods[0]])
+        derivative = self.models["censoring"].sensitivity(
+            self.rows[left], contributions[left], self._censorings_before[periods]
+        )
+        derivative += contributions / self.weighting.total[self.rows, None]
+        return self._through_weights(derivative, "stacked")
+
+
+class Standardized(Stacked):
+    """The mean of everyone's predicted survival."""
+
+    needs = ("outcome",)
+
+    def _contributions(self) -> Iterator[Floats]:
+        return (self._share * predicted for predicted in self._predicted())
+
+    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+        derivative = self.models["outcome"].sensitivity(slice(None), contributions, periods + 1)
+        return contributions - self._through_weights(derivative, "stacked")
+
+
+def _at(series: Iterator[Floats], positions: Ints) -> Iterator[Floats]:
+    """Yield the items at increasing `positions`, and go no further than the last."""
+    for gap in np.diff(positions, prepend=-1).tolist():
+        yield next(itertools.islice(series, gap - 1, None))
+
+
+class AIPWCurves(ColumnCurves):
+    """Both arms' curves on the common grid of event times."""
+
+    def __init__(self, sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> None:
+        super().__init__(sample, risk)
+        self.arms = arms
+        self._passed = [np.cumsum(arm.events > 0, dtype=np.intp) for arm in risk.arms]
+
+    def estimate(self, steps: Ints) -> Floats:
+        return np.stack([self.arms[a].survival[self._passed[a][steps]] for a in (0, 1)])
+
+    def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
+        return self.arms[arm].columns(self._passed[arm][steps])
+
+
+class _ImputedSeries(AugmentedSeries):
+    """The regressions of `Calibrated`, which are fitted only to be shown."""
+
+    def __init__(self, risk: RiskTable, curve: Calibrated) -> None:
+        super().__init__(risk, curve.weighting, curve.arm, OutcomeModels(), "survival")
+        self._curve, self._passed = curve, np.cumsum(risk.arms[curve.arm].events > 0)
+
+    def response(self, step: int) -> Floats:
+        return self._curve.imputed_survival(self._passed[step] - 1)
+
+
+class CalibratedAIPWCurves(AugmentedCurves):
+    """`AIPWCurves` that, like other augmented curves, have a regression at each time."""
+
+    def __init__(self, sample: Sample, risk: RiskTable, arms: list[Calibrated]) -> None:
+        super().__init__(sample, risk, arms[0].weighting, OutcomeModels())
+        self.series = [_ImputedSeries(risk, curve) for curve in arms]
+        self._curves = AIPWCurves(sample, risk, list(arms))
+
+    def estimate(self, steps: Ints) -> Floats:
+        return self._curves.estimate(steps)
+
+    def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
+        return self._curves.columns(arm, steps)
+
+
+def paired(sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> ColumnCurves:
+    """Join the control and the treated arm."""
+    if calibrated := [curve for curve in arms if isinstance(curve, Calibrated)]:
+        return CalibratedAIPWCurves(sample, risk, calibrated)
+    return AIPWCurves(sample, risk, arms)

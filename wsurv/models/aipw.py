@@ -1,0 +1,295 @@
+"""Survival curves under censoring that depends on covariates."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from wsurv.estimators import aipw
+from wsurv.estimators.hazards import NEAR_ZERO, first_near_zero
+from wsurv.exceptions import DataError
+from wsurv.glm.positivity import listing
+from wsurv.inputs import readers
+from wsurv.inputs.design import Design
+from wsurv.inputs.options import choose, suggests_keywords
+from wsurv.inputs.rank import independent_terms
+from wsurv.inputs.sample import Cohort, Sample
+from wsurv.models.base import OutcomeModel, Plan, baseline_of
+from wsurv.models.methods import Method
+from wsurv.models.propensity import dropped_terms
+from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.wording import VALID_WHEN
+
+# The limit on subjects times distinct follow-up times, to which the work is proportional.
+MAX_CELLS = 200_000_000
+# A hazard model with fewer failures for each term than this is noted as overfitted.
+_FAILURES_PER_TERM = 5
+
+_ROWS: list[tuple[str, str, str, str, type[aipw.ArmCurve]]] = [
+    ("aipw", "doubly robust, with two hazard models", "ml", "aipw", aipw.Augmented),
+    ("aipw_cal", "calibrated weights, two hazard models", "cal", "aipw", aipw.Calibrated),
+    ("ipw", "weights for treatment and censoring", "ml", "stacked", aipw.InverseWeighted),
+    ("ice", "standardised event hazard model", "ml", "stacked", aipw.Standardized),
+]
+_METHODS = {name: Method(name, text, loss, (cov,), cov) for name, text, loss, cov, _ in _ROWS}
+_CURVES = {name: curve for name, *_, curve in _ROWS}
+
+
+class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
+    """Each treatment's survival curve, adjusted for confounding and for selective censoring.
+
+    Parameters
+    ----------
+    time, event, treatment, exog
+        As in `HazardRatio`.
+    censoring, outcome : array_like, DataFrame or "1", optional
+        The terms of the censoring and event hazard models. The default is `exog`.
+    propensity, weights, treated, estimand, sampling_weights, cluster, horizon, missing
+        As in `from_formula`.
+
+    See Also
+    --------
+    SurvivalCurves : For censoring that does not depend on covariates.
+    SurvivalCurvesResults.censoring_test : Tests whether it does.
+
+    Notes
+    -----
+    Each arm has a logistic model of the hazard of the event and one of censoring, with an
+    intercept for each time and slopes that all times share. They are fitted with the arm's
+    inverse-probability weights. At a tied time, events come before censoring. Censoring must be
+    independent of survival given the treatment and the terms.
+
+    Subjects times distinct follow-up times may not exceed 200 million: see `discretize`.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> data = wsurv.datasets.load_nhefs()
+    >>> model = wsurv.AIPWSurvivalCurves.from_formula(
+    ...     "Surv(months, death) ~ qsmk", data, confounders="sex + race + age + I(age**2)"
+    ... )
+    >>> model.fit().survival(120).round(3)
+       arm   time  estimate     se  lower  upper
+    0    0  120.0     0.803  0.011  0.779  0.824
+    1    1  120.0     0.810  0.016  0.775  0.839
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        treatment: Any,
+        exog: Any = None,
+        *,
+        censoring: Any = None,
+        outcome: Any = None,
+        propensity: PropensityScoreResults | None = None,
+        weights: None = None,
+        treated: Hashable = None,
+        estimand: str | None = None,
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        horizon: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        sample = readers.sample_from_arrays(
+            time,
+            event,
+            treatment,
+            exog,
+            baseline=_baseline(propensity, exog, weights, estimand),
+            censoring=censoring,
+            outcome=outcome,
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            horizon=horizon,
+            missing=missing,
+        )
+        self._adopt(sample, estimand, propensity)
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        confounders: Any = None,
+        censoring: Any = None,
+        outcome: Any = None,
+        propensity: PropensityScoreResults | None = None,
+        weights: None = None,
+        treated: Hashable = None,
+        estimand: str | None = None,
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        horizon: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula, data
+            As in `SurvivalCurves.from_formula`.
+        confounders : str, list of str or DataFrame
+            The terms of the propensity model; ``"1"`` for a randomised trial.
+        censoring, outcome : str, list of str or DataFrame, optional
+            The terms of the censoring and event hazard models. Each defaults to the
+            confounders, and ``"1"`` makes that hazard the same for all subjects of an arm.
+        propensity : PropensityScoreResults, optional
+            Instead of `confounders`: an unpenalised fit on the same rows, with ``method="cal"``
+            for ``aipw_cal`` and ``method="ml"`` otherwise.
+        weights : None
+            Refused, since these estimators need a propensity model.
+        estimand : {"ate"}, optional
+            The target population is always everyone.
+        treated, sampling_weights, cluster, horizon, missing, subset, eval_env
+            As in `SurvivalCurves.from_formula`.
+        """
+        sample = readers.sample_from_formula(
+            formula,
+            data,
+            env=readers.capture_environment(eval_env),
+            confounders=confounders,
+            baseline=_baseline(propensity, confounders, weights, estimand),
+            censoring=censoring,
+            outcome=outcome,
+            treated=treated,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            horizon=horizon,
+            missing=missing,
+            subset=subset,
+        )
+        return cls._of(sample, estimand, propensity)
+
+    @suggests_keywords
+    def fit(self, method: str = "aipw", cov_type: str | None = None) -> SurvivalCurvesResults:
+        """Fit the propensity score and the hazard models that `method` needs.
+
+        Parameters
+        ----------
+        method : {"aipw", "aipw_cal", "ipw", "ice"}
+            ``"aipw"`` is consistent if the propensity and censoring models are right, or the
+            outcome model is. ``"ipw"`` needs the former, and ``"ice"`` the latter.
+            ``"aipw_cal"`` has calibrated weights, and needs the propensity model and either
+            hazard model.
+        cov_type : {"aipw", "stacked"}, optional
+            Each method has one. ``"aipw"``, for ``aipw`` and ``aipw_cal``, holds if all three
+            models are right. ``"stacked"``, for ``ipw`` and ``ice``, allows for every fit.
+
+        Raises
+        ------
+        DataError
+            If subjects times distinct follow-up times exceed 200 million.
+        PositivityError
+            If no weights calibrate an arm.
+        """
+        valid = [name for name, row in _METHODS.items() if self._objection(row) is None]
+        known = isinstance(method, str) and method in _METHODS
+        objection = self._objection(_METHODS[method]) if known else None
+        row = _METHODS[choose("method", method, valid, objection or "")]
+        nobs, n_times = self._sample.nobs, len(np.unique(self._sample.time))
+        if nobs * n_times > MAX_CELLS:
+            raise DataError(
+                f"{nobs:,} subjects and {n_times:,} distinct times pass the limit of "
+                f"{MAX_CELLS:,} on their product. Coarsen time with wsurv.discretize, to at most "
+                f"{MAX_CELLS // nobs:,} periods."
+            )
+        return self._fit(row, cov_type)
+
+    def _run(self, plan: Plan) -> SurvivalCurvesResults:
+        analysis, _ = self._weigh(plan)
+        sample, kind = self._sample, _CURVES[plan.method.name]
+        designs, cautions = _designs(sample, kind.needs)
+        arms = [kind(sample, analysis.weighting, arm, designs) for arm in (0, 1)]
+        cautions += [caution for curve in arms for caution in _cautions(curve)]
+        notes = [
+            VALID_WHEN[plan.method.name],
+            *(f"Terms of the {x} model: {listing(designs[x].names) or 'none'}." for x in designs),
+            *(note for curve in arms for note in _overfitting(curve)),
+        ]
+        analysis = replace(analysis, cautions=(*analysis.cautions, *cautions), notes=tuple(notes))
+        return SurvivalCurvesResults(analysis, aipw.paired(sample, analysis.risk, arms))
+
+
+def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:
+    """Refuse what these estimators do not cover; return the cohort of a reused fit."""
+    if weights is not None:
+        raise DataError(
+            "AIPWSurvivalCurves takes no weights=, since it needs a propensity model. Pass "
+            "confounders= or propensity=. For survey weights there is sampling_weights=."
+        )
+    if propensity is None and confounders is None:
+        raise DataError(
+            "AIPWSurvivalCurves needs confounders= (exog, with arrays) or propensity=. For a "
+            'randomised trial pass "1", and name the terms in censoring= and outcome=.'
+        )
+    baseline = baseline_of(propensity, confounders, None)
+    if propensity is not None and propensity._tuning is not None:
+        raise DataError(
+            "AIPWSurvivalCurves needs a propensity from PropensityScore(...).fit(), not from "
+            "fit_regularized(): its standard errors do not allow for a lasso."
+        )
+    for wanted in (estimand, getattr(propensity, "estimand", None)):
+        if wanted is not None:
+            choose("estimand", wanted, ["ate"], "with AIPWSurvivalCurves")
+    return baseline
+
+
+def _designs(sample: Sample, needs: tuple[str, ...]) -> tuple[dict[str, Design], list[str]]:
+    """Return the independent terms of each hazard model, and what was dropped to get them."""
+    assert sample.confounders is not None
+    given = {"censoring": sample.censoring_terms, "outcome": sample.outcome_terms}
+    designs, cautions = {}, []
+    for name in needs:
+        design = given[name] or sample.confounders
+        designs[name], dropped = independent_terms(design, sample.case_weights)
+        # The propensity fit reports those of the confounders.
+        if given[name] is not None:
+            cautions += dropped_terms(dropped, f"{name} model")
+    return designs, cautions
+
+
+def _cautions(curve: aipw.ArmCurve) -> Iterator[str]:
+    arm = f"the arm {curve.sample.label(curve.arm)}"
+    for name, model in curve.models.items():
+        if model.dropped:
+            yield (
+                f"Dropped from the {name} model of {arm}, as constant or collinear among its "
+                f"subjects at risk: {listing(model.dropped, 20)}. Predictions for other subjects "
+                "assume that these terms have no effect."
+            )
+        if model.separating:
+            yield (
+                f"Separation in the {name} model of {arm}: no finite slope fits "
+                f"{listing(model.separating)}, so some fitted hazards are 0 or 1 and standard "
+                f"errors may be too small. Merge rare levels, or give {name}= fewer terms."
+            )
+        if name == "censoring":
+            time = first_near_zero(model, curve.sample, curve.rows)
+            if time is not None:
+                yield (
+                    f"In {arm}, the probability of staying uncensored past time {time:g} is near "
+                    f"zero (below {NEAR_ZERO:g}) for some subjects. Later estimates rest on large "
+                    "weights or on extrapolation, and their intervals may be too narrow. "
+                    f"Consider horizon={time:g}."
+                )
+
+
+def _overfitting(curve: aipw.ArmCurve) -> Iterator[str]:
+    for name, model in curve.models.items():
+        failures = np.count_nonzero(model.periods.failed)
+        if failures < _FAILURES_PER_TERM * len(model.names):
+            yield (
+                f"The {name} model of the arm {curve.sample.label(curve.arm)} may be overfitted: "
+                f"{'censorings' if name == 'censoring' else 'events'}, {failures:,}; terms, "
+                f"{len(model.names):,}. Intervals may then be too narrow."
+            )
