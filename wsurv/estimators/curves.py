@@ -12,6 +12,12 @@ from wsurv.estimators.risk import RiskTable
 from wsurv.inputs.sample import Sample
 
 
+def paired(joint: Floats) -> Floats:
+    """Reduce the covariance of 2m combinations to that of each pair, (arm, arm, m)."""
+    size = len(joint) // 2
+    return np.diagonal(joint.reshape(2, size, 2, size), axis1=1, axis2=3).copy()
+
+
 class Curves(ABC):
     """Both arms' survival with its sampling error. `steps` are always sorted and distinct."""
 

@@ -6,18 +6,21 @@ Every sum over subjects is therefore a pair of cumulative sums over the order of
 """
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.curves import InfluenceCurves
+from wsurv.estimators.curves import InfluenceCurves, paired
 from wsurv.estimators.influence import by_cluster, group_sums
 from wsurv.estimators.risk import ArmRisk, RiskTable, tail_sums
 from wsurv.estimators.weighting import Weighting
 from wsurv.inputs.design import row_blocks
 from wsurv.inputs.sample import Sample
+
+_CELLS = 1 << 16
 
 
 class _Exits:
@@ -29,18 +32,33 @@ class _Exits:
         self.size = len(steps) + 1
         self.greenwood = arm.greenwood[steps]
 
-    def sums(self, weights: Floats, matrix: Floats, rows: Ints) -> Floats:
-        """Sum ``weights * matrix[rows]`` times the derivative of log survival at each step."""
+    @cached_property
+    def _order(self) -> tuple[Ints, Ints]:
+        """The subjects in order of leaving, and where each group starts among them."""
+        starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
+        return np.argsort(self.group), starts
 
-        def grouped(values: Floats) -> Floats:
-            shape = (self.size, len(matrix))
-            return np.asarray(sparse.coo_array((values, (self.group, rows)), shape=shape) @ matrix)
+    def sums(
+        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+    ) -> Iterator[Floats]:
+        """Sum ``weights * matrix[rows]`` times the derivative of log survival at each step.
 
-        total = tail_sums(grouped(weights))[:-1]
-        total *= self.greenwood[:, None]
-        left = grouped(weights * self.arm.on_exit)[:-1]
-        total += np.cumsum(left, axis=0, out=left)
-        return total
+        The steps come in `blocks`, small enough for the cumulative sums to stay in the cache.
+        """
+        order, starts = self._order
+        staying = np.bincount(rows, weights, len(matrix)) @ matrix
+        left = np.zeros(matrix.shape[1])
+        rows, weights, on_exit = rows[order], weights[order], self.arm.on_exit[order]
+        for block in blocks:
+            bounds = starts[block.start : block.stop + 1]
+            leaving = slice(bounds[0], bounds[-1])
+            layout, shape = (rows[leaving], bounds - bounds[0]), (len(bounds) - 1, len(matrix))
+            gone, own = (
+                np.cumsum(sparse.csr_array((values, *layout), shape=shape) @ matrix, axis=0)
+                for values in (weights[leaving], weights[leaving] * on_exit[leaving])
+            )
+            yield left + own + self.greenwood[block, None] * (staying - gone)
+            left, staying = left + own[-1], staying - gone[-1]
 
     def squares(self, weights: Floats) -> Floats:
         """Sum the squares of `weights` times the derivative of log survival at each step."""
@@ -76,28 +94,41 @@ class KaplanMeierCurves(InfluenceCurves):
 
     def _project_log(self, arm: int, exits: _Exits, multipliers: Floats, centered: bool) -> Floats:
         terms = self.maps[arm].transposed(multipliers, centered=centered)
-        return exits.sums(np.ones(len(terms)), terms, np.arange(len(terms)))
+        blocks = row_blocks(exits.size - 1, terms.shape[1], _CELLS)
+        return np.vstack([*exits.sums(np.ones(len(terms)), terms, np.arange(len(terms)), blocks)])
 
     def pointwise(self, steps: Ints) -> Floats:
-        # Influence is a direct part plus a low-rank part, loadings @ params: expand the square.
+        width = max(influence_map.basis.shape[1] for influence_map in self.maps)
+        if 4 * len(steps) < width:
+            # For a few steps, their influence itself costs less than a product of the terms.
+            return paired(self.joint(steps, np.stack([np.eye(len(steps))] * 2)))
         exits = [_Exits(arm, steps) for arm in self.risk.arms]
-        params = [
-            exit.sums(step.regression, step.basis, step.rows) @ step.inverse
-            for exit, step in zip(exits, self.maps, strict=True)
-        ]
-        covariance = self._direct_products(exits)
-        for a, b in itertools.product((0, 1), repeat=2):
-            if params[b].shape[1]:
-                scale, loadings = self._loadings[b]
-                units = self._unit_of(self.maps[a].rows)
-                cross = exits[a].sums(self.maps[a].direct * scale[units], loadings, units)
-                cross += params[a] @ self._loading_products[a, b] / 2
-                shared = np.einsum("kj,kj->k", cross, params[b])
-                covariance[a, b] += shared
-                covariance[b, a] += shared
-        covariance += self._centering(exits)
+        covariance = self._direct_products(exits) + self._centering(exits)
+        if width:
+            covariance += self._estimation_products(exits, row_blocks(len(steps), width, _CELLS))
         survival = self.estimate(steps)
         return covariance * survival * survival[:, None]
+
+    def _estimation_products(self, exits: list[_Exits], blocks: list[slice]) -> Floats:
+        """Return what the estimation of the weights adds to the covariance of log survival.
+
+        Influence is a direct part plus ``loadings @ params``. This is the expanded square,
+        without the products of the direct parts.
+        """
+        pairs = list(itertools.product((0, 1), repeat=2))
+        moments, crossed = [], {}
+        for a, own in enumerate(self.maps):
+            moments.append(exits[a].sums(own.regression, own.basis, own.rows, blocks))
+            units = self._unit_of(own.rows)
+            for b, (scale, loadings) in enumerate(self._loadings):
+                crossed[a, b] = exits[a].sums(own.direct * scale[units], loadings, units, blocks)
+        products = np.zeros((2, 2, exits[0].size - 1))
+        for block in blocks:
+            params = [next(moments[a]) @ self.maps[a].inverse for a in (0, 1)]
+            for a, b in pairs:
+                half = next(crossed[a, b]) + params[a] @ self._loading_products[a, b] / 2
+                products[a, b, block] = np.einsum("kj,kj->k", half, params[b])
+        return products + products.transpose(1, 0, 2)
 
     def _unit_of(self, rows: Ints) -> Ints:
         return rows if self.sample.cluster is None else self.sample.cluster[rows]
@@ -107,8 +138,8 @@ class KaplanMeierCurves(InfluenceCurves):
         """Each arm's loadings per independent unit, as a scale and a matrix to spare a copy."""
         cluster = self.sample.cluster
         if cluster is None:
-            return [(step.spread, step.basis) for step in self.maps]
-        summed = [group_sums(cluster, step.spread) @ step.basis for step in self.maps]
+            return [(own.spread, own.basis) for own in self.maps]
+        summed = [group_sums(cluster, own.spread) @ own.basis for own in self.maps]
         return [(np.ones(len(matrix)), matrix) for matrix in summed]
 
     @cached_property
@@ -123,14 +154,14 @@ class KaplanMeierCurves(InfluenceCurves):
 
     def _direct_products(self, exits: list[_Exits]) -> Floats:
         if self.sample.cluster is not None:
-            direct = [step.direct for step in self.maps]
+            direct = [own.direct for own in self.maps]
             return _cluster_products(exits, direct, self.sample.cluster)
-        squares = [exit.squares(step.direct) for exit, step in zip(exits, self.maps, strict=True)]
+        squares = [exit.squares(own.direct) for exit, own in zip(exits, self.maps, strict=True)]
         return np.eye(2)[:, :, None] * np.stack(squares)
 
     def _centering(self, exits: list[_Exits]) -> Floats | float:
         """Return what taking off the total influence adds to the covariance."""
-        centered = [step.centering is not None for step in self.maps]
+        centered = [own.centering is not None for own in self.maps]
         shares = self.maps[centered[1]].centering
         if shares is None:
             return 0.0

@@ -67,8 +67,12 @@ def _check_not_shuffled(source: Source, order: Ints, rows: Rows) -> None:
     """Catch rows that were sorted within arms and renumbered: their treatments still match."""
     fitted = source.rows.table
     shared = source.confounder_columns & fitted.places.keys() & rows.table.places.keys()
+    positions = source.rows.positions[order]
+    in_place = np.array_equal(positions, rows.positions)
     for name in sorted(shared)[:50]:
-        before = np.asarray(fitted.column(name).values)[source.rows.positions[order]]
+        if in_place and fitted.equal_columns(rows.table, name):
+            continue
+        before = np.asarray(fitted.column(name).values)[positions]
         now = np.asarray(rows.table.column(name).values)[rows.positions]
         if {before.dtype.kind, now.dtype.kind} - set("biuf") and before.dtype != now.dtype:
             continue

@@ -65,6 +65,11 @@ class Table:
             )
         return read_column(self.frame.iloc[:, self.places[name][0]], str(name))
 
+    def equal_columns(self, other: "Table", name: Hashable) -> bool:
+        """Whether both tables hold the very same values under `name`, without reading them."""
+        assert self.frame is not None and other.frame is not None
+        return bool(self.frame[name].equals(other.frame[name]))
+
     def unknown(self, name: Any) -> DataError:
         hint = suggestion(name, self.places) or f" The columns are: {examples(self.places, 8)}."
         return DataError(f"The data have no column {name!r}.{hint if self.places else ''}")

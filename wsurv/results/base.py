@@ -1,6 +1,6 @@
 """What every results class offers: the subjects, their weights and their balance."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,18 @@ class WeightedResults:
         return RegularizationResults(self._cohort, self._lassos) if self._lassos else None
 
     @property
+    def terms(self) -> dict[Hashable, list[str]]:
+        """The terms behind each arm's weights: all, those a lasso kept, or those refitted."""
+        kept = {r.arm: r.terms for r in self._lassos if r.model == "propensity"}
+        terms = {}
+        for arm in self._weighting.reweighted:
+            basis = self._weighting.scores[arm].basis
+            # One logistic lasso, filed under the treated, serves both arms.
+            names = basis.design.names if basis else kept[arm if arm in kept else 1]
+            terms[self._cohort.levels[arm]] = list(names)
+        return terms
+
+    @property
     def _arms(self) -> pd.Index:
         return pd.Index(self._cohort.levels, name="arm", tupleize_cols=False)
 
@@ -143,6 +155,9 @@ class WeightedResults:
         ]
         if cohort.confounders is not None and self.method != "unweighted":
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
+        if self._lassos:
+            kept = (f"{len(t)} for {cohort.treatment_name}={arm}" for arm, t in self.terms.items())
+            facts.append(("Terms behind the weights", ", ".join(kept)))
         if cohort.cluster is not None:
             facts.append(("Clusters", f"{cohort.cluster.max() + 1:,}"))
         if cohort.sampling_weights is not None:

@@ -4,16 +4,11 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.estimators.curves import paired
 from wsurv.exceptions import DataError
 from wsurv.inputs.design import row_blocks
 from wsurv.results import inference
 from wsurv.results.readings import Readings
-
-
-def _paired(joint: Floats) -> Floats:
-    """Reduce the covariance of 2m combinations to that of each pair, (arm, arm, m)."""
-    size = len(joint) // 2
-    return np.diagonal(joint.reshape(2, size, 2, size), axis1=1, axis2=3).copy()
 
 
 def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
@@ -32,7 +27,7 @@ def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
         by_start = survival[:, periods] * by_end**2 * (periods > 0)
         slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
         combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
-        covariance[:, :, block] = _paired(readings.curves.joint(steps, combined))
+        covariance[:, :, block] = paired(readings.curves.joint(steps, combined))
     # Time 0 only opens the first period, unless there are events at that very time.
     kept = slice(int(len(times) > 1 and times[0] == 0 and readings.steps[0] == 0), None)
     table = inference.ratio_table(hazard[:, kept], covariance[:, :, kept], critical, "hazard")
@@ -47,7 +42,7 @@ def restricted_means(readings: Readings, critical: float) -> pd.DataFrame:
     widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
     followed = np.where(readings.followed, 1.0, np.nan)
     means = curves.estimate(steps) @ widths[:, None] * followed
-    covariance = _paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
+    covariance = paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
     covariance *= followed * followed[:, None]
     se = inference.standard_error(np.diagonal(covariance[:, :, 0]))
     rows = [

@@ -76,7 +76,8 @@ def test_refit_is_cal_lin_on_each_arms_selected_terms():
     curves = wide(wsurv.SurvivalCurves).fit_regularized()
     lassos = curves.regularization
     for arm in (0, 1):
-        terms = list(curves.propensity.glm_results[arm].params.index[1:])
+        terms = curves.terms[arm]
+        assert terms == list(curves.propensity.glm_results[arm].params.index[1:])
         for_score = lassos.coefficients.query("model == 'propensity' and arm == @arm")["term"]
         assert set(for_score[1:]) <= set(terms)
         assert 0 < len(terms) < len(TERMS)
@@ -126,7 +127,11 @@ def test_coefficients_are_on_the_terms_own_scale(method):
     for arm, params in score.params.items():
         assert 1 < np.count_nonzero(params) < len(params)
         assert_allclose(params.iloc[0] + exog @ params[1:], logit(score.scores[arm]), atol=1e-9)
-        assert score.regularization.selected[arm] == list(params.index[params != 0][1:])
+        assert (
+            score.terms[arm]
+            == score.regularization.selected[arm]
+            == list(params.index[params != 0][1:])
+        )
     assert (score.regularization.penalties["alpha"] == 0.05).all()
 
 

@@ -137,12 +137,12 @@ def test_thinning_a_million_rows_keeps_the_ends_a_spike_and_the_shape(ax):
 
 
 def test_standardized_difference_is_solid_for_a_and_dashed_for_b(ax):
-    table = CURVES.assign(by_se_a=CURVES.estimate, by_se_b=-CURVES.estimate)
+    table = CURVES.assign(by_se_a=CURVES.estimate, by_se_b=4 * CURVES.estimate)
     figures.standardized_difference(
         table, names=("cal", "ml"), treatment_name="drug", time_label="Days", threshold=2, ax=ax
     )
     ends = {line.get_ydata()[-1]: line.get_linestyle() for line in ax.lines}
-    assert ends == {0.8: "-", -0.8: "--", 0.4: "-", -0.4: "--", 0: "-", 2: ":", -2: ":"}
+    assert ends == {0.8: "-", 3.2: "--", 0.4: "-", 1.6: "--", 0: "-", 2: ":"}
     assert legend(ax)[2:4] == ["By the SE of cal", "By the SE of ml"]
 
 

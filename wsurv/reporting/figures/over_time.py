@@ -125,7 +125,7 @@ def standardized_difference(
     threshold: float = 1.5,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the difference between two fits of each arm's curve, in standard errors.
+    """Draw the absolute difference between two fits of each arm's curve, in standard errors.
 
     Parameters
     ----------
@@ -134,7 +134,7 @@ def standardized_difference(
     names : (str, str)
         What the fits a and b are called.
     threshold : float
-        Lines are drawn this far above and below zero.
+        A dotted line is drawn at this height.
     """
     ax = prepare(ax)
     steps, entries = Steps(ax), []
@@ -146,11 +146,9 @@ def standardized_difference(
     for name, dashes in zip(names, ("-", _DASHED), strict=True):
         entries.append((_key(color="black", linestyle=dashes), f"By the SE of {name}"))
     ax.axhline(0, **GUIDE)
-    for bound in (-threshold, threshold):
-        guide = ax.axhline(bound, linestyle=":", **GUIDE)
-    entries.append((guide, f"\N{PLUS-MINUS SIGN}{threshold:g}"))
-    _set_limits(steps, guides=[-threshold, threshold])
-    finish(ax, time_label, "Standardised difference")
+    entries.append((ax.axhline(threshold, linestyle=":", **GUIDE), f"Threshold {threshold:g}"))
+    _set_limits(steps, guides=[0, threshold])
+    finish(ax, time_label, "Absolute standardised difference")
     place_legend(ax, entries, steps.covered)
     return ax
 

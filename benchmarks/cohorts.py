@@ -1,0 +1,56 @@
+"""Synthetic cohorts the size of the paper's Medicaid study, whose data are not public."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, ndtri
+
+SUBJECTS, COVARIATES, TERMS, DAYS = 43_058, 101, 2_376, 365
+
+
+def claims() -> pd.DataFrame:
+    """Correlated binary covariates, 40 of them confounders, and a year of daily follow-up."""
+    rng = np.random.default_rng(0)
+    prevalence = rng.permutation(np.geomspace(0.03, 0.6, COVARIATES))
+    latent = 0.3 * rng.normal(size=(SUBJECTS, 1)) + 0.91**0.5 * rng.normal(
+        size=(SUBJECTS, COVARIATES)
+    )
+    x = (latent < ndtri(prevalence)).astype(float)
+    centered, effects = (x - prevalence)[:, :40], rng.normal(0, 0.3, 40)
+    products = centered[:, :10] * centered[:, 10:20] @ rng.normal(0, 0.3, 10)
+    treatment = rng.random(SUBJECTS) < expit(-1.1 + centered @ effects + products)
+    risk = centered @ (0.6 * effects + rng.normal(0, 0.15, 40)) + products + 0.2 * treatment
+    failure = rng.geometric(expit(-7.4 + risk))
+    censoring = np.minimum(rng.geometric(1 / 2000, SUBJECTS), DAYS)
+    outcome = {"time": np.minimum(failure, censoring), "event": failure <= censoring}
+    covariates = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(COVARIATES)])
+    return pd.DataFrame({**outcome, "treatment": treatment}).astype(int).join(covariates)
+
+
+def claims_terms(data: pd.DataFrame) -> sparse.csc_array:
+    """The main effects of `claims` and its most frequent products, TERMS in all."""
+    x = data.iloc[:, 3:].to_numpy(bool)
+    first, second = np.triu_indices(COVARIATES, 1)
+    counts = (x.T.astype(np.float32) @ x.astype(np.float32))[first, second]
+    kept = np.sort(np.argsort(-counts, kind="stable")[: TERMS - COVARIATES])
+    pairs = [(j, j) for j in range(COVARIATES)] + list(zip(first[kept], second[kept], strict=True))
+    rows = [np.flatnonzero(x[:, j] & x[:, k]).astype(np.int32) for j, k in pairs]
+    starts = np.cumsum([0, *map(len, rows)]).astype(np.int32)
+    return sparse.csc_array((np.ones(starts[-1]), np.concatenate(rows), starts), (len(x), TERMS))
+
+
+def continuous(n: int, p: int = 20) -> pd.DataFrame:
+    """Normal covariates, and follow-up times that are all distinct."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, p))
+    score = x.sum(axis=1) / np.sqrt(p)
+    treatment = rng.random(n) < expit(0.5 * score)
+    failure = rng.exponential(np.exp(0.3 * treatment - 0.5 * score))
+    censoring = rng.uniform(0, 4, n)
+    # Ranks, since a million raw times hold pairs close enough to be tied as rounding error.
+    time = np.argsort(np.argsort(np.minimum(failure, censoring))) + 1.0
+    data = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)], copy=False)
+    outcome = {"time": time, "event": failure <= censoring, "treatment": treatment}
+    for position, (name, values) in enumerate(outcome.items()):
+        data.insert(position, name, values)
+    return data

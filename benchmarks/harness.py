@@ -1,0 +1,72 @@
+"""Timing, peak memory and calls to R."""
+
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Row:
+    """One measurement. The target is that ``wsurv / peer``, or else `wsurv`, is at most `limit`."""
+
+    case: str
+    unit: str
+    wsurv: float
+    limit: float | None = None
+    peer: float | None = None
+    peer_name: str = ""
+
+    @property
+    def figure(self) -> float:
+        return self.wsurv if self.peer is None else self.wsurv / self.peer
+
+    @property
+    def met(self) -> bool | None:
+        return None if self.limit is None else self.figure <= self.limit
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """Return the median wall time of `work`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def fresh(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """Run `function` in a new process. Return its answer and the process's peak memory in GB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *args).result()
+
+
+def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        answer = function(*args)
+    # macOS counts bytes, and Linux kibibytes.
+    unit = 1 if sys.platform == "darwin" else 1024
+    return answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def r_seconds(job: str, repeats: int, **arrays: Any) -> float:
+    """Return the median time of a job of peers.R. Reading `arrays` is not part of it."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            np.asarray(values, dtype=float).ravel(order="F").tofile(Path(folder, name))
+        script = Path(__file__).with_name("peers.R")
+        command = ["Rscript", str(script), job, str(repeats)]
+        return float(subprocess.check_output(command, cwd=folder, text=True))

@@ -1,0 +1,40 @@
+# Times one job on the arrays in the working folder, and prints the median in seconds.
+# Usage: Rscript peers.R JOB REPEATS
+suppressPackageStartupMessages({
+  library(survival)
+  library(glmnet)
+})
+arguments <- commandArgs(trailingOnly = TRUE)
+read <- function(name) readBin(name, "double", file.size(name) / 8)
+treatment <- read("treatment")
+n <- length(treatment)
+set.seed(1)
+
+main_job <- function() {
+  covariates <- data.frame(treatment, matrix(read("x"), n))
+  data <- data.frame(time = read("time"), event = read("event"), treatment, id = seq_len(n))
+  function() {
+    score <- fitted(glm(treatment ~ ., binomial, covariates))
+    data$weight <- ifelse(treatment == 1, 1 / score, 1 / (1 - score))
+    survfit(Surv(time, event) ~ treatment, data, weights = weight, id = id, robust = TRUE)
+    coxph(Surv(time, event) ~ treatment, data, weights = weight, ties = "breslow", robust = TRUE)
+  }
+}
+
+dense_lasso <- function() {
+  x <- matrix(read("x"), n)
+  function() cv.glmnet(x, treatment, family = "binomial", nfolds = 5)
+}
+
+sparse_lasso <- function() {
+  starts <- read("indptr")
+  x <- Matrix::sparseMatrix(i = read("indices"), p = starts, x = read("data"), index1 = FALSE,
+                            dims = c(n, length(starts) - 1))
+  function() {
+    cv.glmnet(x, treatment, family = "binomial", nfolds = 5, nlambda = 20,
+              lambda.min.ratio = 0.8^19)
+  }
+}
+
+work <- get(arguments[1])()
+cat(median(replicate(as.integer(arguments[2]), system.time(work())[["elapsed"]])))
