@@ -105,6 +105,24 @@ def test_one_bar_at_a_time(capsys):
     assert "penalties" in capsys.readouterr().err
 
 
+def test_blas_has_one_thread_during_a_fit_and_gets_the_others_back(monkeypatch):
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    during = []
+
+    def fail(*arguments):
+        during.extend(library["num_threads"] for library in blas.info())
+        raise Unbounded
+
+    monkeypatch.setattr(engine, "solve_at", fail)
+    with blas.limit(limits=2):
+        before = blas.info()
+        with pytest.raises(Unbounded):
+            Problem().fit("squares", False, 0.1)
+        assert blas.info() == before
+    assert during == [1] * len(before)
+
+
 def test_importing_does_not_load_numba():
     code = "import sys, wsurv.glm.lasso; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

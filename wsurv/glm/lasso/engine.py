@@ -8,6 +8,7 @@ import numpy as np
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError, EstimationError
+from wsurv.glm.lasso.blas import one_blas_thread
 from wsurv.glm.lasso.fits import LassoFit, Unbounded
 from wsurv.glm.lasso.losses import LOSSES
 from wsurv.glm.lasso.objective import Objective
@@ -102,6 +103,7 @@ class Lasso:
         caches = ("_terms", "_split", "_grams")
         return {name: value for name, value in vars(self).items() if name not in caches}
 
+    @one_blas_thread()
     def fit(self, loss: str, response: Floats) -> LassoFit:
         """Fit one response, given for every row of the design.
 
@@ -115,6 +117,7 @@ class Lasso:
         responses = self._read(loss, np.asarray(response)[:, None])
         return self._fit_batch(loss, responses, self.n_jobs, self.progress)[0]
 
+    @one_blas_thread()
     def fit_each(self, loss: str, responses: Floats) -> list[LassoFit | None]:
         """Fit each column as `fit` would, with None where that raises `Unbounded`."""
         rows = self._read(loss, responses)
@@ -143,6 +146,7 @@ class Lasso:
         )
         return [fit for batch in answers for fit in batch]
 
+    @one_blas_thread()
     def fit_group(self, loss: str, responses: Floats) -> list[LassoFit]:
         """Fit all columns with one penalty on each term's L2 norm across them.
 

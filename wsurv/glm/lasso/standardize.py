@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats
+from wsurv.glm.lasso.blas import one_blas_thread
 from wsurv.glm.lasso.fits import LassoFit
 from wsurv.glm.lasso.terms import Terms
 from wsurv.inputs.design import Design
@@ -27,6 +28,7 @@ class StandardizedDesign:
         What is left to subtract from `terms`. The solvers let the intercept absorb it.
     """
 
+    @one_blas_thread()
     def __init__(self, design: Design, case_weights: Floats) -> None:
         self._matrix = design.matrix
         self.n_rows, self.n_terms = design.matrix.shape
@@ -60,6 +62,7 @@ class StandardizedDesign:
             terms.indptr = terms.indptr.astype(np.int32, copy=False)
         return terms
 
+    @one_blas_thread()
     def predict(self, fit: LassoFit) -> Floats:
         """Return the linear predictor of every row."""
         constant = fit.intercept - fit.slopes @ self.offset[fit.columns]
