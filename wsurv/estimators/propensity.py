@@ -94,7 +94,16 @@ def lasso_propensity(
         scores[arm] = ArmScore(penalized.standardized.predict(lassos[arm]))
     if loss == "ml":
         scores[0] = ArmScore(-scores[1].logit)
-    return Propensity(loss, Weighting(cohort.arm, cohort.case_weights, estimand, scores), lassos)
+    weighting = Weighting(cohort.arm, cohort.case_weights, estimand, scores)
+    cautions = [
+        f"Cross-validation of the weights of the arm {cohort.label(arm)} stopped short of a "
+        f"minimum, at alpha={fit.alpha:.3g}, since a smaller penalty has no solution in some fold. "
+        "Part of the other arm has few counterparts or none in this one, and may stay "
+        "unbalanced. Check balance(), and merge or leave out rare categories."
+        for arm, fit in lassos.items()
+        if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
+    ]
+    return Propensity(loss, weighting, lassos, tuple(cautions))
 
 
 def _solve(cohort: Cohort, basis: Basis, family: Loss) -> Solution:

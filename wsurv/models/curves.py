@@ -46,8 +46,8 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     ... )
     >>> model.fit().survival(120).round(3)
        arm   time  estimate     se  lower  upper
-    0    0  120.0     0.803  0.011  0.780  0.824
-    1    1  120.0     0.810  0.017  0.774  0.841
+    0    0  120.0     0.802  0.011  0.779  0.824
+    1    1  120.0     0.810  0.016  0.775  0.839
     """
 
     _fallback = "rcal_lin"

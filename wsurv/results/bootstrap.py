@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Seed
 from wsurv.exceptions import EstimationError, WsurvError, warn
@@ -99,6 +100,7 @@ def bootstrap(
     return results
 
 
+@one_blas_thread()
 def _replicates(
     cohort: Cohort, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
 ) -> list[Floats | str]:

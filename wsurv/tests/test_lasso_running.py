@@ -11,6 +11,7 @@ import tracemalloc
 import joblib
 import numpy as np
 import pytest
+import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
@@ -106,7 +107,6 @@ def test_one_bar_at_a_time(capsys):
 
 
 def test_blas_has_one_thread_during_a_fit_and_gets_the_others_back(monkeypatch):
-    threadpoolctl = pytest.importorskip("threadpoolctl")
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
     during = []
 

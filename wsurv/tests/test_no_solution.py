@@ -27,6 +27,12 @@ def test_positivity_error_names_the_arm_the_term_and_the_remedies(kind):
     assert 'estimand="att"' in str(got.value)
 
 
+def test_a_lasso_that_a_lack_of_overlap_stops_short_says_so():
+    with pytest.warns(wsurv.WsurvWarning, match="arm treatment=1 stopped short"):
+        results = model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized()
+    assert results.balance()["after"].idxmax() == "mild"
+
+
 def test_terms_at_fault_only_in_combination_are_found():
     rng = np.random.default_rng(1)  # not the stream that made x1
     u = rng.normal(size=len(DATA))

@@ -161,7 +161,7 @@ def test_progress_bar_shows_only_when_wanted(capsys):
 
 def test_interactions_go_straight_into_a_model():
     data = wsurv.datasets.load_nhefs()
-    terms = wsurv.interactions(data, "sex + race + age + C(education) + C(active)")
+    terms = wsurv.interactions(data, "sex + race + age + C(education) + C(active)", 0.03)
     by_formula = wsurv.HazardRatio.from_formula(
         "Surv(months, death) ~ qsmk", data, confounders=terms
     )

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError, EstimationError
-from wsurv.glm.lasso.blas import one_blas_thread
 from wsurv.glm.lasso.fits import LassoFit, Unbounded
 from wsurv.glm.lasso.losses import LOSSES
 from wsurv.glm.lasso.objective import Objective

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wsurv._blas import one_blas_thread
 from wsurv._typing import Floats
-from wsurv.glm.lasso.blas import one_blas_thread
 from wsurv.glm.lasso.fits import LassoFit
 from wsurv.glm.lasso.terms import Terms
 from wsurv.inputs.design import Design

@@ -1,38 +1,32 @@
 """Keep BLAS to one thread during a fit.
 
-A path makes thousands of small matrix products. Threads gain nothing on them, and on a busy
-machine waiting for the threads makes a fit more than ten times slower.
+A lasso path or a bootstrap makes thousands of small matrix products.
+Threads gain nothing on them, their number can change the last digit of a sum, and on a busy
+machine waiting for them makes a fit more than ten times slower.
 """
 
 import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
 _users = 0
-
-
-@functools.cache
-def _controller() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
-    return ThreadpoolController()
+_controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS, if threadpoolctl is installed. Also a decorator.
+    """Limit BLAS. Also a decorator.
 
     The limit holds for the whole process, so the first thread in sets it and the last lifts it.
     """
     global _users
     with _lock:
-        if not _users and _controller() is not None:
+        if not _users:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
         _users += 1
     try:
