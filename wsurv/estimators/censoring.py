@@ -20,6 +20,9 @@ from wsurv.inputs.sample import Sample
 
 # The chi-squared approximation needs this many censorings in all, and this many for each term.
 LEAST_CENSORED, LEAST_PER_TERM = 10, 5
+# The model's own variance rejects too often without this many censorings for each term, and
+# as many expected among the subjects of each indicator.
+_AMPLE = 20
 # A sandwich variance below this share of the model's has collapsed.
 _COLLAPSED = 0.5
 
@@ -44,6 +47,7 @@ class ArmTest:
     df: int = 0
     # Terms that were left out as too rare for the number of censorings.
     rare: tuple[str, ...] = ()
+    sandwich: bool = False
 
 
 def censorings_needed(n_terms: int) -> int:
@@ -75,15 +79,17 @@ def score_test(sample: Sample, arm: int, design: Design) -> ArmTest:
     # The kurtosis of a rare indicator is about 1 over its frequency. Where not even one of its
     # subjects is expected among the censored, a single one would decide the test.
     squares /= variance
-    rare = np.einsum("i,ij,ij->j", weights, squares, squares) / weights.sum() > effective
+    kurtosis = np.einsum("i,ij,ij->j", weights, squares, squares) / weights.sum()
+    rare = kurtosis > effective
     df = int(np.count_nonzero(~rare))
     if not df or effective < censorings_needed(df):
         return too_few
     terms /= np.sqrt(variance)
-    robust = sample.sampling_weights is not None or cluster is not None
-    statistic, df = sets.statistic(terms[:, ~rare] if rare.any() else terms, cluster, robust)
+    thin = effective < _AMPLE * max(df, float(kurtosis[~rare].max()))
+    sandwich = thin or sample.sampling_weights is not None or cluster is not None
+    statistic, df = sets.statistic(terms[:, ~rare] if rare.any() else terms, cluster, sandwich)
     names = tuple(design.names[j] for j in np.flatnonzero(rare))
-    return ArmTest(Verdict.TESTED, censored, effective, statistic, df, names)
+    return ArmTest(Verdict.TESTED, censored, effective, statistic, df, names, sandwich)
 
 
 class _RiskSets:
@@ -112,7 +118,7 @@ class _RiskSets:
         totals = by_cluster(self.weights * self.censored, cluster)
         return float(min(totals.sum() ** 2 / (totals @ totals), np.minimum(counts, staying).sum()))
 
-    def statistic(self, terms: Floats, cluster: Ints | None, robust: bool) -> tuple[float, int]:
+    def statistic(self, terms: Floats, cluster: Ints | None, sandwich: bool) -> tuple[float, int]:
         """Return the chi-squared statistic and its degrees of freedom."""
         weights, last = self.weights, self.last
         means = self._sums(weights, terms) / self.at_risk[:, None]
@@ -121,7 +127,7 @@ class _RiskSets:
 
         noise = self.hazard * np.maximum(1 - self.hazard, 0)
         variance = gram(terms, weights**2 * np.cumsum(noise)[last])
-        if not robust:
+        if not sandwich:
             root = inverse_root(variance - gram(means, noise * self.at_risk), 1e-13)
             return float(np.sum((score @ root) ** 2)), root.shape[1]
 

@@ -31,9 +31,7 @@ class CensoringTest:
         self._tests, self._source, self._method = tests, source, analysis.method
         self._levels, self._labels = sample.levels, [sample.label(arm) for arm in (0, 1)]
         self._treatment_name = sample.treatment_name
-        self._variance = "model-based" if sample.sampling_weights is None else "sandwich"
-        if sample.cluster is not None:
-            self._variance = "sandwich, by cluster"
+        self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -60,7 +58,11 @@ class CensoringTest:
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table, and what follows if each arm is tested at the level `alpha`."""
         facts = [("Test", "score, pooled logistic"), ("Terms", self._source)]
-        facts.append(("Variance", self._variance))
+        facts += [
+            (f"Variance, {label}", self._sandwich if test.sandwich else "model-based")
+            for label, test in zip(self._labels, self._tests, strict=True)
+            if test.verdict is Verdict.TESTED
+        ]
         table = self.table.rename_axis(self._treatment_name)
         notes = list(self._conclusions(fraction("alpha", alpha)))
         caption = "Censoring before the end of follow-up"

@@ -210,9 +210,9 @@ class SurvivalCurvesResults(OutcomeResults):
         Notes
         -----
         This is the score test of zero slopes in a logistic model of the hazard of censoring,
-        with an intercept for each time. It uses no inverse-probability weights. With sampling
-        weights or clusters its variance is a sandwich. An arm needs 10 censorings before the end
-        of its follow-up, and 5 for each term.
+        with an intercept for each time. It uses no inverse-probability weights. Its variance
+        is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
+        An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
         return censoring_test(self._analysis, terms)
 

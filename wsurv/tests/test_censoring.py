@@ -30,16 +30,22 @@ def expanded(own):
     return own.iloc[subject], np.eye(len(times))[period], censored
 
 
+def score_test(own, terms):
+    """Return the censorings, statistic, degrees of freedom and p-value from statsmodels."""
+    rows, intercepts, censored = expanded(own)
+    null = sm.GLM(censored, intercepts, sm.families.Binomial()).fit(tol=1e-12)
+    peer = null.model.score_test(
+        null.params, exog_extra=rows[terms].to_numpy(float), observed=False
+    )
+    return [censored.sum(), np.squeeze(peer[0]), len(terms), np.squeeze(peer[1])]
+
+
 @pytest.mark.parametrize("periods", [6, None])
 def test_statistic_is_the_score_test_of_statsmodels(periods):
-    data = cohort(1, 250, periods=periods)
+    data = cohort(1, 600, periods=periods)
     test = curves(data).censoring_test()
     for arm, own in data.groupby("treatment"):
-        rows, intercepts, censored = expanded(own)
-        null = sm.GLM(censored, intercepts, sm.families.Binomial()).fit(tol=1e-12)
-        peer = null.model.score_test(null.params, exog_extra=rows[TERMS].to_numpy(), observed=False)
-        expected = [censored.sum(), np.squeeze(peer[0]), 3, np.squeeze(peer[1])]
-        assert_allclose(test.table.loc[arm], expected, rtol=1e-7)
+        assert_allclose(test.table.loc[arm], score_test(own, TERMS), rtol=1e-7)
 
 
 @pytest.mark.parametrize("cluster", [None, "family"])
@@ -61,11 +67,21 @@ def test_a_small_group_without_censoring_is_no_evidence_under_the_sandwich():
     data = cohort(2, 3000, dependence=0)
     data = data[data["event"] | (data["time"] == 6) | (data.index % 10 == 0)]
     group = data[data["event"]].groupby("treatment").head(40).index
-    data = data.assign(group=data.index.isin(group), one=1.0)
-    plain = curves(data).censoring_test("group")
-    sandwich = curves(data, sampling_weights="one").censoring_test("group")
-    assert (plain.pvalue > 0.05).all()
-    assert_allclose(sandwich.statistic, plain.statistic)
+    data = data.assign(group=data.index.isin(group))
+    test = curves(data).censoring_test("group")
+    assert "Variance, treatment=0: sandwich" in text(test)
+    for arm, own in data.groupby("treatment"):
+        assert_allclose(test.table.loc[arm], score_test(own, ["group"]), rtol=1e-7)
+
+
+def test_many_rare_terms_do_not_inflate_the_level():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(100):
+        failure, censoring = rng.exponential([[1], [3]], (2, 1000))
+        columns = np.minimum(failure, censoring), failure < censoring, np.arange(1000) % 2
+        fit = wsurv.SurvivalCurves(*columns).fit()
+        pvalues += fit.censoring_test(1.0 * (rng.random((1000, 20)) < 0.02)).pvalue.tolist()
+    assert np.mean(np.array(pvalues) >= 0.05) > 0.93
 
 
 def test_text_says_what_follows():
