@@ -1,0 +1,133 @@
+"""Simulate censoring that depends on covariates: ``python -m validation.censoring``.
+
+Each data set has 1,500 subjects followed for 8 periods. x1 and x2 are uniform on (-1, 1), and x3
+is -0.5 or 0.5. Treatment, the event and censoring follow the logistic models below, and x1 and
+x2 drive all three. A right model has all three covariates, and a wrong one x3 alone. The level of
+the test comes from a second censoring time, which ignores the covariates.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import wsurv
+from wsurv._typing import Floats, Ints
+from wsurv.simulation import run, summarize
+
+SUBJECTS, PERIODS, SEED = 1500, 8, 0
+TIMES = [4, 8]
+RIGHT, WRONG = ["x1", "x2", "x3"], ["x3"]
+OUTPUT = Path(__file__).parent / "results" / "censoring.csv"
+
+
+def event_hazard(x: Floats, treatment: Ints) -> Floats:
+    """Return the hazard of each subject (rows) in each period."""
+    linear = x @ [1.4, 1.0, 0.5] - 0.4 * treatment
+    return expit(linear[:, None] - 2.4 + 0.05 * np.arange(PERIODS))
+
+
+def censoring_hazard(x: Floats, treatment: Ints) -> Floats:
+    linear = x @ [1.0, 0.6, 0.0] + 0.3 * treatment
+    return expit(linear[:, None] - 2.7 + np.zeros(PERIODS))
+
+
+def generate(rng: np.random.Generator) -> pd.DataFrame:
+    """Draw one data set."""
+    x = np.column_stack([rng.uniform(-1, 1, (SUBJECTS, 2)), rng.integers(2, size=SUBJECTS) - 0.5])
+    treatment = (rng.random(SUBJECTS) < expit(x @ [0.6, 0.4, -0.4])).astype(int)
+
+    def first(hazard: Floats) -> Ints:
+        return 1 + np.cumprod(rng.random(hazard.shape) >= hazard, axis=1).sum(axis=1)
+
+    data = pd.DataFrame(x, columns=RIGHT).assign(treatment=treatment)
+    failure = first(event_hazard(x, treatment))
+    for suffix, drivers in {"": x, "_null": 0 * x}.items():
+        censoring = np.minimum(first(censoring_hazard(drivers, treatment)), PERIODS)
+        data[f"time{suffix}"] = np.minimum(failure, censoring)
+        data[f"event{suffix}"] = failure <= censoring
+    return data.assign(sampling_weight=rng.uniform(0.5, 2.0, SUBJECTS))
+
+
+def true_values() -> dict[str, float]:
+    """Integrate survival over the covariates by Gauss-Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    x = np.stack(np.meshgrid(nodes, nodes, [-0.5, 0.5], indexing="ij"), axis=-1).reshape(-1, 3)
+    mass = np.repeat(np.outer(weights, weights), 2) / 8
+    truth = {}
+    for arm in (0, 1):
+        survival = mass @ np.cumprod(1 - event_hazard(x, np.full(len(x), arm)), axis=1)
+        truth |= {f"S{arm}({time})": float(survival[time - 1]) for time in TIMES}
+    return truth | {f"difference({PERIODS})": truth[f"S1({PERIODS})"] - truth[f"S0({PERIODS})"]}
+
+
+def _arrays(data: pd.DataFrame, suffix: str = "") -> list[np.ndarray]:
+    return [data[name].to_numpy() for name in (f"time{suffix}", f"event{suffix}", "treatment")]
+
+
+def _targets(curves: wsurv.SurvivalCurvesResults) -> pd.DataFrame:
+    table = pd.concat([curves.survival(TIMES), curves.contrast(PERIODS)])
+    names = [f"S{arm}({time})" for arm in (0, 1) for time in TIMES] + [f"difference({PERIODS})"]
+    return table[["estimate", "se", "lower", "upper"]].set_axis(names)
+
+
+def weighted(method: str, data: pd.DataFrame) -> pd.DataFrame:
+    return _targets(wsurv.SurvivalCurves(*_arrays(data), data[RIGHT].to_numpy()).fit(method))
+
+
+def modelled(
+    method: str, weighting: list[str], outcome: list[str], data: pd.DataFrame
+) -> pd.DataFrame:
+    """Fit with the terms `weighting` in both the propensity and the censoring model."""
+    terms = data[weighting].to_numpy()
+    model = wsurv.AIPWSurvivalCurves(*_arrays(data), terms, outcome=data[outcome].to_numpy())
+    return _targets(model.fit(method))
+
+
+def tested(suffix: str, weights: str | None, data: pd.DataFrame) -> pd.DataFrame:
+    model = wsurv.SurvivalCurves(
+        *_arrays(data, suffix),
+        data[RIGHT].to_numpy(),
+        sampling_weights=None if weights is None else data[weights].to_numpy(),
+    )
+    pvalue = model.fit("unweighted").censoring_test().pvalue
+    return pvalue.to_frame().set_axis(["arm 0", "arm 1"])
+
+
+ANALYSES = {
+    "weighted Kaplan-Meier": functools.partial(weighted, "ml"),
+    "cal_lin": functools.partial(weighted, "cal_lin"),
+    "aipw": functools.partial(modelled, "aipw", RIGHT, RIGHT),
+    "aipw, outcome wrong": functools.partial(modelled, "aipw", RIGHT, WRONG),
+    "aipw, propensity and censoring wrong": functools.partial(modelled, "aipw", WRONG, RIGHT),
+    "aipw, all wrong": functools.partial(modelled, "aipw", WRONG, WRONG),
+    "aipw_cal": functools.partial(modelled, "aipw_cal", RIGHT, RIGHT),
+    "ipw": functools.partial(modelled, "ipw", RIGHT, RIGHT),
+    "ice": functools.partial(modelled, "ice", RIGHT, RIGHT),
+    "censoring_test, power": functools.partial(tested, "", None),
+    "censoring_test, level": functools.partial(tested, "_null", None),
+    "censoring_test, level with sampling weights": functools.partial(
+        tested, "_null", "sampling_weight"
+    ),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--output", type=Path, default=OUTPUT)
+    options = parser.parse_args()
+    rows = run(ANALYSES, generate, options.runs, seed=SEED, n_jobs=options.jobs)
+    table = summarize(rows, true_values())
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    table.to_csv(options.output, float_format="%.6g")
+    shown = ["failures", "warned", "bias", "sd", "mean_se", "coverage", "rejection"]
+    print(table[shown].round(4).to_string())
+
+
+if __name__ == "__main__":
+    main()
