@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.special import expit, ndtri
 
 SUBJECTS, COVARIATES, TERMS, DAYS = 43_058, 101, 2_376, 365
+AIPW_COVARIATES = 20
 
 
 def claims() -> pd.DataFrame:
@@ -37,6 +38,17 @@ def claims_terms(data: pd.DataFrame) -> sparse.csc_array:
     rows = [np.flatnonzero(x[:, j] & x[:, k]).astype(np.int32) for j, k in pairs]
     starts = np.cumsum([0, *map(len, rows)]).astype(np.int32)
     return sparse.csc_array((np.ones(starts[-1]), np.concatenate(rows), starts), (len(x), TERMS))
+
+
+def dropouts() -> tuple[np.ndarray, ...]:
+    """Return time, event, treatment and covariates, with censoring that depends on them."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (SUBJECTS, AIPW_COVARIATES))
+    score = x[:, :10].sum(axis=1) / np.sqrt(10)
+    treatment = rng.random(SUBJECTS) < expit(score)
+    failure = rng.geometric(expit(-6 + score - 0.3 * treatment))
+    censoring = np.minimum(rng.geometric(expit(-6.5 + 0.5 * score)), DAYS)
+    return np.minimum(failure, censoring), failure <= censoring, treatment, x
 
 
 def continuous(n: int, p: int = 20) -> pd.DataFrame:

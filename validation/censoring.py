@@ -1,4 +1,4 @@
-"""Simulate censoring that depends on covariates: ``python -m validation.censoring``.
+"""Censoring that depends on covariates.
 
 Each data set has 1,500 subjects followed for 8 periods. x1 and x2 are uniform on (-1, 1), and x3
 is -0.5 or 0.5. Treatment, the event and censoring follow the logistic models below, and x1 and
@@ -6,22 +6,20 @@ x2 drive all three. A right model has all three covariates, and a wrong one x3 a
 the test comes from a second censoring time, which ignores the covariates.
 """
 
-import argparse
 import functools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import wsurv
+from validation.study import resumable, save
 from wsurv._typing import Floats, Ints
-from wsurv.simulation import run, summarize
+from wsurv.simulation import summarize
 
-SUBJECTS, PERIODS, SEED = 1500, 8, 0
+SEED, RUNS, SUBJECTS, PERIODS = 0, 1000, 1500, 8
 TIMES = [4, 8]
 RIGHT, WRONG = ["x1", "x2", "x3"], ["x3"]
-OUTPUT = Path(__file__).parent / "results" / "censoring.csv"
 
 
 def event_hazard(x: Floats, treatment: Ints) -> Floats:
@@ -115,19 +113,6 @@ ANALYSES = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--output", type=Path, default=OUTPUT)
-    options = parser.parse_args()
-    rows = run(ANALYSES, generate, options.runs, seed=SEED, n_jobs=options.jobs)
-    table = summarize(rows, true_values())
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    table.to_csv(options.output, float_format="%.6g")
-    shown = ["failures", "warned", "bias", "sd", "mean_se", "coverage", "rejection"]
-    print(table[shown].round(4).to_string())
-
-
-if __name__ == "__main__":
-    main()
+def main(jobs: int, share: float = 1.0) -> None:
+    rows = resumable("censoring", ANALYSES, generate, RUNS, share, SEED, jobs)
+    save("censoring", summarize(rows, true_values()))

@@ -139,7 +139,7 @@ def main(jobs: int, share: float = 1.0) -> None:
         name: functools.partial(effects, *fit) for name, fit in FITS.items()
     }
     analyses["log-rank"] = null_tests
-    rows = resumable("effects", analyses, generate, max(round(RUNS * share), 2), SEED, jobs)
+    rows = resumable("effects", analyses, generate, RUNS, share, SEED, jobs)
     truth = {
         (name, target): value
         for name, (_, _, estimand, _) in FITS.items()

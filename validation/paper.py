@@ -108,7 +108,8 @@ def limits(jobs: int, share: float = 1.0) -> pd.DataFrame:
                 f"limit-{case}-{n}",
                 analyses,
                 functools.partial(simulate, n, 10, case),
-                max(round(runs * share), 2),
+                runs,
+                share,
                 SEED + 1,
                 jobs,
             ).pivot(index="run", columns=["estimator", "target"], values="estimate")
@@ -132,7 +133,7 @@ def cell(case: str, n: int, p: int, costly: bool, jobs: int, share: float = 1.0)
     analyses, runs = (COSTLY, COSTLY_RUNS) if costly else (ANALYSES[p], RUNS[p])
     name = f"paper-{case}-{n}-{p}" + "-costly" * costly
     generate = functools.partial(simulate, n, p, case)
-    return resumable(name, analyses, generate, max(round(runs * share), 2), SEED, jobs)
+    return resumable(name, analyses, generate, runs, share, SEED, jobs)
 
 
 def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame:

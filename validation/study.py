@@ -20,10 +20,12 @@ def resumable(
     analyses: Mapping[str, Callable[[Any], pd.DataFrame]],
     generate: Callable[..., Any],
     runs: int,
+    share: float,
     seed: int,
     jobs: int,
 ) -> pd.DataFrame:
-    """Return the rows of the first `runs` runs, computing and saving those not yet on disk."""
+    """Return the rows of a `share` of `runs` runs, computing and saving those not yet on disk."""
+    runs = max(round(runs * share), 2)
     path = ROWS / f"{name}.csv"
     ROWS.mkdir(exist_ok=True)
     rows = (

@@ -9,7 +9,6 @@ from wsurv.models.aipw import AIPWSurvivalCurves
 from wsurv.models.curves import SurvivalCurves
 from wsurv.models.hazard_ratio import HazardRatio
 from wsurv.models.propensity import PropensityScore
-from wsurv.results.censoring import CensoringTest
 from wsurv.results.comparison import (
     compare,
     plot_comparison,
@@ -22,7 +21,6 @@ from wsurv.results.propensity import PropensityScoreResults
 
 __all__ = [
     "AIPWSurvivalCurves",
-    "CensoringTest",
     "DataError",
     "EstimationError",
     "HazardRatio",

@@ -55,3 +55,9 @@ def _is_ours(module: str) -> bool:
 def warn(message: str) -> None:
     """Issue a `WsurvWarning` that points at the user's line."""
     warnings.warn(message, WsurvWarning, stacklevel=caller_depth() + 1)
+
+
+def listing(names: tuple[str, ...], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

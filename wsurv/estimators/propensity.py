@@ -6,13 +6,13 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.estimators.weighting import ArmScore, Weighting, reweighted_arms
-from wsurv.exceptions import DataError, EstimationError, PositivityError
+from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Calibration, Loss, QuasiLogistic
 from wsurv.glm.lasso import LassoFit, Unbounded
 from wsurv.glm.model import CalibratedGLM
 from wsurv.glm.newton import Solution, Status
-from wsurv.glm.positivity import leading, listing, terms_at_fault
+from wsurv.glm.positivity import leading, terms_at_fault
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.inputs.design import Design
 from wsurv.inputs.sample import Cohort

@@ -9,10 +9,9 @@ from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.propensity import Propensity, calibrated_score
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weighting import ArmScore
-from wsurv.exceptions import PositivityError
+from wsurv.exceptions import PositivityError, listing
 from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit
-from wsurv.glm.positivity import listing
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.inputs.rank import independent_terms
 from wsurv.inputs.sample import Cohort

@@ -8,11 +8,11 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
-from wsurv.exceptions import DataError, EstimationError, PositivityError, warn
+from wsurv.exceptions import DataError, EstimationError, PositivityError, listing, warn
 from wsurv.glm.basis import gram, inverse, inverse_root
 from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.newton import Solution, Status, minimize
-from wsurv.glm.positivity import leading, listing, terms_at_fault
+from wsurv.glm.positivity import leading, terms_at_fault
 
 
 class CalibratedGLM(GLM):

@@ -44,9 +44,3 @@ def leading(direction: Floats, share: float) -> Ints:
     size = np.abs(direction)
     order = np.argsort(-size, kind="stable")
     return order[: np.count_nonzero(size > share * size.max(initial=0.0))]
-
-
-def listing(names: tuple[str, ...], most: int = 8) -> str:
-    """Join names for a message, cutting a long list short."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest

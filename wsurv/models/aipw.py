@@ -8,8 +8,7 @@ import numpy as np
 
 from wsurv.estimators import aipw
 from wsurv.estimators.hazards import NEAR_ZERO, first_near_zero
-from wsurv.exceptions import DataError
-from wsurv.glm.positivity import listing
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs import readers
 from wsurv.inputs.design import Design
 from wsurv.inputs.options import choose, suggests_keywords

@@ -10,8 +10,7 @@ import numpy as np
 from wsurv._typing import Seed
 from wsurv.estimators.propensity import lasso_propensity, plain_propensity
 from wsurv.estimators.weighting import TARGET_ARMS
-from wsurv.exceptions import DataError, warn
-from wsurv.glm.positivity import listing
+from wsurv.exceptions import DataError, listing, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.inputs.options import choose, count, seed_of, suggests_keywords, workers

@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from wsurv.estimators.censoring import ArmTest, Verdict, censorings_needed, score_test
-from wsurv.exceptions import DataError
-from wsurv.glm.positivity import listing
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs.design import Design
 from wsurv.inputs.options import fraction
 from wsurv.inputs.readers import capture_environment, further_terms

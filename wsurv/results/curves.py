@@ -25,7 +25,7 @@ from wsurv.results.censoring import CensoringTest, censoring_test
 from wsurv.results.inference import ChiSquaredTest
 from wsurv.results.outcome import Analysis, OutcomeResults
 from wsurv.results.outcome_models import outcome_model
-from wsurv.results.readings import Readings, by_arm, snapped
+from wsurv.results.readings import Readings, by_arm, numbers_at_risk
 
 CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", "hazard_ratio")
 
@@ -164,15 +164,7 @@ class SurvivalCurvesResults(OutcomeResults):
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
         """Test that the arms have equal survival at all of `times`."""
         readings = Readings(self._sample, self._curves, read_times(times))
-        if not readings.followed.all():
-            end = min(arm.end for arm in self._risk.arms)
-            raise DataError(f"Both arms are followed only up to {end:g}: test no later times.")
-        steps, picks = readings.selector()
-        size = len(readings.times)
-        joint = self._curves.joint(steps, np.stack([-picks, picks]))
-        covariance = joint.reshape(2, size, 2, size).sum(axis=(0, 2))
-        name = f"Wald test of equal survival at {', '.join(f'{t:g}' for t in readings.times)}"
-        return inference.chi_squared(name, np.diff(readings.estimate, axis=0)[0], covariance)
+        return effects.equal_survival(readings)
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
         """Test that the two curves are equal.
@@ -273,24 +265,8 @@ class SurvivalCurvesResults(OutcomeResults):
                     f"At no time have both arms had {bands.LEAST_COUNT} events with as many "
                     "subjects left, so a band is unreliable. Use pointwise intervals or pass times."
                 )
-        readings, normal = self._read(times), inference.normal_quantile(alpha)
-        estimate, covariance = readings.estimate, readings.covariance
-        difference_se = inference.difference_table(estimate, covariance, normal)["se"]
-        se = np.vstack([inference.standard_error(np.diagonal(covariance).T), difference_se])
-        se_by_step = np.zeros((3, len(readings.steps)))
-        np.fmax.at(se_by_step.T, readings.position, se.T)
         generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
-        drawn = bands.critical_values(
-            self._curves, readings.steps, se_by_step, alpha, reps, generator
-        )
-        critical = np.maximum(drawn, normal)
-        tables = {
-            level: inference.survival_table(estimate[arm], se[arm], critical[arm], transform)
-            for arm, level in enumerate(self._sample.levels)
-        }
-        difference = inference.difference_table(estimate, covariance, critical[2])
-        tables["difference"] = difference.drop(columns="pvalue")
-        return by_arm(tables, time=readings.times)
+        return effects.confidence_bands(self._read(times), transform, alpha, reps, generator)
 
     def e_value(self, times: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain each risk ratio away.
@@ -302,17 +278,7 @@ class SurvivalCurvesResults(OutcomeResults):
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count the subjects ``at_risk`` at each time, the ``events`` so far, and the weight."""
-        times, tables = read_times(times), {}
-        for level, arm in zip(self._sample.levels, self._risk.arms, strict=True):
-            order = np.argsort(self._sample.time[arm.rows])
-            follow_up = self._sample.time[arm.rows][order]
-            exact = snapped(times, follow_up)
-            gone = np.searchsorted(follow_up, exact)
-            events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
-            weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
-            columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
-            tables[level] = pd.DataFrame(columns)
-        return by_arm(tables, time=times)
+        return numbers_at_risk(self._sample, self._risk, read_times(times))
 
     def outcome_model(self, arm: Hashable, time: float) -> Any:
         """Return one arm's calibrated regression of imputed survival at `time`.

@@ -1,14 +1,15 @@
-"""Effects that combine a pair of curves over several times."""
+"""Effects, tests and bands that combine a pair of curves over several times."""
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.estimators.bands import critical_values
 from wsurv.estimators.curves import paired
-from wsurv.exceptions import DataError
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs.design import row_blocks
 from wsurv.results import inference
-from wsurv.results.readings import Readings
+from wsurv.results.readings import Readings, by_arm
 
 
 def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
@@ -74,3 +75,38 @@ def _crossing(times: Floats, values: Floats, level: float, end: float) -> float:
     if not reached.size:
         return np.nan
     return float(reached[0] + (passed[0] if passed.size else end)) / 2
+
+
+def equal_survival(readings: Readings) -> inference.ChiSquaredTest:
+    """Test that the arms agree at all the times of `readings`."""
+    if not readings.followed.all():
+        end = min(arm.end for arm in readings.curves.risk.arms)
+        raise DataError(f"Both arms are followed only up to {end:g}: test no later times.")
+    steps, picks = readings.selector()
+    size = len(readings.times)
+    joint = readings.curves.joint(steps, np.stack([-picks, picks]))
+    covariance = joint.reshape(2, size, 2, size).sum(axis=(0, 2))
+    name = f"Wald test of equal survival at {listing(tuple(f'{t:g}' for t in readings.times))}"
+    return inference.chi_squared(name, np.diff(readings.estimate, axis=0)[0], covariance)
+
+
+def confidence_bands(
+    readings: Readings, transform: str, alpha: float, reps: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Widen the pointwise intervals of each arm, and of their difference, to hold at once."""
+    normal = inference.normal_quantile(alpha)
+    estimate, covariance = readings.estimate, readings.covariance
+    difference_se = inference.difference_table(estimate, covariance, normal)["se"]
+    se = np.vstack([inference.standard_error(np.diagonal(covariance).T), difference_se])
+    se_by_step = np.zeros((3, len(readings.steps)))
+    np.fmax.at(se_by_step.T, readings.position, se.T)
+    drawn = critical_values(readings.curves, readings.steps, se_by_step, alpha, reps, rng)
+    # Monte Carlo error must not make a band over few times narrower than the intervals.
+    critical = np.maximum(drawn, normal)
+    tables = {
+        level: inference.survival_table(estimate[arm], se[arm], critical[arm], transform)
+        for arm, level in enumerate(readings.sample.levels)
+    }
+    difference = inference.difference_table(estimate, covariance, critical[2])
+    tables["difference"] = difference.drop(columns="pvalue")
+    return by_arm(tables, time=readings.times)

@@ -32,7 +32,7 @@ def outcome_model(analysis: Analysis, readings: Readings, level: Hashable) -> An
     else:
         raise DataError(
             f"method={analysis.method!r} has no outcome regression to show. 'cal_lin', 'cal', "
-            "'refit' and the 'rcal' methods have."
+            "'aipw_cal', 'refit' and the 'rcal' methods have."
         )
     if series.regression is None:
         raise DataError(f"The arm {sample.label(arm)} is the target population and needs no model.")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.estimators.curves import Curves
+from wsurv.estimators.risk import RiskTable
 from wsurv.exceptions import warn
 from wsurv.inputs.sample import Sample
 
@@ -22,7 +23,7 @@ class Readings:
         self.sample, self.curves, self.times = sample, curves, times
         ends = np.array([arm.end for arm in curves.risk.arms])
         self.followed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
-        step = np.searchsorted(curves.risk.times, snapped(times, curves.risk.times), side="right")
+        step = np.searchsorted(curves.risk.times, _snapped(times, curves.risk.times), side="right")
         self.steps, self.position = np.unique(step, return_inverse=True)
 
     def warn_past_follow_up(self) -> "Readings":
@@ -65,7 +66,22 @@ class Readings:
         return notes
 
 
-def snapped(times: Floats, grid: Floats) -> Floats:
+def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFrame:
+    """Count from the subjects' own times, since censoring falls between the steps too."""
+    tables = {}
+    for level, arm in zip(sample.levels, risk.arms, strict=True):
+        order = np.argsort(sample.time[arm.rows])
+        follow_up = sample.time[arm.rows][order]
+        exact = _snapped(times, follow_up)
+        gone = np.searchsorted(follow_up, exact)
+        events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
+        weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
+        columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
+        tables[level] = pd.DataFrame(columns)
+    return by_arm(tables, time=times)
+
+
+def _snapped(times: Floats, grid: Floats) -> Floats:
     """Move each time onto the nearest point of the sorted `grid` if only rounding parts them."""
     if not grid.size:
         return times
