@@ -98,7 +98,7 @@ for arm, terms in refit.terms.items():
 # %%
 # Does it work?
 # -------------
-# One cohort cannot tell us, so we simulate 100, as in lesson 2. The yardstick is an *oracle* who
+# One cohort cannot tell us, so we simulate 60, as in lesson 2. The yardstick is an *oracle* who
 # knows the ten confounders.
 
 
@@ -113,13 +113,13 @@ analyses = {
     "double selection": lambda data: theta(model(data).fit_regularized("refit")),
     "oracle": lambda data: theta(model(data, CONFOUNDERS).fit()),
 }
-rows = run(analyses, partial(simulate, 500, p=100), 100, seed=0)
+rows = run(analyses, partial(simulate, 500, p=100), 60, seed=0)
 summary = summarize(rows, {"theta": truth}).droplevel("target")
 columns = ["bias", "bias_mcse", "sd", "sd_mcse", "coverage", "coverage_mcse"]
 print(summary[columns].round(3))
 
 fig, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
-jitter = np.random.default_rng(0).uniform(-0.2, 0.2, 100)
+jitter = np.random.default_rng(0).uniform(-0.2, 0.2, 60)
 for place, name in enumerate(analyses):
     estimates = rows.loc[rows["estimator"] == name, "estimate"]
     ax.plot(estimates, place + jitter, ".", color=BLUE, alpha=0.5)
@@ -131,10 +131,10 @@ ax.spines[["top", "right"]].set_visible(False)
 
 # %%
 # The lasso of treatment is badly biased, and its 95% intervals cover only about 70% of the time.
-# The other three have no bias that 100 runs can detect, and their coverage is within Monte Carlo
-# error of 95%. Adjusting for everything costs precision: its estimates spread about a fifth more
-# than the oracle's, though 100 runs measure that only roughly. Double selection comes close to the
-# oracle, without knowing which covariates matter.
+# The other three have no bias that 60 runs can detect, and their coverage is within two Monte Carlo
+# errors of 95%. Adjusting for everything has the widest spread, about a sixth more than the
+# oracle's, though 60 runs measure that only roughly. Double selection comes close to the oracle,
+# without knowing which covariates matter.
 #
 # Double selection needs the true confounders to be few, and to be among the candidates. Nor can a
 # lasso tell a confounder from a consequence of treatment. You must still decide, from knowledge of
@@ -151,10 +151,10 @@ ax.spines[["top", "right"]].set_visible(False)
 #
 # Answers
 # -------
-# **1.** Not all of it. A bias of -0.034 is left, nearly four Monte Carlo errors, though it is too
-# small to show in the coverage. A confounder that happens to miss p < 0.05 is still out of balance,
-# and still affects survival. The rule never looks at the outcome, so it has no second chance to
-# find it.
+# **1.** Not all of it. Over 100 cohorts, a bias of -0.034 is left, nearly four Monte Carlo errors,
+# though it is too small to show in the coverage. A confounder that happens to miss p < 0.05 is
+# still out of balance, and still affects survival. The rule never looks at the outcome, so it has
+# no second chance to find it.
 
 
 def significant(data):
