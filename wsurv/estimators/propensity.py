@@ -74,8 +74,10 @@ def calibrated_score(cohort: Cohort, basis: Basis, arm: int) -> ArmScore:
     terms = basis.matrix[:, 1:]
     columns = terms_at_fault(terms[cohort.arm == arm], others @ terms / others.sum())
     if not columns.size:
-        # No proof: the target lies on the edge of the hull, to within rounding error.
-        columns = leading(solution.params[1:], 0.1)
+        raise EstimationError(
+            f"Calibration of the arm {cohort.label(arm)} did not converge, although no terms "
+            "separate the arms: the overlap is borderline. Use fewer terms, or fit_regularized."
+        )
     raise _no_overlap(cohort, arm, tuple(basis.design.names[j] for j in columns))
 
 
@@ -99,7 +101,8 @@ def lasso_propensity(
         f"Cross-validation of the weights of the arm {cohort.label(arm)} stopped short of a "
         f"minimum, at alpha={fit.alpha:.3g}, since a smaller penalty has no solution in some fold. "
         "Part of the other arm has few counterparts or none in this one, and may stay "
-        "unbalanced. Check balance(), and merge or leave out rare categories."
+        "unbalanced. Check balance(), and merge or leave out rare categories; in "
+        "interactions(), raise min_nonzero."
         for arm, fit in lassos.items()
         if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
     ]
@@ -138,10 +141,13 @@ def _no_overlap(
     cohort: Cohort, arm: int, terms: tuple[str, ...], lasso_remedy: str = "use fit_regularized"
 ) -> PositivityError:
     estimand = "att" if arm else "atc"
+    cause = "Some subjects there have no counterparts in this arm."
+    if len(terms) > 8:
+        cause = f"With so many at fault, the arm is probably too small for them: {lasso_remedy}."
     return PositivityError(
         f"Positivity fails in the arm {cohort.label(arm)}: no weights make it match the arm "
-        f"{cohort.label(1 - arm)} on {listing(terms)}. Some subjects there have no counterparts "
-        "in this arm. Remedies: restrict the cohort with subset=; merge rare levels or drop "
+        f"{cohort.label(1 - arm)} on {listing(terms)}. {cause} "
+        "Remedies: restrict the cohort with subset=; merge rare levels or drop "
         f'the terms; change the target, to estimand="{estimand}" or to estimand="ato" with '
         f'method="ml"; or {lasso_remedy}.',
         cohort.levels[arm],

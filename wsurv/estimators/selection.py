@@ -1,5 +1,6 @@
 """Double selection: lassos choose each arm's terms, and unpenalised calibration refits them."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.propensity import Propensity, calibrated_score
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weighting import ArmScore
-from wsurv.exceptions import PositivityError, listing
+from wsurv.exceptions import EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit
 from wsurv.glm.regression import PenalizedDesign
@@ -60,10 +61,11 @@ def double_selection(
         ranked = _selected(first.lassos[arm], outcome)
         try:
             scores[arm], kept = _largest_solvable(cohort, penalized, ranked, arm)
-        except PositivityError as error:
+        except (PositivityError, EstimationError) as error:
+            at_fault = listing(getattr(error, "terms", ())) or "no convergence"
             caution = (
                 f"The {len(ranked)} terms selected for the arm {cohort.label(arm)} have no "
-                f"calibrated solution, nor has the stronger half ({listing(error.terms)})."
+                f"calibrated solution, nor has the stronger half ({at_fault})."
             )
             return Selection(lassos, None, (caution,))
         if kept < len(ranked):
@@ -96,12 +98,13 @@ def _largest_solvable(
     cohort: Cohort, penalized: PenalizedDesign, ranked: Ints, arm: int
 ) -> tuple[ArmScore, int]:
     sizes = sorted({int(np.ceil(share * len(ranked))) for share in _SHARES}, reverse=True)
-    for size in sizes:
+
+    def strongest(size: int) -> tuple[ArmScore, int]:
         design = penalized.design.select(np.sort(ranked[:size]))
         basis = Basis.of(independent_terms(design, cohort.case_weights)[0], cohort.case_weights)
-        try:
-            return calibrated_score(cohort, basis, arm), size
-        except PositivityError:
-            if size == sizes[-1]:
-                raise
-    raise AssertionError("the last size returns or raises")
+        return calibrated_score(cohort, basis, arm), size
+
+    for size in sizes[:-1]:
+        with contextlib.suppress(PositivityError, EstimationError):
+            return strongest(size)
+    return strongest(sizes[-1])

@@ -13,8 +13,11 @@ from wsurv.glm.families import Loss
 _MAX_ITERATIONS = 100
 # On standardised columns with weights that sum to 1, the score is the standardised imbalance.
 _SCORE_TOLERANCE = 1e-11
+# The last steps gain less than the rounding error of the loss, and must not be rejected for it.
+# That error grows with the number of rows, fastest where many are alike.
+LOSS_ROUNDING = 1e-9
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
-_RUNAWAY_STEP = 0.1
+RUNAWAY_STEP = 0.1
 
 
 class Status(Enum):
@@ -45,14 +48,14 @@ def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: 
         move = exog @ step
         reach = np.abs(move[weights > 0]).max()
         if np.abs(score).max() < _SCORE_TOLERANCE:
-            if reach > _RUNAWAY_STEP:
+            if reach > RUNAWAY_STEP:
                 return Solution(Status.LIMIT, params, step, iteration)
             return Solution(Status.MINIMUM, params + step, step, iteration)
 
         # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
         trust = 20 + 4 * np.abs(linear).max()
         size = trust / max(reach, trust)
-        descent, rounding = 1e-4 * score @ step, 1e-14 * (1 + abs(loss))
+        descent, rounding = 1e-4 * score @ step, LOSS_ROUNDING * (1 + abs(loss))
         for _ in range(40):
             trial = weights @ family.loss(endog, linear + size * move)
             if trial <= loss + size * descent + rounding:

@@ -13,14 +13,12 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.glm.basis import gram, inverse, inverse_root
-from wsurv.glm.newton import Solution, Status
+from wsurv.glm.newton import LOSS_ROUNDING, RUNAWAY_STEP, Solution, Status
 from wsurv.inputs.design import row_blocks
 
 _MAX_ITERATIONS = 200
 # As a share of the weight of all failures.
 _SCORE_TOLERANCE = 1e-11
-# Near a maximum the next step is tiny. On the way to infinity it stays at about 1.
-_RUNAWAY_STEP = 0.1
 # A direction that keeps less than this share of its information at the start has run away too.
 _FLAT = 1e-10
 # A tile is small enough to stay in the processor's cache.
@@ -94,7 +92,7 @@ class PooledLogit:
             step = information.solve(score[:, None])[:, 0]
             reach = np.abs(self.terms @ step[self.n_periods :]).max()
             if np.abs(score).max() < _SCORE_TOLERANCE * total:
-                if reach > _RUNAWAY_STEP:
+                if reach > RUNAWAY_STEP:
                     return Solution(Status.LIMIT, params, step, iteration)
                 shares, axes = np.linalg.eigh(root.T @ information.profile @ root)
                 if (shares < _FLAT).any():
@@ -104,7 +102,7 @@ class PooledLogit:
 
             trust = 10 + np.abs(params).max()
             size = trust / max(reach, np.abs(step).max(), trust)
-            gain, rounding = 1e-4 * score @ step, 1e-13 * (total + loss)
+            gain, rounding = 1e-4 * score @ step, LOSS_ROUNDING * (total + loss)
             for _ in range(40):
                 trial = self._evaluate(params + size * step)
                 if trial[0] <= loss - size * gain + rounding:

@@ -179,10 +179,10 @@ class WeightedModel(OutcomeModel[Results]):
         ----------
         method : str
             ``"refit"`` runs ``cal_lin`` on the terms that a propensity and an outcome lasso
-            select. The paper's estimators keep the lassos' shrinkage, so their intervals cover
-            less often: ``"rca"`` (theta only), ``"rcal_lin"``, ``"rcal"``, their group lassos
-            over time ``"rcal_lin_group"`` and ``"rcal_group"``, and the weights alone,
-            ``"rcw"`` and ``"rml"``.
+            select, the latter at 1.25 times its best penalty. The paper's estimators keep the
+            lassos' shrinkage, so their intervals cover less often: ``"rca"`` (theta only),
+            ``"rcal_lin"``, ``"rcal"``, their group lassos over time ``"rcal_lin_group"`` and
+            ``"rcal_group"``, and the weights alone, ``"rcw"`` and ``"rml"``.
         alpha : float or "cv"
             A number fixes every penalty, on standardised terms.
         cov_type : str, optional

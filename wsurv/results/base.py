@@ -118,8 +118,9 @@ class WeightedResults:
 
         Notes
         -----
-        The relative difference is the absolute difference in weighted means over the root of
-        the average weighted variance of the two arms. ``before`` keeps any sampling weights.
+        The paper's relative difference is an absolute standardised difference: that of the
+        weighted means, over the root of the arms' average weighted variance. ``before`` keeps
+        any sampling weights.
         """
         cohort = self._cohort
         design = cohort.confounders

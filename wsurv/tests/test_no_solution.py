@@ -33,6 +33,13 @@ def test_a_lasso_that_a_lack_of_overlap_stops_short_says_so():
     assert results.balance()["after"].idxmax() == "mild"
 
 
+def test_rounding_error_in_a_large_cohort_is_no_failure():
+    # Four cells of identical rows make the loss's rounding error larger than the last step's gain.
+    x, treated = np.random.default_rng(13).random((2, 100_000)) < 0.5
+    score = wsurv.PropensityScore(treated, x[:, None] * 1.0).fit()
+    assert score.balance()["after"].item() < 1e-10
+
+
 def test_terms_at_fault_only_in_combination_are_found():
     rng = np.random.default_rng(1)  # not the stream that made x1
     u = rng.normal(size=len(DATA))
