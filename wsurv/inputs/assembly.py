@@ -62,14 +62,18 @@ def make_sample(request: Request, outcome_name: str, horizon: Any) -> Sample:
     fields, rows = _at_baseline(request)
     time, event = (request.variables[what].column(rows) for what in ("time", "event"))
     follow_up, notes = read_follow_up(time, event, horizon)
-    if request.variables["event"].code is not None and not event.decoded().floats().any():
-        warn(f"The event {event.name} is true in no row, so every subject is censored.")
+    times, events = time.decoded().floats(), event.decoded().floats()
+    if request.variables["event"].code is not None:
+        if not events.any():
+            warn(f"The event {event.name} is true in no row, so every subject is censored.")
+        elif events.all() and request.variables["event"].comparisons:
+            warn(f"The event {event.name} is true in every row, so no subject is censored.")
     for name in ("confounders", "censoring_terms", "outcome_terms"):
         if fields.get(name) is not None:
             role = request.covariates[name].role if name in request.covariates else "propensity"
-            leakage.check_values("time", time.decoded().floats(), role, fields[name])
-            leakage.check_values("event", event.decoded().floats(), role, fields[name])
-    fields["notes"] += tuple(notes)
+            leakage.check_values("time", times, role, fields[name])
+            leakage.check_values("event", events, role, fields[name])
+    fields["notes"] = tuple(notes)
     return Sample(outcome_name=outcome_name, **_frozen(fields | follow_up))
 
 
@@ -86,7 +90,6 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
     weights = _drop_rows(request, selection)
     rows = Rows(table, np.flatnonzero(selection.used))
     treated = request.treated
-    notes: tuple[str, ...] = ()
     if baseline is not None:
         why = f" (missing values in {selection.counts})" if selection.counts else ""
         order = match_rows(baseline, places, rows, why)
@@ -108,16 +111,14 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
         "sampling_weights": None,
         "cluster": None,
         "dropped": dropped,
-        "notes": notes,
+        "notes": (),
     }
     fields |= {role: values[rows.positions] for role, values in weights.items()}
     if "cluster" in request.options:
         fields["cluster"] = read_cluster(rows.of(request.options["cluster"]), arm, levels)
     for name, covariates in request.covariates.items():
         fields[name] = covariates.build(rows)
-        # A column of the data that equals the treatment is a failure of positivity instead.
-        if not covariates.from_table:
-            leakage.check_values("treatment", arm, covariates.role, fields[name])
+        leakage.check_values("treatment", arm, covariates.role, fields[name])
     if baseline is not None:
         return fields | inherit(baseline, order, fields), rows
     confounders = request.covariates.get("confounders")

@@ -154,7 +154,7 @@ def _from_sparse(array: Any, name: str) -> Column:
 
 def _from_categorical(array: Any, name: str) -> Column:
     if any(isinstance(level, bytes) for level in array.categories[:1]):
-        array = array.rename_categories(_decode)
+        array = array.rename_categories(decode)
     return Column(name, "category", array, np.flatnonzero(array.codes < 0))
 
 
@@ -198,7 +198,7 @@ def _from_objects(array: Any, name: str) -> Column:
             f"{name} must hold one number or label for each row, but has {examples(present[:2])}."
         )
     if bytes in types or np.bytes_ in types:
-        array = np.fromiter(map(_decode, array), dtype=object, count=len(array))
+        array = np.fromiter(map(decode, array), dtype=object, count=len(array))
     return Column(name, "text", array, missing)
 
 
@@ -214,7 +214,7 @@ def _from_calendar(array: Any, name: str, durations: bool) -> Column:
         raise DataError(f"The dates or durations in {name} cannot be read: {error}.") from error
 
 
-def _decode(value: Any) -> Any:
+def decode(value: Any) -> Any:
     """Return the bytes that ``read_sas`` gives as text, and anything else as it is."""
     if not isinstance(value, bytes):
         return value

@@ -1,7 +1,7 @@
 """The value of one Python expression of a formula, on complete rows."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ import patsy.builtins
 
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, examples, read_column
+from wsurv.inputs.comparisons import Comparison
 from wsurv.inputs.rows import Rows
 
 # What C() returns.
@@ -26,6 +27,7 @@ class Expression:
     inputs: Mapping[str, Column]
     code: Any = None
     names: Mapping[str, Any] = field(default_factory=dict)
+    comparisons: Sequence[Comparison] = ()
 
     @classmethod
     def of(cls, column: Column) -> "Expression":
@@ -47,6 +49,8 @@ class Expression:
         inputs = {key: rows.of(column) for key, column in self.inputs.items()}
         if self.code is None:
             return next(iter(inputs.values()))
+        for comparison in self.comparisons:
+            comparison.check(self.name, inputs[comparison.key])
         # Integers overflow silently, so they go in as floats, unless they are to become text.
         # Code that fails on those, or on categories, gets the plain values in a second try.
         errors = []
@@ -64,7 +68,7 @@ class Expression:
                 errors.append(error)
         texts = [
             f" {column.name} holds text ({examples(column.values)}); convert any numbers in it "
-            "with pd.to_numeric."
+            "with pd.to_numeric, and dates with pd.to_datetime."
             for column in inputs.values()
             if column.kind == "text"
         ]

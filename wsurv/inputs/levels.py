@@ -32,6 +32,7 @@ _DATE = re.compile(
     + r" \d\d?,? \d{4})([ T:]\d.*)?",
     re.I,
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
 _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 
 
@@ -70,29 +71,31 @@ def fold(text: str) -> str:
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def look_alikes(labels: Iterable[Any]) -> list[str]:
-    """Return the labels that differ from another only in case or spaces."""
-    groups: dict[str, list[str]] = {}
-    for text in labels:
-        if isinstance(text, str):
-            groups.setdefault(fold(text), []).append(text)
-    return [text for group in groups.values() if len(group) > 1 for text in group]
+def look_alikes(labels: Iterable[Any]) -> list[Any]:
+    """Return the labels that differ from another only in case or spaces, or as 1 and "1" do."""
+    groups: dict[str, list[Any]] = {}
+    for each in labels:
+        groups.setdefault(fold(str(each)), []).append(each)
+    return [each for group in groups.values() if len(group) > 1 for each in group]
 
 
-def look_alike_message(name: str, alike: Sequence[str]) -> str:
+def look_alike_message(name: str, alike: Sequence[Any]) -> str:
+    how, merge = "in case or spaces", ".str.strip().str.lower()"
+    if not all(isinstance(x, str) for x in alike):
+        how, merge = "in being numbers or text", ".astype('string').str.strip()"
     return (
-        f"{name} has levels that differ only in case or spaces: {examples(alike)}. "
-        f"If they mean the same, merge them with data[{name!r}].str.strip().str.lower()."
+        f"{name} has levels that differ only {how}: {examples(alike)}. "
+        f"If they mean the same, merge them with data[{name!r}]{merge}."
     )
 
 
-def check_missing_marks(levels: Levels, advice: str = "") -> None:
+def check_missing_marks(name: str, labels: Iterable[Any], advice: str = "") -> None:
     """Refuse labels such as "" and "n/a", which may stand for a missing value or for a level."""
-    marks = [x for x in levels.labels if isinstance(x, str) and fold(x) in _MISSING_MARKS]
+    marks = [x for x in labels if isinstance(x, str) and fold(x) in _MISSING_MARKS]
     if marks:
         raise DataError(
-            f"{levels.name} has text that may stand for a missing value: {examples(marks)}. If it "
-            f"does, write data[{levels.name!r}].replace({marks[0]!r}, np.nan). If it is a level "
+            f"{name} has text that may stand for a missing value: {examples(marks)}. If it "
+            f"does, write data[{name!r}].replace({marks[0]!r}, np.nan). If it is a level "
             f"of its own, {advice or 'give it another label'}."
         )
 
@@ -131,6 +134,15 @@ def _share(pattern: re.Pattern[str], labels: Any) -> float:
     return sum(bool(pattern.fullmatch(text)) for text in texts) / max(len(texts), 1)
 
 
+def sorts_wrongly(labels: Sequence[Any]) -> bool:
+    """Whether `labels` are numbers or dates whose alphabetical order is not their own."""
+    if _share(_DATE, labels) >= 0.5:
+        return _share(_ISO_DATE, labels) < 1
+    # Codes of one width, such as "042" and "410", do sort as their numbers.
+    padded = all(str(x).isdigit() and len(str(x)) == len(str(labels[0])) for x in labels)
+    return not padded and _share(_NUMBER, labels) > 0.5
+
+
 def term_levels(column: Column, explicit: bool) -> Levels:
     """Return the levels of a term, if it can be meant as categorical; `explicit` under C()."""
     name = column.name
@@ -150,7 +162,7 @@ def term_levels(column: Column, explicit: bool) -> Levels:
                     f"Numbers are held as text: {_as_text(name, labels)} "
                     f"If they are codes of categories, {declare}."
                 )
-        check_missing_marks(levels, declare)
+        check_missing_marks(name, labels, declare)
     if count > MOST_LEVELS or count > max(FEW_LEVELS, len(levels.codes) / 2):
         raise DataError(
             f"{name} has {count:,} different values in {len(levels.codes):,} rows: "

@@ -13,13 +13,18 @@ import patsy
 import patsy.builtins
 
 from wsurv.exceptions import DataError, caller_depth
-from wsurv.inputs.columns import Column, examples
+from wsurv.inputs.columns import Column, decode
+from wsurv.inputs.comparisons import Comparison, constants_in
 from wsurv.inputs.expressions import Expression
-from wsurv.inputs.levels import fold
 from wsurv.inputs.table import Table
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ABSENT = object()
+# Functions that exist to see missing values, whose rows are gone before any code runs.
+_GAP_READERS = frozenset(
+    {"isna", "isnull", "isnan", "isnat", "notna", "notnull"}
+    | {"fillna", "combine_first", "nan_to_num", "fmin", "fmax"}
+)
 
 
 def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
@@ -71,7 +76,7 @@ def read_expression(code: str, table: Table, env: patsy.EvalEnvironment) -> Expr
         compiled = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
     except (RecursionError, SyntaxError) as error:
         raise DataError(f"{code[:80]} cannot be evaluated: {error}.") from None
-    return Expression(code, binder.inputs, compiled, binder.names)
+    return Expression(code, binder.inputs, compiled, binder.names, binder.comparisons)
 
 
 class _Binder(ast.NodeTransformer):
@@ -80,7 +85,8 @@ class _Binder(ast.NodeTransformer):
     def __init__(self, code: str, table: Table, env: patsy.EvalEnvironment) -> None:
         self.code, self.table, self.env = code, table, env
         self.inputs: dict[str, Column] = {}
-        self.names: dict[str, Any] = {"_summand": _summand, "_multiplier": _multiplier}
+        self.names: dict[str, Any] = {x.__name__: x for x in (_summand, _multiplier, _quotient)}
+        self.comparisons: list[Comparison] = []
         self.local: set[str] = set()
 
     def bind(self, column: Column) -> ast.Name:
@@ -138,7 +144,29 @@ class _Binder(ast.NodeTransformer):
 
     visit_Subscript = visit_Attribute
 
+    def visit_Constant(self, node: ast.Constant) -> ast.expr:
+        """Read bytes as text, as they are read in a column."""
+        return ast.Constant(decode(node.value))
+
     def visit_Call(self, node: ast.Call) -> Any:
+        name = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+        before = len(self.inputs)
+        bound = self.bind_call(node)
+        if name == "isin" and isinstance(node.func, ast.Attribute) and node.args:
+            # Either x.isin(values) or np.isin(x, values).
+            tested, values = [node.func.value, *node.args][-2:]
+            self.note_comparison(tested, values, by_order=False)
+        if name in _GAP_READERS:
+            for column in list(self.inputs.values())[before:]:
+                if len(column.missing):
+                    raise DataError(
+                        f"{self.code} calls {name}() on {column.name}, but its "
+                        f"{len(column.missing):,} rows with missing values would be dropped "
+                        "first. Compute the result as a column of the data, and use that."
+                    )
+        return bound
+
+    def bind_call(self, node: ast.Call) -> Any:
         if not isinstance(node.func, ast.Name) or node.func.id in self.local:
             return self.generic_visit(node)
         name = node.func.id
@@ -173,6 +201,8 @@ class _Binder(ast.NodeTransformer):
             node.left = _wrapped("_summand", node.left)
         elif isinstance(node.op, ast.Mult | ast.Pow):
             node.left = _wrapped("_multiplier", node.left)
+        elif isinstance(node.op, ast.Div):
+            return _wrapped("_quotient", node.left, node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
@@ -182,16 +212,23 @@ class _Binder(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> Any:
         self.generic_visit(node)
-        if isinstance(node.ops[0], ast.Eq | ast.NotEq):
-            sides = (node.left, node.comparators[0])
-            for one, other in (sides, sides[::-1]):
-                if isinstance(other, ast.Constant) and getattr(one, "id", "") in self.inputs:
-                    _check_comparison(self.code, self.inputs[getattr(one, "id", "")], other.value)
+        by_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+        if by_order or isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            self.note_comparison(node.left, node.comparators[0], by_order)
+            self.note_comparison(node.comparators[0], node.left, by_order)
         return node
 
+    def note_comparison(self, tested: ast.expr, other: ast.expr, by_order: bool) -> None:
+        if isinstance(tested, ast.Name) and tested.id in self.inputs:
+            try:
+                value = ast.literal_eval(other)
+            except (ValueError, TypeError):
+                value = self.names.get(getattr(other, "id", ""))
+            self.comparisons.append(Comparison(tested.id, by_order, constants_in(value)))
 
-def _wrapped(function: str, node: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(function, ast.Load()), [node], [])
+
+def _wrapped(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
 
 
 def _multiplier(value: Any) -> Any:
@@ -204,22 +241,10 @@ def _summand(value: Any) -> Any:
     return value.astype(np.float64) if getattr(value, "dtype", None) == np.bool_ else value
 
 
-def _check_comparison(code: str, column: Column, constant: Any) -> None:
-    """Refuse a test of equality that fails on values which were surely meant to pass it."""
-    column = column.decoded()
-    if column.kind not in ("text", "number", "boolean"):
-        return
-    if column.kind != "text":
-        if isinstance(constant, str):
-            raise DataError(f"{code} compares the numbers in {column.name} with text.")
-        return
-    found = pd.unique(np.delete(column.values, column.missing))
-    near = [x for x in found if x != constant and fold(str(x)) == fold(str(constant))]
-    if not isinstance(constant, str) and all(isinstance(x, str) for x in found):
-        near = list(found)
-    if near:
-        raise DataError(
-            f"{code} compares {column.name} with {constant!r}, which does not equal its text "
-            f"{examples(near)}. Compare with the exact text, merge levels that differ in case or "
-            "spaces with .str.strip().str.lower(), or convert numbers with pd.to_numeric."
-        )
+def _quotient(value: Any, divisor: Any) -> Any:
+    """Make durations over 7 or more plain numbers: weeks, months or years, and no longer days."""
+    durations = isinstance(value, pd.Series) and value.dtype.kind == "m"
+    plain = isinstance(divisor, numbers.Real) and not isinstance(divisor, np.timedelta64)
+    if durations and plain and divisor >= 7:
+        value = value / np.timedelta64(1, "D")
+    return value / divisor

@@ -7,7 +7,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column, check_finite, examples, label, quoted
+from wsurv.inputs.columns import Column, check_finite, decode, examples, label, quoted
 from wsurv.inputs.levels import (
     check_missing_marks,
     find_levels,
@@ -31,7 +31,7 @@ def read_treatment(column: Column, treated: Any) -> tuple[Ints, tuple[Hashable, 
     labels = levels.labels
     if alike := look_alikes(labels):
         raise DataError(f"The treatment {look_alike_message(name, alike)}")
-    check_missing_marks(levels)
+    check_missing_marks(name, labels)
     if len(labels) == 1:
         raise DataError(
             f"The treatment {name} has only one arm, {labels[0]!r}, in the {len(levels.codes):,} "
@@ -50,7 +50,7 @@ def read_treatment(column: Column, treated: Any) -> tuple[Ints, tuple[Hashable, 
                 f"treated one, as in treated={labels[1]!r}."
             )
         treated = 1
-    treated = label(treated)
+    treated = label(decode(treated))
     if not isinstance(treated, Hashable) or treated not in set(labels):
         raise DataError(
             f"treated={treated!r} is not a level of {name}, which has {examples(labels)}."
@@ -138,7 +138,7 @@ def read_cluster(column: Column, arm: Ints, labels: tuple[Hashable, Hashable]) -
     """Return codes in the order of the sorted cluster labels."""
     levels = find_levels(column.decoded())
     if column.decoded().kind == "text":
-        check_missing_marks(levels)
+        check_missing_marks(column.name, levels.labels)
         if alike := look_alikes(levels.labels):
             warn(look_alike_message(column.name, alike) + " They are kept as separate clusters.")
     for code, level in enumerate(labels):
