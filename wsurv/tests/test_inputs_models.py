@@ -56,14 +56,61 @@ def test_the_summary_says_that_durations_are_in_days():
     assert "days" in str(wsurv.SurvivalCurves.from_formula(FORMULA, data).fit().summary())
 
 
+def hazard_ratio(results):
+    return [results.params.iloc[0], results.bse.iloc[0]]
+
+
+def survival(results):
+    # Curves are NaN past an arm's follow-up, so stop at a time that both arms reach.
+    table = results.survival()
+    end = table.groupby("arm", observed=True).time.max().min() if len(table) else 0
+    return table.loc[table.time <= end, ["estimate", "se"]].to_numpy()
+
+
+def weights(results):
+    return results.weights
+
+
+# Each way to fit: the model, what to read from the results, the method and its options.
+FITS = [
+    *(
+        (model, read, fit, options)
+        for model, read in [(wsurv.HazardRatio, hazard_ratio), (wsurv.SurvivalCurves, survival)]
+        for fit, options in [
+            ("fit", {"method": "cal_lin"}),
+            ("fit", {"method": "cal"}),
+            ("fit", {"method": "ml"}),
+            ("fit_regularized", {"method": "refit", "alpha": 0.1}),
+            ("fit_regularized", {"method": "rcal", "alpha": 0.1}),
+        ]
+    ),
+    (wsurv.PropensityScore, weights, "fit", {"method": "cal"}),
+    (wsurv.PropensityScore, weights, "fit_regularized", {"method": "ml", "alpha": 0.1}),
+    (wsurv.AIPWSurvivalCurves, survival, "fit", {"method": "aipw"}),
+    (wsurv.AIPWSurvivalCurves, survival, "fit", {"method": "ipw"}),
+]
+
+
 @pytest.mark.filterwarnings("ignore::wsurv.exceptions.WsurvWarning")
-def test_any_frame_gives_a_finite_fit_or_an_error_of_ours():
-    rng = np.random.default_rng(0)
-    fits = []
-    for _ in range(100):
+@pytest.mark.parametrize("seed", range(len(FITS)))
+def test_any_frame_gives_a_finite_fit_or_an_error_of_ours(seed):
+    model, read, fit, options = FITS[seed]
+    rng = np.random.default_rng(seed)
+    fitted = 0
+    for _ in range(40):
+        data, terms = spoil(rng), ANY_TERMS[rng.integers(len(ANY_TERMS))]
+        design = {"sampling_weights": "w", "cluster": "clinic"}
+        design = {name: column for name, column in design.items() if rng.random() < 0.3}
         try:
-            fits.append(estimate(spoil(rng), confounders=ANY_TERMS[rng.integers(len(ANY_TERMS))]))
+            if model is not wsurv.PropensityScore:
+                built = model.from_formula(FORMULA, data, confounders=terms, **design)
+            elif isinstance(terms, str):
+                built = model.from_formula(f"drug ~ {terms}", data, **design)
+            else:
+                built = model(data.drug, data[terms])
+            found = read(getattr(built, fit)(**options))
         except wsurv.WsurvError:
             continue
-    assert len(fits) > 10
-    assert np.isfinite(fits).all()
+        fitted += 1
+        assert np.isfinite(found).all()
+    assert fitted >= 3
