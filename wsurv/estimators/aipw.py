@@ -261,7 +261,7 @@ class CalibratedAIPWCurves(AugmentedCurves):
         return self._curves.columns(arm, steps)
 
 
-def paired(sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> ColumnCurves:
+def both_arms(sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> ColumnCurves:
     """Join the control and the treated arm."""
     if calibrated := [curve for curve in arms if isinstance(curve, Calibrated)]:
         return CalibratedAIPWCurves(sample, risk, calibrated)

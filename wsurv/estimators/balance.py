@@ -5,6 +5,9 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.inputs.design import Design
 
+# A relative difference above this counts as imbalance.
+IMBALANCE = 0.1
+
 
 def effective_size(weights: Floats) -> float:
     """Kish's effective sample size."""

@@ -1,10 +1,13 @@
 """Propensity scores by calibration or maximum likelihood, with or without a lasso."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.estimators.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weighting import ArmScore, Weighting, reweighted_arms
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
@@ -43,11 +46,13 @@ def plain_propensity(cohort: Cohort, design: Design, loss: str, estimand: str) -
         return Propensity(loss, Weighting(cohort.arm, cohort.case_weights, estimand, scores))
 
     solution = _solve(cohort, basis, QuasiLogistic())
-    if solution.status is Status.NO_SOLUTION:
-        raise EstimationError(
-            "The logistic propensity model did not converge. Use fewer terms, or fit_regularized."
-        )
     logit = _logit(basis, solution)
+    # The second test finds a subject whose own treatment is fitted as impossible.
+    if solution.status is Status.NO_SOLUTION or (logit * (2 * cohort.arm - 1) < -300).any():
+        raise EstimationError(
+            "The logistic propensity model gives no finite weights. Look for extreme values in "
+            "the terms and sampling weights, or use fewer terms or fit_regularized."
+        )
     scores = {0: ArmScore(-logit, basis), 1: ArmScore(logit, basis)}
     weighting = Weighting(cohort.arm, cohort.case_weights, estimand, scores)
     if solution.status is Status.MINIMUM:
@@ -57,10 +62,13 @@ def plain_propensity(cohort: Cohort, design: Design, loss: str, estimand: str) -
     for arm in arms:
         if not weighting.weights[cohort.arm == arm].any():
             raise _no_overlap(cohort, arm, terms)
+    effect = "so they get no weight."
+    if weighting.weights[np.isinf(logit)].any():
+        effect = "so the weights cannot balance them. Consider leaving them out."
     caution = (
         f"Separation: {listing(terms)} predict{'s' * (len(terms) == 1)} {cohort.treatment_name} "
         f"perfectly for {np.isinf(logit).sum():,} subjects. They have no counterparts in the "
-        "other arm, so the weights cannot balance them. Consider leaving them out."
+        f"other arm, {effect}"
     )
     return Propensity(loss, weighting, cautions=(caution,))
 
@@ -106,7 +114,23 @@ def lasso_propensity(
         for arm, fit in lassos.items()
         if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
     ]
-    return Propensity(loss, weighting, lassos, tuple(cautions))
+    return Propensity(
+        loss, weighting, lassos, (*cautions, *_gaps(cohort, penalized.design, estimand))
+    )
+
+
+def _gaps(cohort: Cohort, design: Design, estimand: str) -> Iterator[str]:
+    """Name terms that no weights can balance. A lasso passes over them without failing."""
+    for arm in reweighted_arms(estimand) if estimand != "ato" else ():
+        mean, deviation = design.moments(cohort.case_weights * (cohort.arm == arm))
+        constant = design.select(np.flatnonzero(deviation <= 1e-12 * np.abs(mean)))
+        gaps = relative_difference(constant, cohort.arm, cohort.case_weights)
+        if names := tuple(itertools.compress(constant.names, gaps > IMBALANCE)):
+            yield (
+                f"Positivity fails in the arm {cohort.label(arm)} on {listing(names)}: it has one "
+                f"value there and others in the arm {cohort.label(1 - arm)}, so no weights can "
+                "balance it. Restrict the cohort, merge rare levels or change the estimand."
+            )
 
 
 def _solve(cohort: Cohort, basis: Basis, family: Loss) -> Solution:

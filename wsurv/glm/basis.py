@@ -27,11 +27,6 @@ class Basis:
     def take(self, rows: Ints) -> "Basis":
         return Basis(self.design.take(rows), self.center, self.scale, self.matrix[rows])
 
-    def original(self, params: Floats) -> Floats:
-        """Carry coefficients of `matrix` over to the terms' own scale."""
-        slopes = params[1:] / self.scale
-        return np.append(params[0] - self.center @ slopes, slopes)
-
 
 def gram(matrix: Floats, weights: Floats) -> Floats:
     """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""

@@ -99,7 +99,7 @@ class CalibratedGLM(GLM):
         if solution.status is Status.LIMIT:
             warn(
                 f"The coefficients of {listing(self._names(leading(solution.step, 0.05)))} run to "
-                "infinity, and their standard errors mean nothing. The fitted values converge."
+                "infinity, so their standard errors are NaN. The fitted values converge."
             )
         return self._results(standardized, to_original, solution, groups)
 
@@ -183,6 +183,9 @@ class CalibratedGLM(GLM):
             scores = pd.DataFrame(scores).groupby(groups).sum().to_numpy()
             meat = scores.T @ scores
         covariance = to_original @ bread @ meat @ bread @ to_original.T
+        if solution.status is Status.LIMIT:
+            runaway = leading(to_original @ solution.step / np.diag(to_original), 1e-3)
+            covariance[runaway] = covariance[:, runaway] = np.nan
         results = GLMResults(self, to_original @ solution.params, covariance, 1.0)
         results.cov_params_default = covariance
         results.cov_type = "HC0" if groups is None else "cluster"

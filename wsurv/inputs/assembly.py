@@ -118,7 +118,10 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
         fields["cluster"] = read_cluster(rows.of(request.options["cluster"]), arm, levels)
     for name, covariates in request.covariates.items():
         fields[name] = covariates.build(rows)
-        leakage.check_values("treatment", arm, covariates.role, fields[name])
+        # A named confounder that equals the treatment, such as a site that gives only one drug,
+        # is a failure of positivity. Leaving it out is no cure, and the fit says what is.
+        if not (covariates.from_table and name == "confounders"):
+            leakage.check_values("treatment", arm, covariates.role, fields[name])
     if baseline is not None:
         return fields | inherit(baseline, order, fields), rows
     confounders = request.covariates.get("confounders")

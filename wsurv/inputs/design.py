@@ -32,7 +32,9 @@ class Design:
         if sparse.issparse(self.matrix):
             stored = self.matrix.copy()
             stored.data[:] = 1.0
-            implicit = np.maximum(1 - share @ stored, 0) * (np.diff(stored.indptr) < len(share))
+            # The weight on the zeros, counted so that it is exactly 0 where they carry none.
+            carried = (share > 0) @ stored < np.count_nonzero(share)
+            implicit = np.maximum(1 - share @ stored, 0) * carried
             stored.data = (self.matrix.data - np.repeat(mean, np.diff(stored.indptr))) ** 2
             return mean, np.sqrt(share @ stored + implicit * mean**2)
         variance = np.zeros(len(self.names))

@@ -1,6 +1,5 @@
 """Follow-up times: their units, their ties, and coarser grids."""
 
-import datetime
 from typing import Any
 
 import numpy as np
@@ -57,8 +56,8 @@ def _read(values: Any, name: str) -> Column:
     return read_column(values, name).decoded()
 
 
-def read_times(times: Any, name: str = "times") -> Floats:
-    """Return one time or several as an array, in the order given; durations become days."""
+def read_times(times: Any, name: str = "times", in_days: bool = True) -> Floats:
+    """Return one time or several, in the order given. Timedeltas need follow-up `in_days`."""
     column = _read(times, name)
     if not len(column.values):
         raise DataError(f"{name} is empty. Give at least one time.")
@@ -69,6 +68,11 @@ def read_times(times: Any, name: str = "times") -> Floats:
             f"{name} must be numbers or timedeltas from the start of follow-up, "
             f"not {examples(column.values)}."
         )
+    if column.kind == "duration" and not in_days:
+        raise DataError(
+            f"{name} is a timedelta, but the times are plain numbers of an unknown unit. "
+            f"Give {name} as a number in the same unit."
+        )
     if not (np.abs(column.floats()) <= LARGEST).all():
         raise DataError(f"{name} must be finite, not {examples(column.values)}.")
     return time_values(column)
@@ -78,14 +82,9 @@ def read_length(length: Any, name: str, in_days: bool) -> float:
     """Return one positive length of time. It may be a timedelta if the times are `in_days`."""
     if pd.api.types.is_list_like(length):
         raise DataError(f"{name} must be a single length of time, not several.")
-    value = float(read_times(length, name)[0])
+    value = float(read_times(length, name, in_days)[0])
     if value == 0:
         raise DataError(f"{name} must be greater than 0.")
-    if isinstance(length, datetime.timedelta | np.timedelta64) and not in_days:
-        raise DataError(
-            f"{name} is a timedelta, but the times are plain numbers of an unknown unit. "
-            f"Give {name} as a number in the same unit."
-        )
     return value
 
 

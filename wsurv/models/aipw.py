@@ -8,7 +8,7 @@ import numpy as np
 
 from wsurv.estimators import aipw
 from wsurv.estimators.hazards import NEAR_ZERO, first_near_zero
-from wsurv.exceptions import DataError, listing
+from wsurv.exceptions import DataError, PositivityError, listing
 from wsurv.inputs import readers
 from wsurv.inputs.design import Design
 from wsurv.inputs.options import choose, suggests_keywords
@@ -205,7 +205,11 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return self._fit(row, cov_type)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
-        analysis, _ = self._weigh(plan)
+        try:
+            analysis, _ = self._weigh(plan)
+        except PositivityError as error:
+            advice = f"{error} Other estimands and fit_regularized need SurvivalCurves."
+            raise PositivityError(advice, error.arm, error.terms) from None
         sample, kind = self._sample, _CURVES[plan.method.name]
         designs, cautions = _designs(sample, kind.needs)
         arms = [kind(sample, analysis.weighting, arm, designs) for arm in (0, 1)]
@@ -216,7 +220,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             *(note for curve in arms for note in _overfitting(curve)),
         ]
         analysis = replace(analysis, cautions=(*analysis.cautions, *cautions), notes=tuple(notes))
-        return SurvivalCurvesResults(analysis, aipw.paired(sample, analysis.risk, arms))
+        return SurvivalCurvesResults(analysis, aipw.both_arms(sample, analysis.risk, arms))
 
 
 def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:

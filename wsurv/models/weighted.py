@@ -217,8 +217,8 @@ class WeightedModel(OutcomeModel[Results]):
     def _run(self, plan: Plan) -> Results:
         analysis, penalized = self._weigh(plan)
         method = plan.method
-        # With no penalty at all, every term is selected and the weights are final already.
-        if method.form is Form.RESELECTED and penalized is not None:
+        # A propensity fit without a penalty has every term, so its weights are final already.
+        if method.form is Form.RESELECTED and penalized is not None and analysis.lassos:
             analysis, method = self._reselect(analysis, penalized, method)
         models = OutcomeModels(penalized, method.logistic, method.grouped)
         return self._estimate(analysis, method.form, models)

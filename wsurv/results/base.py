@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.estimators.balance import effective_size, relative_difference
+from wsurv.estimators.balance import IMBALANCE, effective_size, relative_difference
 from wsurv.estimators.weighting import Weighting
 from wsurv.exceptions import DataError
+from wsurv.inputs.options import count
 from wsurv.inputs.readers import capture_environment, further_terms
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
 from wsurv.results.regularization import LassoRecord, RegularizationResults
 from wsurv.results.wording import ESTIMANDS
 
-# A relative difference above this counts as imbalance.
-IMBALANCE = 0.1
+_FEWEST = 5
 
 
 class WeightedResults:
@@ -41,7 +41,12 @@ class WeightedResults:
         for arm, rows in enumerate(self._weighting.rows):
             weights = self._weighting.total[rows]
             size, largest = effective_size(weights), weights.max() / weights.sum()
-            if size < len(rows) / 10 or largest > max(0.1, 5 / len(rows)):
+            if len(rows) < _FEWEST:
+                warnings.append(
+                    f"The arm {self._cohort.label(arm)} has fewer than {_FEWEST} subjects. "
+                    "Standard errors need large samples, and may be far too small."
+                )
+            elif size < len(rows) / 10 or largest > max(0.1, 5 / len(rows)):
                 warnings.append(
                     f"A few subjects dominate the arm {self._cohort.label(arm)}: one carries "
                     f"{largest:.0%} of its weight, and its {len(rows):,} subjects count as "
@@ -62,8 +67,8 @@ class WeightedResults:
 
     @property
     def estimand(self) -> str | None:
-        """The target population, or None where the user's own weights define it."""
-        return self._weighting.estimand if self._weighting.given is None else None
+        """The target population; None without weights, or with the user's own."""
+        return self._weighting.estimand if self._weighting.scores else None
 
     @property
     def weights(self) -> pd.Series:
@@ -140,7 +145,9 @@ class WeightedResults:
 
     def plot_balance(self, terms: Any = None, *, most: int = 25, ax: Any = None) -> Any:
         """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
-        return figures.balance(self.balance(terms), threshold=IMBALANCE, most=most, ax=ax)
+        return figures.balance(
+            self.balance(terms), threshold=IMBALANCE, most=count("most", most, 1), ax=ax
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         cohort = self._cohort

@@ -49,7 +49,11 @@ def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) 
     long = _stacked(results, times, alpha)
     rows = long.index.droplevel("fit").unique()
     fits = long.index.unique("fit")
-    wide = {(name, fit): long.loc[fit, name].reindex(rows) for name in _STATISTICS for fit in fits}
+    wide = {
+        (name, fit): long[name].xs(fit, level="fit").reindex(rows)
+        for name in _STATISTICS
+        for fit in fits
+    }
     return pd.DataFrame(wide, rows).rename_axis(columns=[None, "fit"])
 
 

@@ -13,10 +13,10 @@ from wsurv.estimators import bands, logrank
 from wsurv.estimators.augmented import AugmentedCurves
 from wsurv.estimators.curves import ColumnCurves, Curves, InfluenceCurves
 from wsurv.estimators.hazard_ratio import WeightedScore
-from wsurv.exceptions import DataError, EstimationError, warn
+from wsurv.exceptions import DataError, EstimationError
 from wsurv.inputs.options import choose, count, fraction, seed_of
 from wsurv.inputs.sample import Sample
-from wsurv.inputs.times import read_times
+from wsurv.inputs.times import read_length, read_times
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results import curve_plots, effects, inference
@@ -49,6 +49,8 @@ class SurvivalCurvesResults(OutcomeResults):
         on_demand: bool = False,
     ) -> None:
         super().__init__(analysis)
+        for level in set(self._sample.levels) & {"difference", "ratio"}:
+            raise DataError(f"The arm {level!r} would be taken for that contrast. Rename it.")
         self._curves = curves
         # Gives the same curves under another variance, where there is another.
         self._curves_for = curves_for
@@ -56,12 +58,15 @@ class SurvivalCurvesResults(OutcomeResults):
         self._on_demand = on_demand
         self._series = self._curves.series if isinstance(self._curves, AugmentedCurves) else []
 
+    def _times(self, times: ArrayLike, name: str = "times") -> Floats:
+        return read_times(times, name, self._sample.time_unit is not None)
+
     def _read(self, times: ArrayLike | None) -> Readings:
         """Read the curves at the user's times, or silently at every event time."""
         if times is None:
             grid = self._risk.times if self._risk.times.size else np.zeros(1)
             return Readings(self._sample, self._curves, grid)
-        return Readings(self._sample, self._curves, read_times(times)).warn_past_follow_up()
+        return Readings(self._sample, self._curves, self._times(times)).warn_past_follow_up()
 
     @property
     def _report_times(self) -> Floats:
@@ -69,16 +74,6 @@ class SurvivalCurvesResults(OutcomeResults):
         end = min(arm.end for arm in self._risk.arms)
         times = figures.round_times(end, most=7)[1:] if end > 0 else np.empty(0)
         return times if times.size else np.array([end])
-
-    def _survival(self, readings: Readings, critical: float, transform: str) -> pd.DataFrame:
-        estimate, covariance = readings.estimate, readings.covariance
-        tables = {
-            level: inference.survival_table(
-                estimate[arm], inference.standard_error(covariance[arm, arm]), critical, transform
-            )
-            for arm, level in enumerate(self._sample.levels)
-        }
-        return by_arm(tables, time=readings.times)
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
@@ -95,10 +90,8 @@ class SurvivalCurvesResults(OutcomeResults):
         """
         choose("transform", transform, inference.TRANSFORMS)
         readings = self._read(times)
-        table = self._survival(readings, inference.normal_quantile(alpha), transform)
-        if isinstance(self._curves, ColumnCurves):
-            for note in readings.irregularities(table["estimate"].to_numpy().reshape(2, -1)):
-                warn(note)
+        table = readings.table(inference.normal_quantile(alpha), transform)
+        readings.warn_irregular()
         if times is None:
             return table[readings.followed.ravel()].reset_index(drop=True)
         return table
@@ -118,7 +111,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha : float
         """
         choose("kind", kind, CONTRASTS)
-        readings, critical = self._read(times), inference.normal_quantile(alpha)
+        readings, critical = self._read(times).warn_irregular(), inference.normal_quantile(alpha)
         if kind == "hazard_ratio":
             return effects.period_hazard_ratios(readings, critical)
         values = readings.estimate if kind == "survival_difference" else 1 - readings.estimate
@@ -163,7 +156,7 @@ class SurvivalCurvesResults(OutcomeResults):
 
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
         """Test that the arms have equal survival at all of `times`."""
-        readings = Readings(self._sample, self._curves, read_times(times))
+        readings = Readings(self._sample, self._curves, self._times(times))
         return effects.equal_survival(readings)
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
@@ -210,10 +203,8 @@ class SurvivalCurvesResults(OutcomeResults):
 
     def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return each arm's mean survival time up to `horizon`, their difference and ratio."""
-        times = read_times(horizon, "horizon")
-        if len(times) != 1 or times[0] == 0:
-            raise DataError(f"horizon={horizon!r} must be one positive time.")
-        table = effects.restricted_means(self._read(times), inference.normal_quantile(alpha))
+        end = read_length(horizon, "horizon", self._sample.time_unit is not None)
+        table = effects.restricted_means(self._read(end), inference.normal_quantile(alpha))
         return table.set_axis(pd.Index([*self._sample.levels, "difference", "ratio"], dtype=object))
 
     def quantile(
@@ -226,7 +217,7 @@ class SurvivalCurvesResults(OutcomeResults):
         """
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
         critical = inference.normal_quantile(alpha)
-        table = self._survival(self._read(None), critical, transform)
+        table = self._read(None).table(critical, transform)
         halves = np.split(np.arange(len(table)), 2)
         tables = {
             level: effects.quantiles(table.iloc[rows], arm.end, shares, critical)
@@ -266,7 +257,9 @@ class SurvivalCurvesResults(OutcomeResults):
                     "subjects left, so a band is unreliable. Use pointwise intervals or pass times."
                 )
         generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
-        return effects.confidence_bands(self._read(times), transform, alpha, reps, generator)
+        return effects.confidence_bands(
+            self._read(times).warn_irregular(), transform, alpha, reps, generator
+        )
 
     def e_value(self, times: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain each risk ratio away.
@@ -278,7 +271,7 @@ class SurvivalCurvesResults(OutcomeResults):
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count the subjects ``at_risk`` at each time, the ``events`` so far, and the weight."""
-        return numbers_at_risk(self._sample, self._risk, read_times(times))
+        return numbers_at_risk(self._sample, self._risk, self._times(times))
 
     def outcome_model(self, arm: Hashable, time: float) -> Any:
         """Return one arm's calibrated regression of imputed survival at `time`.
@@ -289,7 +282,7 @@ class SurvivalCurvesResults(OutcomeResults):
             The latter for a lasso. The standard errors are sandwich estimates that take the
             weights and the imputed outcome as given.
         """
-        readings = Readings(self._sample, self._curves, read_times(time, "time"))
+        readings = Readings(self._sample, self._curves, self._times(time, "time"))
         return outcome_model(self._analysis, readings, arm)
 
     def linear_fallbacks(self, times: ArrayLike | None = None) -> pd.DataFrame:
@@ -325,7 +318,7 @@ class SurvivalCurvesResults(OutcomeResults):
         """Describe the fit, with survival, its difference and the variances at a few `times`."""
         readings = self._read(self._report_times if times is None else times)
         critical, level = inference.normal_quantile(alpha), f"{100 * (1 - alpha):g}%"
-        survival = self._survival(readings, critical, "loglog").set_index(["arm", "time"])
+        survival = readings.table(critical, "loglog").set_index(["arm", "time"])
         difference = inference.difference_table(readings.estimate, readings.covariance, critical)
         arms = f"{self._sample.label(1)} less {self._sample.label(0)}"
         tables = {
@@ -345,7 +338,7 @@ class SurvivalCurvesResults(OutcomeResults):
         notes = []
         if isinstance(self._curves, ColumnCurves):
             checked = readings if self._on_demand else self._read(None)
-            notes += checked.irregularities(checked.estimate)
+            notes += checked.irregularities()
             notes += self._fallback_notes(self._fallbacks(self._series, checked.steps))
         return self._summary("Survival curves", "events before censoring", tables, notes)
 

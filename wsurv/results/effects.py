@@ -6,7 +6,7 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.estimators.bands import critical_values
 from wsurv.estimators.curves import paired
-from wsurv.exceptions import DataError, listing
+from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.design import row_blocks
 from wsurv.results import inference
 from wsurv.results.readings import Readings, by_arm
@@ -42,7 +42,10 @@ def restricted_means(readings: Readings, critical: float) -> pd.DataFrame:
     curves, steps = readings.curves, np.arange(readings.steps[0] + 1)
     widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
     followed = np.where(readings.followed, 1.0, np.nan)
-    means = curves.estimate(steps) @ widths[:, None] * followed
+    survival = curves.estimate(steps)
+    if (np.abs(survival - 0.5) > 0.5 + 1e-12)[:, widths > 0].any():
+        warn("A curve leaves [0, 1] before the horizon, and is integrated as it is.")
+    means = survival @ widths[:, None] * followed
     covariance = paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
     covariance *= followed * followed[:, None]
     se = inference.standard_error(np.diagonal(covariance[:, :, 0]))
@@ -104,7 +107,7 @@ def confidence_bands(
     # Monte Carlo error must not make a band over few times narrower than the intervals.
     critical = np.maximum(drawn, normal)
     tables = {
-        level: inference.survival_table(estimate[arm], se[arm], critical[arm], transform)
+        level: readings.arm_table(arm, critical[arm], transform)
         for arm, level in enumerate(readings.sample.levels)
     }
     difference = inference.difference_table(estimate, covariance, critical[2])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from wsurv._typing import Floats
+from wsurv._typing import Bools, Floats
 from wsurv.exceptions import EstimationError, warn
 from wsurv.glm.basis import inverse_root
 from wsurv.inputs.options import choose, fraction
@@ -43,11 +43,16 @@ def chi_squared(name: str, values: Floats | float, covariance: Floats | float) -
     """Test that `values` have mean zero. Values that repeat others add no degree of freedom."""
     values, covariance = np.atleast_1d(values), np.atleast_2d(covariance)
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not scale.any():
-        raise EstimationError(f"{name}: the variance is 0, since no events inform the test.")
-    scale[scale == 0] = np.inf
-    root = inverse_root(covariance / scale / scale[:, None], tolerance=1e-10)
-    return ChiSquaredTest(name, float(np.sum(((values / scale) @ root) ** 2)), root.shape[1])
+    scale[scale == 0] = 1.0
+    values, correlation = values / scale, covariance / scale / scale[:, None]
+    root = inverse_root(correlation, tolerance=1e-10)
+    explained = correlation @ root @ (values @ root)
+    if not root.size or not np.allclose(explained, values, rtol=0, atol=1e-3):
+        raise EstimationError(
+            f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
+            "has reached 0, or there are too few events or clusters for that many times."
+        )
+    return ChiSquaredTest(name, float(np.sum((values @ root) ** 2)), root.shape[1])
 
 
 def normal_quantile(alpha: float) -> float:
@@ -89,11 +94,16 @@ def ratio_table(values: Floats, covariance: Floats, critical: float, name: str) 
     return exponentiated(difference_table(np.log(values), relative, critical))
 
 
-def survival_table(estimate: Floats, se: Floats, critical: float, transform: str) -> pd.DataFrame:
-    """Tabulate probabilities. One that is not strictly inside (0, 1) gets the plain interval."""
+def survival_table(
+    estimate: Floats, se: Floats, critical: float, transform: str, plain: Bools
+) -> pd.DataFrame:
+    """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
     choose("transform", transform, TRANSFORMS)
     lower, upper = estimate - critical * se, estimate + critical * se
-    inside = (estimate > 0) & (estimate < 1)
+    if transform != "plain":
+        lower = np.maximum(lower, np.minimum(estimate, 0))
+        upper = np.minimum(upper, np.maximum(estimate, 1))
+    inside = ~plain
     value = estimate[inside]
     reach = critical * se[inside] / value
     with np.errstate(over="ignore", under="ignore"):

@@ -118,9 +118,14 @@ class OutcomeResults(WeightedResults):
             self._arms.rename(sample.treatment_name),
         )
         tables = {"": arms, **tables, **self._lasso_tables()}
+        few_events = [
+            f"The arm {sample.label(arm)} has under 10 events, so its intervals are rough."
+            for arm in np.flatnonzero(arms["events"] < 10).tolist()
+        ]
         clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
         notes = [
             f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
+            *few_events,
             *notes,
             *analysis.notes,
             *sample.notes,

@@ -16,7 +16,7 @@ from wsurv.results.regularization import LassoRecord, RegularizationResults
 
 def outcome_model(analysis: Analysis, readings: Readings, level: Hashable) -> Any:
     sample = analysis.sample
-    if level not in sample.levels:
+    if not isinstance(level, Hashable) or level not in sample.levels:
         raise DataError(f"arm={level!r} is not an arm. The arms are {list(sample.levels)}.")
     arm = sample.levels.index(level)
     if len(readings.times) != 1 or not readings.followed[arm, 0]:

@@ -88,16 +88,19 @@ class PropensityScoreResults(WeightedResults):
     def params(self) -> pd.DataFrame:
         """Coefficients of the log odds of treatment on the terms' own scale, a column per fit.
 
-        A term that is not in a fit has the coefficient 0.
+        A term that is not in a fit has the coefficient 0. One that runs to infinity, as for a
+        category seen in one arm only, has NaN.
         """
         assert self._cohort.confounders is not None
         terms = pd.Index([INTERCEPT, *self._cohort.confounders.names], name="term")
         if self._fit.lassos:
             fits = {r.arm: pd.Series(r.params, [INTERCEPT, *r.terms]) for r in self._lassos}
         else:
-            fits = {arm: results.params for arm, results in self._glm.items()}
-        columns = {self._cohort.levels[arm]: fit for arm, fit in fits.items()}
-        return pd.DataFrame(columns).reindex(terms).fillna(0.0).rename_axis(columns="arm")
+            fits = {arm: glm.params.where(glm.bse.notna()) for arm, glm in self._glm.items()}
+        columns = {
+            self._cohort.levels[a]: fit.reindex(terms, fill_value=0.0) for a, fit in fits.items()
+        }
+        return pd.DataFrame(columns).rename_axis(columns="arm")
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -126,9 +129,15 @@ class PropensityScoreResults(WeightedResults):
         }
         for arm, fit in ({} if self._fit.lassos else self._glm).items():
             which = f", calibrated for {self._cohort.label(arm)}" * (self.method == "cal")
-            columns = {"coef": fit.params, "std err": fit.bse, "P>|z|": fit.pvalues}
+            columns = {
+                "coef": fit.params.where(fit.bse.notna()),
+                "std err": fit.bse,
+                "P>|z|": fit.pvalues,
+            }
             tables[f"Log odds of treatment{which} ({self.cov_type} errors)"] = pd.DataFrame(columns)
         notes = [*self._cohort.notes, *self._warnings]
+        if self.params.isna().any(axis=None):
+            notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
 
     def bootstrap(

@@ -1,16 +1,18 @@
 """Curves read off at the times that users ask for. Arrays here have the arm as first axis."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.estimators.curves import Curves
+from wsurv.estimators.curves import ColumnCurves, Curves
 from wsurv.estimators.risk import RiskTable
 from wsurv.exceptions import warn
 from wsurv.inputs.sample import Sample
+from wsurv.results import inference
 
 # A time this close to an event time, relatively, means that time: float32 is no more exact.
 _ROUNDING = 1.2e-7
@@ -36,11 +38,11 @@ class Readings:
                 )
         return self
 
-    @property
+    @cached_property
     def estimate(self) -> Floats:
         return np.where(self.followed, self.curves.estimate(self.steps)[:, self.position], np.nan)
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """The arms' covariance at each time, of shape (arm, arm, time)."""
         covariance = self.curves.pointwise(self.steps)[:, :, self.position]
@@ -52,10 +54,28 @@ class Readings:
         used, rows = np.unique(positions, return_inverse=True)
         return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
 
-    def irregularities(self, estimate: Floats) -> list[str]:
+    def arm_table(self, arm: int, critical: float, transform: str) -> pd.DataFrame:
+        estimate, se = self.estimate[arm], inference.standard_error(self.covariance[arm, arm])
+        room = np.minimum(estimate, 1 - estimate)
+        # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
+        # count on. That of an augmented curve need not, and would span the whole range there.
+        plain = (room <= 0) | (isinstance(self.curves, ColumnCurves) & (se > 1.5 * room))
+        return inference.survival_table(estimate, se, critical, transform, plain)
+
+    def table(self, critical: float, transform: str) -> pd.DataFrame:
+        arms = enumerate(self.sample.levels)
+        tables = {level: self.arm_table(arm, critical, transform) for arm, level in arms}
+        return by_arm(tables, time=self.times)
+
+    def warn_irregular(self) -> "Readings":
+        for note in self.irregularities() if isinstance(self.curves, ColumnCurves) else ():
+            warn(note)
+        return self
+
+    def irregularities(self) -> list[str]:
         """Say where augmented values rise over time or leave [0, 1]."""
         notes = []
-        for arm, values in enumerate(estimate[:, np.argsort(self.times, kind="stable")]):
+        for arm, values in enumerate(self.estimate[:, np.argsort(self.times, kind="stable")]):
             values = values[~np.isnan(values)]
             rise = (values - np.minimum.accumulate(values)).max(initial=0.0)
             name = f"The curve of {self.sample.label(arm)}"

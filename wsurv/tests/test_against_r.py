@@ -99,7 +99,8 @@ def test_seven_unsorted_rows_worked_by_hand():
             "weight": [2, 1, 2, 1, 1, 1, 2],
         }
     )
-    curves = model(wsurv.SurvivalCurves, data, weights="weight").fit(cov_type="survival_naive")
+    with pytest.warns(wsurv.WsurvWarning, match="fewer than 5 subjects"):
+        curves = model(wsurv.SurvivalCurves, data, weights="weight").fit(cov_type="survival_naive")
     table = curves.survival([1, 2, 3])
     expected = [Fraction(3, 4), Fraction(3, 4), 0, Fraction(2, 3), Fraction(1, 2), Fraction(1, 2)]
     agree(table["estimate"], expected)

@@ -80,6 +80,7 @@ def test_influence_and_standard_errors_equal_the_derivative(design):
     assert_allclose(clustered, np.linalg.norm(by_family, axis=0), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The curve of .* is not monotone")
 @pytest.mark.parametrize("periods", [8, None])
 @pytest.mark.parametrize("cluster", [None, "family"])
 @pytest.mark.parametrize("estimand", ["ate", "att"])

@@ -62,7 +62,6 @@ COLUMNS = [
     ("clinic", DATA.drug * DATA.clinic, "arm 0 are in one cluster of clinic"),
     ("clinic", with_value("site", " "), "clinic has text that may stand for a missing"),
     ("dose", DATA.time, "The time is among the terms of confounders, as dose"),
-    ("dose", 1 - DATA.drug, "The treatment is among the terms of confounders, as dose"),
     ("dose", 1 - DATA.event, "The event is among the terms of confounders, as dose"),
 ]
 

@@ -1,5 +1,6 @@
 """Data on which an estimator has no value, or only just has one."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -28,9 +29,68 @@ def test_positivity_error_names_the_arm_the_term_and_the_remedies(kind):
 
 
 def test_a_lasso_that_a_lack_of_overlap_stops_short_says_so():
-    with pytest.warns(wsurv.WsurvWarning, match="arm treatment=1 stopped short"):
+    with pytest.warns(wsurv.WsurvWarning) as caught:
         results = model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized()
+    assert "arm treatment=1 stopped short" in str(caught[0].message)
     assert results.balance()["after"].idxmax() == "mild"
+
+
+@pytest.mark.parametrize(("method", "alpha"), [("rml", "cv"), ("refit", 0.6)])
+def test_a_lasso_names_the_terms_that_no_weights_can_balance(method, alpha):
+    with pytest.warns(wsurv.WsurvWarning, match="arm treatment=1 on mild: it has one value"):
+        model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized(method, alpha)
+
+
+def test_a_confounder_that_equals_the_treatment_is_a_failure_of_positivity():
+    built = model(wsurv.HazardRatio, DATA.assign(site=DATA["treatment"]), confounders="x1 + site")
+    with pytest.raises(wsurv.PositivityError, match="on site"):
+        built.fit()
+    with pytest.warns(wsurv.WsurvWarning, match="site predicts treatment perfectly for 300"):
+        built.fit("ml")
+
+
+def test_a_coefficient_that_runs_away_is_not_shown_as_a_number():
+    score = wsurv.PropensityScore.from_formula("treatment ~ x1 + mild", GROUPED, estimand="att")
+    results = score.fit()
+    assert results.params[0].isna().tolist() == [False, False, True]
+    assert results.glm_results[0].pvalues.isna().tolist() == [False, False, True]
+    assert "runs to infinity" in results.summary().notes[-1]
+    with pytest.warns(wsurv.WsurvWarning, match="so they get no weight"):
+        score.fit("ml")
+
+
+def test_an_overwhelming_sampling_weight_gives_no_infinite_weights():
+    for row in range(10):
+        weights = np.where(DATA.index == row, 1e30, 1.0)
+        with warnings.catch_warnings(), contextlib.suppress(wsurv.WsurvError):
+            warnings.simplefilter("ignore", wsurv.WsurvWarning)
+            fit = model(wsurv.HazardRatio, DATA, sampling_weights=weights).fit("ml")
+            assert np.isfinite(fit.weights).all()
+
+
+def test_wald_test_does_not_pass_over_a_difference_without_variance():
+    time, event = [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8, 9], [1] * 8 + [1, 1, 0, 1, 0]
+    curves = wsurv.SurvivalCurves(time, event, [1] * 8 + [0] * 5).fit()
+    with pytest.raises(wsurv.EstimationError, match="variance of 0"):
+        curves.wald_test([1, 4])
+
+
+def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
+    spec = {"formula": "Surv(months, death) ~ qsmk", "data": wsurv.datasets.load_nhefs()}
+    built = wsurv.AIPWSurvivalCurves.from_formula(
+        **spec, confounders="sex + race + age + I(age**2)"
+    )
+    curves = built.fit("ipw")
+    assert_allclose(curves.quantile(0.1)["lower"], curves.quantile(0.1, "plain")["lower"], atol=2)
+    for ask in (curves.contrast, curves.rmst):
+        with pytest.warns(wsurv.WsurvWarning, match=r"leaves \[0, 1\]"):
+            ask(1.5)
+
+
+def test_an_arm_named_like_a_contrast_is_refused():
+    data = DATA.assign(treatment=DATA["treatment"].map({0: "sum", 1: "difference"}))
+    with pytest.raises(wsurv.DataError, match="'difference' would be taken for"):
+        model(wsurv.SurvivalCurves, data, treated="difference").fit()
 
 
 def test_rounding_error_in_a_large_cohort_is_no_failure():

@@ -1,5 +1,6 @@
 """Defaults, and options that an estimator cannot honour: refused, never ignored."""
 
+import numpy as np
 import pytest
 
 import wsurv
@@ -26,6 +27,7 @@ def curves(**options):
         (lambda: {"propensity": SCORE.fit()}, "cal_lin", "calibrated"),
         (lambda: {"propensity": SCORE.fit("ml")}, "ml", "stacked"),
         (lambda: {"propensity": SCORE.fit_regularized()}, "refit", "calibrated_hc3"),
+        (lambda: {"propensity": SCORE.fit_regularized(alpha=0)}, "refit", "calibrated_hc3"),
         (lambda: {"propensity": SCORE.fit_regularized("ml")}, "rml", "survival_robust"),
     ],
 )
@@ -68,8 +70,9 @@ def test_default_method(options, method, cov_type):
         (lambda: curves().fit().contrast(2, "odds_ratio"), "Valid choices"),
         (lambda: curves().fit().contrast([2, 1], "hazard_ratio"), "must increase"),
         (lambda: curves().fit().survival(2, "logit"), "transform='logit'"),
+        (lambda: curves().fit().survival(np.timedelta64(2, "D")), "unknown unit"),
         (lambda: curves().fit().quantile(50), "q=50"),
-        (lambda: curves().fit().rmst([1, 2]), "one positive time"),
+        (lambda: curves().fit().rmst([1, 2]), "single length"),
         (lambda: curves().fit().wald_test(99), "followed only up to"),
         (lambda: curves().fit("ml").outcome_model(1, 2), "no outcome regression"),
         (lambda: curves().fit().outcome_model("yes", 2), "not an arm"),

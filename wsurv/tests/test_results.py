@@ -220,12 +220,14 @@ def test_compare_has_a_row_per_outcome_and_a_column_per_fit():
 
 def test_curves_side_by_side():
     crude = CURVES.model.fit("unweighted")
-    table = wsurv.compare({"adjusted": CURVES, "crude": crude}, times=[1, 3])
+    table = wsurv.compare({"crude": crude, "adjusted": CURVES}, times=[1, 3])
     assert list(table.index) == [(0, 1), (0, 3), (1, 1), (1, 3)]
     assert_allclose(table["estimate", "crude"], crude.survival([1, 3])["estimate"])
     gaps = wsurv.standardized_difference(CURVES, crude, [1, 3])
     gap = (table["estimate", "adjusted"] - table["estimate", "crude"]).abs()
-    assert_allclose(gaps[["by_se_a", "by_se_b"]], table["se"].rdiv(gap, axis=0))
+    assert_allclose(
+        gaps[["by_se_a", "by_se_b"]], table["se"][["adjusted", "crude"]].rdiv(gap, axis=0)
+    )
 
 
 @pytest.mark.parametrize("method", ["cal_lin", "cal", "ml", "refit", "rcal"])
