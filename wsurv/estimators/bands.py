@@ -1,10 +1,11 @@
 """Critical values for simultaneous confidence bands, by Gaussian multipliers."""
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.curves import Curves
-from wsurv.estimators.risk import RiskTable, ratio
+from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 from wsurv.inputs.design import row_blocks
 
 # The normal approximation needs this many events behind, and subjects ahead, in each arm.
@@ -23,13 +24,31 @@ def stable_steps(risk: RiskTable) -> Ints:
 def critical_values(
     curves: Curves, steps: Ints, se: Floats, alpha: float, reps: int, rng: np.random.Generator
 ) -> Floats:
-    """Return the 1 - alpha quantile of the largest standardised error over `steps`.
+    """Return the multiple of `se` at each step that bounds all errors with chance 1 - alpha.
 
     `se` and the answer have a row for the control arm, the treated arm and their difference.
+    The multipliers give a normal quantile. A band reaches far into the tails, where the noise
+    in `se` matters, so each step takes Student's quantile of the same tail probability.
     """
     largest = np.empty((3, reps))
     for block in row_blocks(reps, curves.risk.nobs, cells=1 << 22):
         control, treated = curves.draw(steps, rng, block.stop - block.start)
         for row, errors in enumerate((control, treated, treated - control)):
             largest[row, block] = ratio(np.abs(errors), se[row][:, None]).max(axis=0)
-    return np.quantile(largest, 1 - alpha, axis=1)
+    # Monte Carlo error must not make a band over few times narrower than the intervals.
+    tail = np.minimum(ndtr(-np.quantile(largest, 1 - alpha, axis=1)), alpha / 2)
+    df = np.stack([_degrees_of_freedom(arm)[steps] for arm in curves.risk.arms])
+    welch = ratio((se[:2] ** 2).sum(axis=0) ** 2, (se[:2] ** 4 / df).sum(axis=0))
+    return -stdtrit(np.vstack([df, np.maximum(welch, df.min(axis=0))]), tail[:, None])
+
+
+def _degrees_of_freedom(arm: ArmRisk) -> Floats:
+    """Twice the effective number of events so far, or of survivors if they are fewer.
+
+    A variance that rests on a Poisson count of d is as noisy as a chi-squared with 2d.
+    """
+    squares = arm.weights**2
+    of_events = np.bincount(arm.step, squares * arm.event, len(arm.events)).astype(float)
+    events = ratio(np.cumsum(arm.events) ** 2, np.cumsum(of_events))
+    survivors = ratio(arm.survivors**2, arm.sum_at_risk(squares) - of_events)
+    return 2 * np.maximum(np.minimum(events, survivors), 1)

@@ -104,8 +104,7 @@ def confidence_bands(
     se_by_step = np.zeros((3, len(readings.steps)))
     np.fmax.at(se_by_step.T, readings.position, se.T)
     drawn = critical_values(readings.curves, readings.steps, se_by_step, alpha, reps, rng)
-    # Monte Carlo error must not make a band over few times narrower than the intervals.
-    critical = np.maximum(drawn, normal)
+    critical = drawn[:, readings.position]
     tables = {
         level: readings.arm_table(arm, critical[arm], transform)
         for arm, level in enumerate(readings.sample.levels)

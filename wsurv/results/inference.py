@@ -64,7 +64,7 @@ def standard_error(variance: Floats) -> Floats:
     return np.sqrt(np.maximum(variance, 0))
 
 
-def wald_table(estimate: Floats, se: Floats, critical: float) -> pd.DataFrame:
+def wald_table(estimate: Floats, se: Floats, critical: Floats | float) -> pd.DataFrame:
     """Tabulate a contrast whose null value is 0. Without a variance it has no p-value."""
     z = estimate / np.where(se > 0, se, np.nan)
     limits = {"lower": estimate - critical * se, "upper": estimate + critical * se}
@@ -79,7 +79,7 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         )
 
 
-def difference_table(values: Floats, covariance: Floats, critical: float) -> pd.DataFrame:
+def difference_table(values: Floats, covariance: Floats, critical: Floats | float) -> pd.DataFrame:
     """Tabulate treated less control, from values (arm, m) and their covariance (arm, arm, m)."""
     variance = covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]
     return wald_table(values[1] - values[0], standard_error(variance), critical)
@@ -95,7 +95,7 @@ def ratio_table(values: Floats, covariance: Floats, critical: float, name: str) 
 
 
 def survival_table(
-    estimate: Floats, se: Floats, critical: float, transform: str, plain: Bools
+    estimate: Floats, se: Floats, critical: Floats | float, transform: str, plain: Bools
 ) -> pd.DataFrame:
     """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
     choose("transform", transform, TRANSFORMS)
@@ -105,7 +105,7 @@ def survival_table(
         upper = np.minimum(upper, np.maximum(estimate, 1))
     inside = ~plain
     value = estimate[inside]
-    reach = critical * se[inside] / value
+    reach = (critical * se)[inside] / value
     with np.errstate(over="ignore", under="ignore"):
         if transform == "log":
             lower[inside] = value * np.exp(-reach)

@@ -54,7 +54,7 @@ class Readings:
         used, rows = np.unique(positions, return_inverse=True)
         return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
 
-    def arm_table(self, arm: int, critical: float, transform: str) -> pd.DataFrame:
+    def arm_table(self, arm: int, critical: Floats | float, transform: str) -> pd.DataFrame:
         estimate, se = self.estimate[arm], inference.standard_error(self.covariance[arm, arm])
         room = np.minimum(estimate, 1 - estimate)
         # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales

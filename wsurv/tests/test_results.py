@@ -165,9 +165,20 @@ def test_band_has_the_critical_value_of_the_joint_normal(method, cov_type, clust
     if cluster:
         influence = influence.groupby(DATA[cluster]).sum()
     parts = {0: influence[0], 1: influence[1], "difference": influence[1] - influence[0]}
+    weights, df = built.fit(method).weights, {}
+    for arm in (0, 1):
+        own = weights[DATA["treatment"] == arm]
+        died = [(DATA["time"] <= time) & (DATA["event"] == 1) for time in times]
+        left = [(DATA["time"] >= time) & ~dead for time, dead in zip(times, died, strict=True)]
+        sizes = [[own[w].sum() ** 2 / (own[w] ** 2).sum() for w in who] for who in (died, left)]
+        df[arm] = 2 * np.min(sizes, axis=0)
+    variance = [band["se"][band["arm"] == arm].to_numpy() ** 2 for arm in (0, 1)]
+    df["difference"] = sum(variance) ** 2 / (variance[0] ** 2 / df[0] + variance[1] ** 2 / df[1])
     for arm, values in parts.items():
         rows = band[band["arm"] == arm]
-        critical = ((rows["upper"] - rows["estimate"]) / rows["se"]).to_numpy()
+        student = ((rows["upper"] - rows["estimate"]) / rows["se"]).to_numpy()
+        critical = stats.norm.isf(stats.t.sf(student, df[arm]))
+        assert np.ptp(critical) < 1e-6
         inside = stats.multivariate_normal.cdf(critical, cov=values.corr(), lower_limit=-critical)
         assert inside == pytest.approx(0.95, abs=0.006)  # four Monte Carlo errors
 
