@@ -15,8 +15,8 @@ from benchmarks.cohorts import AIPW_COVARIATES, SUBJECTS, dropouts
 from benchmarks.harness import Row, fresh, seconds
 
 
-def _curves(method: str) -> float:
-    data = dropouts()
+def _curves(method: str, subjects: int = SUBJECTS) -> float:
+    data = [values[:subjects] for values in dropouts()]
     return seconds(lambda: wsurv.AIPWSurvivalCurves(*data).fit(method).survival())
 
 
@@ -48,3 +48,6 @@ def measure() -> Iterator[Row]:
         case = f"Curves by {method}, n=43,058, 20 covariates, 365 days"
         yield Row(case, "s", ours, 1, peer, "statsmodels Logit on a tenth")
         yield Row(case, "GB", memory, 1)
+        if method == "aipw":
+            tenth = fresh(_curves, method, SUBJECTS // 10)[0]
+            yield Row(case, "s", ours, None, tenth, "wsurv at n=4,305")

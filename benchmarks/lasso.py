@@ -24,11 +24,11 @@ def _warm_up() -> None:
     _fit(data, data.iloc[:, 3:].to_numpy(), "refit")
 
 
-def _small(method: str | None, repeats: int) -> float:
+def _small(method: str | None, repeats: int, subjects: int = 1000) -> float:
     _warm_up()
     total = 0.0
     for seed in range(DATA_SETS):
-        data = simulate(1000, 200, rng=seed)
+        data = simulate(subjects, 200, rng=seed)
         exog = data.iloc[:, 3:].to_numpy()
         if method is None:
             total += r_seconds("dense_lasso", repeats, x=exog, treatment=data["treatment"])
@@ -53,6 +53,9 @@ def measure() -> Iterator[Row]:
     for method, limit, repeats in [("refit", 0.5, 3), ("rca", 0.5, 3), ("rcal_lin", 200, 1)]:
         ours = fresh(_small, method, repeats)[0]
         yield Row(f"Theta by {method}, n=1000, p=200", "s", ours, limit, peer, "cv.glmnet, default")
+
+    small, large = (fresh(_small, "refit", 3, subjects)[0] for subjects in (1000, 10_000))
+    yield Row("Theta by refit, n=10,000, p=200", "s", large, None, small, "wsurv at n=1000")
 
     (peer, density), _ = fresh(_large, None)
     for method in ("refit", "rca"):

@@ -34,7 +34,7 @@ def _r() -> float:
 
 
 def _lifelines() -> float:
-    """The peer is spared its robust variance, which takes it minutes."""
+    """The peer is spared its robust variance, so it does less than wsurv and R."""
     import lifelines
     import statsmodels.api as sm
 
@@ -93,7 +93,6 @@ def measure() -> Iterator[Row]:
 
     tables = fresh(_tables)[0]
     fit, band = tables.pop("fit"), tables.pop("confidence_band")
-    print({name: round(value / fit, 2) for name, value in tables.items()})
     slowest = max(tables, key=tables.__getitem__)
     case = f"Slowest of {len(tables)} tables, n=43,058, 101 covariates: {slowest}"
     yield Row(case, "s", tables[slowest], 1, fit, "the fit, from a formula")

@@ -94,7 +94,11 @@ def test_influence_and_standard_errors_equal_the_derivative(design):
         ("cal", "calibrated"),
     ],
 )
-def test_cumulative_sums_equal_the_influence_array(periods, cluster, estimand, method, cov_type):
+def test_cumulative_sums_equal_the_influence_array(
+    periods, cluster, estimand, method, cov_type, monkeypatch
+):
+    # Blocks of three steps, so that sums are carried from block to block as in a large cohort.
+    monkeypatch.setattr("wsurv.estimators.kaplan_meier._CELLS", 12)
     data = cohort(1, periods=periods)
     options = {"cluster": cluster, "estimand": estimand, "sampling_weights": "sampling"}
     curves = model(wsurv.SurvivalCurves, data, **options).fit(method, cov_type)
@@ -107,6 +111,12 @@ def test_cumulative_sums_equal_the_influence_array(periods, cluster, estimand, m
     assert_allclose(curves.contrast(times)["se"], np.linalg.norm(gap, axis=0), atol=1e-10)
     se = curves.compare_variances(times)[cov_type]
     assert_allclose(se, np.linalg.norm(influence, axis=0), atol=1e-10)
+
+
+def test_few_times_of_a_wide_model_equal_their_rows_of_the_whole_curve():
+    data = wsurv.simulation.simulate(500, p=20, rng=0)
+    curves = model(wsurv.SurvivalCurves, data, confounders=list(data.columns[3:])).fit()
+    assert_allclose(curves.contrast([30, 60]), curves.contrast(range(30, 61)).iloc[[0, -1]])
 
 
 def test_hc3_divides_residuals_by_one_minus_leverage():
