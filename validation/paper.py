@@ -136,6 +136,28 @@ def cell(case: str, n: int, p: int, costly: bool, jobs: int, share: float = 1.0)
     return resumable(name, analyses, generate, runs, share, SEED, jobs)
 
 
+def _late_reading(data: pd.DataFrame) -> pd.DataFrame:
+    """Return how a curve changes when read at its arm's first event at or after each time."""
+    curves, changes = wsurv.SurvivalCurves(*_arrays(data)[:3]).fit(), {}
+    for arm in (0, 1):
+        events = np.unique(data["time"][(data["treatment"] == arm) & (data["event"] == 1)])
+        later = events[np.minimum(np.searchsorted(events, TIMES), len(events) - 1)]
+        survival = curves.survival([*TIMES, *later]).query("arm == @arm")["estimate"].to_numpy()
+        names = [f"S{arm}({time})" for time in TIMES]
+        changes |= dict(zip(names, survival[len(TIMES) :] - survival[: len(TIMES)], strict=True))
+    return pd.DataFrame({"estimate": changes, "se": 0.0})
+
+
+def late_reading(jobs: int, share: float = 1.0) -> pd.DataFrame:
+    """Measure a convention that would explain why the paper's curves lie lower at n=400."""
+    shifts = {}
+    for n in (400, 1000):
+        generate = functools.partial(simulate, n)
+        rows = resumable(f"late-{n}", {"late": _late_reading}, generate, 1000, share, SEED, jobs)
+        shifts[n] = rows.groupby("target", sort=False)["estimate"].mean().rename("shift")
+    return pd.concat(shifts, names=["n"]).to_frame()
+
+
 def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame:
     """As in the paper, judge against the truth under C1 and each estimator's limit under C2."""
     pairs = rows[["estimator", "target"]].dropna().drop_duplicates().itertuples(index=False)
@@ -156,6 +178,7 @@ def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame
 def main(jobs: int, share: float = 1.0) -> None:
     known = limits(jobs, share)
     save("limits", known)
+    save("late_reading", late_reading(jobs, share))
     tables = {}
     for p, n, case in itertools.product(RUNS, (400, 1000), CASES):
         parts = [cell(case, n, p, costly, jobs, share) for costly in (False, True)[: 1 + (p > 10)]]

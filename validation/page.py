@@ -1,0 +1,138 @@
+"""The stored results of the studies as tables for the manual."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+HERE = Path(__file__).parent
+KEYS = ["case", "n", "p", "estimator", "target"]
+PUBLISHED_RUNS = 2000
+# The standard deviation of rounding to three decimals, as the paper does.
+ROUNDING = 0.001 / np.sqrt(12)
+# The paper's columns, with ours and their headings.
+MEASURES = {
+    "bias": ("bias", "Bias"),
+    "sd": ("sd", "SD"),
+    "root_mean_variance": ("root_mean_variance", "√EVar"),
+    "coverage90": ("coverage90", "Cov 90"),
+    "length90": ("length90", "Len 90"),
+    "coverage95": ("coverage", "Cov 95"),
+    "length95": ("length", "Len 95"),
+}
+
+
+def rst_table(table: pd.DataFrame, *, compact: bool = True) -> str:
+    lines = [".. list-table::", "   :header-rows: 1", *["   :class: figures"] * compact, ""]
+    for row in [table.columns, *table.to_numpy()]:
+        lines += [f"   {' *'[at == 0]} - {cell}".rstrip() for at, cell in enumerate(row)]
+    return "\n".join(lines) + "\n\n"
+
+
+def _read(name: str) -> pd.DataFrame:
+    return pd.read_csv(HERE / f"{name}.csv")
+
+
+def _number(value: float, digits: int = 3) -> str:
+    return "" if pd.isna(value) else f"{round(value, digits) + 0:.{digits}f}"
+
+
+def _beside(ours: float, theirs: float, distance: float) -> str:
+    text = _number(ours) + (f" / {_number(theirs)}" if pd.notna(theirs) else "")
+    return f"**{text}**" if abs(distance) > 3 else text
+
+
+def comparison() -> pd.DataFrame:
+    """Join our figures to the paper's, with their distance in Monte Carlo errors.
+
+    The error is that of the difference: ours, the paper's from its 2,000 runs, and its rounding.
+    """
+    published = _read("published/simulations").set_index(KEYS).add_suffix("_paper").reset_index()
+    table = _read("results/paper").merge(published, "left", KEYS)
+    for theirs, (ours, _) in MEASURES.items():
+        variance = table[f"{ours}_mcse"] ** 2 * (1 + table["runs"] / PUBLISHED_RUNS) + ROUNDING**2
+        if ours == "bias":
+            variance += table["truth_mcse"] ** 2
+        table[f"{theirs}_distance"] = (table[ours] - table[f"{theirs}_paper"]) / np.sqrt(variance)
+    return table
+
+
+def _paper_tables(table: pd.DataFrame) -> str:
+    text = ""
+    for (p, n, case), rows in table.groupby(["p", "n", "case"]):
+        title = f"p={p}, n={n}, {case}"
+        rows = rows.sort_values("target", key=_target_order, kind="stable")
+        cells = {"Target": rows["target"], "Estimator": "``" + rows["estimator"] + "``"}
+        for theirs, (ours, heading) in MEASURES.items():
+            values = rows[[ours, f"{theirs}_paper", f"{theirs}_distance"]].to_numpy()
+            cells[heading] = [_beside(*row) for row in values]
+        text += f"{title}\n{'-' * len(title)}\n\n" + rst_table(pd.DataFrame(cells))
+    return text
+
+
+def _target_order(targets: pd.Series) -> pd.Series:
+    order = ["theta", *(f"S{arm}({time})" for arm in (1, 0) for time in (60, 90, 120))]
+    return targets.map(order.index)
+
+
+def _limits() -> str:
+    """The paper's error is its printed SD over 20 samples, at most 0.003, over the root of 20."""
+    published = _read("published/limits").query("p == 10").drop(columns="p")
+    table = _read("results/limits").merge(published, "left", ["case", "estimator", "target"])
+    theirs = np.where(table["target"] == "theta", 0.002, 0.001) / np.sqrt(20)
+    error = np.sqrt(table["mcse"] ** 2 + (table["estimator"] != "truth") * theirs**2 + ROUNDING**2)
+    table["distance"] = (table["value_x"] - table["value_y"]) / error
+    table["cell"] = [_beside(*row) for row in table[["value_x", "value_y", "distance"]].to_numpy()]
+    return _wide(table, ["case", "estimator"], "target")
+
+
+def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
+    wide = table.pivot_table("cell", rows, column, aggfunc="first", sort=False).fillna("")
+    return rst_table(
+        wide.reset_index().rename(columns=dict(zip(rows, map(str.capitalize, rows), strict=True)))
+    )
+
+
+def _refit(table: pd.DataFrame) -> str:
+    rows = table.query("p == 200 and estimator in ('refit', 'rca', 'rcal_lin') and runs >= 1000")
+    rows = rows.assign(
+        estimator=rows["estimator"].where(rows["estimator"] == "refit", "paper's"),
+        cell=rows["coverage"].map(_number) + " (" + rows["bias"].map(_number) + ")",
+    )
+    return _wide(
+        rows.sort_values(["estimator", "n"], ascending=[False, True]),
+        ["estimator", "n", "case"],
+        "target",
+    )
+
+
+def _counts(table: pd.DataFrame) -> str:
+    cells = table.groupby(["p", "estimator", "runs", "n", "case"])[["failures", "warned"]].max()
+    totals = cells.reset_index().groupby(["p", "estimator"])[["runs", "failures", "warned"]].sum()
+    return rst_table(totals.reset_index().rename(columns=str.capitalize))
+
+
+def _study(name: str) -> dict[str, str]:
+    table = _read(f"results/{name}")
+    tests, estimates = table[table["truth"].isna()], table[table["truth"].notna()]
+    cells = estimates["coverage"].map(_number)
+    if name == "censoring":
+        cells += " (" + estimates["bias"].map(_number) + ")"
+    rates = tests[["estimator", "target"]].assign(rejected=tests["rejection"].map(_number))
+    layout = (["estimator"], "target") if name == "censoring" else (["target"], "estimator")
+    return {
+        name: _wide(estimates.assign(cell=cells), *layout),
+        f"{name}_tests": rst_table(rates.set_axis(["Test", "Variant", "Rejected"], axis=1)),
+    }
+
+
+def tables() -> dict[str, str]:
+    table = comparison()
+    return {
+        "paper": _paper_tables(table),
+        "limits": _limits(),
+        "refit": _refit(table),
+        "counts": _counts(table),
+        **_study("effects"),
+        **_study("censoring"),
+    }
