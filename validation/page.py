@@ -37,24 +37,41 @@ def _number(value: float, digits: int = 3) -> str:
     return "" if pd.isna(value) else f"{round(value, digits) + 0:.{digits}f}"
 
 
-def _beside(ours: float, theirs: float, distance: float) -> str:
+def _beside(ours: float, theirs: float, mark: str) -> str:
     text = _number(ours) + (f" / {_number(theirs)}" if pd.notna(theirs) else "")
-    return f"**{text}**" if abs(distance) > 3 else text
+    return f"**{text} {mark}**" if mark else text
 
 
 def comparison() -> pd.DataFrame:
-    """Join our figures to the paper's, with their distance in Monte Carlo errors.
+    """Join our figures to the paper's, and mark those over three Monte Carlo errors apart.
 
     The error is that of the difference: ours, the paper's from its 2,000 runs, and its rounding.
+    The manual's validation page explains the marks.
     """
     published = _read("published/simulations").set_index(KEYS).add_suffix("_paper").reset_index()
-    table = _read("results/paper").merge(published, "left", KEYS)
+    table = _read("results/paper").merge(published, how="left", on=KEYS)
+    cal_theta = (table["estimator"] == "cal") & (table["target"] == "theta")
     for theirs, (ours, _) in MEASURES.items():
         variance = table[f"{ours}_mcse"] ** 2 * (1 + table["runs"] / PUBLISHED_RUNS) + ROUNDING**2
         if ours == "bias":
             variance += table["truth_mcse"] ** 2
-        table[f"{theirs}_distance"] = (table[ours] - table[f"{theirs}_paper"]) / np.sqrt(variance)
+        apart, still_apart = (
+            (values - table[f"{theirs}_paper"]).abs() > 3 * np.sqrt(variance)
+            for values in (table[ours], table.get(f"{ours}_late", table[ours]))
+        )
+        table[f"{theirs}_mark"] = np.select([~apart, ~still_apart, cal_theta], ["", "L", "F"], "U")
     return table
+
+
+def _marks(table: pd.DataFrame) -> str:
+    marks = pd.concat(table[f"{name}_mark"][table[f"{name}_paper"].notna()] for name in MEASURES)
+    counts = marks.value_counts()
+    return (
+        f"Of {len(marks):,} published figures, {len(marks) - counts['']} are marked: "
+        f"{counts.get('L', 0)} with L, {counts.get('F', 0)} with F "
+        f"and {counts.get('U', 0)} with U. "
+        f"Chance alone would mark about {0.0027 * len(marks):.0f}.\n"
+    )
 
 
 def _paper_tables(table: pd.DataFrame) -> str:
@@ -62,11 +79,11 @@ def _paper_tables(table: pd.DataFrame) -> str:
     for (p, n, case), rows in table.groupby(["p", "n", "case"]):
         title = f"p={p}, n={n}, {case}"
         rows = rows.sort_values("target", key=_target_order, kind="stable")
-        cells = {"Target": rows["target"], "Estimator": "``" + rows["estimator"] + "``"}
+        cells = {"Target": rows["target"], "Estimator": rows["estimator"]}
         for theirs, (ours, heading) in MEASURES.items():
-            values = rows[[ours, f"{theirs}_paper", f"{theirs}_distance"]].to_numpy()
+            values = rows[[ours, f"{theirs}_paper", f"{theirs}_mark"]].to_numpy()
             cells[heading] = [_beside(*row) for row in values]
-        text += f"{title}\n{'-' * len(title)}\n\n" + rst_table(pd.DataFrame(cells))
+        text += f"{title}\n{'~' * len(title)}\n\n" + rst_table(pd.DataFrame(cells))
     return text
 
 
@@ -76,13 +93,13 @@ def _target_order(targets: pd.Series) -> pd.Series:
 
 
 def _limits() -> str:
-    """The paper's error is its printed SD over 20 samples, at most 0.003, over the root of 20."""
+    """The paper's error is that of a mean of 20 samples, with about the SD that it prints."""
     published = _read("published/limits").query("p == 10").drop(columns="p")
-    table = _read("results/limits").merge(published, "left", ["case", "estimator", "target"])
+    table = _read("results/limits").merge(published, on=["case", "estimator", "target"])
     theirs = np.where(table["target"] == "theta", 0.002, 0.001) / np.sqrt(20)
     error = np.sqrt(table["mcse"] ** 2 + (table["estimator"] != "truth") * theirs**2 + ROUNDING**2)
-    table["distance"] = (table["value_x"] - table["value_y"]) / error
-    table["cell"] = [_beside(*row) for row in table[["value_x", "value_y", "distance"]].to_numpy()]
+    table["mark"] = np.where((table["value_x"] - table["value_y"]).abs() > 3 * error, "T", "")
+    table["cell"] = [_beside(*row) for row in table[["value_x", "value_y", "mark"]].to_numpy()]
     return _wide(table, ["case", "estimator"], "target")
 
 
@@ -130,6 +147,7 @@ def tables() -> dict[str, str]:
     table = comparison()
     return {
         "paper": _paper_tables(table),
+        "marks": _marks(table),
         "limits": _limits(),
         "refit": _refit(table),
         "counts": _counts(table),

@@ -148,17 +148,17 @@ def _late_reading(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"estimate": changes, "se": 0.0})
 
 
-def late_reading(jobs: int, share: float = 1.0) -> pd.DataFrame:
+def late_reading(jobs: int, share: float = 1.0) -> dict[int, pd.Series]:
     """Measure a convention that would explain why the paper's curves lie lower at n=400."""
     shifts = {}
     for n in (400, 1000):
         generate = functools.partial(simulate, n)
         rows = resumable(f"late-{n}", {"late": _late_reading}, generate, 1000, share, SEED, jobs)
-        shifts[n] = rows.groupby("target", sort=False)["estimate"].mean().rename("shift")
-    return pd.concat(shifts, names=["n"]).to_frame()
+        shifts[n] = rows.groupby("target", sort=False)["estimate"].mean()
+    return shifts
 
 
-def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame:
+def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame, shift: pd.Series) -> pd.DataFrame:
     """As in the paper, judge against the truth under C1 and each estimator's limit under C2."""
     pairs = rows[["estimator", "target"]].dropna().drop_duplicates().itertuples(index=False)
     references = {
@@ -169,7 +169,12 @@ def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame
     }
     truth = {key: reference["value"] for key, reference in references.items()}
     table = summarize(rows, truth).drop(columns=["rejection", "rejection_mcse"])
-    at_90 = summarize(rows.assign(**_plain_limits(rows, 0.90)), truth)
+    rows_90 = rows.assign(**_plain_limits(rows, 0.90))
+    at_90 = summarize(rows_90, truth)
+    # The same figures had every curve been read late, which is as if the truth lay higher.
+    moved = {key: value - shift.get(key[1], 0.0) for key, value in truth.items()}
+    table[["bias_late", "coverage_late"]] = summarize(rows, moved)[["bias", "coverage"]]
+    table["coverage90_late"] = summarize(rows_90, moved)["coverage"]
     for column in ("coverage", "length"):
         table[[f"{column}90", f"{column}90_mcse"]] = at_90[[column, f"{column}_mcse"]]
     return table.assign(truth_mcse=[references[key]["mcse"] for key in table.index])
@@ -178,9 +183,9 @@ def _summary(rows: pd.DataFrame, case: str, known: pd.DataFrame) -> pd.DataFrame
 def main(jobs: int, share: float = 1.0) -> None:
     known = limits(jobs, share)
     save("limits", known)
-    save("late_reading", late_reading(jobs, share))
+    shifts = late_reading(jobs, share)
     tables = {}
     for p, n, case in itertools.product(RUNS, (400, 1000), CASES):
         parts = [cell(case, n, p, costly, jobs, share) for costly in (False, True)[: 1 + (p > 10)]]
-        tables[case, n, p] = pd.concat([_summary(rows, case, known) for rows in parts])
+        tables[case, n, p] = pd.concat([_summary(rows, case, known, shifts[n]) for rows in parts])
     save("paper", pd.concat(tables, names=["case", "n", "p"]))

@@ -66,7 +66,8 @@ class AugmentedSeries:
             self._plain, changes = self._risk.survival, self._risk.events > 0
         else:
             self._plain = self._risk.at_risk / self._risk.at_risk[0]
-            changes = np.diff(self._plain, prepend=1.0) < 0
+            # Counts, since sums of weights also change by rounding when nobody leaves.
+            changes = np.diff(self._risk.head_counts[0], prepend=0) < 0
         self.first_alike = np.maximum.accumulate(steps * changes)
         self._varies = (self.first_alike > 0) & (self._plain > 0)
 

@@ -31,6 +31,10 @@ class Curves(ABC):
     def pointwise(self, steps: Ints) -> Floats:
         """Return the covariance of the arms at each step, of shape (arm, arm, step)."""
 
+    def variances(self, steps: Ints) -> Floats:
+        """Return the diagonal of `pointwise`, of shape (arm, step), which may cost less."""
+        return np.diagonal(self.pointwise(steps)).T
+
     @abstractmethod
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
         """Return the covariance of m linear combinations of each arm's curve.

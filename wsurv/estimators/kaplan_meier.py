@@ -5,9 +5,9 @@ the subject's own, once they have left, and `greenwood`, common to all, while th
 Every sum over subjects is therefore a pair of cumulative sums over the order of leaving.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from wsurv.estimators.curves import InfluenceCurves, paired
 from wsurv.estimators.influence import by_cluster, group_sums
 from wsurv.estimators.risk import ArmRisk, RiskTable, tail_sums
 from wsurv.estimators.weighting import Weighting
+from wsurv.glm.basis import gram
 from wsurv.inputs.design import row_blocks
 from wsurv.inputs.sample import Sample
 
@@ -32,7 +33,7 @@ class _Exits:
         self.size = len(steps) + 1
         self.greenwood = arm.greenwood[steps]
 
-    @cached_property
+    @functools.cached_property
     def _order(self) -> tuple[Ints, Ints]:
         """The subjects in order of leaving, and where each group starts among them."""
         starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
@@ -75,6 +76,7 @@ class KaplanMeierCurves(InfluenceCurves):
     ) -> None:
         super().__init__(sample, risk)
         self.maps = [weighting.influence_map(arm, cov_type) for arm in (0, 1)]
+        self._products: dict[tuple[int, int], Floats] = {}
 
     def estimate(self, steps: Ints) -> Floats:
         return np.stack([arm.survival[steps] for arm in self.risk.arms])
@@ -98,6 +100,13 @@ class KaplanMeierCurves(InfluenceCurves):
         return np.vstack([*exits.sums(np.ones(len(terms)), terms, np.arange(len(terms)), blocks)])
 
     def pointwise(self, steps: Ints) -> Floats:
+        return self._covariance(steps, [(0, 0), (0, 1), (1, 0), (1, 1)])
+
+    def variances(self, steps: Ints) -> Floats:
+        return np.diagonal(self._covariance(steps, [(0, 0), (1, 1)])).T
+
+    def _covariance(self, steps: Ints, pairs: list[tuple[int, int]]) -> Floats:
+        """Return `pointwise`, complete only for these `pairs` of arms."""
         width = max(influence_map.basis.shape[1] for influence_map in self.maps)
         if 4 * len(steps) < width:
             # For a few steps, their influence itself costs less than a product of the terms.
@@ -105,35 +114,42 @@ class KaplanMeierCurves(InfluenceCurves):
         exits = [_Exits(arm, steps) for arm in self.risk.arms]
         covariance = self._direct_products(exits) + self._centering(exits)
         if width:
-            covariance += self._estimation_products(exits, row_blocks(len(steps), width, _CELLS))
+            covariance += self._estimation_products(
+                exits, pairs, row_blocks(len(steps), width, _CELLS)
+            )
         survival = self.estimate(steps)
         return covariance * survival * survival[:, None]
 
-    def _estimation_products(self, exits: list[_Exits], blocks: list[slice]) -> Floats:
+    def _estimation_products(
+        self, exits: list[_Exits], pairs: list[tuple[int, int]], blocks: list[slice]
+    ) -> Floats:
         """Return what the estimation of the weights adds to the covariance of log survival.
 
         Influence is a direct part plus ``loadings @ params``. This is the expanded square,
         without the products of the direct parts.
         """
-        pairs = list(itertools.product((0, 1), repeat=2))
-        moments, crossed = [], {}
-        for a, own in enumerate(self.maps):
-            moments.append(exits[a].sums(own.regression, own.basis, own.rows, blocks))
-            units = self._unit_of(own.rows)
-            for b, (scale, loadings) in enumerate(self._loadings):
-                crossed[a, b] = exits[a].sums(own.direct * scale[units], loadings, units, blocks)
+        moments = [
+            exit.sums(own.regression, own.basis, own.rows, blocks)
+            for exit, own in zip(exits, self.maps, strict=True)
+        ]
+        crossed = {}
+        for a, b in pairs:
+            units, (scale, loadings) = self._unit_of(self.maps[a].rows), self._loadings[b]
+            crossed[a, b] = exits[a].sums(
+                self.maps[a].direct * scale[units], loadings, units, blocks
+            )
         products = np.zeros((2, 2, exits[0].size - 1))
         for block in blocks:
             params = [next(moments[a]) @ self.maps[a].inverse for a in (0, 1)]
             for a, b in pairs:
-                half = next(crossed[a, b]) + params[a] @ self._loading_products[a, b] / 2
+                half = next(crossed[a, b]) + params[a] @ self._loading_product(a, b) / 2
                 products[a, b, block] = np.einsum("kj,kj->k", half, params[b])
         return products + products.transpose(1, 0, 2)
 
     def _unit_of(self, rows: Ints) -> Ints:
         return rows if self.sample.cluster is None else self.sample.cluster[rows]
 
-    @cached_property
+    @functools.cached_property
     def _loadings(self) -> list[tuple[Floats, Floats]]:
         """Each arm's loadings per independent unit, as a scale and a matrix to spare a copy."""
         cluster = self.sample.cluster
@@ -142,15 +158,15 @@ class KaplanMeierCurves(InfluenceCurves):
         summed = [group_sums(cluster, own.spread) @ own.basis for own in self.maps]
         return [(np.ones(len(matrix)), matrix) for matrix in summed]
 
-    @cached_property
-    def _loading_products(self) -> dict[tuple[int, int], Floats]:
-        width = self.maps[0].basis.shape[1]
-        total = np.zeros((width + self.maps[1].basis.shape[1],) * 2)
-        for rows in row_blocks(len(self._loadings[0][0]), width):
-            both = np.hstack([scale[rows, None] * matrix[rows] for scale, matrix in self._loadings])
-            total += both.T @ both
-        parts = slice(0, width), slice(width, None)
-        return {(a, b): total[parts[a], parts[b]] for a in (0, 1) for b in (0, 1)}
+    def _loading_product(self, a: int, b: int) -> Floats:
+        if a > b:
+            return self._loading_product(b, a).T
+        if (a, b) not in self._products:
+            (first, left), (second, right) = self._loadings[a], self._loadings[b]
+            scale, blocks = first * second, row_blocks(*left.shape)
+            parts = ((left[rows].T * scale[rows]) @ right[rows] for rows in blocks)
+            self._products[a, b] = gram(left, scale) if a == b else functools.reduce(np.add, parts)
+        return self._products[a, b]
 
     def _direct_products(self, exits: list[_Exits]) -> Floats:
         if self.sample.cluster is not None:

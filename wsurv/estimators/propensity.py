@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wsurv._typing import Floats
+from wsurv._typing import Floats, Ints
 from wsurv.estimators.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weighting import ArmScore, Weighting, reweighted_arms
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
@@ -45,7 +45,7 @@ def plain_propensity(cohort: Cohort, design: Design, loss: str, estimand: str) -
         scores = {arm: calibrated_score(cohort, basis, arm) for arm in arms}
         return Propensity(loss, Weighting(cohort.arm, cohort.case_weights, estimand, scores))
 
-    solution = _solve(cohort, basis, QuasiLogistic())
+    solution = _solve(QuasiLogistic(), cohort.arm, basis.matrix, cohort.case_weights)
     logit = _logit(basis, solution)
     # The second test finds a subject whose own treatment is fitted as impossible.
     if solution.status is Status.NO_SOLUTION or (logit * (2 * cohort.arm - 1) < -300).any():
@@ -75,12 +75,17 @@ def plain_propensity(cohort: Cohort, design: Design, loss: str, estimand: str) -
 
 def calibrated_score(cohort: Cohort, basis: Basis, arm: int) -> ArmScore:
     """Calibrate one arm to the other, or raise `PositivityError`."""
-    solution = _solve(cohort, basis, Calibration(arm))
+    rows, others = np.flatnonzero(cohort.arm == arm), cohort.case_weights * (cohort.arm != arm)
+    # The loss is linear in the other arm's rows, so one row, their mean, stands for them all.
+    exog = basis.matrix.take(np.append(rows, 0), axis=0)
+    exog[-1, 1:] = (others @ basis.matrix)[1:] / others.sum()
+    treatment = np.append(cohort.arm[rows], 1 - arm)
+    solution = _solve(
+        Calibration(arm), treatment, exog, np.append(cohort.case_weights[rows], others.sum())
+    )
     if solution.status is not Status.NO_SOLUTION:
         return ArmScore((2 * arm - 1) * _logit(basis, solution), basis)
-    others = cohort.case_weights * (cohort.arm != arm)
-    terms = basis.matrix[:, 1:]
-    columns = terms_at_fault(terms[cohort.arm == arm], others @ terms / others.sum())
+    columns = terms_at_fault(exog[:-1, 1:], exog[-1, 1:])
     if not columns.size:
         raise EstimationError(
             f"Calibration of the arm {cohort.label(arm)} did not converge, although no terms "
@@ -133,9 +138,10 @@ def _gaps(cohort: Cohort, design: Design, estimand: str) -> Iterator[str]:
             )
 
 
-def _solve(cohort: Cohort, basis: Basis, family: Loss) -> Solution:
-    treatment, weights = cohort.arm.astype(float), cohort.case_weights
-    model = CalibratedGLM(treatment, basis.matrix, family, var_weights=weights, hasconst=False)
+def _solve(family: Loss, treatment: Ints, exog: Floats, weights: Floats) -> Solution:
+    model = CalibratedGLM(
+        treatment.astype(float), exog, family, var_weights=weights, hasconst=False
+    )
     return model._solve()
 
 

@@ -35,8 +35,10 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
     rows = np.flatnonzero(weights)
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
     for block in row_blocks(len(rows), matrix.shape[1]):
-        scaled = matrix.take(rows[block], axis=0)
-        scaled *= np.sqrt(weights[rows[block]])[:, None]
+        first, last = rows[block.start], rows[block.stop - 1]
+        # A run of rows without gaps needs no copy of its own.
+        used = slice(first, last + 1) if last - first < block.stop - block.start else rows[block]
+        scaled = matrix[used] * np.sqrt(weights[used])[:, None]
         total += scaled.T @ scaled
     return total
 

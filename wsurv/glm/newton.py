@@ -16,6 +16,8 @@ _SCORE_TOLERANCE = 1e-11
 # The last steps gain less than the rounding error of the loss, and must not be rejected for it.
 # That error grows with the number of rows, fastest where many are alike.
 LOSS_ROUNDING = 1e-9
+# The Hessian, the costly part, is kept until a linear predictor has moved this far.
+_STALE = 0.02
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
 RUNAWAY_STEP = 0.1
 
@@ -41,10 +43,13 @@ def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: 
     weights = weights / weights.sum()
     params, linear = start, exog @ start
     loss = weights @ family.loss(endog, linear)
+    drift = np.inf
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
         score = (weights * slope) @ exog
-        step = _solve(gram(exog, weights * curvature), -score)
+        if drift > _STALE:
+            hessian, drift = gram(exog, weights * curvature), 0.0
+        step = _solve(hessian, -score)
         move = exog @ step
         reach = np.abs(move[weights > 0]).max()
         if np.abs(score).max() < _SCORE_TOLERANCE:
@@ -64,6 +69,7 @@ def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: 
         else:
             break
         params, linear, loss = params + size * step, linear + size * move, trial
+        drift += size * reach
         if loss < family.floor or np.abs(params).max() > 1e12:
             break
     return Solution(Status.NO_SOLUTION, params, step, iteration)

@@ -132,8 +132,7 @@ class SurvivalCurvesResults(OutcomeResults):
             curves = self._curves
             if self._curves_for is not None and cov_type != self.cov_type:
                 curves = self._curves_for(cov_type)
-            covariance = Readings(self._sample, curves, times).covariance
-            columns[cov_type] = inference.standard_error(np.diagonal(covariance).T.ravel())
+            columns[cov_type] = Readings(self._sample, curves, times).se.ravel()
         table = pd.DataFrame(columns, self._arm_by_time(times))
         table.attrs["assumes"] = self._assumptions
         return table

@@ -100,7 +100,7 @@ def confidence_bands(
     normal = inference.normal_quantile(alpha)
     estimate, covariance = readings.estimate, readings.covariance
     difference_se = inference.difference_table(estimate, covariance, normal)["se"]
-    se = np.vstack([inference.standard_error(np.diagonal(covariance).T), difference_se])
+    se = np.vstack([readings.se, difference_se])
     se_by_step = np.zeros((3, len(readings.steps)))
     np.fmax.at(se_by_step.T, readings.position, se.T)
     drawn = critical_values(readings.curves, readings.steps, se_by_step, alpha, reps, rng)

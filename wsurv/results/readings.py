@@ -48,6 +48,11 @@ class Readings:
         covariance = self.curves.pointwise(self.steps)[:, :, self.position]
         return np.where(self.followed & self.followed[:, None], covariance, np.nan)
 
+    @cached_property
+    def se(self) -> Floats:
+        variances = self.curves.variances(self.steps)[:, self.position]
+        return np.where(self.followed, inference.standard_error(variances), np.nan)
+
     def selector(self, which: Ints | slice = slice(None)) -> tuple[Ints, Floats]:
         """Return steps and coefficients (step, time) that pick out the chosen times."""
         positions = self.position[which]
@@ -55,7 +60,7 @@ class Readings:
         return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
 
     def arm_table(self, arm: int, critical: Floats | float, transform: str) -> pd.DataFrame:
-        estimate, se = self.estimate[arm], inference.standard_error(self.covariance[arm, arm])
+        estimate, se = self.estimate[arm], self.se[arm]
         room = np.minimum(estimate, 1 - estimate)
         # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
         # count on. That of an augmented curve need not, and would span the whole range there.

@@ -77,6 +77,17 @@ def test_sampling_weights_have_no_scale_and_zero_drops_the_row(data, method):
     same(estimates(data, method, sampling_weights=1000 * weights), kept)
 
 
+def test_each_distinct_risk_set_gets_one_model():
+    data = cohort(0, periods=None)
+    lassos = model(wsurv.HazardRatio, data).fit_regularized("rcal_lin_group").regularization
+    end = data.groupby("treatment")["time"].max().min()
+    grid = np.unique(data["time"][(data["event"] == 1) & (data["time"] <= end)])
+    for arm, times in data.groupby("treatment")["time"]:
+        sizes = {(times >= time).sum() for time in grid} - {len(times)}
+        fitted = lassos.penalties.query("model == 'at risk' and arm == @arm and time <= @end")
+        assert len(fitted) == len(sizes)
+
+
 @pytest.mark.parametrize("kind", ["score", "xie_liu"])
 def test_logrank_ignores_the_scale_of_the_weights(data, kind):
     fits = [model(wsurv.SurvivalCurves, data, weights=c * data["own"]).fit() for c in (1, 250)]

@@ -1,0 +1,46 @@
+"""Sphinx settings. Each build writes the tables of measured figures from their CSV files."""
+
+import sys
+from pathlib import Path
+
+import wsurv
+
+DOCS = Path(__file__).resolve().parent
+sys.path.insert(0, str(DOCS.parent))
+
+from benchmarks import page as benchmark_page  # noqa: E402
+from validation import page as validation_page  # noqa: E402
+
+project = "wsurv"
+release = wsurv.__version__
+author = "the wsurv developers"
+copyright = f"2026, {author}"
+
+extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build", "_tables", "lessons"]
+default_role = "code"
+
+autodoc_default_options = {"members": True, "inherited-members": True}
+autodoc_member_order = "groupwise"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "lessons",
+    "gallery_dirs": "course",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "show_signature": False,
+}
+
+html_theme = "furo"
+html_title = "wsurv"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
+
+(DOCS / "_tables").mkdir(exist_ok=True)
+for name, text in (validation_page.tables() | benchmark_page.tables()).items():
+    (DOCS / "_tables" / f"{name}.rst").write_text(text, encoding="utf-8")
