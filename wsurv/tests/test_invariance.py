@@ -84,8 +84,8 @@ def test_each_distinct_risk_set_gets_one_model():
     grid = np.unique(data["time"][(data["event"] == 1) & (data["time"] <= end)])
     for arm, times in data.groupby("treatment")["time"]:
         sizes = {(times >= time).sum() for time in grid} - {len(times)}
-        fitted = lassos.penalties.query("model == 'at risk' and arm == @arm and time <= @end")
-        assert len(fitted) == len(sizes)
+        fitted = lassos.penalties.query("model == 'at risk' and time <= @end")
+        assert (fitted["arm"] == arm).sum() == len(sizes)
 
 
 @pytest.mark.parametrize("kind", ["score", "xie_liu"])
