@@ -7,6 +7,7 @@ import pandas as pd
 
 from validation.page import rst_table
 
+_SECONDS = "\N{NO-BREAK SPACE}s"
 RESULTS = Path(__file__).with_name("results")
 
 
@@ -15,7 +16,9 @@ def _target(row: pd.Series) -> str:
         return ""
     limit = f"{row['limit']:.2g}" if row["limit"] < 100 else f"{row['limit']:.0f}"
     unit = f" {row['unit']}" if pd.isna(row["peer"]) else ""
-    return f"{limit}{unit}: " + ("met" if row["figure"] <= row["limit"] else "**missed**")
+    return f"{limit}{unit}:\N{NO-BREAK SPACE}" + (
+        "met" if row["figure"] <= row["limit"] else "**missed**"
+    )
 
 
 def tables() -> dict[str, str]:
@@ -25,8 +28,8 @@ def tables() -> dict[str, str]:
     times, memory = rows[rows["unit"] == "s"], rows[rows["unit"] == "GB"]
     digits = "{:.3g}".format
     times = times.assign(
-        wsurv=times["wsurv"].map(digits) + " s",
-        Beside=times["peer_name"] + ": " + times["peer"].map(digits) + " s",
+        wsurv=times["wsurv"].map(digits) + _SECONDS,
+        Beside=times["peer_name"] + ": " + times["peer"].map(digits) + _SECONDS,
         Ratio=times["figure"].map(digits),
     )
     memory = memory.assign(Peak=memory["wsurv"].map("{:.2f} GB".format))

@@ -33,6 +33,10 @@ def _read(name: str) -> pd.DataFrame:
     return pd.read_csv(HERE / f"{name}.csv")
 
 
+def _heading(name: str) -> str:
+    return name if name in ("n", "p") else name.capitalize()
+
+
 def _number(value: float, digits: int = 3) -> str:
     return "" if pd.isna(value) else f"{round(value, digits) + 0:.{digits}f}"
 
@@ -106,7 +110,7 @@ def _limits() -> str:
 def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
     wide = table.pivot_table("cell", rows, column, aggfunc="first", sort=False).fillna("")
     return rst_table(
-        wide.reset_index().rename(columns=dict(zip(rows, map(str.capitalize, rows), strict=True)))
+        wide.reset_index().rename(columns=dict(zip(rows, map(_heading, rows), strict=True)))
     )
 
 
@@ -126,7 +130,7 @@ def _refit(table: pd.DataFrame) -> str:
 def _counts(table: pd.DataFrame) -> str:
     cells = table.groupby(["p", "estimator", "runs", "n", "case"])[["failures", "warned"]].max()
     totals = cells.reset_index().groupby(["p", "estimator"])[["runs", "failures", "warned"]].sum()
-    return rst_table(totals.reset_index().rename(columns=str.capitalize))
+    return rst_table(totals.reset_index().rename(columns=_heading))
 
 
 def _study(name: str) -> dict[str, str]:
