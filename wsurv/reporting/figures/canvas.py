@@ -27,8 +27,8 @@ def prepare(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes"
             from matplotlib import pyplot
         except ImportError as error:
             raise ImportError(
-                "Figures need matplotlib, which comes with the extra 'plot': "
-                "pip install 'wsurv[plot]'"
+                "Figures need matplotlib, which the extra wsurv[plot] brings. "
+                "To add it now: pip install matplotlib"
             ) from error
         _, ax = pyplot.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
