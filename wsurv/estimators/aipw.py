@@ -23,7 +23,7 @@ from typing import ClassVar
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.augmented import AugmentedCurves, AugmentedSeries, OutcomeModels
+from wsurv.estimators.augmented import AugmentedSeries, OutcomeModels
 from wsurv.estimators.curves import ColumnCurves
 from wsurv.estimators.hazards import HazardModel, Periods, longest_first
 from wsurv.estimators.risk import RiskTable
@@ -227,6 +227,7 @@ class AIPWCurves(ColumnCurves):
         super().__init__(sample, risk)
         self.arms = arms
         self._passed = [np.cumsum(arm.events > 0, dtype=np.intp) for arm in risk.arms]
+        self.series = [_ImputedSeries(risk, arm) for arm in arms if isinstance(arm, Calibrated)]
 
     def estimate(self, steps: Ints) -> Floats:
         return np.stack([self.arms[a].survival[self._passed[a][steps]] for a in (0, 1)])
@@ -244,25 +245,3 @@ class _ImputedSeries(AugmentedSeries):
 
     def response(self, step: int) -> Floats:
         return self._curve.imputed_survival(self._passed[step] - 1)
-
-
-class CalibratedAIPWCurves(AugmentedCurves):
-    """`AIPWCurves` that, like other augmented curves, have a regression at each time."""
-
-    def __init__(self, sample: Sample, risk: RiskTable, arms: list[Calibrated]) -> None:
-        super().__init__(sample, risk, arms[0].weighting, OutcomeModels())
-        self.series = [_ImputedSeries(risk, curve) for curve in arms]
-        self._curves = AIPWCurves(sample, risk, list(arms))
-
-    def estimate(self, steps: Ints) -> Floats:
-        return self._curves.estimate(steps)
-
-    def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
-        return self._curves.columns(arm, steps)
-
-
-def both_arms(sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> ColumnCurves:
-    """Join the control and the treated arm."""
-    if calibrated := [curve for curve in arms if isinstance(curve, Calibrated)]:
-        return CalibratedAIPWCurves(sample, risk, calibrated)
-    return AIPWCurves(sample, risk, arms)

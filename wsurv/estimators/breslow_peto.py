@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from wsurv._typing import Floats
-from wsurv.estimators.risk import RiskTable, ratio
+from wsurv.estimators.risk import RiskTable, ratio, survival_before
 from wsurv.exceptions import EstimationError
 
 # The sign with which each arm enters the equation.
@@ -34,7 +34,7 @@ class BreslowPeto:
     @classmethod
     def of_curves(cls, at_risk: Floats, survival: Floats) -> "BreslowPeto":
         """Take hazards from augmented curves, up to where those leave someone at risk."""
-        previous = _previous(survival)
+        previous = survival_before(survival)
         usable = ((at_risk > 0) & (previous > 0)).all(axis=0)
         stop = int(np.argmin(np.append(usable, False)))
         return cls(at_risk[:, :stop], 1 - survival[:, :stop] / previous[:, :stop])
@@ -88,7 +88,7 @@ class BreslowPeto:
     def by_survival(self, survival: Floats, theta: float) -> Floats:
         """Return the derivative of `score` in each arm's survival, of shape (arm, step)."""
         by_hazard = np.array(SIGNS)[:, None] * self.other_share(theta) * self.at_risk
-        scaled = ratio(by_hazard, _previous(survival[:, : self.n_steps]))
+        scaled = ratio(by_hazard, survival_before(survival[:, : self.n_steps]))
         following = np.pad((scaled * (1 - self.hazard))[:, 1:], ((0, 0), (0, 1)))
         return following - scaled
 
@@ -96,7 +96,3 @@ class BreslowPeto:
         """Return the derivative of `score` in the numbers at risk, with the hazards fixed."""
         excess = self.hazard - self.fitted_hazard(theta)
         return np.array(SIGNS)[:, None] * self.other_share(theta) * excess
-
-
-def _previous(survival: Floats) -> Floats:
-    return np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)

@@ -11,6 +11,7 @@ from enum import Enum, auto
 import numpy as np
 
 from wsurv._typing import Floats, Ints
+from wsurv.estimators.balance import effective_size
 from wsurv.estimators.hazards import Periods
 from wsurv.estimators.influence import by_cluster, group_sums
 from wsurv.glm.basis import gram, inverse_root
@@ -116,7 +117,7 @@ class _RiskSets:
         counts = np.bincount(self.last, self.censored, self.size)
         staying = np.cumsum(np.bincount(self.last, minlength=self.size)[::-1])[::-1] - counts
         totals = by_cluster(self.weights * self.censored, cluster)
-        return float(min(totals.sum() ** 2 / (totals @ totals), np.minimum(counts, staying).sum()))
+        return float(min(effective_size(totals), np.minimum(counts, staying).sum()))
 
     def statistic(self, terms: Floats, cluster: Ints | None, sandwich: bool) -> tuple[float, int]:
         """Return the chi-squared statistic and its degrees of freedom."""

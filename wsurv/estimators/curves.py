@@ -2,7 +2,8 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.risk import RiskTable
 from wsurv.inputs.sample import Sample
+
+if TYPE_CHECKING:
+    from wsurv.estimators.augmented import AugmentedSeries
 
 
 def paired(joint: Floats) -> Floats:
@@ -22,6 +26,8 @@ class Curves(ABC):
     """Both arms' survival with its sampling error. `steps` are always sorted and distinct."""
 
     risk: RiskTable
+    # Each arm's outcome regressions over time, for curves that have them.
+    series: Sequence["AugmentedSeries"] = ()
 
     @abstractmethod
     def estimate(self, steps: Ints) -> Floats:

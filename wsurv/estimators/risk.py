@@ -19,6 +19,11 @@ def tail_sums(values: Floats) -> Floats:
     return sums
 
 
+def survival_before(survival: Floats) -> Floats:
+    """Shift curves of shape (arm, step) on by one step, starting from 1."""
+    return np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+
+
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Divide, with 0 where the denominator is 0: an empty risk set contributes nothing."""
     return numerator / np.where(denominator == 0, np.inf, denominator)
@@ -109,6 +114,11 @@ class RiskTable:
 
         control, treated = (table(np.flatnonzero(arm == a)) for a in (0, 1))
         return cls(distinct[on_grid], (control, treated), len(time))
+
+    @property
+    def shared_end(self) -> float:
+        """The last time at which both arms are followed."""
+        return min(arm.end for arm in self.arms)
 
     @property
     def last_shared_step(self) -> int:

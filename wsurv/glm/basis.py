@@ -15,17 +15,14 @@ class Basis:
     """A design as `matrix`: ones, then each term with mean 0 and standard deviation 1."""
 
     design: Design
-    center: Floats
-    scale: Floats
     matrix: Floats
 
     @classmethod
     def of(cls, design: Design, weights: Floats) -> "Basis":
-        center, scale = design.moments(weights)
-        return cls(design, center, scale, design.with_intercept(center, scale))
+        return cls(design, design.with_intercept(*design.moments(weights)))
 
     def take(self, rows: Ints) -> "Basis":
-        return Basis(self.design.take(rows), self.center, self.scale, self.matrix[rows])
+        return Basis(self.design.take(rows), self.matrix[rows])
 
 
 def gram(matrix: Floats, weights: Floats) -> Floats:

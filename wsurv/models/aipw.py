@@ -220,7 +220,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             *(note for curve in arms for note in _overfitting(curve)),
         ]
         analysis = replace(analysis, cautions=(*analysis.cautions, *cautions), notes=tuple(notes))
-        return SurvivalCurvesResults(analysis, aipw.both_arms(sample, analysis.risk, arms))
+        return SurvivalCurvesResults(analysis, aipw.AIPWCurves(sample, analysis.risk, arms))
 
 
 def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:

@@ -66,7 +66,7 @@ def difference(
 ) -> Any:
     sample, risk = results._sample, results._risk
     labels = _labels(results, kind, interval, alpha)
-    end = min(arm.end for arm in risk.arms)
+    end = risk.shared_end
     times = np.append(risk.times[risk.times < end], end)
     table = _spanning(results.contrast(times, alpha=alpha), 0.0, end)
     intervals = table if interval else None

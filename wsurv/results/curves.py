@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
 from wsurv.estimators import bands, logrank
-from wsurv.estimators.augmented import AugmentedCurves
 from wsurv.estimators.curves import ColumnCurves, Curves, InfluenceCurves
 from wsurv.estimators.hazard_ratio import WeightedScore
 from wsurv.exceptions import DataError, EstimationError
@@ -56,7 +55,6 @@ class SurvivalCurvesResults(OutcomeResults):
         self._curves_for = curves_for
         # Whether each new time costs a cross-validated lasso.
         self._on_demand = on_demand
-        self._series = self._curves.series if isinstance(self._curves, AugmentedCurves) else []
 
     def _times(self, times: ArrayLike, name: str = "times") -> Floats:
         return read_times(times, name, self._sample.time_unit is not None)
@@ -71,7 +69,7 @@ class SurvivalCurvesResults(OutcomeResults):
     @property
     def _report_times(self) -> Floats:
         """A few round times at which both arms are followed."""
-        end = min(arm.end for arm in self._risk.arms)
+        end = self._risk.shared_end
         times = figures.round_times(end, most=7)[1:] if end > 0 else np.empty(0)
         return times if times.size else np.array([end])
 
@@ -216,11 +214,10 @@ class SurvivalCurvesResults(OutcomeResults):
         """
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
         critical = inference.normal_quantile(alpha)
-        table = self._read(None).table(critical, transform)
-        halves = np.split(np.arange(len(table)), 2)
+        readings = self._read(None)
         tables = {
-            level: effects.quantiles(table.iloc[rows], arm.end, shares, critical)
-            for level, rows, arm in zip(self._sample.levels, halves, self._risk.arms, strict=True)
+            level: effects.quantiles(readings, arm, shares, critical, transform)
+            for arm, level in enumerate(self._sample.levels)
         }
         return by_arm(tables, q=shares)
 
@@ -286,7 +283,7 @@ class SurvivalCurvesResults(OutcomeResults):
 
     def linear_fallbacks(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """List the logistic outcome models that had no fit and were replaced by linear ones."""
-        return self._fallbacks(self._series, self._read(times).steps)
+        return self._fallbacks(self._curves.series, self._read(times).steps)
 
     def bootstrap(
         self,
@@ -317,8 +314,8 @@ class SurvivalCurvesResults(OutcomeResults):
         """Describe the fit, with survival, its difference and the variances at a few `times`."""
         readings = self._read(self._report_times if times is None else times)
         critical, level = inference.normal_quantile(alpha), f"{100 * (1 - alpha):g}%"
-        survival = readings.table(critical, "loglog").set_index(["arm", "time"])
         difference = inference.difference_table(readings.estimate, readings.covariance, critical)
+        survival = readings.table(critical, "loglog").set_index(["arm", "time"])
         arms = f"{self._sample.label(1)} less {self._sample.label(0)}"
         tables = {
             f"Survival, with {level} log-log intervals": survival.rename_axis(
@@ -338,7 +335,7 @@ class SurvivalCurvesResults(OutcomeResults):
         if isinstance(self._curves, ColumnCurves):
             checked = readings if self._on_demand else self._read(None)
             notes += checked.irregularities()
-            notes += self._fallback_notes(self._fallbacks(self._series, checked.steps))
+            notes += self._fallback_notes(self._fallbacks(self._curves.series, checked.steps))
         return self._summary("Survival curves", "events before censoring", tables, notes)
 
     def plot(

@@ -6,10 +6,11 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.estimators.bands import critical_values
 from wsurv.estimators.curves import paired
+from wsurv.estimators.risk import survival_before
 from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.design import row_blocks
 from wsurv.results import inference
-from wsurv.results.readings import Readings, by_arm
+from wsurv.results.readings import Readings, by_arm, out_of_range
 
 
 def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def period_hazard_ratios(readings: Readings, critical: float) -> pd.DataFrame:
     times, survival = readings.times, readings.estimate
     if (np.diff(times) <= 0).any():
         raise DataError('With kind="hazard_ratio", times mark off periods and must increase.')
-    before = np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+    before = survival_before(survival)
     before = np.where(before > 0, before, np.nan)
     hazard = 1 - survival / before
     covariance = np.empty((2, 2, len(times)))
@@ -43,7 +44,7 @@ def restricted_means(readings: Readings, critical: float) -> pd.DataFrame:
     widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
     followed = np.where(readings.followed, 1.0, np.nan)
     survival = curves.estimate(steps)
-    if (np.abs(survival - 0.5) > 0.5 + 1e-12)[:, widths > 0].any():
+    if out_of_range(survival)[:, widths > 0].any():
         warn("A curve leaves [0, 1] before the horizon, and is integrated as it is.")
     means = survival @ widths[:, None] * followed
     covariance = paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
@@ -57,11 +58,14 @@ def restricted_means(readings: Readings, critical: float) -> pd.DataFrame:
     return pd.concat(rows)
 
 
-def quantiles(curve: pd.DataFrame, end: float, shares: Floats, critical: float) -> pd.DataFrame:
+def quantiles(
+    readings: Readings, arm: int, shares: Floats, critical: float, transform: str
+) -> pd.DataFrame:
     """Invert one arm's curve and its pointwise limits, by the conventions of R survival."""
+    curve = readings.arm_table(arm, critical, transform)
     # Where the curve is 0 its limits say nothing.
     limits = curve[["lower", "upper"]].where(curve["estimate"] > 0)
-    times = curve["time"].to_numpy()
+    times, end = readings.times, readings.curves.risk.arms[arm].end
     table = pd.DataFrame(
         {
             name: [_crossing(times, values.to_numpy(), 1 - share, end) for share in shares]
@@ -83,7 +87,7 @@ def _crossing(times: Floats, values: Floats, level: float, end: float) -> float:
 def equal_survival(readings: Readings) -> inference.ChiSquaredTest:
     """Test that the arms agree at all the times of `readings`."""
     if not readings.followed.all():
-        end = min(arm.end for arm in readings.curves.risk.arms)
+        end = readings.curves.risk.shared_end
         raise DataError(f"Both arms are followed only up to {end:g}: test no later times.")
     steps, picks = readings.selector()
     size = len(readings.times)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.estimators.augmented import AugmentedCurves, AugmentedSeries, OutcomeModels
+from wsurv.estimators.augmented import AugmentedSeries, OutcomeModels
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PlainRegression
 from wsurv.results.outcome import Analysis
@@ -22,7 +22,7 @@ def outcome_model(analysis: Analysis, readings: Readings, level: Hashable) -> An
     if len(readings.times) != 1 or not readings.followed[arm, 0]:
         end = analysis.risk.arms[arm].end
         raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
-    if isinstance(readings.curves, AugmentedCurves):
+    if readings.curves.series:
         series = readings.curves.series[arm]
     elif "calibrated_hc3" in analysis.cov_types:
         # These curves need no outcome model for their estimate, but their variance rests on it.

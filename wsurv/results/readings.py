@@ -50,6 +50,9 @@ class Readings:
 
     @cached_property
     def se(self) -> Floats:
+        """Each arm's standard errors, taken from `covariance` if that has been computed."""
+        if "covariance" in vars(self):
+            return inference.standard_error(np.diagonal(self.covariance).T)
         variances = self.curves.variances(self.steps)[:, self.position]
         return np.where(self.followed, inference.standard_error(variances), np.nan)
 
@@ -86,9 +89,14 @@ class Readings:
             name = f"The curve of {self.sample.label(arm)}"
             if rise > 1e-12:
                 notes.append(f"{name} is not monotone: it rises by up to {rise:.2g}.")
-            if (np.abs(values - 0.5) > 0.5 + 1e-12).any():
+            if out_of_range(values).any():
                 notes.append(f"{name} leaves [0, 1] ({values.min():.4g} to {values.max():.4g}).")
         return notes
+
+
+def out_of_range(survival: Floats) -> Bools:
+    """Mark values outside [0, 1] by more than rounding error."""
+    return np.abs(survival - 0.5) > 0.5 + 1e-12
 
 
 def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFrame:
