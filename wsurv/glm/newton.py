@@ -38,17 +38,30 @@ class Solution:
     iterations: int
 
 
-def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: Floats) -> Solution:
-    """Minimise the weighted mean loss. The status rests on the score, not on the step size."""
+def minimize(
+    family: Loss,
+    endog: Floats,
+    exog: Floats,
+    weights: Floats,
+    start: Floats,
+    ridge: Floats | None = None,
+) -> Solution:
+    """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
+
+    The status rests on the score, not on the step size.
+    """
+    ridge = np.zeros(len(start)) if ridge is None else ridge / weights.sum()
     weights = weights / weights.sum()
     params, linear = start, exog @ start
-    loss = weights @ family.loss(endog, linear)
+    loss = weights @ family.loss(endog, linear) + ridge @ params**2 / 2
+    # A penalty on every slope guarantees a minimum, however low it lies.
+    floor = -np.inf if ridge.any() and ridge[1:].all() else family.floor
     drift = np.inf
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
-        score = (weights * slope) @ exog
+        score = (weights * slope) @ exog + ridge * params
         if drift > _STALE:
-            hessian, drift = gram(exog, weights * curvature), 0.0
+            hessian, drift = gram(exog, weights * curvature) + np.diag(ridge), 0.0
         step = _solve(hessian, -score)
         move = exog @ step
         reach = np.abs(move[weights > 0]).max()
@@ -63,6 +76,7 @@ def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: 
         descent, rounding = 1e-4 * score @ step, LOSS_ROUNDING * (1 + abs(loss))
         for _ in range(40):
             trial = weights @ family.loss(endog, linear + size * move)
+            trial += ridge @ (params + size * step) ** 2 / 2
             if trial <= loss + size * descent + rounding:
                 break
             size /= 2
@@ -70,7 +84,7 @@ def minimize(family: Loss, endog: Floats, exog: Floats, weights: Floats, start: 
             break
         params, linear, loss = params + size * step, linear + size * move, trial
         drift += size * reach
-        if loss < family.floor or np.abs(params).max() > 1e12:
+        if loss < floor or np.abs(params).max() > 1e12:
             break
     return Solution(Status.NO_SOLUTION, params, step, iteration)
 
