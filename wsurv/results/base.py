@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.estimators.balance import IMBALANCE, effective_size, relative_difference
+from wsurv.estimators.balance import IMBALANCE, effective_size
 from wsurv.estimators.weighting import Weighting
-from wsurv.exceptions import DataError
 from wsurv.inputs.options import count
-from wsurv.inputs.readers import capture_environment, further_terms
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
+from wsurv.results.balance import relative_differences
 from wsurv.results.regularization import LassoRecord, RegularizationResults
 from wsurv.results.wording import ESTIMANDS
 
@@ -125,17 +124,10 @@ class WeightedResults:
         -----
         The paper's relative difference is an absolute standardised difference: that of the
         weighted means, over the root of the arms' average weighted variance. ``before`` keeps
-        any sampling weights.
+        any sampling weights, and includes the subjects whose ``weights`` are 0, such as the
+        unmatched. A factor has a row for every level, or one row if it has two.
         """
-        cohort = self._cohort
-        design = cohort.confounders
-        if terms is not None:
-            design = further_terms(cohort, terms, capture_environment(0))
-        if design is None:
-            raise DataError("This fit has no confounders. Name the terms: balance(terms=...).")
-        weights = {"before": cohort.case_weights, "after": self._weighting.total}
-        columns = {when: relative_difference(design, cohort.arm, w) for when, w in weights.items()}
-        return pd.DataFrame(columns, pd.Index(design.names, name="term"))
+        return relative_differences(self._cohort, self._weighting.total, terms)
 
     def balance_summary(self, terms: Any = None) -> pd.DataFrame:
         """Return the range of `balance` and the count of terms above 0.1, before and after."""
