@@ -1,7 +1,7 @@
 """Covariates in any form: a right-hand side, column names, a frame or a matrix."""
 
 from collections.abc import KeysView, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from wsurv.inputs.formulas import Term, right_hand_side
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.memory import check_dense, check_sparse
 from wsurv.inputs.names import read_expression
+from wsurv.inputs.recipe import Recipe
 from wsurv.inputs.rows import Rows
 from wsurv.inputs.table import Table, count_rows, foreign_frame
-from wsurv.inputs.terms import Terms
+from wsurv.inputs.terms import Terms, multiply_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,13 @@ class Covariates:
 
     def build(self, rows: Rows) -> Design:
         """Return the design on complete `rows`, without an intercept that the caller added."""
-        design = self.content.build(rows)
+        content = self.content
+        if isinstance(content, Terms):
+            factors = content.evaluate(rows)
+            design = multiply_out(content.terms, factors, len(rows), content.given_sparse)
+            design = replace(design, recipe=Recipe.of(content, factors, rows))
+        else:
+            design = content.build(rows)
         if self.from_table or (intercept := _find_intercept(design)) is None:
             return design
         design = design.select(np.delete(np.arange(len(design.names)), intercept))

@@ -18,12 +18,14 @@ class Design:
 
     matrix: Any
     names: tuple[str, ...]
+    # Where the terms were made from columns, the `Recipe` that makes them for new rows.
+    recipe: Any = None
 
     def take(self, rows: Ints) -> "Design":
-        return Design(self.matrix[rows], self.names)
+        return Design(self.matrix[rows], self.names, self.recipe)
 
     def select(self, columns: Ints) -> "Design":
-        return Design(self.matrix[:, columns], tuple(self.names[j] for j in columns))
+        return Design(self.matrix[:, columns], tuple(self.names[j] for j in columns), self.recipe)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return each term's weighted mean and population standard deviation."""

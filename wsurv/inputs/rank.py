@@ -23,7 +23,7 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     n_rows, n_terms = design.matrix.shape
     check_dense(max(n_rows, n_terms), n_terms, "use fit_regularized on a sparse design")
     if sparse.issparse(design.matrix):
-        design = Design(design.matrix.toarray(), design.names)
+        design = Design(design.matrix.toarray(), design.names, design.recipe)
     if not n_terms:
         return design, ()
     share = weights / weights.sum()

@@ -44,45 +44,59 @@ class Terms:
     def gaps(self) -> list[tuple[str, Ints]]:
         return gaps_in(x for factor in self.factors.values() for x in factor.inputs.values())
 
+    @property
+    def given_sparse(self) -> bool:
+        return any(x.is_sparse for factor in self.factors.values() for x in factor.inputs.values())
+
+    def evaluate(self, rows: Rows) -> dict[str, Factor]:
+        """Compute each factor on complete `rows`."""
+        if not self.given_sparse:
+            check_dense(len(rows), len(self.terms))
+        return {code: factor_of(x, rows, self.is_formula) for code, x in self.factors.items()}
+
     def build(self, rows: Rows) -> Design:
         """Compute the design on complete `rows`."""
-        inputs = [x for factor in self.factors.values() for x in factor.inputs.values()]
-        given_sparse = any(column.is_sparse for column in inputs)
-        if not given_sparse:
-            check_dense(len(rows), len(self.terms))
-        factors = {code: self._factor(each, rows) for code, each in self.factors.items()}
-        if not given_sparse:
-            widths = {code: _fewest_columns(factor) for code, factor in factors.items()}
-            check_dense(len(rows), sum(math.prod(widths[x] for x in t) for t in self.terms))
-        products = _expand(self.terms, factors)
-        names = tuple(name for name, _ in products)
-        if not given_sparse:
-            check_dense(len(rows), len(names))
-        with np.errstate(all="ignore"):
-            if given_sparse or _is_large_and_sparse(products, len(rows)):
-                columns = (_multiply(*product, np.empty(len(rows))) for product in products)
-                return Design(compress(columns, len(rows)), names)
-            matrix = np.empty((len(rows), len(names)), order="F")
-            for j, (name, parts) in enumerate(products):
-                _multiply(name, parts, matrix[:, j])
-        return Design(matrix, names)
+        return multiply_out(self.terms, self.evaluate(rows), len(rows), self.given_sparse)
 
-    def _factor(self, expression: Expression, rows: Rows) -> Factor:
-        value = expression.evaluate(rows)
-        if isinstance(value, Declared):
-            return _declared(expression.as_column(value.data, rows), value)
-        if isinstance(value, pd.DataFrame):
-            pieces = [value.iloc[:, j] for j in range(value.shape[1])]
-        else:
-            pieces = list(np.asanyarray(value).T) if getattr(value, "ndim", 1) == 2 else [value]
-        columns = [expression.as_column(piece, rows) for piece in pieces]
-        if len(columns) == 1 and columns[0].kind == "boolean" and self.is_formula:
-            return Levels(expression.name, columns[0].values.astype(np.int8), (False, True))
-        if len(columns) == 1 and columns[0].kind in ("text", "category", "date"):
-            return term_levels(columns[0], explicit=False)
-        if not columns or any(x.kind in ("text", "category", "date") for x in columns):
-            raise DataError(f"{expression.name} must give one column of labels, or numbers.")
-        return [x.floats() if x.kind == "duration" else x.values for x in columns]
+
+def multiply_out(
+    terms: Sequence[Term], factors: Mapping[str, Factor], n_rows: int, given_sparse: bool
+) -> Design:
+    """Return the columns of `terms`, which are products of `factors`."""
+    if not given_sparse:
+        widths = {code: _fewest_columns(factor) for code, factor in factors.items()}
+        check_dense(n_rows, sum(math.prod(widths[x] for x in t) for t in terms))
+    products = _expand(terms, factors)
+    names = tuple(name for name, _ in products)
+    if not given_sparse:
+        check_dense(n_rows, len(names))
+    with np.errstate(all="ignore"):
+        if given_sparse or _is_large_and_sparse(products, n_rows):
+            columns = (_multiply(*product, np.empty(n_rows)) for product in products)
+            return Design(compress(columns, n_rows), names)
+        matrix = np.empty((n_rows, len(names)), order="F")
+        for j, (name, parts) in enumerate(products):
+            _multiply(name, parts, matrix[:, j])
+    return Design(matrix, names)
+
+
+def factor_of(expression: Expression, rows: Rows, is_formula: bool) -> Factor:
+    """Compute one factor on complete `rows`."""
+    value = expression.evaluate(rows)
+    if isinstance(value, Declared):
+        return _declared(expression.as_column(value.data, rows), value)
+    if isinstance(value, pd.DataFrame):
+        pieces = [value.iloc[:, j] for j in range(value.shape[1])]
+    else:
+        pieces = list(np.asanyarray(value).T) if getattr(value, "ndim", 1) == 2 else [value]
+    columns = [expression.as_column(piece, rows) for piece in pieces]
+    if len(columns) == 1 and columns[0].kind == "boolean" and is_formula:
+        return Levels(expression.name, columns[0].values.astype(np.int8), (False, True))
+    if len(columns) == 1 and columns[0].kind in ("text", "category", "date"):
+        return term_levels(columns[0], explicit=False)
+    if not columns or any(x.kind in ("text", "category", "date") for x in columns):
+        raise DataError(f"{expression.name} must give one column of labels, or numbers.")
+    return [x.floats() if x.kind == "duration" else x.values for x in columns]
 
 
 def _declared(column: Column, declared: Any) -> Levels:
