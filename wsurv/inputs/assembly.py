@@ -10,7 +10,7 @@ from scipy import sparse
 from wsurv._typing import Bools, Floats
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs import leakage
-from wsurv.inputs.baseline import inherit, left_out, locate, match_rows
+from wsurv.inputs.baseline import inherit, inherit_arms, left_out, locate, match_rows
 from wsurv.inputs.columns import Column
 from wsurv.inputs.covariates import Covariates
 from wsurv.inputs.design import Design
@@ -19,7 +19,8 @@ from wsurv.inputs.options import choose
 from wsurv.inputs.rows import MISSING, ZERO_WEIGHT, Rows, Source, gaps_in, incomplete, select
 from wsurv.inputs.sample import Cohort, Sample
 from wsurv.inputs.table import Table
-from wsurv.inputs.variables import read_cluster, read_follow_up, read_treatment, read_weights
+from wsurv.inputs.treatment import read_treatment
+from wsurv.inputs.variables import read_cluster, read_follow_up, read_weights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +35,7 @@ class Request:
     # Those given of "weights", "sampling_weights" and "cluster".
     options: Mapping[str, Column]
     treated: Any
+    reference: Any
     missing: Any
     subset: Any = None
     baseline: Cohort | None = None
@@ -89,11 +91,11 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
             selection.drop(reason, mask)
     weights = _drop_rows(request, selection)
     rows = Rows(table, np.flatnonzero(selection.used))
-    treated = request.treated
+    treated, reference = request.treated, request.reference
     if baseline is not None:
         why = f" (missing values in {selection.counts})" if selection.counts else ""
         order = match_rows(baseline, places, rows, why)
-        treated = baseline.levels[1] if treated is None else treated
+        treated, reference = inherit_arms(baseline, treated, reference)
     dropped = {reason: int(mask.sum()) for reason, mask in selection.left_out.items()}
     if selection.counts:
         warn(
@@ -102,11 +104,12 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
         )
 
     treatment = request.variables["treatment"]
-    arm, levels = read_treatment(treatment.column(rows), treated)
+    given = treatment.column(rows)
+    arms = read_treatment(given, treated, reference)
+    arm, levels = arms["arm"], arms["levels"]
     fields: dict[str, Any] = {
         "index": rows.index,
-        "arm": arm,
-        "levels": levels,
+        **arms,
         "treatment_name": treatment.name,
         "sampling_weights": None,
         "cluster": None,
@@ -121,7 +124,7 @@ def _at_baseline(request: Request) -> tuple[dict[str, Any], Rows]:
         # A named confounder that equals the treatment, such as a site that gives only one drug,
         # is a failure of positivity. Leaving it out is no cure, and the fit says what is.
         if not (covariates.from_table and name == "confounders"):
-            leakage.check_values("treatment", arm, covariates.role, fields[name])
+            leakage.check_treatment(given, arm, covariates.role, fields[name])
     if baseline is not None:
         return fields | inherit(baseline, order, fields), rows
     confounders = request.covariates.get("confounders")

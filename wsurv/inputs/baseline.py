@@ -85,18 +85,47 @@ def _check_not_shuffled(source: Source, order: Ints, rows: Rows) -> None:
             )
 
 
-def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
-    """Check the `fields` read from the new data, and return those that the baseline supplies."""
-    if differ := np.count_nonzero(fields["arm"] != baseline.arm[order]):
-        if differ == len(order):
+def inherit_arms(baseline: Cohort, treated: Any, reference: Any) -> tuple[Any, Any]:
+    """Fill in the ``treated=`` and ``reference=`` that the propensity score was fitted with."""
+    if baseline.n_arms > 2 and reference is None:
+        reference = baseline.levels[0]
+    settled = baseline.n_arms == 2 and reference is not None
+    if treated is None and baseline.treated is not None and not settled:
+        treated = baseline.levels[baseline.treated]
+    return treated, reference
+
+
+def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
+    """Check that each subject has the same treatment. Return the arms in the baseline's order."""
+    arm, levels, treated = (fields[name] for name in ("arm", "levels", "treated"))
+    if len(levels) > 2 and set(levels) == set(baseline.levels):
+        if levels[0] != baseline.levels[0]:
             raise DataError(
-                f"The treated level is {fields['levels'][1]!r} here, but the propensity score "
-                "took the other arm as treated. Fit it with the same treated=."
+                f"The reference level is {levels[0]!r} here, but {baseline.levels[0]!r} in the "
+                "propensity score. Fit it with the same reference=."
             )
+        places = np.array([baseline.levels.index(level) for level in levels])
+        arm, levels = places[arm], baseline.levels
+        treated = None if treated is None else int(places[treated])
+    differ = np.count_nonzero(arm != baseline.arm[order])
+    if (len(levels) == 2 and differ == len(order)) or (
+        not differ and baseline.treated not in (None, treated)
+    ):
+        raise DataError(
+            f"The treated level is {levels[treated]!r} here, but the propensity score took "
+            "another arm as treated. Fit it with the same treated=."
+        )
+    if differ:
         raise DataError(
             f"The treatment {fields['treatment_name']} differs from that of the propensity score "
             f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
         )
+    return {"arm": arm, "levels": levels, "treated": treated}
+
+
+def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
+    """Check the `fields` read from the new data, and return those that the baseline supplies."""
+    arms = _same_arms(baseline, order, fields)
     given = fields["sampling_weights"]
     if given is not None and not np.allclose(given, baseline.case_weights[order], 1e-9, 0):
         raise DataError(
@@ -117,7 +146,7 @@ def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, 
         source = replace(source, rows=Rows(source.rows.table, source.rows.positions[order]))
         confounders = None if confounders is None else confounders.take(order)
     weights = baseline.sampling_weights
-    return {
+    return arms | {
         "confounders": confounders,
         "sampling_weights": None if weights is None else weights[order],
         "cluster": cluster,

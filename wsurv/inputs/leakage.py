@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wsurv._typing import Ints
 from wsurv.exceptions import DataError
+from wsurv.inputs.columns import Column
 from wsurv.inputs.covariates import dense_column
 from wsurv.inputs.design import Design
 from wsurv.inputs.expressions import Expression
@@ -21,6 +23,16 @@ def check_names(what: str, variable: Expression, role: str, columns: frozenset[s
     if variable.columns and variable.columns <= columns:
         names = ", ".join(sorted(variable.columns))
         raise DataError(f"The {what} ({names}) is among the terms of {role}. {_ADVICE}")
+
+
+def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> None:
+    """Refuse a term that marks one arm, or that is the treatment's own code."""
+    n_arms = int(arm.max()) + 1
+    # With two arms, the marker of one is the complement of the other's, which is tried too.
+    for each in range(1 if n_arms == 2 else 0, n_arms):
+        check_values("treatment", arm == each, role, design)
+    if n_arms > 2 and column.decoded().kind == "number":
+        check_values("treatment", column.decoded().floats(), role, design)
 
 
 def check_values(what: str, values: Any, role: str, design: Design) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,11 @@ class Levels:
     labels: tuple[Any, ...]
     # How patsy is to code the levels; None for treatment contrasts.
     contrast: Any = None
+
+    def ordered(self, order: Ints) -> "Levels":
+        """Return the same column with its labels in the given order."""
+        labels = tuple(self.labels[j] for j in order)
+        return replace(self, codes=np.argsort(order)[self.codes], labels=labels)
 
 
 def find_levels(column: Column) -> Levels:

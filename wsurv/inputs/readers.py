@@ -54,6 +54,7 @@ def sample_from_formula(
     baseline: Cohort | None = None,
     weights: Any = None,
     treated: Any = None,
+    reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
     horizon: Any = None,
@@ -77,6 +78,7 @@ def sample_from_formula(
             table, weights=weights, sampling_weights=sampling_weights, cluster=cluster
         ),
         treated=treated,
+        reference=reference,
         missing=missing,
         subset=subset,
         baseline=baseline,
@@ -90,6 +92,7 @@ def cohort_from_formula(
     *,
     env: patsy.EvalEnvironment,
     treated: Any = None,
+    reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
     missing: str = "drop",
@@ -104,6 +107,7 @@ def cohort_from_formula(
         covariates={"confounders": from_terms(terms, "confounders", table, env)},
         options=_options(table, sampling_weights=sampling_weights, cluster=cluster),
         treated=treated,
+        reference=reference,
         missing=missing,
         subset=subset,
     )
@@ -119,6 +123,7 @@ def sample_from_arrays(
     baseline: Cohort | None = None,
     weights: Any = None,
     treated: Any = None,
+    reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
     horizon: Any = None,
@@ -132,6 +137,7 @@ def sample_from_arrays(
         _given(exog=exog, censoring=censoring, outcome=outcome),
         _given(weights=weights, sampling_weights=sampling_weights, cluster=cluster),
         treated=treated,
+        reference=reference,
         missing=missing,
         baseline=baseline,
     )
@@ -144,6 +150,7 @@ def cohort_from_arrays(
     exog: Any,
     *,
     treated: Any = None,
+    reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
     missing: str = "drop",
@@ -154,6 +161,7 @@ def cohort_from_arrays(
         {"exog": exog},
         _given(sampling_weights=sampling_weights, cluster=cluster),
         treated=treated,
+        reference=reference,
         missing=missing,
     )
     return make_cohort(request)

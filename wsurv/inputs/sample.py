@@ -17,9 +17,12 @@ class Cohort:
     """Subjects at baseline: complete rows with a positive weight, in the caller's order."""
 
     index: pd.Index
-    # 0 for a control and 1 for a treated subject; `levels` holds the labels in that order.
+    # Each subject's position in `levels`, which has the reference first and then the other
+    # labels in level order. With two arms, 0 is a control and 1 a treated subject.
     arm: Ints
-    levels: tuple[Hashable, Hashable]
+    levels: tuple[Hashable, ...]
+    # The arm that treated= named. With two arms it is always 1; with more it may be any, or None.
+    treated: int | None = 1
     treatment_name: str
     confounders: Design | None = None
     # The caller's own inverse-probability weights.
@@ -37,6 +40,15 @@ class Cohort:
     @property
     def nobs(self) -> int:
         return len(self.arm)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.levels)
+
+    @property
+    def empty_arms(self) -> list[int]:
+        """The arms without a subject. Only a resample can have any."""
+        return np.flatnonzero(np.bincount(self.arm, minlength=self.n_arms) == 0).tolist()
 
     def label(self, arm: int) -> str:
         """Name an arm in a message, as in ``qsmk=1``."""

@@ -109,9 +109,7 @@ def _declared(column: Column, declared: Any) -> Levels:
     given = list(declared.levels) if pd.api.types.is_list_like(declared.levels) else []
     if unlisted := [x for x in levels.labels if x not in given]:
         raise DataError(f"{column.name} has values outside its levels=: {examples(unlisted)}.")
-    order = np.argsort([given.index(x) for x in levels.labels])
-    labels = tuple(levels.labels[j] for j in order)
-    return replace(levels, codes=np.argsort(order)[levels.codes], labels=labels)
+    return levels.ordered(np.argsort([given.index(x) for x in levels.labels]))
 
 
 def _fewest_columns(factor: Factor) -> int:

@@ -1,4 +1,4 @@
-"""The meaning of each variable: treatment, follow-up, weights and clusters."""
+"""The meaning of each variable: follow-up, weights and clusters."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column, check_finite, decode, examples, label, quoted
+from wsurv.inputs.columns import Column, check_finite, examples, quoted
 from wsurv.inputs.levels import (
     check_missing_marks,
     find_levels,
@@ -15,50 +15,7 @@ from wsurv.inputs.levels import (
     look_alikes,
     not_numbers,
 )
-from wsurv.inputs.options import suggestion
 from wsurv.inputs.times import TOLERANCE, read_length, tie_times, time_values
-
-
-def read_treatment(column: Column, treated: Any) -> tuple[Ints, tuple[Hashable, Hashable]]:
-    """Return each subject's arm, and the labels of the controls and the treated."""
-    name = column.name
-    column = column.decoded()
-    if column.kind in ("date", "duration"):
-        raise DataError(f"The treatment {name} must have two levels, but holds {column.kind}s.")
-    if column.kind == "number":
-        check_finite(np.asarray(column.values), name)
-    levels = find_levels(column)
-    labels = levels.labels
-    if alike := look_alikes(labels):
-        raise DataError(f"The treatment {look_alike_message(name, alike)}")
-    check_missing_marks(name, labels)
-    if len(labels) == 1:
-        raise DataError(
-            f"The treatment {name} has only one arm, {labels[0]!r}, in the {len(levels.codes):,} "
-            "rows used. Two arms are needed: check the column, subset= and any dropped rows."
-        )
-    if len(labels) > 2:
-        raise DataError(
-            f"The treatment {name} has {len(labels):,} levels ({examples(labels)}), but exactly "
-            "two arms can be compared. Choose two with subset=, or define two, as in "
-            f"I({quoted(name)} == {labels[-1]!r})."
-        )
-    if treated is None:
-        if labels != (0, 1):
-            raise DataError(
-                f"The treatment {name} has the levels {examples(labels)}. Say which is the "
-                f"treated one, as in treated={labels[1]!r}."
-            )
-        treated = 1
-    treated = label(decode(treated))
-    if not isinstance(treated, Hashable) or treated not in set(labels):
-        raise DataError(
-            f"treated={treated!r} is not a level of {name}, which has {examples(labels)}."
-            f"{suggestion(treated, labels)}"
-        )
-    if treated == labels[1]:
-        return levels.codes.astype(np.intp), (labels[0], labels[1])
-    return 1 - levels.codes.astype(np.intp), (labels[1], labels[0])
 
 
 def read_follow_up(time: Column, event: Column, horizon: Any) -> tuple[dict[str, Any], list[str]]:
@@ -134,7 +91,7 @@ def read_weights(column: Column, role: str, among: Bools) -> Floats:
     return weights
 
 
-def read_cluster(column: Column, arm: Ints, labels: tuple[Hashable, Hashable]) -> Ints:
+def read_cluster(column: Column, arm: Ints, labels: tuple[Hashable, ...]) -> Ints:
     """Return codes in the order of the sorted cluster labels."""
     levels = find_levels(column.decoded())
     if column.decoded().kind == "text":
