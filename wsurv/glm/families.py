@@ -12,6 +12,7 @@ from statsmodels.genmod.families import Family, Gaussian, links
 
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
+from wsurv.glm.basis import gram
 
 
 class Loss:
@@ -20,11 +21,15 @@ class Loss:
     # A mean loss below this proves that there is no minimiser.
     floor: float
 
-    def loss(self, endog: Floats, linear: Floats) -> Floats:
+    def loss(self, endog: Any, linear: Floats) -> Floats:
         raise NotImplementedError
 
-    def derivatives(self, endog: Floats, linear: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, endog: Any, linear: Floats) -> tuple[Floats, Floats]:
         raise NotImplementedError
+
+    def information(self, exog: Floats, curvature: Floats) -> Floats:
+        """Return the Hessian in the coefficients, given each row's weighted curvature."""
+        return gram(exog, curvature)
 
     def check(self, endog: Floats) -> None:
         """Refuse a response that the loss is not defined for."""

@@ -1,13 +1,14 @@
 """Damped Newton's method that can tell a minimum from a runaway."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from wsurv._typing import Floats
-from wsurv.glm.basis import gram
 from wsurv.glm.families import Loss
 
 _MAX_ITERATIONS = 100
@@ -40,7 +41,7 @@ class Solution:
 
 def minimize(
     family: Loss,
-    endog: Floats,
+    endog: Any,
     exog: Floats,
     weights: Floats,
     start: Floats,
@@ -48,23 +49,28 @@ def minimize(
 ) -> Solution:
     """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
 
-    The status rests on the score, not on the step size.
+    The status rests on the score, not on the step size. For a loss with several linear
+    predictors, `start` has a row for each.
     """
-    ridge = np.zeros(len(start)) if ridge is None else ridge / weights.sum()
+    ridge = np.zeros(start.size) if ridge is None else ridge.ravel() / weights.sum()
     weights = weights / weights.sum()
-    params, linear = start, exog @ start
-    loss = weights @ family.loss(endog, linear) + ridge @ params**2 / 2
     # A penalty on every slope guarantees a minimum, however low it lies.
     floor = -np.inf if ridge.any() and ridge[1:].all() else family.floor
+
+    def loss_at(params: Floats, linear: Floats) -> float:
+        return float(weights @ family.loss(endog, linear) + ridge @ params.ravel() ** 2 / 2)
+
+    params, linear = start, start @ exog.T
+    loss = loss_at(params, linear)
     drift = np.inf
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
-        score = (weights * slope) @ exog + ridge * params
+        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel()
         if drift > _STALE:
-            hessian, drift = gram(exog, weights * curvature) + np.diag(ridge), 0.0
-        step = _solve(hessian, -score)
-        move = exog @ step
-        reach = np.abs(move[weights > 0]).max()
+            hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
+        step = _solve(hessian, -score).reshape(params.shape)
+        move = step @ exog.T
+        reach = np.abs(move[..., weights > 0]).max()
         if np.abs(score).max() < _SCORE_TOLERANCE:
             if reach > RUNAWAY_STEP:
                 return Solution(Status.LIMIT, params, step, iteration)
@@ -72,14 +78,9 @@ def minimize(
 
         # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
         trust = 20 + 4 * np.abs(linear).max()
-        size = trust / max(reach, trust)
-        descent, rounding = 1e-4 * score @ step, LOSS_ROUNDING * (1 + abs(loss))
-        for _ in range(40):
-            trial = weights @ family.loss(endog, linear + size * move)
-            trial += ridge @ (params + size * step) ** 2 / 2
-            if trial <= loss + size * descent + rounding:
+        for size, enough in trial_steps(trust / max(reach, trust), loss, score @ step.ravel(), 1):
+            if (trial := loss_at(params + size * step, linear + size * move)) <= enough:
                 break
-            size /= 2
         else:
             break
         params, linear, loss = params + size * step, linear + size * move, trial
@@ -87,6 +88,19 @@ def minimize(
         if loss < floor or np.abs(params).max() > 1e12:
             break
     return Solution(Status.NO_SOLUTION, params, step, iteration)
+
+
+def trial_steps(
+    size: float, loss: float, slope: float, weight: float
+) -> Iterator[tuple[float, float]]:
+    """Yield ever shorter shares of a step, each with the highest loss at which to accept it.
+
+    `slope` is the derivative of `loss` along the step, and `weight` the weight that it sums over.
+    """
+    rounding = LOSS_ROUNDING * (weight + abs(loss))
+    for _ in range(40):
+        yield size, loss + 1e-4 * size * slope + rounding
+        size /= 2
 
 
 def _solve(hessian: Floats, right: Floats) -> Floats:

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.glm.basis import gram, inverse, inverse_root
-from wsurv.glm.newton import LOSS_ROUNDING, RUNAWAY_STEP, Solution, Status
+from wsurv.glm.newton import RUNAWAY_STEP, Solution, Status, trial_steps
 from wsurv.inputs.design import row_blocks
 
 _MAX_ITERATIONS = 200
@@ -101,13 +101,10 @@ class PooledLogit:
                 return Solution(Status.MINIMUM, params + step, step, iteration)
 
             trust = 10 + np.abs(params).max()
-            size = trust / max(reach, np.abs(step).max(), trust)
-            gain, rounding = 1e-4 * score @ step, LOSS_ROUNDING * (total + loss)
-            for _ in range(40):
-                trial = self._evaluate(params + size * step)
-                if trial[0] <= loss - size * gain + rounding:
+            longest = trust / max(reach, np.abs(step).max(), trust)
+            for size, enough in trial_steps(longest, loss, -score @ step, total):
+                if (trial := self._evaluate(params + size * step))[0] <= enough:
                     break
-                size /= 2
             else:
                 break
             params, (loss, score, information) = params + size * step, trial
