@@ -1,12 +1,18 @@
 """Censoring that depends on covariates.
 
-Each data set has 1,500 subjects followed for 8 periods. x1 and x2 are uniform on (-1, 1), and x3
-is -0.5 or 0.5. Treatment, the event and censoring follow the logistic models below, and x1 and
+The large design has 1,500 subjects followed for 8 periods. x1 and x2 are uniform on (-1, 1), and
+x3 is -0.5 or 0.5. Treatment, the event and censoring follow the logistic models below, and x1 and
 x2 drive all three. A right model has all three covariates, and a wrong one x3 alone. The level of
-the test comes from a second censoring time, which ignores the covariates.
+the test comes from a second censoring time, which ignores the covariates. This design names the
+variances without the correction for leverage, of which it has next to none.
+
+The hard designs have ten `mixed_terms`, which drive all three models, and a quarter treated. One
+has 400 subjects, and the other 1,000 with poor overlap. A wrong model lacks the two normal terms.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +20,14 @@ from scipy.special import expit
 
 import wsurv
 from validation.study import resumable, save
+from validation.terms import mixed_terms
 from wsurv._typing import Floats, Ints
 from wsurv.simulation import summarize
 
 SEED, RUNS, SUBJECTS, PERIODS = 0, 1000, 1500, 8
 TIMES = [4, 8]
 RIGHT, WRONG = ["x1", "x2", "x3"], ["x3"]
+UNCORRECTED = {"aipw": "aipw", "aipw_cal": "aipw", "ipw": "stacked", "ice": "stacked"}
 
 
 def event_hazard(x: Floats, treatment: Ints) -> Floats:
@@ -72,8 +80,9 @@ def _targets(curves: wsurv.SurvivalCurvesResults) -> pd.DataFrame:
     return table[["estimate", "se", "lower", "upper"]].set_axis(names)
 
 
-def weighted(method: str, data: pd.DataFrame) -> pd.DataFrame:
-    return _targets(wsurv.SurvivalCurves(*_arrays(data), data[RIGHT].to_numpy()).fit(method))
+def weighted(method: str, cov_type: str, data: pd.DataFrame) -> pd.DataFrame:
+    model = wsurv.SurvivalCurves(*_arrays(data), data[RIGHT].to_numpy())
+    return _targets(model.fit(method, cov_type))
 
 
 def modelled(
@@ -82,7 +91,7 @@ def modelled(
     """Fit with the terms `weighting` in both the propensity and the censoring model."""
     terms = data[weighting].to_numpy()
     model = wsurv.AIPWSurvivalCurves(*_arrays(data), terms, outcome=data[outcome].to_numpy())
-    return _targets(model.fit(method))
+    return _targets(model.fit(method, UNCORRECTED[method]))
 
 
 def tested(suffix: str, weights: str | None, data: pd.DataFrame) -> pd.DataFrame:
@@ -96,8 +105,8 @@ def tested(suffix: str, weights: str | None, data: pd.DataFrame) -> pd.DataFrame
 
 
 ANALYSES = {
-    "weighted Kaplan-Meier": functools.partial(weighted, "ml"),
-    "cal_lin": functools.partial(weighted, "cal_lin"),
+    "weighted Kaplan-Meier": functools.partial(weighted, "ml", "stacked"),
+    "cal_lin": functools.partial(weighted, "cal_lin", "calibrated"),
     "aipw": functools.partial(modelled, "aipw", RIGHT, RIGHT),
     "aipw, outcome wrong": functools.partial(modelled, "aipw", RIGHT, WRONG),
     "aipw, propensity and censoring wrong": functools.partial(modelled, "aipw", WRONG, RIGHT),
@@ -113,6 +122,69 @@ ANALYSES = {
 }
 
 
+# Each hard design's subjects, and the SD and mean of its log odds of treatment.
+HARD = {"small": (400, 0.8, -1.25), "poor overlap": (1000, 1.3, -1.45)}
+_SLOPES = np.ones(10) / np.sqrt(10)
+Arrays = tuple[np.ndarray, ...]
+
+
+def _hard_hazard(x: Floats, treatment: Ints | int) -> Floats:
+    signs = np.where(np.arange(10) % 4 == 3, -1, 1)
+    return expit(-2.6 + 0.7 * x @ (signs * _SLOPES) - 0.4 * treatment)
+
+
+def generate_hard(design: str, rng: np.random.Generator) -> Arrays:
+    n, spread, mean = HARD[design]
+    x = mixed_terms(n, 10, rng)
+    treatment = (rng.random(n) < expit(mean + spread * x @ _SLOPES)).astype(int)
+    failure = rng.geometric(_hard_hazard(x, treatment))
+    dropout = rng.geometric(expit(-3 + 0.4 * x @ _SLOPES + 0.3 * treatment))
+    censoring = np.minimum(dropout, PERIODS)
+    return np.minimum(failure, censoring), failure <= censoring, treatment, x
+
+
+def hard_truth() -> dict[str, float]:
+    """Average over two million subjects, which leaves an error under 0.0001."""
+    x = mixed_terms(2_000_000, 10, np.random.default_rng(SEED))
+    control, treated = (np.mean((1 - _hard_hazard(x, arm)) ** PERIODS) for arm in (0, 1))
+    return {f"difference({PERIODS})": float(treated - control)}
+
+
+def hard_fit(method: str, data: Arrays, *, wrong: bool = False, **options: Any) -> pd.DataFrame:
+    outcome = np.delete(data[3], [0, 5], axis=1) if wrong else None
+    curves = wsurv.AIPWSurvivalCurves(*data, outcome=outcome).fit(method, **options)
+    table = curves.contrast(PERIODS)[["estimate", "se", "lower", "upper"]]
+    return table.set_axis([f"difference({PERIODS})"])
+
+
+def hard_analyses(design: str) -> dict[str, Callable[[Arrays], pd.DataFrame]]:
+    """Name each analysis "model: variant"."""
+    models = {method: functools.partial(hard_fit, method) for method in UNCORRECTED}
+    if design != "small":
+        models = {method: models[method] for method in ("aipw", "ice")}
+    analyses = {}
+    for method, fit in models.items():
+        analyses[f"{method}: default"] = fit
+        analyses[f"{method}: uncorrected"] = functools.partial(fit, cov_type=UNCORRECTED[method])
+        analyses[f"{method}: unweighted"] = functools.partial(fit, weighted_hazards=False)
+    if design != "small":
+        for method, fit in models.items():
+            wrong, name = functools.partial(fit, wrong=True), f"{method}, outcome wrong"
+            analyses[f"{name}: default"] = wrong
+            analyses[f"{name}: unweighted"] = functools.partial(wrong, weighted_hazards=False)
+    return analyses
+
+
+def hard_designs(jobs: int, share: float = 1.0) -> None:
+    truth, tables = hard_truth(), {}
+    for design in HARD:
+        draw, name = functools.partial(generate_hard, design), f"censoring-{design.split()[0]}"
+        rows = resumable(name, hard_analyses(design), draw, RUNS, share, SEED, jobs)
+        tables[design] = summarize(rows, truth)
+    save("censoring_hard", pd.concat(tables, names=["design"]))
+
+
 def main(jobs: int, share: float = 1.0) -> None:
+    hard_designs(jobs, share)
     rows = resumable("censoring", ANALYSES, generate, RUNS, share, SEED, jobs)
     save("censoring", summarize(rows, true_values()))

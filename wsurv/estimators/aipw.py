@@ -12,6 +12,9 @@ estimate is a mean over all subjects:
     aipw_cal   w U_k - (w - 1) (linear regression of U_k on the confounders)
     ipw        w survived_k / G_k
     ice        M_k
+
+A model fits its own subjects too well, most of all those with a large weight or a rare term. The
+"hc3" variances undo that: they divide each subject's residual by one minus their leverage.
 """
 
 import itertools
@@ -25,7 +28,7 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.augmented import AugmentedSeries, OutcomeModels
 from wsurv.estimators.curves import ColumnCurves
-from wsurv.estimators.hazards import HazardModel, Periods, longest_first
+from wsurv.estimators.hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weighting import Weighting
 from wsurv.exceptions import DataError
@@ -46,14 +49,20 @@ class ArmCurve(ABC):
     needs: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, sample: Sample, weighting: Weighting, arm: int, designs: dict[str, Design]
+        self,
+        sample: Sample,
+        weighting: Weighting,
+        arm: int,
+        designs: dict[str, Design],
+        *,
+        weighted_hazards: bool,
     ) -> None:
         self.sample, self.weighting, self.arm = sample, weighting, arm
+        self.weighted_hazards = weighted_hazards
         self.rows = rows = longest_first(sample, arm)
+        self._model_weights = weights = weighting.total if weighted_hazards else sample.case_weights
         self.models = {
-            name: HazardModel(
-                sample, rows, weighting.total, designs[name], censoring=name == "censoring"
-            )
+            name: HazardModel(sample, rows, weights, designs[name], censoring=name == "censoring")
             for name in self.needs
         }
         periods = Periods.of(sample.time[rows], sample.event[rows], censoring=False)
@@ -69,30 +78,38 @@ class ArmCurve(ABC):
         """Yield, period by period, a fresh array of terms whose sum is the estimate."""
 
     @abstractmethod
-    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+    def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         """Return the influence of the sums, (subject, period), with their divisor held fixed."""
+
+    def _influence_terms(self, hc3: bool) -> Iterator[Floats]:
+        """Yield the terms that `_influence` starts from."""
+        return self._contributions()
 
     @cached_property
     def survival(self) -> Floats:
         """The curve after 0, 1, ... periods."""
         return np.array([1.0, *(terms.sum() for terms in self._contributions())])
 
-    def columns(self, passed: Ints) -> Iterator[Floats]:
+    def columns(self, passed: Ints, hc3: bool) -> Iterator[Floats]:
         """Yield the influence after each of the sorted numbers of periods `passed`."""
         distinct, repeats = np.unique(passed, return_counts=True)
-        columns = self._period_columns(distinct[distinct > 0] - 1)
+        columns = self._period_columns(distinct[distinct > 0] - 1, hc3)
         for number, count in zip(distinct, repeats.tolist(), strict=True):
             column = next(columns) if number else np.zeros(self.sample.nobs)
             yield from itertools.repeat(column, count)
 
-    def _period_columns(self, periods: Ints) -> Iterator[Floats]:
-        chosen = _at(self._contributions(), periods)
+    def _period_columns(self, periods: Ints, hc3: bool) -> Iterator[Floats]:
+        chosen = _at(self._influence_terms(hc3), periods)
         for block in row_blocks(len(periods), 1, max(_BLOCK_CELLS // self.sample.nobs, 8)):
             terms = np.stack(list(itertools.islice(chosen, block.stop - block.start)))
-            estimates = terms.sum(axis=1)
-            influence = self._influence(periods[block], terms.T).T
-            for column, estimate in zip(influence, estimates, strict=True):
-                yield column - self._share * estimate
+            for column in self._influence(periods[block], terms.T, hc3).T:
+                # This allows for the divisor, the sum of the sampling weights.
+                yield column - self._share * column.sum()
+
+    @cached_property
+    def _inflation(self) -> Floats:
+        """The factors on the residuals of `rows`, from their leverage in the outcome model."""
+        return inflation(self.models["outcome"].terms[self.rows], self._model_weights[self.rows])
 
     @cached_property
     def _censorings_before(self) -> Ints:
@@ -138,13 +155,18 @@ class Augmented(ArmCurve):
     needs = ("censoring", "outcome")
 
     def _contributions(self) -> Iterator[Floats]:
-        shortfall = self.weighting.shortfall(self.arm) / self.sample.case_weights.sum()
+        return self._influence_terms(hc3=False)
+
+    def _influence_terms(self, hc3: bool) -> Iterator[Floats]:
+        on_residual = self._own_share * (self._inflation if hc3 else 1.0)
+        on_prediction = self._share.copy()
+        on_prediction[self.rows] -= on_residual
         for imputed, predicted in zip(self._imputed(), self._predicted(), strict=True):
-            terms = shortfall * predicted
-            terms[self.rows] += self._own_share * imputed
+            terms = on_prediction * predicted
+            terms[self.rows] += on_residual * imputed
             yield terms
 
-    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+    def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         return contributions
 
 
@@ -156,9 +178,9 @@ class Calibrated(ArmCurve):
     def _contributions(self) -> Iterator[Floats]:
         return (self._own_share * imputed for imputed in self._imputed())
 
-    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+    def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         derivative = contributions / self.weighting.total[self.rows, None]
-        return self._through_weights(derivative, "calibrated")
+        return self._through_weights(derivative, "calibrated_hc3" if hc3 else "calibrated")
 
     def imputed_survival(self, period: int) -> Floats:
         """Return U in the order of the sample."""
@@ -168,7 +190,7 @@ class Calibrated(ArmCurve):
 class Stacked(ArmCurve):
     """An estimator whose influence allows for its one hazard model and the propensity fit."""
 
-    def columns(self, passed: Ints) -> Iterator[Floats]:
+    def columns(self, passed: Ints, hc3: bool) -> Iterator[Floats]:
         n_periods = self.models[self.needs[0]].periods.size
         n_times = len(np.unique(passed))
         if self.sample.nobs * n_periods * n_times > MAX_STACKED_WORK:
@@ -178,7 +200,15 @@ class Stacked(ArmCurve):
                 "product. Ask for fewer times, coarsen time with wsurv.discretize, or use "
                 "method='aipw'."
             )
-        return super().columns(passed)
+        return super().columns(passed, hc3)
+
+    def _through_hazards(self, derivative: Floats) -> Floats:
+        """Turn derivatives in the hazard model's weights of `rows` into influence."""
+        if self.weighted_hazards:
+            return self._through_weights(derivative, "stacked")
+        influence = np.zeros((self.sample.nobs, derivative.shape[1]))
+        influence[self.rows] = self.sample.case_weights[self.rows, None] * derivative
+        return influence
 
 
 class InverseWeighted(Stacked):
@@ -186,19 +216,35 @@ class InverseWeighted(Stacked):
 
     needs = ("censoring",)
 
+    @cached_property
+    def _inflation(self) -> Floats:
+        """Without an outcome model, the leverage is that of the terms behind both weights."""
+        basis = next(iter(self.weighting.scores.values())).basis
+        assert basis is not None
+        terms = [basis.matrix[self.rows, 1:], self.models["censoring"].terms[self.rows]]
+        return inflation(np.hstack(terms), self.weighting.total[self.rows])
+
     def _contributions(self) -> Iterator[Floats]:
         for weights, survivors in zip(self._censoring_weights(), self._survivors, strict=True):
             terms = np.zeros(len(self.rows))
             terms[:survivors] = self._own_share[:survivors] * weights[:survivors]
             yield terms
 
-    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+    def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         left = slice(self._survivors[periods[0]])
         derivative = self.models["censoring"].sensitivity(
             self.rows[left], contributions[left], self._censorings_before[periods]
         )
-        derivative += contributions / self.weighting.total[self.rows, None]
-        return self._through_weights(derivative, "stacked")
+        direct = contributions / self.weighting.total[self.rows, None]
+        if self.weighted_hazards:
+            influence = self._through_weights(direct + derivative, "stacked")
+        else:
+            influence = self._through_weights(direct, "stacked") + self._through_hazards(derivative)
+        if hc3:
+            # No outcome model leaves a residual here, so the whole influence stands in for one.
+            influence -= np.outer(self._share, influence.sum(axis=0))
+            influence[self.rows] *= self._inflation[:, None]
+        return influence
 
 
 class Standardized(Stacked):
@@ -209,9 +255,11 @@ class Standardized(Stacked):
     def _contributions(self) -> Iterator[Floats]:
         return (self._share * predicted for predicted in self._predicted())
 
-    def _influence(self, periods: Ints, contributions: Floats) -> Floats:
+    def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         derivative = self.models["outcome"].sensitivity(slice(None), contributions, periods + 1)
-        return contributions - self._through_weights(derivative, "stacked")
+        if hc3:
+            derivative *= self._inflation[:, None]
+        return contributions - self._through_hazards(derivative)
 
 
 def _at(series: Iterator[Floats], positions: Ints) -> Iterator[Floats]:
@@ -223,17 +271,19 @@ def _at(series: Iterator[Floats], positions: Ints) -> Iterator[Floats]:
 class AIPWCurves(ColumnCurves):
     """Both arms' curves on the common grid of event times."""
 
-    def __init__(self, sample: Sample, risk: RiskTable, arms: list[ArmCurve]) -> None:
+    def __init__(
+        self, sample: Sample, risk: RiskTable, arms: list[ArmCurve], cov_type: str
+    ) -> None:
         super().__init__(sample, risk)
-        self.arms = arms
+        self.arms, self._hc3 = arms, cov_type.endswith("_hc3")
         self._passed = [np.cumsum(arm.events > 0, dtype=np.intp) for arm in risk.arms]
         self.series = [_ImputedSeries(risk, arm) for arm in arms if isinstance(arm, Calibrated)]
 
     def estimate(self, steps: Ints) -> Floats:
-        return np.stack([self.arms[a].survival[self._passed[a][steps]] for a in (0, 1)])
+        return np.stack([curve.survival[self._passed[curve.arm][steps]] for curve in self.arms])
 
     def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
-        return self.arms[arm].columns(self._passed[arm][steps])
+        return self.arms[arm].columns(self._passed[arm][steps], self._hc3)
 
 
 class _ImputedSeries(AugmentedSeries):

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.exceptions import EstimationError
+from wsurv.glm.basis import gram, inverse_root
 from wsurv.glm.newton import Status
 from wsurv.glm.pooled import Information, PooledLogit
 from wsurv.glm.positivity import leading
@@ -58,10 +59,12 @@ def longest_first(sample: Sample, arm: int) -> Ints:
 
 
 class HazardModel:
-    """A weighted pooled logistic fit to the `rows` of one arm, with predictions for everyone.
+    """A pooled logistic fit to the `rows` of one arm, with predictions for everyone.
 
     Attributes
     ----------
+    terms : ndarray
+        Everyone's standardised terms, less the dropped.
     dropped : tuple of str
         Terms that are constant or collinear among the arm's subjects at risk.
     separating : tuple of str
@@ -79,15 +82,15 @@ class HazardModel:
         used = rows[self._exposed]
         self.names: tuple[str, ...] = ()
         self.dropped: tuple[str, ...] = ()
-        self._terms: Floats = np.empty((sample.nobs, 0))
+        self.terms: Floats = np.empty((sample.nobs, 0))
         if used.size and design.names:
             kept, self.dropped = independent_terms(design.take(used), weights[used])
             center, scale = kept.moments(weights[used])
             self.names = kept.names
             columns = [design.names.index(name) for name in kept.names]
-            self._terms = (design.matrix[:, columns] - center) / scale
+            self.terms = (design.matrix[:, columns] - center) / scale
         self._logit = PooledLogit(
-            self._terms[used],
+            self.terms[used],
             weights[used],
             periods.survived[self._exposed],
             periods.failed[self._exposed],
@@ -106,7 +109,7 @@ class HazardModel:
         self._params = solution.params
         self.intercepts = np.full(len(periods.times), np.inf)
         self.intercepts[: periods.size] = solution.params[: periods.size]
-        self.linear = self._terms @ solution.params[periods.size :]
+        self.linear = self.terms @ solution.params[periods.size :]
 
     def survival(self, period: int, rows: Ints | slice = slice(None)) -> Floats:
         """Return the probability of getting through one period, given its start."""
@@ -123,10 +126,22 @@ class HazardModel:
         """
         derivative = np.zeros((len(self._exposed), len(spans)))
         if self.periods.size:
-            gradient = self._logit.gradient(self._params, self._terms[rows], values, spans)
+            gradient = self._logit.gradient(self._params, self.terms[rows], values, spans)
             directions = self._information.solve(gradient)
             derivative[self._exposed] = self._logit.scores(self._params, directions)
         return derivative
+
+
+def inflation(terms: Floats, weights: Floats) -> Floats:
+    """Return 1 / (1 - leverage) in a weighted linear regression on standardised `terms`.
+
+    A hazard model's own leverage would depend on each subject's outcome.
+    """
+    basis = np.column_stack([np.ones(len(weights)), terms])
+    whitened = basis @ inverse_root(gram(basis, weights), 1e-12)
+    free = 1 - weights * np.einsum("ij,ij->i", whitened, whitened)
+    # A subject alone in a category has leverage 1 and no residual to inflate.
+    return 1 / np.where(free > 1e-8, free, 1.0)
 
 
 def first_near_zero(model: HazardModel, sample: Sample, rows: Ints) -> float | None:

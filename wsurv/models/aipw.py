@@ -1,7 +1,8 @@
 """Survival curves under censoring that depends on covariates."""
 
+import functools
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,13 +27,24 @@ MAX_CELLS = 200_000_000
 # A hazard model with fewer failures for each term than this is noted as overfitted.
 _FAILURES_PER_TERM = 5
 
+
+@dataclass(frozen=True)
+class _HazardMethod(Method):
+    """An estimator, and whether its hazard models take the inverse-probability weights."""
+
+    weighted_hazards: bool = True
+
+
 _ROWS: list[tuple[str, str, str, str, type[aipw.ArmCurve]]] = [
     ("aipw", "doubly robust, with two hazard models", "ml", "aipw", aipw.Augmented),
     ("aipw_cal", "calibrated weights, two hazard models", "cal", "aipw", aipw.Calibrated),
     ("ipw", "weights for treatment and censoring", "ml", "stacked", aipw.InverseWeighted),
     ("ice", "standardised event hazard model", "ml", "stacked", aipw.Standardized),
 ]
-_METHODS = {name: Method(name, text, loss, (cov,), cov) for name, text, loss, cov, _ in _ROWS}
+_METHODS = {
+    name: _HazardMethod(name, text, loss, (cov, f"{cov}_hc3"), f"{cov}_hc3")
+    for name, text, loss, cov, _ in _ROWS
+}
 _CURVES = {name: curve for name, *_, curve in _ROWS}
 
 
@@ -56,9 +68,9 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     Notes
     -----
     Each arm has a logistic model of the hazard of the event and one of censoring, with an
-    intercept for each time and slopes that all times share. They are fitted with the arm's
-    inverse-probability weights. At a tied time, events come before censoring. Censoring must be
-    independent of survival given the treatment and the terms.
+    intercept for each time and slopes that all times share. By default they are fitted with
+    the arm's inverse-probability weights. At a tied time, events come before censoring. Censoring
+    must be independent of survival given the treatment and the terms.
 
     Subjects times distinct follow-up times may not exceed 200 million: see `discretize`.
 
@@ -72,7 +84,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     >>> model.fit().survival(120).round(3)
        arm   time  estimate     se  lower  upper
     0    0  120.0     0.803  0.011  0.779  0.824
-    1    1  120.0     0.810  0.016  0.775  0.839
+    1    1  120.0     0.810  0.017  0.775  0.840
     """
 
     @suggests_keywords
@@ -170,7 +182,9 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return cls._of(sample, estimand, propensity)
 
     @suggests_keywords
-    def fit(self, method: str = "aipw", cov_type: str | None = None) -> SurvivalCurvesResults:
+    def fit(
+        self, method: str = "aipw", cov_type: str | None = None, *, weighted_hazards: bool = True
+    ) -> SurvivalCurvesResults:
         """Fit the propensity score and the hazard models that `method` needs.
 
         Parameters
@@ -180,9 +194,14 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             outcome model is. ``"ipw"`` needs the former, and ``"ice"`` the latter.
             ``"aipw_cal"`` has calibrated weights, and needs the propensity model and either
             hazard model.
-        cov_type : {"aipw", "stacked"}, optional
-            Each method has one. ``"aipw"``, for ``aipw`` and ``aipw_cal``, holds if all three
-            models are right. ``"stacked"``, for ``ipw`` and ``ice``, allows for every fit.
+        cov_type : {"aipw_hc3", "aipw", "stacked_hc3", "stacked"}, optional
+            ``"aipw"``, for ``aipw`` and ``aipw_cal``, holds if all three models are right.
+            ``"stacked"``, for ``ipw`` and ``ice``, allows for every fit. Both are too small in
+            small arms, so the default is the ``_hc3`` form, which is corrected for leverage.
+        weighted_hazards : bool
+            Whether the hazard models take the inverse-probability weights. Without them the
+            fits are steadier where a few weights are large, but ``ice`` has no protection
+            against a wrong outcome model. Sampling weights always apply.
 
         Raises
         ------
@@ -195,6 +214,8 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         known = isinstance(method, str) and method in _METHODS
         objection = self._objection(_METHODS[method]) if known else None
         row = _METHODS[choose("method", method, valid, objection or "")]
+        if not isinstance(weighted_hazards, bool | np.bool_):
+            raise DataError(f"weighted_hazards={weighted_hazards!r} must be True or False.")
         nobs, n_times = self._sample.nobs, len(np.unique(self._sample.time))
         if nobs * n_times > MAX_CELLS:
             raise DataError(
@@ -202,7 +223,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
                 f"{MAX_CELLS:,} on their product. Coarsen time with wsurv.discretize, to at most "
                 f"{MAX_CELLS // nobs:,} periods."
             )
-        return self._fit(row, cov_type)
+        return self._fit(replace(row, weighted_hazards=weighted_hazards), cov_type)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
         try:
@@ -212,15 +233,22 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             raise PositivityError(advice, error.arm, error.terms) from None
         sample, kind = self._sample, _CURVES[plan.method.name]
         designs, cautions = _designs(sample, kind.needs)
-        arms = [kind(sample, analysis.weighting, arm, designs) for arm in (0, 1)]
+        assert isinstance(plan.method, _HazardMethod)
+        weighted = plan.method.weighted_hazards
+        arms = [
+            kind(sample, analysis.weighting, arm, designs, weighted_hazards=weighted)
+            for arm in range(len(sample.levels))
+        ]
         cautions += [caution for curve in arms for caution in _cautions(curve)]
         notes = [
             VALID_WHEN[plan.method.name],
             *(f"Terms of the {x} model: {listing(designs[x].names) or 'none'}." for x in designs),
+            f"Hazard models are fitted with{'out' * (not weighted)} the weights for treatment.",
             *(note for curve in arms for note in _overfitting(curve)),
         ]
         analysis = replace(analysis, cautions=(*analysis.cautions, *cautions), notes=tuple(notes))
-        return SurvivalCurvesResults(analysis, aipw.AIPWCurves(sample, analysis.risk, arms))
+        curves_for = functools.partial(aipw.AIPWCurves, sample, analysis.risk, arms)
+        return SurvivalCurvesResults(analysis, curves_for(plan.cov_type), curves_for)
 
 
 def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:

@@ -15,7 +15,9 @@ ASSUMES = {
     "stacked": "weights come from the fitted logistic model",
     "calibrated": "weights come from the calibrated fit",
     "calibrated_hc3": "as calibrated, widened for leverage",
+    "stacked_hc3": "as stacked, widened for leverage",
     "aipw": "propensity and both hazard models are right",
+    "aipw_hc3": "as aipw, widened for leverage",
 }
 
 ALLOWS_FOR = {
@@ -38,6 +40,14 @@ ALLOWS_FOR = {
         "residual widened for its leverage."
     ),
     "aipw": "allow for sampling, and take the fitted hazard models as known.",
+    "aipw_hc3": (
+        "allow for sampling, and take the fitted hazard models as known, with each residual "
+        "widened for its leverage."
+    ),
+    "stacked_hc3": (
+        "allow for sampling and for the maximum-likelihood fit of the propensity score, with each "
+        "subject's part widened for its leverage."
+    ),
 }
 
 _OR_BOOTSTRAP = "Otherwise they may be too large or too small: use bootstrap()."
@@ -51,8 +61,9 @@ VALID_WHEN = {
     ),
     "aipw_cal": (
         "The estimates are consistent if the propensity model and either hazard model are right. "
-        "The standard errors are valid if all three are right, or if neither hazard model has "
-        f"terms and the propensity and censoring models are right. {_OR_BOOTSTRAP}"
+        "The standard errors are valid if all three are right, or if both hazard models are "
+        "weighted and without terms, and the propensity and censoring models are right. "
+        f"{_OR_BOOTSTRAP}"
     ),
     "ipw": (
         "The standard errors also allow for the fit of the censoring model. The estimates and "

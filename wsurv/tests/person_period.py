@@ -53,9 +53,11 @@ def hazards(data, arm, weights, terms, times, censoring):
 class Paper:
     """The paper's quantities for one arm. Column j belongs to u_j, and u_0 is before any time."""
 
-    def __init__(self, data, arm, weights, sampling=1.0, censoring=TERMS, outcome=TERMS):
+    def __init__(
+        self, data, arm, weights, sampling=1.0, censoring=TERMS, outcome=TERMS, weighted=True
+    ):
         self.times = times = np.unique(data["time"][data["treatment"] == arm])
-        total, ones = weights * sampling, np.ones((len(data), 1))
+        total, ones = weights**weighted * sampling, np.ones((len(data), 1))
         self.w = weights * (data["treatment"] == arm).to_numpy()
         self.m = np.hstack([ones, 1 - hazards(data, arm, total, outcome, times, False)])
         staying = 1 - hazards(data, arm, total, censoring, times, True)

@@ -14,6 +14,8 @@ from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort, hazards
 # Cohorts this small overfit the censoring model. The identities hold all the same.
 pytestmark = pytest.mark.filterwarnings("ignore:.*uncensored.*near zero:wsurv.WsurvWarning")
 
+UNCORRECTED = {"aipw": "aipw", "aipw_cal": "aipw", "ipw": "stacked", "ice": "stacked"}
+
 
 def model(data, kind=wsurv.AIPWSurvivalCurves, **options):
     return kind.from_formula(FORMULA, data, **{"confounders": TERMS, **options})
@@ -43,16 +45,17 @@ def test_hazards_are_those_of_statsmodels_on_the_expanded_table(periods, censori
     assert_allclose(1 - survival, hazards(data, 1, weights, TERMS, times, censoring), atol=1e-9)
 
 
-@pytest.mark.parametrize("periods", [6, None])
-@pytest.mark.parametrize("method", ["aipw", "aipw_cal", "ipw", "ice"])
-def test_estimates_and_variances_follow_the_equations(method, periods):
+@pytest.mark.parametrize(("periods", "weighted"), [(6, True), (None, True), (6, False)])
+@pytest.mark.parametrize("method", UNCORRECTED)
+def test_estimates_and_variances_follow_the_equations(method, periods, weighted):
     data = cohort(1, 120, periods=periods)
     terms = {"censoring": ["x1", "x3"], "outcome": ["x1", "x2"]}
-    fit = model(data, sampling_weights="sampling", **terms).fit(method)
+    built = model(data, sampling_weights="sampling", **terms)
+    fit = built.fit(method, UNCORRECTED[method], weighted_hazards=weighted)
     sampling, f = data["sampling"].to_numpy(), sm.add_constant(data[TERMS].to_numpy())
     share = sampling / sampling.sum()
     for arm in (0, 1):
-        paper = Paper(data, arm, fit.weights.to_numpy(), sampling, **terms)
+        paper = Paper(data, arm, fit.weights.to_numpy(), sampling, **terms, weighted=weighted)
         own = (data["treatment"] == arm).to_numpy()
         steps = 1 + np.flatnonzero(np.isin(paper.times, data["time"][own & data["event"]]))
 
@@ -74,7 +77,7 @@ def test_estimates_and_variances_follow_the_equations(method, periods):
 
 def test_two_period_formulas_of_the_supplement():
     data = cohort(2, periods=2)
-    fit = model(data).fit()
+    fit = model(data).fit("aipw", "aipw")
     p = Paper(data, 1, fit.weights.to_numpy())
     w, (_, r1, r2), (_, pi1, pi2), (_, m1, m2), (_, u1, u2) = p.w, p.R.T, p.pi.T, p.m.T, p.alive.T
     by_propensity = (
@@ -97,24 +100,27 @@ def test_constant_hazards_reduce_to_the_weighted_curves(periods, options):
     data = cohort(3, periods=periods)
     constant = model(data, censoring="1", outcome="1", **options)
     weighted = model(data, wsurv.SurvivalCurves, **options)
-    ml, cal_lin = weighted.fit("ml").survival(), weighted.fit("cal_lin").survival()
+    ml = weighted.fit("ml", "stacked").survival()
     assert_allclose(constant.fit("aipw").survival()["estimate"], ml["estimate"], atol=1e-12)
-    assert_allclose(constant.fit("ice").survival(), ml, atol=1e-10)
-    assert_allclose(constant.fit("aipw_cal").survival(), cal_lin, atol=1e-10)
+    assert_allclose(constant.fit("ice", "stacked").survival(), ml, atol=1e-10)
+    for ours, theirs in [("aipw", "calibrated"), ("aipw_hc3", "calibrated_hc3")]:
+        cal_lin = weighted.fit("cal_lin", theirs).survival()
+        assert_allclose(constant.fit("aipw_cal", ours).survival(), cal_lin, atol=1e-10)
     # Without confounders the weights are normalised, which ipw needs.
-    trial = model(data, confounders="1", **options).fit("ipw").survival()
+    trial = model(data, confounders="1", **options).fit("ipw", "stacked").survival()
     assert_allclose(trial, weighted.fit("unweighted").survival(), atol=1e-10)
 
 
-@pytest.mark.parametrize("periods", [6, None])
+@pytest.mark.parametrize(("periods", "weighted"), [(6, True), (None, True), (6, False)])
 @pytest.mark.parametrize("method", ["ipw", "ice"])
-def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods):
+def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods, weighted):
     data = cohort(4, 120, periods=periods)
     times = np.unique(data["time"])[:-1]
 
     def fit(subject=0, factor=1.0):
         weights = data["sampling"] * np.where(data.index == subject, factor, 1.0)
-        return model(data, sampling_weights=weights).fit(method)
+        built = model(data, sampling_weights=weights)
+        return built.fit(method, "stacked", weighted_hazards=weighted)
 
     influence = fit().influence(times).to_numpy() / len(data)
     for subject in data.groupby(["treatment", "event"]).head(1).index:
@@ -122,12 +128,37 @@ def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods):
         assert_allclose(influence[subject], (up - down) / 2e-4, rtol=1e-6, atol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["aipw", "aipw_cal", "ipw", "ice"])
+@pytest.mark.parametrize("weighted", [True, False])
+def test_the_default_variance_widens_each_residual_for_its_leverage(weighted):
+    data = cohort(7, 120)
+    fit = model(data, outcome="x1 + x3").fit(weighted_hazards=weighted)
+    paper = Paper(data, 1, fit.weights.to_numpy(), outcome=["x1", "x3"], weighted=weighted)
+    own = paper.w > 0
+    terms = sm.add_constant(data.loc[own, ["x1", "x3"]].to_numpy())
+    rows = terms * np.sqrt(paper.w[own, None] ** weighted)
+    leverage = np.zeros(len(data))
+    leverage[own] = np.diag(rows @ np.linalg.pinv(rows))
+    phi = paper.ice(4) + (paper.phi_ps(4) - paper.ice(4)) / (1 - leverage)
+    assert_allclose(fit.influence(4)[1, 4.0], phi - phi.mean(), atol=1e-8)
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+@pytest.mark.parametrize("method", ["aipw", "ipw", "ice"])
+def test_the_corrected_error_of_a_proportion_is_the_jackknifes(method, weighted):
+    data = cohort(8, 40).assign(event=True)
+    fit = model(data, confounders="1").fit(method, weighted_hazards=weighted)
+    for arm, alive in (data["time"] > 2).groupby(data["treatment"]):
+        left_out = (alive.sum() - alive) / (len(alive) - 1)
+        assert_allclose(fit.survival(2)["se"][arm], np.linalg.norm(left_out - alive.mean()))
+
+
+@pytest.mark.parametrize("method", UNCORRECTED)
 def test_a_subject_copied_within_a_cluster_is_a_sampling_weight(method):
     data = cohort(5).assign(copies=lambda d: 1 + d.index % 3, subject=lambda d: d.index)
     copied = data.loc[data.index.repeat(data["copies"])].sample(frac=1, random_state=0)
-    weighted = model(data, sampling_weights="copies").fit(method).contrast([2, 5])
-    assert_allclose(model(copied, cluster="subject").fit(method).contrast([2, 5]), weighted, 1e-7)
+    weighted = model(data, sampling_weights="copies").fit(method, UNCORRECTED[method])
+    clustered = model(copied, cluster="subject").fit(method, UNCORRECTED[method])
+    assert_allclose(clustered.contrast([2, 5]), weighted.contrast([2, 5]), 1e-7)
 
 
 def test_outcome_model_regresses_the_modelled_imputation():

@@ -49,7 +49,11 @@ def test_everything_that_curves_offer(method):
     assert fit.quantile(0.25)["estimate"][0] == 1 + np.argmax(survival[0] <= 0.75)
     text = " ".join(str(fit.summary()).split())
     assert "are valid if" in text
-    assert fit.cov_type == ("aipw" if method.startswith("aipw") else "stacked")
+    uncorrected = "aipw" if method.startswith("aipw") else "stacked"
+    assert fit.cov_type == f"{uncorrected}_hc3"
+    variances = fit.compare_variances(times)
+    assert_allclose(variances[uncorrected], model().fit(method, uncorrected).survival(times)["se"])
+    assert (variances[fit.cov_type] > variances[uncorrected]).all()
 
     # With one period, the log-rank test compares survival through it.
     short = model(horizon=1).fit(method)
@@ -66,11 +70,13 @@ def test_plots_draw_the_estimates():
         assert np.isin(table["estimate"], drawn).all()
 
 
-def test_bootstrap_refits_with_the_same_terms():
-    fit = model(censoring="x1", outcome="x2").fit()
+@pytest.mark.parametrize("weighted", [True, False])
+def test_bootstrap_refits_the_same_models(weighted):
+    fit = model(censoring="x1", outcome="x2").fit(weighted_hazards=weighted)
     counts = np.bincount(np.random.default_rng([0, 1]).integers(300, size=300), minlength=300)
     resample = DATA.loc[DATA.index.repeat(counts[fit._sample.units])]
-    expected = model(resample, censoring="x1", outcome="x2").fit().survival(3)["estimate"]
+    again = model(resample, censoring="x1", outcome="x2").fit(weighted_hazards=weighted)
+    expected = again.survival(3)["estimate"]
     assert_allclose(fit.bootstrap(2, times=3).replicates.iloc[1, :2], expected)
 
 
@@ -108,6 +114,7 @@ def test_other_ways_to_state_the_same_model():
         (lambda: model(propensity=score().fit("ml")).fit("aipw_cal"), "'aipw', 'ipw', 'ice'"),
         (lambda: model().fit("cal_lin"), "'aipw', 'aipw_cal', 'ipw', 'ice'"),
         (lambda: model().fit("ipw", "aipw"), "Valid choices: 'stacked'"),
+        (lambda: model().fit(weighted_hazards="no"), "True or False"),
         (lambda: model(censoring="x1 + time"), "time"),
         (lambda: model(cohort(0, 20_000, periods=None)).fit(), "discretize"),
     ],
@@ -153,7 +160,7 @@ def test_a_group_without_events_has_hazard_zero():
     immune = DATA["x3"] == 1
     data = DATA.assign(event=DATA["event"] & ~immune)
     with pytest.warns(WsurvWarning, match="Separation in the outcome model.*x3"):
-        fit = model(data, confounders="1", outcome="x3").fit("ice").survival(4)
+        fit = model(data, confounders="1", outcome="x3").fit("ice", "stacked").survival(4)
     rest = wsurv.SurvivalCurves.from_formula(FORMULA, data[~immune]).fit().survival(4)
     share = immune.mean()
     assert_allclose(fit["estimate"], share + (1 - share) * rest["estimate"], atol=1e-9)
