@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Hashable, Sequence
 from types import FrameType
+from typing import Any
 
 
 class WsurvError(ValueError):
@@ -24,15 +25,20 @@ class PositivityError(WsurvError):
     Attributes
     ----------
     arm : hashable
-        The treatment level that cannot be reweighted.
+        The treatment level that cannot be reweighted; the first, if the message names several.
     terms : tuple of str
-        The terms at fault.
+        The terms at fault in that arm.
+    subjects : sequence
+        The index labels of all subjects who have no counterpart, where they can be named.
     """
 
-    def __init__(self, message: str, arm: Hashable = None, terms: Sequence[str] = ()) -> None:
+    def __init__(
+        self, message: str, arm: Hashable = None, terms: Sequence[str] = (), subjects: Any = ()
+    ) -> None:
         super().__init__(message)
         self.arm = arm
         self.terms = tuple(terms)
+        self.subjects = subjects
 
 
 class WsurvWarning(UserWarning):

@@ -35,12 +35,11 @@ class OutcomeModels:
     grouped: bool = False
 
     def regression(self, weighting: Weighting, arm: int) -> Regression:
-        rows, weights = weighting.rows[arm], weighting.regression_weights(arm)
+        (pair,) = weighting.pairs_of(arm)
+        rows, weights = weighting.rows[arm], weighting.regression_weights(pair)
         if self.penalized is not None:
             return LassoRegression(self.penalized, rows, weights, grouped=self.grouped)
-        basis = weighting.scores[arm].basis
-        assert basis is not None, "unpenalised outcome models follow an unpenalised score"
-        return PlainRegression(basis, rows, weights)
+        return PlainRegression(weighting.basis(pair), rows, weights)
 
 
 class AugmentedSeries:

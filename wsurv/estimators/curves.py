@@ -16,18 +16,22 @@ if TYPE_CHECKING:
     from wsurv.estimators.augmented import AugmentedSeries
 
 
-def paired(joint: Floats) -> Floats:
-    """Reduce the covariance of 2m combinations to that of each pair, (arm, arm, m)."""
-    size = len(joint) // 2
-    return np.diagonal(joint.reshape(2, size, 2, size), axis1=1, axis2=3).copy()
+def paired(joint: Floats, n_arms: int = 2) -> Floats:
+    """Reduce the covariance of m combinations of each arm to that of the arms, (arm, arm, m)."""
+    size = len(joint) // n_arms
+    return np.diagonal(joint.reshape(n_arms, size, n_arms, size), axis1=1, axis2=3).copy()
 
 
 class Curves(ABC):
-    """Both arms' survival with its sampling error. `steps` are always sorted and distinct."""
+    """Each arm's survival with its sampling error. `steps` are always sorted and distinct."""
 
     risk: RiskTable
     # Each arm's outcome regressions over time, for curves that have them.
     series: Sequence["AugmentedSeries"] = ()
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.risk.arms)
 
     @abstractmethod
     def estimate(self, steps: Ints) -> Floats:
@@ -45,7 +49,7 @@ class Curves(ABC):
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
         """Return the covariance of m linear combinations of each arm's curve.
 
-        `coefficients` has shape (arm, step, m). The answer is 2m by 2m, control arm first.
+        `coefficients` has shape (arm, step, m). The answer has m rows and columns for each arm.
         """
 
     @abstractmethod
@@ -68,14 +72,14 @@ class InfluenceCurves(Curves):
         """Return the influence at each step, summed with each column of `multipliers`."""
 
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
-        influence = np.hstack([self.influence(a, steps, coefficients[a]) for a in (0, 1)])
+        influence = np.hstack([self.influence(a, steps, c) for a, c in enumerate(coefficients)])
         summed = by_cluster(influence, self.sample.cluster)
         return summed.T @ summed
 
     def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
         units = self.sample.units
         multipliers = rng.standard_normal((reps, units.max() + 1)).T[units]
-        return np.stack([self.project(arm, steps, multipliers) for arm in (0, 1)])
+        return np.stack([self.project(arm, steps, multipliers) for arm in range(self.n_arms)])
 
 
 class ColumnCurves(InfluenceCurves):
@@ -86,10 +90,10 @@ class ColumnCurves(InfluenceCurves):
         """Yield each step's influence, a value per subject."""
 
     def pointwise(self, steps: Ints) -> Floats:
-        covariance = np.empty((2, 2, len(steps)))
-        pairs = zip(self.columns(0, steps), self.columns(1, steps), strict=True)
-        for position, pair in enumerate(pairs):
-            summed = np.stack([by_cluster(column, self.sample.cluster) for column in pair])
+        covariance = np.empty((self.n_arms, self.n_arms, len(steps)))
+        by_step = zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True)
+        for position, arms in enumerate(by_step):
+            summed = np.stack([by_cluster(column, self.sample.cluster) for column in arms])
             covariance[:, :, position] = summed @ summed.T
         return covariance
 

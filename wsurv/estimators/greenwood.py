@@ -30,7 +30,7 @@ class GreenwoodCurves(Curves):
 
     def pointwise(self, steps: Ints) -> Floats:
         variances = self.estimate(steps) ** 2 * np.cumsum(self._variances(steps), axis=1)
-        return np.eye(2)[:, :, None] * variances
+        return np.eye(self.n_arms)[:, :, None] * variances
 
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
         scaled = self.estimate(steps)[:, :, None] * coefficients
@@ -39,7 +39,9 @@ class GreenwoodCurves(Curves):
         return np.asarray(block_diag(*[(loading.T * gain) @ loading for loading, gain in pairs]))
 
     def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
-        noise = rng.standard_normal((reps, 2, len(steps))) * np.sqrt(self._variances(steps))
+        noise = rng.standard_normal((reps, self.n_arms, len(steps))) * np.sqrt(
+            self._variances(steps)
+        )
         return np.moveaxis(self.estimate(steps) * np.cumsum(noise, axis=2), 0, 2)
 
 

@@ -5,7 +5,7 @@ A weighting supplies an `InfluenceMap`, which also allows for how the weights we
 Influence is scaled here as a plain derivative, so a variance is a sum of squares.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -14,29 +14,49 @@ from wsurv._typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class InfluenceMap:
-    """The linear map ``b -> direct * b + spread * f' inverse sum(regression * b * f)``.
+class Coefficients:
+    """One fitted vector of propensity coefficients, for the terms f in the rows of `basis`."""
 
-    `direct` and `regression` belong to the arm's `rows`; `spread` and the terms f, the rows of
-    `basis`, to all subjects. With weights held fixed, `basis` has no columns. Where `centering`
-    is set, the total influence is then taken off in those shares.
+    # For the arm's subjects: how their weights move with these log odds.
+    slope: Floats
+    # For all subjects: their residuals in the equation that the coefficients solve.
+    residual: Floats
+    basis: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class InfluenceMap:
+    """The linear map ``b -> direct * b + residual * f' inverse sum(slope * b * f)``.
+
+    `direct` belongs to the arm's `rows`. The second part runs over all `fitted` coefficients, end
+    to end, and is absent if the weights are held fixed. Where `centering` is set, the total
+    influence is then taken off in those shares.
     """
 
+    nobs: int
     rows: Ints
     direct: Floats
-    regression: Floats
-    spread: Floats
-    basis: Floats
-    inverse: Floats
+    fitted: tuple[Coefficients, ...] = ()
+    inverse: Floats = field(default_factory=lambda: np.empty((0, 0)))
     centering: Floats | None = None
+
+    def _solved(self, moments: list[Floats]) -> list[Floats]:
+        """Multiply by `inverse`, and part the answer as `moments` were parted."""
+        if not moments:
+            return []
+        cuts = np.cumsum([len(part) for part in moments])[:-1]
+        return np.split(self.inverse @ np.vstack(moments), cuts)
 
     def __call__(self, terms: Floats) -> Floats:
         """Map terms of shape (arm's subjects, m) to influence of shape (all subjects, m)."""
-        padded = np.zeros((len(self.spread), terms.shape[1]))
-        padded[self.rows] = self.regression[:, None] * terms
-        influence = self.basis @ (self.inverse @ (self.basis.T @ padded))
-        influence *= self.spread[:, None]
-        influence[self.rows] += self.direct[:, None] * terms
+        influence = np.zeros((self.nobs, terms.shape[1]))
+        moments = []
+        for fit in self.fitted:
+            influence[self.rows] = fit.slope[:, None] * terms
+            moments.append(fit.basis.T @ influence)
+        influence[self.rows] = self.direct[:, None] * terms
+        for fit, params in zip(self.fitted, self._solved(moments), strict=True):
+            influence += fit.residual[:, None] * (fit.basis @ params)
         if self.centering is not None:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence
@@ -45,9 +65,11 @@ class InfluenceMap:
         """Return t with ``t' b == multipliers' self(b)`` for every b."""
         if centered and self.centering is not None:
             multipliers = multipliers - self.centering @ multipliers
-        params = self.inverse @ (self.basis.T @ (self.spread[:, None] * multipliers))
-        fitted = (self.basis @ params)[self.rows]
-        return self.direct[:, None] * multipliers[self.rows] + self.regression[:, None] * fitted
+        moments = [fit.basis.T @ (fit.residual[:, None] * multipliers) for fit in self.fitted]
+        terms = self.direct[:, None] * multipliers[self.rows]
+        for fit, params in zip(self.fitted, self._solved(moments), strict=True):
+            terms += fit.slope[:, None] * (fit.basis @ params)[self.rows]
+        return terms
 
 
 def by_cluster(influence: Floats, cluster: Ints | None) -> Floats:

@@ -7,17 +7,17 @@ Every sum over subjects is therefore a pair of cumulative sums over the order of
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.curves import InfluenceCurves, paired
-from wsurv.estimators.influence import by_cluster, group_sums
+from wsurv.estimators.influence import Coefficients, by_cluster, group_sums
 from wsurv.estimators.risk import ArmRisk, RiskTable, tail_sums
 from wsurv.estimators.weighting import Weighting
-from wsurv.glm.basis import gram
+from wsurv.glm.basis import cross_product
 from wsurv.inputs.design import row_blocks
 from wsurv.inputs.sample import Sample
 
@@ -75,7 +75,7 @@ class KaplanMeierCurves(InfluenceCurves):
         self, sample: Sample, risk: RiskTable, weighting: Weighting, cov_type: str
     ) -> None:
         super().__init__(sample, risk)
-        self.maps = [weighting.influence_map(arm, cov_type) for arm in (0, 1)]
+        self.maps = [weighting.influence_map(arm, cov_type) for arm in range(self.n_arms)]
         self._products: dict[tuple[int, int], Floats] = {}
 
     def estimate(self, steps: Ints) -> Floats:
@@ -100,17 +100,19 @@ class KaplanMeierCurves(InfluenceCurves):
         return np.vstack([*exits.sums(np.ones(len(terms)), terms, np.arange(len(terms)), blocks)])
 
     def pointwise(self, steps: Ints) -> Floats:
-        return self._covariance(steps, [(0, 0), (0, 1), (1, 0), (1, 1)])
+        return self._covariance(steps, list(itertools.product(range(self.n_arms), repeat=2)))
 
     def variances(self, steps: Ints) -> Floats:
-        return np.diagonal(self._covariance(steps, [(0, 0), (1, 1)])).T
+        return np.diagonal(self._covariance(steps, [(a, a) for a in range(self.n_arms)])).T
 
     def _covariance(self, steps: Ints, pairs: list[tuple[int, int]]) -> Floats:
         """Return `pointwise`, complete only for these `pairs` of arms."""
-        width = max(influence_map.basis.shape[1] for influence_map in self.maps)
+        width = max(len(influence_map.inverse) for influence_map in self.maps)
         if 4 * len(steps) < width:
             # For a few steps, their influence itself costs less than a product of the terms.
-            return paired(self.joint(steps, np.stack([np.eye(len(steps))] * 2)))
+            return paired(
+                self.joint(steps, np.stack([np.eye(len(steps))] * self.n_arms)), self.n_arms
+            )
         exits = [_Exits(arm, steps) for arm in self.risk.arms]
         covariance = self._direct_products(exits) + self._centering(exits)
         if width:
@@ -129,20 +131,24 @@ class KaplanMeierCurves(InfluenceCurves):
         without the products of the direct parts.
         """
         moments = [
-            exit.sums(own.regression, own.basis, own.rows, blocks)
+            _side_by_side(exit.sums(x.slope, x.basis, own.rows, blocks) for x in own.fitted)
             for exit, own in zip(exits, self.maps, strict=True)
         ]
         crossed = {}
         for a, b in pairs:
-            units, (scale, loadings) = self._unit_of(self.maps[a].rows), self._loadings[b]
-            crossed[a, b] = exits[a].sums(
-                self.maps[a].direct * scale[units], loadings, units, blocks
+            units = self._unit_of(self.maps[a].rows)
+            crossed[a, b] = _side_by_side(
+                exits[a].sums(self.maps[a].direct * scale[units], loadings, units, blocks)
+                for scale, loadings in self._loadings[b]
             )
-        products = np.zeros((2, 2, exits[0].size - 1))
+        fitted = [arm for arm, own in enumerate(self.maps) if own.fitted]
+        products = np.zeros((self.n_arms, self.n_arms, exits[0].size - 1))
         for block in blocks:
-            params = [next(moments[a]) @ self.maps[a].inverse for a in (0, 1)]
-            for a, b in pairs:
-                half = next(crossed[a, b]) + params[a] @ self._loading_product(a, b) / 2
+            params = {a: next(moments[a]) @ self.maps[a].inverse for a in fitted}
+            for a, b in (pair for pair in pairs if pair[1] in fitted):
+                half = next(crossed[a, b])
+                if a in fitted:
+                    half += params[a] @ self._loading_product(a, b) / 2
                 products[a, b, block] = np.einsum("kj,kj->k", half, params[b])
         return products + products.transpose(1, 0, 2)
 
@@ -150,22 +156,29 @@ class KaplanMeierCurves(InfluenceCurves):
         return rows if self.sample.cluster is None else self.sample.cluster[rows]
 
     @functools.cached_property
-    def _loadings(self) -> list[tuple[Floats, Floats]]:
-        """Each arm's loadings per independent unit, as a scale and a matrix to spare a copy."""
-        cluster = self.sample.cluster
-        if cluster is None:
-            return [(own.spread, own.basis) for own in self.maps]
-        summed = [group_sums(cluster, own.spread) @ own.basis for own in self.maps]
-        return [(np.ones(len(matrix)), matrix) for matrix in summed]
+    def _loadings(self) -> list[list[tuple[Floats, Floats]]]:
+        """Each fit's loadings per independent unit, as a scale and a matrix to spare a copy."""
+
+        def loadings(fit: Coefficients) -> tuple[Floats, Floats]:
+            if self.sample.cluster is None:
+                return fit.residual, fit.basis
+            summed = group_sums(self.sample.cluster, fit.residual) @ fit.basis
+            return np.ones(len(summed)), summed
+
+        return [[loadings(fit) for fit in own.fitted] for own in self.maps]
 
     def _loading_product(self, a: int, b: int) -> Floats:
         if a > b:
             return self._loading_product(b, a).T
         if (a, b) not in self._products:
-            (first, left), (second, right) = self._loadings[a], self._loadings[b]
-            scale, blocks = first * second, row_blocks(*left.shape)
-            parts = ((left[rows].T * scale[rows]) @ right[rows] for rows in blocks)
-            self._products[a, b] = gram(left, scale) if a == b else functools.reduce(np.add, parts)
+            blocks: list[list[Floats]] = [[] for _ in self._loadings[a]]
+            for i, (first, left) in enumerate(self._loadings[a]):
+                for j, (second, right) in enumerate(self._loadings[b]):
+                    known = a == b and j < i
+                    blocks[i].append(
+                        blocks[j][i].T if known else cross_product(left, right, first * second)
+                    )
+            self._products[a, b] = np.block(blocks)
         return self._products[a, b]
 
     def _direct_products(self, exits: list[_Exits]) -> Floats:
@@ -173,21 +186,26 @@ class KaplanMeierCurves(InfluenceCurves):
             direct = [own.direct for own in self.maps]
             return _cluster_products(exits, direct, self.sample.cluster)
         squares = [exit.squares(own.direct) for exit, own in zip(exits, self.maps, strict=True)]
-        return np.eye(2)[:, :, None] * np.stack(squares)
+        return np.eye(self.n_arms)[:, :, None] * np.stack(squares)
 
     def _centering(self, exits: list[_Exits]) -> Floats | float:
         """Return what taking off the total influence adds to the covariance."""
         centered = [own.centering is not None for own in self.maps]
-        shares = self.maps[centered[1]].centering
+        shares = self.maps[int(np.argmax(centered))].centering
         if shares is None:
             return 0.0
         unit_shares = by_cluster(shares, self.sample.cluster)
         multipliers = np.ones((len(shares), 2))
         multipliers[:, 1] = unit_shares[self._unit_of(np.arange(len(shares)))]
-        sums = np.stack([self._project_log(a, exits[a], multipliers, False) for a in (0, 1)])
+        sums = np.stack([self._project_log(a, x, multipliers, False) for a, x in enumerate(exits)])
         total = sums[:, :, 0] * np.array(centered)[:, None]
         half = total[:, None] * (total * (unit_shares @ unit_shares) / 2 - sums[:, :, 1])
         return half + half.transpose(1, 0, 2)
+
+
+def _side_by_side(series: Iterable[Iterator[Floats]]) -> Iterator[Floats]:
+    """Join the blocks of several series, column-wise."""
+    return (x[0] if len(x) == 1 else np.hstack(x) for x in zip(*series, strict=True))
 
 
 def _cluster_products(exits: list[_Exits], direct: list[Floats], cluster: Ints) -> Floats:
@@ -197,7 +215,7 @@ def _cluster_products(exits: list[_Exits], direct: list[Floats], cluster: Ints) 
     only when a member leaves. So follow each cluster through its exits and add up the changes.
     """
     group = np.empty(len(cluster), dtype=int)
-    change = np.zeros((2, 2, len(cluster)))
+    change = np.zeros((len(exits), 2, len(cluster)))
     for arm, exit in enumerate(exits):
         group[exit.arm.rows] = exit.group
         change[arm][:, exit.arm.rows] = direct[arm] * exit.arm.on_exit, -direct[arm]
@@ -211,8 +229,9 @@ def _cluster_products(exits: list[_Exits], direct: list[Floats], cluster: Ints) 
     after[:, 1] -= at_end[:, 1, cluster]
     before = after - change
 
-    products = np.zeros((2, 2, exits[0].size - 1))
-    for a, b, i, j in itertools.product((0, 1), repeat=4):
+    arms = range(len(exits))
+    products = np.zeros((len(exits), len(exits), exits[0].size - 1))
+    for a, b, i, j in itertools.product(arms, arms, range(2), range(2)):
         gain = after[a, i] * after[b, j] - before[a, i] * before[b, j]
         gains = np.bincount(group, gain, exits[0].size).astype(float)
         # Sum from the side where the product is 0, which keeps small values accurate.

@@ -7,9 +7,10 @@ import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.breslow_peto import BreslowPeto
-from wsurv.estimators.propensity import Propensity, calibrated_score
+from wsurv.estimators.calibration import calibrate
+from wsurv.estimators.propensity import Propensity
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.weighting import ArmScore
+from wsurv.estimators.weighting import Pair, PairScore, Population
 from wsurv.exceptions import EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit
@@ -53,14 +54,18 @@ def double_selection(
     """Calibrate each arm on the terms of its propensity lasso and of its outcome lasso."""
     weighting = first.weighting
     lassos, scores, cautions = {}, {}, []
-    for arm in weighting.reweighted:
+    for pair in weighting.pairs:
+        arm = pair[0]
         response = np.zeros(cohort.nobs)
         response[weighting.rows[arm]] = outcomes[arm]
-        lassos[arm] = penalized.lasso(weighting.regression_weights(arm)).fit("squares", response)
-    for arm, outcome in lassos.items():
-        ranked = _selected(first.lassos[arm], outcome)
+        lassos[arm] = penalized.lasso(weighting.regression_weights(pair)).fit("squares", response)
+    for pair in weighting.pairs:
+        arm = pair[0]
+        ranked = _selected(first.lassos[pair], lassos[arm])
         try:
-            scores[arm], kept = _largest_solvable(cohort, penalized, ranked, arm)
+            scores[pair], kept = _largest_solvable(
+                cohort, weighting.population, penalized, ranked, pair
+            )
         except (PositivityError, EstimationError) as error:
             at_fault = listing(getattr(error, "terms", ())) or "no convergence"
             caution = (
@@ -95,14 +100,14 @@ def _selected(propensity: LassoFit, outcome: LassoFit) -> Ints:
 
 
 def _largest_solvable(
-    cohort: Cohort, penalized: PenalizedDesign, ranked: Ints, arm: int
-) -> tuple[ArmScore, int]:
+    cohort: Cohort, population: Population, penalized: PenalizedDesign, ranked: Ints, pair: Pair
+) -> tuple[PairScore, int]:
     sizes = sorted({int(np.ceil(share * len(ranked))) for share in _SHARES}, reverse=True)
 
-    def strongest(size: int) -> tuple[ArmScore, int]:
+    def strongest(size: int) -> tuple[PairScore, int]:
         design = penalized.design.select(np.sort(ranked[:size]))
         basis = Basis.of(independent_terms(design, cohort.case_weights)[0], cohort.case_weights)
-        return calibrated_score(cohort, basis, arm), size
+        return calibrate(cohort, population, {pair: basis}, "cal").weighting.scores[pair], size
 
     for size in sizes[:-1]:
         with contextlib.suppress(PositivityError, EstimationError):

@@ -40,6 +40,17 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
     return total
 
 
+def cross_product(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Return ``left' diag(weights) right``, skipping rows of weight 0."""
+    if left is right and weights.min() >= 0:
+        return gram(left, weights)
+    rows, total = np.flatnonzero(weights), np.zeros((left.shape[1], right.shape[1]))
+    for block in row_blocks(len(rows), left.shape[1]):
+        used = block if len(rows) == len(weights) else rows[block]
+        total += (left[used].T * weights[used]) @ right[used]
+    return total
+
+
 def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
     """Return Z with ``Z Z'`` the pseudo-inverse, as an arm may lack a direction that both span.
 

@@ -36,6 +36,8 @@ class Cohort:
     notes: tuple[str, ...] = ()
     # Whatever the input layer needs to line up further terms with these rows.
     source: Any = None
+    # For a bootstrap resample, the number of subjects drawn, repeats included.
+    draws: int | None = None
 
     @property
     def nobs(self) -> int:
@@ -83,12 +85,16 @@ class Cohort:
     def resample(self, counts: Ints) -> Self:
         """Return the cohort with subject i counted ``counts[i]`` times, as a sampling weight."""
         rows = np.flatnonzero(counts)
+        weights = (self.case_weights * counts)[rows]
+        return replace(self.take(rows), sampling_weights=weights, draws=int(counts.sum()))
+
+    def take(self, rows: Ints) -> Self:
+        """Return the cohort of some subjects, without the data that it was read from."""
         changes: dict[str, Any] = {
             name: value.take(rows)
             for name in self.__dataclass_fields__
             if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design)
         }
-        changes["sampling_weights"] = (self.case_weights * counts)[rows]
         if self.cluster is not None:
             changes["cluster"] = np.unique(self.cluster[rows], return_inverse=True)[1]
         return replace(self, source=None, **changes)

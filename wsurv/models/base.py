@@ -2,20 +2,21 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.weighting import TARGET_ARMS, Weighting
-from wsurv.exceptions import DataError, warn
+from wsurv.estimators.weighting import ESTIMANDS, Weighting
+from wsurv.exceptions import DataError, PositivityError, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.inputs.options import choose
 from wsurv.inputs.rank import varying_terms
 from wsurv.inputs.sample import Cohort, Sample
-from wsurv.models.methods import Form, Method
-from wsurv.models.propensity import fit_propensity
+from wsurv.models.methods import METHODS, Form, Method
+from wsurv.models.propensity import fit_propensity, population_of
+from wsurv.models.remedies import with_remedies
 from wsurv.results.outcome import Analysis, OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
 
@@ -30,10 +31,16 @@ class Plan:
     cov_type: str
     tuning: Tuning | None = None
     propensity_tuning: Tuning | None = None
+    # Whether relaxed calibration may stand in where exact calibration has no solution.
+    automatic: bool = False
+
+    @property
+    def loss(self) -> str | None:
+        return "cal_auto" if self.automatic else self.method.loss
 
     def quiet(self) -> "Plan":
-        tunings = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
-        return Plan(self.method, self.cov_type, *tunings)
+        own, first = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
+        return replace(self, tuning=own, propensity_tuning=first)
 
 
 class OutcomeModel(Generic[Results]):
@@ -42,6 +49,8 @@ class OutcomeModel(Generic[Results]):
     _sample: Sample
     _estimand: str
     _reused: PropensityScoreResults | None
+    # How the remedies for a lack of overlap differ for this model: see `with_remedies`.
+    _remedy_words: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def _of(
@@ -55,7 +64,7 @@ class OutcomeModel(Generic[Results]):
         self, sample: Sample, estimand: str | None, reused: PropensityScoreResults | None
     ) -> None:
         inherited = reused.estimand if reused is not None else None
-        estimand = choose("estimand", estimand or inherited or "ate", TARGET_ARMS)
+        estimand = choose("estimand", estimand or inherited or "ate", ESTIMANDS)
         if estimand != "ate" and sample.confounders is None:
             raise DataError(
                 f"estimand={estimand!r} needs confounders= or propensity=. Weights of your own "
@@ -82,7 +91,7 @@ class OutcomeModel(Generic[Results]):
         if method.loss is not None and self._sample.confounders is None:
             return "without confounders= or propensity="
         if (method.loss is None and self._estimand != "ate") or (
-            method.loss == "cal" and self._estimand == "ato"
+            method.loss not in (None, "ml") and self._estimand == "ato"
         ):
             return f"with estimand={self._estimand!r}"
         if self._reused is not None and method.loss is not None:
@@ -92,10 +101,26 @@ class OutcomeModel(Generic[Results]):
                 return f"with a propensity from {call}(method={self._reused.method!r})"
         return None
 
-    def _fit(self, method: Method, cov_type: str | None, tuning: Tuning | None = None) -> Results:
+    def _fit(
+        self,
+        method: Method,
+        cov_type: str | None,
+        tuning: Tuning | None = None,
+        *,
+        automatic: bool = False,
+    ) -> Results:
         propensity_tuning = tuning if self._reused is None else self._reused._tuning
-        plan = Plan(method, method.cov_type(cov_type, self._sample), tuning, propensity_tuning)
-        results = self._run(plan)
+        cov_type = method.cov_type(cov_type, self._sample)
+        plan = Plan(method, cov_type, tuning, propensity_tuning, automatic)
+        try:
+            results = self._run(plan)
+        except PositivityError as error:
+            if tuning is not None or plan.loss is None:
+                raise
+            population = population_of(self._sample, self._estimand)
+            raise with_remedies(
+                error, self._sample, population, plan.loss, **self._remedy_words
+            ) from None
         for caution in results._warnings:
             warn(caution)
         return results
@@ -108,15 +133,18 @@ class OutcomeModel(Generic[Results]):
         """Find the weights. With them comes the design for any outcome lassos."""
         sample, method = self._sample, plan.method
         propensity, penalized = None, None
-        if method.loss is None:
+        if plan.loss is None:
             given = sample.weights if method.name == "weighted" else None
-            weighting = Weighting(sample.arm, sample.case_weights, given=given)
+            everyone = population_of(sample, "ate")
+            weighting = Weighting(sample.arm, sample.case_weights, everyone, given=given)
         else:
             propensity = self._reused
             if propensity is None:
                 tuning = plan.propensity_tuning
-                propensity, penalized = fit_propensity(method.loss, self._estimand, tuning, sample)
+                propensity, penalized = fit_propensity(plan.loss, self._estimand, tuning, sample)
             weighting = propensity._weighting
+            if plan.automatic and propensity.method == "cal_ridge":
+                method = METHODS["cal_ridge"]
             if plan.tuning is not None and method.form is not Form.WEIGHTED:
                 penalized = _outcome_design(sample, plan.tuning, propensity, penalized)
         analysis = Analysis(

@@ -9,13 +9,14 @@ import numpy as np
 
 from wsurv._typing import Seed
 from wsurv.estimators.propensity import lasso_propensity, plain_propensity
-from wsurv.estimators.weighting import TARGET_ARMS
-from wsurv.exceptions import DataError, listing, warn
+from wsurv.estimators.weighting import ESTIMANDS, Population
+from wsurv.exceptions import DataError, PositivityError, listing, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.inputs.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.inputs.rank import independent_terms, varying_terms
 from wsurv.inputs.sample import Cohort
+from wsurv.models.remedies import with_remedies
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.regularization import LassoRecord
 
@@ -55,7 +56,7 @@ class PropensityScore:
         cluster: Any = None,
         missing: str = "drop",
     ) -> None:
-        self._estimand = choose("estimand", estimand, TARGET_ARMS)
+        self._estimand = choose("estimand", estimand, ESTIMANDS)
         self._cohort = readers.cohort_from_arrays(
             treatment,
             exog,
@@ -85,7 +86,7 @@ class PropensityScore:
         The options are those of `HazardRatio.from_formula`.
         """
         model = cls.__new__(cls)
-        model._estimand = choose("estimand", estimand, TARGET_ARMS)
+        model._estimand = choose("estimand", estimand, ESTIMANDS)
         model._cohort = readers.cohort_from_formula(
             formula,
             data,
@@ -99,26 +100,30 @@ class PropensityScore:
         return model
 
     @suggests_keywords
-    def fit(self, method: str = "cal") -> PropensityScoreResults:
-        """Fit without a penalty.
+    def fit(self, method: str | None = None) -> PropensityScoreResults:
+        """Fit without a lasso.
 
         Parameters
         ----------
-        method : {"cal", "ml"}
+        method : {"cal", "cal_ridge", "ml"}, optional
             ``"cal"`` fits a model for each arm, whose weights give it exactly the target
-            population's mean of every term. ``"ml"`` is ordinary logistic regression.
+            population's mean of every term. ``"cal_ridge"`` allows a small imbalance, so that a
+            rare category cannot stop it. ``"ml"`` is ordinary logistic regression. The default
+            is ``"cal"`` where it has a solution, else ``"cal_ridge"`` with a warning; for
+            ``estimand="ato"`` it is ``"ml"``.
 
         Raises
         ------
         PositivityError
-            If no weights calibrate an arm.
+            If a tenth of the target population has no counterpart in some arm, and chance cannot
+            explain it. With ``"cal"`` named, whenever there are no exact weights.
         """
         return self._fit(method, None)
 
     @suggests_keywords
     def fit_regularized(
         self,
-        method: str = "cal",
+        method: str | None = None,
         alpha: float | str = "cv",
         cv: int = 5,
         rng: Seed = 0,
@@ -131,11 +136,20 @@ class PropensityScore:
         """
         return self._fit(method, read_tuning(alpha, cv, rng, n_jobs, progress))
 
-    def _fit(self, method: str, tuning: Tuning | None) -> PropensityScoreResults:
-        loss = choose("method", method, ("cal", "ml"))
+    def _fit(self, method: str | None, tuning: Tuning | None) -> PropensityScoreResults:
         if self._estimand == "ato":
-            choose("method", method, ("ml",), 'with estimand="ato"')
-        results = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
+            loss = choose("method", method or "ml", ["ml"], 'with estimand="ato"')
+        elif method is None:
+            loss = "cal" if tuning else "cal_auto"
+        else:
+            loss = choose("method", method, ["cal", "ml"] if tuning else ["cal", "cal_ridge", "ml"])
+        try:
+            results = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
+        except PositivityError as error:
+            if tuning is not None:
+                raise
+            population = population_of(self._cohort, self._estimand)
+            raise with_remedies(error, self._cohort, population, loss) from None
         for caution in results._warnings:
             warn(caution)
         return results
@@ -151,22 +165,27 @@ def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | No
     return Tuning(penalty, count("cv", cv, 2), seed_of(rng), workers(n_jobs), progress)
 
 
+def population_of(cohort: Cohort, estimand: str) -> Population:
+    return Population(estimand, cohort.n_arms, cohort.treated)
+
+
 def fit_propensity(
     loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
 ) -> tuple[PropensityScoreResults, PenalizedDesign | None]:
     """Return the fit without warning of anything, and the design that its lassos ran on."""
     assert cohort.confounders is not None
-    penalized, lassos = None, []
+    penalized, lassos, population = None, [], population_of(cohort, estimand)
     # Without a penalty the lasso is the plain fit, which knows how to prove a failure.
     if tuning is None or tuning.alpha == 0:
         design, dropped = independent_terms(cohort.confounders, cohort.case_weights)
-        fit = plain_propensity(cohort, design, loss, estimand)
+        fit = plain_propensity(cohort, design, loss, population)
     else:
         design, dropped = varying_terms(cohort.confounders)
         penalized = PenalizedDesign(cohort, design, tuning)
-        fit = lasso_propensity(cohort, penalized, loss, estimand)
+        fit = lasso_propensity(cohort, penalized, loss, population)
         lassos = [
-            LassoRecord.of("propensity", arm, lasso, penalized) for arm, lasso in fit.lassos.items()
+            LassoRecord.of("propensity", arm, lasso, penalized)
+            for (arm, _), lasso in fit.lassos.items()
         ]
     results = PropensityScoreResults(
         cohort,

@@ -131,41 +131,45 @@ class WeightedModel(OutcomeModel[Results]):
 
     @suggests_keywords
     def fit(self, method: str | None = None, cov_type: str | None = None) -> Results:
-        """Fit without a penalty.
+        """Fit without a lasso.
 
         Parameters
         ----------
-        method : {"cal_lin", "cal", "ml", "weighted", "unweighted"}, optional
-            Calibrated weights with linear or logistic outcome models, maximum-likelihood
-            weights, the given ``weights``, or none. The default is ``"cal_lin"`` with
-            confounders, and otherwise follows ``propensity`` or ``weights``.
+        method : {"cal_lin", "cal_ridge", "cal", "ml", "weighted", "unweighted"}, optional
+            Calibrated weights: exact, relaxed, or exact with logistic outcome models; or
+            maximum-likelihood weights, the given ``weights``, or none. With confounders the
+            default is ``"cal_lin"`` where it has a solution, else ``"cal_ridge"`` with a
+            warning; for ``estimand="ato"`` it is ``"ml"``. Otherwise the default follows
+            ``propensity`` or ``weights``. ``results.method`` says which was used.
         cov_type : str, optional
+            ``"calibrated_hc3"``, the default for ``cal_lin`` and ``cal_ridge``, or the paper's
+            ``"calibrated"``, which is too narrow in small samples; ``"stacked"`` for ``ml``; or
             ``"model_based"``, ``"survival_naive"`` or ``"survival_robust"``, which take the
-            weights as fixed; ``"stacked"`` for ``ml``; ``"calibrated"`` for ``cal_lin`` and
-            ``cal``; or ``"calibrated_hc3"`` for ``cal_lin``. The default allows for the
-            estimation of the weights.
+            weights as fixed.
 
         Raises
         ------
         PositivityError
-            If no weights calibrate an arm.
+            If a tenth of the target population has no counterpart in some arm, and chance cannot
+            explain it. With ``"cal_lin"`` or ``"cal"`` named, whenever there are no exact weights.
         EstimationError
             If the estimate is not finite.
         """
-        if method is None and self._reused is not None and self._reused._tuning is not None:
-            return self.fit_regularized(
-                "refit" if self._reused.method == "cal" else "rml", "cv", cov_type
-            )
-        if method is None:
+        reused = self._reused
+        if method is None and reused is not None and reused._tuning is not None:
+            return self.fit_regularized(cov_type=cov_type)
+        automatic = False
+        if method is None and self._sample.confounders is None:
             method = "unweighted" if self._sample.weights is None else "weighted"
-            if self._sample.confounders is not None:
-                method = "ml" if self._reused and self._reused.method == "ml" else "cal_lin"
-        return self._fit(self._method(method, penalized=False), cov_type)
+        elif method is None:
+            method = self._first_valid("cal_lin", "cal_ridge", "ml")
+            automatic = method == "cal_lin" if reused is None else reused._fit.automatic
+        return self._fit(self._method(method, penalized=False), cov_type, automatic=automatic)
 
     @suggests_keywords
     def fit_regularized(
         self,
-        method: str = "refit",
+        method: str | None = None,
         alpha: float | str = "cv",
         cov_type: str | None = None,
         cv: int = 5,
@@ -177,7 +181,8 @@ class WeightedModel(OutcomeModel[Results]):
 
         Parameters
         ----------
-        method : str
+        method : str, optional
+            The default is ``"refit"``, or ``"rml"`` where the weights must be logistic.
             ``"refit"`` runs ``cal_lin`` on the terms that a propensity and an outcome lasso
             select, the latter at 1.25 times its best penalty. The paper's estimators keep the
             lassos' shrinkage, so their intervals cover less often: ``"rca"`` (theta only),
@@ -196,8 +201,11 @@ class WeightedModel(OutcomeModel[Results]):
         progress : bool, optional
             By default a bar appears for long fits in a terminal or notebook.
         """
-        row = self._method(method, penalized=True)
+        row = self._method(method or self._first_valid("refit", "rml"), penalized=True)
         return self._fit(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
+
+    def _first_valid(self, *names: str) -> str:
+        return next((name for name in names if not self._objection(METHODS[name])), names[0])
 
     def _method(self, name: str, *, penalized: bool) -> Method:
         valid = [row for row in METHODS.values() if self._objection(row) is None]

@@ -91,7 +91,7 @@ class WeightedResults:
         kept = {r.arm: r.terms for r in self._lassos if r.model == "propensity"}
         terms = {}
         for arm in self._weighting.reweighted:
-            basis = self._weighting.scores[arm].basis
+            basis = self._weighting.scores[arm, 1 - arm].basis
             # One logistic lasso, filed under the treated, serves both arms.
             names = basis.design.names if basis else kept[arm if arm in kept else 1]
             terms[self._cohort.levels[arm]] = list(names)

@@ -64,7 +64,7 @@ class PropensityScoreResults(WeightedResults):
         cohort, fits = self._cohort, {}
         treatment = pd.Series(cohort.arm, cohort.index, dtype=float, name=cohort.treatment_name)
         for arm in self._fitted_arms:
-            if (basis := self._weighting.scores[arm].basis) is None:
+            if (basis := self._weighting.scores[arm, 1 - arm].basis) is None:
                 raise DataError("A lasso has no GLM results. See params and regularization.")
             family = family_of(self.method, arm)
             fits[arm] = glm_results(
@@ -110,15 +110,17 @@ class PropensityScoreResults(WeightedResults):
         systematic gap between them points to missing terms.
         """
         scores, levels = self._weighting.scores, self._cohort.levels
-        columns = {levels[a]: expit((2 * a - 1) * scores[a].logit) for a in sorted(scores)}
+        columns = {levels[a]: expit((a - b) * scores[a, b].logit) for a, b in sorted(scores)}
         return pd.DataFrame(columns, self._cohort.index).rename_axis(columns="arm")
 
     def summary(self) -> Summary:
         """Describe the fit, its weights and its balance."""
-        name = "calibration" if self.method == "cal" else "maximum likelihood"
+        name = {"cal": "calibration", "cal_ridge": "relaxed calibration"}.get(
+            self.method, "maximum likelihood"
+        )
         facts = [("Method", f"{self.method} ({name}{', lasso' * bool(self._fit.lassos)})")]
         facts += self._facts()
-        if self.method == "cal" and len(self._fitted_arms) == 2:
+        if self.method != "ml" and len(self._fitted_arms) == 2:
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
@@ -128,7 +130,7 @@ class PropensityScoreResults(WeightedResults):
             **self._lasso_tables(),
         }
         for arm, fit in ({} if self._fit.lassos else self._glm).items():
-            which = f", calibrated for {self._cohort.label(arm)}" * (self.method == "cal")
+            which = f", calibrated for {self._cohort.label(arm)}" * (self.method != "ml")
             columns = {
                 "coef": fit.params.where(fit.bse.notna()),
                 "std err": fit.bse,
