@@ -9,8 +9,9 @@ import pandas as pd
 from wsurv._typing import Bools, Ints
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import examples
-from wsurv.inputs.rows import Rows, Source
+from wsurv.inputs.rows import Rows
 from wsurv.inputs.sample import Cohort
+from wsurv.inputs.source import Source, named_rows, source_of
 from wsurv.inputs.table import Table, positions_in
 
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
@@ -18,7 +19,7 @@ _REFIT = "Fit the propensity score on the same rows, or pass confounders= instea
 
 def locate(baseline: Cohort, table: Table) -> Ints:
     """Return where each row of `table` stands in the baseline's data, or -1."""
-    fitted: Rows = baseline.source.rows
+    fitted: Rows = source_of(baseline).rows
     by_label = table.labelled and fitted.table.labelled
     if table.index.equals(fitted.table.index) if by_label else len(table) == len(fitted.table):
         return np.arange(len(table))
@@ -35,12 +36,12 @@ def locate(baseline: Cohort, table: Table) -> Ints:
 
 def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
     """Return masks of the rows that the baseline dropped, by reason."""
-    return {why: np.isin(places, rows) for why, rows in baseline.source.left_out.items()}
+    return {why: np.isin(places, rows) for why, rows in source_of(baseline).left_out.items()}
 
 
 def match_rows(baseline: Cohort, places: Ints, rows: Rows, why_fewer: str) -> Ints:
     """Return the position in the baseline of each of `rows`, which must be the same subjects."""
-    order = _ranks(baseline.source)[places[rows.positions]]
+    order = _ranks(source_of(baseline).rows)[places[rows.positions]]
     if (order < 0).any():
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
@@ -52,24 +53,27 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, why_fewer: str) -> In
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
             f"{why_fewer}, at the index labels {examples(absent)}. {_REFIT}"
         )
-    _check_not_shuffled(baseline.source, order, rows)
     return order
 
 
-def _ranks(source: Source) -> Ints:
-    """The position in the cohort of each row of its data, or -1; so also at position -1."""
-    ranks = np.full(len(source.rows.table) + 1, -1)
-    ranks[source.rows.positions] = np.arange(len(source.rows))
+def _ranks(rows: Rows) -> Ints:
+    """The position among `rows` of each row of their table, or -1; so also at position -1."""
+    ranks = np.full(len(rows.table) + 1, -1)
+    ranks[rows.positions] = np.arange(len(rows))
     return ranks
 
 
-def _check_not_shuffled(source: Source, order: Ints, rows: Rows) -> None:
-    """Catch rows that were sorted within arms and renumbered: their treatments still match."""
+def changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
+    """Return the confounders whose values are no longer those that the score was fitted on.
+
+    Rows that were sorted within arms and renumbered are refused: their treatments still match.
+    """
+    source, changed = source_of(baseline), []
     fitted = source.rows.table
-    shared = source.confounder_columns & fitted.places.keys() & rows.table.places.keys()
+    shared = [x for x in source.confounder_columns if x in fitted.places and x in rows.table.places]
     positions = source.rows.positions[order]
     in_place = np.array_equal(positions, rows.positions)
-    for name in sorted(shared)[:50]:
+    for name in shared[:1000]:
         if in_place and fitted.equal_columns(rows.table, name):
             continue
         before = np.asarray(fitted.column(name).values)[positions]
@@ -83,6 +87,11 @@ def _check_not_shuffled(source: Source, order: Ints, rows: Rows) -> None:
                 f"{name} has the same values as when the propensity score was fitted, but on "
                 f"other rows. Were the data sorted and the index reset? {_REFIT}"
             )
+        # A file that was written and read again may differ in the last digits.
+        rounded = "f" in (before.dtype.kind, now.dtype.kind)
+        if not (np.allclose(before, now, 1e-6, 0) if rounded else np.array_equal(before, now)):
+            changed.append(name)
+    return tuple(changed)
 
 
 def inherit_arms(baseline: Cohort, treated: Any, reference: Any) -> tuple[Any, Any]:
@@ -141,19 +150,45 @@ def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, 
                 "cluster=, which then carries over, or with none."
             )
         cluster = fitted
-    source, confounders = baseline.source, baseline.confounders
-    if (np.diff(order) < 0).any():
-        source = replace(source, rows=Rows(source.rows.table, source.rows.positions[order]))
-        confounders = None if confounders is None else confounders.take(order)
+    confounders = baseline.confounders
+    if confounders is not None and (np.diff(order) < 0).any():
+        confounders = confounders.take(order)
     weights = baseline.sampling_weights
     return arms | {
         "confounders": confounders,
         "sampling_weights": None if weights is None else weights[order],
         "cluster": cluster,
-        "source": source,
     }
+
+
+def inherit_source(baseline: Cohort, places: Ints, order: Ints, own: Source) -> Source:
+    """Add the baseline's confounders to `own`, and the columns that only its data have."""
+    source, named, table = source_of(baseline), named_rows(baseline), own.rows.table
+    assert named.table.frame is not None
+    frame = named.table.frame
+    if named is not source.rows:
+        places = _ranks(source.rows)[places]
+    if table.frame is not None:
+        frame = frame.loc[:, [name not in table.places for name in frame.columns]]
+    if not np.array_equal(places, np.arange(len(frame))):
+        frame = frame.reindex(places).reset_index(drop=True)
+    if table.frame is not None:
+        frame = pd.concat([table.frame, frame], axis=1) if frame.shape[1] else table.frame
+    coding = source.coding
+    if (np.diff(order) < 0).any():
+        coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
+    return replace(
+        own,
+        rows=Rows(replace(table, frame=frame), own.rows.positions),
+        missing={**own.missing, **source.missing},
+        confounder_columns=source.confounder_columns,
+        coding=coding,
+        baseline_rows=order,
+    )
 
 
 def rows_in(baseline: Cohort, sample: Cohort) -> Ints:
     """Return the position in `baseline` of each row of a sample that was read with it."""
-    return _ranks(baseline.source)[sample.source.rows.positions]
+    rows = source_of(sample).baseline_rows
+    assert rows is not None and len(rows) == baseline.nobs
+    return rows

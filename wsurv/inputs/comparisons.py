@@ -7,7 +7,15 @@ import numpy as np
 
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, examples
-from wsurv.inputs.levels import check_missing_marks, find_levels, fold, sorts_wrongly
+from wsurv.inputs.levels import (
+    check_missing_marks,
+    find_levels,
+    fold,
+    look_alike_message,
+    look_alikes,
+    odd_ones,
+    sorts_wrongly,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +44,15 @@ class Comparison:
         folded = {fold(str(x)) for x in asked}
         near = [x for x in others if fold(str(x)) in folded]
         if not near and any(not isinstance(x, str) for x in asked.difference(labels)):
-            near = [x for x in labels if isinstance(x, str)]
+            near = list(odd_ones([x for x in labels if isinstance(x, str)]))
         if near:
+            alike = look_alikes([*self.constants, *near])
+            advice = "Compare with the exact text, or convert numbers with pd.to_numeric."
+            if alike and all(isinstance(x, str) for x in alike):
+                advice = f"Compare with the exact text. {look_alike_message(column.name, alike)}"
             raise DataError(
                 f"{code} compares {column.name} with {examples(self.constants)}, which does not "
-                f"equal its text {examples(near)}. Compare with the exact text, merge levels that "
-                "differ in case or spaces with .str.strip().str.lower(), or convert numbers with "
-                "pd.to_numeric."
+                f"equal its text {examples(near)}. {advice}"
             )
 
     def _check_order(self, code: str, column: Column, labels: tuple[Any, ...]) -> None:
@@ -56,8 +66,9 @@ class Comparison:
         elif column.kind == "category" or sorts_wrongly(labels):
             raise DataError(
                 f"{code} would compare the text in {column.name} alphabetically: "
-                f"{examples(labels)}. Convert it with pd.to_numeric or pd.to_datetime, or give "
-                "its levels an order with pd.Categorical(..., categories=[...], ordered=True)."
+                f"{examples(odd_ones(labels))}. Convert it with pd.to_numeric or pd.to_datetime, "
+                "or give its levels an order with pd.Categorical(..., categories=[...], "
+                "ordered=True)."
             )
 
 

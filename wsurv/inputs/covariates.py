@@ -13,7 +13,9 @@ from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import LARGEST, Column, check_finite, examples, read_column
 from wsurv.inputs.design import Design
+from wsurv.inputs.every_level import Coding
 from wsurv.inputs.expressions import Expression
+from wsurv.inputs.faults import Faults
 from wsurv.inputs.formulas import Term, right_hand_side
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.memory import check_dense, check_sparse
@@ -53,8 +55,10 @@ class Matrix:
         else:
             matrix = self.values[rows.positions].astype(np.float64, copy=False)
         if not self.is_clean and not _is_clean(matrix):
-            for j, name in enumerate(self.names):
-                check_finite(dense_column(matrix, j), name)
+            with Faults() as faults:
+                for j, name in enumerate(self.names):
+                    with faults.step():
+                        check_finite(dense_column(matrix, j), name)
         return Design(matrix, self.names)
 
 
@@ -70,11 +74,11 @@ class Covariates:
     named: bool = True
 
     @property
-    def columns(self) -> frozenset[str]:
+    def columns(self) -> tuple[str, ...]:
         """The names of the caller's columns in use."""
         if isinstance(self.content, Terms):
             return self.content.columns
-        return frozenset(self.content.names if self.named else ())
+        return self.content.names if self.named else ()
 
     def gaps(self) -> list[tuple[str, Ints]]:
         gaps = self.content.gaps()
@@ -82,29 +86,36 @@ class Covariates:
             return [(f"{len(gaps):,} columns of {self.role}", gaps[0][1])]
         return gaps
 
-    def build(self, rows: Rows) -> Design:
+    def build(self, rows: Rows, keep_constant: bool = False) -> tuple[Design, Coding]:
         """Return the design on complete `rows`, without an intercept that the caller added."""
         content = self.content
         if isinstance(content, Terms):
             factors = content.evaluate(rows)
-            design = multiply_out(content.terms, factors, len(rows), content.given_sparse)
+            design, names = multiply_out(content.terms, factors, len(rows), content.given_sparse)
             design = replace(design, recipe=Recipe.of(content, factors, rows))
+            coding = content.coding(factors, names)
         else:
-            design = content.build(rows)
-        if self.from_table or (intercept := _find_intercept(design)) is None:
-            return design
+            design, coding = content.build(rows), Coding()
+        if keep_constant or self.from_table or (intercept := _find_intercept(design)) is None:
+            return design, coding
         design = design.select(np.delete(np.arange(len(design.names)), intercept))
-        return design if self.named else Design(design.matrix, _numbered(len(design.names)))
+        return design if self.named else Design(design.matrix, _numbered(len(design.names))), coding
 
 
-def read_covariates(given: Any, role: str, table: Table, env: patsy.EvalEnvironment) -> Covariates:
-    """Read terms that name the table's columns, or that bring their own values."""
-    if isinstance(given, str):
-        if given in table.places:
-            return Covariates(role, _plain_terms([table.column(given)], role), from_table=True)
-        return from_terms(right_hand_side(given, role), role, table, env)
-    if are_names(given):
-        columns = [table.column(name) for name in _distinct(given)]
+def read_covariates(
+    given: Any, role: str, table: Table, env: patsy.EvalEnvironment, faults: Faults
+) -> Covariates:
+    """Read terms that name the table's columns, or that bring their own values.
+
+    A name that cannot be read is left out and goes to `faults`, so that the rest can be checked.
+    """
+    if isinstance(given, str) and given not in table.places:
+        return from_terms(right_hand_side(given, role), role, table, env, faults)
+    if isinstance(given, str) or are_names(given):
+        columns = []
+        for name in [given] if isinstance(given, str) else _distinct(given):
+            with faults.step():
+                columns.append(table.column(name))
         return Covariates(role, _plain_terms(columns, role), from_table=True)
     if isinstance(given, set | frozenset):
         raise DataError(f"{role} is a set, whose order changes between runs. Pass a list.")
@@ -128,11 +139,14 @@ def _distinct(names: Any) -> list[Any]:
 
 
 def from_terms(
-    terms: Sequence[Term], role: str, table: Table, env: patsy.EvalEnvironment
+    terms: Sequence[Term], role: str, table: Table, env: patsy.EvalEnvironment, faults: Faults
 ) -> Covariates:
     """Read the parsed terms of a formula."""
-    codes = dict.fromkeys(code for term in terms for code in term)
-    factors = {code: read_expression(code, table, env) for code in codes}
+    factors = {}
+    for code in dict.fromkeys(code for term in terms for code in term):
+        with faults.step():
+            factors[code] = read_expression(code, table, env)
+    terms = [term for term in terms if all(code in factors for code in term)]
     return Covariates(role, Terms(terms, factors, is_formula=True), from_table=True)
 
 

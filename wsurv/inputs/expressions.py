@@ -1,6 +1,5 @@
 """The value of one Python expression of a formula, on complete rows."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +10,9 @@ import patsy
 import patsy.builtins
 
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples, read_column
+from wsurv.inputs.columns import Column, examples, quoted, read_column
 from wsurv.inputs.comparisons import Comparison
+from wsurv.inputs.levels import odd_ones
 from wsurv.inputs.rows import Rows
 
 # What C() returns.
@@ -36,6 +36,13 @@ class Expression:
     @property
     def columns(self) -> frozenset[str]:
         return frozenset(column.name for column in self.inputs.values())
+
+    @property
+    def whole_column(self) -> str | None:
+        """The name of the column that this is, as it stands or within ``C()``."""
+        name = next(iter(self.columns), "")
+        declared = self.name.startswith((f"C({quoted(name)})", f"C({quoted(name)},"))
+        return name if self.code is None or declared else None
 
     def column(self, rows: Rows) -> Column:
         """Return the value on complete `rows` as a single column."""
@@ -61,14 +68,16 @@ class Expression:
                 for key, column in inputs.items()
             }
             try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
+                # Not warnings.catch_warnings: its filters are shared by all threads.
+                with np.errstate(all="ignore"):
                     return eval(self.code, {**self.names, **series})
+            except MemoryError:
+                raise
             except Exception as error:
                 errors.append(error)
         texts = [
-            f" {column.name} holds text ({examples(column.values)}); convert any numbers in it "
-            "with pd.to_numeric, and dates with pd.to_datetime."
+            f" {column.name} holds text ({examples(odd_ones(column.values))}); convert any "
+            "numbers in it with pd.to_numeric, and dates with pd.to_datetime."
             for column in inputs.values()
             if column.kind == "text"
         ]

@@ -13,11 +13,12 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.columns import check_finite, examples
 from wsurv.inputs.covariates import dense_column, read_covariates
 from wsurv.inputs.design import Design
+from wsurv.inputs.faults import Faults
 from wsurv.inputs.memory import check_dense, check_sparse
 from wsurv.inputs.names import capture_environment
 from wsurv.inputs.options import suggests_keywords
 from wsurv.inputs.products import nonzero_together, useful_pairs
-from wsurv.inputs.rows import Rows, incomplete
+from wsurv.inputs.rows import Rows, incomplete, listed
 from wsurv.inputs.table import read_table
 from wsurv.inputs.terms import SPARSE_DENSITY
 
@@ -67,13 +68,15 @@ def interactions(
             f"min_nonzero={min_nonzero!r} must be a share of the rows, at least 0 and below 1."
         )
     table = read_table(data)
-    covariates = read_covariates(confounders, "confounders", table, capture_environment(eval_env))
+    with Faults() as faults:
+        env = capture_environment(eval_env)
+        covariates = read_covariates(confounders, "confounders", table, env, faults)
     gaps, counts = incomplete(covariates.gaps(), np.ones(len(table), dtype=bool))
     if gaps.all():
-        cause = f"all have missing values ({counts})" if counts else "the data are empty"
+        cause = f"all have missing values ({listed(counts)})" if counts else "the data are empty"
         raise DataError(f"No rows are left: {cause}.")
     rows = Rows(table, np.flatnonzero(~gaps))
-    main = covariates.build(rows)
+    main, _ = covariates.build(rows)
     n_main = len(main.names)
     check_dense(n_main, n_main)
     together = nonzero_together(main.matrix)

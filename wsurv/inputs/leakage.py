@@ -13,16 +13,18 @@ from wsurv.inputs.design import Design
 from wsurv.inputs.expressions import Expression
 
 _ADVICE = "Terms must be known before treatment starts, so leave it out."
+_BY_LEVEL = " To see whether its effect differs between groups, fit each group with subset=."
 
 
-def check_names(what: str, variable: Expression, role: str, columns: frozenset[str]) -> None:
+def check_names(what: str, variable: Expression, role: str, columns: tuple[str, ...]) -> None:
     """Refuse terms whose `columns` determine the variable.
 
     Sharing some columns is allowed: ``age`` is a fair confounder of ``age_at_exit - age``.
     """
-    if variable.columns and variable.columns <= columns:
+    if variable.columns and variable.columns.issubset(columns):
         names = ", ".join(sorted(variable.columns))
-        raise DataError(f"The {what} ({names}) is among the terms of {role}. {_ADVICE}")
+        advice = _BY_LEVEL if what == "treatment" else ""
+        raise DataError(f"The {what} ({names}) is among the terms of {role}. {_ADVICE}{advice}")
 
 
 def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> None:

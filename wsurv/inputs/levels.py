@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,19 @@ _DATE = re.compile(
     re.I,
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
+_INVISIBLE = "[\u00ad\u200b-\u200f\u2060\ufeff]"
+# The steps of `fold`: the difference that each removes, and the same step in pandas.
+_MERGES: list[tuple[str, str, Callable[[str], str]]] = [
+    ("Unicode form", ".str.normalize('NFKC')", lambda x: unicodedata.normalize("NFKC", x)),
+    (
+        "invisible characters",
+        f".str.replace({_INVISIBLE!a}, '', regex=True)",
+        lambda x: re.sub(_INVISIBLE, "", x),
+    ),
+    ("case or spaces", ".str.strip()", str.strip),
+    ("case or spaces", ".str.split().str.join('')", lambda x: "".join(x.split())),
+    ("case or spaces", ".str.casefold()", str.casefold),
+]
 _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 
 
@@ -73,11 +86,11 @@ def _sort_key(value: Any) -> tuple[bool, Any]:
 
 def fold(text: str) -> str:
     """Return `text` without differences of case, spacing and Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return "".join(re.sub(_INVISIBLE, "", unicodedata.normalize("NFKC", text)).casefold().split())
 
 
 def look_alikes(labels: Iterable[Any]) -> list[Any]:
-    """Return the labels that differ from another only in case or spaces, or as 1 and "1" do."""
+    """Return the labels that `fold` to the same text as another, as 1 and "1" do."""
     groups: dict[str, list[Any]] = {}
     for each in labels:
         groups.setdefault(fold(str(each)), []).append(each)
@@ -85,11 +98,26 @@ def look_alikes(labels: Iterable[Any]) -> list[Any]:
 
 
 def look_alike_message(name: str, alike: Sequence[Any]) -> str:
-    how, merge = "in case or spaces", ".str.strip().str.lower()"
+    """Say how labels that look alike differ, and give the shortest call that merges them."""
+
+    def distinct(steps: Sequence[Any]) -> int:
+        texts = list(map(str, alike))
+        for *_, step in steps:
+            texts = list(map(step, texts))
+        return len(set(texts))
+
+    steps = _MERGES
+    for each in reversed(_MERGES):
+        if distinct(fewer := [x for x in steps if x is not each]) == distinct(steps):
+            steps = fewer
+    ways, merge = [x[0] for x in steps], "".join(x[1] for x in steps)
+    # Differences that the eye cannot see are shown as escapes.
+    hidden = any(way != "case or spaces" for way in ways)
+    shown = ", ".join(map(ascii, alike[:4])) if hidden else examples(alike)
     if not all(isinstance(x, str) for x in alike):
-        how, merge = "in being numbers or text", ".astype('string').str.strip()"
+        ways, merge = ["being numbers or text", *ways], ".astype('string')" + merge
     return (
-        f"{name} has levels that differ only {how}: {examples(alike)}. "
+        f"{name} has levels that differ only in {' and '.join(dict.fromkeys(ways))}: {shown}. "
         f"If they mean the same, merge them with data[{name!r}]{merge}."
     )
 
@@ -100,7 +128,7 @@ def check_missing_marks(name: str, labels: Iterable[Any], advice: str = "") -> N
     if marks:
         raise DataError(
             f"{name} has text that may stand for a missing value: {examples(marks)}. If it "
-            f"does, write data[{name!r}].replace({marks[0]!r}, np.nan). If it is a level "
+            f"does, write data[{name!r}].replace({marks!r}, np.nan). If it is a level "
             f"of its own, {advice or 'give it another label'}."
         )
 
@@ -110,19 +138,28 @@ def not_numbers(column: Column, role: str) -> DataError:
     present = np.delete(np.asarray(column.values, dtype=object), column.missing)
     if column.kind == "date":
         return _dates(column.name, present)
-    distinct = pd.unique(present[:100_000])
+    distinct = pd.unique(present)
     if _share(_DATE, distinct) >= 0.5:
         return _dates(column.name, distinct)
     return DataError(f"{role} must be numbers, but {_as_text(column.name, distinct)}")
 
 
+def odd_ones(values: Any) -> Any:
+    """Return the distinct `values` that are no numbers, or all of them if each is one."""
+    distinct = pd.Series(list(values), dtype=np.dtype(object)).dropna().drop_duplicates()
+    odd = pd.to_numeric(distinct.map(str), errors="coerce").isna()
+    return distinct[odd] if odd.any() else distinct
+
+
 def _as_text(name: str, labels: Iterable[Any]) -> str:
-    worst_first = sorted(labels, key=lambda x: bool(re.fullmatch(r"-?\d+(\.\d+)?", str(x))))
-    return (
-        f"{name} holds text: {examples(worst_first)}. Convert it with "
-        f"pd.to_numeric(data[{name!r}]), or read the file with decimal=, thousands= and "
-        "na_values= set."
-    )
+    shown = list(odd_ones(labels))
+    advice = f"Convert it with pd.to_numeric(data[{name!r}])."
+    if pd.isna(pd.to_numeric(str(shown[0]), errors="coerce")):
+        advice = (
+            "Correct such values, or read the file with decimal=, thousands= and na_values= set. "
+            f"To make them missing, write pd.to_numeric(data[{name!r}], errors='coerce')."
+        )
+    return f"{name} holds text: {examples(shown)}. {advice}"
 
 
 def _dates(name: str, values: Iterable[Any]) -> DataError:

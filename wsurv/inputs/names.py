@@ -25,6 +25,19 @@ _GAP_READERS = frozenset(
     {"isna", "isnull", "isnan", "isnat", "notna", "notnull"}
     | {"fillna", "combine_first", "nan_to_num", "fmin", "fmax"}
 )
+# Terms of R's survival formulas that name groups of subjects.
+GROUPINGS = ("cluster", "frailty", "strata")
+
+
+def grouping_advice(function: str, columns: list[str]) -> str:
+    """Say what takes the place of R's ``cluster(x)``, ``frailty(x)`` or ``strata(x)``."""
+    advice = (
+        f" For matched sets or other dependent subjects, pass cluster={columns[0]!r} in its place."
+    )
+    if function == "strata":
+        term = ":".join(f"C({x})" for x in columns)
+        advice += f" For a few large strata, such as sites, add {term} to the confounders."
+    return advice
 
 
 def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
@@ -178,6 +191,8 @@ class _Binder(ast.NodeTransformer):
         if function is None:
             meant = "C" if name == "factor" else f"np.{name}" if name in np.__all__ else ""
             hint = f" Did you mean {meant}()?" if meant else ""
+            if name in GROUPINGS and node.args:
+                hint = grouping_advice(name, [ast.unparse(x) for x in node.args])
             raise DataError(f"{self.code} calls {name}(), which is not defined.{hint}")
         self.names[f"_call_{name}"] = function
         node.func.id = f"_call_{name}"

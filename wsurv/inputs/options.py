@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,6 +25,10 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
     """Return " Did you mean ...?" for the choice nearest to `word`, or "" if none is near."""
     folded = {str(choice).casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    for choice in folded.values():
+        forms = {unicodedata.normalize("NFKC", str(x)) for x in (word, choice)}
+        if len(forms) == 1 and str(word) != str(choice):
+            return f" Did you mean {choice!a}? It differs from {word!a} only in Unicode form."
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 

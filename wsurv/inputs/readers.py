@@ -1,40 +1,44 @@
 """The ways in: formulas and arrays to a cohort or a sample."""
 
+import functools
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
-from scipy import sparse
 
-from wsurv.exceptions import DataError
 from wsurv.inputs.assembly import Request, make_cohort, make_sample
 from wsurv.inputs.baseline import rows_in
 from wsurv.inputs.columns import Column
 from wsurv.inputs.covariates import (
     Covariates,
-    are_names,
-    dense_column,
     from_terms,
     from_values,
     read_covariates,
 )
-from wsurv.inputs.design import Design
 from wsurv.inputs.expressions import Expression
+from wsurv.inputs.faults import Faults
 from wsurv.inputs.formulas import propensity_parts, survival_parts
+from wsurv.inputs.further import column_of, confounder_variables, further_terms, study_terms
 from wsurv.inputs.names import capture_environment, read_expression
-from wsurv.inputs.rows import Rows, incomplete
+from wsurv.inputs.options import Arguments, Returned
 from wsurv.inputs.sample import Cohort, Sample
+from wsurv.inputs.source import source_of
 from wsurv.inputs.table import Table, common_rows, count_rows, read_table
 
 __all__ = [
     "capture_environment",
     "cohort_from_arrays",
     "cohort_from_formula",
+    "column_of",
+    "confounder_variables",
     "further_terms",
     "rows_in",
     "sample_from_arrays",
     "sample_from_formula",
+    "source_of",
+    "study_terms",
 ]
 
 _FIELDS = {
@@ -43,8 +47,25 @@ _FIELDS = {
     "censoring": "censoring_terms",
     "outcome": "outcome_terms",
 }
+_reading = threading.RLock()
 
 
+def _one_at_a_time(reader: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make threads take turns at `reader`.
+
+    While pandas converts a column, it changes the warning filters of the whole process and then
+    puts them back. Two threads that overlap in this leave an "ignore" filter behind for good.
+    """
+
+    @functools.wraps(reader)
+    def in_turn(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with _reading:
+            return reader(*args, **kwargs)
+
+    return in_turn
+
+
+@_one_at_a_time
 def sample_from_formula(
     formula: str,
     data: Any,
@@ -67,15 +88,20 @@ def sample_from_formula(
     outcome_name, *codes = survival_parts(formula)
     table = read_table(data)
     terms = _given(confounders=confounders, censoring=censoring, outcome=outcome)
+    faults = Faults()
+    variables = _variables(
+        dict(zip(("time", "event", "treatment"), codes, strict=True)), table, env, faults
+    )
+    covariates = {}
+    for role, given in terms.items():
+        with faults.step():
+            covariates[_FIELDS[role]] = read_covariates(given, role, table, env, faults)
     request = Request(
         table=table,
-        variables={
-            what: read_expression(code, table, env)
-            for what, code in zip(("time", "event", "treatment"), codes, strict=True)
-        },
-        covariates={_FIELDS[x]: read_covariates(terms[x], x, table, env) for x in terms},
+        variables=variables,
+        covariates=covariates,
         options=_options(
-            table, weights=weights, sampling_weights=sampling_weights, cluster=cluster
+            table, faults, weights=weights, sampling_weights=sampling_weights, cluster=cluster
         ),
         treated=treated,
         reference=reference,
@@ -83,9 +109,10 @@ def sample_from_formula(
         subset=subset,
         baseline=baseline,
     )
-    return make_sample(request, outcome_name, horizon)
+    return make_sample(request, faults, outcome_name, horizon)
 
 
+@_one_at_a_time
 def cohort_from_formula(
     formula: str,
     data: Any,
@@ -100,20 +127,21 @@ def cohort_from_formula(
 ) -> Cohort:
     """Read ``treatment ~ confounders``."""
     treatment, terms = propensity_parts(formula)
-    table = read_table(data)
+    table, faults = read_table(data), Faults()
     request = Request(
         table=table,
-        variables={"treatment": read_expression(treatment, table, env)},
-        covariates={"confounders": from_terms(terms, "confounders", table, env)},
-        options=_options(table, sampling_weights=sampling_weights, cluster=cluster),
+        variables=_variables({"treatment": treatment}, table, env, faults),
+        covariates={"confounders": from_terms(terms, "confounders", table, env, faults)},
+        options=_options(table, faults, sampling_weights=sampling_weights, cluster=cluster),
         treated=treated,
         reference=reference,
         missing=missing,
         subset=subset,
     )
-    return make_cohort(request)
+    return make_cohort(request, faults)
 
 
+@_one_at_a_time
 def sample_from_arrays(
     time: Any,
     event: Any,
@@ -142,9 +170,10 @@ def sample_from_arrays(
         baseline=baseline,
     )
     names = (request.variables[what].name for what in ("time", "event"))
-    return make_sample(request, f"Surv({', '.join(names)})", horizon)
+    return make_sample(request, Faults(), f"Surv({', '.join(names)})", horizon)
 
 
+@_one_at_a_time
 def cohort_from_arrays(
     treatment: Any,
     exog: Any,
@@ -164,64 +193,33 @@ def cohort_from_arrays(
         reference=reference,
         missing=missing,
     )
-    return make_cohort(request)
-
-
-def further_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Design:
-    """Compute terms outside the model on the rows of `cohort`.
-
-    Values without an index are given for the cohort's rows, or for all rows of its data.
-    """
-    rows: Rows = cohort.source.rows
-    own = Rows(Table(cohort.index, labelled=True), np.arange(cohort.nobs))
-    if isinstance(terms, str) or are_names(terms):
-        if rows.table.frame is None:
-            rows = Rows(Table(cohort.index, True, _as_frame(cohort)), own.positions)
-    elif not isinstance(terms, pd.Series | pd.DataFrame) and (np.diff(rows.positions) < 0).any():
-        raise DataError(
-            "The rows of this fit are in another order than those of its propensity score, so "
-            "terms needs an index. Pass a DataFrame."
-        )
-    elif not count_rows(terms, "terms") == len(rows.table) > cohort.nobs:
-        rows = own
-    covariates = read_covariates(terms, "terms", rows.table, env)
-    among = np.zeros(len(rows.table), dtype=bool)
-    among[rows.positions] = True
-    mask, counts = incomplete(covariates.gaps(), among)
-    if counts:
-        raise DataError(
-            f"terms has missing values in {mask.sum():,} rows that the fit used ({counts}). "
-            "Fill them in, or fit on the rows where these terms are known."
-        )
-    return covariates.content.build(rows)
-
-
-def _as_frame(cohort: Cohort) -> pd.DataFrame:
-    """Return the confounders as columns, for a cohort that came without a frame."""
-    design = cohort.confounders or Design(np.empty((cohort.nobs, 0)), ())
-    if not sparse.issparse(design.matrix):
-        return pd.DataFrame(design.matrix, columns=list(design.names), copy=False)
-    return pd.DataFrame(
-        {
-            name: pd.arrays.SparseArray(dense_column(design.matrix, j), fill_value=0.0)
-            for j, name in enumerate(design.names)
-        }
-    )
+    return make_cohort(request, Faults())
 
 
 def _given(**arguments: Any) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None}
 
 
-def _options(table: Table, **arguments: Any) -> dict[str, Column]:
+def _variables(
+    codes: dict[str, str], table: Table, env: patsy.EvalEnvironment, faults: Faults
+) -> dict[str, Expression]:
+    variables = {}
+    for what, code in codes.items():
+        with faults.step():
+            variables[what] = read_expression(code, table, env)
+    return variables
+
+
+def _options(table: Table, faults: Faults, **arguments: Any) -> dict[str, Column]:
     """Read options that are each the name of a column, or values beside the data."""
     columns = {}
     for role, given in _given(**arguments).items():
-        if isinstance(given, str) or (type(given) is int and given in table.places):
-            columns[role] = table.column(given)
-        else:
-            count_rows(given, role)
-            columns[role] = table.beside(given, role)
+        with faults.step():
+            if isinstance(given, str) or (type(given) is int and given in table.places):
+                columns[role] = table.column(given)
+            else:
+                count_rows(given, role)
+                columns[role] = table.beside(given, role)
     return columns
 
 

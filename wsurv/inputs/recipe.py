@@ -90,7 +90,7 @@ class Recipe:
             rows = Rows(table, np.flatnonzero(~gaps))
             columns = {name: rows.of(column) for name, column in columns.items()}
             factors = {code: self._factor(code, columns) for code in self.factors}
-            design = multiply_out(self.terms, factors, len(rows), given_sparse=False)
+            design, _ = multiply_out(self.terms, factors, len(rows), given_sparse=False)
             places = {name: j for j, name in enumerate(design.names)}
             chosen = design.select(np.array([places[name] for name in names], dtype=int))
             matrix[rows.positions] = chosen.with_intercept()[:, 1:]

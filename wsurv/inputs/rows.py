@@ -40,17 +40,6 @@ class Rows:
         return column if self.whole else column.take(self.positions)
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A private copy of the data that a cohort was read from, and the fate of each row."""
-
-    rows: Rows
-    # Positions in the table, by the reason for leaving them out.
-    left_out: Mapping[str, Ints]
-    # The columns that the confounders were made from.
-    confounder_columns: frozenset[str]
-
-
 def select(table: Table, subset: Any) -> Bools:
     """Return a mask of the rows that `subset`, a boolean mask or index labels, asks for."""
     if subset is None:
@@ -96,16 +85,21 @@ def gaps_in(columns: Iterable[Column]) -> list[tuple[str, Ints]]:
     return [(column.name, column.missing) for column in columns if len(column.missing)]
 
 
-def incomplete(gaps: Iterable[tuple[str, Ints]], among: Bools) -> tuple[Bools, str]:
-    """Return which rows `among` those given have a gap, and the count per column as text."""
+def incomplete(gaps: Iterable[tuple[str, Ints]], among: Bools) -> tuple[Bools, dict[str, int]]:
+    """Return which rows `among` those given have a gap, and the count per column."""
     mask = np.zeros(len(among), dtype=bool)
     counts: dict[str, int] = {}
     for name, positions in gaps:
         mask[positions] = True
         if count := int(among[positions].sum()):
             counts[name] = max(count, counts.get(name, 0))
+    return mask & among, counts
+
+
+def listed(counts: Mapping[str, int]) -> str:
+    """Write the missing values of each column for a message, the most first."""
     worst = sorted(counts, key=lambda name: -counts[name])
-    listed = [f"{name}: {counts[name]:,}" for name in worst[:20]]
-    if len(worst) > len(listed):
-        listed.append(f"and {len(worst) - len(listed):,} more columns")
-    return mask & among, ", ".join(listed)
+    shown = [f"{name}: {counts[name]:,}" for name in worst[:20]]
+    if len(worst) > len(shown):
+        shown.append(f"and {len(worst) - len(shown):,} more columns")
+    return ", ".join(shown)

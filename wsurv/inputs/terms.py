@@ -1,10 +1,11 @@
 """A design from products of columns and expressions, coded as patsy codes them."""
 
+import copy
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, check_finite, examples
 from wsurv.inputs.design import Design
+from wsurv.inputs.every_level import Coding
 from wsurv.inputs.expressions import Declared, Expression
+from wsurv.inputs.faults import Faults
 from wsurv.inputs.formulas import Term
 from wsurv.inputs.levels import Levels, term_levels
 from wsurv.inputs.memory import check_dense, check_sparse
@@ -38,8 +41,9 @@ class Terms:
     is_formula: bool
 
     @property
-    def columns(self) -> frozenset[str]:
-        return frozenset().union(*(factor.columns for factor in self.factors.values()))
+    def columns(self) -> tuple[str, ...]:
+        inputs = (x.name for factor in self.factors.values() for x in factor.inputs.values())
+        return tuple(dict.fromkeys(inputs))
 
     def gaps(self) -> list[tuple[str, Ints]]:
         return gaps_in(x for factor in self.factors.values() for x in factor.inputs.values())
@@ -52,21 +56,63 @@ class Terms:
         """Compute each factor on complete `rows`."""
         if not self.given_sparse:
             check_dense(len(rows), len(self.terms))
-        return {code: factor_of(x, rows, self.is_formula) for code, x in self.factors.items()}
+        factors = {}
+        with Faults() as faults:
+            for code, expression in self.factors.items():
+                with faults.step():
+                    factors[code] = factor_of(expression, rows, self.is_formula)
+        return factors
 
-    def build(self, rows: Rows) -> Design:
-        """Compute the design on complete `rows`."""
-        return multiply_out(self.terms, self.evaluate(rows), len(rows), self.given_sparse)
+    def coding(self, factors: Mapping[str, Factor], names: Mapping[Term, Sequence[str]]) -> Coding:
+        """Keep what it takes to show every level, given the `names` of each term's columns."""
+        kept: dict[str, Factor] = {
+            code: Levels(x.name, x.codes.astype(np.min_scalar_type(-len(x.labels))), x.labels)
+            for code, x in factors.items()
+            if isinstance(x, Levels)
+        }
+        sizes = {code: len(x.labels) for code, x in factors.items() if isinstance(x, Levels)}
+        omitted = {}
+        for term in self.terms:
+            counts = [sizes[code] for code in term if code in sizes]
+            # The two levels of a main effect are equally imbalanced, so one stands for both.
+            if min(counts, default=0) > (2 if len(term) == 1 else 1):
+                kept |= {x: copy.deepcopy(factors[x]) for x in term if x not in kept}
+                own = {code: kept[code] for code in term}
+                omitted[names[term][0]] = partial(_omitted_levels, own, names[term])
+        whole = {x.whole_column: kept.get(code) for code, x in self.factors.items()}
+        return Coding(
+            {name: x for name, x in whole.items() if name and isinstance(x, Levels)}, omitted
+        )
 
 
 def multiply_out(
     terms: Sequence[Term], factors: Mapping[str, Factor], n_rows: int, given_sparse: bool
-) -> Design:
-    """Return the columns of `terms`, which are products of `factors`."""
+) -> tuple[Design, dict[Term, list[str]]]:
+    """Return the columns of `terms`, which are products of `factors`, and their names by term."""
     if not given_sparse:
         widths = {code: _fewest_columns(factor) for code, factor in factors.items()}
         check_dense(n_rows, sum(math.prod(widths[x] for x in t) for t in terms))
-    products = _expand(terms, factors)
+    by_term = _expand(terms, factors)
+    design = _design([x for own in by_term.values() for x in own], n_rows, given_sparse)
+    return design, {term: [name for name, _ in own] for term, own in by_term.items()}
+
+
+def _omitted_levels(factors: Mapping[str, Factor], names: Sequence[str]) -> Design:
+    """Return a column for each level of a term, or each cell of a product, that `names` lack."""
+    block = {}
+    for code, factor in factors.items():
+        if isinstance(factor, Levels):
+            marks, n_rows = np.eye(len(factor.labels), dtype=bool), len(factor.codes)
+            shown = [x if isinstance(x, str) else repr(x) for x in factor.labels]
+            block[code] = [_Part(f"[{x}]", factor.codes, marks[j]) for j, x in enumerate(shown)]
+        else:
+            block[code] = _numerical(factor)
+    present = {name.replace("[T.", "[") for name in names}
+    cells = [x for x in _products(block) if x[0].replace("[T.", "[") not in present]
+    return _design(cells, n_rows, given_sparse=False)
+
+
+def _design(products: Sequence["_Product"], n_rows: int, given_sparse: bool) -> Design:
     names = tuple(name for name, _ in products)
     if not given_sparse:
         check_dense(n_rows, len(names))
@@ -96,6 +142,11 @@ def factor_of(expression: Expression, rows: Rows, is_formula: bool) -> Factor:
         return term_levels(columns[0], explicit=False)
     if not columns or any(x.kind in ("text", "category", "date") for x in columns):
         raise DataError(f"{expression.name} must give one column of labels, or numbers.")
+    for column in columns:
+        if column.kind == "number":
+            check_finite(
+                column.values.sp_values if column.is_sparse else column.values, column.name
+            )
     return [x.floats() if x.kind == "duration" else x.values for x in columns]
 
 
@@ -122,7 +173,7 @@ class _Part:
 
     suffix: str
     values: Any
-    coding: Floats | None = None
+    coding: Any = None
 
     def dense(self) -> Any:
         return np.asarray(self.values) if self.coding is None else self.coding[self.values]
@@ -130,6 +181,10 @@ class _Part:
     @cached_property
     def density(self) -> float:
         return np.count_nonzero(self.dense()) / len(self.values)
+
+
+# The name of a column of the design, and the parts whose product it is.
+_Product = tuple[str, Sequence[_Part]]
 
 
 class _Outline:
@@ -168,6 +223,8 @@ def _codings(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term,
         (info,) = patsy.design_matrix_builders(
             [[patsy.INTERCEPT, *asked.values()]], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
+    except MemoryError:
+        raise
     except Exception as error:
         coded = [code for code, factor in factors.items() if isinstance(factor, Levels)]
         raise DataError(
@@ -177,19 +234,12 @@ def _codings(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term,
     return {term: info.term_codings[own] for term, own in asked.items()}
 
 
-def _expand(
-    terms: Sequence[Term], factors: Mapping[str, Factor]
-) -> list[tuple[str, Sequence[_Part]]]:
-    """Return the name of each column of the design, and the parts whose product it is."""
+def _expand(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term, list[_Product]]:
+    """Return the columns of each term."""
     codings = _codings(terms, factors)
-    parts = {
-        code: [_Part(f"[{j}]" if len(factor) > 1 else "", x) for j, x in enumerate(factor)]
-        for code, factor in factors.items()
-        if not isinstance(factor, Levels)
-    }
-    products: list[tuple[str, Sequence[_Part]]] = []
+    parts = {code: _numerical(x) for code, x in factors.items() if not isinstance(x, Levels)}
+    products = {}
     for term in terms:
-        before = len(products)
         if term in codings:
             blocks = [
                 {x.code: parts.get(x.code) or _contrasts(x, subterm) for x in subterm.factors}
@@ -197,16 +247,20 @@ def _expand(
             ]
         else:
             blocks = [{code: parts[code] for code in term}]
-        for block in blocks:
-            # The first factor varies fastest.
-            for backwards in itertools.product(*reversed(block.values())):
-                chosen = backwards[::-1]
-                name = ":".join(x + part.suffix for x, part in zip(block, chosen, strict=True))
-                products.append((name, chosen))
-        if len(products) == before:
-            # A factor with one level has no contrast. As a constant, it is reported by name.
-            products.append((":".join(term), ()))
+        # A factor with one level has no contrast. As a constant, it is reported by name.
+        products[term] = [x for block in blocks for x in _products(block)] or [(":".join(term), ())]
     return products
+
+
+def _products(block: Mapping[str, Sequence[_Part]]) -> Iterator[_Product]:
+    """Combine one part of each factor in every way. The first factor varies fastest."""
+    for backwards in itertools.product(*reversed(list(block.values()))):
+        chosen = backwards[::-1]
+        yield ":".join(x + part.suffix for x, part in zip(block, chosen, strict=True)), chosen
+
+
+def _numerical(columns: list[Any]) -> list[_Part]:
+    return [_Part(f"[{j}]" if len(columns) > 1 else "", x) for j, x in enumerate(columns)]
 
 
 def _contrasts(outline: _Outline, subterm: Any) -> list[_Part]:
@@ -218,7 +272,7 @@ def _contrasts(outline: _Outline, subterm: Any) -> list[_Part]:
     ]
 
 
-def _is_large_and_sparse(products: Sequence[tuple[str, Sequence[_Part]]], n_rows: int) -> bool:
+def _is_large_and_sparse(products: Sequence[_Product], n_rows: int) -> bool:
     if len(products) < 500 or n_rows * len(products) < 1e7:
         return False
     expected = sum(math.prod(part.density for part in parts) for _, parts in products)
@@ -229,7 +283,9 @@ def _multiply(name: str, parts: Sequence[_Part], out: Floats) -> Floats:
     out[:] = parts[0].dense() if parts else 1.0
     for part in parts[1:]:
         out *= part.dense()
-    check_finite(out, name)
+    # A plain column was checked when it was read.
+    if len(parts) != 1 or parts[0].coding is not None:
+        check_finite(out, name)
     return out
 
 

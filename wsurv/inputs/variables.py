@@ -8,27 +8,40 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.columns import Column, check_finite, examples, quoted
+from wsurv.inputs.faults import Faults
 from wsurv.inputs.levels import (
     check_missing_marks,
     find_levels,
     look_alike_message,
     look_alikes,
     not_numbers,
+    odd_ones,
 )
 from wsurv.inputs.times import TOLERANCE, read_length, tie_times, time_values
 
 
-def read_follow_up(time: Column, event: Column, horizon: Any) -> tuple[dict[str, Any], list[str]]:
-    """Return the fields of a `Sample` that describe follow-up, and notes on them."""
-    time, event = time.decoded(), event.decoded()
-    if time.kind == "boolean" or (_is_binary(time) and _could_be_times(event)):
+def read_follow_up(
+    time: Column | None, event: Column | None, horizon: Any
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the fields of a `Sample` that describe follow-up, and notes on them.
+
+    A column that could not be read is None. The other is then only checked.
+    """
+    time, event = time and time.decoded(), event and event.decoded()
+    if time and event and (time.kind == "boolean" or (_is_binary(time) and _could_be_times(event))):
         raise DataError(
             f"The time {time.name} holds only {examples(time.values)}, and the event "
             f"{event.name} holds {examples(event.values)}. Are time and event swapped? The time "
             f"comes first: Surv({quoted(event.name)}, {quoted(time.name)})."
         )
-    given = time_values(time)
-    events = _read_event(event, time.name)
+    with Faults() as faults:
+        if time:
+            with faults.step():
+                given = time_values(time)
+        if event:
+            events = _read_event(event, time.name if time else "time")
+    if not (time and event):
+        return {}, []
     times = tie_times(given)
     notes = []
     if moved := np.count_nonzero(times != given):
@@ -56,19 +69,27 @@ def _could_be_times(column: Column) -> bool:
 
 
 def _read_event(column: Column, time_name: str) -> Bools:
+    name, time_name = quoted(column.name), quoted(time_name)
     if _is_binary(column):
+        if name.lower() in ("cnsr", "censored"):
+            warn(
+                f"{name}=1 is taken for the event. If 1 means censored, as the name suggests, "
+                f"write Surv({time_name}, {name} == 0). To confirm it, write {name} == 1."
+            )
         return np.array(column.values, dtype=bool)
     labels = find_levels(column).labels
-    name, time_name = quoted(column.name), quoted(time_name)
-    problem = f"The event {column.name} must be 0/1 or boolean, but holds {examples(labels)}."
+    shown = examples(odd_ones(labels) if len(labels) > 10 else labels, 10)
+    problem = f"The event {column.name} must be 0/1 or boolean, but holds {shown}."
     if column.kind in ("date", "duration") or len(labels) > 10:
         raise DataError(
             f"{problem} Are time and event swapped? The order is Surv(time, event), and the event "
             "is 1 where it was seen and 0 where the subject was censored."
         )
+    check_missing_marks(column.name, labels)
+    choices = " or ".join(f"Surv({time_name}, {name} == {each!r})" for each in labels)
     raise DataError(
-        f"{problem} Say which value is the event, as in Surv({time_name}, {name} == "
-        f"{labels[-1]!r}). Every other value, a competing event included, then counts as censoring."
+        f"{problem} Say which value is the event: {choices}. Every other value, a competing event "
+        "included, then counts as censoring."
     )
 
 
@@ -91,8 +112,8 @@ def read_weights(column: Column, role: str, among: Bools) -> Floats:
     return weights
 
 
-def read_cluster(column: Column, arm: Ints, labels: tuple[Hashable, ...]) -> Ints:
-    """Return codes in the order of the sorted cluster labels."""
+def read_cluster(column: Column, arm: Ints | None, labels: tuple[Hashable, ...]) -> Ints:
+    """Return codes in the order of the sorted cluster labels. `labels` are those of the arms."""
     levels = find_levels(column.decoded())
     if column.decoded().kind == "text":
         check_missing_marks(column.name, levels.labels)

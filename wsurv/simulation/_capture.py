@@ -2,7 +2,8 @@
 
 `warnings.catch_warnings` changes state that all threads share, so two runs on a threaded backend
 would record each other's warnings. Here the threads share one hook, which the first to arrive
-installs and the last to leave removes.
+installs and the last to leave removes. It removes only what it added: to put a saved list of
+filters back could revive one that another thread had set for a moment.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ _messages: contextvars.ContextVar[list[str]] = contextvars.ContextVar("messages"
 _lock = threading.Lock()
 _hook = contextlib.ExitStack()
 _listeners = 0
+_ANY_MESSAGE = "(?#wsurv simulation)"
 
 
 @contextlib.contextmanager
@@ -50,5 +52,13 @@ def _install() -> None:
         else:
             show(message, category, *args, **kwargs)
 
-    _hook.enter_context(warnings.catch_warnings(action="always", category=WsurvWarning))
+    # The pattern matches every message, and tells this filter from one of the user's.
+    warnings.filterwarnings("always", _ANY_MESSAGE, WsurvWarning)
     warnings.showwarning = route
+    _hook.callback(_remove, show)
+
+
+def _remove(show: Any) -> None:
+    warnings.showwarning = show
+    filters: Any = warnings.filters
+    filters[:] = [x for x in filters if getattr(x[1], "pattern", None) != _ANY_MESSAGE]

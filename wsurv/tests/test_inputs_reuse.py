@@ -51,10 +51,8 @@ def test_a_baseline_follows_the_same_rows_in_another_order(index):
     kept = shuffled[shuffled.dose.notna() & (shuffled.w > 0)]
     assert_same(sample, read(kept, confounders="age + dose", **DESIGN))
     assert cohort.index[rows_in(cohort, sample)].equals(kept.index)
-    for terms in ("grade", data[["grade"]]):
+    for terms in ("grade", data[["grade"]], shuffled.grade.to_numpy()):
         assert_array_equal(further_terms(sample, terms, ENV).matrix[:, 0], kept.grade)
-    with pytest.raises(DataError, match="needs an index"):
-        further_terms(sample, shuffled.grade.to_numpy(), ENV)
 
 
 def test_a_baseline_from_arrays_gives_its_levels_and_takes_a_cluster():

@@ -1,0 +1,154 @@
+"""Further terms and columns of the data, on the rows of a fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from wsurv._typing import Floats, Ints
+from wsurv.exceptions import DataError, warn
+from wsurv.inputs.columns import Column
+from wsurv.inputs.covariates import Covariates, are_names, dense_column, read_covariates
+from wsurv.inputs.design import Design
+from wsurv.inputs.every_level import Coding
+from wsurv.inputs.faults import Faults
+from wsurv.inputs.levels import find_levels
+from wsurv.inputs.rows import Rows, incomplete, listed
+from wsurv.inputs.sample import Cohort
+from wsurv.inputs.source import named_rows, source_of
+from wsurv.inputs.table import Table, count_rows, positions_in
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTerms:
+    """Terms on everyone in the study: the fit's subjects, and any whose ``weights`` are 0."""
+
+    design: Design
+    coding: Coding
+    arm: Ints
+    case_weights: Floats
+    # The positions of the fit's subjects among these.
+    fitted: Ints
+
+    def spread(self, weights: Floats) -> Floats:
+        """Return the `weights` of the fit's subjects, with 0 for the others."""
+        everyone = np.zeros(len(self.arm))
+        everyone[self.fitted] = weights
+        return everyone
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A confounder as it stands in the data, before it became terms."""
+
+    name: str
+    # For each subject of the fit: a number, or for a factor a position in `levels`.
+    values: Floats | Ints
+    levels: tuple[Any, ...] | None
+    # Its missing values, before their rows were dropped.
+    missing: int
+
+
+def further_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Design:
+    """Compute terms outside the model on the rows of `cohort`.
+
+    Values without an index are given for the cohort's rows, or for all rows of its data.
+    """
+    covariates, rows, _ = _read(cohort, terms, env, np.arange(0))
+    return covariates.build(rows, keep_constant=True)[0]
+
+
+def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> StudyTerms:
+    """Compute `terms`, or take the confounders if that is None, for a check of balance."""
+    subjects = cohort.arm, cohort.case_weights, np.arange(cohort.nobs)
+    if terms is None:
+        if cohort.confounders is None:
+            raise DataError("This fit has no confounders. Name the terms: balance(terms=...).")
+        coding = Coding() if cohort.source is None else source_of(cohort).coding
+        return StudyTerms(cohort.confounders, coding, *subjects)
+    source = source_of(cohort)
+    if (others := source.unweighted) is None:
+        covariates, rows, _ = _read(cohort, terms, env, np.arange(0))
+        design, coding = covariates.build(rows, keep_constant=True)
+        return StudyTerms(design, coding, *subjects)
+    covariates, rows, known = _read(cohort, terms, env, others.positions[others.arm >= 0])
+    kept = np.isin(others.positions, known)
+    if not kept.all():
+        warn(
+            f"The balance before weighting leaves out {np.count_nonzero(~kept):,} of the "
+            f"{len(kept):,} rows of zero weight, whose terms or treatment are not known."
+        )
+    order = np.argsort(np.append(source.rows.positions, known))
+    return StudyTerms(
+        *covariates.build(rows, keep_constant=True),
+        np.append(cohort.arm, others.arm[kept])[order],
+        np.append(cohort.case_weights, others.case_weights[kept])[order],
+        np.flatnonzero(order < cohort.nobs),
+    )
+
+
+def _read(
+    cohort: Cohort, terms: Any, env: patsy.EvalEnvironment, extra: Ints
+) -> tuple[Covariates, Rows, Ints]:
+    """Return the terms, the rows to build them on, and those of the `extra` rows that have them."""
+    rows = source_of(cohort).rows
+    wanted = np.union1d(rows.positions, extra) if len(extra) else rows.positions
+    # `places` are the positions of the wanted rows in `table`.
+    if isinstance(terms, str) or are_names(terms):
+        named = named_rows(cohort)
+        table, places = named.table, wanted if named is rows else named.positions
+    elif count_rows(terms, "terms") == len(rows.table) > cohort.nobs:
+        table, places = rows.table, wanted
+    else:
+        if isinstance(terms, pd.Series | pd.DataFrame) and len(extra) and terms.index.is_unique:
+            extra = extra[positions_in(terms.index, rows.table.index[extra]) >= 0]
+        else:
+            extra = extra[:0]
+        wanted = np.union1d(rows.positions, extra)
+        table, places = Table(rows.table.index[wanted], labelled=True), np.arange(len(wanted))
+    with Faults() as faults:
+        covariates = read_covariates(terms, "terms", table, env, faults)
+    is_extra = np.isin(wanted, extra)
+    among = np.zeros(len(table), dtype=bool)
+    among[places[~is_extra]] = True
+    mask, counts = incomplete(covariates.gaps(), among)
+    if counts:
+        raise DataError(
+            f"terms has missing values in {mask.sum():,} rows that the fit used "
+            f"({listed(counts)}). Fill them in, or fit on the rows where these terms are known."
+        )
+    complete = ~incomplete(covariates.gaps(), ~among)[0][places]
+    return covariates, Rows(table, places[complete]), wanted[complete & is_extra]
+
+
+def column_of(cohort: Cohort, name: Any) -> Column:
+    """Return a column of the data on the rows of `cohort`. It may have missing values."""
+    rows = named_rows(cohort)
+    return rows.of(rows.table.column(name))
+
+
+def confounder_variables(cohort: Cohort) -> list[Variable]:
+    """Return the columns that the confounders were made from, in the order written."""
+    source, design = source_of(cohort), cohort.confounders
+    if design is None:
+        return []
+    places = {name: j for j, name in enumerate(design.names)}
+    variables = []
+    for name in source.confounder_columns or design.names:
+        values: Floats | Ints
+        if (levels := source.coding.factors.get(name)) is not None:
+            values, labels = levels.codes[source.coding.order], levels.labels
+        elif name in places:
+            values, labels = dense_column(design.matrix, places[name]), None
+        elif name not in source.rows.table.places:
+            # An intercept that the caller added, or a variable from outside the data.
+            continue
+        elif (column := column_of(cohort, name)).kind in ("number", "duration"):
+            values, labels = column.floats(), None
+        else:
+            levels = find_levels(column)
+            values, labels = levels.codes, levels.labels
+        variables.append(Variable(name, values, labels, source.missing.get(name, 0)))
+    return variables

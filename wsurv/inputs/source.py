@@ -1,0 +1,80 @@
+"""What a cohort remembers of the data that it was read from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from wsurv._typing import Floats, Ints
+from wsurv.exceptions import DataError
+from wsurv.inputs.covariates import dense_column
+from wsurv.inputs.design import Design
+from wsurv.inputs.every_level import Coding
+from wsurv.inputs.rows import Rows
+from wsurv.inputs.sample import Cohort
+from wsurv.inputs.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Unweighted:
+    """Rows whose ``weights`` are 0, such as the unmatched: in the study, but not in the fit."""
+
+    positions: Ints
+    # -1 where the treatment cannot be computed.
+    arm: Ints
+    case_weights: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """A private copy of the data that a cohort was read from, and the fate of each row."""
+
+    rows: Rows
+    # Positions in the table, by the reason for leaving them out. The rest are outside the subset.
+    left_out: Mapping[str, Ints]
+    # The missing values of each column in use that had some, before their rows were dropped.
+    missing: Mapping[str, int]
+    # The columns that the confounders were made from, in the order written.
+    confounder_columns: tuple[str, ...]
+    coding: Coding
+    unweighted: Unweighted | None = None
+    # The position of each row in the cohort of a propensity fit that is reused.
+    baseline_rows: Ints | None = None
+
+    @property
+    def flow(self) -> dict[str, int]:
+        """The rows in the data, those left out for each reason in turn, and those analysed."""
+        dropped = {why: len(rows) for why, rows in self.left_out.items()}
+        outside = len(self.rows.table) - len(self.rows) - sum(dropped.values())
+        subset = {"outside the subset": outside} if outside else {}
+        return {
+            "in the data": len(self.rows.table),
+            **subset,
+            **dropped,
+            "analysed": len(self.rows),
+        }
+
+
+def source_of(cohort: Cohort) -> Source:
+    if not isinstance(cohort.source, Source):
+        raise DataError("This fit no longer holds its data, so it cannot read further columns.")
+    return cohort.source
+
+
+def named_rows(cohort: Cohort) -> Rows:
+    """Return the cohort's rows in a table with columns: its data, or else its confounders."""
+    rows = source_of(cohort).rows
+    if rows.table.frame is not None:
+        return rows
+    design = cohort.confounders or Design(np.empty((cohort.nobs, 0)), ())
+    columns: Any = design.matrix
+    if sparse.issparse(design.matrix):
+        columns = {
+            name: pd.arrays.SparseArray(dense_column(design.matrix, j), fill_value=0.0)
+            for j, name in enumerate(design.names)
+        }
+    frame = pd.DataFrame(columns, columns=list(design.names), copy=False)
+    return Rows(Table(cohort.index, True, frame), np.arange(cohort.nobs))
