@@ -38,7 +38,7 @@ class Gap:
 
 
 def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:
-    """Return a pair's gaps that rule out exact calibration or are not due to chance."""
+    """Return a pair's gaps that rule out exact calibration or are wide, the largest first."""
     design = relaxed.basis(pair).design
     own, other = (relaxed.rows[arm] for arm in pair)
     gaps = [
@@ -49,14 +49,15 @@ def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:
     gaps.sort(key=lambda gap: gap.log_chance)
     passed = [n for n, gap in enumerate(gaps, 1) if gap.log_chance < log(_RATE * n)]
     gaps = [replace(gap, by_chance=n >= max(passed, default=0)) for n, gap in enumerate(gaps)]
-    gaps = [gap for gap in gaps if gap.decisive or not gap.by_chance]
+    # Under any confounding one arm's tail reaches past the other's. That counts only if wide.
+    gaps = [gap for gap in gaps if gap.decisive or is_wide([gap], relaxed)]
 
     # A combination is sought among the others, so that it does not restate those gaps.
     others = np.setdiff1d(other, rows_of([gap for gap in gaps if not gap.by_chance]))
     combined = _combination(relaxed, pair, others)
     if not combined.by_chance or not any(gap.decisive for gap in gaps):
         gaps.append(combined)
-    return gaps
+    return sorted(gaps, key=lambda gap: -len(gap.rows))
 
 
 def rows_of(gaps: list[Gap]) -> Ints:

@@ -36,12 +36,14 @@ def test_it_agrees_with_the_analytic_errors_and_refits_a_reused_propensity():
 
 def test_failed_replicates_are_counted_and_reported():
     rare = DATA.groupby("treatment").cumcount() < 2
-    results = model(wsurv.HazardRatio, DATA.assign(rare=1.0 * rare), confounders="x1 + rare").fit()
+    results = model(wsurv.HazardRatio, DATA.assign(rare=1.0 * rare), confounders="x1 + rare").fit(
+        "cal_lin"
+    )
     with pytest.warns(wsurv.WsurvWarning, match=r"\d+ of 40 bootstrap replicates failed"):
         found = results.bootstrap(40)
     assert found.failed > 0
     assert found.failed + len(found.replicates) == found.reps == 40
-    assert found.failures.str.contains("Positivity fails").all()
+    assert found.failures.str.contains("Exact calibration has no solution").all()
     assert dict(found.summary().facts)["Failed"] == str(found.failed)
 
 

@@ -124,7 +124,7 @@ def test_glm_results_give_the_weights(arm):
 
 @pytest.mark.parametrize("method", ["cal_lin", "cal"])
 def test_outcome_model_agrees_with_the_curve_and_with_stock_statsmodels(method):
-    curves = model(wsurv.SurvivalCurves, DATA).fit(method)
+    curves = model(wsurv.SurvivalCurves, DATA).fit(method, "calibrated")
     fit, arm = curves.outcome_model(1, 3), literal.calibrated_arms(DATA, 3)[1]
     phi = arm.w * arm.imputed(3) - (arm.w - 1) * fit.predict(EXOG)
     assert_allclose(curves.influence(3)[1, 3.0], phi - phi.mean(), atol=1e-8)

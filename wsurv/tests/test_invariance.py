@@ -19,9 +19,9 @@ def data(request):
     return cohort(request.param, n=200)
 
 
-def fit(kind, data, method, **options):
+def fit(kind, data, method, cov_type=None, **options):
     built = model(kind, data, **options)
-    return built.fit_regularized(method) if method.startswith("r") else built.fit(method)
+    return built.fit_regularized(method) if method.startswith("r") else built.fit(method, cov_type)
 
 
 def estimates(data, method, **options):
@@ -64,9 +64,11 @@ def test_effect_in_the_controls_mirrors_that_in_the_treated(data, method):
 def test_sampling_weights_are_repeated_rows_in_one_cluster(data, method):
     counts = 1 + np.arange(len(data)) % 3
     repeated = data.loc[data.index.repeat(counts)].reset_index()
+    # Leverage belongs to a row, so the default variance of cal_lin changes when one is split.
+    cov_type = "calibrated" if method == "cal_lin" else None
     same(
-        estimates(data, method, sampling_weights=counts),
-        estimates(repeated, method, cluster="index"),
+        estimates(data, method, cov_type=cov_type, sampling_weights=counts),
+        estimates(repeated, method, cov_type=cov_type, cluster="index"),
     )
 
 

@@ -21,10 +21,10 @@ def curves(**options):
 @pytest.mark.parametrize(
     ("options", "method", "cov_type"),
     [
-        (lambda: {}, "cal_lin", "calibrated"),
+        (lambda: {}, "cal_lin", "calibrated_hc3"),
         (lambda: {"confounders": None}, "unweighted", "survival_robust"),
         (lambda: {"weights": "own"}, "weighted", "survival_robust"),
-        (lambda: {"propensity": SCORE.fit()}, "cal_lin", "calibrated"),
+        (lambda: {"propensity": SCORE.fit()}, "cal_lin", "calibrated_hc3"),
         (lambda: {"propensity": SCORE.fit("ml")}, "ml", "stacked"),
         (lambda: {"propensity": SCORE.fit_regularized()}, "refit", "calibrated_hc3"),
         (lambda: {"propensity": SCORE.fit_regularized(alpha=0)}, "refit", "calibrated_hc3"),
@@ -52,7 +52,7 @@ def test_default_method(options, method, cov_type):
         (lambda: theta(weights="own").fit_regularized(), "Call fit with"),
         (lambda: theta(weights="own", confounders="x1"), "only one"),
         (lambda: theta(weights="own", estimand="att"), "needs confounders"),
-        (lambda: theta(estimand="ato").fit(), "estimand='ato'.*Valid choices: 'ml'"),
+        (lambda: theta(estimand="ato").fit("cal_lin"), "estimand='ato'.*Valid choices: 'ml'"),
         (lambda: theta(estimand="att").fit("unweighted"), "estimand='att'"),
         (lambda: theta(estimand="ATT"), "Did you mean 'att'"),
         (lambda: theta(propensity=SCORE), "results of PropensityScore"),

@@ -71,11 +71,11 @@ def test_model_based_variance_of_theta(data):
     ("method", "regression"), [("cal_lin", literal.linear), ("cal", literal.logistic)]
 )
 def test_calibrated_curves_and_theta(data, method, regression):
-    arms, (estimate, se) = literal.calibrated_arms(data, LAST), curves(data, method)
+    arms, (estimate, se) = literal.calibrated_arms(data, LAST), curves(data, method, "calibrated")
     phi = each(arms, lambda arm, k: arm.augmented(arm.imputed(k), regression))
     close(estimate, phi.mean(axis=1))
     close(se, phi.std(axis=1) / np.sqrt(len(data)))
-    results = model(wsurv.HazardRatio, data, horizon=LAST).fit(method)
+    results = model(wsurv.HazardRatio, data, horizon=LAST).fit(method, "calibrated")
     close([results.params.item(), results.bse.item()], literal.calibrated_theta(arms, regression))
 
 
