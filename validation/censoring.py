@@ -124,6 +124,7 @@ ANALYSES = {
 
 # Each hard design's subjects, and the SD and mean of its log odds of treatment.
 HARD = {"small": (400, 0.8, -1.25), "poor overlap": (1000, 1.3, -1.45)}
+HARD_RUNS = {"small": 1000, "poor overlap": 500}
 _SLOPES = np.ones(10) / np.sqrt(10)
 Arrays = tuple[np.ndarray, ...]
 
@@ -179,7 +180,7 @@ def hard_designs(jobs: int, share: float = 1.0) -> None:
     truth, tables = hard_truth(), {}
     for design in HARD:
         draw, name = functools.partial(generate_hard, design), f"censoring-{design.split()[0]}"
-        rows = resumable(name, hard_analyses(design), draw, RUNS, share, SEED, jobs)
+        rows = resumable(name, hard_analyses(design), draw, HARD_RUNS[design], share, SEED, jobs)
         tables[design] = summarize(rows, truth)
     save("censoring_hard", pd.concat(tables, names=["design"]))
 

@@ -19,6 +19,7 @@ CASES = ("C1", "C2")
 RUNS = {10: 2000, 200: 1000}
 # Theta from a lasso at every time is costly, and has no published figure to meet.
 COSTLY_RUNS = 200
+REFIT_RUNS = 300
 # The unpenalised estimator whose large-sample limit an estimator shares. The default is cal_lin.
 SAME_LIMIT = {
     "unweighted": "unweighted",
@@ -76,7 +77,7 @@ ANALYSES = {
         "ml": plain("ml", cov_type="survival_robust"),
         "stacked": plain("ml"),
         "cal": plain("cal"),
-        "cal_lin": plain("cal_lin"),
+        "cal_lin": plain("cal_lin", cov_type="calibrated"),
         "rcw": lasso("rcw", curves=False, alpha=0),
         "rca": lasso("rca", curves=False, alpha=0),
     },
@@ -87,10 +88,12 @@ ANALYSES = {
         "rca": lasso("rca", curves=False),
         "rcal": lasso("rcal", theta=False),
         "rcal_lin": lasso("rcal_lin", theta=False),
-        "refit": lasso("refit"),
     },
 }
 COSTLY = {method: lasso(method, curves=False) for method in ("rcal_lin", "rcal_lin_group")}
+# For each p, the groups of estimators that share a number of runs.
+PARTS = {p: {"main": (ANALYSES[p], RUNS[p])} for p in RUNS}
+PARTS[200] |= {"refit": ({"refit": lasso("refit")}, REFIT_RUNS), "costly": (COSTLY, COSTLY_RUNS)}
 
 
 def limits(jobs: int, share: float = 1.0) -> pd.DataFrame:
@@ -128,10 +131,10 @@ def limits(jobs: int, share: float = 1.0) -> pd.DataFrame:
     return pd.concat(tables).rename_axis(["case", "estimator", "target"])
 
 
-def cell(case: str, n: int, p: int, costly: bool, jobs: int, share: float = 1.0) -> pd.DataFrame:
-    """Return the rows of one design."""
-    analyses, runs = (COSTLY, COSTLY_RUNS) if costly else (ANALYSES[p], RUNS[p])
-    name = f"paper-{case}-{n}-{p}" + "-costly" * costly
+def cell(case: str, n: int, p: int, part: str, jobs: int, share: float = 1.0) -> pd.DataFrame:
+    """Return the rows of one design, for one of its `PARTS`."""
+    analyses, runs = PARTS[p][part]
+    name = f"paper-{case}-{n}-{p}-{part}"
     generate = functools.partial(simulate, n, p, case)
     return resumable(name, analyses, generate, runs, share, SEED, jobs)
 
@@ -186,6 +189,6 @@ def main(jobs: int, share: float = 1.0) -> None:
     shifts = late_reading(jobs, share)
     tables = {}
     for p, n, case in itertools.product(RUNS, (400, 1000), CASES):
-        parts = [cell(case, n, p, costly, jobs, share) for costly in (False, True)[: 1 + (p > 10)]]
+        parts = [cell(case, n, p, part, jobs, share) for part in PARTS[p]]
         tables[case, n, p] = pd.concat([_summary(rows, case, known, shifts[n]) for rows in parts])
     save("paper", pd.concat(tables, names=["case", "n", "p"]))

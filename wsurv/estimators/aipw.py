@@ -219,8 +219,7 @@ class InverseWeighted(Stacked):
     @cached_property
     def _inflation(self) -> Floats:
         """Without an outcome model, the leverage is that of the terms behind both weights."""
-        basis = next(iter(self.weighting.scores.values())).basis
-        assert basis is not None
+        basis = self.weighting.basis(self.weighting.pairs_of(self.arm)[0])
         terms = [basis.matrix[self.rows, 1:], self.models["censoring"].terms[self.rows]]
         return inflation(np.hstack(terms), self.weighting.total[self.rows])
 

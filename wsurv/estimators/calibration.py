@@ -53,8 +53,9 @@ def calibrate(
     gaps = judge_gaps(cohort, weighting, [pair for pair in bases if pair not in exact])
     if loss == "cal":
         raise no_overlap(cohort, weighting, gaps, "Exact calibration has no solution.")
-    named = tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
-    return Calibrated(weighting, True, (relaxation_caution(cohort, weighting, gaps),), named)
+    lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
+    caution = relaxation_caution(cohort, weighting, gaps, lead)
+    return Calibrated(weighting, True, (caution,), named_terms(gaps))
 
 
 def calibrated_score(
@@ -130,7 +131,11 @@ def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -
     )
 
 
-def relaxation_caution(cohort: Cohort, relaxed: Weighting, gaps: list[Gap]) -> str:
+def named_terms(gaps: list[Gap]) -> tuple[str, ...]:
+    return tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
+
+
+def relaxation_caution(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -> str:
     left = []
     for arm in relaxed.reweighted:
         names, imbalance = _imbalance(relaxed, arm)
@@ -144,10 +149,9 @@ def relaxation_caution(cohort: Cohort, relaxed: Weighting, gaps: list[Gap]) -> s
             "consider leaving them out with subset=."
         )
     return (
-        'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge"). '
-        f"{_describe(cohort, relaxed, gaps)} The largest imbalance left is {size:.2g} standard "
-        f"deviations of {name}, between the arm {cohort.label(arm)} and the target population. "
-        f"{advice}"
+        f"{lead} {_describe(cohort, relaxed, gaps)} The largest imbalance left is {size:.2g} "
+        f"standard deviations of {name}, between the arm {cohort.label(arm)} and the target "
+        f"population. {advice}"
     )
 
 

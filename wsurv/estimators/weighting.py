@@ -61,6 +61,8 @@ class PairScore:
     solution: Solution | None = None
     # The penalty on each coefficient under relaxed calibration, added to the summed loss.
     ridge: Floats | None = None
+    # Under refit: the terms that lassos selected. The basis has others too, under a large ridge.
+    selected: tuple[str, ...] | None = None
 
     def take(self, rows: Ints) -> "PairScore":
         return replace(self, logit=self.logit[rows], basis=self.basis and self.basis.take(rows))

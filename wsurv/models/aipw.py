@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from wsurv.estimators import aipw
 from wsurv.estimators.hazards import NEAR_ZERO, first_near_zero
-from wsurv.exceptions import DataError, PositivityError, listing
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs import readers
 from wsurv.inputs.design import Design
 from wsurv.inputs.options import choose, suggests_keywords
@@ -86,6 +86,8 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     0    0  120.0     0.803  0.011  0.779  0.824
     1    1  120.0     0.810  0.017  0.775  0.840
     """
+
+    _remedy_words: ClassVar = {"relaxed_call": 'fit("aipw")', "model": " with SurvivalCurves"}
 
     @suggests_keywords
     def __init__(
@@ -208,7 +210,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         DataError
             If subjects times distinct follow-up times exceed 200 million.
         PositivityError
-            If no weights calibrate an arm.
+            If ``"aipw_cal"`` has no exact weights. The message says what works instead.
         """
         valid = [name for name, row in _METHODS.items() if self._objection(row) is None]
         known = isinstance(method, str) and method in _METHODS
@@ -226,11 +228,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return self._fit(replace(row, weighted_hazards=weighted_hazards), cov_type)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
-        try:
-            analysis, _ = self._weigh(plan)
-        except PositivityError as error:
-            advice = f"{error} Other estimands and fit_regularized need SurvivalCurves."
-            raise PositivityError(advice, error.arm, error.terms) from None
+        analysis, _ = self._weigh(plan)
         sample, kind = self._sample, _CURVES[plan.method.name]
         designs, cautions = _designs(sample, kind.needs)
         assert isinstance(plan.method, _HazardMethod)
@@ -268,6 +266,11 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
         raise DataError(
             "AIPWSurvivalCurves needs a propensity from PropensityScore(...).fit(), not from "
             "fit_regularized(): its standard errors do not allow for a lasso."
+        )
+    if propensity is not None and propensity.method == "cal_ridge":
+        raise DataError(
+            "AIPWSurvivalCurves cannot use relaxed calibration (method='cal_ridge'). Pass a "
+            'propensity from PropensityScore(...).fit("ml"), and call fit("aipw").'
         )
     for wanted in (estimand, getattr(propensity, "estimand", None)):
         if wanted is not None:

@@ -50,7 +50,6 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     1    1  120.0     0.810  0.016  0.775  0.839
     """
 
-    _fallback = "rcal_lin"
     _selection_outcomes = curve_outcomes
 
     def _objection(self, method: Method) -> str | None:

@@ -64,7 +64,7 @@ _PLAIN = [
     Method("unweighted", "no adjustment for confounding", None, _FIXED, _ROBUST),
 ]
 _PENALIZED = [
-    Method("refit", "cal_lin on terms chosen by lassos", "cal", _CALIBRATED, _HC3, Form.RESELECTED),
+    Method("refit", "calibration on terms from lassos", "cal", _CALIBRATED, _HC3, Form.RESELECTED),
     Method("rca", "calibration lasso, one outcome lasso", "cal", (_CAL,), _CAL, Form.LINEARIZED),
     _per_time("rcal_lin", "calibration lasso, linear outcome lassos", logistic=False),
     _per_time("rcal", "calibration lasso, logistic outcome lassos", logistic=True),

@@ -7,14 +7,15 @@ from typing import Any, ClassVar, Self
 from wsurv._typing import Floats, Seed
 from wsurv.estimators.augmented import OutcomeModels
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.selection import double_selection
-from wsurv.exceptions import DataError
+from wsurv.estimators.selection import double_selection, recalibrate, unselected_notes
+from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.inputs import readers
 from wsurv.inputs.options import choose, suggests_keywords
 from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import read_tuning
+from wsurv.models.remedies import with_remedies
 from wsurv.results.outcome import Analysis
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.regularization import LassoRecord
@@ -23,8 +24,6 @@ from wsurv.results.regularization import LassoRecord
 class WeightedModel(OutcomeModel[Results]):
     """A model whose estimators are the rows of `METHODS`."""
 
-    # The paper's estimator, which stands in where refit has no solution.
-    _fallback: ClassVar[str]
     # From a risk table to each arm's outcome for selecting terms.
     _selection_outcomes: ClassVar[Callable[[RiskTable], list[Floats]]]
 
@@ -183,8 +182,8 @@ class WeightedModel(OutcomeModel[Results]):
         ----------
         method : str, optional
             The default is ``"refit"``, or ``"rml"`` where the weights must be logistic.
-            ``"refit"`` runs ``cal_lin`` on the terms that a propensity and an outcome lasso
-            select, the latter at 1.25 times its best penalty. The paper's estimators keep the
+            ``"refit"`` calibrates the terms that a propensity and an outcome lasso select, exactly
+            if it can, and balances the others in part. The paper's estimators keep the
             lassos' shrinkage, so their intervals cover less often: ``"rca"`` (theta only),
             ``"rcal_lin"``, ``"rcal"``, their group lassos over time ``"rcal_lin_group"`` and
             ``"rcal_group"``, and the weights alone, ``"rcw"`` and ``"rml"``.
@@ -227,45 +226,38 @@ class WeightedModel(OutcomeModel[Results]):
         method = plan.method
         # A propensity fit without a penalty has every term, so its weights are final already.
         if method.form is Form.RESELECTED and penalized is not None and analysis.lassos:
-            analysis, method = self._reselect(analysis, penalized, method)
+            analysis = self._reselect(analysis, penalized)
         models = OutcomeModels(penalized, method.logistic, method.grouped)
         return self._estimate(analysis, method.form, models)
 
     def _estimate(self, analysis: Analysis, form: Form, models: OutcomeModels) -> Results:
         raise NotImplementedError
 
-    def _reselect(
-        self, analysis: Analysis, penalized: PenalizedDesign, method: Method
-    ) -> tuple[Analysis, Method]:
+    def _reselect(self, analysis: Analysis, penalized: PenalizedDesign) -> Analysis:
+        """Replace the lasso's weights by those of refit."""
         sample, first = self._sample, analysis.propensity
         assert first is not None
         outcomes = type(self)._selection_outcomes(analysis.risk)
-        selection = double_selection(sample, penalized, first._fit, outcomes)
-        if selection.propensity is None:
-            method = METHODS[self._fallback]
-            caution = (
-                f"{selection.cautions[0]} So these are the results of method={method.name!r} with "
-                f"cov_type={method.default_cov_type!r}, whose intervals tend to be too narrow."
-            )
-            return replace(
-                analysis,
-                method=method.name,
-                description=method.description,
-                cov_type=method.default_cov_type,
-                cov_types=method.cov_types,
-                cautions=(*analysis.cautions, caution),
-            ), method
-
-        weighting = selection.propensity.weighting
-        lassos = [LassoRecord.of("outcome", *item, penalized) for item in selection.lassos.items()]
-        cautions = (*analysis.cautions, *selection.cautions)
+        selection = double_selection(penalized, first._fit, outcomes)
+        try:
+            refitted = recalibrate(sample, penalized, analysis.weighting, selection)
+        except PositivityError as error:
+            narrowed = replace(sample, confounders=penalized.design.select(selection.all_columns))
+            population = analysis.weighting.population
+            raise with_remedies(error, narrowed, population, "cal_auto") from None
+        weighting, cautions = refitted.weighting, (*analysis.cautions, *refitted.cautions)
+        lassos = [
+            LassoRecord.of("outcome", arm, lasso, penalized)
+            for (arm, _), lasso in selection.lassos.items()
+        ]
         return replace(
             analysis,
             weighting=weighting,
             risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
             propensity=PropensityScoreResults(
-                sample, selection.propensity, tuning=None, lassos=(), cautions=cautions, refit=None
+                sample, refitted, tuning=None, lassos=(), cautions=cautions, refit=None
             ),
             lassos=(*analysis.lassos, *lassos),
             cautions=cautions,
-        ), method
+            notes=(*analysis.notes, *unselected_notes(sample, weighting)),
+        )

@@ -87,14 +87,18 @@ class WeightedResults:
 
     @property
     def terms(self) -> dict[Hashable, list[str]]:
-        """The terms behind each arm's weights: all, those a lasso kept, or those refitted."""
+        """The terms behind each arm's weights: all, or those that lassos selected.
+
+        The weights of ``refit`` also balance unselected terms in part. The summary counts them.
+        """
         kept = {r.arm: r.terms for r in self._lassos if r.model == "propensity"}
         terms = {}
         for arm in self._weighting.reweighted:
-            basis = self._weighting.scores[arm, 1 - arm].basis
+            score = self._weighting.scores[arm, 1 - arm]
             # One logistic lasso, filed under the treated, serves both arms.
-            names = basis.design.names if basis else kept[arm if arm in kept else 1]
-            terms[self._cohort.levels[arm]] = list(names)
+            names = score.basis.design.names if score.basis else kept[arm if arm in kept else 1]
+            selected = score.selected
+            terms[self._cohort.levels[arm]] = list(names if selected is None else selected)
         return terms
 
     @property
@@ -157,7 +161,7 @@ class WeightedResults:
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
         if self._lassos:
             kept = (f"{len(t)} for {cohort.treatment_name}={arm}" for arm, t in self.terms.items())
-            facts.append(("Terms behind the weights", ", ".join(kept)))
+            facts.append(("Terms selected", ", ".join(kept)))
         if cohort.cluster is not None:
             facts.append(("Clusters", f"{cohort.cluster.max() + 1:,}"))
         if cohort.sampling_weights is not None:

@@ -112,6 +112,7 @@ def test_other_ways_to_state_the_same_model():
         (lambda: model(propensity=score().fit_regularized(alpha=0)), "not from fit_regularized"),
         (lambda: model(propensity=score().fit()).fit(), "Valid choices: 'aipw_cal'"),
         (lambda: model(propensity=score().fit("ml")).fit("aipw_cal"), "'aipw', 'ipw', 'ice'"),
+        (lambda: model(propensity=score().fit("cal_ridge")), "cannot use relaxed"),
         (lambda: model().fit("cal_lin"), "'aipw', 'aipw_cal', 'ipw', 'ice'"),
         (lambda: model().fit("ipw", "aipw"), "Valid choices: 'stacked'"),
         (lambda: model().fit(weighted_hazards="no"), "True or False"),
@@ -122,6 +123,15 @@ def test_other_ways_to_state_the_same_model():
 def test_refusals(call, message):
     with pytest.raises(DataError, match=message):
         call()
+
+
+def test_calibrated_weights_stay_exact_and_the_error_names_what_works():
+    rare = (DATA["treatment"] == 0) & (DATA.index < 6)
+    built = model(DATA.assign(rare=rare), confounders="x1 + rare", censoring="x1", outcome="x1")
+    with pytest.raises(wsurv.PositivityError, match=r'rare.*fit\("aipw"\).*with SurvivalCurves'):
+        built.fit("aipw_cal")
+    with pytest.warns(WsurvWarning, match="Separation: rare"):
+        assert np.isfinite(built.fit("aipw").contrast(3)["se"]).all()
 
 
 def test_stacked_errors_at_too_many_times_are_refused(monkeypatch):

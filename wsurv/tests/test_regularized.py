@@ -1,7 +1,6 @@
 """fit_regularized on the three models."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -31,9 +30,9 @@ def wide(kind, **options):
 @pytest.mark.parametrize(
     ("method", "plain", "cov_type"),
     [
-        ("rca", "cal_lin", None),
-        ("rcal_lin", "cal_lin", None),
-        ("rcal_lin_group", "cal_lin", None),
+        ("rca", "cal_lin", "calibrated"),
+        ("rcal_lin", "cal_lin", "calibrated"),
+        ("rcal_lin_group", "cal_lin", "calibrated"),
         ("rcal", "cal", None),
         ("rcal_group", "cal", None),
         ("rcw", "cal_lin", "survival_robust"),
@@ -70,46 +69,6 @@ def test_a_time_gets_the_same_answer_whatever_else_was_asked(method):
     curves = wide(wsurv.SurvivalCurves).fit_regularized(method)
     curves.survival([120, 30])
     assert_allclose(curves.survival([60, 90]).query("time == 90"), alone, rtol=1e-10)
-
-
-def test_refit_is_cal_lin_on_each_arms_selected_terms():
-    curves = wide(wsurv.SurvivalCurves).fit_regularized()
-    lassos = curves.regularization
-    for arm in (0, 1):
-        terms = curves.terms[arm]
-        assert terms == list(curves.propensity.glm_results[arm].params.index[1:])
-        for_score = lassos.coefficients.query("model == 'propensity' and arm == @arm")["term"]
-        assert set(for_score[1:]) <= set(terms)
-        assert 0 < len(terms) < len(TERMS)
-        plain = model(wsurv.SurvivalCurves, WIDE, confounders=terms).fit(cov_type="calibrated_hc3")
-        assert_allclose(curves.survival(60).loc[arm], plain.survival(60).loc[arm])
-
-
-@pytest.mark.parametrize("kind", [wsurv.HazardRatio, wsurv.SurvivalCurves])
-def test_refit_shrinks_a_union_that_has_no_solution(kind):
-    data = wsurv.simulation.simulate(200, p=100, rng=0)
-    with pytest.warns(wsurv.WsurvWarning) as caught:
-        results = model(kind, data, confounders=list(data.columns[3:])).fit_regularized(alpha=0.08)
-    assert any("refit left out the weakest" in str(warning.message) for warning in caught)
-    assert "refit left out the weakest" in " ".join(results.summary().notes)
-    assert results.method == "refit"
-
-
-@pytest.mark.parametrize(
-    ("kind", "fallback"), [(wsurv.HazardRatio, "rca"), (wsurv.SurvivalCurves, "rcal_lin")]
-)
-def test_refit_falls_back_where_its_strongest_term_has_no_solution(kind, fallback):
-    data = SMALL.assign(x1=SMALL["x1"].rank(pct=True) + SMALL["treatment"] * 0.6)
-    built = model(kind, data)
-    with pytest.warns(wsurv.WsurvWarning) as caught:
-        results = built.fit_regularized(alpha=0.3)
-        expected = built.fit_regularized(fallback, alpha=0.3)
-    assert any(
-        f"x1). So these are the results of method={fallback!r}" in str(w.message) for w in caught
-    )
-    assert f"method={fallback!r}" in " ".join(results.summary().notes)
-    assert (results.method, results.cov_type) == (fallback, "calibrated")
-    pd.testing.assert_frame_equal(results.summary().tables[1], expected.summary().tables[1])
 
 
 def test_a_penalty_too_small_for_a_solution_is_a_positivity_error():
