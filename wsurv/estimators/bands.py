@@ -1,7 +1,7 @@
 """Critical values for simultaneous confidence bands, by Gaussian multipliers."""
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.curves import Curves
@@ -21,14 +21,13 @@ def stable_steps(risk: RiskTable) -> Ints:
     return np.flatnonzero(stable)
 
 
-def critical_values(
+def tails(
     curves: Curves, steps: Ints, se: Floats, alpha: float, reps: int, rng: np.random.Generator
 ) -> Floats:
-    """Return the multiple of `se` at each step that bounds all errors with chance 1 - alpha.
+    """Return the normal tail probability of limits that bound all errors with chance 1 - alpha.
 
-    `se` and the answer have a row for the control arm, the treated arm and their difference.
-    The multipliers give a normal quantile. A band reaches far into the tails, where the noise
-    in `se` matters, so each step takes Student's quantile of the same tail probability.
+    `se` has a row, and the answer an entry, for the control arm, the treated arm and their
+    difference.
     """
     largest = np.empty((3, reps))
     for block in row_blocks(reps, curves.risk.nobs, cells=1 << 22):
@@ -36,10 +35,18 @@ def critical_values(
         for row, errors in enumerate((control, treated, treated - control)):
             largest[row, block] = ratio(np.abs(errors), se[row][:, None]).max(axis=0)
     # Monte Carlo error must not make a band over few times narrower than the intervals.
-    tail = np.minimum(ndtr(-np.quantile(largest, 1 - alpha, axis=1)), alpha / 2)
-    df = np.stack([_degrees_of_freedom(arm)[steps] for arm in curves.risk.arms])
+    return np.minimum(ndtr(-np.quantile(largest, 1 - alpha, axis=1)), alpha / 2)
+
+
+def degrees_of_freedom(risk: RiskTable, steps: Ints, se: Floats) -> Floats:
+    """Return those of each entry of `se`.
+
+    A band reaches far into the tails, where the noise in `se` matters, so each step takes
+    Student's quantile of the band's tail probability.
+    """
+    df = np.stack([_degrees_of_freedom(arm)[steps] for arm in risk.arms])
     welch = ratio((se[:2] ** 2).sum(axis=0) ** 2, (se[:2] ** 4 / df).sum(axis=0))
-    return -stdtrit(np.vstack([df, np.maximum(welch, df.min(axis=0))]), tail[:, None])
+    return np.vstack([df, np.maximum(welch, df.min(axis=0))])
 
 
 def _degrees_of_freedom(arm: ArmRisk) -> Floats:

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from wsurv.estimators.augmented import OutcomeModels
 from wsurv.estimators.hazard_ratio import WeightedTheta, linearized_theta, per_time_theta
+from wsurv.estimators.rate_ratio import UnboundedTheta
 from wsurv.estimators.selection import hazard_ratio_outcomes
 from wsurv.exceptions import EstimationError
 from wsurv.glm.regression import PenalizedDesign
@@ -58,19 +61,18 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
 
     def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:
         analysis, penalized = super()._weigh(plan)
-        shared = slice(analysis.risk.last_shared_step + 1)
-        for arm, counts in enumerate(analysis.risk.arms):
-            if not counts.events[shared].any():
-                when = " while the other arm is followed" * bool(counts.events.any())
-                raise EstimationError(
-                    f"The arm {self._sample.label(arm)} has no events{when}, so the hazard ratio "
-                    "is not finite. Compare risks with SurvivalCurves instead."
-                )
+        if len(_arms_without_events(analysis)) == len(analysis.risk.arms):
+            raise EstimationError(
+                "There are no events while both arms are followed, so there is no hazard ratio. "
+                "SurvivalCurves gives limits for the risks and their difference."
+            )
         return analysis, penalized
 
     def _estimate(
         self, analysis: Analysis, form: Form, models: OutcomeModels
     ) -> HazardRatioResults:
+        if empty := _arms_without_events(analysis):
+            return _unbounded(analysis, empty[0])
         parts = analysis.sample, analysis.risk, analysis.weighting
         if form is Form.LINEARIZED:
             theta, fits = linearized_theta(*parts, models)
@@ -91,3 +93,21 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
             )
         analysis = replace(analysis, lassos=(*analysis.lassos, *lassos), notes=tuple(notes))
         return HazardRatioResults(analysis, theta, series)
+
+
+def _arms_without_events(analysis: Analysis) -> list[int]:
+    shared = slice(analysis.risk.last_shared_step + 1)
+    return [arm for arm, own in enumerate(analysis.risk.arms) if not own.events[shared].any()]
+
+
+def _unbounded(analysis: Analysis, arm: int) -> HazardRatioResults:
+    """Answer for a fit in which `arm` has no events."""
+    when = " while the other arm is followed" * bool(analysis.risk.arms[arm].events.any())
+    value, side, theta = ("0", "upper", -np.inf) if arm else ("infinite", "lower", np.inf)
+    caution = (
+        f"The arm {analysis.sample.label(arm)} has no events{when}, so the hazard ratio is {value} "
+        f"and has no standard error. Report its {side} limit and p-value, or compare risks with "
+        "SurvivalCurves."
+    )
+    analysis = replace(analysis, cautions=(*analysis.cautions, caution))
+    return HazardRatioResults(analysis, UnboundedTheta(theta, analysis.sample.nobs))

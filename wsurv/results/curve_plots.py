@@ -25,10 +25,11 @@ def curves(
 ) -> Any:
     sample, arms = results._sample, results._risk.arms
     labels = _labels(results, kind, interval, alpha)
-    whole = results.survival(alpha=alpha)
+    readings = results._read_from_start().warn_irregular()
+    whole = readings.table(results._references, alpha, "loglog")[readings.observed.ravel()]
     lines, marks = [], []
     for level, arm in zip(sample.levels, arms, strict=True):
-        line = _spanning(whole[whole["arm"] == level], 1.0, arm.end).assign(arm=level)
+        line = _spanning(whole[whole["arm"] == level], arm.end).assign(arm=level)
         times = np.unique(sample.time[arm.rows][~arm.event & (arm.weights > 0)])
         heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
         lines.append(line)
@@ -67,8 +68,10 @@ def difference(
     sample, risk = results._sample, results._risk
     labels = _labels(results, kind, interval, alpha)
     end = risk.shared_end
-    times = np.append(risk.times[risk.times < end], end)
-    table = _spanning(results.contrast(times, alpha=alpha), 0.0, end)
+    times = np.unique(np.concatenate([[0.0, end], risk.times[risk.times < end]]))
+    contrast = results._read(times).warn_irregular().contrast(1)
+    table = contrast.table(results._references.of(1, 0), alpha, pvalues=False)
+    table = _spanning(table.assign(time=times), end)
     intervals = table if interval else None
     if interval == "band":
         intervals = results.confidence_band(alpha=alpha).query("arm == 'difference'")
@@ -95,10 +98,10 @@ def _labels(
     }
 
 
-def _spanning(table: pd.DataFrame, start: float, end: float) -> pd.DataFrame:
-    """Extend a step function back to the value `start` at time 0, and forward to `end`."""
+def _spanning(table: pd.DataFrame, end: float) -> pd.DataFrame:
+    """Extend a step function forward to `end`."""
     values = table[["time", "estimate", "lower", "upper"]]
-    rows = np.vstack([[0.0, start, start, start], values.to_numpy()])
+    rows = values.to_numpy()
     return pd.DataFrame(np.vstack([rows, [end, *rows[-1, 1:]]]), columns=values.columns)
 
 

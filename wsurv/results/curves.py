@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from wsurv._typing import Floats, Seed
 from wsurv.estimators import bands, logrank
 from wsurv.estimators.curves import ColumnCurves, Curves, InfluenceCurves
 from wsurv.estimators.hazard_ratio import WeightedScore
+from wsurv.estimators.rate_ratio import theta_scarcity
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.inputs.options import choose, count, fraction, seed_of
 from wsurv.inputs.sample import Sample
@@ -21,12 +23,14 @@ from wsurv.reporting.summary import Summary
 from wsurv.results import curve_plots, effects, inference
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.censoring import CensoringTest, censoring_test
+from wsurv.results.contrasts import ratio_table
 from wsurv.results.inference import ChiSquaredTest
 from wsurv.results.outcome import Analysis, OutcomeResults
 from wsurv.results.outcome_models import outcome_model
 from wsurv.results.readings import Readings, by_arm, numbers_at_risk
 
-CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", "hazard_ratio")
+_BY_PERIOD = ("hazard_ratio", "cumulative_hazard_ratio")
+CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", *_BY_PERIOD)
 
 
 class SurvivalCurvesResults(OutcomeResults):
@@ -35,8 +39,10 @@ class SurvivalCurvesResults(OutcomeResults):
     Notes
     -----
     A curve is carried forward from an arm's last event to the end of its follow-up. Past that
-    it is NaN, with a warning. Contrasts are of treated against control. A ratio has its ``se``
-    on the log scale. Every ``alpha`` is the level of the intervals: 0.05 gives 95%.
+    it is NaN, with a warning, unless it has reached 0. Contrasts are of treated against control.
+    A ratio has its ``se`` on the log scale. Every ``alpha`` is the level of the intervals: 0.05
+    gives 95%. With under 20 effective events in an arm, or few clusters, limits and p-values
+    allow for that, and no longer follow from ``se`` alone.
     """
 
     def __init__(
@@ -66,6 +72,11 @@ class SurvivalCurvesResults(OutcomeResults):
             return Readings(self._sample, self._curves, grid)
         return Readings(self._sample, self._curves, self._times(times)).warn_past_follow_up()
 
+    def _read_from_start(self) -> Readings:
+        """Read the curves at time 0, where they have limits too, and at every event time."""
+        times = self._risk.times
+        return Readings(self._sample, self._curves, np.append(0.0, times[times > 0]))
+
     @property
     def _report_times(self) -> Floats:
         """A few round times at which both arms are followed."""
@@ -84,14 +95,16 @@ class SurvivalCurvesResults(OutcomeResults):
             The default is every event time of either arm, within the arm's follow-up.
         transform : {"loglog", "log", "plain"}
             The scale of the interval. ``"log"`` is R's default and ``"plain"`` the paper's.
+            Before an arm's third event, and once its curve is 0, its limits are of a binomial
+            kind instead. They also replace plain limits that rest on few events.
         alpha : float
         """
         choose("transform", transform, inference.TRANSFORMS)
         readings = self._read(times)
-        table = readings.table(inference.normal_quantile(alpha), transform)
+        table = readings.table(self._references, alpha, transform)
         readings.warn_irregular()
         if times is None:
-            return table[readings.followed.ravel()].reset_index(drop=True)
+            return table[readings.observed.ravel()].reset_index(drop=True)
         return table
 
     def contrast(
@@ -102,21 +115,24 @@ class SurvivalCurvesResults(OutcomeResults):
         Parameters
         ----------
         times : array_like
-        kind : {"survival_difference", "risk_difference", "risk_ratio", "hazard_ratio"}
-            ``"hazard_ratio"`` is the ratio of the probabilities of the event in each period,
-            given survival to its ``start``. Each time ends a period, and the first period
-            starts with follow-up.
+        kind : str
+            ``"survival_difference"``, ``"risk_difference"`` or ``"risk_ratio"`` at each time, or
+            a ratio for each period, given survival to its ``start``. Each time then ends a
+            period, and the first period starts with follow-up. ``"cumulative_hazard_ratio"`` is
+            the ratio of the increases in ``-log(survival)``, which equals a constant hazard
+            ratio. ``"hazard_ratio"`` is the ratio of the risks within the period. That is nearer
+            to 1, and you are warned where the two differ much.
         alpha : float
         """
         choose("kind", kind, CONTRASTS)
-        readings, critical = self._read(times).warn_irregular(), inference.normal_quantile(alpha)
-        if kind == "hazard_ratio":
-            return effects.period_hazard_ratios(readings, critical)
-        values = readings.estimate if kind == "survival_difference" else 1 - readings.estimate
+        readings, reference = self._read(times).warn_irregular(), self._references.of(1, 0)
+        if kind in _BY_PERIOD:
+            return effects.period_ratios(readings, kind, reference, alpha)
+        contrast = readings.contrast(1, of_risk=kind != "survival_difference")
         if kind == "risk_ratio":
-            table = inference.ratio_table(values, readings.covariance, critical, "risk")
+            table = ratio_table(contrast, reference, alpha, "risk")
         else:
-            table = inference.difference_table(values, readings.covariance, critical)
+            table = contrast.table(reference, alpha)
         table.insert(0, "time", readings.times)
         return table
 
@@ -152,9 +168,13 @@ class SurvivalCurvesResults(OutcomeResults):
         return pd.DataFrame(values, self._sample.index, self._arm_by_time(readings.times))
 
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
-        """Test that the arms have equal survival at all of `times`."""
+        """Test that the arms have equal survival at all of `times`.
+
+        With few events up to a time or between two, the p-values of `contrast` at the times
+        are combined by Simes's rule instead.
+        """
         readings = Readings(self._sample, self._curves, self._times(times))
-        return effects.equal_survival(readings)
+        return effects.equal_survival(readings, self._references.overall)
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
         """Test that the two curves are equal.
@@ -176,9 +196,22 @@ class SurvivalCurvesResults(OutcomeResults):
                 )
             return inference.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
         name = f"Log-rank test of equal curves ({self.cov_type} variance)"
+        reference, weight = self._references.overall, theta_scarcity(self._risk)
         if augmented:
-            return inference.chi_squared(name, *logrank.augmented_logrank(self._curves))
-        return inference.chi_squared(name, *logrank.weighted_logrank(score, self.cov_type))
+            value, variance = logrank.augmented_logrank(self._curves)
+        else:
+            value, variance = logrank.weighted_logrank(score, self.cov_type)
+        if weight == 0 or not score.equation.hazard.any():
+            test = inference.chi_squared(name, value, variance)
+            if reference.is_normal:
+                return test
+        if not (augmented or reference.is_normal):
+            variance = logrank.centered_variance(score, self.cov_type)
+        if weight == 0:
+            corrected = inference.referred(name, value**2 / variance, 1, reference)
+            return replace(test, cluster_pvalue=corrected.pvalue)
+        z = logrank.few_events_z(self._risk, value, variance, weight)
+        return inference.referred(f"{name}, for few events", z**2, 1, reference)
 
     def censoring_test(self, terms: Any = None) -> CensoringTest:
         """Test in each arm whether censoring depends on covariates. Print it for what follows.
@@ -201,7 +234,7 @@ class SurvivalCurvesResults(OutcomeResults):
     def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return each arm's mean survival time up to `horizon`, their difference and ratio."""
         end = read_length(horizon, "horizon", self._sample.time_unit is not None)
-        table = effects.restricted_means(self._read(end), inference.normal_quantile(alpha))
+        table = effects.restricted_means(self._read(end), self._references, alpha)
         return table.set_axis(pd.Index([*self._sample.levels, "difference", "ratio"], dtype=object))
 
     def quantile(
@@ -213,10 +246,13 @@ class SurvivalCurvesResults(OutcomeResults):
         error that its length implies. A value is NaN where the curve does not fall that far.
         """
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
-        critical = inference.normal_quantile(alpha)
-        readings = self._read(None)
+        readings = self._read_from_start()
+        critical = [
+            inference.critical_value(alpha, self._references.of(arm))
+            for arm in range(len(self._sample.levels))
+        ]
         tables = {
-            level: effects.quantiles(readings, arm, shares, critical, transform)
+            level: effects.quantiles(readings, arm, shares, critical[arm], transform)
             for arm, level in enumerate(self._sample.levels)
         }
         return by_arm(tables, q=shares)
@@ -254,7 +290,7 @@ class SurvivalCurvesResults(OutcomeResults):
                 )
         generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
         return effects.confidence_bands(
-            self._read(times).warn_irregular(), transform, alpha, reps, generator
+            self._read(times).warn_irregular(), self._references, transform, alpha, reps, generator
         )
 
     def e_value(self, times: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
@@ -313,9 +349,9 @@ class SurvivalCurvesResults(OutcomeResults):
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with survival, its difference and the variances at a few `times`."""
         readings = self._read(self._report_times if times is None else times)
-        critical, level = inference.normal_quantile(alpha), f"{100 * (1 - alpha):g}%"
-        difference = inference.difference_table(readings.estimate, readings.covariance, critical)
-        survival = readings.table(critical, "loglog").set_index(["arm", "time"])
+        survival = readings.table(self._references, alpha, "loglog").set_index(["arm", "time"])
+        difference = readings.contrast(1).table(self._references.of(1, 0), alpha)
+        level = f"{100 * (1 - alpha):g}%"
         arms = f"{self._sample.label(1)} less {self._sample.label(0)}"
         tables = {
             f"Survival, with {level} log-log intervals": survival.rename_axis(

@@ -11,7 +11,8 @@ import pandas as pd
 from wsurv._typing import Floats, Seed
 from wsurv.estimators.augmented import AugmentedSeries
 from wsurv.estimators.hazard_ratio import Theta
-from wsurv.exceptions import DataError
+from wsurv.estimators.rate_ratio import RateRatio, theta_scarcity
+from wsurv.exceptions import DataError, EstimationError
 from wsurv.inputs.sample import Sample
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
@@ -19,6 +20,7 @@ from wsurv.results import inference
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.inference import ChiSquaredTest
 from wsurv.results.outcome import Analysis, OutcomeResults
+from wsurv.results.references import References
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -32,6 +34,10 @@ class HazardRatioResults(OutcomeResults):
     theta solves the weighted Breslow-Peto equation. If the ratio of the arms' hazard
     probabilities is constant, it is the log of that ratio. Otherwise it is an average over
     follow-up, which depends on the censoring as well.
+
+    With under 20 effective events in an arm, or few clusters, limits and p-values allow for that,
+    and no longer follow from `bse` alone. If an arm has no events, theta is infinite and has one
+    finite limit.
     """
 
     def __init__(
@@ -44,10 +50,28 @@ class HazardRatioResults(OutcomeResults):
     def _labelled(self, value: float) -> pd.Series:
         return pd.Series([value], self.model.exog_names)
 
+    @functools.cached_property
+    def _scarcity(self) -> float:
+        return theta_scarcity(self._risk)
+
+    def _few_events(self, se: float) -> RateRatio:
+        return RateRatio.of(self._risk, self._theta.estimate, se, self._scarcity)
+
+    def _row(self, se: float, references: References, alpha: float) -> pd.DataFrame:
+        estimate, reference = self._theta.estimate, references.of(1, 0)
+        critical = inference.critical_value(alpha, reference)
+        row = inference.wald_table(np.array([estimate]), np.array([se]), critical)
+        z = estimate / se if se > 0 else np.nan
+        if self._scarcity:
+            counts = self._few_events(se)
+            row, z = (
+                row.assign(lower=counts.lower(critical), upper=counts.upper(critical)),
+                counts.z(),
+            )
+        return row.assign(pvalue=float(reference.pvalue(z)))
+
     def _table(self, alpha: float) -> pd.DataFrame:
-        estimate, se = np.array([self._theta.estimate]), np.array([self._se])
-        table = inference.wald_table(estimate, se, inference.normal_quantile(alpha))
-        return table.set_axis(self.model.exog_names)
+        return self._row(self._se, self._references, alpha).set_axis(self.model.exog_names)
 
     @property
     def params(self) -> pd.Series:
@@ -80,7 +104,7 @@ class HazardRatioResults(OutcomeResults):
         return pd.Series(values, self._sample.index, name="influence")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the Wald interval of theta, in the columns 0 and 1 as in statsmodels."""
+        """Return the interval of theta, in the columns 0 and 1 as in statsmodels."""
         return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
@@ -95,15 +119,24 @@ class HazardRatioResults(OutcomeResults):
         """Test that theta, the log hazard ratio, equals `value`."""
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise DataError(f"value={value!r} must be a finite number, on the log scale.")
-        name = f"Wald test of theta = {value:g}"
-        return inference.chi_squared(name, self._theta.estimate - float(value), self._se**2)
+        name, reference = f"test of theta = {value:g}", self._references.of(1, 0)
+        if self._scarcity:
+            z = self._few_events(self._se).z(float(value))
+            return inference.referred(f"Few-event {name}", z**2, 1, reference)
+        gap = self._theta.estimate - float(value)
+        return inference.chi_squared(f"Wald {name}", gap, self._se**2, reference)
 
     def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return theta under each variance that applies, and what that variance ``assumes``."""
         assumes = self._assumptions
-        se = np.sqrt([self._theta.variance(cov_type) for cov_type in assumes])
-        estimate = np.full(len(se), self._theta.estimate)
-        table = inference.wald_table(estimate, se, inference.normal_quantile(alpha))
+        table = pd.concat(
+            self._row(
+                float(np.sqrt(self._theta.variance(cov_type))),
+                References(self._sample, self._weighting, cov_type),
+                alpha,
+            )
+            for cov_type in assumes
+        )
         index = pd.Index(list(assumes), name="cov_type")
         return table.assign(assumes=list(assumes.values())).set_axis(index)
 
@@ -149,8 +182,11 @@ class HazardRatioResults(OutcomeResults):
         names = {"estimate": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|", **limits}
         theta = table.assign(z=self.tvalues)[list(names)].rename(columns=names)
         ratio = inference.exponentiated(table)[["estimate", *limits]]
+        test = "few-event" if self._scarcity else "Wald"
+        if self._scarcity:
+            theta["z"] = np.sign(self._theta.estimate) * self._few_events(self._se).z()
         tables = {
-            "Log hazard ratio (theta), with the Wald test of theta = 0": theta,
+            f"Log hazard ratio (theta), with the {test} test of theta = 0": theta,
             "Hazard ratio": ratio.rename(columns={"estimate": "exp(coef)", **limits}),
         }
         if len(self._assumptions) > 1:
@@ -171,4 +207,7 @@ def plot_hazard_ratios(thetas: pd.DataFrame, alpha: float, ax: Any) -> Any:
 
 
 def _theta(refit: Callable[[Sample], HazardRatioResults], sample: Sample) -> Floats:
-    return np.array([refit(sample)._theta.estimate])
+    theta = refit(sample)._theta.estimate
+    if np.isinf(theta):
+        raise EstimationError("An arm has no events, so the hazard ratio is not finite.")
+    return np.array([theta])

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc
 
 from wsurv._typing import Bools, Floats
+from wsurv.estimators.few_clusters import NORMAL, Reference
 from wsurv.exceptions import EstimationError, warn
 from wsurv.glm.basis import inverse_root
 from wsurv.inputs.options import choose, fraction
@@ -25,21 +26,49 @@ class ChiSquaredTest:
     statistic : float
     df : int
     pvalue : float
+    cluster_pvalue : float, optional
+        With few clusters, `pvalue` is this value from a t or F distribution. The statistic stays
+        that of large samples.
     """
 
     name: str
     statistic: float
     df: int
+    cluster_pvalue: float | None = None
 
     @property
     def pvalue(self) -> float:
+        if self.cluster_pvalue is not None:
+            return self.cluster_pvalue
         return float(chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        text = f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        return text + " (corrected for few clusters)" * (self.cluster_pvalue is not None)
 
 
-def chi_squared(name: str, values: Floats | float, covariance: Floats | float) -> ChiSquaredTest:
+def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiSquaredTest:
+    """Refer a Wald statistic to chi-squared, or with few clusters to Hotelling's T-squared."""
+    if reference.is_normal:
+        return ChiSquaredTest(name, statistic, df)
+    left = reference.df - df + 1
+    if not left > 0:
+        warn(f"{name}: there are too few clusters for this test, so its p-value is NaN.")
+        return ChiSquaredTest(name, statistic, df, np.nan)
+    ratio = statistic / reference.scale**2 * left / (reference.df * df)
+    return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))
+
+
+def simes(name: str, pvalues: Floats) -> ChiSquaredTest:
+    """Combine the p-values of positively related tests, as a chi-squared with that p-value."""
+    size = len(pvalues)
+    pvalue = np.min(np.sort(pvalues) * size / np.arange(1, size + 1))
+    return ChiSquaredTest(name, float(chdtri(size, pvalue)), size)
+
+
+def chi_squared(
+    name: str, values: Floats | float, covariance: Floats | float, reference: Reference = NORMAL
+) -> ChiSquaredTest:
     """Test that `values` have mean zero. Values that repeat others add no degree of freedom."""
     values, covariance = np.atleast_1d(values), np.atleast_2d(covariance)
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -52,11 +81,15 @@ def chi_squared(name: str, values: Floats | float, covariance: Floats | float) -
             f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
             "has reached 0, or there are too few events or clusters for that many times."
         )
-    return ChiSquaredTest(name, float(np.sum((values @ root) ** 2)), root.shape[1])
+    return referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
 
 
 def normal_quantile(alpha: float) -> float:
-    return float(ndtri(1 - fraction("alpha", alpha) / 2))
+    return critical_value(alpha, NORMAL)
+
+
+def critical_value(alpha: float, reference: Reference) -> float:
+    return reference.critical(fraction("alpha", alpha))
 
 
 def standard_error(variance: Floats) -> Floats:
@@ -68,7 +101,7 @@ def wald_table(estimate: Floats, se: Floats, critical: Floats | float) -> pd.Dat
     """Tabulate a contrast whose null value is 0. Without a variance it has no p-value."""
     z = estimate / np.where(se > 0, se, np.nan)
     limits = {"lower": estimate - critical * se, "upper": estimate + critical * se}
-    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "pvalue": 2 * ndtr(-np.abs(z))})
+    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "pvalue": NORMAL.pvalue(z)})
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
@@ -77,21 +110,6 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(
             **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
         )
-
-
-def difference_table(values: Floats, covariance: Floats, critical: Floats | float) -> pd.DataFrame:
-    """Tabulate treated less control, from values (arm, m) and their covariance (arm, arm, m)."""
-    variance = covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]
-    return wald_table(values[1] - values[0], standard_error(variance), critical)
-
-
-def ratio_table(values: Floats, covariance: Floats, critical: float, name: str) -> pd.DataFrame:
-    """Tabulate treated over control, with its interval from the log scale."""
-    if (values <= 0).any():
-        warn(f"Where the {name} of an arm is not positive, the ratio has no interval and is NaN.")
-    values = np.where(values > 0, values, np.nan)
-    relative = covariance / values / values[:, None]
-    return exponentiated(difference_table(np.log(values), relative, critical))
 
 
 def survival_table(

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wsurv._typing import Ints
+from wsurv._typing import Floats, Ints
 from wsurv.estimators.augmented import AugmentedSeries
+from wsurv.estimators.few_events import MANY, effective_events
 from wsurv.estimators.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weighting import Weighting
@@ -17,6 +19,7 @@ from wsurv.inputs.sample import Sample
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.references import References
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import ALLOWS_FOR, ASSUMES
 
@@ -64,6 +67,18 @@ class OutcomeResults(WeightedResults):
     def propensity(self) -> PropensityScoreResults | None:
         """The propensity fit behind the weights, if they were estimated."""
         return self._analysis.propensity
+
+    @cached_property
+    def _references(self) -> References:
+        return References(self._sample, self._weighting, self.cov_type)
+
+    @property
+    def _warnings(self) -> list[str]:
+        return [*super()._warnings, *self._references.warnings()]
+
+    def _effective_events(self, steps: Ints) -> Floats:
+        """Return each arm's effective number of events up to `steps`, of shape (arm, step)."""
+        return np.stack([effective_events(arm, steps) for arm in self._risk.arms])
 
     def _require_influence(self) -> None:
         if self.cov_type in GREENWOOD_TYPES:
@@ -118,13 +133,16 @@ class OutcomeResults(WeightedResults):
             self._arms.rename(sample.treatment_name),
         )
         tables = {"": arms, **tables, **self._lasso_tables()}
+        effective = self._effective_events(np.array([len(self._risk.times)]))[:, 0]
         few_events = [
-            f"The arm {sample.label(arm)} has under 10 events, so its intervals are rough."
-            for arm in np.flatnonzero(arms["events"] < 10).tolist()
+            f"The arm {sample.label(arm)} has few events ({effective[arm]:.3g} in effect). Limits "
+            "and p-values allow for that, and do not follow from the standard errors alone."
+            for arm in np.flatnonzero(effective < MANY).tolist()
         ]
         clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
         notes = [
             f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
+            *self._references.notes(),
             *few_events,
             *notes,
             *analysis.notes,

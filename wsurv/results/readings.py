@@ -1,6 +1,7 @@
 """Curves read off at the times that users ask for. Arrays here have the arm as first axis."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,22 +10,38 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.estimators.curves import ColumnCurves, Curves
+from wsurv.estimators.few_events import (
+    FEW_ON_LOG_SCALE,
+    Proportion,
+    effective_events,
+    scarcity,
+    subject_share,
+)
 from wsurv.estimators.risk import RiskTable
 from wsurv.exceptions import warn
 from wsurv.inputs.sample import Sample
 from wsurv.results import inference
+from wsurv.results.contrasts import Contrast, with_arm_limits
+from wsurv.results.references import References
 
 # A time this close to an event time, relatively, means that time: float32 is no more exact.
 _ROUNDING = 1.2e-7
 
 
 class Readings:
-    """A pair of curves at `times`: carried forward between events, NaN past follow-up."""
+    """A pair of curves at `times`: carried forward between events, NaN past follow-up.
+
+    `observed` marks the times within each arm's follow-up, and `followed` those at which its
+    curve is known: a curve that has reached 0 stays there.
+    """
 
     def __init__(self, sample: Sample, curves: Curves, times: Floats) -> None:
         self.sample, self.curves, self.times = sample, curves, times
         ends = np.array([arm.end for arm in curves.risk.arms])
-        self.followed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
+        self.observed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
+        self.followed = self.observed.copy()
+        for arm, observed in enumerate(self.observed):
+            self.followed[arm] |= not observed.all() and _ends_at_zero(curves, arm)
         step = np.searchsorted(curves.risk.times, _snapped(times, curves.risk.times), side="right")
         self.steps, self.position = np.unique(step, return_inverse=True)
 
@@ -62,17 +79,55 @@ class Readings:
         used, rows = np.unique(positions, return_inverse=True)
         return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
 
-    def arm_table(self, arm: int, critical: Floats | float, transform: str) -> pd.DataFrame:
+    def risks(self, values: Floats, variances: Floats, after: Ints | int = -1) -> list[Proportion]:
+        """Describe each arm's risk of an event after the steps `after` and up to the times."""
+        risk, steps = self.curves.risk, self.steps[self.position]
+        risks = [
+            Proportion.of_risk(value, variance, effective_events(arm, steps, after), 0 * value)
+            for value, variance, arm in zip(values, variances, risk.arms, strict=True)
+        ]
+        # Only limits with few events need the unit, which takes a pass over the subjects.
+        few = np.any([one.scarcity > 0 for one in risks], axis=0)
+        if few.any():
+            times = _snapped(self.times[few], risk.times)
+            for one, arm in zip(risks, risk.arms, strict=True):
+                one.unit[few] = subject_share(arm, self.sample.time[arm.rows], risk.times, times)
+        return risks
+
+    @cached_property
+    def survival(self) -> list[Proportion]:
+        risks = self.risks(1 - self.estimate, self.se**2)
+        pairs = zip(risks, self.estimate, strict=True)
+        return [replace(risk.complement(), value=value) for risk, value in pairs]
+
+    def contrast(self, arm: int, *, of_risk: bool = False) -> Contrast:
+        """Set an arm's survival, or its risk, against the reference arm's."""
+        covariance = self.covariance[arm, 0]
+        shares = self.survival[arm], self.survival[0]
+        own, reference = (share.complement() if of_risk else share for share in shares)
+        return Contrast(own, reference, covariance)
+
+    def arm_table(
+        self, arm: int, critical: float, transform: str, wald_critical: Floats | None = None
+    ) -> pd.DataFrame:
+        """Tabulate an arm's curve. Limits from its standard error may have their own multiple."""
         estimate, se = self.estimate[arm], self.se[arm]
         room = np.minimum(estimate, 1 - estimate)
         # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
         # count on. That of an augmented curve need not, and would span the whole range there.
         plain = (room <= 0) | (isinstance(self.curves, ColumnCurves) & (se > 1.5 * room))
-        return inference.survival_table(estimate, se, critical, transform, plain)
+        multiple = critical if wald_critical is None else wald_critical
+        table = inference.survival_table(estimate, se, multiple, transform, plain)
+        share = self.survival[arm]
+        on_log_scale = scarcity(share.outside, *FEW_ON_LOG_SCALE)
+        weight = np.where(plain | (transform == "plain"), share.scarcity, on_log_scale)
+        return with_arm_limits(table, share, critical, np.where(self.followed[arm], weight, 0))
 
-    def table(self, critical: float, transform: str) -> pd.DataFrame:
-        arms = enumerate(self.sample.levels)
-        tables = {level: self.arm_table(arm, critical, transform) for arm, level in arms}
+    def table(self, references: References, alpha: float, transform: str) -> pd.DataFrame:
+        tables = {}
+        for arm, level in enumerate(self.sample.levels):
+            critical = inference.critical_value(alpha, references.of(arm))
+            tables[level] = self.arm_table(arm, critical, transform)
         return by_arm(tables, time=self.times)
 
     def warn_irregular(self) -> "Readings":
@@ -92,6 +147,15 @@ class Readings:
             if out_of_range(values).any():
                 notes.append(f"{name} leaves [0, 1] ({values.min():.4g} to {values.max():.4g}).")
         return notes
+
+
+def _ends_at_zero(curves: Curves, arm: int) -> bool:
+    """Tell whether the arm's last subjects all have the event, and its curve is 0 from then on."""
+    survival = curves.risk.arms[arm].survival
+    if survival[-1] > 0:
+        return False
+    steps = np.unique([np.argmin(survival), len(survival) - 1])
+    return bool((np.abs(curves.estimate(steps)[arm]) < 1e-12).all())
 
 
 def out_of_range(survival: Floats) -> Bools:

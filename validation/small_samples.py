@@ -1,0 +1,149 @@
+"""The level of tests and the coverage of limits with few events, and with few clusters.
+
+Treatment does nothing, so every contrast has a known value and every rejection is an error. One
+standard normal confounder doubles the hazard per unit and, in the weighted fits, raises the log
+odds of treatment by 0.7. Follow-up ends at time 1, and a fifth of the subjects leave earlier.
+
+With few events the arms have fixed sizes. With few clusters there are 1,200 subjects with a risk
+of about 30%, and each cluster has a log hazard with an SD of 0.4. Unequal clusters have sizes from
+1 to 10 in geometric steps. Where treatment varies within clusters, its effect varies among them
+around 0, and where it is given by cluster, the confounder describes clusters in part.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import wsurv
+from validation.study import save
+from wsurv._typing import Floats
+
+SEED, RUNS, SUBJECTS = 1010, 1000, 1200
+TIMES = (0.5, 1.0)
+SLOPE, CONFOUNDING, CLUSTER_SD = np.log(2), 0.7, 0.4
+_NODES, _MASS = np.polynomial.hermite_e.hermegauss(30)
+
+Cohort = dict[str, Any]
+
+
+def _risk(rate: float, center: float = 0.0) -> float:
+    """Return the risk by time 1 where the confounder has this mean."""
+    return float(1 - np.exp(-rate * np.exp(SLOPE * (_NODES + center))) @ _MASS / _MASS.sum())
+
+
+@functools.cache
+def _rate(risk: float) -> float:
+    return float(brentq(lambda rate: _risk(rate) - risk, 1e-6, 10))
+
+
+def _follow(rng: np.random.Generator, rate: Floats) -> Cohort:
+    lifetime = rng.exponential(1 / rate)
+    time = np.minimum(lifetime, np.minimum(rng.uniform(0, 5, len(rate)), 1))
+    return {"time": time, "event": time == lifetime}
+
+
+def few_events(
+    treated: int, controls: int, risk: float, confounded: bool, rng: np.random.Generator
+) -> Cohort:
+    arm = np.repeat([1, 0], [treated, controls])
+    # Normal arms with shifted means make the propensity score logistic.
+    shift = CONFOUNDING * confounded
+    x = rng.normal(size=len(arm)) + shift * arm
+    rate = _rate(risk)
+    truth = (treated * _risk(rate, shift) + controls * risk) / len(arm)
+    cohort = {"treatment": arm, "exog": x[:, None], "risk": truth}
+    return cohort | _follow(rng, rate * np.exp(SLOPE * x))
+
+
+def few_clusters(
+    clusters: int, within: bool, equal: bool, confounded: bool, rng: np.random.Generator
+) -> Cohort:
+    sizes = np.ones(clusters) if equal else rng.permutation(np.geomspace(1, 10, clusters))
+    cluster = np.repeat(np.arange(clusters), np.round(SUBJECTS * sizes / sizes.sum()).astype(int))
+    x = rng.normal(size=len(cluster))
+    level, effect, shared = rng.normal(size=(3, clusters))[:, cluster]
+    if within:
+        arm = (rng.random(len(x)) < expit(CONFOUNDING * confounded * x)).astype(int)
+        level = level + effect * (arm - 0.5)
+    else:
+        arm = cluster % 2
+        x = 0.95 * x + 0.3 * shared + CONFOUNDING * confounded * (arm - 0.5)
+    cohort = {"treatment": arm, "exog": x[:, None], "cluster": cluster}
+    return cohort | _follow(rng, 0.3 * np.exp(SLOPE * x + CLUSTER_SD * level))
+
+
+def _misses(table: pd.DataFrame, truth: float) -> float:
+    """Return 1 if some row's limits leave out the truth, and NaN if they are not given."""
+    if table[["lower", "upper"]].isna().any(axis=None):
+        return np.nan
+    return float(((table["lower"] > truth) | (table["upper"] < truth)).any())
+
+
+def _rejects(test: Any) -> float:
+    return np.nan if np.isnan(test.pvalue) else float(test.pvalue < 0.05)
+
+
+def errors(method: str, cohort: Cohort) -> dict[str, float]:
+    """Tell for each test or interval whether it is wrong on this cohort."""
+    risk = cohort.pop("risk", None)
+    curves = wsurv.SurvivalCurves(**cohort).fit(method)
+    means = curves.rmst(1)
+    found = {
+        "log-rank": _rejects(curves.logrank_test()),
+        "Wald, two times": _rejects(curves.wald_test(TIMES)),
+        "theta": _misses(wsurv.HazardRatio(**cohort).fit(method).hazard_ratio(), 1),
+        "risk difference": _misses(curves.contrast(1, "risk_difference"), 0),
+        "risk ratio": _misses(curves.contrast(1, "risk_ratio"), 1),
+        "restricted mean": _misses(means.loc[["difference"]], 0),
+    }
+    if risk is not None:
+        found["risk of the treated"] = _misses(curves.survival(1).iloc[1:], 1 - risk)
+    return found
+
+
+def cells() -> dict[tuple[str, str], Callable[[np.random.Generator], Cohort]]:
+    designs: dict[tuple[str, str], Any] = {}
+    for treated, controls, risk in ((40, 4000, 0.02), (100, 2000, 0.03)):
+        for method in ("unweighted", "cal_lin", "ml"):
+            name = f"{treated} against {controls:,}, risk {risk:.0%}"
+            design = (treated, controls, risk, method != "unweighted")
+            designs[name, method] = functools.partial(few_events, *design)
+    for clusters in (6, 15):
+        for within in (False, True):
+            for equal, method in ((True, "unweighted"), (False, "cal_lin")):
+                name = (
+                    f"{clusters} {'equal' if equal else 'unequal'} clusters, "
+                    f"treated {'within' if within else 'whole'}"
+                )
+                layout = (clusters, within, equal, method != "unweighted")
+                designs[name, method] = functools.partial(few_clusters, *layout)
+    return designs
+
+
+def run_cell(design: str, method: str, runs: int, seed: int) -> pd.DataFrame:
+    """Return the share of runs with an error, and the number without an answer."""
+    number = list(cells()).index((design, method))
+    generate, rows = cells()[design, method], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wsurv.WsurvWarning)
+        for run in range(runs):
+            try:
+                rows.append(errors(method, generate(np.random.default_rng([seed, number, run]))))
+            except (wsurv.PositivityError, wsurv.EstimationError):
+                rows.append({})
+    table = pd.DataFrame(rows)
+    summary = pd.DataFrame({"level": table.mean(), "runs": runs, "unanswered": table.isna().sum()})
+    return summary.rename_axis("target").reset_index().assign(design=design, method=method)
+
+
+def main(jobs: int, share: float = 1.0) -> None:
+    runs = max(round(RUNS * share), 2)
+    tables = Parallel(jobs)(delayed(run_cell)(*cell, runs, SEED) for cell in cells())
+    save("small_samples", pd.concat(tables).set_index(["design", "method", "target"]))

@@ -1,0 +1,116 @@
+"""The t reference for a variance that is summed over few clusters.
+
+Such a variance is too small on average, since residuals are taken around estimates from the same
+clusters, and it is noisy. Both faults are worked out for an outcome that is nothing but an
+independent effect of each cluster in each arm. The bias gives a factor for the standard error, and
+the noise gives Satterthwaite's degrees of freedom, in the manner of Bell and McCaffrey. Unequal
+clusters, and confounders that describe whole clusters, thereby cost what they should.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.influence import InfluenceMap, group_sums
+
+# The normal reference needs this many clusters, and half as many in each arm.
+MANY_CLUSTERS = 50
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The distribution of an error over its standard error: `scale` times Student's t.
+
+    The default is the normal. `df` is NaN where the clusters leave no variance to estimate.
+    """
+
+    df: float = np.inf
+    scale: float = 1.0
+
+    @property
+    def is_normal(self) -> bool:
+        return self.df == np.inf
+
+    def critical(self, alpha: float) -> float:
+        """Return the multiple of the standard error that a two-sided interval reaches."""
+        level = 1 - alpha / 2
+        return float(ndtri(level) if self.is_normal else self.scale * stdtrit(self.df, level))
+
+    def pvalue(self, z: Floats | float) -> Floats:
+        below = -np.abs(z) / self.scale
+        return np.asarray(2 * (ndtr(below) if self.is_normal else stdtr(self.df, below)))
+
+
+NORMAL = Reference()
+
+
+def clusters_by_arm(cluster: Ints, rows: Sequence[Ints]) -> list[int]:
+    return [int(np.count_nonzero(np.bincount(cluster[own]))) for own in rows]
+
+
+def are_few(cluster: Ints, rows: Sequence[Ints]) -> bool:
+    return (
+        cluster.max() + 1 < MANY_CLUSTERS or 2 * min(clusters_by_arm(cluster, rows)) < MANY_CLUSTERS
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterResponse:
+    """How an arm's weighted mean, and the clusters' influence on it, follow the cluster effects.
+
+    The mean is ``shares @ effects``, and the influence ``(diag(own) + left @ right.T) @ effects``.
+    """
+
+    shares: Floats
+    own: Floats
+    left: Floats
+    right: Floats
+
+    @classmethod
+    def of(cls, cluster: Ints, weights: Floats, influence: InfluenceMap) -> "ClusterResponse":
+        """`weights` are those of all subjects, and `influence` is the arm's map."""
+        rows, size = influence.rows, int(cluster.max()) + 1
+        total = weights[rows].sum()
+        shares, own = (
+            np.bincount(cluster[rows], values, size) / total
+            for values in (weights[rows], influence.direct)
+        )
+        regression = np.zeros(len(cluster))
+        regression[rows] = influence.regression / total
+        left = group_sums(cluster, influence.spread) @ influence.basis @ influence.inverse
+        right = group_sums(cluster, regression) @ influence.basis
+        # The effects are taken around their mean.
+        left = np.column_stack([left, -own - left @ right.sum(axis=0)])
+        right = np.column_stack([right, shares])
+        if influence.centering is not None:
+            right = np.column_stack([right, own + right @ left.sum(axis=0)])
+            left = np.column_stack([left, -np.bincount(cluster, influence.centering)])
+        return cls(shares, own, left, right)
+
+    def covariance(self) -> tuple[Floats, Floats, Floats]:
+        """Return d, P and Q, where ``diag(d) + P @ Q.T`` is the covariance of the influence."""
+        crossed = self.own[:, None] * self.right
+        squared = self.left @ (self.right.T @ self.right)
+        return (
+            self.own**2,
+            np.hstack([crossed, self.left]),
+            np.hstack([self.left, crossed + squared]),
+        )
+
+
+def cluster_reference(arms: Sequence[ClusterResponse]) -> Reference:
+    """Return the reference for an estimate of one arm, or for a contrast of several."""
+    if any(np.count_nonzero(arm.shares) < 2 for arm in arms):
+        return Reference(np.nan)
+    diagonals, lefts, rights = zip(*(arm.covariance() for arm in arms), strict=True)
+    diagonal, left, right = np.sum(diagonals, axis=0), np.hstack(lefts), np.hstack(rights)
+    rest, inner = (left * right).sum(axis=1), right.T @ left
+    expected = diagonal.sum() + rest.sum()
+    noise = diagonal @ (diagonal + 2 * rest) + (inner * inner.T).sum()
+    true = sum(arm.shares @ arm.shares for arm in arms)
+    if expected < 1e-6 * true:
+        return Reference(np.nan)
+    return Reference(float(max(expected**2 / noise, 1)), float(np.sqrt(max(true / expected, 1))))

@@ -1,0 +1,185 @@
+"""Confidence limits that hold when an arm has few events, or none.
+
+A sandwich variance knows only of the events that happened. It is 0 without any, and too small
+when the subjects with large weights happen to have none. So each limit here allows for a little
+more on its own side: two thirds of an event of typical weight, and one third on the other side.
+Without weights or censoring that is close to the mid-p limit of a binomial or Poisson count.
+
+A limit is a function of `critical`, the number of standard errors that a Wald limit would take.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv, ndtr
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.estimators.risk import ArmRisk, ratio
+
+# Up to FEW effective events these limits stand alone. From MANY on, Wald's do.
+FEW, MANY = 10, 20
+# The same for one curve on a log scale, whose usual limits hold with far fewer events.
+FEW_ON_LOG_SCALE = 2, 3
+# The share of the added event that goes to a limit's own side.
+OWN_SIDE = 2 / 3
+# A normal tail beyond this underflows.
+_LARGEST_CRITICAL = 36.0
+
+
+def scarcity(count: Floats, few: float = FEW, many: float = MANY) -> Floats:
+    """Return the weight of the few-event limits: 1 up to `few` events, falling to 0 at `many`."""
+    return np.clip((many - count) / (many - few), 0, 1)
+
+
+def blend(weight: Floats, few: Floats, wald: Floats) -> Floats:
+    """Pass smoothly from one limit to the other. Wald's may be undefined where it has no weight."""
+    return weight * few + (1 - weight) * np.where(weight < 1, wald, 0.0)
+
+
+def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Floats:
+    """Count the events of equal weight that are worth the arm's, from `after` up to `steps`.
+
+    This is Kish's effective number, or if it is less, the events' weight in units of the arm's
+    typical weight: light events say little about the heavy subjects.
+    """
+    squares = np.bincount(arm.step[arm.event], arm.weights[arm.event] ** 2, len(arm.events))
+    sums = np.pad(np.cumsum([arm.events, squares], axis=1), ((0, 0), (1, 0)))
+    total, square = (row[steps + 1] - row[after + 1] for row in sums)
+    typical = arm.weights @ arm.weights / arm.weights.sum()
+    return np.minimum(ratio(total**2, square), total / typical)
+
+
+def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) -> Floats:
+    """Return the share of the population that a typical subject at risk stands for at `times`.
+
+    It is survival just before, over the effective number at risk: 1 / n without weights or
+    censoring. `follow_up` holds the times of the arm's subjects, and `grid` those of the steps.
+    """
+    times, position = np.unique(np.minimum(times, arm.end), return_inverse=True)
+    passed = np.searchsorted(times, follow_up, side="right")
+    total, square = (
+        np.cumsum(np.bincount(passed, values, len(times) + 1)[:0:-1])[::-1]
+        for values in (arm.weights, arm.weights**2)
+    )
+    return (arm.survival[np.searchsorted(grid, times)] * square / total**2)[position]
+
+
+@dataclass(frozen=True, eq=False)
+class Proportion:
+    """Estimates of a share of one arm's population, such as its risk at several times.
+
+    `unit` is the share that one more subject would stand for. `inside` and `outside` are the
+    effective numbers of subjects who are counted in the share, and who are not.
+    """
+
+    value: Floats
+    variance: Floats
+    unit: Floats
+    inside: Floats
+    outside: Floats
+
+    @classmethod
+    def of_risk(cls, risk: Floats, variance: Floats, events: Floats, unit: Floats) -> "Proportion":
+        """Describe a risk that rests on this many effective `events`."""
+        # Survivors count double, so that the tails of large cohorts keep the usual limits longer.
+        survivors = np.maximum(1 - risk, 0) ** 2 / np.maximum(variance, 1e-20)
+        return cls(risk, variance, unit, events, 2 * survivors)
+
+    @property
+    def scarcity(self) -> Floats:
+        return scarcity(np.minimum(self.inside, self.outside))
+
+    def complement(self) -> "Proportion":
+        return Proportion(1 - self.value, self.variance, self.unit, self.outside, self.inside)
+
+    def take(self, rows: Bools) -> "Proportion":
+        return Proportion(*(values[rows] for values in vars(self).values()))
+
+    def where(self, rows: Bools) -> "Proportion":
+        return Proportion(*(np.where(rows, values, np.nan) for values in vars(self).values()))
+
+    def lower(self, critical: Floats | float) -> Floats:
+        """Return a quantile of the beta distribution with the moments after the addition."""
+        value, variance = np.clip(self.value, 0, 1), np.maximum(self.variance, 0)
+        # What one subject stands for, going by the variance. An augmented estimate can have
+        # a variance even at 0 or 1.
+        seen = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
+        seen = np.where(variance > 1e-20, seen, self.unit)
+        unseen = seen + scarcity(self.outside) * np.maximum(self.unit - seen, 0)
+        added_in, added_out = (1 - OWN_SIDE) * seen, OWN_SIDE * unseen
+        total = 1 + added_in + added_out
+        mean = (value + added_in) / total
+        squares = variance + seen * (mean - value) ** 2
+        squares += added_in * seen * (1 - mean) ** 2 + added_out * unseen * mean**2
+        size = mean * (1 - mean) * total**2 / squares
+        limit = betaincinv(size * mean, size * (1 - mean), _tail(critical))
+        return np.minimum(limit, self.value)
+
+    def upper(self, critical: Floats | float) -> Floats:
+        return 1 - self.complement().lower(critical)
+
+
+def _tail(critical: Floats | float) -> Floats:
+    return np.asarray(ndtr(-np.minimum(critical, _LARGEST_CRITICAL)))
+
+
+def difference_lower(
+    value: Floats, lower: Floats, other: Floats, other_upper: Floats, correlation: Floats
+) -> Floats:
+    """Return the lower limit of ``value - other`` from the arms' own (Zou and Donner's MOVER)."""
+    down, up = value - lower, other_upper - other
+    return value - other - np.sqrt(np.maximum(down**2 + up**2 - 2 * correlation * down * up, 0))
+
+
+def log_ratio_lower(
+    value: Floats, lower: Floats, other: Floats, other_upper: Floats, correlation: Floats
+) -> Floats:
+    """Return the log of the r at which ``value - r * other`` has a `difference_lower` of 0."""
+    down, up = value - np.maximum(lower, 0), other_upper - other
+    square, cross = other**2 - up**2, value * other - correlation * down * up
+    constant = np.maximum(value**2 - down**2, 0)
+    root = ratio(constant, cross + np.sqrt(np.maximum(cross**2 - square * constant, 0)))
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(root, 0))
+
+
+@dataclass(frozen=True)
+class EventSum:
+    """A weighted count of one arm's events, with its variance and a typical event's weight."""
+
+    total: float
+    variance: float
+    unit: float
+
+    def gamma(self, own_side: bool) -> tuple[float, float]:
+        """Return the shape and scale of a gamma distribution with the added event."""
+        seen = self.variance / self.total if self.total > 0 else self.unit
+        share, weight = (OWN_SIDE, max(seen, self.unit)) if own_side else (1 - OWN_SIDE, seen)
+        mean, variance = self.total + share * weight, self.variance + share * weight**2
+        return mean**2 / variance, variance / mean
+
+
+def log_rate_ratio_lower(events: EventSum, other: EventSum, critical: Floats | float) -> Floats:
+    """Return the lower limit of the log ratio of two sums' means, from an F distribution."""
+    if events.total == 0:
+        return np.full(np.shape(critical), -np.inf)
+    (shape, scale), (other_shape, other_scale) = events.gamma(False), other.gamma(True)
+    share = np.clip(betaincinv(shape, other_shape, _tail(critical)), 1e-300, 1 - 1e-16)
+    return np.asarray(np.log(share / (1 - share) * scale / other_scale))
+
+
+def critical_at_zero(lower: Callable[[Floats], Floats], size: int) -> Floats:
+    """Return the critical values at which `size` lower limits fall to 0, for their p-values.
+
+    `lower` maps critical values of shape (trial, size) to limits. The search narrows the range
+    4,096-fold and then interpolates. Few limits take many trials at once, which is quicker.
+    """
+    parts, rounds = (16, 3) if size < 50 else (2, 12)
+    start, width = np.zeros(size), _LARGEST_CRITICAL
+    for _ in range(rounds):
+        width /= parts
+        above = lower(start + width * np.arange(1, parts)[:, None]) > 0
+        start = start + width * np.cumprod(above, axis=0).sum(axis=0)
+    first, last = np.nan_to_num(lower(start + width * np.arange(2)[:, None]), neginf=-1e9)
+    return np.asarray(start + width * np.clip(ratio(first, first - last), 0, 1) * (first > 0))
