@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv.exceptions import DataError
+from wsurv.inputs.options import choose
 from wsurv.reporting import figures
+from wsurv.results import inference
 from wsurv.results.curve_plots import time_label
 from wsurv.results.curves import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
@@ -17,9 +19,14 @@ from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]
 _STATISTICS = ["estimate", "se", "lower", "upper"]
+# Each scale with its heading, the default first.
+_THETA_SCALES = {"log": inference.LOG_HAZARD_RATIO, "ratio": "hazard ratio"}
+_CURVE_SCALES = {"survival": "survival", "risk": "risk"}
 
 
-def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
+def compare(
+    results: Fits, times: ArrayLike | None = None, alpha: float = 0.05, *, scale: str | None = None
+) -> pd.DataFrame:
     """Set several fits side by side.
 
     Parameters
@@ -29,12 +36,16 @@ def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) 
     times : array_like, optional
         For curves. The default is the times of the first fit's summary.
     alpha : float
+    scale : str, optional
+        For hazard ratios ``"log"``, the default, or ``"ratio"``, which leaves ``se`` on the log
+        scale. For curves ``"survival"``, the default, or ``"risk"``.
 
     Returns
     -------
     DataFrame
         The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
         fit. For theta there is a row per outcome, and for survival a row per arm and time.
+        The heading of the columns names the scale.
 
     Examples
     --------
@@ -47,6 +58,12 @@ def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) 
     ['unweighted', 'ml', 'cal_lin']
     """
     long = _stacked(results, times, alpha)
+    headings = _THETA_SCALES if "outcome" in long.index.names else _CURVE_SCALES
+    scale = choose("scale", next(iter(headings)) if scale is None else scale, headings)
+    if scale == "ratio":
+        long = inference.exponentiated(long)
+    elif scale == "risk":
+        long = inference.flipped(long)
     rows = long.index.droplevel("fit").unique()
     fits = long.index.unique("fit")
     wide = {
@@ -54,7 +71,7 @@ def compare(results: Fits, times: ArrayLike | None = None, alpha: float = 0.05) 
         for name in _STATISTICS
         for fit in fits
     }
-    return pd.DataFrame(wide, rows).rename_axis(columns=[None, "fit"])
+    return pd.DataFrame(wide, rows).rename_axis(columns=[headings[scale], "fit"])
 
 
 def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> Any:
@@ -78,8 +95,8 @@ def standardized_difference(
     Returns
     -------
     DataFrame
-        For each arm and time, the ``difference`` of `a` less `b`, and its absolute value over
-        each fit's standard error: ``by_se_a`` and ``by_se_b``.
+        For each arm and time, the ``difference`` in survival, `a` less `b`, and its absolute
+        value over each fit's standard error: ``by_se_a`` and ``by_se_b``.
 
     Notes
     -----

@@ -7,6 +7,7 @@ import pandas as pd
 
 from wsurv.inputs.options import choose
 from wsurv.reporting import figures
+from wsurv.results import inference
 
 if TYPE_CHECKING:
     from wsurv.results.curves import SurvivalCurvesResults
@@ -106,8 +107,4 @@ def _spanning(table: pd.DataFrame, end: float) -> pd.DataFrame:
 
 
 def _flipped(table: Any, total: float) -> Any:
-    """Turn survival into ``total - survival``."""
-    if table is None:
-        return None
-    sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
-    return table.assign(**{new: total - table[old] for new, old in sources.items() if new in table})
+    return None if table is None else inference.flipped(table, total)

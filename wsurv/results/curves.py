@@ -110,7 +110,7 @@ class SurvivalCurvesResults(OutcomeResults):
     def contrast(
         self, times: ArrayLike, kind: str = "survival_difference", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Compare the arms at `times`.
+        """Compare the arms at `times`, by default in survival: treated less control.
 
         Parameters
         ----------
@@ -148,6 +148,7 @@ class SurvivalCurvesResults(OutcomeResults):
                 curves = self._curves_for(cov_type)
             columns[cov_type] = Readings(self._sample, curves, times).se.ravel()
         table = pd.DataFrame(columns, self._arm_by_time(times))
+        table.columns.name = "se of survival"
         table.attrs["assumes"] = self._assumptions
         return table
 

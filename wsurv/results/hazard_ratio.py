@@ -75,7 +75,7 @@ class HazardRatioResults(OutcomeResults):
 
     @property
     def params(self) -> pd.Series:
-        """theta."""
+        """theta, the log hazard ratio."""
         return self._labelled(self._theta.estimate)
 
     @property
@@ -104,7 +104,7 @@ class HazardRatioResults(OutcomeResults):
         return pd.Series(values, self._sample.index, name="influence")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the interval of theta, in the columns 0 and 1 as in statsmodels."""
+        """Return the interval of the log hazard ratio, in columns 0 and 1 as in statsmodels."""
         return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
@@ -127,7 +127,7 @@ class HazardRatioResults(OutcomeResults):
         return inference.chi_squared(f"Wald {name}", gap, self._se**2, reference)
 
     def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return theta under each variance that applies, and what that variance ``assumes``."""
+        """Return theta, the log hazard ratio, under each variance, and what that ``assumes``."""
         assumes = self._assumptions
         table = pd.concat(
             self._row(
@@ -138,7 +138,8 @@ class HazardRatioResults(OutcomeResults):
             for cov_type in assumes
         )
         index = pd.Index(list(assumes), name="cov_type")
-        return table.assign(assumes=list(assumes.values())).set_axis(index)
+        table = table.assign(assumes=list(assumes.values())).set_axis(index)
+        return table.rename_axis(columns=inference.LOG_HAZARD_RATIO)
 
     def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain the hazard ratio away.

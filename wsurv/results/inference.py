@@ -13,6 +13,8 @@ from wsurv.glm.basis import inverse_root
 from wsurv.inputs.options import choose, fraction
 
 TRANSFORMS = ("loglog", "log", "plain")
+# What heads a table of theta.
+LOG_HAZARD_RATIO = "log hazard ratio"
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,12 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(
             **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
         )
+
+
+def flipped(table: pd.DataFrame, total: float = 1.0) -> pd.DataFrame:
+    """Turn survival into risk, ``total - survival``. For a difference, `total` is 0."""
+    sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+    return table.assign(**{new: total - table[old] for new, old in sources.items() if new in table})
 
 
 def survival_table(

@@ -71,8 +71,9 @@ def test_an_overwhelming_sampling_weight_gives_no_infinite_weights():
 def test_wald_test_does_not_pass_over_a_difference_without_variance():
     time, event = [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8, 9], [1] * 8 + [1, 1, 0, 1, 0]
     curves = wsurv.SurvivalCurves(time, event, [1] * 8 + [0] * 5).fit()
-    with pytest.raises(wsurv.EstimationError, match="variance of 0"):
-        curves.wald_test([1, 4])
+    # At time 4 the curves are 0 and 1, each without a variance.
+    assert curves.wald_test([1, 4]).pvalue == pytest.approx(2 * curves.contrast(4)["pvalue"].item())
+    assert 1e-5 < curves.wald_test([1, 4]).pvalue < 0.01
 
 
 def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
@@ -157,12 +158,14 @@ def test_more_terms_than_an_arm_can_support(kind):
 def test_no_events_in_one_arm(method):
     data = DATA.assign(event=DATA["event"] * (1 - DATA["treatment"]))
     curves = model(wsurv.SurvivalCurves, data).fit(method)
-    assert curves.survival(3).iloc[1, 2:].tolist() == [1, 0, 1, 1]
+    assert curves.survival(3).iloc[1, 2:].tolist() == [1, 0, pytest.approx(0.945, abs=0.01), 1]
     assert curves.logrank_test().pvalue < 1e-6
-    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is not positive"):
-        assert curves.contrast(3, "risk_ratio")["estimate"].isna().all()
-    with pytest.raises(wsurv.EstimationError, match="treatment=1 has no events"):
-        model(wsurv.HazardRatio, data).fit(method)
+    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is 0"):
+        ratio = curves.contrast(3, "risk_ratio").iloc[0]
+    with pytest.warns(wsurv.WsurvWarning, match="treatment=1 has no events"):
+        hazard_ratio = model(wsurv.HazardRatio, data).fit(method).hazard_ratio().iloc[0]
+    for row in (ratio, hazard_ratio):
+        assert row["estimate"] == row["lower"] == 0 < row["upper"] < 0.2
 
 
 def test_no_events_at_all():
@@ -177,7 +180,9 @@ def test_no_events_at_all():
 def test_without_censoring_the_curve_is_a_weighted_share_and_reaches_zero(method):
     data = DATA.assign(event=1, time=DATA["time"].clip(upper=5))
     curves = model(wsurv.SurvivalCurves, data).fit(method)
-    assert (curves.survival(5).iloc[:, 2:] == 0).all(axis=None)
+    table = curves.survival([5, 50])
+    assert (table[["estimate", "se", "lower"]] == 0).all(axis=None)
+    assert table["upper"].between(0.01, 0.03).all()
     if method != "cal":
         alive = (curves.weights * (data["time"] > 2)).groupby(data["treatment"]).sum()
         share = alive / curves.weights.groupby(data["treatment"]).sum()

@@ -95,6 +95,7 @@ def test_a_time_off_by_rounding_finds_its_event():
     assert_allclose(curves.at_risk(0.3).iloc[:, 2:], CURVES.at_risk(3).iloc[:, 2:])
 
 
+@pytest.mark.filterwarnings("ignore:.*ratio of risks within a period")
 def test_contrasts_are_functions_of_the_curves():
     control, treated = CURVES.survival([2, 4])["estimate"].to_numpy().reshape(2, 2)
     expected = {
