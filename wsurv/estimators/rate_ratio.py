@@ -18,8 +18,8 @@ from wsurv.estimators.risk import RiskTable
 def theta_scarcity(risk: RiskTable) -> float:
     """Return the weight of the few-event limits, from the events while both arms are followed."""
     last = np.array([risk.last_shared_step])
-    fewest = np.min([few_events.effective_events(arm, last) for arm in risk.arms])
-    return float(few_events.scarcity(fewest))
+    fewest = np.min([few_events.effective_events(arm, last) for arm in risk.arms], axis=0)
+    return float(few_events.scarcity(fewest)[0])
 
 
 def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:

@@ -118,7 +118,7 @@ def ratio_table(contrast: Contrast, reference: Reference, alpha: float, name: st
     arms = contrast.arm, contrast.reference
     # Augmented estimates can miss 0 by a rounding error.
     values = np.stack([np.where(np.abs(arm.value) < 1e-12, 0.0, arm.value) for arm in arms])
-    negative = (values < 0).any(axis=0)
+    negative = values.min(axis=0) < 0
     if negative.any():
         warn(f"Where the {name} of an arm is negative, the ratio has no interval and is NaN.")
     if (values == 0).any():

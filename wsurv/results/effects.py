@@ -10,7 +10,7 @@ from wsurv._typing import Floats, Ints
 from wsurv.estimators import bands
 from wsurv.estimators.curves import paired
 from wsurv.estimators.few_clusters import Reference
-from wsurv.estimators.few_events import FEW, Proportion, effective_events
+from wsurv.estimators.few_events import Proportion, effective_events
 from wsurv.estimators.risk import survival_before
 from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.design import row_blocks
@@ -23,6 +23,8 @@ from wsurv.results.references import References
 # A ratio of risks is worth a warning if its log is this far from that of cumulative hazards,
 # both outright and as a share of the latter.
 _GAP, _RELATIVE_GAP = 0.05, 0.1
+# A joint Wald test needs this many effective events in each arm between successive times.
+_FEWEST_IN_PERIOD = 5
 
 
 def period_ratios(
@@ -182,7 +184,7 @@ def _has_sparse_period(readings: Readings) -> bool:
     """Tell whether an arm has too few events between two times for their joint covariance."""
     steps = readings.steps[readings.steps > 0]
     arms, after = readings.curves.risk.arms, np.append(-1, steps[:-1])
-    return any((effective_events(arm, steps, after) < FEW).any() for arm in arms)
+    return any((effective_events(arm, steps, after) < _FEWEST_IN_PERIOD).any() for arm in arms)
 
 
 def confidence_bands(

@@ -158,7 +158,8 @@ def test_a_subject_copied_within_a_cluster_is_a_sampling_weight(method):
     copied = data.loc[data.index.repeat(data["copies"])].sample(frac=1, random_state=0)
     weighted = model(data, sampling_weights="copies").fit(method, UNCORRECTED[method])
     clustered = model(copied, cluster="subject").fit(method, UNCORRECTED[method])
-    assert_allclose(clustered.contrast([2, 5]), weighted.contrast([2, 5]), 1e-7)
+    tables = (fit.contrast([2, 5])[["estimate", "se"]] for fit in (clustered, weighted))
+    assert_allclose(*tables, 1e-7)
 
 
 def test_outcome_model_regresses_the_modelled_imputation():

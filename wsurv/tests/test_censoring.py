@@ -152,6 +152,7 @@ def test_a_term_too_rare_to_test_is_left_out_by_name():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The 8 clusters")
 def test_too_few_censorings_give_no_p_value(data, options):
     test = curves(data, **options).censoring_test()
     assert test.pvalue.isna().all()

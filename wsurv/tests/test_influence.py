@@ -63,17 +63,23 @@ def derivatives(design):
     return np.array(rows)
 
 
+@pytest.mark.parametrize("method", ["ml", "cal_lin"])
+def test_wald_test_uses_the_covariance_of_the_influence(method):
+    curves = model(wsurv.SurvivalCurves, cohort(3, n=600)).fit(method)
+    influence = curves.influence(TIMES) / curves.nobs
+    gaps = (influence[1] - influence[0]).to_numpy()
+    difference = curves.contrast(TIMES)["estimate"].to_numpy()
+    wald = difference @ np.linalg.solve(gaps.T @ gaps, difference)
+    assert curves.wald_test(TIMES).statistic == pytest.approx(wald)
+
+
+@pytest.mark.filterwarnings("ignore:.*ratio of risks within a period")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_influence_and_standard_errors_equal_the_derivative(design):
     slopes, (hazard_ratio, curves) = derivatives(design), fits(design)
     assert_allclose(hazard_ratio.influence / len(DATA), slopes[:, 0], atol=1e-6)
     assert_allclose(curves.influence(TIMES) / len(DATA), slopes[:, 8:14], atol=1e-6)
     assert_allclose(estimands(hazard_ratio, curves)[1], np.linalg.norm(slopes, axis=0), rtol=1e-5)
-
-    gaps = slopes[:, 14:17]
-    difference = curves.contrast(TIMES)["estimate"].to_numpy()
-    wald = difference @ np.linalg.solve(gaps.T @ gaps, difference)
-    assert curves.wald_test(TIMES).statistic == pytest.approx(wald, rel=1e-4)
 
     by_family = pd.DataFrame(slopes).groupby(DATA["family"]).sum()
     clustered = estimands(*fits(design, cluster="family"))[1]

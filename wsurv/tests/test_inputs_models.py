@@ -108,9 +108,11 @@ def test_any_frame_gives_a_finite_fit_or_an_error_of_ours(seed):
                 built = model.from_formula(f"drug ~ {terms}", data, **design)
             else:
                 built = model(data.drug, data[terms])
-            found = read(getattr(built, fit)(**options))
+            results = getattr(built, fit)(**options)
+            found = read(results)
         except wsurv.WsurvError:
             continue
         fitted += 1
-        assert np.isfinite(found).all()
+        # An arm without events has an infinite theta, and says so.
+        assert np.isfinite(found).all() or "has no events" in str(results.summary())
     assert fitted >= 3
