@@ -78,10 +78,12 @@ class ClusterResponse:
             np.bincount(cluster[rows], values, size) / total
             for values in (weights[rows], influence.direct)
         )
-        regression = np.zeros(len(cluster))
-        regression[rows] = influence.regression / total
-        left = group_sums(cluster, influence.spread) @ influence.basis @ influence.inverse
-        right = group_sums(cluster, regression) @ influence.basis
+        slope, lefts, rights = np.zeros(len(cluster)), [np.empty((size, 0))], [np.empty((size, 0))]
+        for fit in influence.fitted:
+            slope[rows] = fit.slope / total
+            lefts.append(group_sums(cluster, fit.residual) @ fit.basis)
+            rights.append(group_sums(cluster, slope) @ fit.basis)
+        left, right = np.hstack(lefts) @ influence.inverse, np.hstack(rights)
         # The effects are taken around their mean.
         left = np.column_stack([left, -own - left @ right.sum(axis=0)])
         right = np.column_stack([right, shares])

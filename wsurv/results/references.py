@@ -27,7 +27,7 @@ class References:
             return []
         cov_type = self._cov_type
         if cov_type not in _ALLOW_FOR_WEIGHTS or any(
-            weighting.scores[arm].basis is None for arm in weighting.reweighted
+            score.basis is None for score in weighting.scores.values()
         ):
             cov_type = "survival_robust"
         return [

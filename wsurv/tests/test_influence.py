@@ -36,7 +36,8 @@ def fits(design, nudge=1.0, **more):
     weights = nudge * (DATA["sampling"].to_numpy() if uneven else np.ones(len(DATA)))
     options = {**options, **more, "sampling_weights": weights}
     kinds = (wsurv.HazardRatio, wsurv.SurvivalCurves)
-    return [model(kind, DATA, **options).fit(method) for kind in kinds]
+    cov_type = "calibrated" if method == "cal_lin" else None
+    return [model(kind, DATA, **options).fit(method, cov_type) for kind in kinds]
 
 
 def estimands(hazard_ratio, curves):

@@ -114,8 +114,10 @@ def test_terms_at_fault_only_in_combination_are_found():
 def test_a_category_seen_only_in_the_weighted_arm_is_harmless(method):
     # For the effect in the treated, such controls get no weight: as if they were not there.
     fits = [
-        model(wsurv.HazardRatio, GROUPED, estimand="att", **WITH_GROUP).fit(method),
-        model(wsurv.HazardRatio, GROUPED[GROUPED["mild"] == 0], estimand="att").fit(method),
+        model(wsurv.HazardRatio, GROUPED, estimand="att", **WITH_GROUP).fit(method, "calibrated"),
+        model(wsurv.HazardRatio, GROUPED[GROUPED["mild"] == 0], estimand="att").fit(
+            method, "calibrated"
+        ),
     ]
     assert_allclose(*[[fit.params.item(), fit.bse.item()] for fit in fits], atol=1e-8)
     assert (fits[0].weights[GROUPED["mild"] == 1] == 0).all()
@@ -151,7 +153,7 @@ def test_complete_separation_leaves_no_overlap_population():
 def test_more_terms_than_an_arm_can_support(kind):
     data = wsurv.simulation.simulate(100, p=60, rng=0)
     with pytest.raises(wsurv.DataError, match=r"too few to support 60 .*fit_regularized"):
-        model(kind, data, confounders=list(data.columns[3:])).fit()
+        model(kind, data, confounders=list(data.columns[3:])).fit("cal_lin")
 
 
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])

@@ -120,7 +120,10 @@ def test_augmented_logrank_is_the_weighted_one_where_the_arms_are_alike():
     # The two forms differ by a term in the gap between the hazards, so make that gap tiny.
     twins = pd.concat([DATA.assign(treatment=0), DATA.assign(treatment=1)] * 5, ignore_index=True)
     curves = model(wsurv.SurvivalCurves, twins[1:])
-    weighted, augmented = curves.fit(), curves.fit_regularized("rcal_lin", alpha=0)
+    weighted, augmented = (
+        curves.fit(cov_type="calibrated"),
+        curves.fit_regularized("rcal_lin", alpha=0),
+    )
     assert augmented.logrank_test().statistic == pytest.approx(
         weighted.logrank_test().statistic, rel=1e-3
     )
