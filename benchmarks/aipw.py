@@ -20,6 +20,11 @@ def _curves(method: str, subjects: int = SUBJECTS) -> float:
     return seconds(lambda: wsurv.AIPWSurvivalCurves(*data).fit(method).survival())
 
 
+def _band(subjects: int) -> float:
+    curves = wsurv.AIPWSurvivalCurves(*(values[:subjects] for values in dropouts())).fit()
+    return seconds(curves.confidence_band, 3)
+
+
 def _peer() -> float:
     days, event, _, x = (values[: SUBJECTS // 10] for values in dropouts())
     subject = np.repeat(np.arange(len(days)), days)
@@ -51,3 +56,5 @@ def measure() -> Iterator[Row]:
         if method == "aipw":
             tenth = fresh(_curves, method, SUBJECTS // 10)[0]
             yield Row(case, "s", ours, None, tenth, "wsurv at n=4,305")
+    whole, tenth = (fresh(_band, subjects)[0] for subjects in (SUBJECTS, SUBJECTS // 10))
+    yield Row("Bands by aipw, n=43,058, 365 days", "s", whole, 12, tenth, "wsurv at n=4,305")

@@ -30,7 +30,7 @@ def tails(
     difference.
     """
     largest = np.empty((3, reps))
-    for block in row_blocks(reps, curves.risk.nobs, cells=1 << 22):
+    for block in row_blocks(reps, max(curves.n_multipliers, len(steps)), cells=1 << 22):
         control, treated = curves.draw(steps, rng, block.stop - block.start)
         for row, errors in enumerate((control, treated, treated - control)):
             largest[row, block] = ratio(np.abs(errors), se[row][:, None]).max(axis=0)

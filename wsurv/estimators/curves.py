@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.influence import by_cluster
+from wsurv.estimators.influence import by_cluster, group_sums
 from wsurv.estimators.risk import RiskTable
 from wsurv.inputs.sample import Sample
 
 if TYPE_CHECKING:
     from wsurv.estimators.augmented import AugmentedSeries
+
+# Beyond this many independent units, those of `ColumnCurves` share their multipliers.
+MOST_MULTIPLIERS = 4096
 
 
 def paired(joint: Floats, n_arms: int = 2) -> Floats:
@@ -32,6 +35,11 @@ class Curves(ABC):
     @property
     def n_arms(self) -> int:
         return len(self.risk.arms)
+
+    @property
+    def n_multipliers(self) -> int:
+        """How many random numbers `draw` may hold for each rep."""
+        return self.risk.nobs
 
     @abstractmethod
     def estimate(self, steps: Ints) -> Floats:
@@ -105,6 +113,31 @@ class ColumnCurves(InfluenceCurves):
 
     def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
         return np.vstack([block @ multipliers for _, block in self._blocks(arm, steps)])
+
+    @property
+    def n_multipliers(self) -> int:
+        return min(self.risk.nobs, MOST_MULTIPLIERS)
+
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        """Each call recomputes every column, so all reps should fit in one.
+
+        In a large cohort, units therefore share multipliers, each with a random sign. That leaves
+        them standard normal and uncorrelated. It moves a band's width by about 1%, which is
+        less than the Monte Carlo error of 1,000 reps.
+        """
+        units = self.sample.units
+        groups, signs = np.arange(units.max() + 1), np.ones(units.max() + 1)
+        if len(groups) > MOST_MULTIPLIERS:
+            groups = rng.permutation(groups) % MOST_MULTIPLIERS
+            signs = rng.choice([-1.0, 1.0], len(groups))
+        sums = group_sums(groups[units], signs[units])
+        multipliers = rng.standard_normal((reps, sums.shape[0])).T
+        return np.stack(
+            [
+                np.vstack([(sums @ block.T).T @ multipliers for _, block in self._blocks(a, steps)])
+                for a in range(self.n_arms)
+            ]
+        )
 
     def _blocks(self, arm: int, steps: Ints, size: int = 32) -> Iterator[tuple[slice, Floats]]:
         columns = self.columns(arm, steps)

@@ -185,17 +185,22 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
 
     @suggests_keywords
     def fit(
-        self, method: str = "aipw", cov_type: str | None = None, *, weighted_hazards: bool = True
+        self,
+        method: str | None = None,
+        cov_type: str | None = None,
+        *,
+        weighted_hazards: bool = True,
     ) -> SurvivalCurvesResults:
         """Fit the propensity score and the hazard models that `method` needs.
 
         Parameters
         ----------
-        method : {"aipw", "aipw_cal", "ipw", "ice"}
+        method : {"aipw", "aipw_cal", "ipw", "ice"}, optional
             ``"aipw"`` is consistent if the propensity and censoring models are right, or the
             outcome model is. ``"ipw"`` needs the former, and ``"ice"`` the latter.
             ``"aipw_cal"`` has calibrated weights, and needs the propensity model and either
-            hazard model.
+            hazard model. The default is ``"aipw"``, or ``"aipw_cal"`` with a calibrated
+            ``propensity``.
         cov_type : {"aipw_hc3", "aipw", "stacked_hc3", "stacked"}, optional
             ``"aipw"``, for ``aipw`` and ``aipw_cal``, holds if all three models are right.
             ``"stacked"``, for ``ipw`` and ``ice``, allows for every fit. Both are too small in
@@ -213,6 +218,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             If ``"aipw_cal"`` has no exact weights. The message says what works instead.
         """
         valid = [name for name, row in _METHODS.items() if self._objection(row) is None]
+        method = valid[0] if method is None else method
         known = isinstance(method, str) and method in _METHODS
         objection = self._objection(_METHODS[method]) if known else None
         row = _METHODS[choose("method", method, valid, objection or "")]

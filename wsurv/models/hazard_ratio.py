@@ -56,7 +56,6 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     qsmk      0.97  0.11   0.79   1.19    0.78
     """
 
-    _fallback = "rca"
     _selection_outcomes = hazard_ratio_outcomes
 
     def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:

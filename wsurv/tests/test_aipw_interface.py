@@ -11,7 +11,7 @@ from scipy import sparse
 
 import wsurv
 from wsurv import AIPWSurvivalCurves, DataError, WsurvWarning
-from wsurv.estimators import aipw
+from wsurv.estimators import aipw, curves
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort
 
 METHODS = ["aipw", "aipw_cal", "ipw", "ice"]
@@ -60,12 +60,22 @@ def test_everything_that_curves_offer(method):
     assert_allclose(short.logrank_test().statistic, short.wald_test(1).statistic)
 
 
+@pytest.mark.parametrize("options", [{}, {"cluster": "family"}])
+def test_shared_multipliers_have_the_covariance_of_the_curves(monkeypatch, options):
+    monkeypatch.setattr(curves, "MOST_MULTIPLIERS", 50)
+    fitted, steps, rng = model(**options).fit()._curves, np.array([1, 4]), np.random.default_rng(0)
+    errors = np.hstack([fitted.draw(steps, rng, 200).reshape(4, -1) for _ in range(150)])
+    expected = fitted.joint(steps, np.stack([np.eye(2)] * 2))
+    scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
+    assert_allclose(np.cov(errors) / scale, expected / scale, atol=0.06)
+
+
 def test_plots_draw_the_estimates():
     figure = pytest.importorskip("matplotlib.figure").Figure()
     fit = model().fit()
-    curves = fit.plot(interval="band", ax=figure.add_subplot(211))
+    arms = fit.plot(interval="band", ax=figure.add_subplot(211))
     difference = fit.plot_difference(ax=figure.add_subplot(212))
-    for ax, table in ((curves, fit.survival(3)), (difference, fit.contrast(3))):
+    for ax, table in ((arms, fit.survival(3)), (difference, fit.contrast(3))):
         drawn = np.concatenate([line.get_ydata() for line in ax.lines])
         assert np.isin(table["estimate"], drawn).all()
 
@@ -96,7 +106,7 @@ def test_other_ways_to_state_the_same_model():
         incomplete,
     ):
         assert_allclose(same.fit().survival().iloc[:, 1:], expected.iloc[:, 1:], 1e-8)
-    reused = model(propensity=score().fit()).fit("aipw_cal")
+    reused = model(propensity=score().fit()).fit()
     assert_allclose(reused.survival(), model().fit("aipw_cal").survival())
     cut = DATA.assign(time=DATA["time"].clip(upper=3), event=DATA["event"] & (DATA["time"] <= 3))
     assert_allclose(model(horizon=3).fit().survival(), model(cut).fit().survival())
@@ -110,7 +120,7 @@ def test_other_ways_to_state_the_same_model():
         (lambda: model(estimand="att"), "Valid choices: 'ate'"),
         (lambda: model(propensity=score(estimand="att").fit()), "Valid choices: 'ate'"),
         (lambda: model(propensity=score().fit_regularized(alpha=0)), "not from fit_regularized"),
-        (lambda: model(propensity=score().fit()).fit(), "Valid choices: 'aipw_cal'"),
+        (lambda: model(propensity=score().fit()).fit("aipw"), "Valid choices: 'aipw_cal'"),
         (lambda: model(propensity=score().fit("ml")).fit("aipw_cal"), "'aipw', 'ipw', 'ice'"),
         (lambda: model(propensity=score().fit("cal_ridge")), "cannot use relaxed"),
         (lambda: model().fit("cal_lin"), "'aipw', 'aipw_cal', 'ipw', 'ice'"),
