@@ -1,11 +1,11 @@
 """The summary of a fit, in each format that a report may need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from wsurv.reporting import as_csv, as_html, as_latex, as_text
+from wsurv.reporting.writers import csv, html, latex, text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,15 +42,15 @@ class Summary:
 
     def as_text(self) -> str:
         """Return plain text, 78 columns wide. A wider table continues in further panels."""
-        return as_text.render(self)
+        return self._write(text.render)
 
     def as_html(self) -> str:
         """Return an HTML fragment."""
-        return as_html.render(self)
+        return self._write(html.render)
 
     def as_latex(self) -> str:
         """Return a LaTeX fragment, which needs the ``booktabs`` package."""
-        return as_latex.render(self)
+        return self._write(latex.render)
 
     def as_csv(self) -> str:
         """Return CSV with numbers at full precision and an empty line between the parts.
@@ -58,10 +58,11 @@ class Summary:
         Text is quoted, and gains a leading apostrophe where a spreadsheet
         would otherwise read it as a formula.
         """
-        return as_csv.render(self)
+        return self._write(csv.render)
 
-    def __str__(self) -> str:
-        return self.as_text()
+    def _write(self, render: Callable[..., str]) -> str:
+        tables = list(zip(self.captions, self.tables, strict=True))
+        return render(self.title, self.facts, tables, self.notes)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures.lettering import LITERAL, fit
+from wsurv.reporting.figures.lettering import LITERAL, fit_text
 from wsurv.reporting.figures.ticks import log_ticks, tick_label
 
 if TYPE_CHECKING:
@@ -71,9 +71,9 @@ def finish(ax: "Axes", xlabel: str, ylabel: str = "", *, note: str = "") -> None
     for _ in range(3):
         before = ax.get_xlabel(), ax.get_ylabel()
         across, up = extent(ax)
-        below = [fit(xlabel, across, size, 3), fit(note, across, size, 5)]
+        below = [fit_text(xlabel, across, size, 3), fit_text(note, across, size, 5)]
         ax.set_xlabel("\n".join(filter(None, below)), **LITERAL)
-        ax.set_ylabel(fit(ylabel, up, size, 3), **LITERAL)
+        ax.set_ylabel(fit_text(ylabel, up, size, 3), **LITERAL)
         if before == (ax.get_xlabel(), ax.get_ylabel()):
             break
         make_room(ax)
@@ -93,14 +93,14 @@ def thin_ticks(ax: "Axes") -> None:
         boxes = [label.get_window_extent() for label in labels]
         if all(left.x1 + 3 < right.x0 for left, right in pairwise(boxes)):
             return
-        anchor = np.argmin(np.abs(ticks - (ax.get_xscale() == "log")))  # keeps the null value
+        anchor = np.argmin(np.abs(ticks - (ax.get_xscale() == "log")))  # keeps 0, or 1 for ratios
         kept = ticks[anchor % 2 :: 2]
         ax.set_xticks(kept, [tick_label(tick) for tick in kept])
 
 
 def make_room(ax: "Axes") -> None:
     """Shrink the axes until their labels clear the neighbours and the figure's edge."""
-    figure = ax.figure.figure  # past a subfigure, if there is one
+    figure = ax.figure.figure  # the whole figure, if `ax` is in a subfigure
     engine = figure.get_layout_engine()
     if engine is not None and type(engine).__name__ != "PlaceHolderLayoutEngine":
         engine.execute(figure)
@@ -128,7 +128,7 @@ def make_room(ax: "Axes") -> None:
     ax.set_subplotspec(grid[0, 1])
 
 
-def _cell(ax: "Axes") -> "Bbox":
+def _grid_cell(ax: "Axes") -> "Bbox":
     """Return the place of the axes in the user's grid, in pixels."""
     spec = ax.get_subplotspec()
     if spec is None:
@@ -145,9 +145,9 @@ def _free_area(ax: "Axes") -> "Bbox":
     """
     from matplotlib.transforms import Bbox
 
-    own, edge = _cell(ax), ax.figure.dpi / 24
+    own, edge = _grid_cell(ax), ax.figure.dpi / 24
     left, bottom, right, top = ax.figure.bbox.padded(-edge).extents
-    for other in map(_cell, ax.figure.axes):
+    for other in map(_grid_cell, ax.figure.axes):
         if other.fully_overlaps(own):
             continue
         if other.y0 < own.y1 and own.y0 < other.y1:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsurv.reporting.figures.canvas import extent
-from wsurv.reporting.figures.lettering import LITERAL, fit, small_size
+from wsurv.reporting.figures.lettering import LITERAL, fit_text, small_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CORNERS = ("upper right", "upper left", "lower left", "lower right")
-_CLEARANCE = 0.03  # of the axes, between the legend and the data
+_CLEARANCE = 0.03  # between the legend and the data, as a share of the axes
 
 
 def place_legend(
@@ -48,7 +48,7 @@ def place_legend(
         loc="upper right",
         ncols=columns,
         fontsize=size,
-        title=None if title is None else fit(title, room, size, lines),
+        title=None if title is None else fit_text(title, room, size, lines),
         title_fontsize=size,
         alignment="left",
         frameon=framed,
@@ -59,7 +59,7 @@ def place_legend(
     legend.set_in_layout(False)
     legend.get_title().set(**LITERAL)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=fit(label, room, size, lines), **LITERAL)
+        text.set(text=fit_text(label, room, size, lines), **LITERAL)
 
     box = legend.get_window_extent().transformed(ax.transAxes.inverted())
     wide, free = 1 - box.x0 + _CLEARANCE, max(box.y0 - _CLEARANCE, 0.2)

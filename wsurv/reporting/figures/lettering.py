@@ -1,4 +1,4 @@
-"""Literal text that fits the room it has. Lengths are in points."""
+"""Measuring and wrapping the text of a figure. Lengths are in points."""
 
 import textwrap
 from typing import Any
@@ -27,7 +27,7 @@ def width(text: str, size: float) -> float:
     return 1.05 * max(measure(line, font, ismath=False)[0] for line in text.split("\n"))
 
 
-def fit(label: object, room: float, size: float, lines: int = 1) -> str:
+def fit_text(label: object, room: float, size: float, lines: int = 1) -> str:
     """Wrap a label, and cut out its middle if it still is too long.
 
     The end is kept because it is often all that tells two levels of a factor apart.

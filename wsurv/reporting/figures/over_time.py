@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DASHED = (0, (4, 1.5))
-_MOST_MARKS = 100  # an arm; more would merge into a bar that hides the curve
+_MOST_MARKS = 100  # censoring marks for each arm; more would merge into a bar that hides the curve
 _LONG_NAME = 40  # characters; past this the treatment is named once, above its levels
 _FALLING = ("lower left", "upper right")
 _RISING = ("upper left", "lower right")
@@ -59,7 +59,7 @@ def curves(
         title, names = treatment_name, [plain(level) for level in levels]
     steps, entries, change = Steps(ax), [], 0.0
     for level, name, color, dashes in zip(levels, names, ARM_COLORS, (_DASHED, "-"), strict=True):
-        rows = _arm(table, level)
+        rows = _rows_of(table, level)
         if rows.empty:
             raise ValueError(f"The table has no rows for the arm {level!r}.")
         line = steps.line(rows, "estimate", color=color, linestyle=dashes)
@@ -67,19 +67,19 @@ def curves(
         entries.append((line, name))
         change += np.nansum(np.diff(line.get_ydata()))
         if intervals is not None:
-            steps.band(_arm(intervals, level), color)
+            steps.band(_rows_of(intervals, level), color)
         if censored is not None:
-            _mark(ax, _arm(censored, level), color)
+            _mark_censored(ax, _rows_of(censored, level), color)
     if intervals is not None:
-        entries.append((_swatch(GREY), interval_label))
+        entries.append((_legend_patch(GREY), interval_label))
     if censored is not None and len(censored):
-        entries.append((_key(color=GREY, marker="|", linestyle=""), "Censored"))
+        entries.append((_legend_line(color=GREY, marker="|", linestyle=""), "Censored"))
 
     _set_limits(steps, times=[] if at_risk is None else at_risk["time"])
     _hide_impossible_ticks(steps)
     finish(ax, time_label, value_label)
     if at_risk is not None and tabled:
-        draw_risk_table(ax, [_arm(at_risk, level) for level in levels], names, at_risk_label)
+        draw_risk_table(ax, [_rows_of(at_risk, level) for level in levels], names, at_risk_label)
         finish(ax, time_label, value_label)
     place_legend(ax, entries, steps.covered, _RISING if change > 0 else _FALLING, title=title)
     return ax
@@ -112,7 +112,7 @@ def difference(
     _set_limits(steps, guides=[0])
     finish(ax, time_label, value_label)
     if intervals is not None:
-        place_legend(ax, [(line, "Estimate"), (_swatch(DARK), interval_label)], steps.covered)
+        place_legend(ax, [(line, "Estimate"), (_legend_patch(DARK), interval_label)], steps.covered)
     return ax
 
 
@@ -139,12 +139,12 @@ def standardized_difference(
     ax = prepare(ax)
     steps, entries = Steps(ax), []
     for level, color in zip(table["arm"].unique(), ARM_COLORS, strict=False):
-        rows = _arm(table, level)
+        rows = _rows_of(table, level)
         steps.line(rows, "by_se_a", color=color)
         steps.line(rows, "by_se_b", color=color, linestyle=_DASHED, linewidth=1.2)
-        entries.append((_swatch(color, alpha=1), arm_label(treatment_name, level)))
+        entries.append((_legend_patch(color, alpha=1), arm_label(treatment_name, level)))
     for name, dashes in zip(names, ("-", _DASHED), strict=True):
-        entries.append((_key(color="black", linestyle=dashes), f"By the SE of {name}"))
+        entries.append((_legend_line(color="black", linestyle=dashes), f"By the SE of {name}"))
     ax.axhline(0, **GUIDE)
     entries.append((ax.axhline(threshold, linestyle=":", **GUIDE), f"Threshold {threshold:g}"))
     _set_limits(steps, guides=[0, threshold])
@@ -153,23 +153,23 @@ def standardized_difference(
     return ax
 
 
-def _arm(table: pd.DataFrame, level: Hashable) -> pd.DataFrame:
+def _rows_of(table: pd.DataFrame, level: Hashable) -> pd.DataFrame:
     return table[table["arm"].isin([level])]
 
 
-def _key(**style: Any) -> Any:
+def _legend_line(**style: Any) -> Any:
     from matplotlib.lines import Line2D
 
     return Line2D([], [], **style)
 
 
-def _swatch(color: str, alpha: float = 0.2) -> Any:
+def _legend_patch(color: str, alpha: float = 0.2) -> Any:
     from matplotlib.patches import Patch
 
     return Patch(color=color, alpha=alpha, linewidth=0)
 
 
-def _mark(ax: "Axes", censored: pd.DataFrame, color: str) -> None:
+def _mark_censored(ax: "Axes", censored: pd.DataFrame, color: str) -> None:
     time, estimate = numbers(censored, "time", "estimate")
     rows = np.unique(time, return_index=True)[1]
     if len(rows) > _MOST_MARKS:

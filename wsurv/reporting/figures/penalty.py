@@ -6,24 +6,16 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures.canvas import (
-    DARK,
-    LIGHT,
-    extent,
-    finish,
-    log_axis,
-    make_room,
-    padded,
-    prepare,
-)
+from wsurv.reporting.figures import canvas
+from wsurv.reporting.figures.canvas import DARK, LIGHT, extent, padded
 from wsurv.reporting.figures.legend import place_legend
-from wsurv.reporting.figures.lettering import LITERAL, fit, small_size
+from wsurv.reporting.figures.lettering import LITERAL, fit_text, small_size
 from wsurv.reporting.figures.steps import numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FILLED = 0.8  # of a strip's height; the rest parts it from its neighbours
+_FILLED = 0.8  # the share of a strip's height that its curve may use
 
 
 def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
@@ -38,18 +30,19 @@ def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
         Columns ``model, alpha, loss, se, chosen``.
     """
     models = list(table.groupby("model", sort=False, observed=True))
-    ax = prepare(ax, (7.0, 1.4 + len(models) * max(0.6, min(3.0, 4.4 / max(len(models), 1)))))
+    height = len(models) * max(0.6, min(3.0, 4.4 / max(len(models), 1)))
+    ax = canvas.prepare(ax, (7.0, 1.4 + height))
     (alpha,) = numbers(table, "alpha")
     low, high = np.exp(padded(np.log(alpha[alpha > 0]), margin=0.04))
-    log_axis(ax, low, high)
+    canvas.log_axis(ax, low, high)
     ax.set_ylim(-max(len(models), 1), 0)
 
     keys: dict[str, Any] = {}
-    scales = [_strip(ax, rows, -1.0 - i, keys) for i, (_, rows) in enumerate(models)]
+    scales = [_draw_model(ax, rows, -1.0 - i, keys) for i, (_, rows) in enumerate(models)]
     room = 0.28 * extent(ax)[0]
     names = [
         ax.annotate(
-            fit(model, room, small_size()),
+            fit_text(model, room, small_size()),
             (1, -0.5 - i),
             xycoords=("axes fraction", "data"),
             xytext=(6, 0),
@@ -60,7 +53,7 @@ def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
         )
         for i, (model, _) in enumerate(models)
     ]
-    finish(ax, "Penalty (alpha)", "Cross-validated loss")
+    canvas.finish(ax, "Penalty (alpha)", "Cross-validated loss")
     entries = [(artist, label) for label, artist in keys.items()]
     top = [(np.array([low, high]), 0.0)]
     place_legend(ax, entries, top, ["upper left"], columns=3 if extent(ax)[0] > 260 else 1)
@@ -70,16 +63,16 @@ def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
     size = min(small_size(), pitch / 1.3, max(room / 11, 6))
     for name, (model, _) in zip(names, models, strict=True):
         lines = int(np.clip(pitch / (1.3 * size), 1, 4))
-        name.set(text=fit(model, room, size, lines), fontsize=size)
+        name.set(text=fit_text(model, room, size, lines), fontsize=size)
     ticks = [tick for scale in scales for tick in scale[: 2 if pitch > 3.5 * size else 1]]
     ax.set_yticks([y for y, _ in ticks], [text for _, text in ticks], fontsize=size)
     ax.set_ylim(limits)
-    make_room(ax)
+    canvas.make_room(ax)
     return ax
 
 
-def _range(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
-    """Frame the minimum, and losses up to a few times as far from it as the heaviest penalty's."""
+def _loss_limits(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
+    """Choose y limits that show the dip, leaving out losses far above the largest penalty's."""
     finite = np.isfinite(loss)
     if not finite.any():
         return 0.0, 1.0
@@ -90,7 +83,7 @@ def _range(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
     return padded([loss[best] - se[best], highest + se[best]], margin=0.02)
 
 
-def _strip(
+def _draw_model(
     ax: "Axes", rows: pd.DataFrame, floor: float, keys: dict[str, Any]
 ) -> list[tuple[float, str]]:
     """Draw one model between `floor` and `floor` + 1, and return its y ticks.
@@ -100,7 +93,7 @@ def _strip(
     rows = rows.sort_values("alpha")
     alpha, loss, se = numbers(rows, "alpha", "loss", "se")
     se = np.where(np.isfinite(se), se, 0.0)
-    low, high = _range(alpha, loss, se)
+    low, high = _loss_limits(alpha, loss, se)
     x = np.maximum(alpha, ax.get_xlim()[0])  # no penalty at all sits on the left edge
 
     def height(value: Any) -> Any:

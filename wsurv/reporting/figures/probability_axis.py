@@ -7,7 +7,7 @@ from matplotlib.ticker import AutoLocator
 
 
 class BoundedLocator(AutoLocator):
-    """Leaves the axis bare where it runs past `low` or `high` only to make room."""
+    """Puts no tick below `low` or above `high`, where the axis runs on to fit a legend."""
 
     def __init__(self, low: float, high: float) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv.reporting.figures.canvas import extent, make_room
-from wsurv.reporting.figures.lettering import LITERAL, fit, small_size, width
+from wsurv.reporting.figures.lettering import LITERAL, fit_text, small_size, width
 from wsurv.reporting.figures.steps import numbers
 from wsurv.reporting.figures.ticks import tick_label
 from wsurv.reporting.labels import plain
@@ -47,18 +47,18 @@ def draw_risk_table(
             **style,
         )
 
-    write(fit(heading, 0.9 * across, size), 0, "axes fraction", 1, -overhang, weight="bold")
+    write(fit_text(heading, 0.9 * across, size), 0, "axes fraction", 1, -overhang, weight="bold")
     cells: list[Annotation] = []
     for arm, (level, row) in enumerate(zip(levels, rows, strict=True)):
         line = 2 + arm if beside else 3 + 2 * arm
         if beside:
             write(level, 0, "axes fraction", line, -overhang - size, ha="right")
         else:
-            write(fit(level, 0.9 * across, size), 0, "axes fraction", line - 1, -overhang)
+            write(fit_text(level, 0.9 * across, size), 0, "axes fraction", line - 1, -overhang)
         cells += [write(text, time, "data", line, ha="center") for time, text in row.items()]
     make_room(ax)
 
-    kept = _spaced(ax, times, rows, size)
+    kept = _times_that_fit(ax, times, rows, size)
     ax.set_xticks(kept, [_time_label(time) for time in kept])
     for cell in cells:
         if cell.xy[0] not in kept:
@@ -90,7 +90,7 @@ def _format_counts(arms: Sequence[pd.DataFrame]) -> list[dict[float, str]]:
     ]
 
 
-def _spaced(
+def _times_that_fit(
     ax: "Axes", times: Sequence[float], rows: Sequence[dict[float, str]], size: float
 ) -> list[float]:
     """Keep times a constant distance apart, set by the widest count or tick label."""

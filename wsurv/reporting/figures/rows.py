@@ -7,7 +7,7 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.reporting.figures.canvas import extent
-from wsurv.reporting.figures.lettering import LITERAL, fit, small_size
+from wsurv.reporting.figures.lettering import LITERAL, fit_text, small_size
 from wsurv.reporting.labels import plain
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def label_rows(ax: "Axes", names: Sequence[str], room: float) -> float:
     pitch = extent(ax)[1] / (high - low)
     size = min(small_size(), pitch / 1.25, max(room / 13, 6))
     lines = int(np.clip(pitch / (1.25 * size), 1, 3))
-    labels = [fit(name, room, size, lines) for name in names]
+    labels = [fit_text(name, room, size, lines) for name in names]
     ax.set_yticks(row_positions(len(names)), labels, fontsize=size, linespacing=1.0, **LITERAL)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(limits)

@@ -10,7 +10,7 @@ from wsurv._typing import Floats, Ints
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SLICES = 2000  # of the time axis: finer than 300 dots an inch across a page
+_SLICES = 2000  # equal parts of the time axis, each too narrow to see at 300 dots an inch
 
 
 def numbers(table: pd.DataFrame, *names: str) -> list[Floats]:
@@ -72,7 +72,7 @@ class Steps:
 
     def _cover(self, time: Floats, values: Floats) -> None:
         if len(time):
-            # A long flat step covers the ground between its corners too.
+            # Add points along the steps, so that a legend also avoids a long flat one.
             grid = np.linspace(time[0], time[-1], 100)
             between = values[np.searchsorted(time, grid, side="right") - 1]
             self.covered.append((np.append(time, grid), np.append(values, between)))

@@ -2,13 +2,9 @@
 
 import html
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from wsurv.reporting.cells import Column, columns
 from wsurv.reporting.labels import plain
-
-if TYPE_CHECKING:
-    from wsurv.reporting.summary import Summary
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
 
 # Styles are inline because notebooks strip style sheets from untrusted output.
 _TABLE = (
@@ -20,20 +16,20 @@ _TEXT = f"{_CELL};text-align:left;overflow-wrap:break-word;max-width:28em"
 _NUMBER = f"{_CELL};text-align:right;font-variant-numeric:tabular-nums"
 
 
-def render(summary: "Summary") -> str:
-    """Write a summary as HTML in which no label is markup."""
+def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> str:
+    """Write a summary as HTML with every label escaped."""
     parts = [
         # The last two classes keep a notebook's MathJax away from labels such as "$x$".
         '<div class="wsurv-summary tex2jax_ignore mathjax_ignore" style="max-width:56em">',
-        f'<p style="text-align:center"><strong>{_escape(summary.title)}</strong></p>',
+        f'<p style="text-align:center"><strong>{_escape(title)}</strong></p>',
     ]
-    if summary.facts:
-        parts += [_TABLE, *(_fact(label, value) for label, value in summary.facts), "</table>"]
-    for table, caption in zip(summary.tables, summary.captions, strict=True):
+    if facts:
+        parts += [_TABLE, *(_fact(label, value) for label, value in facts), "</table>"]
+    for caption, table in tables:
         parts += _table(columns(table), caption)
-    if summary.notes:
-        notes = [f"<li>{_escape(note)}</li>" for note in summary.notes]
-        parts += ['<ol style="font-size:0.9em">', *notes, "</ol>"]
+    if notes:
+        items = [f"<li>{_escape(note)}</li>" for note in notes]
+        parts += ['<ol style="font-size:0.9em">', *items, "</ol>"]
     return "\n".join([*parts, "</div>"])
 
 

@@ -4,13 +4,9 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
-from wsurv.reporting.cells import Column, columns
 from wsurv.reporting.labels import plain
-
-if TYPE_CHECKING:
-    from wsurv.reporting.summary import Summary
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
 
 WIDTH = 78
 _GAP = 2
@@ -18,21 +14,21 @@ _HALF = WIDTH // 2 - _GAP
 _NARROWEST_TEXT = 20
 
 
-def render(summary: "Summary") -> str:
+def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> str:
     """Lay out a summary in the manner of statsmodels."""
     rule = "=" * WIDTH
-    title = _wrap(plain(summary.title), WIDTH)
-    lines = [" " * ((WIDTH - _width(line)) // 2) + line for line in title] + [rule]
-    if summary.facts:
-        lines += [*_facts(summary.facts), rule]
-    for table, caption in zip(summary.tables, summary.captions, strict=True):
+    heading = _wrap(plain(title), WIDTH)
+    lines = [" " * ((WIDTH - _width(line)) // 2) + line for line in heading] + [rule]
+    if facts:
+        lines += [*_facts(facts), rule]
+    for caption, table in tables:
         if caption:
             lines += ["", *_wrap(plain(caption), WIDTH), rule]
         for panel in _panels(columns(table)):
             lines += [*_table(panel), rule]
-    if summary.notes:
+    if notes:
         lines += ["", "Notes:"]
-    for number, note in enumerate(summary.notes, start=1):
+    for number, note in enumerate(notes, start=1):
         lines += _hanging(f"[{number}] ", plain(note))
     return "\n".join(line.rstrip() for line in lines)
 
@@ -64,7 +60,7 @@ def _hanging(lead: str, text: str) -> list[str]:
     return [lead + first] + [" " * _width(lead) + line for line in rest]
 
 
-def _facts(facts: Sequence[tuple[str, str]]) -> list[str]:
+def _facts(facts: Facts) -> list[str]:
     """Set short facts two to a line, then the long ones with their values aligned."""
     short, long = [], []
     for name, fact in facts:
@@ -84,20 +80,20 @@ def _facts(facts: Sequence[tuple[str, str]]) -> list[str]:
     return lines
 
 
-def _natural(column: Column) -> int:
+def _unwrapped_width(column: Column) -> int:
     return max(1, *map(_width, [column.header, *column.cells]))
 
 
-def _narrowest(column: Column) -> int:
+def _least_width(column: Column) -> int:
     """Find the width that a column needs once its text wraps. Numbers never wrap."""
     if not column.numeric:
-        return min(_natural(column), _NARROWEST_TEXT)
+        return min(_unwrapped_width(column), _NARROWEST_TEXT)
     word = max(map(_width, column.header.split()), default=1)
     return max([min(word, _NARROWEST_TEXT), *map(_width, column.cells)])
 
 
 def _fits(panel: Sequence[Column]) -> bool:
-    return sum(_narrowest(column) + _GAP for column in panel) - _GAP <= WIDTH
+    return sum(_least_width(column) + _GAP for column in panel) - _GAP <= WIDTH
 
 
 def _panels(table: list[Column]) -> list[list[Column]]:
@@ -117,11 +113,11 @@ def _panels(table: list[Column]) -> list[list[Column]]:
 
 def _widths(panel: Sequence[Column]) -> list[int]:
     """Narrow the widest text until the table fits, or spread the numbers until it fills."""
-    widths, floors = [_natural(c) for c in panel], [_narrowest(c) for c in panel]
+    widths, least = [_unwrapped_width(c) for c in panel], [_least_width(c) for c in panel]
     room = WIDTH - _GAP * (len(panel) - 1)
-    widths = [max(floor, min(width, room)) for width, floor in zip(widths, floors, strict=True)]
-    while sum(widths) > room and widths != floors:
-        loose = [i for i, floor in enumerate(floors) if widths[i] > floor]
+    widths = [max(low, min(width, room)) for width, low in zip(widths, least, strict=True)]
+    while sum(widths) > room and widths != least:
+        loose = [i for i, low in enumerate(least) if widths[i] > low]
         widths[max(loose, key=widths.__getitem__)] -= 1
     numeric = [i for i, column in enumerate(panel) if column.numeric and i]
     while numeric and sum(widths) < room:

@@ -11,6 +11,8 @@ import pandas as pd
 
 from wsurv.reporting.labels import plain
 
+Facts = Sequence[tuple[str, str]]  # label and value
+Tables = Sequence[tuple[str, pd.DataFrame]]  # caption and table
 _P_VALUE_COLUMNS = ("pvalue", "P>|z|")
 
 
@@ -41,7 +43,7 @@ def columns(table: pd.DataFrame) -> list[Column]:
 
 
 def index_levels(table: pd.DataFrame) -> list[tuple[str, list[Any]]]:
-    """List the name and values of each index level; mere row numbers have none."""
+    """List the name and values of each index level, unless the index only numbers the rows."""
     index = table.index
     if index.names == [None] and (
         isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
@@ -63,7 +65,7 @@ def data_columns(table: pd.DataFrame) -> list[tuple[str, list[Any]]]:
 
 
 def is_number(value: object) -> bool:
-    """Tell numbers from labels, among which True and False count."""
+    """Tell whether a value is a number. True and False count as labels."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 

@@ -2,13 +2,9 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
-from wsurv.reporting.cells import Column, columns
 from wsurv.reporting.labels import plain
-
-if TYPE_CHECKING:
-    from wsurv.reporting.summary import Summary
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
 
 _LINE = 80  # characters across a page, roughly
 _LONGEST_UNWRAPPED = 24
@@ -41,21 +37,21 @@ _ESCAPES = str.maketrans(
 )
 
 
-def render(summary: "Summary") -> str:
-    """Write a summary as LaTeX in which no label is a command."""
-    blocks = [rf"\textbf{{{_escape(summary.title)}}}"]
-    if summary.facts:
-        labels, values = zip(*summary.facts, strict=True)
+def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> str:
+    """Write a summary as LaTeX with every label escaped."""
+    blocks = [rf"\textbf{{{_escape(title)}}}"]
+    if facts:
+        labels, values = zip(*facts, strict=True)
         blocks.append(_tabular([Column("", labels), Column("", values)], header=False))
-    for table, caption in zip(summary.tables, summary.captions, strict=True):
+    for caption, table in tables:
         if caption:
             blocks.append(_escape(caption))
         if formatted := columns(table):
             blocks.append(_tabular(formatted, header=True))
     parts = [r"\begin{center}", "\n\n\\medskip\n".join(blocks), r"\end{center}"]
-    if summary.notes:
-        notes = [rf"\item {_escape(note)}" for note in summary.notes]
-        parts += [r"\begin{enumerate}\small", *notes, r"\end{enumerate}"]
+    if notes:
+        items = [rf"\item {_escape(note)}" for note in notes]
+        parts += [r"\begin{enumerate}\small", *items, r"\end{enumerate}"]
     return "\n".join(parts) + "\n"
 
 
