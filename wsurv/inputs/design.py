@@ -58,3 +58,13 @@ def row_blocks(n_rows: int, n_columns: int, cells: int = 1 << 18) -> list[slice]
     """Cut `n_rows` into slices of about `cells` numbers, so that temporaries stay small."""
     size = max(cells // max(n_columns, 1), 1)
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def dense_column(matrix: Any, j: int) -> Floats:
+    """Return column `j` of an array, or of a ``csc_array`` without repeated entries."""
+    if not sparse.issparse(matrix):
+        return matrix[:, j]
+    stored = slice(matrix.indptr[j], matrix.indptr[j + 1])
+    column = np.zeros(matrix.shape[0])
+    column[matrix.indices[stored]] = matrix.data[stored]
+    return column

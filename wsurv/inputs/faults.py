@@ -1,11 +1,12 @@
 """Several faults in one call, reported together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from wsurv.exceptions import DataError
 
+Value = TypeVar("Value")
 _BULLET = "\n- "
 _MOST_SHOWN = 12
 
@@ -23,6 +24,14 @@ class Faults:
             yield
         except DataError as error:
             self.errors.append(error)
+
+    def each(self, read: Callable[[Any], Value], keys: Iterable[Any]) -> dict[Any, Value]:
+        """Return ``read(key)`` for each of `keys` where that succeeds."""
+        values = {}
+        for key in keys:
+            with self.step():
+                values[key] = read(key)
+        return values
 
     def __enter__(self) -> Self:
         return self

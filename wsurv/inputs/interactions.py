@@ -10,17 +10,18 @@ from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import check_finite, examples
-from wsurv.inputs.covariates import dense_column, read_covariates
-from wsurv.inputs.design import Design
+from wsurv.inputs.columns.covariates import read_covariates
+from wsurv.inputs.columns.dtypes import check_finite, examples
+from wsurv.inputs.columns.lookup import capture_environment
+from wsurv.inputs.columns.table import Rows, read_table
+from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.memory import check_dense, check_sparse
-from wsurv.inputs.names import capture_environment
 from wsurv.inputs.options import suggests_keywords
-from wsurv.inputs.products import nonzero_together, useful_pairs
-from wsurv.inputs.rows import Rows, incomplete, listed
-from wsurv.inputs.table import read_table
-from wsurv.inputs.terms import SPARSE_DENSITY
+from wsurv.inputs.rows.selection import incomplete, listed
+from wsurv.inputs.terms.build import build_design
+from wsurv.inputs.terms.collinear_products import nonzero_together, useful_pairs
+from wsurv.inputs.terms.matrix import SPARSE_DENSITY
 
 
 @suggests_keywords
@@ -71,12 +72,12 @@ def interactions(
     with Faults() as faults:
         env = capture_environment(eval_env)
         covariates = read_covariates(confounders, "confounders", table, env, faults)
-    gaps, counts = incomplete(covariates.gaps(), np.ones(len(table), dtype=bool))
+    gaps, counts = incomplete(covariates.gaps, np.ones(len(table), dtype=bool))
     if gaps.all():
         cause = f"all have missing values ({listed(counts)})" if counts else "the data are empty"
         raise DataError(f"No rows are left: {cause}.")
     rows = Rows(table, np.flatnonzero(~gaps))
-    main, _ = covariates.build(rows)
+    main, _ = build_design(covariates, rows)
     n_main = len(main.names)
     check_dense(n_main, n_main)
     together = nonzero_together(main.matrix)

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.inputs.covariates import dense_column
-from wsurv.inputs.design import Design, row_blocks
+from wsurv.inputs.design import Design, dense_column, row_blocks
 from wsurv.inputs.memory import check_dense
 
 # A term is constant if it varies by less than this share of its size.

@@ -3,13 +3,21 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.inputs.design import Design
+
+
+class Source(Protocol):
+    """The data behind a cohort. The readers can compute further terms from it."""
+
+    @property
+    def flow(self) -> Mapping[str, int]:
+        """The rows in the data, those left out for each reason in turn, and those analysed."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,8 +42,8 @@ class Cohort:
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
     notes: tuple[str, ...] = ()
-    # Whatever the input layer needs to line up further terms with these rows.
-    source: Any = None
+    # None for a resample.
+    source: Source | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.
     draws: int | None = None
 

@@ -1,5 +1,6 @@
 """The check that the treatment, time and event are not among the covariates."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,24 +8,37 @@ from scipy import sparse
 
 from wsurv._typing import Ints
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column
-from wsurv.inputs.covariates import dense_column
-from wsurv.inputs.design import Design
-from wsurv.inputs.expressions import Expression
+from wsurv.inputs.cohort.source import source_of
+from wsurv.inputs.columns.dtypes import Column
+from wsurv.inputs.columns.request import Request
+from wsurv.inputs.design import Design, dense_column
+from wsurv.inputs.faults import Faults
 
 _ADVICE = "Terms must be known before treatment starts, so leave it out."
 _BY_LEVEL = " To see whether its effect differs between groups, fit each group with subset=."
 
 
-def check_names(what: str, variable: Expression, role: str, columns: tuple[str, ...]) -> None:
-    """Refuse terms whose `columns` determine the variable.
+def check_names(request: Request, faults: Faults) -> None:
+    """Refuse terms whose columns determine the treatment, time or event.
 
     Sharing some columns is allowed: ``age`` is a fair confounder of ``age_at_exit - age``.
     """
-    if variable.columns and variable.columns.issubset(columns):
-        names = ", ".join(sorted(variable.columns))
-        advice = _BY_LEVEL if what == "treatment" else ""
-        raise DataError(f"The {what} ({names}) is among the terms of {role}. {_ADVICE}{advice}")
+    if request.table.frame is None:
+        # Separate arrays share no names, so there the values decide.
+        return
+    in_use = {covariates.role: covariates.columns for covariates in request.covariates.values()}
+    if request.baseline is not None:
+        in_use["propensity"] = source_of(request.baseline).confounder_columns
+    made_from = {what: x.columns for what, x in request.variables.items() if x.columns}
+    for role, (what, columns) in itertools.product(in_use, made_from.items()):
+        if columns.issubset(in_use[role]):
+            names, more = ", ".join(sorted(columns)), _BY_LEVEL if what == "treatment" else ""
+            message = f"The {what} ({names}) is among the terms of {role}. {_ADVICE}{more}"
+            faults.errors.append(DataError(message))
+    for what, columns in made_from.items():
+        if what != "treatment" and columns == made_from.get("treatment"):
+            name = request.variables["treatment"].name
+            raise DataError(f"The treatment {name} is also the {what}.")
 
 
 def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> None:

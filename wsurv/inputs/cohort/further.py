@@ -9,16 +9,17 @@ import patsy
 
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column
-from wsurv.inputs.covariates import Covariates, are_names, dense_column, read_covariates
-from wsurv.inputs.design import Design
-from wsurv.inputs.every_level import Coding
+from wsurv.inputs.cohort.source import named_rows, source_of
+from wsurv.inputs.columns.covariates import Covariates, are_names, read_covariates
+from wsurv.inputs.columns.dtypes import Column
+from wsurv.inputs.columns.levels import find_levels
+from wsurv.inputs.columns.table import Rows, Table, count_rows, positions_in
+from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.levels import find_levels
-from wsurv.inputs.rows import Rows, incomplete, listed
+from wsurv.inputs.rows.selection import incomplete, listed
 from wsurv.inputs.sample import Cohort
-from wsurv.inputs.source import named_rows, source_of
-from wsurv.inputs.table import Table, count_rows, positions_in
+from wsurv.inputs.terms.build import build_design
+from wsurv.inputs.terms.every_level import Coding
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +58,19 @@ def further_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Des
     Values without an index are given for the cohort's rows, or for all rows of its data.
     """
     covariates, rows, _ = _read(cohort, terms, env, np.arange(0))
-    return covariates.build(rows, keep_constant=True)[0]
+    return build_design(covariates, rows, keep_constant=True)[0]
 
 
 def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> StudyTerms:
     """Compute `terms`, or take the confounders if that is None, for a check of balance."""
-    subjects = cohort.arm, cohort.case_weights, np.arange(cohort.nobs)
     if terms is None:
         if cohort.confounders is None:
             raise DataError("This fit has no confounders. Name the terms: balance(terms=...).")
         coding = Coding() if cohort.source is None else source_of(cohort).coding
-        return StudyTerms(cohort.confounders, coding, *subjects)
+        everyone = np.arange(cohort.nobs)
+        return StudyTerms(cohort.confounders, coding, cohort.arm, cohort.case_weights, everyone)
     source = source_of(cohort)
-    if (others := source.unweighted) is None:
-        covariates, rows, _ = _read(cohort, terms, env, np.arange(0))
-        design, coding = covariates.build(rows, keep_constant=True)
-        return StudyTerms(design, coding, *subjects)
+    others = source.unweighted
     covariates, rows, known = _read(cohort, terms, env, others.positions[others.arm >= 0])
     kept = np.isin(others.positions, known)
     if not kept.all():
@@ -80,9 +78,9 @@ def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Study
             f"The balance before weighting leaves out {np.count_nonzero(~kept):,} of the "
             f"{len(kept):,} rows of zero weight, whose terms or treatment are not known."
         )
-    order = np.argsort(np.append(source.rows.positions, known))
+    order = np.argsort(np.append(source.rows.positions, known), kind="stable")
     return StudyTerms(
-        *covariates.build(rows, keep_constant=True),
+        *build_design(covariates, rows, keep_constant=True),
         np.append(cohort.arm, others.arm[kept])[order],
         np.append(cohort.case_weights, others.case_weights[kept])[order],
         np.flatnonzero(order < cohort.nobs),
@@ -113,13 +111,13 @@ def _read(
     is_extra = np.isin(wanted, extra)
     among = np.zeros(len(table), dtype=bool)
     among[places[~is_extra]] = True
-    mask, counts = incomplete(covariates.gaps(), among)
+    mask, counts = incomplete(covariates.gaps, among)
     if counts:
         raise DataError(
             f"terms has missing values in {mask.sum():,} rows that the fit used "
             f"({listed(counts)}). Fill them in, or fit on the rows where these terms are known."
         )
-    complete = ~incomplete(covariates.gaps(), ~among)[0][places]
+    complete = ~incomplete(covariates.gaps, ~among)[0][places]
     return covariates, Rows(table, places[complete]), wanted[complete & is_extra]
 
 

@@ -1,88 +1,28 @@
-"""A design from products of columns and expressions, coded as patsy codes them."""
+"""The columns of a design, from products of factors coded as patsy codes them."""
 
-import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, check_finite, examples
+from wsurv.inputs.columns.dtypes import check_finite, examples
+from wsurv.inputs.columns.expressions import Declared
+from wsurv.inputs.columns.levels import Levels
 from wsurv.inputs.design import Design
-from wsurv.inputs.every_level import Coding
-from wsurv.inputs.expressions import Declared, Expression
-from wsurv.inputs.faults import Faults
-from wsurv.inputs.formulas import Term
-from wsurv.inputs.levels import Levels, term_levels
+from wsurv.inputs.formula.code import Term
 from wsurv.inputs.memory import check_dense, check_sparse
-from wsurv.inputs.rows import Rows, gaps_in
+from wsurv.inputs.terms.factors import Factor
 
-# The levels of a categorical factor, or the columns of a numerical one.
-Factor = Levels | list[Any]
 # A sparse matrix pays below this share of non-zero values.
 SPARSE_DENSITY = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Terms whose inputs are known, so that incomplete rows can go before they are computed."""
-
-    terms: Sequence[Term]
-    factors: Mapping[str, Expression]
-    # A formula reads booleans as two levels, as patsy does; a list of columns as 0 and 1.
-    is_formula: bool
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        inputs = (x.name for factor in self.factors.values() for x in factor.inputs.values())
-        return tuple(dict.fromkeys(inputs))
-
-    def gaps(self) -> list[tuple[str, Ints]]:
-        return gaps_in(x for factor in self.factors.values() for x in factor.inputs.values())
-
-    @property
-    def given_sparse(self) -> bool:
-        return any(x.is_sparse for factor in self.factors.values() for x in factor.inputs.values())
-
-    def evaluate(self, rows: Rows) -> dict[str, Factor]:
-        """Compute each factor on complete `rows`."""
-        if not self.given_sparse:
-            check_dense(len(rows), len(self.terms))
-        factors = {}
-        with Faults() as faults:
-            for code, expression in self.factors.items():
-                with faults.step():
-                    factors[code] = factor_of(expression, rows, self.is_formula)
-        return factors
-
-    def coding(self, factors: Mapping[str, Factor], names: Mapping[Term, Sequence[str]]) -> Coding:
-        """Keep what it takes to show every level, given the `names` of each term's columns."""
-        kept: dict[str, Factor] = {
-            code: Levels(x.name, x.codes.astype(np.min_scalar_type(-len(x.labels))), x.labels)
-            for code, x in factors.items()
-            if isinstance(x, Levels)
-        }
-        sizes = {code: len(x.labels) for code, x in factors.items() if isinstance(x, Levels)}
-        omitted = {}
-        for term in self.terms:
-            counts = [sizes[code] for code in term if code in sizes]
-            # The two levels of a main effect are equally imbalanced, so one stands for both.
-            if min(counts, default=0) > (2 if len(term) == 1 else 1):
-                kept |= {x: copy.deepcopy(factors[x]) for x in term if x not in kept}
-                own = {code: kept[code] for code in term}
-                omitted[names[term][0]] = partial(_omitted_levels, own, names[term])
-        whole = {x.whole_column: kept.get(code) for code, x in self.factors.items()}
-        return Coding(
-            {name: x for name, x in whole.items() if name and isinstance(x, Levels)}, omitted
-        )
 
 
 def multiply_out(
@@ -90,14 +30,14 @@ def multiply_out(
 ) -> tuple[Design, dict[Term, list[str]]]:
     """Return the columns of `terms`, which are products of `factors`, and their names by term."""
     if not given_sparse:
-        widths = {code: _fewest_columns(factor) for code, factor in factors.items()}
+        widths = {k: len(x.labels[1:] if isinstance(x, Levels) else x) for k, x in factors.items()}
         check_dense(n_rows, sum(math.prod(widths[x] for x in t) for t in terms))
     by_term = _expand(terms, factors)
     design = _design([x for own in by_term.values() for x in own], n_rows, given_sparse)
     return design, {term: [name for name, _ in own] for term, own in by_term.items()}
 
 
-def _omitted_levels(factors: Mapping[str, Factor], names: Sequence[str]) -> Design:
+def omitted_levels(factors: Mapping[str, Factor], names: Sequence[str]) -> Design:
     """Return a column for each level of a term, or each cell of a product, that `names` lack."""
     block = {}
     for code, factor in factors.items():
@@ -126,47 +66,6 @@ def _design(products: Sequence["_Product"], n_rows: int, given_sparse: bool) -> 
     return Design(matrix, names)
 
 
-def factor_of(expression: Expression, rows: Rows, is_formula: bool) -> Factor:
-    """Compute one factor on complete `rows`."""
-    value = expression.evaluate(rows)
-    if isinstance(value, Declared):
-        return _declared(expression.as_column(value.data, rows), value)
-    if isinstance(value, pd.DataFrame):
-        pieces = [value.iloc[:, j] for j in range(value.shape[1])]
-    else:
-        pieces = list(np.asanyarray(value).T) if getattr(value, "ndim", 1) == 2 else [value]
-    columns = [expression.as_column(piece, rows) for piece in pieces]
-    if len(columns) == 1 and columns[0].kind == "boolean" and is_formula:
-        return Levels(expression.name, columns[0].values.astype(np.int8), (False, True))
-    if len(columns) == 1 and columns[0].kind in ("text", "category", "date"):
-        return term_levels(columns[0], explicit=False)
-    if not columns or any(x.kind in ("text", "category", "date") for x in columns):
-        raise DataError(f"{expression.name} must give one column of labels, or numbers.")
-    for column in columns:
-        if column.kind == "number":
-            check_finite(
-                column.values.sp_values if column.is_sparse else column.values, column.name
-            )
-    return [x.floats() if x.kind == "duration" else x.values for x in columns]
-
-
-def _declared(column: Column, declared: Any) -> Levels:
-    """Return the levels of ``C(...)``, in any order that it gives, without unused ones."""
-    if column.kind == "number":
-        check_finite(np.asarray(column.values), column.name)
-    levels = replace(term_levels(column, explicit=True), contrast=declared.contrast)
-    if declared.levels is None:
-        return levels
-    given = list(declared.levels) if pd.api.types.is_list_like(declared.levels) else []
-    if unlisted := [x for x in levels.labels if x not in given]:
-        raise DataError(f"{column.name} has values outside its levels=: {examples(unlisted)}.")
-    return levels.ordered(np.argsort([given.index(x) for x in levels.labels]))
-
-
-def _fewest_columns(factor: Factor) -> int:
-    return len(factor.labels) - 1 if isinstance(factor, Levels) else len(factor)
-
-
 @dataclass(frozen=True, eq=False)
 class _Part:
     """One column of one factor: `values`, or the entries of `coding` at those positions."""
@@ -188,7 +87,7 @@ _Product = tuple[str, Sequence[_Part]]
 
 
 class _Outline:
-    """Shows patsy one row of a factor: enough for it to choose the contrasts."""
+    """A stand-in for a factor, with one row: enough for patsy to choose the contrasts."""
 
     origin = None
 

@@ -5,15 +5,15 @@ more than any other does, and which level is first depends on its name alone.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
+from wsurv.inputs.columns.levels import Levels
 from wsurv.inputs.design import Design
-from wsurv.inputs.levels import Levels
 
 _DUMMY = re.compile(r"([^:]+)\[T\.[^:]*\]")
 
@@ -51,10 +51,6 @@ class Coding:
         # Dummies that came ready-made, as from `interactions`, are known by their names alone.
         for factor, columns in dummies.items():
             if len(columns) > 1 and design.names[columns[0]] not in self.omitted:
-                yield from _remainder(design, factor, columns)
-
-
-def _remainder(design: Design, factor: str, columns: Sequence[int]) -> Iterator[tuple[int, Design]]:
-    rest = 1 - np.asarray(design.matrix[:, columns].sum(axis=1)).reshape(-1, 1)
-    if np.isin(rest, (0, 1)).all():
-        yield columns[0], Design(rest, (f"{factor}[reference]",))
+                rest = 1 - np.asarray(design.matrix[:, columns].sum(axis=1)).reshape(-1, 1)
+                if np.isin(rest, (0, 1)).all():
+                    yield columns[0], Design(rest, (f"{factor}[reference]",))

@@ -15,6 +15,9 @@ from wsurv.exceptions import DataError
 
 Kind = Literal["number", "boolean", "duration", "date", "text", "category"]
 
+# The name of each column that has missing values, and their positions.
+Gaps = list[tuple[str, Ints]]
+
 # Squares of larger numbers, summed over rows, could overflow.
 LARGEST = 1e100
 # What ``read_sas`` gives for a zero in a transport file.
@@ -256,3 +259,7 @@ def check_finite(values: Any, name: str) -> None:
             f"{name} is infinite or too large in {len(bad):,} of its values: {examples(bad)}. "
             "Correct them, or set them to NaN to have their rows dropped."
         )
+
+
+def gaps_in(columns: Iterable[Column]) -> Gaps:
+    return [(column.name, column.missing) for column in columns if len(column.missing)]

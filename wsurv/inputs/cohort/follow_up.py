@@ -1,22 +1,14 @@
-"""The meaning of each variable: follow-up, weights and clusters."""
+"""Follow-up: each subject's time, and whether it ended in the event."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from wsurv._typing import Bools, Floats, Ints
+from wsurv._typing import Bools
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column, check_finite, examples, quoted
+from wsurv.inputs.columns.dtypes import Column, examples, quoted
+from wsurv.inputs.columns.levels import check_missing_marks, find_levels, odd_ones
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.levels import (
-    check_missing_marks,
-    find_levels,
-    look_alike_message,
-    look_alikes,
-    not_numbers,
-    odd_ones,
-)
 from wsurv.inputs.times import TOLERANCE, read_length, tie_times, time_values
 
 
@@ -91,40 +83,3 @@ def _read_event(column: Column, time_name: str) -> Bools:
         f"{problem} Say which value is the event: {choices}. Every other value, a competing event "
         "included, then counts as censoring."
     )
-
-
-def read_weights(column: Column, role: str, among: Bools) -> Floats:
-    """Return weights for all rows, NaN where missing, checked `among` the given rows."""
-    column = column.decoded()
-    if column.kind in ("text", "date"):
-        raise not_numbers(column, role)
-    if column.kind == "duration":
-        raise DataError(f"{role} must be numbers, but {column.name} holds durations.")
-    weights = column.floats()
-    used = weights[among & ~np.isnan(weights)]
-    name = role if column.name == role else f"{role}={column.name!r}"
-    check_finite(used, name)
-    if (used < 0).any():
-        raise DataError(
-            f"{name} has negative values: {examples(used[used < 0])}. A weight must be "
-            "positive, or 0 to leave its row out."
-        )
-    return weights
-
-
-def read_cluster(column: Column, arm: Ints | None, labels: tuple[Hashable, ...]) -> Ints:
-    """Return codes in the order of the sorted cluster labels. `labels` are those of the arms."""
-    levels = find_levels(column.decoded())
-    if column.decoded().kind == "text":
-        check_missing_marks(column.name, levels.labels)
-        if alike := look_alikes(levels.labels):
-            warn(look_alike_message(column.name, alike) + " They are kept as separate clusters.")
-    for code, level in enumerate(labels):
-        own = levels.codes[arm == code]
-        if (own == own[0]).all():
-            raise DataError(
-                f"All subjects in arm {level!r} are in one cluster of {column.name}, "
-                f"{levels.labels[own[0]]!r}. A clustered variance needs at least two clusters in "
-                "each arm, and many more to be reliable."
-            )
-    return levels.codes.astype(np.intp)

@@ -8,15 +8,8 @@ from typing import Any
 import numpy as np
 
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column, check_finite, decode, examples, label
-from wsurv.inputs.levels import (
-    Levels,
-    check_missing_marks,
-    find_levels,
-    fold,
-    look_alike_message,
-    look_alikes,
-)
+from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label
+from wsurv.inputs.columns.levels import Levels, check_missing_marks, find_levels, fold, look_alikes
 from wsurv.inputs.options import suggestion
 
 MOST_ARMS = 20
@@ -73,8 +66,8 @@ def _arm_levels(given: Column) -> Levels:
             f"{MOST_ARMS} arms can be compared. Is it the right column? Group a dose with pd.cut, "
             "merge rare treatments, or keep a few of them with subset=."
         )
-    if alike := look_alikes(labels):
-        raise DataError(f"The treatment {look_alike_message(name, alike)}")
+    if alike := look_alikes(name, labels):
+        raise DataError(f"The treatment {alike}")
     check_missing_marks(name, labels)
     if len(labels) == 1:
         raise DataError(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from wsurv._typing import Ints
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples, read_column
+from wsurv.inputs.columns.dtypes import Column, examples, read_column
 from wsurv.inputs.options import suggestion
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
@@ -217,3 +217,26 @@ def count_rows(values: Any, name: str) -> int:
         return len(values)
     shown = repr(values) if np.isscalar(values) or values is None else f"a {type(values).__name__}"
     raise DataError(f"{name} must be an array with one value for each row, not {shown}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some rows of a table, by position."""
+
+    table: Table
+    positions: Ints
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether these are all rows, in the table's order."""
+        return len(self) == len(self.table) and bool((np.diff(self.positions) > 0).all())
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.table.index if self.whole else self.table.index[self.positions]
+
+    def of(self, column: Column) -> Column:
+        return column if self.whole else column.take(self.positions)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from wsurv._typing import Ints
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns import Column, examples, label, quoted
+from wsurv.inputs.columns.dtypes import Column, examples, label, quoted
 
 # The most levels that become dummies without C(), and with it.
 MOST_IMPLIED_LEVELS = 100
@@ -59,6 +59,11 @@ class Levels:
     # How patsy is to code the levels; None for treatment contrasts.
     contrast: Any = None
 
+    def among(self, labels: Sequence[Any]) -> Ints:
+        """Return the position of each row's level among other `labels`, or -1."""
+        places = {label: j for j, label in enumerate(labels)}
+        return np.array([places.get(label, -1) for label in self.labels])[self.codes]
+
     def ordered(self, order: Ints) -> "Levels":
         """Return the same column with its labels in the given order."""
         labels = tuple(self.labels[j] for j in order)
@@ -89,16 +94,13 @@ def fold(text: str) -> str:
     return "".join(re.sub(_INVISIBLE, "", unicodedata.normalize("NFKC", text)).casefold().split())
 
 
-def look_alikes(labels: Iterable[Any]) -> list[Any]:
-    """Return the labels that `fold` to the same text as another, as 1 and "1" do."""
+def look_alikes(name: str, labels: Iterable[Any]) -> str:
+    """Say how any labels that `fold` to one text differ, and give a short call that merges them."""
     groups: dict[str, list[Any]] = {}
     for each in labels:
         groups.setdefault(fold(str(each)), []).append(each)
-    return [each for group in groups.values() if len(group) > 1 for each in group]
-
-
-def look_alike_message(name: str, alike: Sequence[Any]) -> str:
-    """Say how labels that look alike differ, and give the shortest call that merges them."""
+    if not (alike := [each for group in groups.values() if len(group) > 1 for each in group]):
+        return ""
 
     def distinct(steps: Sequence[Any]) -> int:
         texts = list(map(str, alike))
@@ -194,7 +196,7 @@ def term_levels(column: Column, explicit: bool) -> Levels:
     labels, count = levels.labels, len(levels.labels)
     declare = f"write C({quoted(name)}) in a formula"
     if not explicit:
-        # A categorical dtype vouches for a few codes held as text, but not for measurements.
+        # Text that looks like numbers or dates is refused, unless it is a few categories.
         if column.kind == "text" or (count > FEW_LEVELS and column.decoded().kind == "text"):
             if _share(_DATE, labels) >= 0.5:
                 raise _dates(name, labels)
@@ -216,8 +218,8 @@ def term_levels(column: Column, explicit: bool) -> Levels:
             f"{name} has {count:,} levels ({examples(labels)}), and each would become a term. "
             f"If it is an identifier, leave it out or pass it as cluster=. Otherwise {declare}."
         )
-    if alike := look_alikes(labels):
-        warn(look_alike_message(name, alike) + " They are kept apart.")
+    if alike := look_alikes(name, labels):
+        warn(alike + " They are kept apart.")
     return levels
 
 

@@ -1,7 +1,7 @@
 """Which products of two columns add something, decided without forming them all.
 
 Random combinations of the rows keep every linear relation among columns, and add none while they
-are enough. So a short sketch stands in for the design.
+are enough. So a few such combinations, called a sketch, stand in for the whole design.
 """
 
 from typing import Any

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples
-from wsurv.inputs.levels import (
+from wsurv.inputs.columns.dtypes import Column, examples
+from wsurv.inputs.columns.levels import (
     check_missing_marks,
     find_levels,
     fold,
-    look_alike_message,
     look_alikes,
     odd_ones,
     sorts_wrongly,
@@ -46,13 +45,13 @@ class Comparison:
         if not near and any(not isinstance(x, str) for x in asked.difference(labels)):
             near = list(odd_ones([x for x in labels if isinstance(x, str)]))
         if near:
-            alike = look_alikes([*self.constants, *near])
-            advice = "Compare with the exact text, or convert numbers with pd.to_numeric."
-            if alike and all(isinstance(x, str) for x in alike):
-                advice = f"Compare with the exact text. {look_alike_message(column.name, alike)}"
+            texts = [x for x in (*self.constants, *near) if isinstance(x, str)]
+            advice = ", or convert numbers with pd.to_numeric."
+            if alike := look_alikes(column.name, texts):
+                advice = f". {alike}"
             raise DataError(
                 f"{code} compares {column.name} with {examples(self.constants)}, which does not "
-                f"equal its text {examples(near)}. {advice}"
+                f"equal its text {examples(near)}. Compare with the exact text{advice}"
             )
 
     def _check_order(self, code: str, column: Column, labels: tuple[Any, ...]) -> None:

@@ -13,31 +13,20 @@ import patsy
 import patsy.builtins
 
 from wsurv.exceptions import DataError, caller_depth
-from wsurv.inputs.columns import Column, decode
-from wsurv.inputs.comparisons import Comparison, constants_in
-from wsurv.inputs.expressions import Expression
-from wsurv.inputs.table import Table
+from wsurv.inputs.columns.comparisons import Comparison, constants_in
+from wsurv.inputs.columns.dtypes import Column, decode
+from wsurv.inputs.columns.expressions import Expression
+from wsurv.inputs.columns.table import Table
+from wsurv.inputs.formula.advice import GROUPINGS, grouping_advice
+from wsurv.inputs.formula.code import parse_python
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ABSENT = object()
-# Functions that exist to see missing values, whose rows are gone before any code runs.
+# Functions that test or fill missing values. They would see none: those rows are dropped first.
 _GAP_READERS = frozenset(
     {"isna", "isnull", "isnan", "isnat", "notna", "notnull"}
     | {"fillna", "combine_first", "nan_to_num", "fmin", "fmax"}
 )
-# Terms of R's survival formulas that name groups of subjects.
-GROUPINGS = ("cluster", "frailty", "strata")
-
-
-def grouping_advice(function: str, columns: list[str]) -> str:
-    """Say what takes the place of R's ``cluster(x)``, ``frailty(x)`` or ``strata(x)``."""
-    advice = (
-        f" For matched sets or other dependent subjects, pass cluster={columns[0]!r} in its place."
-    )
-    if function == "strata":
-        term = ":".join(f"C({x})" for x in columns)
-        advice += f" For a few large strata, such as sites, add {term} to the confounders."
-    return advice
 
 
 def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
@@ -63,16 +52,6 @@ def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
         except (ValueError, AttributeError):
             raise DataError(f"eval_env={eval_env!r} is deeper than the call stack.") from None
     return env.with_outer_namespace({"np": np})
-
-
-def parse_python(code: str) -> ast.expr:
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
-        raise DataError(
-            f"{code!r} in the formula is not a Python expression. Join terms with +, and write "
-            "a name with spaces or symbols as Q('the name')."
-        ) from None
 
 
 def read_expression(code: str, table: Table, env: patsy.EvalEnvironment) -> Expression:

@@ -13,16 +13,18 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from wsurv._typing import Floats, Ints
+from wsurv._typing import Floats
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples
-from wsurv.inputs.expressions import Expression
-from wsurv.inputs.formulas import Term
-from wsurv.inputs.levels import Levels, find_levels, not_numbers
-from wsurv.inputs.names import read_expression
-from wsurv.inputs.rows import Rows, gaps_in, incomplete
-from wsurv.inputs.table import Table, read_table
-from wsurv.inputs.terms import Factor, Terms, factor_of, multiply_out
+from wsurv.inputs.columns.covariates import Terms
+from wsurv.inputs.columns.dtypes import Column, examples, gaps_in
+from wsurv.inputs.columns.expressions import Expression
+from wsurv.inputs.columns.levels import Levels, find_levels, not_numbers
+from wsurv.inputs.columns.lookup import read_expression
+from wsurv.inputs.columns.table import Rows, Table, read_table
+from wsurv.inputs.formula.code import Term
+from wsurv.inputs.rows.selection import incomplete
+from wsurv.inputs.terms.factors import Factor, factor_of
+from wsurv.inputs.terms.matrix import multiply_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ class Recipe:
         factor = factor_of(replace(expression, names=names), rows, self.is_formula)
 
         if isinstance(factor, Levels):
-            now = _checksum([_positions(factor, fitted.labels or ())[:nobs]])
+            now = _checksum([factor.among(fitted.labels or ())[:nobs]])
         else:
             now = _checksum([np.asarray(x)[:nobs] for x in factor])
         size = np.abs(fitted.checksum).max(axis=0)
@@ -212,15 +214,9 @@ def _transform(kind: Callable[[], Any], nobs: int, /, *args: Any, **kwargs: Any)
     return transform.transform(*args, **kwargs)
 
 
-def _positions(levels: Levels, labels: tuple[Any, ...]) -> Ints:
-    """Return the position of each row's level among `labels`, or -1."""
-    places = {label: j for j, label in enumerate(labels)}
-    return np.array([places.get(label, -1) for label in levels.labels])[levels.codes]
-
-
 def _seen(levels: Levels, labels: tuple[Any, ...]) -> Levels:
     """Code `levels` by the fit's `labels`."""
-    codes = _positions(levels, labels)
+    codes = levels.among(labels)
     if (codes < 0).any():
         raise _unseen(levels.name, [levels.labels[j] for j in levels.codes[codes < 0]], labels)
     return replace(levels, codes=codes, labels=labels)

@@ -10,12 +10,10 @@ from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError
-from wsurv.inputs.covariates import dense_column
-from wsurv.inputs.design import Design
-from wsurv.inputs.every_level import Coding
-from wsurv.inputs.rows import Rows
+from wsurv.inputs.columns.table import Rows, Table
+from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.sample import Cohort
-from wsurv.inputs.table import Table
+from wsurv.inputs.terms.every_level import Coding
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +27,7 @@ class Unweighted:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Source:
+class KeptData:
     """A private copy of the data that a cohort was read from, and the fate of each row."""
 
     rows: Rows
@@ -40,13 +38,12 @@ class Source:
     # The columns that the confounders were made from, in the order written.
     confounder_columns: tuple[str, ...]
     coding: Coding
-    unweighted: Unweighted | None = None
+    unweighted: Unweighted
     # The position of each row in the cohort of a propensity fit that is reused.
     baseline_rows: Ints | None = None
 
     @property
     def flow(self) -> dict[str, int]:
-        """The rows in the data, those left out for each reason in turn, and those analysed."""
         dropped = {why: len(rows) for why, rows in self.left_out.items()}
         outside = len(self.rows.table) - len(self.rows) - sum(dropped.values())
         subset = {"outside the subset": outside} if outside else {}
@@ -58,8 +55,8 @@ class Source:
         }
 
 
-def source_of(cohort: Cohort) -> Source:
-    if not isinstance(cohort.source, Source):
+def source_of(cohort: Cohort) -> KeptData:
+    if not isinstance(cohort.source, KeptData):
         raise DataError("This fit no longer holds its data, so it cannot read further columns.")
     return cohort.source
 

@@ -1,5 +1,6 @@
-"""The matching of new data with the cohort of a fitted propensity score."""
+"""``propensity=``: new data matched with the cohort of that fit, which is called the baseline."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
-from wsurv.exceptions import DataError
-from wsurv.inputs.columns import examples
-from wsurv.inputs.rows import Rows
+from wsurv.exceptions import DataError, listing, warn
+from wsurv.inputs.cohort.source import KeptData, named_rows, source_of
+from wsurv.inputs.columns.dtypes import examples
+from wsurv.inputs.columns.table import Rows, Table, positions_in
+from wsurv.inputs.rows.selection import listed
 from wsurv.inputs.sample import Cohort
-from wsurv.inputs.source import Source, named_rows, source_of
-from wsurv.inputs.table import Table, positions_in
 
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
 
@@ -39,7 +40,7 @@ def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
     return {why: np.isin(places, rows) for why, rows in source_of(baseline).left_out.items()}
 
 
-def match_rows(baseline: Cohort, places: Ints, rows: Rows, why_fewer: str) -> Ints:
+def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
     """Return the position in the baseline of each of `rows`, which must be the same subjects."""
     order = _ranks(source_of(baseline).rows)[places[rows.positions]]
     if (order < 0).any():
@@ -48,10 +49,11 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, why_fewer: str) -> In
             f"rows, at the index labels {examples(rows.index[order < 0])}. {_REFIT}"
         )
     if len(order) < baseline.nobs:
+        why = f" (missing values in {listed(missing)})" if missing else ""
         absent = baseline.index[np.setdiff1d(np.arange(baseline.nobs), order)]
         raise DataError(
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
-            f"{why_fewer}, at the index labels {examples(absent)}. {_REFIT}"
+            f"{why}, at the index labels {examples(absent)}. {_REFIT}"
         )
     return order
 
@@ -63,7 +65,7 @@ def _ranks(rows: Rows) -> Ints:
     return ranks
 
 
-def changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
+def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
     """Return the confounders whose values are no longer those that the score was fitted on.
 
     Rows that were sorted within arms and renumbered are refused: their treatments still match.
@@ -132,16 +134,17 @@ def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[st
     return {"arm": arm, "levels": levels, "treated": treated}
 
 
-def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
+def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
     """Check the `fields` read from the new data, and return those that the baseline supplies."""
+    changed = _changed_confounders(baseline, order, fields["source"].rows)
     arms = _same_arms(baseline, order, fields)
-    given = fields["sampling_weights"]
+    given = fields.get("sampling_weights")
     if given is not None and not np.allclose(given, baseline.case_weights[order], 1e-9, 0):
         raise DataError(
             "sampling_weights differ from those of the propensity score. Fit it with the same "
             "sampling_weights=; they then carry over."
         )
-    cluster = fields["cluster"]
+    cluster = fields.get("cluster")
     if baseline.cluster is not None:
         fitted = baseline.cluster[order]
         if cluster is not None and (pd.factorize(cluster)[0] != pd.factorize(fitted)[0]).any():
@@ -153,15 +156,23 @@ def inherit(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, 
     confounders = baseline.confounders
     if confounders is not None and (np.diff(order) < 0).any():
         confounders = confounders.take(order)
+    if changed:
+        fields["notes"] = (
+            f"The data differ from those of the propensity score in {listing(changed)}. The "
+            "weights, and balance() without terms, rest on the old values. If the new ones "
+            "are corrections, fit the propensity score again.",
+        )
+        warn(*fields["notes"])
     weights = baseline.sampling_weights
     return arms | {
         "confounders": confounders,
         "sampling_weights": None if weights is None else weights[order],
         "cluster": cluster,
+        "source": _inherit_source(baseline, places, order, fields["source"]),
     }
 
 
-def inherit_source(baseline: Cohort, places: Ints, order: Ints, own: Source) -> Source:
+def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) -> KeptData:
     """Add the baseline's confounders to `own`, and the columns that only its data have."""
     source, named, table = source_of(baseline), named_rows(baseline), own.rows.table
     assert named.table.frame is not None

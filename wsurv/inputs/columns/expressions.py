@@ -10,10 +10,10 @@ import patsy
 import patsy.builtins
 
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples, quoted, read_column
-from wsurv.inputs.comparisons import Comparison
-from wsurv.inputs.levels import odd_ones
-from wsurv.inputs.rows import Rows
+from wsurv.inputs.columns.comparisons import Comparison
+from wsurv.inputs.columns.dtypes import Column, examples, quoted, read_column
+from wsurv.inputs.columns.levels import odd_ones
+from wsurv.inputs.columns.table import Rows
 
 # What C() returns.
 Declared: Any = type(patsy.builtins.C(None))

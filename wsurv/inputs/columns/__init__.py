@@ -1,0 +1,1 @@
+"""Stage 2: find and read the columns that the call names, on all rows of the data."""

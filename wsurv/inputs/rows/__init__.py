@@ -1,0 +1,1 @@
+"""Stage 3: choose the rows to analyse."""

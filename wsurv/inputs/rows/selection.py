@@ -1,0 +1,105 @@
+"""Which rows are used: the subset, without zero weights and missing values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats
+from wsurv.exceptions import DataError
+from wsurv.inputs.columns.dtypes import Column, Gaps, check_finite, examples, gaps_in
+from wsurv.inputs.columns.levels import not_numbers
+from wsurv.inputs.columns.request import Request
+from wsurv.inputs.faults import Faults
+from wsurv.inputs.options import choose
+from wsurv.inputs.rows.subset import select
+
+MISSING = "missing values"
+ZERO_WEIGHT = "zero weight"
+
+
+@dataclass(eq=False)
+class Selection:
+    """The rows in use, as they are narrowed down from those `offered` by the subset."""
+
+    offered: Bools
+    used: Bools
+    left_out: dict[str, Bools] = field(default_factory=dict)
+    # The missing values per column.
+    missing: dict[str, int] = field(default_factory=dict)
+    # "weights" and "sampling_weights", if given, for all rows.
+    weights: dict[str, Floats] = field(default_factory=dict)
+
+    def drop(self, reason: str, mask: Bools) -> None:
+        if (gone := mask & self.used).any():
+            self.left_out[reason] = gone | self.left_out.get(reason, False)
+            self.used = self.used & ~gone
+
+
+def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faults) -> Selection:
+    """Take the subset, then drop rows that are `already_out`, of zero weight, or incomplete."""
+    policy = choose("missing", request.missing, ("drop", "raise", "none"))
+    offered = select(request.table, request.subset)
+    chosen = Selection(offered, used=offered)
+    for reason, mask in already_out.items():
+        chosen.drop(reason, mask)
+    roles = [role for role in request.options if role != "cluster"]
+    chosen.weights = faults.each(lambda x: _read_weights(request.options[x], x, chosen.used), roles)
+    for values in chosen.weights.values():
+        chosen.drop(ZERO_WEIGHT, values == 0)
+    gaps = gaps_in(x for variable in request.variables.values() for x in variable.inputs.values())
+    gaps += gaps_in(request.options.values())
+    gaps += [gap for covariates in request.covariates.values() for gap in covariates.gaps]
+    mask, chosen.missing = incomplete(gaps, chosen.used)
+    counts = listed(chosen.missing)
+    with faults.step():
+        if counts and policy != "drop":
+            raise DataError(
+                f"{mask.sum():,} rows have missing values ({counts}), and "
+                f"missing={policy!r}. Fill them in, or pass missing='drop' to leave those rows out."
+            )
+    chosen.drop(MISSING, mask)
+    if not chosen.used.any():
+        causes = " and ".join(f"{x.sum():,} have {why}" for why, x in chosen.left_out.items())
+        cause = causes or ("subset= selects none" if len(offered) else "the data are empty")
+        raise DataError(f"No rows are left: {cause}{counts and f' ({counts})'}.")
+    return chosen
+
+
+def _read_weights(column: Column, role: str, among: Bools) -> Floats:
+    """Return weights for all rows, NaN where missing, checked `among` the given rows."""
+    column = column.decoded()
+    if column.kind in ("text", "date"):
+        raise not_numbers(column, role)
+    if column.kind == "duration":
+        raise DataError(f"{role} must be numbers, but {column.name} holds durations.")
+    weights = column.floats()
+    used = weights[among & ~np.isnan(weights)]
+    name = role if column.name == role else f"{role}={column.name!r}"
+    check_finite(used, name)
+    if (used < 0).any():
+        raise DataError(
+            f"{name} has negative values: {examples(used[used < 0])}. A weight must be "
+            "positive, or 0 to leave its row out."
+        )
+    return weights
+
+
+def incomplete(gaps: Gaps, among: Bools) -> tuple[Bools, dict[str, int]]:
+    """Return which rows `among` those given have a gap, and the count per column."""
+    mask = np.zeros(len(among), dtype=bool)
+    counts: dict[str, int] = {}
+    for name, positions in gaps:
+        mask[positions] = True
+        if count := int(among[positions].sum()):
+            counts[name] = max(count, counts.get(name, 0))
+    return mask & among, counts
+
+
+def listed(counts: Mapping[str, int]) -> str:
+    """Write the missing values of each column for a message, the most first."""
+    worst = sorted(counts, key=lambda name: -counts[name])
+    shown = [f"{name}: {counts[name]:,}" for name in worst[:20]]
+    if len(worst) > len(shown):
+        shown.append(f"and {len(worst) - len(shown):,} more columns")
+    return ", ".join(shown)
