@@ -46,8 +46,10 @@ class Selection:
 
 def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
     """Return each arm's outcome for selecting terms: B, at the lasso-weighted estimate."""
-    equation = BreslowPeto.of(risk)
-    theta = equation.solve()
+    equation, theta = BreslowPeto.of(risk), 0.0
+    # An arm without events leaves no finite estimate, but the other arm's events still inform.
+    with contextlib.suppress(EstimationError):
+        theta = equation.solve()
     return [equation.subject_terms(risk, arm, theta) for arm in range(len(risk.arms))]
 
 

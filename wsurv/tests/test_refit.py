@@ -96,3 +96,11 @@ def test_a_real_gap_in_a_selected_term_is_refused_with_a_remedy_that_works(kind)
         model(kind, data).fit_regularized(alpha=0.3)
     assert got.value.terms == ("x1",)
     assert model(kind, data, confounders="x2 + x3").fit_regularized(alpha=0.3).method == "refit"
+
+
+def test_an_arm_without_events_gets_a_limit():
+    data = WIDE.assign(event=WIDE["event"] * (1 - WIDE["treatment"]))
+    with pytest.warns(wsurv.WsurvWarning, match="treatment=1 has no events"):
+        fit = model(wsurv.HazardRatio, data, confounders=TERMS).fit_regularized()
+    estimate, upper = fit.hazard_ratio().iloc[0][["estimate", "upper"]]
+    assert estimate == 0 < upper < 0.1
