@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 from tqdm.auto import tqdm
@@ -43,10 +43,24 @@ def run_tasks(
     if joblib.effective_n_jobs(n_jobs) == 1:
         finished: Iterable[tuple[int, Answer]] = itertools.starmap(_numbered, calls)
     else:
-        pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered")
-        finished = pool(joblib.delayed(_numbered)(*call) for call in calls)
+        finished = _on_workers([joblib.delayed(_numbered)(*call) for call in calls], n_jobs, prefer)
     answers = dict(track(finished, label=label, progress=progress, total=len(tasks)))
     return [answers[position] for position in range(len(tasks))]
+
+
+def _on_workers(calls: list[Any], n_jobs: int | None, prefer: str | None) -> Iterator[Any]:
+    """Yield the answers to `calls` as they come in."""
+    try:
+        pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered")
+    except ValueError:
+        # Some backends, such as "multiprocessing", answer only once all calls are done. A few
+        # rounds of calls let the bar move.
+        size = max(4 * joblib.effective_n_jobs(n_jobs), len(calls) // 20)
+        with joblib.Parallel(n_jobs=n_jobs, prefer=prefer) as pool:
+            for start in range(0, len(calls), size):
+                yield from pool(calls[start : start + size])
+    else:
+        yield from pool(calls)
 
 
 def _numbered(function: Callable[[Task], Answer], position: int, task: Task) -> tuple[int, Answer]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import Any
 
 import joblib
@@ -10,8 +11,9 @@ import pandas as pd
 
 from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
-from wsurv._typing import Floats, Seed
+from wsurv._typing import Floats, Ints, Seed
 from wsurv.exceptions import EstimationError, WsurvError, warn
+from wsurv.inputs.design import Design
 from wsurv.inputs.options import count, fraction, seed_of, workers
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting.summary import Summary
@@ -84,7 +86,9 @@ def bootstrap(
     # Batches are few, since each carries the data to its worker.
     n_batches = min(reps, 20 * joblib.effective_n_jobs(n_jobs))
     batches = [batch.tolist() for batch in np.array_split(np.arange(reps), n_batches)]
-    task = functools.partial(_replicates, cohort, statistic, seed_of(rng))
+    task = functools.partial(
+        _replicates, _numbers_only(cohort), cohort.units, statistic, seed_of(rng)
+    )
     finished = run_tasks(task, batches, label="Bootstrap", n_jobs=n_jobs, progress=progress)
     results = BootstrapResults(estimate, [outcome for batch in finished for outcome in batch])
     if results.failed:
@@ -100,18 +104,28 @@ def bootstrap(
     return results
 
 
+def _numbers_only(cohort: Cohort) -> Cohort:
+    """Return what a worker needs of `cohort`: no index labels, raw columns or excluded rows."""
+    designs: dict[str, Any] = {
+        field.name: replace(value, recipe=None)
+        for field in fields(cohort)
+        if isinstance(value := getattr(cohort, field.name), Design)
+    }
+    return replace(cohort, index=pd.RangeIndex(cohort.nobs), source=None, **designs)
+
+
 @one_blas_thread()
 def _replicates(
-    cohort: Cohort, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
+    cohort: Cohort, units: Ints, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
 ) -> list[Floats | str]:
     outcomes: list[Floats | str] = []
-    n_units = int(cohort.units.max()) + 1
+    n_units = int(units.max()) + 1
     for number in numbers:
         drawn = np.random.default_rng([seed, number]).integers(n_units, size=n_units)
-        resample = cohort.resample(np.bincount(drawn, minlength=n_units)[cohort.units])
+        resample = cohort.resample(np.bincount(drawn, minlength=n_units)[units])
         try:
-            if resample.arm.min() == resample.arm.max():
-                raise EstimationError("The resample holds only one arm.")
+            if empty := resample.empty_arms:
+                raise EstimationError(f"The resample lacks the arm {cohort.label(empty[0])}.")
             outcomes.append(statistic(resample))
         except WsurvError as error:
             outcomes.append(str(error))

@@ -96,10 +96,12 @@ def run(
         raise DataError(f"seed={seed} must be below 2**63.")
     earlier = [] if resume is None else _earlier_rows(resume, seed)
     done = {row[:2] for row in earlier}
-    missing = {i: [name for name in analyse if (i, name) not in done] for i in range(runs)}
+    missing = {
+        i: {name: f for name, f in analyse.items() if (i, name) not in done} for i in range(runs)
+    }
     answers = run_tasks(
-        functools.partial(_one_run, analyse, generate, seed),
-        [(i, names) for i, names in missing.items() if names],
+        functools.partial(_one_run, generate, seed),
+        [(i, estimators) for i, estimators in missing.items() if estimators],
         label="Simulating",
         n_jobs=n_jobs,
         progress=progress,
@@ -130,14 +132,12 @@ def _earlier_rows(resume: pd.DataFrame, seed: int) -> list[Row]:
     return list(rows.itertuples(index=False, name=None))
 
 
-def _one_run(
-    analyse: Analyses, generate: Callable[..., Any], seed: int, task: tuple[int, list[str]]
-) -> list[Row]:
-    """Make one data set, and return the rows of the estimators that `task` names."""
-    number, names = task
+def _one_run(generate: Callable[..., Any], seed: int, task: tuple[int, Analyses]) -> list[Row]:
+    """Make one data set, and return the rows of the estimators in `task`."""
+    number, analyse = task
     data = generate(rng=np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[number])))
     rows: list[Row] = []
-    for name in names:
+    for name in analyse:
         failure = None
         with captured_warnings() as messages:
             try:

@@ -1,6 +1,6 @@
 """The lasso as its callers see it: checks, scaling and the choice of a solver."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -125,19 +125,10 @@ class Lasso:
         if loss == "squares" and self.alpha is None:
             size = max(_BATCH_CELLS // max(self.design.n_terms, 100), 1)
         batches = [rows[start : start + size] for start in range(0, len(rows), size)]
-        alone = len(batches) == 1
-        inner = (self.n_jobs, self.progress) if alone else (1, False)
-
-        def fit_batch(batch: Floats) -> list[LassoFit | None]:
-            try:
-                return list(self._fit_batch(loss, batch, *inner))
-            except Unbounded:
-                return [None]
-
-        if alone:
-            return fit_batch(rows)
+        if len(batches) == 1:
+            return self._fit_or_none(loss, rows, n_jobs=self.n_jobs, progress=self.progress)
         answers = run_tasks(
-            fit_batch,
+            partial(self._fit_or_none, loss, n_jobs=1, progress=False),
             batches,
             label="Lassos",
             n_jobs=self.n_jobs,
@@ -145,6 +136,14 @@ class Lasso:
             prefer="threads",
         )
         return [fit for batch in answers for fit in batch]
+
+    def _fit_or_none(
+        self, loss: str, batch: Floats, *, n_jobs: int | None, progress: bool | None
+    ) -> list[LassoFit | None]:
+        try:
+            return list(self._fit_batch(loss, batch, n_jobs, progress))
+        except Unbounded:
+            return [None]
 
     @one_blas_thread()
     def fit_group(self, loss: str, responses: Floats) -> list[LassoFit]:

@@ -4,7 +4,9 @@ They use scalar loops only and do not call each other, which keeps the first com
 Each call does a bounded amount of work, so that Python hears Ctrl-C, and releases the GIL.
 """
 
+import contextlib
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -13,29 +15,36 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 
 SOLVED, UNFINISHED, NEEDS_ROWS = 0, 1, 2
+# What a directory that cannot be written raises, and what unpickling damaged bytes may.
+_CACHE_ERRORS = (
+    *(OSError, RuntimeError, EOFError, pickle.PickleError),
+    *(ValueError, TypeError, LookupError, AttributeError, ImportError, OverflowError),
+)
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call, and cache it on disk where that is possible."""
-    kernel = None
+    kernel: Any = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal kernel
+        # A kernel raises no errors of its own, so after one it has not run yet.
         if kernel is not None:
-            return kernel(*arguments)
+            with contextlib.suppress(*_CACHE_ERRORS):
+                return kernel(*arguments)
         import numba
 
         jit = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
-        try:
-            fresh = jit(cache=True)
-            answer = fresh(*arguments)
-        except (RuntimeError, OSError):
-            # There is no writable cache directory, or it is full. The kernel has not run yet.
-            fresh = jit()
-            answer = fresh(*arguments)
-        kernel = fresh
-        return answer
+        # The cache may be damaged: then empty it. Failing that it is read-only or full.
+        for damaged in (False, True):
+            with contextlib.suppress(*_CACHE_ERRORS):
+                kernel = jit(cache=True)
+                if damaged:
+                    kernel.recompile()
+                return kernel(*arguments)
+        kernel = jit()
+        return kernel(*arguments)
 
     return call
 
