@@ -6,11 +6,11 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import wsurv
 from wsurv.exceptions import DataError
-from wsurv.tests.test_inputs_forms import FORMULA, clean, read
+from wsurv.tests.inputs.frames import FORMULA, clean, read
 
 DATA = clean(300).assign(pair=np.arange(300) // 2)
 model = wsurv.HazardRatio.from_formula
@@ -27,44 +27,6 @@ def follow(pattern, text, data=DATA):
     """Run the part of a message that `pattern` finds."""
     names = {"from_formula": model, "data": data, "np": np, "pd": pd}
     return eval(re.search(pattern, text)[1], names)
-
-
-def assert_same_fit(one, other):
-    assert_allclose([one.params, one.bse], [other.params, other.bse])
-
-
-@pytest.mark.parametrize(
-    ("terms", "options"),
-    [
-        ("drug + cluster(pair)", {"cluster": "pair"}),
-        ("cluster(pair) + drug + age", {"cluster": "pair", "confounders": "age"}),
-        ("drug + strata(pair)", {"cluster": "pair"}),
-        ("drug + frailty(Q('clinic'))", {"cluster": "clinic"}),
-        ("drug + (age + dose + w + grade) ** 2", {"confounders": "(age + dose + w + grade) ** 2"}),
-    ],
-)
-def test_a_cox_formula_is_turned_into_the_call_that_it_means(terms, options):
-    text = message(DATA, f"Surv(time, event) ~ {terms}")
-    advised = follow(r"write (from_formula\(.*?'\))\.", text)
-    assert_same_fit(advised.fit(), model(FORMULA, DATA, **options).fit())
-
-
-def test_large_strata_become_confounders():
-    for text in (
-        message(DATA, FORMULA + " + strata(grade)"),
-        message(DATA, confounders="age + strata(grade)"),
-    ):
-        term = re.search(r"add (\S+) to the confounders", text)[1]
-        assert model(FORMULA, DATA, confounders=term).fit().balance("C(grade)").after.max() < 1e-8
-    assert "pass cluster='pair'" in message(DATA, confounders="age + cluster(pair)")
-
-
-@pytest.mark.parametrize("terms", ["drug * site + age", "drug * C(site) + age * site"])
-def test_an_interaction_gets_the_effect_in_each_level(terms):
-    fits = follow(r"(\{level.*\})", message(DATA, f"Surv(time, event) ~ {terms}"))
-    assert set(fits) == set(DATA.site)
-    for level, results in fits.items():
-        assert_same_fit(results, model(FORMULA, DATA[DATA.site == level], confounders="age").fit())
 
 
 def test_every_value_is_offered_and_none_is_guessed():

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.test_inputs_forms import FORMS, FORMULA, INDEXES, TERMS, clean
-from wsurv.tests.test_inputs_properties import TERMS as ANY_TERMS
-from wsurv.tests.test_inputs_properties import spoil
+from wsurv.tests.inputs.frames import FORMS, FORMULA, INDEXES, TERMS, clean
+from wsurv.tests.inputs.test_properties import TERMS as ANY_TERMS
+from wsurv.tests.inputs.test_properties import spoil
 
 DATA = clean(400)
 

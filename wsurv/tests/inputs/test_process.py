@@ -8,7 +8,7 @@ import patsy
 import pytest
 
 import wsurv
-from wsurv.tests.test_inputs_forms import FORMULA, TERMS, clean
+from wsurv.tests.inputs.frames import FORMULA, TERMS, clean
 
 DATA = clean(200).convert_dtypes()
 model = wsurv.SurvivalCurves.from_formula

@@ -12,7 +12,7 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.rank import independent_terms, varying_terms
 from wsurv.inputs.readers import sample_from_arrays
-from wsurv.tests.test_inputs_forms import clean, dense, read
+from wsurv.tests.inputs.frames import clean, dense, read
 
 ODD = [np.nan, None, pd.NA, pd.NaT, np.inf, -1, 0, 2, 1e300, 10**30, "", "1,5", b"x", True, (1, 2)]
 ODD += [pd.Timestamp(2020, 1, 1), pd.Timedelta(days=1), 1j]

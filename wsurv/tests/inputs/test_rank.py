@@ -13,7 +13,7 @@ from wsurv.inputs.design import Design
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.rank import independent_terms, varying_terms
 from wsurv.inputs.readers import sample_from_arrays
-from wsurv.tests.test_inputs_forms import clean, dense, read
+from wsurv.tests.inputs.frames import clean, dense, read
 
 
 def design_of(**columns):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.readers import capture_environment, cohort_from_formula, sample_from_arrays
-from wsurv.tests.test_inputs_forms import ENV, FORMULA, as_polars, clean, read
+from wsurv.tests.inputs.frames import ENV, FORMULA, as_polars, clean, read
 
 DATA = clean(300)
 DATES = pd.Series(pd.date_range("2020-01-01", periods=300))

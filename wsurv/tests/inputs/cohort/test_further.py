@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wsurv
 from wsurv.inputs.readers import cohort_from_formula, column_of, confounder_variables, source_of
-from wsurv.tests.test_inputs_forms import ENV, FORMULA, clean, read
+from wsurv.tests.inputs.frames import ENV, FORMULA, clean, read
 
 DATA = clean(400)
 

@@ -17,7 +17,7 @@ from wsurv.inputs.readers import (
     rows_in,
     sample_from_arrays,
 )
-from wsurv.tests.test_inputs_forms import ENV, INDEXES, assert_same, clean, dense, read
+from wsurv.tests.inputs.frames import ENV, INDEXES, assert_same, clean, dense, read
 
 DESIGN = {"sampling_weights": "w", "cluster": "clinic"}
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.readers import cohort_from_arrays, cohort_from_formula, sample_from_arrays
-from wsurv.tests.test_inputs_forms import ENV, clean, read
+from wsurv.tests.inputs.frames import ENV, clean, read
 
 DATA = clean(300).assign(drug=np.tile(["Placebo", "High", "Low"], 100))
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.readers import capture_environment
-from wsurv.tests.test_inputs_forms import clean, read
+from wsurv.tests.inputs.frames import clean, read
 
 DATA = clean()
 STATUS = DATA.event.map({0: "alive", 1: "dead"}).astype(object)

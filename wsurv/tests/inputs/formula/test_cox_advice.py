@@ -1,0 +1,47 @@
+"""A formula that was meant for a Cox model is turned into a call that asks the same."""
+
+import re
+
+import pytest
+from numpy.testing import assert_allclose
+
+from wsurv.tests.inputs.frames import FORMULA
+from wsurv.tests.inputs.test_advice import DATA, follow, message, model
+
+
+def assert_same_fit(one, other):
+    assert_allclose([one.params, one.bse], [other.params, other.bse])
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("drug + cluster(pair)", {"cluster": "pair"}),
+        ("cluster(pair) + drug + age", {"cluster": "pair", "confounders": "age"}),
+        ("drug + strata(pair)", {"cluster": "pair"}),
+        ("drug + frailty(Q('pair'))", {"cluster": "pair"}),
+        ("drug + (age + dose + w + grade) ** 2", {"confounders": "(age + dose + w + grade) ** 2"}),
+    ],
+)
+def test_a_cox_formula_is_turned_into_the_call_that_it_means(terms, options):
+    text = message(DATA, f"Surv(time, event) ~ {terms}")
+    advised = follow(r"write (from_formula\(.*?'\))\.", text)
+    assert_same_fit(advised.fit(), model(FORMULA, DATA, **options).fit())
+
+
+def test_large_strata_become_confounders():
+    for text in (
+        message(DATA, FORMULA + " + strata(grade)"),
+        message(DATA, confounders="age + strata(grade)"),
+    ):
+        term = re.search(r"add (\S+) to the confounders", text)[1]
+        assert model(FORMULA, DATA, confounders=term).fit().balance("C(grade)").after.max() < 1e-8
+    assert "pass cluster='pair'" in message(DATA, confounders="age + cluster(pair)")
+
+
+@pytest.mark.parametrize("terms", ["drug * site + age", "drug * C(site) + age * site"])
+def test_an_interaction_gets_the_effect_in_each_level(terms):
+    fits = follow(r"(\{level.*\})", message(DATA, f"Surv(time, event) ~ {terms}"))
+    assert set(fits) == set(DATA.site)
+    for level, results in fits.items():
+        assert_same_fit(results, model(FORMULA, DATA[DATA.site == level], confounders="age").fit())
