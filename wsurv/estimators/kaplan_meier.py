@@ -7,7 +7,7 @@ Every sum over subjects is therefore a pair of cumulative sums over the order of
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +68,33 @@ class _Exits:
         return np.cumsum(left)[:-1] + self.greenwood**2 * staying[:-1]
 
 
+class _PeriodExits(_Exits):
+    """The same sums for the change in log survival from each of `steps` to the next."""
+
+    @functools.cached_property
+    def gain(self) -> Floats:
+        """The derivative for a subject who stays through the period."""
+        return np.diff(self.greenwood, prepend=0.0)
+
+    @functools.cached_property
+    def on_leaving(self) -> Floats:
+        """Each subject's derivative in the period in which they leave. Later it is 0."""
+        return self.arm.on_exit - np.append(0.0, self.greenwood)[self.group]
+
+    def sums(
+        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+    ) -> Iterator[Floats]:
+        previous = np.zeros((1, matrix.shape[1]))
+        for block in super().sums(weights, matrix, rows, blocks):
+            yield np.diff(block, axis=0, prepend=previous)
+            previous = block[-1:]
+
+    def squares(self, weights: Floats) -> Floats:
+        leaving = np.bincount(self.group, (weights * self.on_leaving) ** 2, self.size)
+        staying = tail_sums(np.bincount(self.group, weights**2, self.size).astype(float))
+        return leaving[:-1] + self.gain**2 * staying[:-1]
+
+
 class KaplanMeierCurves(InfluenceCurves):
     """The curves of any weighting, under any variance that has an `InfluenceMap`."""
 
@@ -114,16 +141,37 @@ class KaplanMeierCurves(InfluenceCurves):
                 self.joint(steps, np.stack([np.eye(len(steps))] * self.n_arms)), self.n_arms
             )
         exits = [_Exits(arm, steps) for arm in self.risk.arms]
-        covariance = self._direct_products(exits) + self._centering(exits)
-        if width:
-            covariance += self._estimation_products(
-                exits, pairs, row_blocks(len(steps), width, _CELLS)
-            )
         survival = self.estimate(steps)
-        return covariance * survival * survival[:, None]
+        return (
+            self._log_covariance(exits, self._direct_products(exits), pairs)
+            * survival
+            * survival[:, None]
+        )
+
+    def period_covariance(self, steps: Ints) -> Floats:
+        """Return the arms' covariance of the change in log survival up to each of `steps`."""
+        exits = [_PeriodExits(arm, steps) for arm in self.risk.arms]
+        if self.sample.cluster is None:
+            direct = self._direct_products(exits)
+        else:
+            weights = [own.direct for own in self.maps]
+            direct = _period_cluster_products(exits, weights, self.sample.cluster)
+        return self._log_covariance(
+            exits, direct, list(itertools.product(range(self.n_arms), repeat=2))
+        )
+
+    def _log_covariance(
+        self, exits: Sequence[_Exits], direct: Floats, pairs: list[tuple[int, int]]
+    ) -> Floats:
+        """Add the centering and the estimation of the weights to the `direct` products."""
+        covariance = direct + self._centering(exits)
+        if width := max(len(influence_map.inverse) for influence_map in self.maps):
+            blocks = row_blocks(exits[0].size - 1, width, _CELLS)
+            covariance += self._estimation_products(exits, pairs, blocks)
+        return covariance
 
     def _estimation_products(
-        self, exits: list[_Exits], pairs: list[tuple[int, int]], blocks: list[slice]
+        self, exits: Sequence[_Exits], pairs: list[tuple[int, int]], blocks: list[slice]
     ) -> Floats:
         """Return what the estimation of the weights adds to the covariance of log survival.
 
@@ -181,14 +229,14 @@ class KaplanMeierCurves(InfluenceCurves):
             self._products[a, b] = np.block(blocks)
         return self._products[a, b]
 
-    def _direct_products(self, exits: list[_Exits]) -> Floats:
+    def _direct_products(self, exits: Sequence[_Exits]) -> Floats:
         if self.sample.cluster is not None:
             direct = [own.direct for own in self.maps]
             return _cluster_products(exits, direct, self.sample.cluster)
         squares = [exit.squares(own.direct) for exit, own in zip(exits, self.maps, strict=True)]
         return np.eye(self.n_arms)[:, :, None] * np.stack(squares)
 
-    def _centering(self, exits: list[_Exits]) -> Floats | float:
+    def _centering(self, exits: Sequence[_Exits]) -> Floats | float:
         """Return what taking off the total influence adds to the covariance."""
         centered = [own.centering is not None for own in self.maps]
         shares = self.maps[int(np.argmax(centered))].centering
@@ -208,7 +256,7 @@ def _side_by_side(series: Iterable[Iterator[Floats]]) -> Iterator[Floats]:
     return (x[0] if len(x) == 1 else np.hstack(x) for x in zip(*series, strict=True))
 
 
-def _cluster_products(exits: list[_Exits], direct: list[Floats], cluster: Ints) -> Floats:
+def _cluster_products(exits: Sequence[_Exits], direct: list[Floats], cluster: Ints) -> Floats:
     """Sum over clusters the products of their direct influence on the arms' log survival.
 
     A cluster's influence on an arm is ``left + greenwood * staying``, and these two sums change
@@ -237,4 +285,34 @@ def _cluster_products(exits: list[_Exits], direct: list[Floats], cluster: Ints) 
         # Sum from the side where the product is 0, which keeps small values accurate.
         level = -tail_sums(gains) if i or j else np.cumsum(gains)
         products[a, b] += level[:-1] * exits[a].greenwood ** i * exits[b].greenwood ** j
+    return products
+
+
+def _period_cluster_products(
+    exits: Sequence[_PeriodExits], direct: list[Floats], cluster: Ints
+) -> Floats:
+    """The same for the change in each period: ``leaving + gain * staying`` for each cluster."""
+    size, group = exits[0].size, np.empty(len(cluster), dtype=int)
+    for exit in exits:
+        group[exit.arm.rows] = exit.group
+    # A cell holds the members of one cluster who leave in one period.
+    cells, cell = np.unique(cluster.astype(np.int64) * size + group, return_inverse=True)
+    owner, period = np.divmod(cells, size)
+    last = np.searchsorted(owner, owner, side="right") - 1
+    before, after = [], []
+    for exit, weights in zip(exits, direct, strict=True):
+        own, gain = cell[exit.arm.rows], np.append(exit.gain, 0.0)[period]
+        gone = np.bincount(own, weights, len(cells))
+        later = tail_sums(gone)
+        staying = later - later[last]
+        leaving = np.bincount(own, weights * exit.on_leaving, len(cells))
+        before.append(staying + gone)
+        after.append((staying, leaving + gain * staying, gain * staying))
+
+    products = np.zeros((len(exits), len(exits), size - 1))
+    for a, b in itertools.product(range(len(exits)), repeat=2):
+        stays, whole, through = (x * y for x, y in zip(after[a], after[b], strict=True))
+        staying = tail_sums(np.bincount(period, before[a] * before[b] - stays, size))[:-1]
+        products[a, b] = exits[a].gain * exits[b].gain * staying
+        products[a, b] += np.bincount(period, whole - through, size)[:-1]
     return products

@@ -11,6 +11,7 @@ from wsurv.estimators import bands
 from wsurv.estimators.curves import paired
 from wsurv.estimators.few_clusters import Reference
 from wsurv.estimators.few_events import Proportion, effective_events
+from wsurv.estimators.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.risk import survival_before
 from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.design import row_blocks
@@ -76,24 +77,37 @@ def _warn_of_long_periods(risks: Contrast, hazards: Contrast, times: Floats) -> 
 
 
 def _period_risks(readings: Readings) -> Contrast:
-    times, survival = readings.times, readings.estimate
+    survival = readings.estimate
     before = survival_before(survival)
     before = np.where(before > 0, before, np.nan)
-    covariance = np.empty((2, 2, len(times)))
-    for block in row_blocks(len(times), 1, cells=32):
-        periods = np.arange(block.start, block.stop)
-        steps, picks = readings.selector(np.append(periods, np.maximum(periods - 1, 0)))
-        by_end = -1 / before[:, periods]
-        by_start = survival[:, periods] * by_end**2 * (periods > 0)
-        slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
-        combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
-        covariance[:, :, block] = paired(readings.curves.joint(steps, combined))
+    covariance = _period_covariance(readings, before)
     risks = readings.risks(1 - survival / before, np.diagonal(covariance).T, _starts(readings))
     control, treated = (
         replace(risk, unit=np.minimum(risk.unit / alive, 1))
         for risk, alive in zip(risks, before, strict=True)
     )
     return Contrast(treated, control, covariance[1, 0])
+
+
+def _period_covariance(readings: Readings, before: Floats) -> Floats:
+    """Return the arms' covariance of the risk in each period, of shape (arm, arm, period)."""
+    curves, survival = readings.curves, readings.estimate
+    if isinstance(curves, KaplanMeierCurves):
+        # A period that ends at the step of the one before it holds no event.
+        moves = np.diff(readings.position, prepend=-1) > 0
+        through = survival / before * moves
+        of_logs = curves.period_covariance(readings.steps)[:, :, readings.position]
+        return of_logs * through * through[:, None]
+    covariance = np.empty((2, 2, len(readings.times)))
+    for block in row_blocks(len(readings.times), 1, cells=32):
+        periods = np.arange(block.start, block.stop)
+        steps, picks = readings.selector(np.append(periods, np.maximum(periods - 1, 0)))
+        by_end = -1 / before[:, periods]
+        by_start = survival[:, periods] * by_end**2 * (periods > 0)
+        slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
+        combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
+        covariance[:, :, block] = paired(curves.joint(steps, combined))
+    return covariance
 
 
 def _starts(readings: Readings) -> Ints:

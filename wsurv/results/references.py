@@ -66,7 +66,7 @@ class References:
             return [
                 f"The {total:,} clusters ({spread}) are too few to tell the effect of treatment "
                 "from that of a cluster, so comparisons of the arms have NaN limits and p-values. "
-                "Each arm needs two clusters or more, and more than the confounders tell apart."
+                "Leave out confounders that describe whole clusters."
             ]
         if total < _FEWEST_CLUSTERS or df < _FEWEST_DF:
             return [
