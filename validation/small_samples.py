@@ -79,11 +79,10 @@ def few_clusters(
     return cohort | _follow(rng, 0.3 * np.exp(SLOPE * x + CLUSTER_SD * level))
 
 
-def _misses(table: pd.DataFrame, truth: float) -> float:
-    """Return 1 if some row's limits leave out the truth, and NaN if they are not given."""
-    if table[["lower", "upper"]].isna().any(axis=None):
-        return np.nan
-    return float(((table["lower"] > truth) | (table["upper"] < truth)).any())
+def _misses(table: pd.DataFrame, truth: float, row: int = 0) -> float:
+    """Return 1 if the row's limits leave out the truth, and NaN if they are not given."""
+    lower, upper = table["lower"].iloc[row], table["upper"].iloc[row]
+    return np.nan if np.isnan(lower) or np.isnan(upper) else float(not lower <= truth <= upper)
 
 
 def _rejects(test: Any) -> float:
@@ -94,17 +93,16 @@ def errors(method: str, cohort: Cohort) -> dict[str, float]:
     """Tell for each test or interval whether it is wrong on this cohort."""
     risk = cohort.pop("risk", None)
     curves = wsurv.SurvivalCurves(**cohort).fit(method)
-    means = curves.rmst(1)
     found = {
         "log-rank": _rejects(curves.logrank_test()),
         "Wald, two times": _rejects(curves.wald_test(TIMES)),
         "theta": _misses(wsurv.HazardRatio(**cohort).fit(method).hazard_ratio(), 1),
         "risk difference": _misses(curves.contrast(1, "risk_difference"), 0),
         "risk ratio": _misses(curves.contrast(1, "risk_ratio"), 1),
-        "restricted mean": _misses(means.loc[["difference"]], 0),
+        "restricted mean": _misses(curves.rmst(1), 0, row=2),
     }
     if risk is not None:
-        found["risk of the treated"] = _misses(curves.survival(1).iloc[1:], 1 - risk)
+        found["risk of the treated"] = _misses(curves.survival(1), 1 - risk, row=1)
     return found
 
 
@@ -127,23 +125,27 @@ def cells() -> dict[tuple[str, str], Callable[[np.random.Generator], Cohort]]:
     return designs
 
 
-def run_cell(design: str, method: str, runs: int, seed: int) -> pd.DataFrame:
-    """Return the share of runs with an error, and the number without an answer."""
+def run_cell(design: str, method: str, runs: range) -> pd.DataFrame:
+    """Return a row for each run, with NaN where there is no answer."""
     number = list(cells()).index((design, method))
     generate, rows = cells()[design, method], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wsurv.WsurvWarning)
-        for run in range(runs):
+        for run in runs:
             try:
-                rows.append(errors(method, generate(np.random.default_rng([seed, number, run]))))
+                rows.append(errors(method, generate(np.random.default_rng([SEED, number, run]))))
             except (wsurv.PositivityError, wsurv.EstimationError):
                 rows.append({})
-    table = pd.DataFrame(rows)
-    summary = pd.DataFrame({"level": table.mean(), "runs": runs, "unanswered": table.isna().sum()})
-    return summary.rename_axis("target").reset_index().assign(design=design, method=method)
+    table = pd.DataFrame(rows).melt(var_name="target", value_name="wrong")
+    return table.assign(design=design, method=method)
+
+
+def save_levels(tables: list[pd.DataFrame]) -> None:
+    wrong = pd.concat(tables).groupby(["design", "method", "target"], sort=False)["wrong"]
+    columns = {"level": wrong.mean(), "runs": wrong.size(), "answered": wrong.count()}
+    save("small_samples", pd.DataFrame(columns))
 
 
 def main(jobs: int, share: float = 1.0) -> None:
-    runs = max(round(RUNS * share), 2)
-    tables = Parallel(jobs)(delayed(run_cell)(*cell, runs, SEED) for cell in cells())
-    save("small_samples", pd.concat(tables).set_index(["design", "method", "target"]))
+    runs = range(max(round(RUNS * share), 2))
+    save_levels(Parallel(jobs)(delayed(run_cell)(*cell, runs) for cell in cells()))
