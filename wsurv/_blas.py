@@ -2,7 +2,7 @@
 
 A lasso path or a bootstrap makes thousands of small matrix products.
 Threads gain nothing on them, their number can change the last digit of a sum, and on a busy
-machine waiting for them makes a fit more than ten times slower.
+machine a fit spends its time waiting for them.
 """
 
 import contextlib

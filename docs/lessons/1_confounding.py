@@ -112,7 +112,7 @@ for ax, results, title in zip(axes, [crude, adjusted], ["Crude", "Weighted"], st
     print(f"{title} risk difference\n{difference.round(3).to_string(index=False)}\n")
 
 # %%
-# The crude excess of 5.8 deaths per 100 becomes -0.3, with a 95% interval from -4.2 to 3.5. The
+# The crude excess of 5.8 deaths per 100 becomes -0.3, with a 95% interval from -4.5 to 3.9. The
 # measured covariates are enough to account for the excess.
 #
 # What the result means

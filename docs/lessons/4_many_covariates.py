@@ -45,7 +45,7 @@ print(f"Crude theta: {crude.params.item():.3f} (se {crude.bse.item():.3f})")
 # First try to balance all 100 covariates exactly, as in lesson 1.
 
 try:
-    model(data).fit()
+    model(data).fit("cal_lin")
 except wsurv.PositivityError as error:
     print(textwrap.fill(str(error), 76))
 
