@@ -1,6 +1,6 @@
 """What every results class offers: the subjects, their weights and their balance."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,23 @@ import pandas as pd
 
 from wsurv.estimators.balance import IMBALANCE, effective_size
 from wsurv.estimators.weighting import Weighting
+from wsurv.exceptions import listing
 from wsurv.inputs.options import count
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
 from wsurv.results.balance import relative_differences
+from wsurv.results.checks import Check, check_table
 from wsurv.results.regularization import LassoRecord, RegularizationResults
+from wsurv.results.weight_checks import WeightChecks
 from wsurv.results.wording import ESTIMANDS
-
-_FEWEST = 5
 
 
 class WeightedResults:
-    """The part of a fit that does not concern the outcome."""
+    """The part of a fit that does not concern the outcome.
+
+    `unbalanced` are the terms that its `cautions` name as such. Results that take their weights
+    from a `source` share its checks of them.
+    """
 
     def __init__(
         self,
@@ -28,31 +33,42 @@ class WeightedResults:
         method: str,
         lassos: Sequence[LassoRecord],
         cautions: Sequence[str],
+        *,
+        unbalanced: Sequence[str] = (),
+        source: "WeightedResults | None" = None,
     ) -> None:
         self._cohort, self._weighting, self._method = cohort, weighting, method
         self._lassos = tuple(lassos)
         self._cautions = tuple(cautions)
+        self._weight_checks: WeightChecks = (
+            WeightChecks(cohort, weighting, unbalanced) if source is None else source._weight_checks
+        )
 
     @property
     def _warnings(self) -> list[str]:
         """What the user is warned of at the fit, and reminded of in the summary."""
-        warnings = list(self._cautions)
-        for arm, rows in enumerate(self._weighting.rows):
-            weights = self._weighting.total[rows]
-            size, largest = effective_size(weights), weights.max() / weights.sum()
-            if len(rows) < _FEWEST:
-                warnings.append(
-                    f"The arm {self._cohort.label(arm)} has fewer than {_FEWEST} subjects. "
-                    "Standard errors need large samples, and may be far too small."
-                )
-            elif size < len(rows) / 10 or largest > max(0.1, 5 / len(rows)):
-                warnings.append(
-                    f"A few subjects dominate the arm {self._cohort.label(arm)}: one carries "
-                    f"{largest:.0%} of its weight, and its {len(rows):,} subjects count as "
-                    f"{size:,.1f}. Intervals may be too narrow. Check the overlap, and consider "
-                    "restricting the cohort or another estimand."
-                )
-        return warnings
+        return [*self._cautions, *self._weight_checks.warnings]
+
+    def _checks(self) -> Iterator[Check]:
+        yield from self._weight_checks.checks
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return a row for each check of the fit, from the arm or term where it does worst.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``check``, with its ``value``, its ``limit``, whether it ``holds``,
+            ``where`` it was measured, and the ``advice`` if it does not hold. ``holds`` is missing
+            if the check cannot be made on these data.
+
+        Notes
+        -----
+        The checks are of positivity, the balance of means and of distributions, the agreement of
+        the arms' scores, and the weights. With an outcome there are also those of the variance,
+        the events, the clusters and the censoring. :doc:`/diagnostics` explains each.
+        """
+        return check_table(self._checks())
 
     @property
     def nobs(self) -> int:
@@ -141,9 +157,11 @@ class WeightedResults:
 
     def plot_balance(self, terms: Any = None, *, most: int = 25, ax: Any = None) -> Any:
         """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
-        return figures.balance(
-            self.balance(terms), threshold=IMBALANCE, most=count("most", most, 1), ax=ax
-        )
+        table, most = self.balance(terms), count("most", most, 1)
+        note = "Means only: diagnostics() checks the distributions."
+        if differing := self._weight_checks.differing:
+            note = f"Means only. The arms differ in the distribution of {listing(differing, 3)}."
+        return figures.balance(table, threshold=IMBALANCE, most=most, note=note, ax=ax)
 
     def _facts(self) -> list[tuple[str, str]]:
         cohort = self._cohort

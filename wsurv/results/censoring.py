@@ -1,6 +1,6 @@
 """The test of whether censoring depends on covariates, and what follows from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from wsurv.exceptions import DataError, listing
 from wsurv.inputs.design import Design
 from wsurv.inputs.options import fraction
 from wsurv.inputs.readers import capture_environment, further_terms
+from wsurv.inputs.sample import Sample
 from wsurv.reporting.summary import Summary
-from wsurv.results.outcome import Analysis
+from wsurv.results.checks import LEVEL, Check
+from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
 
 
@@ -25,10 +27,9 @@ class CensoringTest:
     to test, or too few censorings, its statistic and p-value are NaN.
     """
 
-    def __init__(self, analysis: Analysis, tests: list[ArmTest], source: str) -> None:
-        sample = analysis.sample
-        self._tests, self._source, self._method = tests, source, analysis.method
-        self._levels, self._labels = sample.levels, [sample.label(arm) for arm in (0, 1)]
+    def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
+        self._tests, self._source, self._method = tests, source, method
+        self._levels, self._labels = sample.levels, [sample.label(arm) for arm in range(len(tests))]
         self._treatment_name = sample.treatment_name
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
 
@@ -130,26 +131,47 @@ def _finding(test: ArmTest, alpha: float) -> str:
     return finding
 
 
-def censoring_test(analysis: Analysis, terms: Any) -> CensoringTest:
+def censoring_test(
+    sample: Sample, method: str, lassos: Sequence[LassoRecord], terms: Any
+) -> CensoringTest:
     """Test the user's `terms`, or else those of the fit."""
-    sample = analysis.sample
-    design, source = _terms(analysis, terms)
-    tests = [score_test(sample, arm, design) for arm in (0, 1)]
+    design, source = _terms(sample, lassos, terms)
+    tests = [score_test(sample, arm, design) for arm in range(sample.n_arms)]
     if terms is None and sample.confounders is None and any(test.censored for test in tests):
         raise DataError("This fit has no confounders. Name the terms: censoring_test(terms=...).")
-    return CensoringTest(analysis, tests, source)
+    return CensoringTest(sample, method, tests, source)
 
 
-def _terms(analysis: Analysis, terms: Any) -> tuple[Design, str]:
+def censoring_checks(sample: Sample, method: str, lassos: Sequence[LassoRecord]) -> Iterator[Check]:
+    """Test each arm on the terms of the fit. The arms share the level."""
+    design = _terms(sample, lassos, None)[0]
+    # No p-value counts against an estimator that models the censoring.
+    limit = 0.0 if method in VALID_WHEN else LEVEL / sample.n_arms
+    for arm in range(sample.n_arms):
+        test, label = score_test(sample, arm, design), sample.label(arm)
+        pvalue = 1.0 if test.verdict is Verdict.NO_CENSORING else _pvalue(test)
+        advice = (
+            f"In the arm {label} censoring depends on the terms, which biases the estimates if "
+            "they also predict survival. Compare SurvivalCurves with AIPWSurvivalCurves."
+        )
+        if np.isnan(pvalue):
+            lacking = "no terms" if test.verdict is Verdict.NO_TERMS else "too few censorings"
+            advice = (
+                f"The arm {label} has {lacking} for this test. Name a few terms in "
+                "censoring_test(terms=...), on the results of SurvivalCurves."
+            )
+        yield Check("censoring", pvalue, limit, label, advice, least=True)
+
+
+def _terms(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> tuple[Design, str]:
     """Return the terms to test, and where they come from."""
-    sample = analysis.sample
     if terms is not None:
         return further_terms(sample, terms, capture_environment(0)), "as given"
     design, extra = sample.confounders, sample.censoring_terms
     if design is None:
         return Design(np.empty((sample.nobs, 0)), ()), "none"
-    if analysis.lassos:
-        selected = {term for lasso in analysis.lassos for term in lasso.terms}
+    if lassos:
+        selected = {term for lasso in lassos for term in lasso.terms}
         columns = np.flatnonzero([name in selected for name in design.names])
         source = f"the {len(columns):,} of {len(design.names):,} that the lassos selected"
         return design.select(columns), source

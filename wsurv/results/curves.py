@@ -230,7 +230,7 @@ class SurvivalCurvesResults(OutcomeResults):
         is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
         An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
-        return censoring_test(self._analysis, terms)
+        return censoring_test(self._sample, self.method, self._lassos, terms)
 
     def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return each arm's mean survival time up to `horizon`, their difference and ratio."""

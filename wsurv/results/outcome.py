@@ -1,6 +1,6 @@
 """What the results of curves and of hazard ratios share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.augmented import AugmentedSeries
-from wsurv.estimators.few_events import MANY, effective_events
+from wsurv.estimators.few_events import FEW, MANY, effective_events
 from wsurv.estimators.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weighting import Weighting
@@ -18,10 +18,13 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.sample import Sample
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
+from wsurv.results.censoring import censoring_checks
+from wsurv.results.checks import Check, failures
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.references import References
 from wsurv.results.regularization import LassoRecord
-from wsurv.results.wording import ALLOWS_FOR, ASSUMES
+from wsurv.results.variance_checks import variance_checks
+from wsurv.results.wording import ALLOWS_FOR, ASSUMES, VALID_WHEN
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +53,12 @@ class OutcomeResults(WeightedResults):
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, self._sample, self._risk = analysis, analysis.sample, analysis.risk
         super().__init__(
-            analysis.sample, analysis.weighting, analysis.method, analysis.lassos, analysis.cautions
+            analysis.sample,
+            analysis.weighting,
+            analysis.method,
+            analysis.lassos,
+            analysis.cautions,
+            source=analysis.propensity,
         )
 
     @property
@@ -74,7 +82,32 @@ class OutcomeResults(WeightedResults):
 
     @property
     def _warnings(self) -> list[str]:
-        return [*super()._warnings, *self._references.warnings()]
+        return [*super()._warnings, *self._variance_warnings, *self._references.warnings()]
+
+    @cached_property
+    def _variance_warnings(self) -> list[str]:
+        return failures(self._variance_checks(quick=True))
+
+    def _variance_checks(self, *, quick: bool) -> Iterator[Check]:
+        # The limits do not hold for estimators that also have hazard models.
+        if self.method not in VALID_WHEN:
+            offered = self._analysis.cov_types
+            yield from variance_checks(
+                self._sample, self._weighting, self.cov_type, offered, quick=quick
+            )
+
+    def _checks(self) -> Iterator[Check]:
+        yield from super()._checks()
+        yield from self._variance_checks(quick=False)
+        for arm, events in enumerate(self._effective_events(np.array([len(self._risk.times)]))):
+            label = self._sample.label(arm)
+            advice = (
+                f"The arm {label} has few events. Limits and p-values allow for that: report "
+                "them, and not the standard errors."
+            )
+            yield Check("events", float(events[0]), FEW, label, advice, least=True)
+        yield from self._references.checks()
+        yield from censoring_checks(self._sample, self.method, self._lassos)
 
     def _effective_events(self, steps: Ints) -> Floats:
         """Return each arm's effective number of events up to `steps`, of shape (arm, step)."""

@@ -18,6 +18,7 @@ from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.checks import failures
 from wsurv.results.regularization import LassoRecord
 
 
@@ -37,7 +38,9 @@ class PropensityScoreResults(WeightedResults):
         cautions: Sequence[str],
         refit: Callable[[Cohort], "PropensityScoreResults"] | None,
     ) -> None:
-        super().__init__(cohort, fit.weighting, fit.loss, lassos, cautions)
+        super().__init__(
+            cohort, fit.weighting, fit.loss, lassos, cautions, unbalanced=fit.unbalanced
+        )
         self._fit, self._tuning = fit, tuning
         # None where an outcome took part in choosing the terms.
         self._refit = refit
@@ -107,7 +110,7 @@ class PropensityScoreResults(WeightedResults):
         """Every subject's probability of treatment, with a column for each arm's fit.
 
         Under ``cal`` the two columns estimate the same thing if the model is right, so a
-        systematic gap between them points to missing terms.
+        systematic gap between them points to missing terms. `diagnostics` tests for one.
         """
         scores, levels = self._weighting.scores, self._cohort.levels
         columns = {levels[a]: expit((a - b) * scores[a, b].logit) for a, b in sorted(scores)}
@@ -124,6 +127,8 @@ class PropensityScoreResults(WeightedResults):
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
+        agreement = self._weight_checks.agreement
+        facts += [(f"Scores agree, {test.where}", f"p = {test.value:.2g}") for test in agreement]
         tables = {
             "Weights": self.weight_summary(),
             "Relative differences (imbalanced: above 0.1)": self.balance_summary(),
@@ -137,7 +142,12 @@ class PropensityScoreResults(WeightedResults):
                 "P>|z|": fit.pvalues,
             }
             tables[f"Log odds of treatment{which} ({self.cov_type} errors)"] = pd.DataFrame(columns)
-        notes = [*self._cohort.notes, *self._warnings]
+        notes = [*self._cohort.notes, *self._warnings, *failures(agreement)]
+        if self.method != "ml":
+            notes.append(
+                "Calibration balances the means of its terms even if the model is wrong. "
+                "diagnostics() checks the model."
+            )
         if self.params.isna().any(axis=None):
             notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
@@ -155,15 +165,23 @@ class PropensityScoreResults(WeightedResults):
         )
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
-        """Draw each arm's propensity scores before and after weighting on `ax`, and return it."""
-        cohort, scores = self._cohort, self.scores.to_numpy()
-        own = np.where(cohort.arm == 1, scores[:, -1], scores[:, 0])
+        """Draw both arms on one propensity score, before and after weighting; return the axes.
+
+        Where each arm has its own score, this is the larger arm's, which is the more precise.
+        "Before" keeps any sampling weights.
+        """
+        cohort, name = self._cohort, "Propensity score"
+        arm = max(self._fitted_arms, key=lambda arm: len(self._weighting.rows[arm]))
+        if len(self._fitted_arms) > 1:
+            name += f" fitted for {cohort.label(arm)}"
         return figures.overlap(
-            own,
+            self.scores[cohort.levels[arm]].to_numpy(),
             cohort.arm,
             self._weighting.total,
             levels=cohort.levels,
             treatment_name=cohort.treatment_name,
+            sampling_weights=cohort.sampling_weights,
+            score_name=name,
             ax=ax,
         )
 

@@ -1,5 +1,6 @@
 """The reference distribution of estimates and contrasts, and what to say of it."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from wsurv.estimators import few_clusters
 from wsurv.estimators.few_clusters import NORMAL, ClusterResponse, Reference
 from wsurv.estimators.weighting import Weighting
 from wsurv.inputs.sample import Sample
+from wsurv.results.checks import Check
 
 # With fewer clusters or degrees of freedom than these, the user is warned.
 _FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
@@ -54,6 +56,15 @@ class References:
             f"With few clusters, comparisons of the arms take {reference.scale:.2f} times the "
             f"standard error shown, and Student's t with {reference.df:.1f} degrees of freedom."
         ]
+
+    def checks(self) -> Iterator[Check]:
+        """The number of clusters, and with few of them the degrees of freedom that they leave."""
+        if self._sample.cluster is None:
+            return
+        advice, df = " ".join(self.warnings()), self.overall.df
+        yield Check("clusters", self._sample.cluster.max() + 1, _FEWEST_CLUSTERS, "", advice, True)
+        if df != np.inf:
+            yield Check("degrees of freedom", np.nan_to_num(df), _FEWEST_DF, "", advice, True)
 
     def warnings(self) -> list[str]:
         sample, df = self._sample, self.overall.df

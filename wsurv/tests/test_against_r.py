@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import model
+from wsurv.tests.cohorts import NARROW, model
 
 STORED = json.loads(resources.files("wsurv.tests").joinpath("reference/survival.json").read_text())
 R_VARIANCES = pytest.mark.parametrize("cov_type", ["survival_naive", "survival_robust"])
@@ -30,6 +30,7 @@ def agree(found, expected):
 
 
 @R_VARIANCES
+@NARROW
 def test_coxph(r, cov_type):
     results = fit(wsurv.HazardRatio, r, cov_type)
     agree(results.params, r["theta"])
@@ -42,6 +43,7 @@ def test_influence_is_dfbeta(r):
 
 
 @R_VARIANCES
+@NARROW
 def test_survfit(r, cov_type):
     curves = fit(wsurv.SurvivalCurves, r, cov_type)
     agree(curves.survival(r["times"])["estimate"], r["survival"])
@@ -57,6 +59,7 @@ def test_intervals(r, transform):
 
 
 @R_VARIANCES
+@NARROW
 def test_restricted_means(r, cov_type):
     table = fit(wsurv.SurvivalCurves, r, cov_type).rmst(r["horizon"]).loc[[0, 1]]
     agree(table["estimate"], r["rmst"])
@@ -77,6 +80,7 @@ def test_clusters(r):
 
 
 @R_VARIANCES
+@NARROW
 def test_logrank_is_the_score_test_of_coxph(r, cov_type):
     agree(
         fit(wsurv.SurvivalCurves, r, cov_type).logrank_test().statistic, r["score_test"][cov_type]
@@ -88,6 +92,7 @@ def test_xie_liu_without_weights_is_survdiff(r):
     agree(curves.logrank_test("xie_liu").statistic, r["survdiff"])
 
 
+@NARROW
 def test_seven_unsorted_rows_worked_by_hand():
     # Treated: 6 at risk and 2 die at time 1; the one censored at 2 is at risk when 1 of 4 dies.
     # Controls: 1 of 4 dies at time 1, and the 1 still at risk dies at time 3.

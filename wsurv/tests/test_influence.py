@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import cohort, model
+from wsurv.tests.cohorts import NARROW, cohort, model
 
 DATA = cohort(3, n=60)
 TIMES = [1, 2, 4]
@@ -76,6 +76,7 @@ def test_wald_test_uses_the_covariance_of_the_influence(method):
 
 @pytest.mark.filterwarnings("ignore:.*ratio of risks within a period")
 @pytest.mark.parametrize("design", DESIGNS)
+@NARROW
 def test_influence_and_standard_errors_equal_the_derivative(design):
     slopes, (hazard_ratio, curves) = derivatives(design), fits(design)
     assert_allclose(hazard_ratio.influence / len(DATA), slopes[:, 0], atol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
+from wsurv.tests.cohorts import NARROW
 
 REFERENCE = json.loads(resources.files("wsurv.tests").joinpath("reference/nhefs.json").read_text())
 CASES = [
@@ -25,6 +26,7 @@ def fit(kind, method, cov_type=None):
 
 
 @pytest.mark.parametrize(("method", "quantity", "column", "expected"), CASES)
+@NARROW
 def test_reference_value(method, quantity, column, expected):
     cov_type, wanted = (None, "estimate") if column == "estimate" else (column, "se")
     if quantity == "hazard_ratio":

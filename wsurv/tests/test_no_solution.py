@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
+from wsurv.tests.cohorts import CONFOUNDERS, NARROW, cohort, model
 
 DATA = cohort(0, n=300)
 # Like node-negative patients in the Rotterdam data, nobody in this group is treated.
@@ -45,8 +45,9 @@ def test_a_confounder_that_equals_the_treatment_is_a_failure_of_positivity():
     built = model(wsurv.HazardRatio, DATA.assign(site=DATA["treatment"]), confounders="x1 + site")
     with pytest.raises(wsurv.PositivityError, match="on site"):
         built.fit()
-    with pytest.warns(wsurv.WsurvWarning, match="site predicts treatment perfectly for 300"):
+    with pytest.warns(wsurv.WsurvWarning) as caught:
         built.fit("ml")
+    assert "site predicts treatment perfectly for 300" in str(caught[0].message)
 
 
 def test_a_coefficient_that_runs_away_is_not_shown_as_a_number():
@@ -207,6 +208,7 @@ def test_events_at_time_zero_count():
     assert_allclose(*[model(wsurv.HazardRatio, data).fit().params for data in (DATA, shifted)])
 
 
+@NARROW
 def test_a_cal_curve_that_rises_says_so():
     rises = []
     for seed in range(4):

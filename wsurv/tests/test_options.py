@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wsurv
-from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
+from wsurv.tests.cohorts import CONFOUNDERS, NARROW, cohort, model
 
 DATA = cohort(0)
 SCORE = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", DATA)
@@ -83,6 +83,7 @@ def test_default_method(options, method, cov_type):
         (lambda: wsurv.compare([theta().fit(), theta(treated=0).fit()]), "different"),
     ],
 )
+@NARROW
 def test_refusal(call, message):
     with pytest.raises(wsurv.DataError, match=message):
         call()

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import wsurv
-from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
+from wsurv.tests.cohorts import CONFOUNDERS, NARROW, cohort, model
 
 DATA = cohort(0, n=300)
 THETA = model(wsurv.HazardRatio, DATA).fit()
@@ -45,6 +45,7 @@ def test_summary_col():
 
 
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
+@NARROW
 def test_compare_variances_lists_what_each_fit_would_give(method):
     table = THETA.model.fit(method).compare_variances()
     errors = CURVES.model.fit(method).compare_variances([1, 3])

@@ -23,6 +23,8 @@ def overlap(
     *,
     levels: Sequence[Hashable],
     treatment_name: str,
+    sampling_weights: Floats | None = None,
+    score_name: str = "Propensity score",
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the scores of the treated above the axis and those of controls below it.
@@ -32,9 +34,12 @@ def overlap(
     Parameters
     ----------
     scores, arm, weights : ndarray
-        Each subject's propensity score, arm (0 for control, 1 for treated) and weight.
+        Each subject's propensity score, arm (0 for control, 1 for treated) and weight. One
+        model must give the scores of both arms.
     levels : (control, treated)
         The labels of the arms.
+    sampling_weights : ndarray, optional
+        The weights of the bars.
     """
     ax = prepare(ax)
     low, high = padded(scores, margin=0.02)
@@ -42,20 +47,21 @@ def overlap(
     edges = np.linspace(max(low, 0), min(high, 1), bins + 1)
     entries: list[tuple[Any, str]] = []
     occupied = []
+    counts = np.ones(len(arm)) if sampling_weights is None else sampling_weights
     for code, sign, side in ((1, 1, "above"), (0, -1, "below")):
         own = arm == code
-        before = sign * _percentages(scores[own], edges, None)
+        before = sign * _percentages(scores[own], edges, counts[own])
         after = sign * _percentages(scores[own], edges, weights[own])
         bars = ax.stairs(before, edges, fill=True, color=ARM_COLORS[code], alpha=0.55, linewidth=0)
         outline = ax.stairs(after, edges, color="black", linewidth=1.1)
-        entries.append((bars, f"{arm_label(treatment_name, levels[code])} ({side}), unweighted"))
+        entries.append((bars, f"{arm_label(treatment_name, levels[code])} ({side}), before"))
         occupied += [(edges.repeat(2)[1:-1], heights.repeat(2)) for heights in (before, after)]
     entries.append((outline, "After weighting"))
     ax.axhline(0, **GUIDE)
     ax.set_xlim(padded(edges, margin=0.02))
     ax.set_ylim(padded(*(heights for _, heights in occupied)))
     ax.yaxis.set_major_formatter(_unsigned)
-    finish(ax, "Propensity score", "Percentage of the arm")
+    finish(ax, score_name, "Percentage of the arm")
     place_legend(ax, entries, occupied)
     return ax
 
@@ -95,7 +101,7 @@ def scores(
     return ax
 
 
-def _percentages(scores: Floats, edges: Floats, weights: Floats | None) -> Floats:
+def _percentages(scores: Floats, edges: Floats, weights: Floats) -> Floats:
     counts = np.histogram(scores, edges, weights=weights)[0]
     return 100 * counts / (counts.sum() or 1)
 

@@ -19,7 +19,12 @@ _LEGEND_HEIGHT, _NOTE_HEIGHT = 50, 50  # points that these may take from the row
 
 
 def balance(
-    table: pd.DataFrame, *, threshold: float = 0.1, most: int = 25, ax: "Axes | None" = None
+    table: pd.DataFrame,
+    *,
+    threshold: float = 0.1,
+    most: int = 25,
+    note: str = "",
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each term's imbalance before and after weighting, the worst at the top.
 
@@ -32,6 +37,8 @@ def balance(
     most : int
         The number of terms to show; fewer if `ax` is too short for them.
         A note counts the rest and gives their largest values.
+    note : str
+        What else to say under the figure.
     """
     if most < 1:
         raise ValueError(f"most must be at least 1, not {most}.")
@@ -66,6 +73,7 @@ def balance(
     notes = [_hidden_note(before[hidden], after[hidden])] if len(hidden) else []
     if undefined := int(np.isnan(values).any(axis=0).sum()):
         notes.append(f"Undefined values of {_terms(undefined)} have no mark.")
+    notes += [note] * bool(note)
     room = 0.42 * extent(ax)[0]
     label_rows(ax, names, room)
     finish(ax, "Absolute standardised difference", note=" ".join(notes))
