@@ -39,7 +39,7 @@ class OutcomeModels:
         rows, weights = weighting.rows[arm], weighting.regression_weights(pair)
         if self.penalized is not None:
             return LassoRegression(self.penalized, rows, weights, grouped=self.grouped)
-        return PlainRegression(weighting.basis(pair), rows, weights)
+        return PlainRegression(weighting.basis(pair), rows, weights, weighting.scores[pair].ridge)
 
 
 class AugmentedSeries:

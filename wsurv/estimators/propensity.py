@@ -11,7 +11,6 @@ from wsurv.estimators.calibration import calibrate, fitted_logit
 from wsurv.estimators.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
-from wsurv.glm.families import Calibration, Loss, QuasiLogistic
 from wsurv.glm.lasso import LassoFit, Unbounded
 from wsurv.glm.multinomial import fit_multinomial
 from wsurv.glm.newton import Status
@@ -33,10 +32,6 @@ class Propensity:
     unbalanced: tuple[str, ...] = ()
     # Whether the fit was free to choose between exact and relaxed calibration.
     automatic: bool = False
-
-
-def family_of(loss: str, arm: int) -> Loss:
-    return QuasiLogistic() if loss == "ml" else Calibration(arm)
 
 
 def plain_propensity(

@@ -13,6 +13,7 @@ from statsmodels.genmod.families import Family, Gaussian, links
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import gram
+from wsurv.glm.vetted import inherits_only, unavailable
 
 
 class Loss:
@@ -55,6 +56,10 @@ def _inside(mu: Floats) -> Floats:
     return np.clip(mu, eps, 1 - eps)
 
 
+@inherits_only(
+    "deviance fitted link loglike predict valid weights",
+    resid_anscombe="this family has no Anscombe residuals. Use resid_pearson.",
+)
 class _LogitFamily(Loss, Family):
     """A quasi-likelihood with the logit link: minus the loss."""
 
@@ -111,6 +116,11 @@ class Calibration(_LogitFamily):
         if not np.isin(endog, (0, 1)).all():
             raise DataError("The response of a calibration model is the treatment, coded 0 or 1.")
 
+    def resid_dev(self, endog: Floats, mu: Floats, *args: Any, **kwargs: Any) -> Floats:
+        raise unavailable(
+            "resid_deviance", "the calibration loss has no least value per row. Use resid_pearson."
+        )
+
     def _odds(self, endog: Floats, linear: Floats) -> tuple[Floats, Floats]:
         """Return the log odds of this arm, and its members' odds of the other (else 0)."""
         own = linear if self.arm else -linear
@@ -147,11 +157,22 @@ class QuasiLogistic(_LogitFamily):
         mean = expit(linear)
         return mean - endog, mean * (1 - mean)
 
+    def resid_dev(self, endog: Floats, mu: Floats, *args: Any, **kwargs: Any) -> Floats:
+        if np.min(endog) < -1e-12 or np.max(endog) > 1 + 1e-12:
+            raise unavailable(
+                "resid_deviance", "some responses lie outside [0, 1]. Use resid_pearson."
+            )
+        return Family.resid_dev(self, endog, mu, *args, **kwargs)
+
     def _resid_dev(self, endog: Floats, mu: Floats) -> Floats:
         y = np.clip(endog, 0, 1)
         return super()._resid_dev(endog, mu) + 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y))
 
 
+@inherits_only(
+    "deviance fitted link links loglike loglike_obs predict resid_anscombe resid_dev safe_links "
+    "starting_mu valid variance weights"
+)
 class LeastSquares(Loss, Gaussian):
     """The Gaussian family, for linear outcome models that share the solver of the others."""
 

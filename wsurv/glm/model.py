@@ -1,20 +1,42 @@
 """The statsmodels GLM that fits wsurv's families."""
 
-import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing, warn
-from wsurv.glm.basis import gram, inverse, inverse_root
-from wsurv.glm.families import Calibration, Loss
-from wsurv.glm.newton import Solution, Status, minimize
+from wsurv.glm.basis import INTERCEPT, gram, inverse_root
+from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
+from wsurv.glm.new_rows import terms_of
+from wsurv.glm.newton import Status, minimize, null_start
 from wsurv.glm.positivity import leading, terms_at_fault
+from wsurv.glm.results import CalibratedGLMResults
+from wsurv.glm.sandwich import Estimates, Solved
+from wsurv.glm.vetted import inherits_only, unavailable
+from wsurv.inputs.design import Design
 
 
+def glm_results(
+    response: pd.Series, design: Design, family: Loss, weights: Floats, fit: Estimates
+) -> Any:
+    """Return labelled statsmodels results of a model that is solved already."""
+    names = [INTERCEPT, *design.names]
+    exog = pd.DataFrame(design.with_intercept(), response.index, names, copy=False)
+    given = None if (weights == 1).all() else np.array(weights)
+    model = CalibratedGLM(response, exog, family, var_weights=given)
+    return GLMResultsWrapper(CalibratedGLMResults(model, fit, design.recipe))
+
+
+@inherits_only(
+    "endog_names exog_names exposure_name freq_weights_name from_formula hessian offset_name "
+    "loglike_mu score score_obs var_weights_name",
+    fit_regularized="statsmodels' lasso is wrong for these losses. Use "
+    "PropensityScore(...).fit_regularized().",
+    fit_constrained="it needs an offset. Leave terms out of the model, or use wald_test().",
+)
 class CalibratedGLM(GLM):
     """A statsmodels GLM for the families `Calibration` and `QuasiLogistic`.
 
@@ -23,9 +45,12 @@ class CalibratedGLM(GLM):
 
     Notes
     -----
-    The stock class cannot be trusted with these losses: its solvers report convergence where
-    there is no solution, and its default standard errors are far too small. This class solves
-    by damped Newton on standardised columns, checks the score, and gives sandwich errors.
+    Under `Calibration` the stock solver can report convergence where there is no solution. The
+    stock standard errors rest on a variance function that is not that of the treatment: on
+    NHEFS they are within 5% of the sandwich for ``qsmk ~ age + sex``, and up to 20% off with all
+    nine covariates. This class solves by damped Newton on standardised columns, checks the
+    score, and gives sandwich errors. What statsmodels offers but does not hold for these losses
+    raises a `DataError`.
 
     Examples
     --------
@@ -39,34 +64,76 @@ class CalibratedGLM(GLM):
     """
 
     def initialize(self) -> None:
-        # The parent takes an SVD here to learn the rank, which costs more than the whole fit.
+        # The parent takes an SVD here for the rank, which costs as much as the whole fit.
         self.df_model = self.exog.shape[1] - 1
         self.wnobs = len(self.exog) if self.freq_weights is None else self.freq_weights.sum()
         self.df_resid = self.wnobs - self.df_model - 1
+        self._named = isinstance(self.data.orig_exog, pd.DataFrame)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether this is least squares, whose likelihood and scale are those of statsmodels."""
+        return isinstance(self.family, LeastSquares)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether `loglike` is a true log likelihood, and not just minus a loss."""
+        if not isinstance(self.family, QuasiLogistic):
+            return self.is_linear
+        return bool(np.isin(self.endog, (0, 1)).all() and (self.var_weights == 1).all())
+
+    @property
+    def has_named_terms(self) -> bool:
+        """Whether the columns of `exog` came with names."""
+        return self._named
+
+    def estimate_scale(self, mu: Floats) -> float:
+        """Return 1, or for least squares the residual variance."""
+        return super().estimate_scale(mu) if self.is_linear else 1.0
+
+    def predict(self, params: Floats, exog: Any = None, *args: Any, **kwargs: Any) -> Floats:
+        """Return the mean at `params`, as statsmodels does. A frame of terms is read by name."""
+        if isinstance(exog, pd.DataFrame) and self.has_named_terms:
+            exog = terms_of(exog, self.exog_names, None)
+        return super().predict(params, exog, *args, **kwargs)
 
     def loglike(self, params: Floats, scale: float | None = None) -> float:
-        """Return minus the weighted sum of the loss."""
-        return -float(self.iweights @ self.family.loss(self.endog, self.exog @ params))
+        """Return minus the weighted sum of the loss; for least squares, the log likelihood."""
+        if self.is_linear:
+            return super().loglike(params, scale)
+        loss = self.family.loss(self.endog, self._linear(params))
+        return -float(self.iweights @ loss) / self._scale(params, scale)
 
     def score_factor(self, params: Floats, scale: float | None = None) -> Floats:
         """Return each row's derivative of `loglike` in its linear predictor."""
-        return -self.iweights * self.family.derivatives(self.endog, self.exog @ params)[0]
+        slope = self.family.derivatives(self.endog, self._linear(params))[0]
+        return -self.iweights * slope / self._scale(params, scale)
 
     def hessian_factor(
         self, params: Floats, scale: float | None = None, observed: bool = True
     ) -> Floats:
-        """Return each row's observed curvature."""
-        return self.iweights * self.family.derivatives(self.endog, self.exog @ params)[1]
+        """Return each row's curvature, or its expectation if the model is right."""
+        linear = self._linear(params)
+        curvature = self.family.derivatives(self.endog, linear)[1]
+        if not observed:
+            curvature = self.family.weights(self.family.fitted(linear))
+        return self.iweights * curvature / self._scale(params, scale)
 
-    def _solve(self, start: Floats | None = None, endog: Floats | None = None) -> Solution:
-        """Solve for this or another response, taking the columns to be standardised already."""
-        endog = self.endog if endog is None else endog
-        if start is None:
-            start = np.zeros(self.exog.shape[1])
-            mean = self.iweights @ endog / self.iweights.sum()
-            if 0 < mean < 1 and (self.exog[:, 0] == 1).all():
-                start[0] = self.family.link(mean)
-        return minimize(self.family, endog, self.exog, self.iweights, start)
+    def score_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' score test, if the loss is a likelihood."""
+        if not self.has_likelihood:
+            raise unavailable("score_test", "it needs a likelihood. Use that of the results.")
+        return super().score_test(*args, **kwargs)
+
+    def _linear(self, params: Floats) -> Floats:
+        if np.any(self._offset_exposure):
+            raise DataError("CalibratedGLM takes no offset or exposure.")
+        return self.exog @ np.asarray(params)
+
+    def _scale(self, params: Floats, scale: float | None) -> float:
+        if scale is not None:
+            return scale
+        return self.estimate_scale(self._linear(params)) if self.is_linear else 1.0
 
     def fit(self, *, cov_type: str = "HC0", cov_kwds: dict[str, Any] | None = None) -> Any:
         """Fit the model.
@@ -90,23 +157,30 @@ class CalibratedGLM(GLM):
             If another loss has none.
         """
         groups = self._check(cov_type, cov_kwds or {})
-        standardized, to_original = self._standardized()
-        if inverse_root(gram(standardized.exog, self.iweights)).shape[1] < self.exog.shape[1]:
+        exog, to_original = _standardized(np.asarray(self.exog, dtype=float))
+        endog, weights = np.asarray(self.endog, dtype=float), self.iweights
+        if inverse_root(gram(exog, weights)).shape[1] < exog.shape[1]:
             raise DataError("The columns of exog are collinear. Leave out the redundant ones.")
-        solution = standardized._solve()
+        start = null_start(endog, exog, weights)
+        solution = minimize(self.family, endog, exog, weights, start)
         if solution.status is Status.NO_SOLUTION:
-            raise standardized._failure()
+            raise self._failure(exog)
         if solution.status is Status.LIMIT:
             warn(
                 f"The coefficients of {listing(self._names(leading(solution.step, 0.05)))} run to "
                 "infinity, so their standard errors are NaN. The fitted values converge."
             )
-        return self._results(standardized, to_original, solution, groups)
-
-    def _report(self, groups: Ints | None) -> Any:
-        """Return the results of a model that is known to have a solution or a limit."""
-        standardized, to_original = self._standardized()
-        return self._results(standardized, to_original, standardized._solve(), groups)
+        solved = Solved(
+            family=self.family,
+            endog=endog,
+            exog=exog,
+            weights=weights,
+            solution=solution,
+            to_original=to_original,
+            cluster=groups,
+            frequencies=self.freq_weights,
+        )
+        return GLMResultsWrapper(CalibratedGLMResults(self, solved.estimates))
 
     def _check(self, cov_type: str, cov_kwds: dict[str, Any]) -> Ints | None:
         if not isinstance(self.family, Loss):
@@ -130,24 +204,10 @@ class CalibratedGLM(GLM):
             raise DataError("groups must hold one label for each row of the fit.")
         return groups
 
-    def _standardized(self) -> tuple["CalibratedGLM", Floats]:
-        """Return this model on standardised columns, and the map of its coefficients to ours."""
-        exog = np.asarray(self.exog, dtype=float)
-        constant = np.flatnonzero((np.ptp(exog, axis=0) == 0) & (exog[0] != 0))[:1]
-        center = exog.mean(axis=0) * len(constant)
-        center[constant] = 0.0
-        scale = np.sqrt(np.mean((exog - center) ** 2, axis=0))
-        scale[scale == 0] = 1.0
-        to_original = np.diag(1 / scale)
-        to_original[constant] -= center / scale / exog[0, constant][:, None]
-        model = copy.copy(self)
-        model.exog = (exog - center) / scale
-        return model, to_original
-
     def _names(self, columns: Ints) -> tuple[str, ...]:
         return tuple(str(self.exog_names[j]) for j in columns)
 
-    def _failure(self) -> Exception:
+    def _failure(self, exog: Floats) -> Exception:
         if not isinstance(self.family, Calibration):
             return EstimationError(
                 "The loss has no minimum: the terms separate responses that lie outside [0, 1]. "
@@ -155,10 +215,10 @@ class CalibratedGLM(GLM):
             )
         member = self.endog == self.family.arm
         others = self.iweights * ~member
-        members = self.exog[member & (self.iweights > 0)]
+        members = exog[member & (self.iweights > 0)]
         if not (others.any() and len(members)):
             return DataError("A calibration model needs subjects in both arms.")
-        terms = self._names(terms_at_fault(members, others @ self.exog / others.sum()))
+        terms = self._names(terms_at_fault(members, others @ exog / others.sum()))
         return PositivityError(
             f"No weights make arm {self.family.arm} match the other arm on "
             f"{listing(terms) or 'these terms'}. Leave out or merge the rows that have no "
@@ -167,30 +227,16 @@ class CalibratedGLM(GLM):
             terms,
         )
 
-    def _results(
-        self,
-        standardized: "CalibratedGLM",
-        to_original: Floats,
-        solution: Solution,
-        groups: Ints | None,
-    ) -> Any:
-        bread = inverse(gram(standardized.exog, standardized.hessian_factor(solution.params)))
-        scores = standardized.score_obs(solution.params)
-        if groups is None:
-            # A frequency weight stands for independent rows, so it must not be squared.
-            meat = gram(scores, 1 / np.where(self.freq_weights > 0, self.freq_weights, np.inf))
-        else:
-            scores = pd.DataFrame(scores).groupby(groups).sum().to_numpy()
-            meat = scores.T @ scores
-        covariance = to_original @ bread @ meat @ bread @ to_original.T
-        if solution.status is Status.LIMIT:
-            runaway = leading(to_original @ solution.step / np.diag(to_original), 1e-3)
-            covariance[runaway] = covariance[:, runaway] = np.nan
-        results = GLMResults(self, to_original @ solution.params, covariance, 1.0)
-        results.cov_params_default = covariance
-        results.cov_type = "HC0" if groups is None else "cluster"
-        results.cov_kwds = {"description": "Standard errors are sandwich estimates."}
-        results.method = "newton"
-        results.converged = True
-        results.fit_history = {"iteration": solution.iterations}
-        return GLMResultsWrapper(results)
+
+def _standardized(exog: Floats) -> tuple[Floats, Floats]:
+    """Return standardised columns, and the map of their coefficients to those of `exog`."""
+    constant = np.flatnonzero((np.ptp(exog, axis=0) == 0) & (exog[0] != 0))[:1]
+    center = exog.mean(axis=0) * len(constant)
+    center[constant] = 0.0
+    columns = np.subtract(exog, center, order="C")
+    scale = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(exog))
+    scale[scale == 0] = 1.0
+    columns /= scale
+    to_original = np.diag(1 / scale)
+    to_original[constant] -= center / scale / exog[0, constant][:, None]
+    return columns, to_original

@@ -90,6 +90,15 @@ def minimize(
     return Solution(Status.NO_SOLUTION, params, step, iteration)
 
 
+def null_start(endog: Floats, exog: Floats, weights: Floats) -> Floats:
+    """Return the fit of a logit model without slopes, or zeros if there is none."""
+    start = np.zeros(exog.shape[1])
+    mean = weights @ endog / weights.sum()
+    if 0 < mean < 1 and (exog[:, 0] == 1).all():
+        start[0] = np.log(mean / (1 - mean))
+    return start
+
+
 def trial_steps(
     size: float, loss: float, slope: float, weight: float
 ) -> Iterator[tuple[float, float]]:

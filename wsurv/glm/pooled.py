@@ -102,7 +102,7 @@ class PooledLogit:
 
             trust = 10 + np.abs(params).max()
             longest = trust / max(reach, np.abs(step).max(), trust)
-            for size, enough in trial_steps(longest, loss, -score @ step, total):
+            for size, enough in trial_steps(longest, loss, -float(score @ step), total):
                 if (trial := self._evaluate(params + size * step))[0] <= enough:
                     break
             else:

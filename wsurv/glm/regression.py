@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats, Ints
-from wsurv.glm.basis import INTERCEPT, Basis, gram, inverse
-from wsurv.glm.families import LeastSquares, Loss, QuasiLogistic
+from wsurv.glm.basis import Basis, gram, inverse
+from wsurv.glm.families import LeastSquares, QuasiLogistic
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, assign_folds
-from wsurv.glm.model import CalibratedGLM
-from wsurv.glm.newton import Status
+from wsurv.glm.model import glm_results
+from wsurv.glm.newton import Solution, Status, minimize, null_start
+from wsurv.glm.sandwich import Solved, to_original
 from wsurv.inputs.design import Design
 from wsurv.inputs.sample import Cohort
 
@@ -24,6 +25,7 @@ class RegressionFit:
 
     params: Any
     logistic: bool
+    iterations: int = 1
 
 
 class Regression(Protocol):
@@ -36,57 +38,61 @@ class Regression(Protocol):
 
 
 class PlainRegression:
-    """Unpenalised fits. The linear ones share a factorisation, the logistic ones a GLM."""
+    """Fits without a lasso. The linear ones share a factorisation.
 
-    def __init__(self, basis: Basis, rows: Ints, weights: Floats) -> None:
-        self.basis = basis
+    `ridge` adds ``sum(ridge * params**2) / 2`` to the summed loss, on the scale of `basis`.
+    """
+
+    def __init__(
+        self, basis: Basis, rows: Ints, weights: Floats, ridge: Floats | None = None
+    ) -> None:
+        self.basis, self._ridge = basis, ridge
         self._used = weights[rows] > 0
         self._rows = rows[self._used]
         self._weights = weights[self._rows]
 
     @cached_property
-    def _glm(self) -> CalibratedGLM:
-        exog, endog = self.basis.matrix[self._rows], np.zeros(len(self._rows))
-        family = QuasiLogistic()
-        return CalibratedGLM(endog, exog, family, var_weights=self._weights, hasconst=False)
+    def _exog(self) -> Floats:
+        return self.basis.matrix[self._rows]
 
     @cached_property
     def _inverse_gram(self) -> Floats:
-        return inverse(gram(self._glm.exog, self._weights))
+        penalty = 0.0 if self._ridge is None else np.diag(self._ridge)
+        return inverse(gram(self._exog, self._weights) + penalty)
 
     def fit(self, responses: Floats, *, logistic: bool) -> list[RegressionFit]:
-        responses = responses[self._used]
-        linear = (responses.T * self._weights) @ self._glm.exog @ self._inverse_gram
+        responses, exog, weights = responses[self._used], self._exog, self._weights
+        linear = (responses.T * weights) @ exog @ self._inverse_gram
         fits = [RegressionFit(params, False) for params in linear]
-        start = None
-        for position, response in enumerate(responses.T if logistic else ()):
-            solution = self._glm._solve(start, np.ascontiguousarray(response))
+        last = None
+        for position, column in enumerate(responses.T if logistic else ()):
+            response = np.ascontiguousarray(column)
+            start = null_start(response, exog, weights) if last is None else last
+            solution = minimize(QuasiLogistic(), response, exog, weights, start, self._ridge)
             if solution.status is Status.MINIMUM:
-                start = solution.params
-                fits[position] = RegressionFit(solution.params, True)
+                last = solution.params
+                fits[position] = RegressionFit(last, True, solution.iterations)
         return fits
 
     def predict(self, fit: RegressionFit) -> Floats:
         linear = self.basis.matrix @ fit.params
         return expit(linear) if fit.logistic else linear
 
-    def glm_results(self, response: pd.Series, cluster: Ints | None, *, logistic: bool) -> Any:
-        """Return statsmodels results on the terms' own scale."""
-        return glm_results(
-            response[self._used],
-            self.basis.design.take(self._rows),
-            QuasiLogistic() if logistic else LeastSquares(),
-            self._weights,
-            None if cluster is None else cluster[self._rows],
+    def glm_results(self, fit: RegressionFit, response: pd.Series, cohort: Cohort) -> Any:
+        """Return the `fit` of `response` as statsmodels results on the terms' own scale."""
+        response = response[self._used]
+        solved = Solved(
+            family=QuasiLogistic() if fit.logistic else LeastSquares(),
+            endog=response.to_numpy(),
+            exog=self._exog,
+            weights=self._weights,
+            solution=Solution(Status.MINIMUM, fit.params, 0 * fit.params, fit.iterations),
+            to_original=to_original(self.basis, cohort.case_weights),
+            ridge=self._ridge,
+            cluster=None if cohort.cluster is None else cohort.cluster[self._rows],
         )
-
-
-def glm_results(
-    response: pd.Series, design: Design, family: Loss, weights: Floats, cluster: Ints | None
-) -> Any:
-    """Return labelled statsmodels results for a model that is known to have a solution."""
-    exog = pd.DataFrame(design.with_intercept(), response.index, [INTERCEPT, *design.names])
-    return CalibratedGLM(response, exog, family, var_weights=np.array(weights))._report(cluster)
+        design = self.basis.design.take(self._rows)
+        return glm_results(response, design, solved.family, self._weights, solved.estimates)
 
 
 @dataclass(frozen=True)

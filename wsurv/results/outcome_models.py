@@ -47,8 +47,7 @@ def outcome_model(analysis: Analysis, readings: Readings, level: Hashable) -> An
     if isinstance(series.regression, PlainRegression):
         index = sample.index[analysis.weighting.rows[arm]]
         response = pd.Series(series.response(step), index, name="imputed_survival")
-        logistic = series.fits[step].logistic
-        return series.regression.glm_results(response, sample.cluster, logistic=logistic)
+        return series.regression.glm_results(series.fits[step], response, sample)
     return RegularizationResults(sample, lasso_records(series, analysis, [step]))
 
 

@@ -9,16 +9,18 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats, Seed
-from wsurv.estimators.propensity import Propensity, family_of
+from wsurv.estimators.propensity import Propensity
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
-from wsurv.glm.regression import Tuning, glm_results
+from wsurv.glm.identified import Identified
+from wsurv.glm.regression import Tuning
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.checks import failures
+from wsurv.results.coefficients import PropensityModels, params_table
 from wsurv.results.regularization import LassoRecord
 
 
@@ -63,29 +65,20 @@ class PropensityScoreResults(WeightedResults):
         return (1,) if self.method == "ml" else self._weighting.reweighted
 
     @functools.cached_property
-    def _glm(self) -> dict[int, Any]:
-        cohort, fits = self._cohort, {}
-        treatment = pd.Series(cohort.arm, cohort.index, dtype=float, name=cohort.treatment_name)
-        for arm in self._fitted_arms:
-            if (basis := self._weighting.scores[arm, 1 - arm].basis) is None:
-                raise DataError("A lasso has no GLM results. See params and regularization.")
-            family = family_of(self.method, arm)
-            fits[arm] = glm_results(
-                treatment, basis.design, family, cohort.case_weights, cohort.cluster
-            )
-        return fits
+    def _models(self) -> PropensityModels:
+        if self._fit.lassos:
+            raise DataError("A lasso has no GLM results. See params and regularization.")
+        return PropensityModels(self._cohort, self._weighting, self.method == "ml")
 
     @property
     def glm_results(self) -> dict[Hashable, Any]:
-        """The statsmodels GLM results of an unpenalised fit, by arm, with sandwich errors.
+        """The statsmodels results of a fit without a lasso, by arm, with sandwich errors.
 
-        Each models the probability of treatment. Under ``ml`` both arms share one. Under
-        ``cal`` an arm that is itself the target population has none.
+        Each models the probability of treatment, and its ``predict`` takes raw data. Under ``ml``
+        the arms share one. Under calibration an arm that is itself the target population has
+        none, and under ``cal_ridge`` the coefficients are the penalised ones.
         """
-        levels = self._cohort.levels
-        if self.method == "ml":
-            return dict.fromkeys(levels, self._glm[1])
-        return {levels[arm]: results for arm, results in self._glm.items()}
+        return dict(self._models.results)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -94,16 +87,12 @@ class PropensityScoreResults(WeightedResults):
         A term that is not in a fit has the coefficient 0. One that runs to infinity, as for a
         category seen in one arm only, has NaN.
         """
-        assert self._cohort.confounders is not None
-        terms = pd.Index([INTERCEPT, *self._cohort.confounders.names], name="term")
         if self._fit.lassos:
-            fits = {r.arm: pd.Series(r.params, [INTERCEPT, *r.terms]) for r in self._lassos}
+            records = zip(self._fit.lassos, self._lassos, strict=True)
+            fits = {pair: pd.Series(r.params, [INTERCEPT, *r.terms]) for pair, r in records}
         else:
-            fits = {arm: glm.params.where(glm.bse.notna()) for arm, glm in self._glm.items()}
-        columns = {
-            self._cohort.levels[a]: fit.reindex(terms, fill_value=0.0) for a, fit in fits.items()
-        }
-        return pd.DataFrame(columns).rename_axis(columns="arm")
+            fits = {pair: self._models.params(pair) for pair in self._models.pairs}
+        return params_table(self._cohort, fits, by_likelihood=self.method == "ml")
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -134,14 +123,9 @@ class PropensityScoreResults(WeightedResults):
             "Relative differences (imbalanced: above 0.1)": self.balance_summary(),
             **self._lasso_tables(),
         }
-        for arm, fit in ({} if self._fit.lassos else self._glm).items():
-            which = f", calibrated for {self._cohort.label(arm)}" * (self.method != "ml")
-            columns = {
-                "coef": fit.params.where(fit.bse.notna()),
-                "std err": fit.bse,
-                "P>|z|": fit.pvalues,
-            }
-            tables[f"Log odds of treatment{which} ({self.cov_type} errors)"] = pd.DataFrame(columns)
+        for pair in () if self._fit.lassos else self._models.pairs:
+            caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
+            tables[caption] = self._models.table(pair)
         notes = [*self._cohort.notes, *self._warnings, *failures(agreement)]
         if self.method != "ml":
             notes.append(
@@ -150,18 +134,27 @@ class PropensityScoreResults(WeightedResults):
             )
         if self.params.isna().any(axis=None):
             notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
+        if self.method == "cal_ridge":
+            notes.append("The coefficients are shrunk towards 0. Their errors do not allow for it.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
 
     def bootstrap(
         self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> BootstrapResults:
-        """Resample subjects or clusters `reps` times, and refit `params` on each."""
+        """Resample subjects or clusters `reps` times, and refit `params` on each.
+
+        If a resample lacks a level, its coefficient is NaN there. If that is the reference level,
+        so are the intercept and the factor's other coefficients.
+        """
         if self._refit is None:
             raise DataError("An outcome helped to choose these terms: bootstrap its results.")
-        statistic = functools.partial(_params, self._refit)
-        estimate = self.params.unstack()
+        cohort, estimate = self._cohort, _flat(self.params)
+        assert cohort.confounders is not None
+        lasso = bool(self._fit.lassos)
+        identified = Identified.of(cohort.confounders, cohort.case_weights, lasso=lasso)
+        statistic = functools.partial(_params, self._refit, identified)
         return bootstrap(
-            self._cohort, estimate, statistic, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+            cohort, estimate, statistic, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
         )
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
@@ -195,5 +188,14 @@ class PropensityScoreResults(WeightedResults):
         )
 
 
-def _params(refit: Callable[[Cohort], PropensityScoreResults], cohort: Cohort) -> Floats:
-    return np.asarray(refit(cohort).params.unstack())
+def _flat(params: pd.DataFrame) -> pd.Series:
+    """Return the columns of `params` one below the other."""
+    return pd.concat(dict(params.items()), names=[*params.columns.names, params.index.name])
+
+
+def _params(
+    refit: Callable[[Cohort], PropensityScoreResults], identified: Identified, cohort: Cohort
+) -> Floats:
+    assert cohort.confounders is not None
+    lost = identified.lost(cohort.confounders, cohort.case_weights)
+    return np.where(lost, np.nan, refit(cohort).params.T).ravel()

@@ -1,0 +1,203 @@
+"""The statsmodels results of wsurv's regressions."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.genmod.generalized_linear_model import GLMResults
+
+from wsurv._typing import Floats
+from wsurv.glm.deletion import Influence
+from wsurv.glm.families import Calibration
+from wsurv.glm.new_rows import terms_of
+from wsurv.glm.sandwich import Estimates
+from wsurv.glm.vetted import inherits_only, unavailable
+
+# What any results take from statsmodels, since it rests on `params` and the covariance alone.
+WALD = (
+    "bse conf_int f_test initialize load normalized_cov_params pvalues save t_test "
+    "tvalues use_t wald_test"
+)
+
+
+class SandwichResults:
+    """What the results of one and of several linear predictors share."""
+
+    model: Any
+    nobs: int
+    params: Floats
+    _cache: dict[str, Any]
+
+    def _adopt(self, estimates: Estimates, recipe: Any, is_likelihood: bool) -> None:
+        self._estimates, self._recipe = estimates, recipe
+        # Reading the names makes statsmodels keep them when the data are removed.
+        self._names = self.model.exog_names
+        self._is_likelihood = is_likelihood and not estimates.penalized
+        self.cov_params_default = estimates.covariance
+        self.cov_type = estimates.cov_type
+        self.cov_kwds = {"description": "Standard errors are sandwich estimates."}
+        self.method = "newton, ridge" if estimates.penalized else "newton"
+        self.converged = True
+        self.fit_history = {"iteration": estimates.iterations}
+
+    def _need_likelihood(self, name: str) -> None:
+        if not self._is_likelihood:
+            raise unavailable(
+                name,
+                "it needs a maximised likelihood, and this fit is calibrated, penalised, weighted "
+                "or of a response other than 0 and 1. Use wald_test() to test terms.",
+            )
+
+    def _terms(self, exog: Any, transform: bool) -> Any:
+        """Return new rows as statsmodels needs them. It reads those of its own formulas."""
+        if exog is None or (transform and hasattr(self.model, "formula")):
+            return exog
+        if not self.model.has_named_terms:
+            return exog
+        return terms_of(exog, self._names, self._recipe if transform else None)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance, or that of contrasts: NaN only if they use a NaN coefficient."""
+        stock = super().cov_params  # type: ignore[misc]
+        unknown = np.isnan(np.diag(self.cov_params_default))
+        if r_matrix is None or cov_p is not None or other is not None or not unknown.any():
+            return stock(r_matrix, column, scale, cov_p, other)
+        known = stock(r_matrix, column, scale, np.nan_to_num(self.cov_params_default))
+        used = np.asarray(r_matrix)[..., unknown].any(axis=-1)
+        return np.where(np.logical_or.outer(used, used), np.nan, known)
+
+    def remove_data(self) -> None:
+        """Remove every array with a value per subject. `predict` then needs the terms."""
+        # That of GLMResults cannot be called from a subclass before statsmodels 0.15, and later
+        # ones miss the cached values of a subclass.
+        LikelihoodModelResults.remove_data(self)
+        self._recipe = None
+        for store in (vars(self), self._cache):
+            for name, value in store.items():
+                if getattr(value, "shape", ()) and len(value) == self.nobs > self.params.size:
+                    store[name] = None
+
+
+@inherits_only(
+    f"{WALD} aic bic bic_llf fittedvalues get_margeff llf llnull mu null null_deviance "
+    "pearson_chi2 plot_partial_residuals resid_anscombe resid_anscombe_scaled "
+    "resid_anscombe_unscaled resid_deviance resid_pearson resid_response resid_working summary "
+    "summary2 wald_test_terms",
+    get_distribution="the model describes the mean of the response, not its distribution.",
+    plot_added_variable="it refits with statsmodels' solver. Use plot_partial_residuals().",
+)
+class CalibratedGLMResults(SandwichResults, GLMResults):
+    """GLM results with sandwich errors, which refuse what does not hold for their loss."""
+
+    def __init__(self, model: Any, estimates: Estimates, recipe: Any = None) -> None:
+        scale = model.estimate_scale(model.predict(estimates.params))
+        super().__init__(model, estimates.params, estimates.root @ estimates.root.T, scale)
+        self._adopt(estimates, recipe, model.has_likelihood)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Return the fitted mean of new rows, or with ``which="linear"`` the linear predictor.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array, optional
+            Raw data, or the terms, by name; or a matrix with a column for each of `params`.
+        transform : bool
+            False to take only the terms.
+        """
+        return super().predict(self._terms(exog, transform), transform, *args, **kwargs)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """Return `predict` with standard errors and intervals, as statsmodels does."""
+        terms = self._terms(exog, transform)
+        return super().get_prediction(terms, exposure, offset, transform, *args, **kwargs)
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """Return the log likelihood, or for a loss that is none, minus its weighted sum."""
+        if self.model.is_linear:
+            return super().llf_scaled(scale)
+        return self.model.loglike(self.params, scale)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance; under `Calibration`, twice the weighted sum of the loss."""
+        return -2 * self.llf if isinstance(self.family, Calibration) else super().deviance
+
+    @property
+    def bic_deviance(self) -> float:
+        """The BIC measured from the saturated model."""
+        self._need_likelihood("bic_deviance")
+        return super().bic_deviance
+
+    def info_criteria(self, crit: str, *args: Any, **kwargs: Any) -> float:
+        """Return ``"aic"`` or ``"bic"``, for a fit by maximum likelihood."""
+        self._need_likelihood(crit)
+        return super().info_criteria(crit, *args, **kwargs)
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's or McFadden's measure, for a fit by maximum likelihood."""
+        self._need_likelihood("pseudo_rsquared")
+        return super().pseudo_rsquared(kind)
+
+    def score_test(
+        self,
+        exog_extra: Any = None,
+        params_constrained: Any = None,
+        hypothesis: str = "joint",
+        cov_type: str | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """Test further terms, as statsmodels does, with the ``HC0`` variance of their score."""
+        if self._estimates.penalized or self.cov_type != "HC0" or self.model.wnobs != self.nobs:
+            raise unavailable(
+                "score_test",
+                "it allows for no penalty, clusters or frequency weights. Fit with the further "
+                "terms, and use wald_test().",
+            )
+        if (cov_type or "HC0").upper() != "HC0":
+            self._need_likelihood(f"score_test(cov_type={cov_type!r})")
+        elif hypothesis != "joint":
+            raise unavailable(f"hypothesis={hypothesis!r}", "test one term at a time.")
+        return super().score_test(
+            exog_extra, params_constrained, hypothesis, cov_type, *args, **kwargs
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Compare the levels of a factor, after ``CalibratedGLM.from_formula``."""
+        if not hasattr(self.model, "formula"):
+            raise unavailable("t_test_pairwise", "name the coefficients to compare in t_test().")
+        return super().t_test_pairwise(*args, **kwargs)
+
+    def plot_ceres_residuals(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw statsmodels' CERES plot, for a fit without a penalty."""
+        if self._estimates.penalized:
+            raise unavailable(
+                "plot_ceres_residuals",
+                "it refits without the penalty. Use plot_partial_residuals().",
+            )
+        return super().plot_ceres_residuals(*args, **kwargs)
+
+    def get_hat_matrix_diag(self, observed: bool = True) -> Floats:
+        """Return each row's leverage, which is 0 where the loss is linear."""
+        return self.get_influence(observed).hat_matrix_diag
+
+    def get_influence(self, observed: bool = True) -> Influence:
+        """Return what one Newton step says of leaving out each row."""
+        if not observed and isinstance(self.family, Calibration):
+            raise unavailable("observed=False", "a calibration loss has only observed curvature.")
+        return Influence(self, self._estimates.root)

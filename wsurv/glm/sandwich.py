@@ -1,0 +1,108 @@
+"""Coefficients on the terms' own scale, with their sandwich covariance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.glm.basis import Basis, inverse_root
+from wsurv.glm.families import Loss
+from wsurv.glm.newton import Solution, Status
+from wsurv.inputs.design import row_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All that is reported of a solved model. It holds no rows.
+
+    Vectors and matrices run over the terms of each linear predictor in turn.
+    """
+
+    params: Floats
+    # NaN for a coefficient that runs to infinity, or that the rows do not determine.
+    covariance: Floats
+    # Z with ``Z Z'`` the inverse Hessian of the summed loss and any penalty.
+    root: Floats
+    iterations: int
+    penalized: bool
+    cov_type: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solved:
+    """A model on standardised columns, and its solution. Rows of weight 0 take no part."""
+
+    family: Loss
+    endog: Floats | Ints
+    exog: Floats
+    weights: Floats
+    solution: Solution
+    # The matrix that turns coefficients of `exog` into those of the terms.
+    to_original: Floats
+    ridge: Floats | None = None
+    cluster: Ints | None = None
+    # How many independent subjects each row stands for. `weights` includes these.
+    frequencies: Floats | None = None
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients of the terms, with a row for each linear predictor if it has several."""
+        return self.solution.params @ self.to_original.T
+
+    @property
+    def runaway(self) -> Bools:
+        """Which of `params` run to infinity."""
+        step = np.abs(self.solution.step @ self.to_original.T / np.diag(self.to_original))
+        return (step > 1e-3 * step.max()) & (self.solution.status is Status.LIMIT)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        slope, curvature = self.family.derivatives(self.endog, self.solution.params @ self.exog.T)
+        hessian = self.family.information(self.exog, self.weights * curvature)
+        if self.ridge is not None:
+            hessian += np.diag(self.ridge)
+        slopes = np.atleast_2d(self.weights * slope)
+        standardized = inverse_root(hessian)
+        mapping = np.kron(np.eye(len(slopes)), self.to_original)
+        root = mapping @ standardized
+        covariance = root @ (standardized.T @ self._meat(slopes) @ standardized) @ root.T
+        unknown = self.runaway.ravel() | _undetermined(mapping, standardized)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return Estimates(
+            self.params.ravel(),
+            covariance,
+            root,
+            self.solution.iterations,
+            self.ridge is not None,
+            "HC0" if self.cluster is None else "cluster",
+        )
+
+    def _meat(self, slopes: Floats) -> Floats:
+        """Sum the outer products of the scores of independent units, a few units at a time."""
+        nobs, size = len(self.exog), self.solution.params.size
+        units = np.arange(nobs) if self.cluster is None else self.cluster
+        if self.cluster is None and self.frequencies is not None:
+            slopes = slopes / np.sqrt(np.where(self.frequencies > 0, self.frequencies, 1))
+        sums = [sparse.csr_array((slope, (units, np.arange(nobs)))) for slope in slopes]
+        exog, meat = np.ascontiguousarray(self.exog), np.zeros((size, size))
+        for block in row_blocks(units.max() + 1, size):
+            scores = np.hstack([each[block] @ exog for each in sums])
+            meat += scores.T @ scores
+        return meat
+
+
+def _undetermined(mapping: Floats, root: Floats) -> Bools:
+    """Mark the rows of `mapping` that leave the span of the orthogonal columns of `root`."""
+    axes = root / np.linalg.norm(root, axis=0)
+    outside = mapping - mapping @ axes @ axes.T
+    return np.linalg.norm(outside, axis=1) > 1e-4 * np.linalg.norm(mapping, axis=1)
+
+
+def to_original(basis: Basis, weights: Floats) -> Floats:
+    """Return `Solved.to_original` for a basis that was standardised under `weights`."""
+    center, scale = basis.design.moments(weights)
+    matrix = np.diag(np.append(1.0, 1 / scale))
+    matrix[0, 1:] = -center / scale
+    return matrix
