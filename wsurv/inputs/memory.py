@@ -1,4 +1,4 @@
-"""The limit on the size of one design."""
+"""The limit on the memory of one fit, checked before its design is allocated."""
 
 import os
 
@@ -6,25 +6,30 @@ from wsurv.exceptions import DataError
 
 VARIABLE = "WSURV_MEMORY_LIMIT_GB"
 DEFAULT_GB = 8.0
+# The peak of a fit, as traced by tracemalloc: so many times its design, and bytes for each row.
+_DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.5, 5.5, 224
 
 
 def check_dense(n_rows: int, n_terms: int, advice: str = "") -> None:
-    """Refuse a dense design that would pass the limit."""
-    _check(8 * n_rows * n_terms, f"A design of {n_rows:,} rows and {n_terms:,} terms", advice)
+    """Refuse a dense design on which a fit would pass the limit."""
+    size, design = 8 * n_rows * n_terms, f"A design of {n_rows:,} rows and {n_terms:,} terms"
+    _check(size, _DENSE_COPIES * size + _ROW_BYTES * n_rows, design, advice)
 
 
 def check_sparse(n_stored: int) -> None:
-    """Refuse a sparse design that would pass the limit."""
-    _check(12 * n_stored, f"A sparse design of {n_stored:,} non-zero values", "")
+    """Refuse a sparse design on which a fit would pass the limit."""
+    size = 12 * n_stored
+    _check(size, _SPARSE_COPIES * size, f"A sparse design of {n_stored:,} non-zero values", "")
 
 
-def _check(size: int, design: str, advice: str) -> None:
+def _check(size: int, peak: float, design: str, advice: str) -> None:
     limit = _limit_gb()
-    if size > limit * 1e9:
+    if peak > limit * 1e9:
         raise DataError(
-            f"{design} needs {size / 1e9:.3g} GB, and the memory limit is {limit:g} GB. "
-            f"Use fewer terms{advice and ', ' + advice}, or raise the limit with the "
-            f"environment variable {VARIABLE}."
+            f"{design} needs {size / 1e9:.3g} GB, and the memory limit is {limit:g} GB for the "
+            f"whole fit, whose working copies bring it to about {peak / 1e9:.3g} GB. Use fewer "
+            f"terms{advice and ', ' + advice}, or set the environment variable {VARIABLE} above "
+            "that if the computer has the memory."
         )
 
 

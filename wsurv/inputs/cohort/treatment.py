@@ -131,5 +131,7 @@ def _misspells(one: Any, other: Any) -> bool:
     if not (isinstance(one, str) and isinstance(other, str)):
         return False
     marks = [re.findall(r"\d+|(?<![^\W_])[^\W_]{1,3}(?![^\W_])", x.lower()) for x in (one, other)]
-    similarity = difflib.SequenceMatcher(None, fold(one), fold(other)).ratio()
-    return marks[0] == marks[1] and similarity >= 0.75
+    one, other = fold(one), fold(other)
+    shared = sum(x.size for x in difflib.SequenceMatcher(None, one, other).get_matching_blocks())
+    differing = max(len(one), len(other)) - shared
+    return marks[0] == marks[1] and differing <= min(2, shared / 3)

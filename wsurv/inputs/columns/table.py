@@ -71,6 +71,9 @@ class Table:
         return bool(self.frame[name].equals(other.frame[name]))
 
     def unknown(self, name: Any) -> DataError:
+        if len(self.places) == 1 and {";", "\t"} & set(only := str(*self.places)):
+            sep = ";" if ";" in only else "\t"
+            return DataError(f"The data are one column, {only!r}. Read the file with sep={sep!r}.")
         hint = suggestion(name, self.places) or f" The columns are: {examples(self.places, 8)}."
         return DataError(f"The data have no column {name!r}.{hint if self.places else ''}")
 

@@ -1,13 +1,17 @@
 """Reading data leaves the process as it was, and tells a lack of memory as what it is."""
 
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pandas as pd
 import patsy
 import pytest
 
 import wsurv
+from wsurv.inputs.memory import check_dense
 from wsurv.tests.inputs.frames import FORMULA, TERMS, clean
 
 DATA = clean(200).convert_dtypes()
@@ -40,9 +44,27 @@ def test_no_step_of_a_fit_silences_our_warnings_even_for_a_moment(monkeypatch):
 
     warnings.resetwarnings()
     monkeypatch.setattr(warnings.catch_warnings, "__exit__", leave)
-    model(FORMULA, DATA, confounders=TERMS, cluster="clinic").fit().balance("site * age")
+    model(FORMULA, DATA, confounders=TERMS, cluster=DATA.index // 2).fit().balance("site * age")
     monkeypatch.undo()
     assert not [kind for kind in ignored if issubclass(wsurv.WsurvWarning, kind)]
+
+
+def test_the_memory_limit_is_near_the_real_peak_of_a_fit(monkeypatch):
+    terms = pd.DataFrame(np.random.default_rng(1).normal(size=(50_000, 30))).add_prefix("x")
+    data = clean(len(terms))[["time", "event", "drug"]].join(terms)
+    model(FORMULA, data[:500], confounders="x0").fit()
+    tracemalloc.start()
+    try:
+        model(FORMULA, data, confounders=list(terms)).fit()
+        peak = tracemalloc.get_traced_memory()[1] / 1e9
+    finally:
+        tracemalloc.stop()
+    check_dense(10_000_000, 20)
+    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", str(1.5 * peak))
+    model(FORMULA, data, confounders=list(terms))
+    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", str(0.75 * peak))
+    with pytest.raises(wsurv.DataError, match="working copies bring it to about"):
+        model(FORMULA, data, confounders=list(terms))
 
 
 def test_a_failed_allocation_is_not_blamed_on_the_formula():

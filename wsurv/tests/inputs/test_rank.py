@@ -164,6 +164,6 @@ def test_interactions_refuse_bad_input(monkeypatch):
         interactions(clean(), "age + dose", min_nonzero=344)
     with pytest.raises(DataError, match="No rows are left"):
         interactions(clean().assign(age=np.nan), "age + dose")
-    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0001")
+    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0003")
     with pytest.raises(DataError, match="78 terms"):
         interactions(indicators(300, 12, 0.9), [f"d{j}" for j in range(12)])

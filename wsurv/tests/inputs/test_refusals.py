@@ -133,6 +133,7 @@ ARGUMENTS = [
     ({"horizon": "5"}, "horizon must be numbers"),
     ({"horizon": [1, 2]}, "single"),
     ({"horizon": pd.Timedelta(days=5)}, "unknown unit"),
+    ({"data": {"time;event;drug": ["1;0;1"]}}, "^The data are one column.*sep=';'.$"),
     ({"data": DATA[:0]}, "the data are empty"),
     ({"data": DATA.to_numpy()}, "data must be a pandas or Polars DataFrame"),
     ({"data": {**DATA, "age": [1, 2]}}, "'age' has 2 rows"),
@@ -211,7 +212,7 @@ def test_memory_limit(monkeypatch):
     column, exog = np.broadcast_to(1.0, 2_000_000), np.broadcast_to(1.0, (2_000_000, 1000))
     with pytest.raises(DataError, match="needs 16 GB, and the memory limit is 8 GB"):
         sample_from_arrays(column, column, column, exog)
-    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0001")
+    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0002")
     read(DATA, confounders="C(clinic) + site + C(grade)")
     with pytest.raises(DataError, match="WSURV_MEMORY_LIMIT_GB"):
         read(DATA, confounders="C(clinic) * site * C(grade)")

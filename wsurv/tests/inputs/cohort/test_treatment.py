@@ -74,7 +74,12 @@ def test_what_cannot_be_meant_is_refused(data, options, message):
 def test_a_larger_slip_warns_and_similar_real_arms_do_not():
     with pytest.warns(WsurvWarning, match="resembles 'Placebo'.*arm of its own"):
         assert read(with_level("Plcebo", 9), reference="Placebo").n_arms == 4
-    for names in (["Drug A", "Drug B"], ["dose10", "dose20"], ["stage_II", "stage_III"]):
+    for names in (
+        ["Drug A", "Drug B"],
+        ["dose10", "dose20"],
+        ["stage_II", "stage_III"],
+        ["Lung Cancer", "Colon Cancer"],
+    ):
         drug = np.repeat([*names, "none"], [200, 10, 90])
         assert read(DATA.assign(drug=drug), reference="none").n_arms == 3
 
