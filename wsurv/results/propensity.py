@@ -132,7 +132,7 @@ class PropensityScoreResults(WeightedResults):
                 "Calibration balances the means of its terms even if the model is wrong. "
                 "diagnostics() checks the model."
             )
-        if self.params.isna().any(axis=None):
+        if self.params.isna().to_numpy().any():
             notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
         if self.method == "cal_ridge":
             notes.append("The coefficients are shrunk towards 0. Their errors do not allow for it.")
