@@ -139,15 +139,16 @@ def lasso_propensity(
         for (arm, other), fit in lassos.items()
         if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
     ]
-    return Propensity(
-        loss,
-        weighting,
-        lassos,
-        (*cautions, *_one_sided_terms(cohort, penalized.design, population)),
-    )
+    unbalanced: tuple[str, ...] = ()
+    for names, caution in _one_sided_terms(cohort, penalized.design, population):
+        unbalanced += names
+        cautions.append(caution)
+    return Propensity(loss, weighting, lassos, tuple(cautions), unbalanced)
 
 
-def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> Iterator[str]:
+def _one_sided_terms(
+    cohort: Cohort, design: Design, population: Population
+) -> Iterator[tuple[tuple[str, ...], str]]:
     """Name terms that no weights can balance. A lasso passes over them without failing."""
     for arm, other in population.pairs if population.estimand != "ato" else ():
         mean, deviation = design.moments(cohort.case_weights * (cohort.arm == arm))
@@ -155,11 +156,12 @@ def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> 
         weights = cohort.case_weights * np.isin(cohort.arm, (arm, other))
         gaps = relative_difference(constant, (cohort.arm == other).astype(int), weights)
         if names := tuple(itertools.compress(constant.names, gaps > IMBALANCE)):
-            yield (
+            caution = (
                 f"Positivity fails in the arm {cohort.label(arm)} on {listing(names)}: it has one "
                 f"value there and others in the arm {cohort.label(other)}, so no weights can "
                 "balance it. Restrict the cohort, merge rare levels or change the estimand."
             )
+            yield names, caution
 
 
 def _check_support(cohort: Cohort, design: Design, loss: str, population: Population) -> None:

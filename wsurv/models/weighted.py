@@ -245,6 +245,8 @@ class WeightedModel(OutcomeModel[Results]):
             narrowed = replace(sample, confounders=penalized.design.select(selection.all_columns))
             population = analysis.weighting.population
             raise with_remedies(error, narrowed, population, "cal_auto") from None
+        # The lasso's cautions stay, and with them the terms that they name.
+        refitted = replace(refitted, unbalanced=(*first._fit.unbalanced, *refitted.unbalanced))
         weighting, cautions = refitted.weighting, (*analysis.cautions, *refitted.cautions)
         lassos = [
             LassoRecord.of("outcome", arm, lasso, penalized)

@@ -13,6 +13,7 @@ from scipy.special import expit, logit, ndtri
 
 import wsurv
 from wsurv.estimators import agreement, distributions
+from wsurv.estimators.balance import relative_difference
 from wsurv.estimators.distributions import WeightedArms
 from wsurv.inputs.design import Design
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
@@ -312,3 +313,9 @@ def test_the_figures_give_no_false_all_clear():
             results.scores.iloc[:, 0][rows], edges, weights=data["sampling"][rows]
         )
         assert_allclose(np.abs(heights), 100 * counts[0] / data["sampling"][rows].sum())
+
+
+def test_the_relative_difference_of_three_arms_is_that_of_the_worst_pair():
+    x, arm = np.array([0.0, 2, 1, 3, -3, -1]), np.repeat([0, 1, 2], 2)
+    difference = relative_difference(Design(x[:, None], ("x",)), arm, np.ones(6))
+    assert_allclose(difference, [4 / np.sqrt(2)])
