@@ -20,6 +20,7 @@ from wsurv.estimators.influence import by_cluster
 from wsurv.glm.basis import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import Status, minimize
+from wsurv.inputs.design import row_blocks
 
 # Subjects whose treatment the terms predict this well say nothing about the model.
 _CERTAIN = 1e-6
@@ -46,7 +47,8 @@ def score_agreement(
     used = np.minimum(score, 1 - score) > _CERTAIN
     if fit.status is Status.NO_SOLUTION or len(np.unique(treated[used])) < 2:
         return None
-    terms, treated, weights, score = terms[used], treated[used], weights[used], score[used]
+    if not used.all():
+        terms, treated, weights, score = terms[used], treated[used], weights[used], score[used]
 
     # Sampling weights may depend on the arm, so a subject's is averaged over both arms.
     own, other = (weights[arm] @ weights[arm] / weights[arm].sum() for arm in (treated, ~treated))
@@ -55,12 +57,13 @@ def score_agreement(
     if not (df := contrasts.shape[1]):
         return Agreement(0.0, 0, 1.0)
 
-    parts = contrasts * (weights * (treated - score))[:, None]
-    total = parts.sum(axis=0)
+    residual = weights * (treated - score)
+    total = residual @ contrasts
     if cluster is not None or np.ptp(weights) > 0:
         # The sandwich, but in no direction less than the model's variance: in a small group
         # with nobody treated the sandwich is near 0, and would take that for certainty.
-        parts = by_cluster(parts, None if cluster is None else cluster[used])
+        contrasts *= residual[:, None]
+        parts = by_cluster(contrasts, None if cluster is None else cluster[used])
         ratios, axes = np.linalg.eigh(parts.T @ parts)
         statistic = float(np.sum((total @ axes) ** 2 / np.maximum(ratios, 1.0)))
         return Agreement(statistic, df, float(chdtrc(df, statistic)))
@@ -75,16 +78,33 @@ def score_agreement(
 
 
 def _contrasts(terms: Floats, score: Floats, weights: Floats, noise: Floats) -> Floats:
-    """Return what h adds to the terms, as columns that are orthonormal under `noise`."""
+    """Return what h adds to the terms, as columns that are orthonormal under `noise`.
+
+    They overwrite `terms`, a few rows at a time, to save memory.
+    """
 
     def fitted(share: Floats) -> Floats:
         root = inverse_root(gram(terms, weights * share), 1e-10)
         return root @ root.T
 
-    h = terms @ fitted(1 - score) / score[:, None] - terms @ fitted(score) / (1 - score)[:, None]
-    size = float(noise @ np.einsum("ij,ij->i", h, h)) + 1 / weights.sum()
+    def h_of(rows: slice) -> Floats:
+        own, chance = terms[rows], score[rows, None]
+        return own @ first / chance - own @ second / (1 - chance)
+
+    first, second, blocks = fitted(1 - score), fitted(score), row_blocks(*terms.shape)
     information = score * (1 - score)
-    h -= terms @ (fitted(information) @ (terms.T @ (h * (weights * information)[:, None])))
-    values, vectors = np.linalg.eigh(gram(h, noise))
+    size, cross = 1 / weights.sum(), np.zeros_like(first)
+    for rows in blocks:
+        h = h_of(rows)
+        size += noise[rows] @ np.einsum("ij,ij->i", h, h)
+        cross += (terms[rows].T * (weights[rows] * information[rows])) @ h
+    explained = fitted(information) @ cross
+    for rows in blocks:
+        terms[rows] = h_of(rows) - terms[rows] @ explained
+    values, vectors = np.linalg.eigh(gram(terms, noise))
     kept = values > 1e-12 * size
-    return np.asarray(h @ (vectors[:, kept] / np.sqrt(values[kept])))
+    axes = vectors[:, kept] / np.sqrt(values[kept])
+    contrasts = terms[:, : axes.shape[1]]
+    for rows in blocks:
+        contrasts[rows] = terms[rows] @ axes
+    return contrasts

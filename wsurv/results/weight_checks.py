@@ -158,15 +158,19 @@ class WeightChecks:
         cohort, design = self._cohort, self._design
         if design is None or (names := fitted_terms(self._weighting)) is None:
             return []
-        design = design.select(np.flatnonzero([name in names for name in design.names]))
-        terms = Basis.of(design, cohort.case_weights).matrix
+        basis = self._weighting.basis(self._weighting.pairs[0])
+        # After a refit, each arm has terms of its own.
+        if set(basis.design.names) != set(names):
+            columns = np.flatnonzero([name in names for name in design.names])
+            basis = Basis.of(design.select(columns), cohort.case_weights)
         pairs = list(itertools.combinations(range(len(self._weighting.rows)), 2))
         checks = []
         for pair in pairs:
             rows = np.flatnonzero(np.isin(cohort.arm, pair))
             cluster = None if cohort.cluster is None else cohort.cluster[rows]
             treated = cohort.arm[rows] == pair[1]
-            test = score_agreement(terms[rows], treated, cohort.case_weights[rows], cluster)
+            terms = basis.matrix if len(rows) == cohort.nobs else basis.matrix[rows]
+            test = score_agreement(terms, treated, cohort.case_weights[rows], cluster)
             where = " and ".join(cohort.label(arm) for arm in pair)
             pvalue, advice = np.nan, f"No test can be made: the terms separate the arms {where}."
             if test is not None:

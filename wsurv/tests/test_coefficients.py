@@ -92,7 +92,7 @@ def test_a_coefficient_that_an_outcome_model_cannot_determine_has_no_error():
 
 def test_a_summary_needs_less_memory_than_two_more_designs():
     rng = np.random.default_rng(0)
-    exog = pd.DataFrame(rng.normal(size=(30_000, 40))).add_prefix("x")
+    exog = pd.DataFrame(rng.normal(size=(50_000, 50))).add_prefix("x")
     score = wsurv.PropensityScore(rng.integers(2, size=len(exog)), exog).fit()
     tracemalloc.start()
     try:
