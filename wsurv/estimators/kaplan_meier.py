@@ -84,7 +84,7 @@ class _PeriodExits(_Exits):
     def sums(
         self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
     ) -> Iterator[Floats]:
-        previous = np.zeros((1, matrix.shape[1]))
+        previous: Floats = np.zeros((1, matrix.shape[1]))
         for block in super().sums(weights, matrix, rows, blocks):
             yield np.diff(block, axis=0, prepend=previous)
             previous = block[-1:]
@@ -127,7 +127,9 @@ class KaplanMeierCurves(InfluenceCurves):
         return np.vstack([*exits.sums(np.ones(len(terms)), terms, np.arange(len(terms)), blocks)])
 
     def pointwise(self, steps: Ints) -> Floats:
-        return self._covariance(steps, list(itertools.product(range(self.n_arms), repeat=2)))
+        return self._covariance(
+            steps, list(itertools.product(range(self.n_arms), range(self.n_arms)))
+        )
 
     def variances(self, steps: Ints) -> Floats:
         return np.diagonal(self._covariance(steps, [(a, a) for a in range(self.n_arms)])).T
@@ -157,7 +159,7 @@ class KaplanMeierCurves(InfluenceCurves):
             weights = [own.direct for own in self.maps]
             direct = _period_cluster_products(exits, weights, self.sample.cluster)
         return self._log_covariance(
-            exits, direct, list(itertools.product(range(self.n_arms), repeat=2))
+            exits, direct, list(itertools.product(range(self.n_arms), range(self.n_arms)))
         )
 
     def _log_covariance(
@@ -302,7 +304,7 @@ def _period_cluster_products(
     before, after = [], []
     for exit, weights in zip(exits, direct, strict=True):
         own, gain = cell[exit.arm.rows], np.append(exit.gain, 0.0)[period]
-        gone = np.bincount(own, weights, len(cells))
+        gone = np.bincount(own, weights, len(cells)).astype(float)
         later = tail_sums(gone)
         staying = later - later[last]
         leaving = np.bincount(own, weights * exit.on_leaving, len(cells))
@@ -312,7 +314,7 @@ def _period_cluster_products(
     products = np.zeros((len(exits), len(exits), size - 1))
     for a, b in itertools.product(range(len(exits)), repeat=2):
         stays, whole, through = (x * y for x, y in zip(after[a], after[b], strict=True))
-        staying = tail_sums(np.bincount(period, before[a] * before[b] - stays, size))[:-1]
-        products[a, b] = exits[a].gain * exits[b].gain * staying
+        losses = np.bincount(period, before[a] * before[b] - stays, size).astype(float)
+        products[a, b] = exits[a].gain * exits[b].gain * tail_sums(losses)[:-1]
         products[a, b] += np.bincount(period, whole - through, size)[:-1]
     return products

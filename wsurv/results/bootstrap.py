@@ -1,7 +1,7 @@
 """The nonparametric bootstrap of a whole analysis."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -14,9 +14,10 @@ from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints, Seed
 from wsurv.exceptions import EstimationError, WsurvError, warn
 from wsurv.inputs.design import Design
-from wsurv.inputs.options import count, fraction, seed_of, workers
+from wsurv.inputs.options import choose, count, fraction, seed_of, workers
 from wsurv.inputs.sample import Cohort
 from wsurv.reporting.summary import Summary
+from wsurv.results.bootstrap_scales import COEFFICIENT_SCALES, Scales, percentile_cautions
 
 
 class BootstrapResults:
@@ -30,8 +31,14 @@ class BootstrapResults:
         Replicates on which the fit had no solution.
     """
 
-    def __init__(self, estimate: pd.Series, outcomes: list[Floats | str]) -> None:
-        self._estimate = estimate
+    def __init__(
+        self,
+        estimate: pd.Series,
+        outcomes: list[Floats | str],
+        scales: Scales = COEFFICIENT_SCALES,
+        cautions: Sequence[str] = (),
+    ) -> None:
+        self._estimate, self._scales, self._cautions = estimate, scales, list(cautions)
         self._failures = {at: out for at, out in enumerate(outcomes) if isinstance(out, str)}
         self._values = {at: out for at, out in enumerate(outcomes) if not isinstance(out, str)}
         self.reps, self.failed = len(outcomes), len(self._failures)
@@ -52,20 +59,46 @@ class BootstrapResults:
         """The standard deviation of the replicates."""
         return self.replicates.std()
 
-    def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimates with percentile intervals, and the replicates behind each."""
-        replicates, tail = self.replicates, fraction("alpha", alpha) / 2
-        lower, upper = replicates.quantile(tail), replicates.quantile(1 - tail)
-        columns = {"estimate": self._estimate, "se": self.bse, "lower": lower, "upper": upper}
-        columns["replicates"] = replicates.count()
-        return pd.DataFrame({name: c.to_numpy() for name, c in columns.items()}, self.bse.index)
+    def table(self, alpha: float = 0.05, *, scale: str | None = None) -> pd.DataFrame:
+        """Return the estimates with percentile intervals, and the replicates behind each.
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+        Parameters
+        ----------
+        alpha : float
+        scale : str, optional
+            For a hazard ratio ``"log"``, the default, or ``"ratio"``. For curves ``"survival"``,
+            the default, or ``"risk"``, each with its ``"difference"``, or ``"ratio"`` for the
+            risk ratio. The heading of the columns names the scale. A ratio has its ``se`` on
+            the log scale.
+        """
+        name = next(iter(self._scales)) if scale is None else scale
+        chosen, tail = (
+            self._scales[choose("scale", name, self._scales)],
+            fraction("alpha", alpha) / 2,
+        )
+        replicates = chosen.convert(self.replicates)
+        # A risk of 0 makes a ratio 0 or infinite, and nothing lies between that and a number.
+        between = "nearest" if np.isinf(replicates.to_numpy()).any() else "linear"
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = {
+                "estimate": chosen.convert(self._estimate.to_frame().T).iloc[0],
+                "se": (replicates.apply(np.log) if chosen.is_ratio else replicates).std(),
+                "lower": replicates.quantile(tail, interpolation=between),
+                "upper": replicates.quantile(1 - tail, interpolation=between),
+                "replicates": replicates.count(),
+            }
+        table = pd.DataFrame({key: c.to_numpy() for key, c in columns.items()}, replicates.columns)
+        return table.rename_axis(columns=chosen.heading)
+
+    def summary(self, alpha: float = 0.05, *, scale: str | None = None) -> Summary:
         """Return `table` with the count of failures and their reasons."""
+        table = self.table(alpha, scale=scale)
         facts = [("Replicates", f"{self.reps:,}"), ("Failed", f"{self.failed:,}")]
         notes = [f"{n:,} failed with: {why}" for why, n in self.failures.value_counts()[:3].items()]
-        caption = f"{100 * (1 - fraction('alpha', alpha)):g}% percentile intervals"
-        return Summary("Bootstrap", facts, [self.table(alpha)], [caption], notes)
+        caption = f"{100 * (1 - alpha):g}% percentile intervals"
+        if table.columns.name:
+            caption = f"{str(table.columns.name).capitalize()}, with {caption}"
+        return Summary("Bootstrap", facts, [table], [caption], [*notes, *self._cautions])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -80,8 +113,13 @@ def bootstrap(
     rng: Seed,
     n_jobs: int | None,
     progress: bool | None,
+    scales: Scales = COEFFICIENT_SCALES,
+    events: Floats | None = None,
 ) -> BootstrapResults:
-    """Apply `statistic` to resamples. Each depends on the seed and its own number alone."""
+    """Apply `statistic` to resamples. Each depends on the seed and its own number alone.
+
+    `events` is the fewest effective events behind an estimate, for each arm.
+    """
     reps, n_jobs = count("reps", reps, 2), workers(n_jobs)
     # Batches are few, since each carries the data to its worker.
     n_batches = min(reps, 20 * joblib.effective_n_jobs(n_jobs))
@@ -90,7 +128,9 @@ def bootstrap(
         _replicates, _numbers_only(cohort), cohort.units, statistic, seed_of(rng)
     )
     finished = run_tasks(task, batches, label="Bootstrap", n_jobs=n_jobs, progress=progress)
-    results = BootstrapResults(estimate, [outcome for batch in finished for outcome in batch])
+    outcomes = [outcome for batch in finished for outcome in batch]
+    cautions = percentile_cautions(cohort, events)
+    results = BootstrapResults(estimate, outcomes, scales, cautions)
     if results.failed:
         report = (
             f"{results.failed:,} of {reps:,} bootstrap replicates failed, the first with: "
@@ -99,8 +139,10 @@ def bootstrap(
         if reps - results.failed < 2:
             raise EstimationError(report)
         warn(f"{report} The intervals rest on the others and may be too narrow.")
-    if (results.replicates.isna().any().to_numpy() & estimate.notna().to_numpy()).any():
+    if (results.replicates.isna().to_numpy().any(axis=0) & estimate.notna().to_numpy()).any():
         warn("Some estimates are undefined in some replicates; table() counts those behind each.")
+    for caution in cautions:
+        warn(caution)
     return results
 
 

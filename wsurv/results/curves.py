@@ -22,6 +22,7 @@ from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results import curve_plots, effects, inference
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.bootstrap_scales import CURVE_SCALES
 from wsurv.results.censoring import CensoringTest, censoring_test
 from wsurv.results.contrasts import ratio_table
 from wsurv.results.inference import ChiSquaredTest
@@ -334,13 +335,26 @@ class SurvivalCurvesResults(OutcomeResults):
         """Resample subjects or clusters `reps` times, and refit every model on each.
 
         It gives each arm's survival and their ``"difference"`` at `times`, by default those of
-        the summary. The result depends on `rng` but not on `n_jobs` or the joblib backend.
+        the summary. ``table(scale="risk")`` gives risks and the risk difference instead, and
+        ``scale="ratio"`` the risk ratio. The result depends on `rng` but not on `n_jobs` or the
+        joblib backend.
         """
-        times = self._read(self._report_times if times is None else times).times
+        readings = self._read(self._report_times if times is None else times)
+        # At time 0 there is nothing to estimate.
+        times, steps = readings.times, readings.steps[readings.position]
+        events = self._effective_events(steps[times > 0]).min(axis=1, initial=np.inf)
         estimate = pd.Series(self._point_estimates(times), self._arm_by_time(times, "difference"))
         values = functools.partial(_replicate, self._analysis.refit, times)
         return bootstrap(
-            self._sample, estimate, values, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+            self._sample,
+            estimate,
+            values,
+            reps=reps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            scales=CURVE_SCALES,
+            events=events,
         )
 
     def _point_estimates(self, times: Floats) -> Floats:

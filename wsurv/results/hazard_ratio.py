@@ -18,6 +18,7 @@ from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results import inference
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.bootstrap_scales import THETA_SCALES
 from wsurv.results.inference import ChiSquaredTest
 from wsurv.results.outcome import Analysis, OutcomeResults
 from wsurv.results.references import References
@@ -169,11 +170,25 @@ class HazardRatioResults(OutcomeResults):
     ) -> BootstrapResults:
         """Resample subjects or clusters `reps` times, and refit every model on each.
 
-        The result depends on `rng` but not on `n_jobs` or the joblib backend.
+        It gives the log hazard ratio, and ``table(scale="ratio")`` the hazard ratio. The result
+        depends on `rng` but not on `n_jobs` or the joblib backend.
         """
+        if np.isinf(self._theta.estimate):
+            raise EstimationError(
+                "An arm has no events, and so has none in any resample. Use hazard_ratio()."
+            )
+        events = self._effective_events(np.array([self._risk.last_shared_step]))[:, 0]
         theta = functools.partial(_theta, self._analysis.refit)
         return bootstrap(
-            self._sample, self.params, theta, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
+            self._sample,
+            self.params,
+            theta,
+            reps=reps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            scales=THETA_SCALES,
+            events=events,
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -79,6 +79,8 @@ def chi_squared(
     root = inverse_root(correlation, tolerance=1e-10)
     explained = correlation @ root @ (values @ root)
     if not root.size or not np.allclose(explained, values, rtol=0, atol=1e-3):
+        if root.size and not reference.df + 1 > len(values):
+            return referred(name, np.nan, len(values), reference)
         raise EstimationError(
             f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
             "has reached 0, or there are too few events or clusters for that many times."

@@ -128,9 +128,9 @@ def test_fifty_clusters_keep_the_normal_reference():
 
 def test_clusters_that_leave_nothing_to_estimate_give_nan():
     with pytest.warns(wsurv.WsurvWarning, match="too few to trust"):
-        fit = model(wsurv.SurvivalCurves, cohort(3, n=600), cluster=np.arange(600) % 3).fit()
+        fit = model(wsurv.SurvivalCurves, cohort(3, n=600), cluster=np.arange(600) % 4).fit()
     with pytest.warns(wsurv.WsurvWarning, match="too few clusters for this test"):
-        assert np.isnan(fit.wald_test([1, 2, 4]).pvalue)
+        assert np.isnan(fit.wald_test([1, 2, 3, 4]).pvalue)
 
 
 @ignore_cautions
@@ -183,3 +183,33 @@ def test_compare_names_its_scale_and_offers_another():
     assert_allclose(risks["upper"].iloc[:, 0], 1 - curves.survival(2)["lower"])
     with pytest.raises(wsurv.DataError, match="'survival', 'risk'"):
         wsurv.compare([curves], scale="ratio")
+
+
+def test_the_bootstrap_names_its_scale_and_offers_others():
+    data = cohort(5, n=300)
+    fit, curves = (
+        model(kind, data).fit("ml") for kind in (wsurv.HazardRatio, wsurv.SurvivalCurves)
+    )
+    thetas = fit.bootstrap(41)
+    assert "log hazard ratio" in str(thetas.table())
+    assert "Log hazard ratio" in str(thetas)
+    limits = ["estimate", "lower", "upper"]
+    assert_allclose(thetas.table(scale="ratio")[limits], np.exp(thetas.table()[limits]))
+    assert_allclose(thetas.table(scale="ratio")["se"], thetas.bse)
+
+    resampled = curves.bootstrap(41, times=[2, 4])
+    risk, survival = resampled.table(scale="risk"), resampled.table()
+    assert (survival.columns.name, risk.columns.name) == ("survival", "risk")
+    assert_allclose(risk["upper"], [1, 1, 1, 1, 0, 0] - survival["lower"])
+    for kind, table in [("difference", risk), ("ratio", resampled.table(scale="ratio"))]:
+        expected = curves.contrast([2, 4], f"risk_{kind}")
+        assert_allclose(table.loc[kind, "estimate"], expected["estimate"])
+        assert_allclose(table.loc[kind, "se"], expected["se"], rtol=0.35)
+
+
+def test_the_bootstrap_warns_of_few_events_and_few_clusters():
+    with pytest.warns(wsurv.WsurvWarning, match=r"few events in the arm treatment=0 \(1 in"):
+        resampled = counts(wsurv.SurvivalCurves, 20, 50, 1, 50).bootstrap(30, times=1)
+    assert resampled.table(scale="ratio")["upper"].item() == np.inf
+    with pytest.warns(wsurv.WsurvWarning, match="With 15 clusters"):
+        by_cluster(15, lambda cluster: cluster % 2)[0].fit().bootstrap(5, times=1)
