@@ -2,9 +2,14 @@
 
 import argparse
 
-from validation import censoring, effects, paper
+from validation import censoring, effects, paper, small_samples
 
-STUDIES = {"paper": paper.main, "effects": effects.main, "censoring": censoring.main}
+STUDIES = {
+    "small_samples": small_samples.main,
+    "paper": paper.main,
+    "effects": effects.main,
+    "censoring": censoring.main,
+}
 
 parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
 parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; all by default")

@@ -147,6 +147,17 @@ def _study(name: str) -> dict[str, str]:
     }
 
 
+def _small_samples() -> str:
+    table = _read("results/small_samples")
+    fewest = table.groupby(["design", "method"])["answered"].min()
+    counts = (
+        f"Each row has {table['runs'].min():,} cohorts, of which at least {fewest.min():,} got "
+        "every answer.\n\n"
+    )
+    cells = table.assign(cell=table["level"].map(_number))
+    return counts + _wide(cells, ["design", "method"], "target")
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
@@ -155,6 +166,7 @@ def tables() -> dict[str, str]:
         "limits": _limits(),
         "refit": _refit(table),
         "counts": _counts(table),
+        "small_samples": _small_samples(),
         **_study("effects"),
         **_study("censoring"),
     }
