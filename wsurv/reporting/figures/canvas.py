@@ -13,10 +13,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.transforms import Bbox
 
-# Orange and blue stay apart under each kind of colour blindness, and these two
-# differ enough in lightness to stay apart in greyscale.
 LIGHT, DARK, GREY = "#E08A00", "#004488", "#555555"
-ARM_COLORS = (LIGHT, DARK)
+# These stay apart under each kind of colour blindness. The first two also differ enough in
+# lightness for greyscale; with more arms, that takes dashes or markers.
+ARM_COLORS = (
+    *(LIGHT, DARK, "#EE3377", "#33BBEE", "#661100"),
+    *("#000000", "#7755DD", "#009988", "#8C510A", "#882255"),
+)
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
 
 

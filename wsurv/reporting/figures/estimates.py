@@ -1,5 +1,6 @@
 """Estimates and their intervals, one to a row."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +9,16 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.reporting.figures.canvas import DARK, GUIDE, extent, finish, log_axis, padded, prepare
 from wsurv.reporting.figures.lettering import width
-from wsurv.reporting.figures.rows import label_rows, row_names, row_positions, rows_height
+from wsurv.reporting.figures.line_styles import arm_color
+from wsurv.reporting.figures.rows import (
+    label_rows,
+    row_names,
+    row_positions,
+    rows_height,
+    write_at_right,
+)
 from wsurv.reporting.figures.steps import numbers
+from wsurv.reporting.labels import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +30,8 @@ def forest(
     value_label: str,
     log: bool,
     reference: float | None,
+    levels: Sequence[Hashable] = (),
+    treatment_name: str = "arm",
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a forest plot, with the numbers beside it.
@@ -29,16 +40,24 @@ def forest(
     ----------
     table : DataFrame
         Columns ``estimate, lower, upper``, indexed by the rows' labels. An
-        unbounded interval ends in an arrow.
+        unbounded interval ends in an arrow. With a column ``arm``, each row takes
+        that arm's colour, and its label names the comparison.
     log : bool
         Whether the axis is logarithmic, as suits ratios.
     reference : float or None
         A line is drawn at this value of no effect.
+    levels : sequence
+        All arms, the reference first. Needed with a column ``arm``.
     """
-    names = row_names(table.index)
+    names, colors = row_names(table.index), np.full(len(table), DARK)
+    if "arm" in table:
+        pairs = [f"{plain(arm)} vs {plain(levels[0])}" for arm in table["arm"]]
+        value_label += f", by {plain(treatment_name)}"
+        numbered = isinstance(table.index, pd.RangeIndex)
+        names = pairs if numbered else row_names(list(zip(names, pairs, strict=True)))
+        colors = np.array([arm_color(list(levels).index(arm)) for arm in table["arm"]])
     ax = prepare(ax, (7.0, 1.0 + rows_height(names, 0.34)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
-    estimate, lower, upper = values
     y = row_positions(len(names))
 
     framed = np.append(values, [] if reference is None else [reference])
@@ -48,12 +67,8 @@ def forest(
     else:
         low, high = padded(framed, margin=0.08)
         ax.set_xlim(low, high)
-    ax.hlines(y, np.clip(lower, low, high), np.clip(upper, low, high), color=DARK, linewidth=1.5)
-    inside = (estimate >= low) & (estimate <= high)
-    ax.plot(estimate[inside], y[inside], "s", color=DARK, markersize=6)
-    for marker, end, beyond in (("<", low, lower < low), (">", high, upper > high)):
-        if beyond.any():
-            ax.plot(np.full(beyond.sum(), end), y[beyond], marker, color=DARK, clip_on=False)
+    for color in dict.fromkeys(colors.tolist()):
+        _draw_rows(ax, values[:, colors == color], y[colors == color], color)
     if reference is not None:
         ax.axvline(reference, linestyle="--", **GUIDE)
     ax.set_ylim(0.4 - max(len(y), 1), 0.6)
@@ -64,17 +79,19 @@ def forest(
     ax.tick_params(axis="y", pad=8)  # clear of an arrow at the left edge
     needed = max((width(text, size) for text in texts), default=1)
     for position, text in zip(y, texts, strict=True):
-        ax.annotate(
-            text,
-            (1, position),
-            xycoords=("axes fraction", "data"),
-            xytext=(8, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=size * min(1, 0.38 * across / needed),
-        )
+        write_at_right(ax, text, position, size * min(1, 0.38 * across / needed), gap=8)
     finish(ax, value_label)
     return ax
+
+
+def _draw_rows(ax: "Axes", values: Floats, y: Floats, color: str) -> None:
+    (estimate, lower, upper), (low, high) = values, ax.get_xlim()
+    ax.hlines(y, np.clip(lower, low, high), np.clip(upper, low, high), color=color, linewidth=1.5)
+    inside = (estimate >= low) & (estimate <= high)
+    ax.plot(estimate[inside], y[inside], "s", color=color, markersize=6)
+    for marker, end, beyond in (("<", low, lower < low), (">", high, upper > high)):
+        if beyond.any():
+            ax.plot(np.full(beyond.sum(), end), y[beyond], marker, color=color, clip_on=False)
 
 
 def _intervals(values: Floats) -> list[str]:

@@ -1,5 +1,6 @@
 """A legend that covers no data."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ def place_legend(
     title: str | None = None,
     columns: int = 1,
     framed: bool = False,
+    long_lines: bool = False,
 ) -> None:
     """Put the legend in the first free corner, stretching the y axis if none is free.
 
@@ -36,11 +38,13 @@ def place_legend(
         The corners to try, the best first.
     framed : bool
         Whether to box the legend, so that its markers are not taken for data.
+    long_lines : bool
+        Whether to draw enough of each line to tell many kinds of dashes apart.
     """
     across, up = extent(ax)
     size = small_size() * (1 if min(across, 1.5 * up) > 220 else 0.8)
-    room = 0.95 * across / columns - 4 * size
-    lines = 2 if up > 5 * size * len(entries) else 1
+    room = 0.95 * across / columns - (6 if long_lines else 4) * size
+    lines = 2 if up > 5 * size * math.ceil(len(entries) / columns) else 1
     # Matplotlib skips labels that start with an underscore, so they are filled in afterwards.
     legend: Any = ax.legend(
         [artist for artist, _ in entries],
@@ -48,11 +52,12 @@ def place_legend(
         loc="upper right",
         ncols=columns,
         fontsize=size,
-        title=None if title is None else fit_text(title, room, size, lines),
+        title=None if title is None else fit_text(title, columns * room, size, lines),
         title_fontsize=size,
         alignment="left",
         frameon=framed,
         fancybox=False,
+        handlelength=4 if long_lines else None,
         labelspacing=0.3,
         columnspacing=1.2,
     )
@@ -77,3 +82,17 @@ def place_legend(
     low, high = ax.get_ylim()
     span = (high - low) * stretch(best)
     ax.set_ylim((low, low + span) if "upper" in best else (high - span, high))
+
+
+def legend_line(**style: Any) -> Any:
+    """Make a line that appears only in the legend."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
+
+
+def legend_patch(color: str, alpha: float = 0.2) -> Any:
+    """Make a block of colour that appears only in the legend."""
+    from matplotlib.patches import Patch
+
+    return Patch(color=color, alpha=alpha, linewidth=0)

@@ -6,9 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from wsurv.reporting.figures.canvas import ARM_COLORS, DARK, GREY, GUIDE, finish, padded, prepare
-from wsurv.reporting.figures.legend import place_legend
+from wsurv.reporting.figures.canvas import DARK, GREY, GUIDE, finish, padded, prepare
+from wsurv.reporting.figures.legend import legend_line, legend_patch, place_legend
 from wsurv.reporting.figures.lettering import arm_label
+from wsurv.reporting.figures.line_styles import (
+    DASHED,
+    arm_color,
+    dashed_by_arm,
+    dashes,
+    marked_by_arm,
+)
 from wsurv.reporting.figures.risk_table import draw_risk_table
 from wsurv.reporting.figures.steps import Steps, numbers, slices
 from wsurv.reporting.labels import plain
@@ -16,9 +23,10 @@ from wsurv.reporting.labels import plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DASHED = (0, (4, 1.5))
 _MOST_MARKS = 100  # censoring marks for each arm; more would merge into a bar that hides the curve
-_LONG_NAME = 40  # characters; past this the treatment is named once, above its levels
+_MOST_SHADED = 3  # arms; the shading of more would blend into one, so they get error bars
+_BARS = 5  # error bars on each line
+_ERROR_BAR = [(-0.4, 1), (0.4, 1), (0, 1), (0, -1), (-0.4, -1), (0.4, -1), (0, -1), (0, 1)]
 _FALLING = ("lower left", "upper right")
 _RISING = ("upper left", "lower right")
 
@@ -35,53 +43,79 @@ def curves(
     censored: pd.DataFrame | None = None,
     at_risk: pd.DataFrame | None = None,
     at_risk_label: str = "Number at risk",
+    cause_name: str = "cause",
+    start: float = 0.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw each arm's survival or risk.
+    """Draw each arm's survival, risk, or cumulative incidence of each cause.
 
     Parameters
     ----------
     table : DataFrame
         Columns ``arm, time, estimate``. Each value holds until the next time.
-    levels : (control, treated)
-        The labels in the ``arm`` columns.
+        The causes in an optional column ``cause`` are told apart by dashes.
+    levels : sequence
+        The labels in the ``arm`` columns, the reference first.
     intervals : DataFrame, optional
-        Columns ``arm, time, lower, upper``, shaded. NaN leaves a gap.
+        Columns ``arm, time, lower, upper``, and ``cause`` if `table` has it. NaN leaves
+        a gap. Shaded for up to three arms; more get error bars at a few times.
     censored : DataFrame, optional
-        Columns ``arm, time, estimate``, marked with ticks.
+        Columns ``arm, time, estimate``, and ``cause`` likewise. Marked with ticks.
     at_risk : DataFrame, optional
         Columns ``arm, time, count``, written under the axes.
+    start : float
+        The time at which the axis starts.
     """
+    n_arms = len(levels)
+    causes = list(table["cause"].unique()) if "cause" in table else [None]
+    if at_risk is not None:
+        at_risk = at_risk[at_risk["time"] >= start]
     tabled = at_risk is not None and len(at_risk) > 0
-    ax = prepare(ax, (6.4, 5.2 if tabled else 4.4))
-    title, names = None, [arm_label(treatment_name, level) for level in levels]
-    if max(map(len, names)) > _LONG_NAME:
-        title, names = treatment_name, [plain(level) for level in levels]
-    steps, entries, change = Steps(ax), [], 0.0
-    for level, name, color, dashes in zip(levels, names, ARM_COLORS, (_DASHED, "-"), strict=True):
-        rows = _rows_of(table, level)
+    ax = prepare(ax, (6.4, 4.4 + tabled * (0.8 + 0.25 * (n_arms - 2))))
+    title, names = _arm_names(treatment_name, levels)
+    steps, entries, limits, change = Steps(ax, start), [], [], 0.0
+    for code, (level, name) in enumerate(zip(levels, names, strict=True)):
+        rows, color = _rows_of(table, arm=level), arm_color(code)
         if rows.empty:
             raise ValueError(f"The table has no rows for the arm {level!r}.")
-        line = steps.line(rows, "estimate", color=color, linestyle=dashes)
-        line.set_label(name.replace("$", r"\$"))  # for users who make a legend of their own
-        entries.append((line, name))
-        change += np.nansum(np.diff(line.get_ydata()))
-        if intervals is not None:
-            steps.band(_rows_of(intervals, level), color)
-        if censored is not None:
-            _mark_censored(ax, _rows_of(censored, level), color)
-    if intervals is not None:
-        entries.append((_legend_patch(GREY), interval_label))
+        style = dashed_by_arm(code) if len(causes) == 1 else marked_by_arm(code, n_arms)
+        for number, cause in enumerate(causes):
+            own = _rows_of(rows, cause=cause)
+            line = steps.line(own, "estimate", **{"linestyle": dashes(number), **style})
+            label = name if len(causes) == 1 else f"{name}, {arm_label(cause_name, cause)}"
+            line.set_label(label.replace("$", r"\$"))  # for users who make a legend of their own
+            change += np.nansum(np.diff(line.get_ydata()))
+            if intervals is not None:
+                limits.append((_rows_of(intervals, arm=level, cause=cause), color))
+            if censored is not None:
+                _mark_censored(steps, _rows_of(censored, arm=level, cause=cause), color)
+        entries.append((line if len(causes) == 1 else _arm_key(code, n_arms), name))
+    if len(causes) > 1:
+        for number, cause in enumerate(causes):
+            key = legend_line(color="black", linestyle=dashes(number))
+            entries.append((key, arm_label(cause_name, cause)))
+    if limits:
+        entries.append((_draw_intervals(steps, limits, n_arms, GREY), interval_label))
     if censored is not None and len(censored):
-        entries.append((_legend_line(color=GREY, marker="|", linestyle=""), "Censored"))
+        entries.append((legend_line(color=GREY, marker="|", linestyle=""), "Censored"))
 
     _set_limits(steps, times=[] if at_risk is None else at_risk["time"])
     _hide_impossible_ticks(steps)
     finish(ax, time_label, value_label)
     if at_risk is not None and tabled:
-        draw_risk_table(ax, [_rows_of(at_risk, level) for level in levels], names, at_risk_label)
+        counts = [_rows_of(at_risk, arm=level) for level in levels]
+        heading = at_risk_label if title is None or n_arms <= 2 else f"{at_risk_label}, by {title}"
+        draw_risk_table(ax, counts, names, heading)
         finish(ax, time_label, value_label)
-    place_legend(ax, entries, steps.covered, _RISING if change > 0 else _FALLING, title=title)
+    place_legend(
+        ax,
+        entries,
+        steps.covered,
+        _RISING if change > 0 else _FALLING,
+        title=title,
+        columns=_legend_columns(entries),
+        long_lines=max(n_arms, len(causes)) > 2,
+    )
     return ax
 
 
@@ -92,27 +126,46 @@ def difference(
     value_label: str,
     interval_label: str,
     intervals: pd.DataFrame | None = None,
+    levels: Sequence[Hashable] = (),
+    treatment_name: str = "arm",
+    start: float = 0.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the difference between the arms, with a line at zero.
+    """Draw the difference of each arm from the reference, with a line at zero.
 
     Parameters
     ----------
     table : DataFrame
-        Columns ``time, estimate``.
+        Columns ``time, estimate``, and ``arm`` to draw a line for each arm in it.
     intervals : DataFrame, optional
-        Columns ``time, lower, upper``, shaded. NaN leaves a gap.
+        Columns ``time, lower, upper``, and ``arm`` if `table` has it. NaN leaves a gap.
+    levels : sequence
+        All arms, the reference first. Without them, one line is drawn.
+    start : float
+        The time at which the axis starts.
     """
     ax = prepare(ax)
-    steps = Steps(ax)
-    line = steps.line(table, "estimate", color=DARK)
-    if intervals is not None:
-        steps.band(intervals, DARK)
+    by_arm = "arm" in table and len(levels) > 0
+    if not by_arm and "arm" in table and table["arm"].nunique() > 1:
+        raise ValueError("The table holds several arms, so levels must list them all.")
+    steps, entries, limits = Steps(ax, start), [], []
+    names = _arm_names(treatment_name, levels)[1] if by_arm else []
+    for level in table["arm"].unique() if by_arm else [None]:
+        code = list(levels).index(level) if by_arm else 1
+        line = steps.line(_rows_of(table, arm=level), "estimate", **dashed_by_arm(code))
+        entries.append((line, names[code] if by_arm else "Estimate"))
+        if intervals is not None:
+            limits.append((_rows_of(intervals, arm=level), arm_color(code)))
+    if limits:
+        key = _draw_intervals(steps, limits, len(limits), GREY if by_arm else DARK)
+        entries.append((key, interval_label))
     ax.axhline(0, **GUIDE)
     _set_limits(steps, guides=[0])
     finish(ax, time_label, value_label)
-    if intervals is not None:
-        place_legend(ax, [(line, "Estimate"), (_legend_patch(DARK), interval_label)], steps.covered)
+    if by_arm or limits:
+        title = f"Compared with {arm_label(treatment_name, levels[0])}" if by_arm else None
+        columns = _legend_columns(entries)
+        place_legend(ax, entries, steps.covered, title=title, columns=columns, long_lines=by_arm)
     return ax
 
 
@@ -123,6 +176,7 @@ def standardized_difference(
     treatment_name: str,
     time_label: str,
     threshold: float = 1.5,
+    start: float = 0.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the absolute difference between two fits of each arm's curve, in standard errors.
@@ -130,51 +184,84 @@ def standardized_difference(
     Parameters
     ----------
     table : DataFrame
-        Columns ``arm, time, by_se_a, by_se_b``, with the control arm's rows first.
+        Columns ``arm, time, by_se_a, by_se_b``, with the arms in order, the reference first.
     names : (str, str)
         What the fits a and b are called.
     threshold : float
         A dotted line is drawn at this height.
+    start : float
+        The time at which the axis starts.
     """
     ax = prepare(ax)
-    steps, entries = Steps(ax), []
-    for level, color in zip(table["arm"].unique(), ARM_COLORS, strict=False):
-        rows = _rows_of(table, level)
-        steps.line(rows, "by_se_a", color=color)
-        steps.line(rows, "by_se_b", color=color, linestyle=_DASHED, linewidth=1.2)
-        entries.append((_legend_patch(color, alpha=1), arm_label(treatment_name, level)))
-    for name, dashes in zip(names, ("-", _DASHED), strict=True):
-        entries.append((_legend_line(color="black", linestyle=dashes), f"By the SE of {name}"))
+    steps, entries, levels = Steps(ax, start), [], list(table["arm"].unique())
+    title, arms = None, [arm_label(treatment_name, level) for level in levels]
+    if len(levels) > 2:
+        title, arms = _arm_names(treatment_name, levels)
+    for code, level in enumerate(levels):
+        rows, color = _rows_of(table, arm=level), arm_color(code)
+        steps.line(rows, "by_se_a", **marked_by_arm(code, len(levels)))
+        steps.line(rows, "by_se_b", color=color, linestyle=DASHED, linewidth=1.2)
+        entries.append((_arm_key(code, len(levels)), arms[code]))
+    for name, style in zip(names, ("-", DASHED), strict=True):
+        entries.append((legend_line(color="black", linestyle=style), f"By the SE of {name}"))
     ax.axhline(0, **GUIDE)
     entries.append((ax.axhline(threshold, linestyle=":", **GUIDE), f"Threshold {threshold:g}"))
     _set_limits(steps, guides=[0, threshold])
     finish(ax, time_label, "Absolute standardised difference")
-    place_legend(ax, entries, steps.covered)
+    place_legend(ax, entries, steps.covered, title=title, columns=_legend_columns(entries))
     return ax
 
 
-def _rows_of(table: pd.DataFrame, level: Hashable) -> pd.DataFrame:
-    return table[table["arm"].isin([level])]
+def _rows_of(table: pd.DataFrame, **labels: Hashable) -> pd.DataFrame:
+    """Select the rows that have these labels. A label of None selects all."""
+    for column, label in labels.items():
+        if label is not None:
+            table = table[table[column].isin([label])]
+    return table
 
 
-def _legend_line(**style: Any) -> Any:
-    from matplotlib.lines import Line2D
-
-    return Line2D([], [], **style)
-
-
-def _legend_patch(color: str, alpha: float = 0.2) -> Any:
-    from matplotlib.patches import Patch
-
-    return Patch(color=color, alpha=alpha, linewidth=0)
+def _arm_names(treatment_name: str, levels: Sequence[Hashable]) -> tuple[str | None, list[str]]:
+    """Return a legend's title and the arms' names. A long name goes once, into the title."""
+    names = [arm_label(treatment_name, level) for level in levels]
+    if max(map(len, names)) <= (40 if len(levels) <= 2 else 16):
+        return None, names
+    return treatment_name, [plain(level) for level in levels]
 
 
-def _mark_censored(ax: "Axes", censored: pd.DataFrame, color: str) -> None:
-    time, estimate = numbers(censored, "time", "estimate")
+def _arm_key(code: int, n_arms: int) -> Any:
+    """Show an arm in the legend without dashes, which stand for something else."""
+    if n_arms <= 2:
+        return legend_patch(arm_color(code), alpha=1)
+    return legend_line(**{**marked_by_arm(code, n_arms), "markevery": None})
+
+
+def _legend_columns(entries: Sequence[Any]) -> int:
+    return 1 if len(entries) <= 6 else 2
+
+
+def _draw_intervals(
+    steps: Steps, limits: Sequence[tuple[pd.DataFrame, str]], n_arms: int, key_color: str
+) -> Any:
+    """Draw each line's limits in its colour, and return their key for the legend."""
+    if n_arms <= _MOST_SHADED:
+        for table, color in limits:
+            steps.band(table, color)
+        return legend_patch(key_color)
+    # Each line has its bars at times of its own, so that none hides another.
+    end = max(time.max(initial=steps.start) for time, _ in steps.covered)
+    width = min(0.1 * len(limits), 0.8)
+    for shift, (table, color) in zip(np.linspace(-width, 0, len(limits)), limits, strict=True):
+        shares = (np.arange(_BARS) + 0.9 + shift) / _BARS
+        steps.bars(table, steps.start + shares * (end - steps.start), color)
+    return legend_line(color=key_color, marker=_ERROR_BAR, markersize=9, linestyle="")
+
+
+def _mark_censored(steps: Steps, censored: pd.DataFrame, color: str) -> None:
+    time, estimate = numbers(censored[censored["time"] >= steps.start], "time", "estimate")
     rows = np.unique(time, return_index=True)[1]
     if len(rows) > _MOST_MARKS:
         rows = rows[np.unique(slices(time[rows], _MOST_MARKS), return_index=True)[1]]
-    ax.plot(time[rows], estimate[rows], "|", color=color, markersize=6, markeredgewidth=0.8)
+    steps.ax.plot(time[rows], estimate[rows], "|", color=color, markersize=6, markeredgewidth=0.8)
 
 
 def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) -> None:
@@ -182,19 +269,19 @@ def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) 
 
     What other panels show on a shared axis stays in view.
     """
-    ax = steps.ax
+    ax, start = steps.ax, steps.start
 
     def in_use(shared: Any) -> bool:
         return any(other is not ax and other.has_data() for other in shared.get_siblings(ax))
 
-    end = padded([0], times, *(time for time, _ in steps.covered), margin=0.02)[1]
+    end = padded([start], times, *(time for time, _ in steps.covered), margin=0.02)[1]
     if in_use(ax.get_shared_x_axes()):
-        end = max(end, ax.get_xlim()[1])
-    steps.covered += [(np.linspace(0, end, 20), np.full(20, guide)) for guide in guides]
+        start, end = min(start, max(ax.get_xlim()[0], 0)), max(end, ax.get_xlim()[1])
+    steps.covered += [(np.linspace(start, end, 20), np.full(20, guide)) for guide in guides]
     limits = padded(*(values for _, values in steps.covered))
     if in_use(ax.get_shared_y_axes()):
         limits = padded(limits, ax.get_ylim(), margin=0)
-    ax.set_xlim(0, end)
+    ax.set_xlim(start, end)
     ax.set_ylim(limits)
     formatter = ax.yaxis.get_major_formatter()
     if hasattr(formatter, "set_useOffset"):

@@ -9,7 +9,8 @@ from wsurv._typing import Floats
 from wsurv.reporting.figures import canvas
 from wsurv.reporting.figures.canvas import DARK, LIGHT, extent, padded
 from wsurv.reporting.figures.legend import place_legend
-from wsurv.reporting.figures.lettering import LITERAL, fit_text, small_size
+from wsurv.reporting.figures.lettering import fit_text, small_size
+from wsurv.reporting.figures.rows import write_at_right
 from wsurv.reporting.figures.steps import numbers
 
 if TYPE_CHECKING:
@@ -41,16 +42,7 @@ def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
     scales = [_draw_model(ax, rows, -1.0 - i, keys) for i, (_, rows) in enumerate(models)]
     room = 0.28 * extent(ax)[0]
     names = [
-        ax.annotate(
-            fit_text(model, room, small_size()),
-            (1, -0.5 - i),
-            xycoords=("axes fraction", "data"),
-            xytext=(6, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=small_size(),
-            **LITERAL,
-        )
+        write_at_right(ax, fit_text(model, room, small_size()), -0.5 - i, small_size())
         for i, (model, _) in enumerate(models)
     ]
     canvas.finish(ax, "Penalty (alpha)", "Cross-validated loss")

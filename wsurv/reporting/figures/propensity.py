@@ -6,9 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.reporting.figures.canvas import ARM_COLORS, DARK, GUIDE, finish, padded, prepare
-from wsurv.reporting.figures.legend import place_legend
-from wsurv.reporting.figures.lettering import arm_label
+from wsurv.reporting.figures.canvas import DARK, GREY, GUIDE, extent, finish, padded, prepare
+from wsurv.reporting.figures.legend import legend_patch, place_legend
+from wsurv.reporting.figures.lettering import arm_label, fit_text, small_size
+from wsurv.reporting.figures.line_styles import arm_color
+from wsurv.reporting.figures.rows import row_positions, write_at_right
+from wsurv.reporting.figures.ticks import round_times, tick_label
+from wsurv.reporting.labels import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,79 +29,130 @@ def overlap(
     treatment_name: str,
     sampling_weights: Floats | None = None,
     score_name: str = "Propensity score",
+    score_of: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the scores of the treated above the axis and those of controls below it.
+    """Draw each arm's scores: two arms above and below the axis, more in a row each.
 
     Bars give the percentage of each arm before weighting, and outlines after.
 
     Parameters
     ----------
     scores, arm, weights : ndarray
-        Each subject's propensity score, arm (0 for control, 1 for treated) and weight. One
-        model must give the scores of both arms.
-    levels : (control, treated)
-        The labels of the arms.
+        Each subject's propensity score, arm (its position in `levels`) and weight. One
+        model must give the scores of all arms.
+    levels : sequence
+        The labels of the arms, the reference first.
     sampling_weights : ndarray, optional
         The weights of the bars.
+    score_of : int, optional
+        The arm of which the score is the probability, to be named under the axis.
     """
-    ax = prepare(ax)
+    ax = prepare(ax, (6.4, max(4.4, 1.4 + 0.75 * len(levels))))
     low, high = padded(scores, margin=0.02)
     bins = int(np.clip(np.sqrt(len(scores)), 10, 40))
     edges = np.linspace(max(low, 0), min(high, 1), bins + 1)
-    entries: list[tuple[Any, str]] = []
-    occupied = []
     counts = np.ones(len(arm)) if sampling_weights is None else sampling_weights
-    for code, sign, side in ((1, 1, "above"), (0, -1, "below")):
-        own = arm == code
-        before = sign * _percentages(scores[own], edges, counts[own])
-        after = sign * _percentages(scores[own], edges, weights[own])
-        bars = ax.stairs(before, edges, fill=True, color=ARM_COLORS[code], alpha=0.55, linewidth=0)
-        outline = ax.stairs(after, edges, color="black", linewidth=1.1)
-        entries.append((bars, f"{arm_label(treatment_name, levels[code])} ({side}), before"))
-        occupied += [(edges.repeat(2)[1:-1], heights.repeat(2)) for heights in (before, after)]
-    entries.append((outline, "After weighting"))
-    ax.axhline(0, **GUIDE)
+    percentages = np.array(  # by arm, before and after weighting, bin
+        [
+            [_percentages(scores[arm == code], edges, by[arm == code]) for by in (counts, weights)]
+            for code in range(len(levels))
+        ]
+    )
+    names = [arm_label(treatment_name, level) for level in levels]
+    if score_of is not None:
+        score_name += f": probability of {names[score_of]}"
     ax.set_xlim(padded(edges, margin=0.02))
-    ax.set_ylim(padded(*(heights for _, heights in occupied)))
-    ax.yaxis.set_major_formatter(_unsigned)
-    finish(ax, score_name, "Percentage of the arm")
-    place_legend(ax, entries, occupied)
+    draw = _mirrored if len(levels) == 2 else _in_rows
+    draw(ax, edges, percentages, names, score_name)
     return ax
 
 
+def _histogram(ax: "Axes", edges: Floats, heights: Floats, code: int, floor: float = 0) -> Any:
+    """Draw an arm before and after weighting, and return its bars and outline."""
+    before, after = floor + heights
+    color = arm_color(code)
+    bars = ax.stairs(before, edges, baseline=floor, fill=True, color=color, alpha=0.55, linewidth=0)
+    return bars, ax.stairs(after, edges, baseline=floor, color="black", linewidth=1.1)
+
+
+def _mirrored(
+    ax: "Axes", edges: Floats, percentages: Floats, names: Sequence[str], score_name: str
+) -> None:
+    entries, occupied = [], []
+    for code, sign, side in ((1, 1, "above"), (0, -1, "below")):
+        heights = sign * percentages[code]
+        bars, outline = _histogram(ax, edges, heights, code)
+        entries.append((bars, f"{names[code]} ({side}), before"))
+        occupied += [(edges.repeat(2)[1:-1], part.repeat(2)) for part in heights]
+    ax.axhline(0, **GUIDE)
+    ax.set_ylim(padded(*(heights for _, heights in occupied)))
+    ax.yaxis.set_major_formatter(_unsigned)
+    finish(ax, score_name, "Percentage of the arm")
+    place_legend(ax, [*entries, (outline, "After weighting")], occupied)
+
+
+def _in_rows(
+    ax: "Axes", edges: Floats, percentages: Floats, names: Sequence[str], score_name: str
+) -> None:
+    """Give each arm a row, all on one scale, with the reference at the top."""
+    pitch = 1.15 * percentages.max()
+    floors = pitch * row_positions(len(names))
+    for code, floor in enumerate(floors):
+        _, outline = _histogram(ax, edges, percentages[code], code, floor)
+        ax.axhline(floor, **GUIDE)
+    ax.set_ylim(floors[-1], pitch)
+    marks = round_times(0.7 * pitch, most=2)
+    ticks = np.add.outer(floors, marks).ravel()
+    ax.set_yticks(ticks, [tick_label(mark) for mark in marks] * len(names), fontsize=small_size())
+    room = 0.28 * extent(ax)[0]
+    for name, floor in zip(names, floors, strict=True):
+        write_at_right(ax, fit_text(name, room, small_size(), 3), floor + pitch / 2, small_size())
+    finish(ax, score_name, "Percentage of the arm")
+    entries = [(legend_patch(GREY, alpha=0.55), "Before weighting"), (outline, "After weighting")]
+    place_legend(ax, entries, [(edges, pitch)], ["upper left"], columns=2)
+
+
 def scores(
-    control_fit: Floats,
-    treated_fit: Floats,
+    first_fit: Floats,
+    second_fit: Floats,
     *,
     levels: Sequence[Hashable],
     treatment_name: str,
+    pair: tuple[int, int] = (0, 1),
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the scores calibrated for the treated against those calibrated for controls.
+    """Draw the scores calibrated for one arm against those calibrated for another.
 
     Points far from the diagonal speak against the propensity model.
 
     Parameters
     ----------
-    control_fit, treated_fit : ndarray
-        Every subject's propensity score under each arm's fit.
-    levels : (control, treated)
-        The labels of the arms.
+    first_fit, second_fit : ndarray
+        Every subject's probability of the second arm of `pair` rather than the first,
+        under each of these arms' fits. The first goes on the x axis.
+    levels : sequence
+        The labels of all arms.
+    pair : (int, int)
+        The positions of the two arms in `levels`.
     """
-    crowded = len(control_fit) > _MOST_POINTS
+    crowded = len(first_fit) > _MOST_POINTS
     ax = prepare(ax, (5.8 if crowded else 5.0, 4.8))
-    limits = padded(control_fit, treated_fit)
+    limits = padded(first_fit, second_fit)
     if crowded:
-        _density(ax, control_fit, treated_fit, limits)
+        _density(ax, first_fit, second_fit, limits)
     else:
-        alpha = 0.8 if len(control_fit) < 300 else 0.35
-        ax.plot(control_fit, treated_fit, "o", color=DARK, ms=3, mew=0, alpha=alpha)
+        alpha = 0.8 if len(first_fit) < 300 else 0.35
+        ax.plot(first_fit, second_fit, "o", color=DARK, ms=3, mew=0, alpha=alpha)
     ax.plot(limits, limits, color="black", linestyle="--", linewidth=0.9)
     ax.set_xlim(limits)
     ax.set_ylim(limits)
-    control, treated = (arm_label(treatment_name, level) for level in levels)
-    finish(ax, f"Propensity score fitted for {control}", f"Propensity score fitted for {treated}")
+    first, second = (plain(levels[code]) for code in pair)
+    if len(levels) == 2:
+        x, y = (f"Propensity score fitted for {arm_label(treatment_name, levels[c])}" for c in pair)
+    else:
+        x, y = (f"Probability of {second} vs {first}, fitted for {arm}" for arm in (first, second))
+    finish(ax, x, y)
     return ax
 
 

@@ -29,9 +29,12 @@ def draw_risk_table(
     across = extent(ax)[0]
     size = small_size() * (1 if across > 220 else 0.8)
     pitch = 1.4 * size
+    # A count at the very start of the axis sticks out to its left.
     overhang = max(width(row.get(times[0], ""), size) for row in rows) / 2
     # Short names stand left of their counts; long ones take a line above them.
-    beside = max(width(level, size) for level in levels) <= 0.2 * across
+    beside = (
+        max(width(level, size) for level in levels) <= (0.2 if len(arms) <= 2 else 0.35) * across
+    )
 
     def write(text: str, x: float, coords: str, line: int, shift: float = 0, **style: Any) -> Any:
         return ax.annotate(

@@ -1,7 +1,7 @@
 """Axes with one labelled row for each item, the first at the top."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -46,3 +46,17 @@ def label_rows(ax: "Axes", names: Sequence[str], room: float) -> float:
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(limits)
     return size
+
+
+def write_at_right(ax: "Axes", text: str, y: float, size: float, gap: float = 6) -> Any:
+    """Write a row's text `gap` points to the right of the axes."""
+    return ax.annotate(
+        text,
+        (1, y),
+        xycoords=("axes fraction", "data"),
+        xytext=(gap, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize=size,
+        **LITERAL,
+    )

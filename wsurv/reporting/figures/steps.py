@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SLICES = 2000  # equal parts of the time axis, each too narrow to see at 300 dots an inch
+_LIMITS = ("lower", "upper")
 
 
 def numbers(table: pd.DataFrame, *names: str) -> list[Floats]:
@@ -38,14 +39,16 @@ def thin(time: Floats, *series: Floats) -> Ints:
     return np.unique(np.concatenate(kept))
 
 
-def corners(table: pd.DataFrame, *names: str) -> list[Floats]:
-    """Return the times and values at both ends of every step.
+def corners(table: pd.DataFrame, *names: str, start: float) -> list[Floats]:
+    """Return the times and values at both ends of every step, from the time `start` on.
 
     Spelling out the corners keeps the step before a NaN, which matplotlib's
     own step styles drop.
     """
     time, *series = numbers(table, "time", *names)
     order = np.argsort(time, kind="stable")
+    if early := np.count_nonzero(time < start):
+        order, time = order[early - 1 :], np.maximum(time, start)
     rows = order[thin(time[order], *(values[order] for values in series))]
     return [time[rows].repeat(2)[1:], *(values[rows].repeat(2)[:-1] for values in series)]
 
@@ -53,22 +56,32 @@ def corners(table: pd.DataFrame, *names: str) -> list[Floats]:
 class Steps:
     """Draws steps on one axes, and remembers the points that they cover."""
 
-    def __init__(self, ax: "Axes") -> None:
-        self.ax = ax
+    def __init__(self, ax: "Axes", start: float) -> None:
+        self.ax, self.start = ax, start
         self.covered: list[tuple[Floats, Floats]] = []
 
     def line(self, table: pd.DataFrame, column: str, **style: Any) -> Any:
         """Draw a column against time."""
-        time, values = corners(table, column)
+        time, values = corners(table, column, start=self.start)
         self._cover(time, values)
         return self.ax.plot(time, values, **{"linewidth": 1.6, **style})[0]
 
     def band(self, table: pd.DataFrame, color: str) -> None:
         """Shade from the column ``lower`` to ``upper``."""
-        time, lower, upper = corners(table, "lower", "upper")
+        time, lower, upper = corners(table, *_LIMITS, start=self.start)
         self._cover(time, lower)
         self._cover(time, upper)
         self.ax.fill_between(time, lower, upper, color=color, alpha=0.2, linewidth=0)
+
+    def bars(self, table: pd.DataFrame, at: Floats, color: str) -> None:
+        """Draw a bar from the column ``lower`` to ``upper`` at each of the times `at`."""
+        time, lower, upper = numbers(table.sort_values("time", kind="stable"), "time", *_LIMITS)
+        at = at[(at >= time.min(initial=np.inf)) & (at <= time.max(initial=-np.inf))]
+        rows = np.searchsorted(time, at, side="right") - 1
+        self.ax.vlines(at, lower[rows], upper[rows], color=color, linewidth=1)
+        for limit in (lower[rows], upper[rows]):
+            self.ax.plot(at, limit, "_", color=color, markersize=4)
+            self.covered.append((at, limit))
 
     def _cover(self, time: Floats, values: Floats) -> None:
         if len(time):

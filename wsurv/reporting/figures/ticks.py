@@ -1,33 +1,43 @@
 """Round positions along an axis."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from wsurv._typing import Floats
 
 
-def round_times(end: float, most: int = 6) -> Floats:
-    """Choose at most `most` evenly spaced round times, from 0 up to `end`.
+def round_times(end: float, most: int = 6, start: float = 0.0) -> Floats:
+    """Choose at most `most` evenly spaced round times, from `start` up to `end`.
 
     Examples
     --------
     >>> round_times(365).tolist()
     [0.0, 100.0, 200.0, 300.0]
+    >>> round_times(97, start=62.5).tolist()
+    [70.0, 80.0, 90.0]
     """
-    if most < 2 or not 0 < end < math.inf:
-        return np.zeros(1)
-    exponent = math.floor(math.log10(end / most))
+    if most < 2 or not start < end < math.inf:
+        return np.array([float(start)])
+
+    def multiples(digits: int, power: int) -> range:
+        step = digits * 10.0**power
+        first, last = math.ceil(start / step * (1 - 1e-12)), math.floor(end / step * (1 + 1e-12))
+        return range(first * digits, last * digits + 1, digits)
+
+    exponent = math.floor(math.log10((end - start) / most))
     # Each step is digits * 10**power. Steps of 25 are round; steps of 2.5 are not.
     steps = [(1, exponent), (2, exponent), (25, exponent - 1), (5, exponent), (1, exponent + 1)]
     for digits, power in steps:
-        count = math.floor(end / (digits * 10.0**power) * (1 + 1e-12)) + 1
-        if count <= most and (digits != 25 or power >= 0):
+        chosen: Sequence[int] = multiples(digits, power)
+        if len(chosen) <= most and (digits != 25 or power >= 0):
             break
-    if count < 2:  # only two were asked for, and the steps above give one or three
-        digits, power, count = math.floor(end / 10.0**exponent), exponent, 2
+    if len(chosen) < 2:  # every step gave too many times or just one: take the two ends
+        finest, power = multiples(1, exponent), exponent
+        chosen = [finest[0], finest[-1]]
     # Reading decimal text gives 0.3 where multiplying would give 0.30000000000000004.
-    return np.minimum([float(f"{i * digits}e{power}") for i in range(count)], end)
+    return np.clip([float(f"{multiple}e{power}") for multiple in chosen], start, end)
 
 
 def log_ticks(low: float, high: float, most: int) -> Floats:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from wsurv.reporting.labels import plain
-from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns, panels
 
 WIDTH = 78
 _GAP = 2
@@ -24,7 +24,7 @@ def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> st
     for caption, table in tables:
         if caption:
             lines += ["", *_wrap(plain(caption), WIDTH), rule]
-        for panel in _panels(columns(table)):
+        for panel in panels(columns(table), _fits):
             lines += [*_table(panel), rule]
     if notes:
         lines += ["", "Notes:"]
@@ -94,21 +94,6 @@ def _least_width(column: Column) -> int:
 
 def _fits(panel: Sequence[Column]) -> bool:
     return sum(_least_width(column) + _GAP for column in panel) - _GAP <= WIDTH
-
-
-def _panels(table: list[Column]) -> list[list[Column]]:
-    """Split a table that is too wide, repeating its index or else its row numbers."""
-    if _fits(table):
-        return [table] if table else []
-    numbers = [str(row + 1) for row in range(len(table[0].cells))]
-    keys = [column for column in table if column.index] or [Column("", numbers, index=True)]
-    panels = [list(keys)]
-    for column in table:
-        if not column.index:
-            if len(panels[-1]) > len(keys) and not _fits([*panels[-1], column]):
-                panels.append(list(keys))
-            panels[-1].append(column)
-    return panels
 
 
 def _widths(panel: Sequence[Column]) -> list[int]:

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from wsurv.reporting import figures
+from wsurv.reporting.figures import line_styles
 
 pytest.importorskip("matplotlib").use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -67,6 +68,80 @@ def test_round_times_stay_within_their_bounds():
         for most in (2, 3, 6, 11):
             times = figures.round_times(end, most)
             assert 2 <= len(times) <= most and times[-1] <= end
+
+
+def test_round_times_from_a_later_start():
+    assert figures.round_times(100, 6, start=60).tolist() == [60, 70, 80, 90, 100]
+    assert figures.round_times(5, 6, start=5).tolist() == [5]
+    for start, span in np.random.default_rng(0).lognormal(0, 3, (300, 2)):
+        for most in (2, 3, 7):
+            times = figures.round_times(start + span, most, start)
+            assert 2 <= len(set(times)) <= most and start <= times[0] < times[-1] <= start + span
+
+
+def many_arms(count):
+    """Arm k falls from 1 to 1 - (k + 1) / 20 at time 5. The last arm comes first."""
+    rows = [
+        (f"d{k}", time, 1 - (time >= 5) * (k + 1) / 20)
+        for k in reversed(range(count))
+        for time in (0, 5, 10)
+    ]
+    table = pd.DataFrame(rows, columns=["arm", "time", "estimate"])
+    arms = dict(levels=[f"d{k}" for k in range(count)], treatment_name="drug")
+    return table.assign(lower=table.estimate - 0.01, upper=table.estimate + 0.02), arms
+
+
+def test_ten_arms_differ_in_both_colour_and_dashes():
+    styles = [line_styles.dashed_by_arm(code) for code in range(10)]
+    assert len({s["color"] for s in styles}) == len({s["linestyle"] for s in styles}) == 10
+
+
+def test_many_arms_get_error_bars_with_the_limits_of_their_own_times(ax):
+    table, arms = many_arms(6)
+    figures.curves(table, intervals=table, ax=ax, **arms, **LABELS)
+    bars = np.array([collection.get_segments() for collection in ax.collections])
+    time = bars[:, :, 0, 0]
+    estimate = 1 - (time >= 5) * np.arange(1, 7)[:, None] / 20
+    assert_allclose(bars[..., 1], estimate[..., None] + [-0.01, 0.02])
+    assert np.unique(time).size == 30
+    assert legend(ax) == [*(f"drug = d{k}" for k in range(6)), "95% CI"]
+
+
+def test_an_arm_keeps_its_colour_in_every_figure(ax):
+    table, arms = many_arms(4)
+    figures.curves(table, ax=ax, **arms, **LABELS)
+    colors = {line.get_ydata()[-1]: line.get_color() for line in ax.lines}
+    others = table[table.arm != "d0"]
+    drawn = figures.difference(others, **arms, **LABELS)
+    assert {line.get_ydata()[-1]: line.get_color() for line in drawn.lines[:3]}.items() < (
+        colors.items()
+    )
+    assert drawn.get_legend().get_title().get_text() == "Compared with drug = d0"
+    assert legend(drawn) == ["drug = d3", "drug = d2", "drug = d1"]
+    last = others[others.time == 10].set_axis(["ml"] * 3)
+    drawn = figures.forest(last, value_label="Ratio", log=False, reference=None, **arms)
+    assert {line.get_xdata()[0]: line.get_color() for line in drawn.lines}.items() < colors.items()
+    assert row_labels(drawn) == ["ml, d3 vs d0", "ml, d2 vs d0", "ml, d1 vs d0"]
+
+
+def test_causes_differ_by_dashes_and_arms_by_colour(ax):
+    relapse = CURVES.assign(cause="relapse", estimate=1 - CURVES.estimate)
+    table = pd.concat([relapse, relapse.assign(cause="death", estimate=relapse.estimate / 2)])
+    figures.curves(table, ax=ax, **ARMS, **LABELS)
+    assert_allclose([line.get_ydata()[-1] for line in ax.lines], [0.6, 0.3, 0.2, 0.1])
+    assert [line.get_linestyle() for line in ax.lines] == ["-", "--"] * 2
+    colors = [line.get_color() for line in ax.lines]
+    assert colors[0] == colors[1] != colors[2] == colors[3]
+    assert legend(ax) == ["drug = no", "drug = yes", "cause = relapse", "cause = death"]
+
+
+def test_a_later_start_carries_the_value_that_holds_then(ax):
+    at_risk = pd.DataFrame(dict(arm=["no", "no", "yes", "yes"], time=[0, 5] * 2, count=range(4)))
+    figures.curves(CURVES, start=3, at_risk=at_risk, ax=ax, **ARMS, **LABELS)
+    assert ax.lines[0].get_xydata().tolist() == [[3, 0.5], [8, 0.5], [8, 0.4]]
+    assert ax.get_xlim()[0] == 3 and ax.get_xticks().tolist() == [5]
+    drawn = figures.difference(CURVES[3:], start=3, **LABELS)
+    assert drawn.get_xlim()[0] == 3 and drawn.get_ylim()[1] < 0.6
 
 
 def test_curves_are_right_continuous_steps(ax):
@@ -171,6 +246,29 @@ def test_scores_put_the_control_fit_on_the_x_axis(ax):
     figures.scores(np.array([0.1, 0.5]), np.array([0.2, 0.7]), ax=ax, **ARMS)
     assert marked(ax, "o") == [[[0.1, 0.2], [0.5, 0.7]]]
     assert ax.get_xlabel().endswith("drug = no")
+
+
+def test_overlap_gives_each_of_several_arms_a_row_on_one_scale(ax):
+    scores, arm = np.tile([0.2, 0.8], 3), np.repeat([2, 0, 1], 2)
+    weights = np.array([4.0, 1, 1, 3, 1, 1])
+    figures.overlap(scores, arm, weights, score_of=2, ax=ax, **many_arms(3)[1])
+    data = [patch.get_data() for patch in ax.patches]
+    heights = [(d.values - d.baseline)[[0, -1]] for d in data]
+    assert_allclose(heights, [[50, 50], [25, 75], [50, 50], [50, 50], [50, 50], [80, 20]])
+    assert [text.get_text() for text in ax.texts] == ["drug = d0", "drug = d1", "drug = d2"]
+    assert all(d.baseline < t.xy[1] for d, t in zip(data[::2], ax.texts, strict=True))
+    assert ax.get_xlabel().endswith("probability of drug = d2")
+
+
+def test_scores_name_any_pair(ax):
+    figures.scores(np.array([0.1]), np.array([0.2]), pair=(1, 3), ax=ax, **many_arms(4)[1])
+    assert ax.get_xlabel() == "Probability of d3 vs d1, fitted for d1"
+    assert ax.get_ylabel().endswith("d3")
+
+
+def test_a_difference_of_several_arms_needs_their_levels(ax):
+    with pytest.raises(ValueError, match="several arms"):
+        figures.difference(CURVES, ax=ax, **LABELS)
 
 
 def test_many_scores_are_all_counted(ax):

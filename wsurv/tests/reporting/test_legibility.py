@@ -158,6 +158,23 @@ def test_a_figure_of_hard_input_is_legible(name):
     assert dict(matplotlib.rcParams) == settings
 
 
+@pytest.mark.parametrize(("n_arms", "n_causes", "name"), [(4, 1, LONG), (6, 2, "d")])
+def test_many_arms_and_causes_are_legible(n_arms, n_causes, name):
+    time, levels = np.linspace(60, 100, 41), [f"{name}{k}" for k in range(n_arms)]
+    table = pd.concat(
+        pd.DataFrame(dict(arm=level, cause=j, time=time, estimate=(time - 60) / (90 * j + 9 * k)))
+        for k, level in enumerate(levels)
+        for j in range(1, n_causes + 1)
+    )
+    table = table.assign(lower=0.9 * table.estimate, upper=1.1 * table.estimate, count=1234)
+    first = table[table.cause == 1]
+    shared = dict(levels=levels, treatment_name="drug", start=60, time_label="Age")
+    shared |= dict(value_label="Risk", interval_label="95% pointwise interval")
+    at_risk = first[first.time % 10 == 0]
+    assert_legible(figures.curves(table, intervals=table, at_risk=at_risk, **shared).figure)
+    assert_legible(figures.difference(first[41:], intervals=first[41:], **shared).figure)
+
+
 def test_everyday_figures_are_legible_in_a_grid_without_a_layout_engine():
     figure, axes = plt.subplots(3, 3, figsize=(14, 11))
     for name, ax in zip(FIGURES, axes.flat, strict=True):

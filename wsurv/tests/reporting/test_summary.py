@@ -4,6 +4,8 @@ import csv
 import io
 import pickle
 import re
+import shutil
+import subprocess
 from xml.etree import ElementTree
 
 import numpy as np
@@ -126,8 +128,41 @@ def test_latex_holds_labels_as_text():
 
 def test_latex_aligns_numbers_and_wraps_sentences():
     latex = of(pd.DataFrame({"x": [-0.5], "why": [SENTENCE]}, index=["a"])).as_latex()
-    assert re.search(r"\\begin\{tabular\}\{lrp\{0\.\d+\\linewidth\}\}", latex)
-    assert rf"a & $-$0.5000 & {SENTENCE} \\" in latex
+    assert r"\begin{tabular}{@{}lrl@{}}" in latex
+    assert re.search(rf"a & \$-\$0.5000 & \\parbox.*{SENTENCE}", latex)
+
+
+def oversized():
+    index = pd.MultiIndex.from_product([["no", "yes"], range(50)], names=["arm", "term"])
+    long = pd.DataFrame({"x": np.arange(100) + 0.5}, index)
+    wide = pd.DataFrame([np.arange(14) - 999.5], ["W" * 90]).add_prefix("a long header ")
+    wordy = pd.DataFrame({"se": 0.125, "assumes": [SENTENCE] * 40}, index=["calibrated_hc3"] * 40)
+    facts = [(SENTENCE, SENTENCE)]
+    return Summary("Title", facts, [long, wide, wordy], ["Long", "Wide", ""], [SENTENCE])
+
+
+def test_latex_continues_a_long_or_wide_table_and_loses_no_number():
+    latex = oversized().as_latex()
+    numbers = [float(text) for text in re.findall(r"(\d+\.5000)", latex)]
+    assert numbers == [*(np.arange(100) + 0.5), *(999.5 - np.arange(14))]
+    assert latex.count("Long (continued)") == 2
+    assert re.findall(r"midrule\n(\w+) & (\d+) ", latex) == [
+        ("no", "0"),
+        ("no", "34"),
+        ("yes", "17"),
+    ]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("points", [10, 12])
+def test_latex_fits_the_page_of_an_article(points, tmp_path):
+    if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
+        pytest.skip("needs booktabs")
+    preamble = rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs}}\begin{{document}}"
+    (tmp_path / "a.tex").write_text(preamble + oversized().as_latex() + r"\end{document}")
+    command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout
+    assert b"Overfull" not in log
 
 
 def read_csv(summary):
