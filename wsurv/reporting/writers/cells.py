@@ -1,7 +1,7 @@
 """A data frame as columns of formatted cells, ready for any layout."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -40,21 +40,6 @@ def columns(table: pd.DataFrame) -> list[Column]:
         ]
         result.append(Column(name, cells, index=True))
     return result + [_format(name, values) for name, values in data_columns(table)]
-
-
-def panels(table: list[Column], fits: Callable[[list[Column]], bool]) -> list[list[Column]]:
-    """Split a table that is too wide, repeating its index or else its row numbers."""
-    if fits(table):
-        return [table] if table else []
-    numbers = [str(row + 1) for row in range(len(table[0].cells))]
-    keys = [column for column in table if column.index] or [Column("", numbers, index=True)]
-    parts = [list(keys)]
-    for column in table:
-        if not column.index:
-            if len(parts[-1]) > len(keys) and not fits([*parts[-1], column]):
-                parts.append(list(keys))
-            parts[-1].append(column)
-    return parts
 
 
 def index_levels(table: pd.DataFrame) -> list[tuple[str, list[Any]]]:

@@ -5,12 +5,12 @@ import unicodedata
 from collections.abc import Sequence
 
 from wsurv.reporting.labels import plain
-from wsurv.reporting.writers.cells import Column, Facts, Tables, columns, panels
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
+from wsurv.reporting.writers.page import Page
 
 # Widths are in ems of small type. A line of the article class holds this many, at 10 to 12 points.
 _LINE = 35.5
 _GAP = 1.0  # between columns
-_NARROWEST_TEXT = 9.0
 _MOST_LINES = 34  # in one tabular, which cannot run over a page
 # Upper bounds on the characters of Computer Modern. Any other counts as one em.
 _EMS = {
@@ -62,7 +62,7 @@ def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> st
         labels, values = zip(*facts, strict=True)
         blocks += _tabulars([Column("", labels), Column("", values)], header=False)
     for caption, table in tables:
-        pieces = [text for panel in panels(columns(table), _fits) for text in _tabulars(panel)]
+        pieces = [text for panel in _PAGE.panels(columns(table)) for text in _tabulars(panel)]
         for number, piece in enumerate(pieces):
             heading = f"{caption} (continued)" if number else caption
             blocks.append(_KEEP_WITH_NEXT.join([_escape(heading), piece]) if caption else piece)
@@ -83,26 +83,13 @@ def _ems(text: str) -> float:
     return sum(_EMS.get(character, 1.0) for character in text)
 
 
-def _unwrapped_width(column: Column) -> float:
-    return max(1.0, *map(_ems, [column.header, *column.cells]))
-
-
-def _least_width(column: Column) -> float:
-    """Find the width that a column needs once its text wraps. Numbers never wrap."""
-    if not column.numeric:
-        return min(_unwrapped_width(column), _NARROWEST_TEXT)
-    word = max(map(_ems, column.header.split()), default=1.0)
-    return max([min(word, _NARROWEST_TEXT), *map(_ems, column.cells)])
-
-
-def _fits(panel: Sequence[Column]) -> bool:
-    return sum(_least_width(column) + _GAP for column in panel) - _GAP <= _LINE
+_PAGE = Page(_ems, _LINE, _GAP, narrowest_text=9.0)
 
 
 def _widths(panel: Sequence[Column]) -> list[float]:
     """Narrow the widest columns that can wrap, until the table fits the line."""
     room = _LINE - _GAP * (len(panel) - 1)
-    ranges = [(_least_width(column), _unwrapped_width(column)) for column in panel]
+    ranges = [_PAGE.width_range(column) for column in panel]
     cap = _LINE
     while sum(widths := [max(low, min(high, cap)) for low, high in ranges]) > room and cap > 0:
         cap -= 0.25

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from wsurv.reporting.labels import plain
-from wsurv.reporting.writers.cells import Column, Facts, Tables, columns, panels
+from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
+from wsurv.reporting.writers.page import Page
 
 WIDTH = 78
 _GAP = 2
 _HALF = WIDTH // 2 - _GAP
-_NARROWEST_TEXT = 20
 
 
 def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> str:
@@ -24,7 +24,7 @@ def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> st
     for caption, table in tables:
         if caption:
             lines += ["", *_wrap(plain(caption), WIDTH), rule]
-        for panel in panels(columns(table), _fits):
+        for panel in _PAGE.panels(columns(table)):
             lines += [*_table(panel), rule]
     if notes:
         lines += ["", "Notes:"]
@@ -40,6 +40,9 @@ def _width(text: str) -> int:
     return sum(
         1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
     )
+
+
+_PAGE = Page(_width, WIDTH, _GAP, narrowest_text=20)
 
 
 def _wrap(text: str, width: int) -> list[str]:
@@ -80,27 +83,12 @@ def _facts(facts: Facts) -> list[str]:
     return lines
 
 
-def _unwrapped_width(column: Column) -> int:
-    return max(1, *map(_width, [column.header, *column.cells]))
-
-
-def _least_width(column: Column) -> int:
-    """Find the width that a column needs once its text wraps. Numbers never wrap."""
-    if not column.numeric:
-        return min(_unwrapped_width(column), _NARROWEST_TEXT)
-    word = max(map(_width, column.header.split()), default=1)
-    return max([min(word, _NARROWEST_TEXT), *map(_width, column.cells)])
-
-
-def _fits(panel: Sequence[Column]) -> bool:
-    return sum(_least_width(column) + _GAP for column in panel) - _GAP <= WIDTH
-
-
 def _widths(panel: Sequence[Column]) -> list[int]:
     """Narrow the widest text until the table fits, or spread the numbers until it fills."""
-    widths, least = [_unwrapped_width(c) for c in panel], [_least_width(c) for c in panel]
+    ranges = [_PAGE.width_range(column) for column in panel]
+    least = [int(low) for low, _ in ranges]
     room = WIDTH - _GAP * (len(panel) - 1)
-    widths = [max(low, min(width, room)) for width, low in zip(widths, least, strict=True)]
+    widths = [int(max(low, min(high, room))) for low, high in ranges]
     while sum(widths) > room and widths != least:
         loose = [i for i, low in enumerate(least) if widths[i] > low]
         widths[max(loose, key=widths.__getitem__)] -= 1
