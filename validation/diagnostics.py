@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 import wsurv
 from validation.study import resumable, save
-from wsurv.estimators.agreement import score_agreement
+from wsurv.estimators.diagnostics.agreement import score_agreement
 
 SEED, RUNS, VARIANCE_RUNS = 3000, 1000, 2000
 CLUSTER_SIZE = 20

@@ -15,7 +15,7 @@ from wsurv.results.comparison import (
     plot_standardized_difference,
     standardized_difference,
 )
-from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.propensity import PropensityScoreResults
 

@@ -5,6 +5,7 @@ A weighting supplies an `InfluenceMap`, which also allows for how the weights we
 Influence is scaled here as a plain derivative, so a variance is a sum of squares.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,7 +41,7 @@ class InfluenceMap:
     inverse: Floats = field(default_factory=lambda: np.empty((0, 0)))
     centering: Floats | None = None
 
-    def _solved(self, moments: list[Floats]) -> list[Floats]:
+    def _solved(self, moments: Sequence[Floats]) -> list[Floats]:
         """Multiply by `inverse`, and part the answer as `moments` were parted."""
         if not moments:
             return []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.inputs.design import Design, row_blocks
+from wsurv.core.design import Design, row_blocks
 
 INTERCEPT = "Intercept"
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import Design
+from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.glm.basis import Basis, gram, inverse
 from wsurv.glm.sandwich import to_original
-from wsurv.inputs.design import Design
-from wsurv.inputs.rank import independent_terms, varying_terms
 
 # The most terms among which a lasso's resamples are searched for new linear relations.
 _MOST_TERMS = 1000

@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing, warn
 from wsurv.glm.basis import INTERCEPT, gram, inverse_root
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
@@ -16,7 +17,6 @@ from wsurv.glm.positivity import leading, terms_at_fault
 from wsurv.glm.results import CalibratedGLMResults
 from wsurv.glm.sandwich import Estimates, Solved
 from wsurv.glm.vetted import inherits_only, unavailable
-from wsurv.inputs.design import Design
 
 
 def glm_results(

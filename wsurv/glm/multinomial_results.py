@@ -14,12 +14,12 @@ from statsmodels.discrete.discrete_model import (
 from statsmodels.iolib.summary import Summary
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.multinomial import information, log_probabilities
 from wsurv.glm.results import WALD, SandwichResults
 from wsurv.glm.sandwich import Estimates
 from wsurv.glm.vetted import inherits_only, unavailable
-from wsurv.inputs.design import Design
 
 _FITTED = "this model is fitted already. Use PropensityScore to fit another."
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import row_blocks
 from wsurv.glm.basis import gram, inverse, inverse_root
 from wsurv.glm.newton import RUNAWAY_STEP, Solution, Status, trial_steps
-from wsurv.inputs.design import row_blocks
 
 _MAX_ITERATIONS = 200
 # As a share of the weight of all failures.

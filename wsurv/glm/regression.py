@@ -9,14 +9,14 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
+from wsurv.core.sample import Cohort
 from wsurv.glm.basis import Basis, gram, inverse
 from wsurv.glm.families import LeastSquares, QuasiLogistic
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, assign_folds
 from wsurv.glm.model import glm_results
 from wsurv.glm.newton import Solution, Status, minimize, null_start
 from wsurv.glm.sandwich import Solved, to_original
-from wsurv.inputs.design import Design
-from wsurv.inputs.sample import Cohort
 
 
 @dataclass(frozen=True, eq=False)

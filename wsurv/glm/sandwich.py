@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import row_blocks
 from wsurv.glm.basis import Basis, inverse_root
 from wsurv.glm.families import Loss
 from wsurv.glm.newton import Solution, Status
-from wsurv.inputs.design import row_blocks
 
 
 @dataclass(frozen=True, eq=False)

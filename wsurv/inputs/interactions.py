@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design, dense_column
+from wsurv.core.memory import check_dense, check_sparse
+from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.covariates import read_covariates
 from wsurv.inputs.columns.dtypes import check_finite, examples
 from wsurv.inputs.columns.lookup import capture_environment
 from wsurv.inputs.columns.table import Rows, read_table
-from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.memory import check_dense, check_sparse
-from wsurv.inputs.options import suggests_keywords
 from wsurv.inputs.rows.selection import incomplete, listed
 from wsurv.inputs.terms.build import build_design
 from wsurv.inputs.terms.collinear_products import nonzero_together, useful_pairs

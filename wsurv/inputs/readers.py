@@ -5,6 +5,7 @@ from typing import Any
 
 import patsy
 
+from wsurv.core.sample import Cohort, Sample
 from wsurv.inputs.cohort.assembly import make_cohort, make_sample
 from wsurv.inputs.cohort.further import column_of, confounder_variables, further_terms, study_terms
 from wsurv.inputs.cohort.reuse import rows_in
@@ -21,7 +22,6 @@ from wsurv.inputs.columns.request import (
 from wsurv.inputs.columns.table import read_table
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.formula.syntax import propensity_parts, survival_parts
-from wsurv.inputs.sample import Cohort, Sample
 
 __all__ = [
     "capture_environment",

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import LARGEST, Column, check_finite, examples, read_column
 from wsurv.inputs.columns.levels import not_numbers
-from wsurv.inputs.options import suggests_keywords
 
 # Times this close, absolutely or as a share of the mean time, differ by rounding error only.
 TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))

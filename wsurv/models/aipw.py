@@ -7,18 +7,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from wsurv.estimators import aipw
-from wsurv.estimators.hazards import NEAR_ZERO, first_near_zero
+from wsurv.core.design import Design
+from wsurv.core.options import choose, suggests_keywords
+from wsurv.core.rank import independent_terms
+from wsurv.core.sample import Cohort, Sample
+from wsurv.estimators.censoring import aipw
+from wsurv.estimators.censoring.pooled_hazards import NEAR_ZERO, first_near_zero
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs import readers
-from wsurv.inputs.design import Design
-from wsurv.inputs.options import choose, suggests_keywords
-from wsurv.inputs.rank import independent_terms
-from wsurv.inputs.sample import Cohort, Sample
 from wsurv.models.base import OutcomeModel, Plan, baseline_of
 from wsurv.models.methods import Method
 from wsurv.models.propensity import dropped_terms
-from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.wording import VALID_WHEN
 
@@ -234,13 +234,13 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return self._fit(replace(row, weighted_hazards=weighted_hazards), cov_type)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
-        analysis, _ = self._weigh(plan)
+        record, _ = self._weigh(plan)
         sample, kind = self._sample, _CURVES[plan.method.name]
         designs, cautions = _designs(sample, kind.needs)
         assert isinstance(plan.method, _HazardMethod)
         weighted = plan.method.weighted_hazards
         arms = [
-            kind(sample, analysis.weighting, arm, designs, weighted_hazards=weighted)
+            kind(sample, record.weighting, arm, designs, weighted_hazards=weighted)
             for arm in range(len(sample.levels))
         ]
         cautions += [caution for curve in arms for caution in _cautions(curve)]
@@ -250,9 +250,9 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             f"Hazard models are fitted with{'out' * (not weighted)} the weights for treatment.",
             *(note for curve in arms for note in _overfitting(curve)),
         ]
-        analysis = replace(analysis, cautions=(*analysis.cautions, *cautions), notes=tuple(notes))
-        curves_for = functools.partial(aipw.AIPWCurves, sample, analysis.risk, arms)
-        return SurvivalCurvesResults(analysis, curves_for(plan.cov_type), curves_for)
+        record = replace(record, cautions=(*record.cautions, *cautions), notes=tuple(notes))
+        curves_for = functools.partial(aipw.AIPWCurves, sample, record.risk, arms)
+        return SurvivalCurvesResults(record, curves_for(plan.cov_type), curves_for)
 
 
 def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:
@@ -268,7 +268,7 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
             'randomised trial pass "1", and name the terms in censoring= and outcome=.'
         )
     baseline = baseline_of(propensity, confounders, None)
-    if propensity is not None and propensity._tuning is not None:
+    if propensity is not None and propensity.record.tuning is not None:
         raise DataError(
             "AIPWSurvivalCurves needs a propensity from PropensityScore(...).fit(), not from "
             "fit_regularized(): its standard errors do not allow for a lasso."

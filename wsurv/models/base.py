@@ -6,19 +6,20 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from wsurv.core.options import choose
+from wsurv.core.rank import varying_terms
+from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.weighting import ESTIMANDS, Weighting
+from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
-from wsurv.inputs.options import choose
-from wsurv.inputs.rank import varying_terms
-from wsurv.inputs.sample import Cohort, Sample
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
-from wsurv.results.outcome import Analysis, OutcomeResults
+from wsurv.results.outcome import OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.record import OutcomeFit
 
 Results = TypeVar("Results", bound=OutcomeResults)
 
@@ -95,7 +96,7 @@ class OutcomeModel(Generic[Results]):
         ):
             return f"with estimand={self._estimand!r}"
         if self._reused is not None and method.loss is not None:
-            penalized = self._reused._tuning is not None
+            penalized = self._reused.record.tuning is not None
             if (method.loss, method.penalized) != (self._reused.method, penalized):
                 call = "fit_regularized" if penalized else "fit"
                 return f"with a propensity from {call}(method={self._reused.method!r})"
@@ -109,7 +110,7 @@ class OutcomeModel(Generic[Results]):
         *,
         automatic: bool = False,
     ) -> Results:
-        propensity_tuning = tuning if self._reused is None else self._reused._tuning
+        propensity_tuning = tuning if self._reused is None else self._reused.record.tuning
         cov_type = method.cov_type(cov_type, self._sample)
         plan = Plan(method, cov_type, tuning, propensity_tuning, automatic)
         try:
@@ -121,7 +122,7 @@ class OutcomeModel(Generic[Results]):
             raise with_remedies(
                 error, self._sample, population, plan.loss, **self._remedy_words
             ) from None
-        for caution in results._warnings:
+        for caution in results.record.warnings:
             warn(caution)
         return results
 
@@ -129,7 +130,7 @@ class OutcomeModel(Generic[Results]):
         """Fit in silence: whatever deserves a warning is left in the results."""
         raise NotImplementedError
 
-    def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:
+    def _weigh(self, plan: Plan) -> tuple[OutcomeFit, PenalizedDesign | None]:
         """Find the weights. With them comes the design for any outcome lassos."""
         sample, method = self._sample, plan.method
         propensity, penalized = None, None
@@ -141,13 +142,14 @@ class OutcomeModel(Generic[Results]):
             propensity = self._reused
             if propensity is None:
                 tuning = plan.propensity_tuning
-                propensity, penalized = fit_propensity(plan.loss, self._estimand, tuning, sample)
-            weighting = propensity._weighting
+                fitted, penalized = fit_propensity(plan.loss, self._estimand, tuning, sample)
+                propensity = PropensityScoreResults(fitted)
+            weighting = propensity.record.weighting
             if plan.automatic and propensity.method == "cal_ridge":
                 method = METHODS["cal_ridge"]
             if plan.tuning is not None and method.form is not Form.WEIGHTED:
                 penalized = _outcome_design(sample, plan.tuning, propensity, penalized)
-        analysis = Analysis(
+        record = OutcomeFit(
             model=self,
             sample=sample,
             method=method.name,
@@ -158,10 +160,10 @@ class OutcomeModel(Generic[Results]):
             risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
             propensity=propensity,
             refit=functools.partial(_refit, type(self), self._estimand, plan.quiet()),
-            lassos=propensity._lassos if propensity else (),
-            cautions=propensity._cautions if propensity else (),
+            lassos=propensity.record.lassos if propensity else (),
+            cautions=propensity.record.cautions if propensity else (),
         )
-        return analysis, penalized
+        return record, penalized
 
 
 def baseline_of(propensity: Any, confounders: Any, weights: Any) -> Cohort | None:
@@ -177,12 +179,12 @@ def baseline_of(propensity: Any, confounders: Any, weights: Any) -> Cohort | Non
             "propensity= takes the results of PropensityScore(...).fit(). For scores from "
             "elsewhere, pass their inverse-probability weights as weights=."
         )
-    if propensity._refit is None:
+    if propensity.record.refit is None:
         raise DataError(
             "These weights were selected for one outcome and cannot be reused. Pass the results "
             "of PropensityScore(...).fit_regularized() instead."
         )
-    return propensity._cohort
+    return propensity.record.sample
 
 
 def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> PropensityScoreResults:
@@ -192,22 +194,17 @@ def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> Prop
             f"estimand={estimand!r} differs from that of the propensity fit, {fit.estimand!r}. "
             f"Fit PropensityScore with estimand={estimand!r}."
         )
-    rows = readers.rows_in(fit._cohort, sample)
-    propensity = fit._fit
+    record, estimate = fit.record, fit.record.estimate
+    rows = readers.rows_in(record.sample, sample)
+    newly_clustered = sample.cluster is not None and record.sample.cluster is None
     if not np.array_equal(rows, np.arange(fit.nobs)):
-        propensity = replace(propensity, weighting=propensity.weighting.take(rows))
-    elif sample.cluster is None or fit._cohort.cluster is not None:
+        estimate = replace(estimate, weighting=estimate.weighting.take(rows))
+    elif not newly_clustered:
         return fit
-    if fit._fit.lassos and sample.cluster is not None and fit._cohort.cluster is None:
+    if estimate.lassos and newly_clustered:
         raise DataError("The propensity lasso split clusters across folds. Fit it with cluster=.")
-    return PropensityScoreResults(
-        sample,
-        propensity,
-        tuning=fit._tuning,
-        lassos=fit._lassos,
-        cautions=fit._cautions,
-        refit=fit._refit,
-    )
+    aligned = replace(record, sample=sample, estimate=estimate, weighting=estimate.weighting)
+    return PropensityScoreResults(aligned)
 
 
 def _outcome_design(
@@ -219,7 +216,7 @@ def _outcome_design(
     """Return the design for outcome lassos, or None if neither stage has a penalty."""
     if ready is not None and ready.tuning == tuning:
         return ready
-    if tuning.alpha == 0 and not propensity._fit.lassos:
+    if tuning.alpha == 0 and not propensity.record.estimate.lassos:
         return None
     assert sample.confounders is not None
     return PenalizedDesign(sample, varying_terms(sample.confounders)[0], tuning)

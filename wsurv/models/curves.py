@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from wsurv.estimators.augmented import AugmentedCurves, OutcomeModels
-from wsurv.estimators.curves import Curves
-from wsurv.estimators.greenwood import GREENWOOD_TYPES, GreenwoodCurves
-from wsurv.estimators.kaplan_meier import KaplanMeierCurves
-from wsurv.estimators.selection import curve_outcomes
+from wsurv.estimators.curves.base import Curves
+from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES, GreenwoodCurves
+from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
+from wsurv.estimators.curves.outcome_regressions import AugmentedCurves, OutcomeModels
+from wsurv.estimators.weights.selection import curve_outcomes
 from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
-from wsurv.results.curves import SurvivalCurvesResults
-from wsurv.results.outcome import Analysis
-from wsurv.results.outcome_models import lasso_records
+from wsurv.results.curves.outcome_models import lasso_records
+from wsurv.results.curves.survival import SurvivalCurvesResults
+from wsurv.results.record import OutcomeFit
 
 
 class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
@@ -56,22 +56,22 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
         return "for curves" if method.form is Form.LINEARIZED else super()._objection(method)
 
     def _estimate(
-        self, analysis: Analysis, form: Form, models: OutcomeModels
+        self, record: OutcomeFit, form: Form, models: OutcomeModels
     ) -> SurvivalCurvesResults:
         if form is not Form.PER_TIME:
-            curves_for = functools.partial(_kaplan_meier, analysis)
-            return SurvivalCurvesResults(analysis, curves_for(analysis.cov_type), curves_for)
+            curves_for = functools.partial(_kaplan_meier, record)
+            return SurvivalCurvesResults(record, curves_for(record.cov_type), curves_for)
 
-        curves = AugmentedCurves(analysis.sample, analysis.risk, analysis.weighting, models)
+        curves = AugmentedCurves(record.sample, record.risk, record.weighting, models)
         on_demand = models.penalized is not None and not models.grouped
         for series in () if on_demand else curves.series:
-            series.fit(np.arange(len(analysis.risk.times) + 1))
-            lassos = lasso_records(series, analysis, [*series.fits])
-            analysis = replace(analysis, lassos=(*analysis.lassos, *lassos))
-        return SurvivalCurvesResults(analysis, curves, on_demand=on_demand)
+            series.fit(np.arange(len(record.risk.times) + 1))
+            lassos = lasso_records(series, record, [*series.fits])
+            record = replace(record, lassos=(*record.lassos, *lassos))
+        return SurvivalCurvesResults(record, curves, on_demand=on_demand)
 
 
-def _kaplan_meier(analysis: Analysis, cov_type: str) -> Curves:
+def _kaplan_meier(record: OutcomeFit, cov_type: str) -> Curves:
     if cov_type in GREENWOOD_TYPES:
-        return GreenwoodCurves(analysis.risk, cov_type)
-    return KaplanMeierCurves(analysis.sample, analysis.risk, analysis.weighting, cov_type)
+        return GreenwoodCurves(record.risk, cov_type)
+    return KaplanMeierCurves(record.sample, record.risk, record.weighting, cov_type)

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from wsurv.estimators.augmented import OutcomeModels
-from wsurv.estimators.hazard_ratio import WeightedTheta, linearized_theta, per_time_theta
-from wsurv.estimators.rate_ratio import UnboundedTheta
-from wsurv.estimators.selection import hazard_ratio_outcomes
+from wsurv.estimators.curves.outcome_regressions import OutcomeModels
+from wsurv.estimators.hazard_ratio.estimates import WeightedTheta, linearized_theta, per_time_theta
+from wsurv.estimators.hazard_ratio.rate_ratio import UnboundedTheta
+from wsurv.estimators.weights.selection import hazard_ratio_outcomes
 from wsurv.exceptions import EstimationError
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.models.base import Plan
 from wsurv.models.methods import Form
 from wsurv.models.weighted import WeightedModel
+from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults
-from wsurv.results.outcome import Analysis
-from wsurv.results.outcome_models import lasso_records
+from wsurv.results.record import OutcomeFit
 from wsurv.results.regularization import LassoRecord
 
 
@@ -42,7 +42,7 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     References
     ----------
     Xu, W., Zhang, Y., Gerhard, T. and Tan, Z. Re-examining and calibrating weighted survival
-    analysis for causal inference.
+    record for causal inference.
 
     Examples
     --------
@@ -58,55 +58,55 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
 
     _selection_outcomes = hazard_ratio_outcomes
 
-    def _weigh(self, plan: Plan) -> tuple[Analysis, PenalizedDesign | None]:
-        analysis, penalized = super()._weigh(plan)
-        if len(_arms_without_events(analysis)) == len(analysis.risk.arms):
+    def _weigh(self, plan: Plan) -> tuple[OutcomeFit, PenalizedDesign | None]:
+        record, penalized = super()._weigh(plan)
+        if len(_arms_without_events(record)) == len(record.risk.arms):
             raise EstimationError(
                 "There are no events while both arms are followed, so there is no hazard ratio. "
                 "SurvivalCurves gives limits for the risks and their difference."
             )
-        return analysis, penalized
+        return record, penalized
 
     def _estimate(
-        self, analysis: Analysis, form: Form, models: OutcomeModels
+        self, record: OutcomeFit, form: Form, models: OutcomeModels
     ) -> HazardRatioResults:
-        if empty := _arms_without_events(analysis):
-            return _unbounded(analysis, empty[0])
-        parts = analysis.sample, analysis.risk, analysis.weighting
+        if empty := _arms_without_events(record):
+            return _unbounded(record, empty[0])
+        parts = record.sample, record.risk, record.weighting
         if form is Form.LINEARIZED:
             theta, fits = linearized_theta(*parts, models)
             if (design := models.penalized) is not None:
                 lassos = [LassoRecord.of("outcome", a, f.params, design) for a, f in fits.items()]
-                analysis = replace(analysis, lassos=(*analysis.lassos, *lassos))
-            return HazardRatioResults(analysis, theta)
+                record = replace(record, lassos=(*record.lassos, *lassos))
+            return HazardRatioResults(record, theta)
         if form is not Form.PER_TIME:
-            return HazardRatioResults(analysis, WeightedTheta(*parts))
+            return HazardRatioResults(record, WeightedTheta(*parts))
 
         theta, series, steps = per_time_theta(*parts, models)
-        lassos = [record for one in series for record in lasso_records(one, analysis, [*one.fits])]
+        lassos = [x for one in series for x in lasso_records(one, record, [*one.fits])]
         notes = []
-        if steps[-1] < analysis.risk.last_shared_step:
+        if steps[-1] < record.risk.last_shared_step:
             notes.append(
-                f"theta uses follow-up to {analysis.risk.times[steps[-1] - 1]:g}. Later, an "
+                f"theta uses follow-up to {record.risk.times[steps[-1] - 1]:g}. Later, an "
                 "augmented estimate of survival or of the share at risk is not positive."
             )
-        analysis = replace(analysis, lassos=(*analysis.lassos, *lassos), notes=tuple(notes))
-        return HazardRatioResults(analysis, theta, series)
+        record = replace(record, lassos=(*record.lassos, *lassos), notes=tuple(notes))
+        return HazardRatioResults(record, theta, series)
 
 
-def _arms_without_events(analysis: Analysis) -> list[int]:
-    shared = slice(analysis.risk.last_shared_step + 1)
-    return [arm for arm, own in enumerate(analysis.risk.arms) if not own.events[shared].any()]
+def _arms_without_events(record: OutcomeFit) -> list[int]:
+    shared = slice(record.risk.last_shared_step + 1)
+    return [arm for arm, own in enumerate(record.risk.arms) if not own.events[shared].any()]
 
 
-def _unbounded(analysis: Analysis, arm: int) -> HazardRatioResults:
+def _unbounded(record: OutcomeFit, arm: int) -> HazardRatioResults:
     """Answer for a fit in which `arm` has no events."""
-    when = " while the other arm is followed" * bool(analysis.risk.arms[arm].events.any())
+    when = " while the other arm is followed" * bool(record.risk.arms[arm].events.any())
     value, side, theta = ("0", "upper", -np.inf) if arm else ("infinite", "lower", np.inf)
     caution = (
-        f"The arm {analysis.sample.label(arm)} has no events{when}, so the hazard ratio is {value} "
+        f"The arm {record.sample.label(arm)} has no events{when}, so the hazard ratio is {value} "
         f"and has no standard error. Report its {side} limit and p-value, or compare risks with "
         "SurvivalCurves."
     )
-    analysis = replace(analysis, cautions=(*analysis.cautions, caution))
-    return HazardRatioResults(analysis, UnboundedTheta(theta, analysis.sample.nobs))
+    record = replace(record, cautions=(*record.cautions, caution))
+    return HazardRatioResults(record, UnboundedTheta(theta, record.sample.nobs))

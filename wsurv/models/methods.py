@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from wsurv.estimators.greenwood import GREENWOOD_TYPES
-from wsurv.inputs.options import choose
-from wsurv.inputs.sample import Cohort
+from wsurv.core.options import choose
+from wsurv.core.sample import Cohort
+from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 
 
 class Form(Enum):

@@ -8,16 +8,17 @@ from typing import Any, Self
 import numpy as np
 
 from wsurv._typing import Seed
-from wsurv.estimators.propensity import lasso_propensity, plain_propensity
-from wsurv.estimators.weighting import ESTIMANDS, Population
+from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
+from wsurv.core.rank import independent_terms, varying_terms
+from wsurv.core.sample import Cohort
+from wsurv.estimators.weights.propensity import lasso_propensity, plain_propensity
+from wsurv.estimators.weights.weighting import ESTIMANDS, Population
 from wsurv.exceptions import DataError, PositivityError, listing, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
-from wsurv.inputs.options import choose, count, seed_of, suggests_keywords, workers
-from wsurv.inputs.rank import independent_terms, varying_terms
-from wsurv.inputs.sample import Cohort
 from wsurv.models.remedies import with_remedies
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.record import PropensityFit
 from wsurv.results.regularization import LassoRecord
 
 
@@ -144,15 +145,15 @@ class PropensityScore:
         else:
             loss = choose("method", method, ["cal", "ml"] if tuning else ["cal", "cal_ridge", "ml"])
         try:
-            results = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
+            record = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
         except PositivityError as error:
             if tuning is not None:
                 raise
             population = population_of(self._cohort, self._estimand)
             raise with_remedies(error, self._cohort, population, loss) from None
-        for caution in results._warnings:
+        for caution in record.warnings:
             warn(caution)
-        return results
+        return PropensityScoreResults(record)
 
 
 def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | None) -> Tuning:
@@ -171,7 +172,7 @@ def population_of(cohort: Cohort, estimand: str) -> Population:
 
 def fit_propensity(
     loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
-) -> tuple[PropensityScoreResults, PenalizedDesign | None]:
+) -> tuple[PropensityFit, PenalizedDesign | None]:
     """Return the fit without warning of anything, and the design that its lassos ran on."""
     assert cohort.confounders is not None
     penalized, lassos, population = None, [], population_of(cohort, estimand)
@@ -187,15 +188,10 @@ def fit_propensity(
             LassoRecord.of("propensity", arm, lasso, penalized)
             for (arm, _), lasso in fit.lassos.items()
         ]
-    results = PropensityScoreResults(
-        cohort,
-        fit,
-        tuning=tuning,
-        lassos=lassos,
-        cautions=[*dropped_terms(dropped), *fit.cautions],
-        refit=functools.partial(_refit, loss, estimand, tuning and tuning.quiet()),
-    )
-    return results, penalized
+    cautions = (*dropped_terms(dropped), *fit.cautions)
+    refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())
+    more = {"tuning": tuning, "lassos": tuple(lassos), "cautions": cautions, "refit": refit}
+    return PropensityFit.of(cohort, fit, **more), penalized
 
 
 def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[str]:
@@ -203,7 +199,5 @@ def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[st
     return [note] if names else []
 
 
-def _refit(
-    loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
-) -> PropensityScoreResults:
+def _refit(loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort) -> PropensityFit:
     return fit_propensity(loss, estimand, tuning, cohort)[0]

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from wsurv.estimators.propensity import plain_propensity
-from wsurv.estimators.weighting import Population
+from wsurv.core.rank import independent_terms
+from wsurv.core.sample import Cohort
+from wsurv.estimators.weights.propensity import plain_propensity
+from wsurv.estimators.weights.weighting import Population
 from wsurv.exceptions import PositivityError, WsurvError, listing
-from wsurv.inputs.rank import independent_terms
-from wsurv.inputs.sample import Cohort
 
 
 def with_remedies(

@@ -5,19 +5,19 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from wsurv._typing import Floats, Seed
-from wsurv.estimators.augmented import OutcomeModels
+from wsurv.core.options import choose, suggests_keywords
+from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.selection import double_selection, recalibrate, unselected_notes
+from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.inputs import readers
-from wsurv.inputs.options import choose, suggests_keywords
 from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import read_tuning
 from wsurv.models.remedies import with_remedies
-from wsurv.results.outcome import Analysis
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.record import OutcomeFit, PropensityFit
 from wsurv.results.regularization import LassoRecord
 
 
@@ -155,14 +155,14 @@ class WeightedModel(OutcomeModel[Results]):
             If the estimate is not finite.
         """
         reused = self._reused
-        if method is None and reused is not None and reused._tuning is not None:
+        if method is None and reused is not None and reused.record.tuning is not None:
             return self.fit_regularized(cov_type=cov_type)
         automatic = False
         if method is None and self._sample.confounders is None:
             method = "unweighted" if self._sample.weights is None else "weighted"
         elif method is None:
             method = self._first_valid("cal_lin", "cal_ridge", "ml")
-            automatic = method == "cal_lin" if reused is None else reused._fit.automatic
+            automatic = method == "cal_lin" if reused is None else reused.record.estimate.automatic
         return self._fit(self._method(method, penalized=False), cov_type, automatic=automatic)
 
     @suggests_keywords
@@ -222,44 +222,46 @@ class WeightedModel(OutcomeModel[Results]):
         return METHODS[choose("method", name, here, objection)]
 
     def _run(self, plan: Plan) -> Results:
-        analysis, penalized = self._weigh(plan)
+        record, penalized = self._weigh(plan)
         method = plan.method
         # A propensity fit without a penalty has every term, so its weights are final already.
-        if method.form is Form.RESELECTED and penalized is not None and analysis.lassos:
-            analysis = self._reselect(analysis, penalized)
+        if method.form is Form.RESELECTED and penalized is not None and record.lassos:
+            record = self._reselect(record, penalized)
         models = OutcomeModels(penalized, method.logistic, method.grouped)
-        return self._estimate(analysis, method.form, models)
+        return self._estimate(record, method.form, models)
 
-    def _estimate(self, analysis: Analysis, form: Form, models: OutcomeModels) -> Results:
+    def _estimate(self, record: OutcomeFit, form: Form, models: OutcomeModels) -> Results:
         raise NotImplementedError
 
-    def _reselect(self, analysis: Analysis, penalized: PenalizedDesign) -> Analysis:
+    def _reselect(self, record: OutcomeFit, penalized: PenalizedDesign) -> OutcomeFit:
         """Replace the lasso's weights by those of refit."""
-        sample, first = self._sample, analysis.propensity
+        sample, first = self._sample, record.propensity
         assert first is not None
-        outcomes = type(self)._selection_outcomes(analysis.risk)
-        selection = double_selection(penalized, first._fit, outcomes)
+        outcomes = type(self)._selection_outcomes(record.risk)
+        selection = double_selection(penalized, first.record.estimate, outcomes)
         try:
-            refitted = recalibrate(sample, penalized, analysis.weighting, selection)
+            refitted = recalibrate(sample, penalized, record.weighting, selection)
         except PositivityError as error:
             narrowed = replace(sample, confounders=penalized.design.select(selection.all_columns))
-            population = analysis.weighting.population
+            population = record.weighting.population
             raise with_remedies(error, narrowed, population, "cal_auto") from None
         # The lasso's cautions stay, and with them the terms that they name.
-        refitted = replace(refitted, unbalanced=(*first._fit.unbalanced, *refitted.unbalanced))
-        weighting, cautions = refitted.weighting, (*analysis.cautions, *refitted.cautions)
+        refitted = replace(
+            refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)
+        )
+        weighting, cautions = refitted.weighting, (*record.cautions, *refitted.cautions)
         lassos = [
             LassoRecord.of("outcome", arm, lasso, penalized)
             for (arm, _), lasso in selection.lassos.items()
         ]
         return replace(
-            analysis,
+            record,
             weighting=weighting,
             risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
             propensity=PropensityScoreResults(
-                sample, refitted, tuning=None, lassos=(), cautions=cautions, refit=None
+                PropensityFit.of(sample, refitted, cautions=cautions)
             ),
-            lassos=(*analysis.lassos, *lassos),
+            lassos=(*record.lassos, *lassos),
             cautions=cautions,
-            notes=(*analysis.notes, *unselected_notes(sample, weighting)),
+            notes=(*record.notes, *unselected_notes(sample, weighting)),
         )

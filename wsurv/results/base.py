@@ -1,56 +1,32 @@
 """What every results class offers: the subjects, their weights and their balance."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from wsurv.estimators.balance import IMBALANCE, effective_size
-from wsurv.estimators.weighting import Weighting
+from wsurv.core.options import count
+from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
 from wsurv.exceptions import listing
-from wsurv.inputs.options import count
-from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
-from wsurv.results.balance import relative_differences
-from wsurv.results.checks import Check, check_table
-from wsurv.results.regularization import LassoRecord, RegularizationResults
-from wsurv.results.weight_checks import WeightChecks
+from wsurv.results.diagnostics.balance import relative_differences
+from wsurv.results.diagnostics.checks import Check, check_table
+from wsurv.results.record import Fit
+from wsurv.results.regularization import RegularizationResults
 from wsurv.results.wording import ESTIMANDS
 
+Record = TypeVar("Record", bound=Fit)
 
-class WeightedResults:
-    """The part of a fit that does not concern the outcome.
 
-    `unbalanced` are the terms that its `cautions` name as such. Results that take their weights
-    from a `source` share its checks of them.
-    """
+class WeightedResults(Generic[Record]):
+    """The part of a fit that does not concern the outcome."""
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        weighting: Weighting,
-        method: str,
-        lassos: Sequence[LassoRecord],
-        cautions: Sequence[str],
-        *,
-        unbalanced: Sequence[str] = (),
-        source: "WeightedResults | None" = None,
-    ) -> None:
-        self._cohort, self._weighting, self._method = cohort, weighting, method
-        self._lassos = tuple(lassos)
-        self._cautions = tuple(cautions)
-        self._weight_checks: WeightChecks = (
-            WeightChecks(cohort, weighting, unbalanced) if source is None else source._weight_checks
-        )
-
-    @property
-    def _warnings(self) -> list[str]:
-        """What the user is warned of at the fit, and reminded of in the summary."""
-        return [*self._cautions, *self._weight_checks.warnings]
+    def __init__(self, record: Record) -> None:
+        self.record, self._cohort, self._weighting = record, record.sample, record.weighting
 
     def _checks(self) -> Iterator[Check]:
-        yield from self._weight_checks.checks
+        yield from self.record.weight_checks.checks
 
     def diagnostics(self) -> pd.DataFrame:
         """Return a row for each check of the fit, from the arm or term where it does worst.
@@ -78,7 +54,7 @@ class WeightedResults:
     @property
     def method(self) -> str:
         """The estimator."""
-        return self._method
+        return self.record.method
 
     @property
     def estimand(self) -> str | None:
@@ -99,7 +75,9 @@ class WeightedResults:
     @property
     def regularization(self) -> RegularizationResults | None:
         """The penalties, terms and cross-validation of the lassos; None if there were none."""
-        return RegularizationResults(self._cohort, self._lassos) if self._lassos else None
+        return (
+            RegularizationResults(self._cohort, self.record.lassos) if self.record.lassos else None
+        )
 
     @property
     def terms(self) -> dict[Hashable, list[str]]:
@@ -107,7 +85,7 @@ class WeightedResults:
 
         The weights of ``refit`` also balance unselected terms in part. The summary counts them.
         """
-        kept = {r.arm: r.terms for r in self._lassos if r.model == "propensity"}
+        kept = {r.arm: r.terms for r in self.record.lassos if r.model == "propensity"}
         terms = {}
         for arm in self._weighting.reweighted:
             score = self._weighting.scores[arm, 1 - arm]
@@ -159,7 +137,7 @@ class WeightedResults:
         """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
         table, most = self.balance(terms), count("most", most, 1)
         note = "Means only: diagnostics() checks the distributions."
-        if differing := self._weight_checks.differing:
+        if differing := self.record.weight_checks.differing:
             note = f"Means only. The arms differ in the distribution of {listing(differing, 3)}."
         return figures.balance(table, threshold=IMBALANCE, most=most, note=note, ax=ax)
 
@@ -177,7 +155,7 @@ class WeightedResults:
         ]
         if cohort.confounders is not None and self.method != "unweighted":
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
-        if self._lassos:
+        if self.record.lassos:
             kept = (f"{len(t)} for {cohort.treatment_name}={arm}" for arm, t in self.terms.items())
             facts.append(("Terms selected", ", ".join(kept)))
         if cohort.cluster is not None:

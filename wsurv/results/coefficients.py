@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from wsurv._typing import Floats
-from wsurv.estimators.weighting import Pair, Weighting
+from wsurv.core.sample import Cohort
+from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, Loss, QuasiLogistic
 from wsurv.glm.model import glm_results
@@ -18,7 +19,6 @@ from wsurv.glm.multinomial import Multinomial
 from wsurv.glm.multinomial_results import multinomial_results
 from wsurv.glm.newton import Solution
 from wsurv.glm.sandwich import Solved, to_original
-from wsurv.inputs.sample import Cohort
 
 
 @dataclass(frozen=True, eq=False)

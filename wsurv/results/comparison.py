@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from wsurv.core.options import choose
 from wsurv.exceptions import DataError
-from wsurv.inputs.options import choose
 from wsurv.reporting import figures
-from wsurv.results import inference
-from wsurv.results.curve_plots import time_label
-from wsurv.results.curves import SurvivalCurvesResults
+from wsurv.results.curves.plots import time_label
+from wsurv.results.curves.readings import report_times
+from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
+from wsurv.results.intervals import inference
 
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]
@@ -123,8 +124,8 @@ def plot_standardized_difference(
     return figures.standardized_difference(
         table,
         names=(first, second),
-        treatment_name=a._sample.treatment_name,
-        time_label=time_label(a._sample.time_unit),
+        treatment_name=a.record.sample.treatment_name,
+        time_label=time_label(a.record.sample.time_unit),
         ax=ax,
     )
 
@@ -133,7 +134,7 @@ def _alike(fits: list[Any]) -> list[Any]:
     kinds = (HazardRatioResults, SurvivalCurvesResults)
     if not fits or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
         raise DataError("Pass fitted results that are all hazard ratios or all survival curves.")
-    arms = list(dict.fromkeys(fit._sample.levels for fit in fits))
+    arms = list(dict.fromkeys(fit.record.sample.levels for fit in fits))
     if len(arms) > 1:
         raise DataError(f"The fits have different (control, treated) arms: {arms}. Match treated=.")
     return fits
@@ -163,13 +164,13 @@ def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFra
     if isinstance(fits[0], HazardRatioResults):
         if times is not None:
             raise DataError("times= applies to survival curves, not to hazard ratios.")
-        outcomes = [fit._sample.outcome_name for fit in fits]
+        outcomes = [fit.record.sample.outcome_name for fit in fits]
         tables = [
-            fit._table(alpha).set_axis(pd.Index([outcome], name="outcome"))
+            fit.theta_table(alpha).set_axis(pd.Index([outcome], name="outcome"))
             for fit, outcome in zip(fits, outcomes, strict=True)
         ]
     else:
-        times = fits[0]._report_times if times is None else times
+        times = report_times(fits[0].record.risk) if times is None else times
         outcomes = [""] * len(fits)
         tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
         tables = [table[~table.index.duplicated()] for table in tables]

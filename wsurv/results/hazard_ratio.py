@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Seed
-from wsurv.estimators.augmented import AugmentedSeries
-from wsurv.estimators.hazard_ratio import Theta
-from wsurv.estimators.rate_ratio import RateRatio, theta_scarcity
+from wsurv.core.sample import Sample
+from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
+from wsurv.estimators.hazard_ratio.estimates import Theta
+from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_scarcity
 from wsurv.exceptions import DataError, EstimationError
-from wsurv.inputs.sample import Sample
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
-from wsurv.results import inference
-from wsurv.results.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.bootstrap_scales import THETA_SCALES
-from wsurv.results.inference import ChiSquaredTest
-from wsurv.results.outcome import Analysis, OutcomeResults
-from wsurv.results.references import References
+from wsurv.results.intervals import inference
+from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.intervals.bootstrap_scales import THETA_SCALES
+from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.intervals.references import References
+from wsurv.results.outcome import OutcomeResults
+from wsurv.results.record import OutcomeFit
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -42,9 +43,9 @@ class HazardRatioResults(OutcomeResults):
     """
 
     def __init__(
-        self, analysis: Analysis, theta: Theta, series: Sequence[AugmentedSeries] = ()
+        self, record: OutcomeFit, theta: Theta, series: Sequence[AugmentedSeries] = ()
     ) -> None:
-        super().__init__(analysis)
+        super().__init__(record)
         self._theta, self._series = theta, tuple(series)
         self._se = float(np.sqrt(theta.variance(self.cov_type)))
 
@@ -71,8 +72,8 @@ class HazardRatioResults(OutcomeResults):
             )
         return row.assign(pvalue=float(reference.pvalue(z)))
 
-    def _table(self, alpha: float) -> pd.DataFrame:
-        return self._row(self._se, self._references, alpha).set_axis(self.model.exog_names)
+    def theta_table(self, alpha: float) -> pd.DataFrame:
+        return self._row(self._se, self.record.references, alpha).set_axis(self.model.exog_names)
 
     @property
     def params(self) -> pd.Series:
@@ -92,7 +93,7 @@ class HazardRatioResults(OutcomeResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of theta = 0."""
-        return self._table(0.05)["pvalue"].rename(None)
+        return self.theta_table(0.05)["pvalue"].rename(None)
 
     @property
     def influence(self) -> pd.Series:
@@ -106,7 +107,7 @@ class HazardRatioResults(OutcomeResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the interval of the log hazard ratio, in columns 0 and 1 as in statsmodels."""
-        return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        return self.theta_table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the variance of theta as a one-by-one matrix."""
@@ -114,13 +115,13 @@ class HazardRatioResults(OutcomeResults):
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``exp(theta)`` with its interval and p-value; ``se`` is on the log scale."""
-        return inference.exponentiated(self._table(alpha))
+        return inference.exponentiated(self.theta_table(alpha))
 
     def wald_test(self, value: float = 0) -> ChiSquaredTest:
         """Test that theta, the log hazard ratio, equals `value`."""
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise DataError(f"value={value!r} must be a finite number, on the log scale.")
-        name, reference = f"test of theta = {value:g}", self._references.of(1, 0)
+        name, reference = f"test of theta = {value:g}", self.record.references.of(1, 0)
         if self._scarcity:
             z = self._few_events(self._se).z(float(value))
             return inference.referred(f"Few-event {name}", z**2, 1, reference)
@@ -178,22 +179,12 @@ class HazardRatioResults(OutcomeResults):
                 "An arm has no events, and so has none in any resample. Use hazard_ratio()."
             )
         events = self._effective_events(np.array([self._risk.last_shared_step]))[:, 0]
-        theta = functools.partial(_theta, self._analysis.refit)
-        return bootstrap(
-            self._sample,
-            self.params,
-            theta,
-            reps=reps,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-            scales=THETA_SCALES,
-            events=events,
-        )
+        theta, runs = functools.partial(_theta, self.record.refit), (reps, rng, n_jobs, progress)
+        return bootstrap(self._sample, self.params, theta, runs, THETA_SCALES, events)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit, with theta, the hazard ratio and the variances side by side."""
-        table = self._table(alpha)
+        table = self.theta_table(alpha)
         limits = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         names = {"estimate": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|", **limits}
         theta = table.assign(z=self.tvalues)[list(names)].rename(columns=names)

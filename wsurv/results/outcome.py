@@ -1,104 +1,50 @@
 """What the results of curves and of hazard ratios share."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.augmented import AugmentedSeries
-from wsurv.estimators.few_events import FEW, MANY, effective_events
-from wsurv.estimators.greenwood import GREENWOOD_TYPES
-from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.weighting import Weighting
+from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
+from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
+from wsurv.estimators.small_samples.few_events import FEW, MANY, effective_events
 from wsurv.exceptions import DataError
-from wsurv.inputs.sample import Sample
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
-from wsurv.results.censoring import censoring_checks
-from wsurv.results.checks import Check, failures
+from wsurv.results.diagnostics.censoring import censoring_checks
+from wsurv.results.diagnostics.checks import Check
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.references import References
-from wsurv.results.regularization import LassoRecord
-from wsurv.results.variance_checks import variance_checks
-from wsurv.results.wording import ALLOWS_FOR, ASSUMES, VALID_WHEN
+from wsurv.results.record import OutcomeFit
+from wsurv.results.wording import ALLOWS_FOR, ASSUMES
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Analysis:
-    """One fit of an outcome, as a model hands it to its results."""
-
-    model: Any
-    sample: Sample
-    method: str
-    description: str
-    cov_type: str
-    cov_types: tuple[str, ...]
-    weighting: Weighting
-    risk: RiskTable
-    propensity: PropensityScoreResults | None
-    # Runs the same analysis on another sample.
-    refit: Callable[[Sample], Any]
-    lassos: tuple[LassoRecord, ...] = ()
-    cautions: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-
-
-class OutcomeResults(WeightedResults):
+class OutcomeResults(WeightedResults[OutcomeFit]):
     """The results of any model with follow-up."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._sample, self._risk = analysis, analysis.sample, analysis.risk
-        super().__init__(
-            analysis.sample,
-            analysis.weighting,
-            analysis.method,
-            analysis.lassos,
-            analysis.cautions,
-            source=analysis.propensity,
-        )
+    def __init__(self, record: OutcomeFit) -> None:
+        super().__init__(record)
+        self._sample, self._risk = record.sample, record.risk
 
     @property
     def model(self) -> Any:
         """The model that was fitted."""
-        return self._analysis.model
+        return self.record.model
 
     @property
     def cov_type(self) -> str:
         """The variance behind the standard errors, intervals and tests."""
-        return self._analysis.cov_type
+        return self.record.cov_type
 
     @property
     def propensity(self) -> PropensityScoreResults | None:
         """The propensity fit behind the weights, if they were estimated."""
-        return self._analysis.propensity
-
-    @cached_property
-    def _references(self) -> References:
-        return References(self._sample, self._weighting, self.cov_type)
-
-    @property
-    def _warnings(self) -> list[str]:
-        return [*super()._warnings, *self._variance_warnings, *self._references.warnings()]
-
-    @cached_property
-    def _variance_warnings(self) -> list[str]:
-        return failures(self._variance_checks(quick=True))
-
-    def _variance_checks(self, *, quick: bool) -> Iterator[Check]:
-        # The limits do not hold for estimators that also have hazard models.
-        if self.method not in VALID_WHEN:
-            offered = self._analysis.cov_types
-            yield from variance_checks(
-                self._sample, self._weighting, self.cov_type, offered, quick=quick
-            )
+        return cast("PropensityScoreResults | None", self.record.propensity)
 
     def _checks(self) -> Iterator[Check]:
         yield from super()._checks()
-        yield from self._variance_checks(quick=False)
+        yield from self.record.variance_checks(quick=False)
         for arm, events in enumerate(self._effective_events(np.array([len(self._risk.times)]))):
             label = self._sample.label(arm)
             advice = (
@@ -106,8 +52,8 @@ class OutcomeResults(WeightedResults):
                 "them, and not the standard errors."
             )
             yield Check("events", float(events[0]), FEW, label, advice, least=True)
-        yield from self._references.checks()
-        yield from censoring_checks(self._sample, self.method, self._lassos)
+        yield from self.record.references.checks()
+        yield from censoring_checks(self._sample, self.method, self.record.lassos)
 
     def _effective_events(self, steps: Ints) -> Floats:
         """Return each arm's effective number of events up to `steps`, of shape (arm, step)."""
@@ -145,9 +91,9 @@ class OutcomeResults(WeightedResults):
     def _summary(
         self, title: str, ties: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str]
     ) -> Summary:
-        analysis, sample = self._analysis, self._sample
+        record, sample = self.record, self._sample
         facts = [
-            ("Estimator", f"{self.method} ({analysis.description})"),
+            ("Estimator", f"{self.method} ({record.description})"),
             ("Outcome", sample.outcome_name),
             ("Covariance type", self.cov_type),
             *self._facts(),
@@ -175,15 +121,15 @@ class OutcomeResults(WeightedResults):
         clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
         notes = [
             f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
-            *self._references.notes(),
+            *self.record.references.notes(),
             *few_events,
             *notes,
-            *analysis.notes,
+            *record.notes,
             *sample.notes,
-            *self._warnings,
+            *self.record.warnings,
         ]
         return Summary(title, facts, list(tables.values()), list(tables), notes)
 
     @property
     def _assumptions(self) -> dict[str, str]:
-        return {cov_type: ASSUMES[cov_type] for cov_type in self._analysis.cov_types}
+        return {cov_type: ASSUMES[cov_type] for cov_type in self.record.cov_types}

@@ -1,7 +1,7 @@
 """The results of a propensity model."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -9,48 +9,29 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats, Seed
-from wsurv.estimators.propensity import Propensity
+from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.identified import Identified
-from wsurv.glm.regression import Tuning
-from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
-from wsurv.results.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.checks import failures
 from wsurv.results.coefficients import PropensityModels, params_table
-from wsurv.results.regularization import LassoRecord
+from wsurv.results.diagnostics.checks import failures
+from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.record import PropensityFit
 
 
-class PropensityScoreResults(WeightedResults):
+class PropensityScoreResults(WeightedResults[PropensityFit]):
     """Fitted propensity scores and their weights.
 
     Pass these as ``propensity=`` to reuse one fit across outcomes.
     """
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        fit: Propensity,
-        *,
-        tuning: Tuning | None,
-        lassos: Sequence[LassoRecord],
-        cautions: Sequence[str],
-        refit: Callable[[Cohort], "PropensityScoreResults"] | None,
-    ) -> None:
-        super().__init__(
-            cohort, fit.weighting, fit.loss, lassos, cautions, unbalanced=fit.unbalanced
-        )
-        self._fit, self._tuning = fit, tuning
-        # None where an outcome took part in choosing the terms.
-        self._refit = refit
-
     @property
     def cov_type(self) -> str | None:
         """The covariance of `glm_results`; None for a lasso, which has none."""
-        if self._fit.lassos:
+        if self.record.estimate.lassos:
             return None
         return "HC0" if self._cohort.cluster is None else "cluster"
 
@@ -66,7 +47,7 @@ class PropensityScoreResults(WeightedResults):
 
     @functools.cached_property
     def _models(self) -> PropensityModels:
-        if self._fit.lassos:
+        if self.record.estimate.lassos:
             raise DataError("A lasso has no GLM results. See params and regularization.")
         return PropensityModels(self._cohort, self._weighting, self.method == "ml")
 
@@ -87,8 +68,8 @@ class PropensityScoreResults(WeightedResults):
         A term that is not in a fit has the coefficient 0. One that runs to infinity, as for a
         category seen in one arm only, has NaN.
         """
-        if self._fit.lassos:
-            records = zip(self._fit.lassos, self._lassos, strict=True)
+        if self.record.estimate.lassos:
+            records = zip(self.record.estimate.lassos, self.record.lassos, strict=True)
             fits = {pair: pd.Series(r.params, [INTERCEPT, *r.terms]) for pair, r in records}
         else:
             fits = {pair: self._models.params(pair) for pair in self._models.pairs}
@@ -110,23 +91,25 @@ class PropensityScoreResults(WeightedResults):
         name = {"cal": "calibration", "cal_ridge": "relaxed calibration"}.get(
             self.method, "maximum likelihood"
         )
-        facts = [("Method", f"{self.method} ({name}{', lasso' * bool(self._fit.lassos)})")]
+        facts = [
+            ("Method", f"{self.method} ({name}{', lasso' * bool(self.record.estimate.lassos)})")
+        ]
         facts += self._facts()
         if self.method != "ml" and len(self._fitted_arms) == 2:
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
-        agreement = self._weight_checks.agreement
+        agreement = self.record.weight_checks.agreement
         facts += [(f"Scores agree, {test.where}", f"p = {test.value:.2g}") for test in agreement]
         tables = {
             "Weights": self.weight_summary(),
             "Relative differences (imbalanced: above 0.1)": self.balance_summary(),
             **self._lasso_tables(),
         }
-        for pair in () if self._fit.lassos else self._models.pairs:
+        for pair in () if self.record.estimate.lassos else self._models.pairs:
             caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
             tables[caption] = self._models.table(pair)
-        notes = [*self._cohort.notes, *self._warnings, *failures(agreement)]
+        notes = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
         if self.method != "ml":
             notes.append(
                 "Calibration balances the means of its terms even if the model is wrong. "
@@ -146,16 +129,14 @@ class PropensityScoreResults(WeightedResults):
         If a resample lacks a level, its coefficient is NaN there. If that is the reference level,
         so are the intercept and the factor's other coefficients.
         """
-        if self._refit is None:
+        if self.record.refit is None:
             raise DataError("An outcome helped to choose these terms: bootstrap its results.")
         cohort, estimate = self._cohort, _flat(self.params)
         assert cohort.confounders is not None
-        lasso = bool(self._fit.lassos)
+        lasso = bool(self.record.estimate.lassos)
         identified = Identified.of(cohort.confounders, cohort.case_weights, lasso=lasso)
-        statistic = functools.partial(_params, self._refit, identified)
-        return bootstrap(
-            cohort, estimate, statistic, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
-        )
+        statistic = functools.partial(_params, self.record.refit, identified)
+        return bootstrap(cohort, estimate, statistic, (reps, rng, n_jobs, progress))
 
     def plot_overlap(self, *, ax: Any = None) -> Any:
         """Draw both arms on one propensity score, before and after weighting; return the axes.
@@ -194,8 +175,8 @@ def _flat(params: pd.DataFrame) -> pd.Series:
 
 
 def _params(
-    refit: Callable[[Cohort], PropensityScoreResults], identified: Identified, cohort: Cohort
+    refit: Callable[[Cohort], PropensityFit], identified: Identified, cohort: Cohort
 ) -> Floats:
     assert cohort.confounders is not None
     lost = identified.lost(cohort.confounders, cohort.case_weights)
-    return np.where(lost, np.nan, refit(cohort).params.T).ravel()
+    return np.where(lost, np.nan, PropensityScoreResults(refit(cohort)).params.T).ravel()

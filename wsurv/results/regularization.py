@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.lasso import LassoFit
 from wsurv.glm.regression import PenalizedDesign
-from wsurv.inputs.sample import Cohort
 from wsurv.reporting import figures
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.options import choose, count, suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.options import choose, count, suggests_keywords
 
 CONFOUNDERS = 10
 BOUND = 2.5 / np.sqrt(10)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats
+from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.options import suggestion, suggests_keywords
 from wsurv.simulation._rows import NUMBERS, checked_rows
 from wsurv.simulation.truth import LAST_TIME, true_values
 

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from wsurv._parallel import run_tasks
+from wsurv.core.options import count, suggests_keywords
 from wsurv.exceptions import DataError, WsurvError
-from wsurv.inputs.options import count, suggests_keywords
 from wsurv.simulation._capture import captured_warnings
 from wsurv.simulation._rows import DTYPES, NUMBERS, checked_rows
 

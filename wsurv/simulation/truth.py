@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from wsurv._typing import Floats
+from wsurv.core.options import choose, suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.options import choose, suggests_keywords
 from wsurv.simulation import design
 
 LAST_TIME = round(design.LAST_CENSORING * design.STEPS_PER_UNIT)

@@ -1,32 +1,83 @@
 """The rules of the package's structure."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 import wsurv
 
-LAYERS = ["inputs", "glm", "estimators", "reporting", "results", "models"]
+LAYERS = ["core", "inputs", "glm", "estimators", "reporting", "results", "models"]
 PACKAGE = Path(wsurv.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text(encoding="utf-8"))
+    )
+    for path in PACKAGE.rglob("*.py")
+    if "tests" not in path.relative_to(PACKAGE).parts
+}
 
 
-def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+def imports(module):
+    """Every module that `module` imports, for type checking or inside a function too."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def imports_of_layer(layer):
+    return [x for module in MODULES if module.startswith(f"wsurv.{layer}") for x in imports(module)]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_above_it(layer):
     below = tuple(f"wsurv.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    found = list(imports(layer))
+    found = imports_of_layer(layer)
     assert found
     assert not [name for name in found if name.startswith(below)]
 
 
-def test_estimators_know_nothing_of_pandas():
-    assert not [name for name in imports("estimators") if name.startswith("pandas")]
+def test_estimators_know_nothing_of_pandas_or_of_formulas():
+    unwanted = ("pandas", "wsurv.inputs")
+    assert not [name for name in imports_of_layer("estimators") if name.startswith(unwanted)]
+
+
+def test_there_is_no_import_circle():
+    graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_no_module_reads_the_private_names_of_another():
+    trespasses = []
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
+        for node in attributes:
+            owner = ast.unparse(node.value)
+            inherited = owner in ("self", "cls", "super()", "type(self)")
+            # These belong to the standard library and to statsmodels.
+            inherited |= owner in ("sys", "wrapper")
+            if is_private(node.attr) and not inherited and node.attr not in own:
+                trespasses.append(f"{module}: {owner}.{node.attr}")
+        for node in nodes:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("wsurv"):
+                trespasses += [f"{module}: {x.name}" for x in node.names if is_private(x.name)]
+    assert not trespasses
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in (PACKAGE / "tests").glob("*/test_*.py")}
+    assert folders <= {*LAYERS, "simulation"}
+    beside = {path.name for path in (PACKAGE / "tests").glob("test_*.py")}
+    assert beside <= {"test_layout.py", "test_release.py", "test_workers.py"}

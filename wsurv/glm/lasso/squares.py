@@ -5,12 +5,12 @@ import threading
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import row_blocks
 from wsurv.glm.lasso.newton import TOLERANCE, not_converged
 from wsurv.glm.lasso.paths import Solution, Split, steps
 from wsurv.glm.lasso.quadratic import solve_lassos
 from wsurv.glm.lasso.search import PATH_TOLERANCE, Search
 from wsurv.glm.lasso.terms import CrossProducts, Terms, take_subjects
-from wsurv.inputs.design import row_blocks
 
 # Symmetry makes a whole Gram matrix as cheap as half of its rows. It pays if there are few terms,
 # or so many subjects that the path reaches most terms, provided that all the matrices fit.

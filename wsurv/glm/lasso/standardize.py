@@ -8,9 +8,9 @@ from scipy import sparse
 
 from wsurv._blas import one_blas_thread
 from wsurv._typing import Floats
+from wsurv.core.design import Design
 from wsurv.glm.lasso.fits import LassoFit
 from wsurv.glm.lasso.terms import Terms
-from wsurv.inputs.design import Design
 
 # A standard deviation below this share of the mean is the rounding error of a constant.
 _ROUNDING = 1e-12

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wsurv.core.design import Design
+from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.cohort import leakage, reuse
 from wsurv.inputs.cohort.clusters import read_cluster
@@ -16,10 +18,8 @@ from wsurv.inputs.columns.dtypes import gaps_in
 from wsurv.inputs.columns.levels import find_levels
 from wsurv.inputs.columns.request import Request
 from wsurv.inputs.columns.table import Rows
-from wsurv.inputs.design import Design
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.rows.selection import MISSING, Selection, choose_rows, incomplete, listed
-from wsurv.inputs.sample import Cohort, Sample
 from wsurv.inputs.terms.build import build_design
 from wsurv.inputs.terms.every_level import Coding
 

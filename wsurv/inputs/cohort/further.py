@@ -8,16 +8,16 @@ import pandas as pd
 import patsy
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design, dense_column
+from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.cohort.source import named_rows, source_of
 from wsurv.inputs.columns.covariates import Covariates, are_names, read_covariates
 from wsurv.inputs.columns.dtypes import Column
 from wsurv.inputs.columns.levels import find_levels
 from wsurv.inputs.columns.table import Rows, Table, count_rows, positions_in
-from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.rows.selection import incomplete, listed
-from wsurv.inputs.sample import Cohort
 from wsurv.inputs.terms.build import build_design
 from wsurv.inputs.terms.every_level import Coding
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Ints
+from wsurv.core.design import Design, dense_column
 from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.source import source_of
 from wsurv.inputs.columns.dtypes import Column
 from wsurv.inputs.columns.request import Request
-from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
 
 _ADVICE = "Terms must be known before treatment starts, so leave it out."

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
+from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.cohort.source import KeptData, named_rows, source_of
 from wsurv.inputs.columns.dtypes import examples
 from wsurv.inputs.columns.table import Rows, Table, positions_in
 from wsurv.inputs.rows.selection import listed
-from wsurv.inputs.sample import Cohort
 
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
 

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design, dense_column
+from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.table import Rows, Table
-from wsurv.inputs.design import Design, dense_column
-from wsurv.inputs.sample import Cohort
 from wsurv.inputs.terms.every_level import Coding
 
 

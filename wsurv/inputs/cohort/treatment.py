@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label
 from wsurv.inputs.columns.levels import Levels, check_missing_marks, find_levels, fold, look_alikes
-from wsurv.inputs.options import suggestion
 
 MOST_ARMS = 20
 # Among several arms, one with fewer subjects is taken for a stray value if another is large.

@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
+from wsurv.core.memory import check_dense, check_sparse
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import LARGEST, Column, Gaps, examples, gaps_in, read_column
 from wsurv.inputs.columns.expressions import Expression
@@ -18,7 +19,6 @@ from wsurv.inputs.columns.table import Table, count_rows, foreign_frame
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.formula.code import Term
 from wsurv.inputs.formula.syntax import right_hand_side
-from wsurv.inputs.memory import check_dense, check_sparse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

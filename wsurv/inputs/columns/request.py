@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import patsy
 
+from wsurv.core.sample import Cohort
 from wsurv.inputs.columns.covariates import Covariates, from_values
 from wsurv.inputs.columns.dtypes import Column
 from wsurv.inputs.columns.expressions import Expression
 from wsurv.inputs.columns.lookup import read_expression
 from wsurv.inputs.columns.table import Table, common_rows, count_rows
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.sample import Cohort
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
+from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples, read_column
-from wsurv.inputs.options import suggestion
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
 

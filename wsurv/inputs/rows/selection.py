@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wsurv._typing import Bools, Floats
+from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, Gaps, check_finite, examples, gaps_in
 from wsurv.inputs.columns.levels import not_numbers
 from wsurv.inputs.columns.request import Request
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.options import choose
 from wsurv.inputs.rows.subset import select
 
 MISSING = "missing values"

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from wsurv.core.design import Design, dense_column
+from wsurv.core.memory import check_dense
 from wsurv.inputs.columns.covariates import Covariates, Matrix, Terms, all_finite, numbered
 from wsurv.inputs.columns.dtypes import check_finite
 from wsurv.inputs.columns.levels import Levels
 from wsurv.inputs.columns.table import Rows
-from wsurv.inputs.design import Design, dense_column
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.formula.code import Term
-from wsurv.inputs.memory import check_dense
 from wsurv.inputs.terms.every_level import Coding
 from wsurv.inputs.terms.factors import Factor, factor_of
 from wsurv.inputs.terms.matrix import multiply_out, omitted_levels

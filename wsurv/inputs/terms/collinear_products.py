@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.inputs.design import row_blocks
-from wsurv.inputs.memory import check_dense
-from wsurv.inputs.rank import CONSTANT, close_groups, independent_columns
+from wsurv.core.design import row_blocks
+from wsurv.core.memory import check_dense
+from wsurv.core.rank import CONSTANT, close_groups, independent_columns
 
 # The search for every collinear product takes cubic time, and is left out past this many terms.
 MOST_RANKED_TERMS = 10_000

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
 from wsurv.inputs.columns.levels import Levels
-from wsurv.inputs.design import Design
 
 _DUMMY = re.compile(r"([^:]+)\[T\.[^:]*\]")
 

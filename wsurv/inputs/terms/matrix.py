@@ -12,13 +12,13 @@ import patsy
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
+from wsurv.core.memory import check_dense, check_sparse
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import check_finite, examples
 from wsurv.inputs.columns.expressions import Declared
 from wsurv.inputs.columns.levels import Levels
-from wsurv.inputs.design import Design
 from wsurv.inputs.formula.code import Term
-from wsurv.inputs.memory import check_dense, check_sparse
 from wsurv.inputs.terms.factors import Factor
 
 # A sparse matrix pays below this share of non-zero values.

@@ -11,7 +11,7 @@ import patsy
 import pytest
 
 import wsurv
-from wsurv.inputs.memory import check_dense
+from wsurv.core.memory import check_dense
 from wsurv.tests.inputs.frames import FORMULA, TERMS, clean
 
 DATA = clean(200).convert_dtypes()

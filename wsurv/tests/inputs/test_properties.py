@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.exceptions import DataError
 from wsurv.inputs.interactions import interactions
-from wsurv.inputs.rank import independent_terms, varying_terms
 from wsurv.inputs.readers import sample_from_arrays
 from wsurv.tests.inputs.frames import clean, dense, read
 

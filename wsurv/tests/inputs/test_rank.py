@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+from wsurv.core.design import Design
+from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.exceptions import DataError, WsurvWarning
-from wsurv.inputs.design import Design
 from wsurv.inputs.interactions import interactions
-from wsurv.inputs.rank import independent_terms, varying_terms
 from wsurv.inputs.readers import sample_from_arrays
 from wsurv.tests.inputs.frames import clean, dense, read
 

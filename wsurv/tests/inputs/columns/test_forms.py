@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.options import suggests_keywords
 from wsurv.inputs.readers import (
     capture_environment,
     cohort_from_arrays,

@@ -1,0 +1,128 @@
+"""The validated, frozen data that every estimator starts from."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import Design
+
+
+class Source(Protocol):
+    """The data behind a cohort. The readers can compute further terms from it."""
+
+    @property
+    def flow(self) -> Mapping[str, int]:
+        """The rows in the data, those left out for each reason in turn, and those analysed."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cohort:
+    """Subjects at baseline: complete rows with a positive weight, in the caller's order."""
+
+    index: pd.Index
+    # Each subject's position in `levels`, which has the reference first and then the other
+    # labels in level order. With two arms, 0 is a control and 1 a treated subject.
+    arm: Ints
+    levels: tuple[Hashable, ...]
+    # The arm that treated= named. With two arms it is always 1; with more it may be any, or None.
+    treated: int | None = 1
+    treatment_name: str
+    confounders: Design | None = None
+    # The caller's own inverse-probability weights.
+    weights: Floats | None = None
+    sampling_weights: Floats | None = None
+    # Codes 0, 1, ... without gaps, in the order of the sorted cluster labels.
+    cluster: Ints | None = None
+    # Rows left out, by reason: "missing values", "zero weight".
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    # What the reader assumed or removed, as sentences for the summary.
+    notes: tuple[str, ...] = ()
+    # None for a resample.
+    source: Source | None = None
+    # For a bootstrap resample, the number of subjects drawn, repeats included.
+    draws: int | None = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.arm)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.levels)
+
+    @property
+    def empty_arms(self) -> list[int]:
+        """The arms without a subject. Only a resample can have any."""
+        return np.flatnonzero(np.bincount(self.arm, minlength=self.n_arms) == 0).tolist()
+
+    def label(self, arm: int) -> str:
+        """Name an arm in a message, as in ``qsmk=1``."""
+        return f"{self.treatment_name}={self.levels[arm]}"
+
+    @cached_property
+    def case_weights(self) -> Floats:
+        """The sampling weights, or ones."""
+        return np.ones(self.nobs) if self.sampling_weights is None else self.sampling_weights
+
+    @cached_property
+    def units(self) -> Ints:
+        """Number the independent units: clusters, or else subjects.
+
+        Subjects are numbered by what is known of them, not by position. Folds, multipliers
+        and resamples are drawn by this number, so a seeded result ignores the row order.
+        """
+        if self.cluster is not None:
+            return self.cluster
+        return np.argsort(np.lexsort(self._sort_keys()))
+
+    def _sort_keys(self) -> list[Any]:
+        keys = [self.arm, self.case_weights]
+        if self.weights is not None:
+            keys.append(self.weights)
+        if self.confounders is not None:
+            center, scale = self.confounders.moments(self.case_weights)
+            direction = np.sin(1.0 + np.arange(len(scale))) / np.where(scale > 0, scale, 1.0)
+            keys.append(np.round(self.confounders.matrix @ direction - center @ direction, 6))
+        return keys
+
+    def resample(self, counts: Ints) -> Self:
+        """Return the cohort with subject i counted ``counts[i]`` times, as a sampling weight."""
+        rows = np.flatnonzero(counts)
+        weights = (self.case_weights * counts)[rows]
+        return replace(self.take(rows), sampling_weights=weights, draws=int(counts.sum()))
+
+    def take(self, rows: Ints) -> Self:
+        """Return the cohort of some subjects, without the data that it was read from."""
+        changes: dict[str, Any] = {
+            name: value.take(rows)
+            for name in self.__dataclass_fields__
+            if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design)
+        }
+        if self.cluster is not None:
+            changes["cluster"] = np.unique(self.cluster[rows], return_inverse=True)[1]
+        return replace(self, source=None, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(Cohort):
+    """A cohort with its follow-up. Near-equal times are tied, and `horizon` is applied."""
+
+    time: Floats
+    event: Bools
+    # The outcome as the caller wrote it, such as "Surv(months, death)".
+    outcome_name: str
+    # "days" where times came as durations, else None.
+    time_unit: str | None = None
+    horizon: float | None = None
+    # Terms of the censoring and event hazard models of the augmented estimator.
+    censoring_terms: Design | None = None
+    outcome_terms: Design | None = None
+
+    def _sort_keys(self) -> list[Any]:
+        # The last key sorts first, so follow-up only breaks ties among equal baselines.
+        return [self.event, self.time, *super()._sort_keys()]

@@ -1,0 +1,1 @@
+"""Censoring that depends on covariates: its test, and curves that allow for it."""

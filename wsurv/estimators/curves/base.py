@@ -1,0 +1,142 @@
+"""What every estimator of a pair of survival curves provides."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.core.sample import Sample
+from wsurv.estimators.influence import by_cluster, group_sums
+from wsurv.estimators.risk import RiskTable
+
+# Beyond this many independent units, those of `ColumnCurves` share their multipliers.
+MOST_MULTIPLIERS = 4096
+
+
+def paired(joint: Floats, n_arms: int = 2) -> Floats:
+    """Reduce the covariance of m combinations of each arm to that of the arms, (arm, arm, m)."""
+    size = len(joint) // n_arms
+    return np.diagonal(joint.reshape(n_arms, size, n_arms, size), axis1=1, axis2=3).copy()
+
+
+class Curves(ABC):
+    """Each arm's survival with its sampling error. `steps` are always sorted and distinct."""
+
+    risk: RiskTable
+    # Each arm's `AugmentedSeries` of outcome regressions, for curves that have them.
+    series: Sequence[Any] = ()
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.risk.arms)
+
+    @property
+    def n_multipliers(self) -> int:
+        """How many random numbers `draw` may hold for each rep."""
+        return self.risk.nobs
+
+    @abstractmethod
+    def estimate(self, steps: Ints) -> Floats:
+        """Return survival, of shape (arm, step)."""
+
+    @abstractmethod
+    def pointwise(self, steps: Ints) -> Floats:
+        """Return the covariance of the arms at each step, of shape (arm, arm, step)."""
+
+    def variances(self, steps: Ints) -> Floats:
+        """Return the diagonal of `pointwise`, of shape (arm, step), which may cost less."""
+        return np.diagonal(self.pointwise(steps)).T
+
+    @abstractmethod
+    def joint(self, steps: Ints, coefficients: Floats) -> Floats:
+        """Return the covariance of m linear combinations of each arm's curve.
+
+        `coefficients` has shape (arm, step, m). The answer has m rows and columns for each arm.
+        """
+
+    @abstractmethod
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        """Draw Gaussian errors with the curves' covariance, of shape (arm, step, rep)."""
+
+
+class InfluenceCurves(Curves):
+    """Curves whose covariance is a sum of products of influence values."""
+
+    def __init__(self, sample: Sample, risk: RiskTable) -> None:
+        self.sample, self.risk = sample, risk
+
+    @abstractmethod
+    def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
+        """Return the derivative in each subject's log case weight, of shape (subject, m)."""
+
+    @abstractmethod
+    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
+        """Return the influence at each step, summed with each column of `multipliers`."""
+
+    def joint(self, steps: Ints, coefficients: Floats) -> Floats:
+        influence = np.hstack([self.influence(a, steps, c) for a, c in enumerate(coefficients)])
+        summed = by_cluster(influence, self.sample.cluster)
+        return summed.T @ summed
+
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        units = self.sample.units
+        multipliers = rng.standard_normal((reps, units.max() + 1)).T[units]
+        return np.stack([self.project(arm, steps, multipliers) for arm in range(self.n_arms)])
+
+
+class ColumnCurves(InfluenceCurves):
+    """Curves that give their influence one step at a time, so that no n-by-K array is held."""
+
+    @abstractmethod
+    def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
+        """Yield each step's influence, a value per subject."""
+
+    def pointwise(self, steps: Ints) -> Floats:
+        covariance = np.empty((self.n_arms, self.n_arms, len(steps)))
+        by_step = zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True)
+        for position, arms in enumerate(by_step):
+            summed = np.stack([by_cluster(column, self.sample.cluster) for column in arms])
+            covariance[:, :, position] = summed @ summed.T
+        return covariance
+
+    def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
+        total = np.zeros((self.sample.nobs, coefficients.shape[1]))
+        for positions, block in self._blocks(arm, steps):
+            total += block.T @ coefficients[positions]
+        return total
+
+    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
+        return np.vstack([block @ multipliers for _, block in self._blocks(arm, steps)])
+
+    @property
+    def n_multipliers(self) -> int:
+        return min(self.risk.nobs, MOST_MULTIPLIERS)
+
+    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
+        """Each call recomputes every column, so all reps should fit in one.
+
+        In a large cohort, units therefore share multipliers, each with a random sign. That leaves
+        them standard normal and uncorrelated. It moves a band's width by about 1%, which is
+        less than the Monte Carlo error of 1,000 reps.
+        """
+        units = self.sample.units
+        groups, signs = np.arange(units.max() + 1), np.ones(units.max() + 1)
+        if len(groups) > MOST_MULTIPLIERS:
+            groups = rng.permutation(groups) % MOST_MULTIPLIERS
+            signs = rng.choice([-1.0, 1.0], len(groups))
+        sums = group_sums(groups[units], signs[units])
+        multipliers = rng.standard_normal((reps, sums.shape[0])).T
+        return np.stack(
+            [
+                np.vstack([(sums @ block.T).T @ multipliers for _, block in self._blocks(a, steps)])
+                for a in range(self.n_arms)
+            ]
+        )
+
+    def _blocks(self, arm: int, steps: Ints, size: int = 32) -> Iterator[tuple[slice, Floats]]:
+        columns = self.columns(arm, steps)
+        for start in range(0, len(steps), size):
+            yield slice(start, start + size), np.stack(list(itertools.islice(columns, size)))

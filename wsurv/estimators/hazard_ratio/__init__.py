@@ -1,0 +1,1 @@
+"""The log hazard ratio theta, and the log-rank test."""

@@ -1,0 +1,98 @@
+"""theta as the log ratio of two weighted counts of events, for limits with few events.
+
+The Breslow-Peto score is one arm's count less the other's. Each event counts with its subject's
+weight, times the other arm's share of the events that are expected at that step.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wsurv._typing import Floats
+from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.small_samples import few_events
+from wsurv.estimators.small_samples.few_events import EventSum
+
+
+def theta_scarcity(risk: RiskTable) -> float:
+    """Return the weight of the few-event limits, from the events while both arms are followed."""
+    last = np.array([risk.last_shared_step])
+    fewest = np.min([few_events.effective_events(arm, last) for arm in risk.arms], axis=0)
+    return float(few_events.scarcity(fewest)[0])
+
+
+def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:
+    """Return each arm's count at `theta`, with the variance of independent events."""
+    equation, sums = BreslowPeto.of(risk), []
+    shared, hazards = slice(equation.n_steps), equation.fitted_hazard(theta)
+    for arm, share, hazard in zip(risk.arms, equation.other_share(theta), hazards, strict=True):
+        squares = arm.weights**2
+        of_events = np.bincount(arm.step, squares * arm.event, len(arm.events))[shared]
+        expected = (hazard * share) @ arm.at_risk[shared]
+        unit = (hazard * share**2) @ arm.sum_at_risk(squares)[shared] / expected
+        sums.append(EventSum(share @ arm.events[shared], share**2 @ of_events, unit))
+    return sums
+
+
+@dataclass(frozen=True)
+class RateRatio:
+    """An estimate of theta with the counts behind it. `weight` is that of the few-event limits."""
+
+    estimate: float
+    se: float
+    weight: float
+    events: EventSum
+    reference_events: EventSum
+    # theta less the log ratio of the counts.
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, risk: RiskTable, theta: float, se: float, weight: float) -> "RateRatio":
+        if np.isinf(theta):
+            reference, events = event_sums(risk, 0.0)
+            return cls(theta, se, 1.0, events, reference)
+        sums = event_sums(risk, theta)
+        independent = sum(one.variance / one.total**2 for one in sums)
+        reference, events = inflated(sums, se**2 / independent)
+        offset = theta - np.log(events.total / reference.total)
+        return cls(theta, se, weight, events, reference, offset)
+
+    def reversed(self) -> "RateRatio":
+        """Return the same with the arms exchanged."""
+        counts = self.reference_events, self.events
+        return RateRatio(-self.estimate, self.se, self.weight, *counts, -self.offset)
+
+    def lower(self, critical: Floats | float) -> Floats:
+        few = few_events.log_rate_ratio_lower(self.events, self.reference_events, critical)
+        wald = np.asarray(self.estimate - critical * self.se)
+        limit = few_events.blend(np.asarray(self.weight), few + self.offset, wald)
+        return np.minimum(limit, self.estimate)
+
+    def upper(self, critical: Floats | float) -> Floats:
+        return -self.reversed().lower(critical)
+
+    def z(self, value: float = 0.0) -> float:
+        """Return the critical value at which the interval just reaches `value`."""
+        if self.estimate < value:
+            return self.reversed().z(-value)
+        return float(few_events.critical_at_zero(lambda z: self.lower(z) - value, 1)[0])
+
+
+def inflated(sums: list[EventSum], factor: float) -> list[EventSum]:
+    """Take over what clusters or leverage add to the fit's variance, but nothing that they save."""
+    return [replace(one, variance=one.variance * max(factor, 1.0)) for one in sums]
+
+
+@dataclass(frozen=True)
+class UnboundedTheta:
+    """The estimate when only one arm has events: infinite, with no standard error."""
+
+    estimate: float
+    nobs: int
+
+    def influence(self, cov_type: str) -> Floats:
+        return np.full(self.nobs, np.nan)
+
+    def variance(self, cov_type: str) -> float:
+        return np.nan

@@ -1,0 +1,1 @@
+"""Limits that hold with few events or few clusters."""

@@ -1,0 +1,1 @@
+"""Propensity scores, the weights that follow, and their influence."""

@@ -1,0 +1,192 @@
+"""Calibrated propensity scores: exact where they exist, else relaxed by a ridge penalty."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wsurv._typing import Floats
+from wsurv.core.sample import Cohort
+from wsurv.estimators.weights import overlap
+from wsurv.estimators.weights.overlap import Gap
+from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
+from wsurv.exceptions import EstimationError, PositivityError, listing
+from wsurv.glm.basis import Basis
+from wsurv.glm.families import Calibration
+from wsurv.glm.newton import Solution, Status, minimize
+
+# Relaxed calibration leaves a standardised term out of balance by RIDGE * slope / subjects.
+RIDGE = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    weighting: Weighting
+    relaxed: bool = False
+    cautions: tuple[str, ...] = ()
+    # The terms that the cautions name as out of balance.
+    unbalanced: tuple[str, ...] = ()
+
+
+def calibrate(
+    cohort: Cohort, population: Population, bases: Mapping[Pair, Basis], loss: str
+) -> Calibrated:
+    """Calibrate each pair of arms on its terms, or raise `PositivityError`.
+
+    `loss` is "cal" for exact weights, "cal_ridge" for relaxed ones, or "cal_auto" for exact ones
+    unless some pair has none.
+    """
+    weighting = Weighting(cohort.arm, cohort.case_weights, population)
+    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    resampled = cohort.draws is not None
+    exact = {}
+    for pair, basis in () if resampled and loss == "cal_ridge" else bases.items():
+        if (score := calibrated_score(cohort, basis, pair)) is not None:
+            exact[pair] = score
+    if len(exact) == len(bases) and loss != "cal_ridge":
+        return Calibrated(replace(weighting, scores=exact))
+
+    scores = {pair: relaxed_score(cohort, population, basis, pair) for pair, basis in bases.items()}
+    weighting = replace(weighting, scores=scores)
+    if len(exact) == len(bases) or (resampled and loss != "cal"):
+        return Calibrated(weighting, relaxed=True)
+    gaps = judge_gaps(cohort, weighting, [pair for pair in bases if pair not in exact])
+    if loss == "cal":
+        raise no_overlap(cohort, weighting, gaps, "Exact calibration has no solution.")
+    lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
+    caution = relaxation_caution(cohort, weighting, gaps, lead)
+    return Calibrated(weighting, True, (caution,), named_terms(gaps))
+
+
+def calibrated_score(
+    cohort: Cohort, basis: Basis, pair: Pair, ridge: Floats | None = None
+) -> PairScore | None:
+    """Calibrate the pair's first arm to its second. Return None if there is no solution."""
+    rows = np.flatnonzero(cohort.arm == pair[0])
+    others = cohort.case_weights * (cohort.arm == pair[1])
+    # The loss is linear in the other arm's rows, so one row, their mean, stands for them all.
+    exog = basis.matrix.take(np.append(rows, 0), axis=0)
+    exog[-1, 1:] = (others @ basis.matrix)[1:] / others.sum()
+    member = np.append(np.ones(len(rows)), 0.0)
+    weights = np.append(cohort.case_weights[rows], others.sum())
+    start = np.zeros(exog.shape[1])
+    start[0] = np.log(weights[:-1].sum() / weights[-1])
+    solution = minimize(Calibration(1), member, exog, weights, start, ridge)
+    if solution.status is Status.NO_SOLUTION:
+        return None
+    return PairScore(fitted_logit(basis, solution), basis, solution, ridge)
+
+
+def relaxed_score(
+    cohort: Cohort,
+    population: Population,
+    basis: Basis,
+    pair: Pair,
+    penalty: Floats | float | None = None,
+) -> PairScore:
+    """Calibrate with a ridge `penalty` on the slopes: one number, or one for each term."""
+    sizes = np.bincount(cohort.arm, cohort.case_weights)
+    # In this unit a penalty leaves the same imbalance for every estimand and number of arms.
+    unit = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
+    ridge = np.zeros(basis.matrix.shape[1])
+    ridge[1:] = (RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
+    if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
+        raise EstimationError(
+            f"Relaxed calibration of the arm {cohort.label(pair[0])} did not converge. Look for "
+            "extreme values in the terms and sampling weights."
+        )
+    return score
+
+
+def fitted_logit(basis: Basis, solution: Solution) -> Floats:
+    """Return the log odds, infinite for subjects whose treatment the terms predict perfectly.
+
+    Their odds are then exactly 0, so a trace of weight cannot keep a risk set alive.
+    """
+    logit = basis.matrix @ solution.params
+    if solution.status is Status.LIMIT:
+        certain = (basis.matrix @ solution.step * np.sign(logit) > 0.01) & (np.abs(logit) > 15)
+        logit[certain] *= np.inf
+    return logit
+
+
+def judge_gaps(cohort: Cohort, relaxed: Weighting, pairs: list[Pair]) -> list[Gap]:
+    """Return the gaps of the `pairs` that have no exact fit. A wide one is an error."""
+    gaps = [gap for pair in pairs for gap in overlap.find_gaps(relaxed, pair)]
+    if overlap.is_wide(gaps, relaxed):
+        real = [gap for gap in gaps if not gap.by_chance]
+        raise no_overlap(cohort, relaxed, real, "Positivity fails.")
+    return gaps
+
+
+def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -> PositivityError:
+    """Return the error that describes `gaps`. The models add the remedies that work."""
+    first = min(gaps, key=lambda gap: gap.by_chance).pair[0]
+    terms = dict.fromkeys(term for gap in gaps if gap.pair[0] == first for term in gap.terms)
+    return PositivityError(
+        f"{lead} {_describe(cohort, relaxed, gaps)}",
+        cohort.levels[first],
+        tuple(terms),
+        cohort.index[overlap.rows_of(gaps)],
+    )
+
+
+def named_terms(gaps: list[Gap]) -> tuple[str, ...]:
+    return tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
+
+
+def relaxation_caution(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -> str:
+    left = []
+    for arm in relaxed.reweighted:
+        names, imbalance = _imbalance(relaxed, arm)
+        worst = int(np.argmax(imbalance))
+        left.append((imbalance[worst], names[worst], arm))
+    size, name, arm = max(left)
+    advice = "See balance()."
+    if not all(gap.by_chance for gap in gaps):
+        advice = (
+            "For subjects without a counterpart the estimate is a guess from other subjects: "
+            "consider leaving them out with subset=."
+        )
+    return (
+        f"{lead} {_describe(cohort, relaxed, gaps)} The largest imbalance left is {size:.2g} "
+        f"standard deviations of {name}, between the arm {cohort.label(arm)} and the target "
+        f"population. {advice}"
+    )
+
+
+def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
+    """Return each term's distance between the weighted arm and the target population."""
+    gaps: dict[str, float] = {}
+    shortfall = relaxed.shortfall(arm) / (relaxed.case_weights @ relaxed.in_target)
+    for basis in dict.fromkeys(relaxed.basis(pair) for pair in relaxed.pairs_of(arm)):
+        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.matrix)[1:], strict=True)
+    return [*gaps, "any term"], [*gaps.values(), 0.0]
+
+
+def _describe(cohort: Cohort, weighting: Weighting, gaps: list[Gap]) -> str:
+    sentences = []
+    for by_chance, arm in sorted({(gap.by_chance, gap.pair[0]) for gap in gaps}):
+        own = [gap for gap in gaps if (gap.by_chance, gap.pair[0]) == (by_chance, arm)]
+        by_place: dict[str, list[Gap]] = {}
+        for gap in own:
+            by_place.setdefault(_place(gap), []).append(gap)
+        counted = [f"{x} ({len(overlap.rows_of(found)):,})" for x, found in by_place.items()]
+        places = listing(tuple(counted if len(counted) > 1 else by_place))
+        if not (count := len(overlap.rows_of(own))):
+            sentences.append(f"The arm {cohort.label(arm)} is too small to match on {places}.")
+            continue
+        sentences.append(
+            f"The arm {cohort.label(arm)} has no counterpart for {count:,} "
+            f"subject{'s' * (count > 1)} ({100 * overlap.share_of(own, weighting):.3g}% of the "
+            f"target population), on {places}. "
+            f"Chance {'can' if by_chance else 'cannot'} explain that."
+        )
+    return " ".join(sentences)
+
+
+def _place(gap: Gap) -> str:
+    names = listing(gap.terms, 5)
+    if gap.kind == "first level":
+        return f"the level that is none of {names}"
+    return f"a combination of {names}" if len(gap.terms) > 1 else names

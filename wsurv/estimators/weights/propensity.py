@@ -1,0 +1,179 @@
+"""Propensity scores by calibration or maximum likelihood, with or without a lasso."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from wsurv.core.design import Design
+from wsurv.core.sample import Cohort
+from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
+from wsurv.estimators.weights.calibration import calibrate, fitted_logit
+from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
+from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
+from wsurv.glm.basis import Basis
+from wsurv.glm.lasso import LassoFit, Unbounded
+from wsurv.glm.multinomial import fit_multinomial
+from wsurv.glm.newton import Status
+from wsurv.glm.positivity import leading
+from wsurv.glm.regression import PenalizedDesign
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    """A fitted propensity model: `loss` is "cal", "cal_ridge" or "ml"."""
+
+    loss: str
+    weighting: Weighting
+    lassos: dict[Pair, LassoFit] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+    # The terms that the cautions name as out of balance.
+    unbalanced: tuple[str, ...] = ()
+    # Whether the fit was free to choose between exact and relaxed calibration.
+    automatic: bool = False
+
+
+def plain_propensity(
+    cohort: Cohort, design: Design, loss: str, population: Population
+) -> Propensity:
+    """Fit without a lasso. The terms of `design` must be linearly independent.
+
+    `loss` is "ml", or one of those of `calibrate`.
+    """
+    _check_support(cohort, design, loss, population)
+    basis = Basis.of(design, cohort.case_weights)
+    if loss == "ml":
+        return _likelihood(cohort, basis, population)
+    fit = calibrate(cohort, population, dict.fromkeys(population.pairs, basis), loss)
+    name = "cal_ridge" if fit.relaxed else "cal"
+    return Propensity(name, fit.weighting, {}, fit.cautions, fit.unbalanced, loss == "cal_auto")
+
+
+def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propensity:
+    solution = fit_multinomial(cohort.arm, basis.matrix, cohort.case_weights)
+    # With a row for the reference too, any pair's coefficients are the difference of two rows.
+    params, step = (np.pad(rows, ((1, 0), (0, 0))) for rows in (solution.params, solution.step))
+    scores = {}
+    for a, b in itertools.permutations(range(cohort.n_arms), 2):
+        pair = replace(solution, params=params[a] - params[b], step=step[a] - step[b])
+        scores[a, b] = PairScore(fitted_logit(basis, pair), basis, pair)
+    own = [(cohort.arm == arm, score.logit) for (arm, _), score in scores.items()]
+    impossible = any((logit[members] < -300).any() for members, logit in own)
+    if solution.status is Status.NO_SOLUTION or impossible:
+        raise EstimationError(
+            "The logistic propensity model gives no finite weights. Look for extreme values in "
+            "the terms and sampling weights, or use fewer terms or fit_regularized."
+        )
+    weighting = _logistic_weighting(cohort, population, scores)
+    if solution.status is Status.MINIMUM:
+        return Propensity("ml", weighting)
+
+    terms = tuple(basis.design.names[j] for j in leading(np.ptp(step, axis=0)[1:], 0.05))
+    certain = np.any([members & np.isinf(logit) for members, logit in own], axis=0)
+    separation = (
+        f"{listing(terms)} predict{'s' * (len(terms) == 1)} {cohort.treatment_name} perfectly for "
+        f"{certain.sum():,} subjects. They have no counterparts in another arm,"
+    )
+    for arm in weighting.reweighted:
+        if not weighting.weights[cohort.arm == arm].any():
+            raise PositivityError(
+                f"Positivity fails: {separation} and nobody in the arm {cohort.label(arm)} keeps "
+                "any weight.",
+                cohort.levels[arm],
+                terms,
+                cohort.index[certain],
+            )
+    effect = "so they get no weight."
+    if weighting.weights[certain].any():
+        effect = "so the weights cannot balance them. Consider leaving them out."
+    return Propensity(
+        "ml", weighting, cautions=(f"Separation: {separation} {effect}",), unbalanced=terms
+    )
+
+
+def _logistic_weighting(
+    cohort: Cohort, population: Population, scores: dict[Pair, PairScore]
+) -> Weighting:
+    """Return the weights of one logistic model of all arms, given the score of every pair."""
+    inverse = np.ones((cohort.n_arms, cohort.nobs))
+    with np.errstate(over="ignore"):
+        for (arm, _), score in scores.items():
+            inverse[arm] += np.exp(-score.logit)
+    chances = (1 / inverse).T
+    return Weighting(cohort.arm, cohort.case_weights, population, scores, probabilities=chances)
+
+
+def lasso_propensity(
+    cohort: Cohort, penalized: PenalizedDesign, loss: str, population: Population
+) -> Propensity:
+    """Fit with a lasso penalty."""
+    lasso, lassos, scores = penalized.lasso(cohort.case_weights), {}, {}
+    for pair in population.pairs if loss == "cal" else [(1, 0)]:
+        if population.n_arms > 2:
+            lasso = penalized.lasso(cohort.case_weights * np.isin(cohort.arm, pair))
+        member = (cohort.arm == pair[0]).astype(float)
+        try:
+            lassos[pair] = lasso.fit("calibration" if loss == "cal" else "logistic", member)
+        except Unbounded as unbounded:
+            terms = tuple(penalized.design.names[j] for j in unbounded.columns)
+            raise PositivityError(
+                f"Positivity fails at this penalty: no weights make the arm "
+                f"{cohort.label(pair[0])} nearly match the arm {cohort.label(pair[1])} on "
+                f'{listing(terms)}. To allow more imbalance, raise alpha, or pass alpha="cv".',
+                cohort.levels[pair[0]],
+                terms,
+            ) from None
+        scores[pair] = PairScore(penalized.standardized.predict(lassos[pair]))
+    weighting = Weighting(cohort.arm, cohort.case_weights, population, scores)
+    if loss == "ml":
+        weighting = _logistic_weighting(
+            cohort, population, {(0, 1): PairScore(-scores[1, 0].logit), **scores}
+        )
+    cautions = [
+        f"Cross-validation of the weights of the arm {cohort.label(arm)} stopped short of a "
+        f"minimum, at alpha={fit.alpha:.3g}, since a smaller penalty has no solution in some fold. "
+        f"Part of the arm {cohort.label(other)} has few counterparts or none in this one, and may "
+        "stay unbalanced. Check balance(), and merge or leave out rare categories; in "
+        "interactions(), raise min_nonzero."
+        for (arm, other), fit in lassos.items()
+        if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
+    ]
+    unbalanced: tuple[str, ...] = ()
+    for names, caution in _one_sided_terms(cohort, penalized.design, population):
+        unbalanced += names
+        cautions.append(caution)
+    return Propensity(loss, weighting, lassos, tuple(cautions), unbalanced)
+
+
+def _one_sided_terms(
+    cohort: Cohort, design: Design, population: Population
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Name terms that no weights can balance. A lasso passes over them without failing."""
+    for arm, other in population.pairs if population.estimand != "ato" else ():
+        mean, deviation = design.moments(cohort.case_weights * (cohort.arm == arm))
+        constant = design.select(np.flatnonzero(deviation <= 1e-12 * np.abs(mean)))
+        weights = cohort.case_weights * np.isin(cohort.arm, (arm, other))
+        gaps = relative_difference(constant, (cohort.arm == other).astype(int), weights)
+        if names := tuple(itertools.compress(constant.names, gaps > IMBALANCE)):
+            caution = (
+                f"Positivity fails in the arm {cohort.label(arm)} on {listing(names)}: it has one "
+                f"value there and others in the arm {cohort.label(other)}, so no weights can "
+                "balance it. Restrict the cohort, merge rare levels or change the estimand."
+            )
+            yield names, caution
+
+
+def _check_support(cohort: Cohort, design: Design, loss: str, population: Population) -> None:
+    """Refuse more terms than subjects in an arm. Relaxed calibration can take twice as many."""
+    exact, n_terms = loss in ("cal", "ml"), len(design.names)
+    if not n_terms or (cohort.draws is not None and not exact):
+        return
+    for arm, size in enumerate(np.bincount(cohort.arm).tolist()):
+        fitted = loss == "ml" or any(arm == pair[0] for pair in population.pairs)
+        if fitted and n_terms + 1 >= (size if exact else min(2 * size, cohort.nobs)):
+            raise DataError(
+                f"The arm {cohort.label(arm)} has {size:,} subjects, too few to support "
+                f"{n_terms:,} independent terms and an intercept. Use fit_regularized, "
+                "or fewer terms."
+            )

@@ -1,0 +1,158 @@
+"""Double selection: lassos choose each arm's terms, and calibration refits them.
+
+Confounders that are each too weak to be selected can add up to a large bias. So the other terms
+stay in the fit under a ridge penalty, which balances them in part.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+from math import isqrt
+
+import numpy as np
+from scipy import sparse
+
+from wsurv._typing import Floats, Ints
+from wsurv.core.rank import independent_terms
+from wsurv.core.sample import Cohort
+from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weights import calibration
+from wsurv.estimators.weights.propensity import Propensity
+from wsurv.estimators.weights.weighting import Pair, PairScore, Weighting
+from wsurv.exceptions import EstimationError
+from wsurv.glm.basis import Basis
+from wsurv.glm.lasso import LassoFit
+from wsurv.glm.regression import PenalizedDesign
+
+# The penalty on terms that were not selected, in the units of `calibration.RIDGE`. A smaller one
+# leaves less bias where confounders are many, and needlessly wide intervals where they are few.
+UNSELECTED_RIDGE = 300.0
+# A fit is dense, and costs subjects times terms squared. Unselected terms are added only up to
+# these limits. In a cohort large enough to meet the second, the lassos find weak terms themselves.
+MOST_TERMS, MOST_WORK = 400, 400_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """For each pair of arms, the outcome lasso and the columns that either lasso selected."""
+
+    lassos: dict[Pair, LassoFit]
+    columns: dict[Pair, Ints]
+
+    @property
+    def all_columns(self) -> Ints:
+        return np.unique(np.concatenate(list(self.columns.values())))
+
+
+def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
+    """Return each arm's outcome for selecting terms: B, at the lasso-weighted estimate."""
+    equation, theta = BreslowPeto.of(risk), 0.0
+    # An arm without events leaves no finite estimate, but the other arm's events still inform.
+    with contextlib.suppress(EstimationError):
+        theta = equation.solve()
+    return [equation.subject_terms(risk, arm, theta) for arm in range(len(risk.arms))]
+
+
+def curve_outcomes(risk: RiskTable) -> list[Floats]:
+    """Return each arm's outcome for selecting terms: its mean imputed survival over time."""
+    outcomes = []
+    for arm in risk.arms:
+        steps = arm.step[arm.event] if arm.event.any() else np.zeros(1, dtype=int)
+        deciles = np.quantile(steps, np.arange(1, 10) / 10, method="lower")
+        outcomes.append(np.mean([arm.imputed_survival(step) for step in deciles], axis=0))
+    return outcomes
+
+
+def double_selection(
+    penalized: PenalizedDesign, first: Propensity, outcomes: list[Floats]
+) -> Selection:
+    """Join the terms of each pair's propensity lasso to those of a lasso of its arm's outcome.
+
+    Cross-validation admits noise terms to offset shrinkage, which a refit does not suffer
+    from. In small samples they cost it its exact solution, so the outcome lasso's terms are taken
+    one step up the path. Two steps up, confounders start to go missing.
+    """
+    weighting, lassos, columns = first.weighting, {}, {}
+    for pair in weighting.pairs:
+        response = np.zeros(len(weighting.arm))
+        response[weighting.rows[pair[0]]] = outcomes[pair[0]]
+        fit = penalized.lasso(weighting.regression_weights(pair)).fit("squares", response)
+        sparser = fit.columns if fit.path is None else fit.path.supports[max(fit.path.best - 1, 0)]
+        lassos[pair] = fit
+        columns[pair] = np.union1d(first.lassos[pair].columns, sparser).astype(int)
+    return Selection(lassos, columns)
+
+
+def recalibrate(
+    cohort: Cohort, penalized: PenalizedDesign, first: Weighting, selection: Selection
+) -> Propensity:
+    """Balance the selected terms exactly where that is possible, and else nearly.
+
+    Raises `PositivityError` where `calibration.calibrate` would for a plain fit.
+    """
+    scores, inexact = {}, []
+    for pair, selected in selection.columns.items():
+        scores[pair], exact = _score(cohort, penalized, first, pair, selected)
+        if not exact:
+            inexact.append(pair)
+    weighting = replace(first, scores=scores)
+    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    if not inexact or cohort.draws is not None:
+        return Propensity("cal_ridge" if inexact else "cal", weighting)
+    gaps = calibration.judge_gaps(cohort, weighting, inexact)
+    lead = "The selected terms cannot be balanced exactly, so refit balances them nearly."
+    caution = calibration.relaxation_caution(cohort, weighting, gaps, lead)
+    return Propensity("cal_ridge", weighting, {}, (caution,), calibration.named_terms(gaps))
+
+
+def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[str]:
+    """Say how many of the terms that no lasso selected have a part in the weights."""
+    counts = {}
+    for pair, score in refitted.scores.items():
+        if others := len(refitted.basis(pair).design.names) - len(score.selected or ()):
+            against = f" against {cohort.label(pair[1])}" * (refitted.population.n_arms > 2)
+            counts[f"{cohort.label(pair[0])}{against}"] = others
+    places = ", ".join(f"{count:,} for {place}" for place, count in counts.items())
+    note = f"Beside the selected terms, the weights balance others in part, by a ridge: {places}."
+    return [note] if counts else []
+
+
+def _score(
+    cohort: Cohort, penalized: PenalizedDesign, first: Weighting, pair: Pair, selected: Ints
+) -> tuple[PairScore, bool]:
+    """Return a pair's score, and whether it balances the `selected` columns exactly."""
+    design = independent_terms(penalized.design.select(selected), cohort.case_weights)[0]
+    basis = Basis.of(design, cohort.case_weights)
+    # A penalised term cannot take a solution away, so the selected terms decide if there is one.
+    exact = calibration.calibrated_score(cohort, basis, pair)
+    others = _unselected(penalized, first, pair, selected)
+    if others.size:
+        kept = selected[np.isin(np.array(penalized.design.names)[selected], design.names)]
+        wider = penalized.design.select(np.union1d(kept, others))
+        if sparse.issparse(wider.matrix):
+            wider = replace(wider, matrix=wider.matrix.toarray())
+        basis = Basis.of(wider, cohort.case_weights)
+    elif exact is not None:
+        return replace(exact, selected=design.names), True
+
+    def with_ridge(on_selected: float) -> PairScore:
+        penalty = np.where(np.isin(basis.design.names, design.names), on_selected, UNSELECTED_RIDGE)
+        score = calibration.relaxed_score(cohort, first.population, basis, pair, penalty)
+        return replace(score, selected=design.names)
+
+    if exact is not None:
+        # Where the overlap is borderline, rounding can still keep this fit from converging.
+        with contextlib.suppress(EstimationError):
+            return with_ridge(0.0), True
+    return with_ridge(calibration.RIDGE), False
+
+
+def _unselected(penalized: PenalizedDesign, first: Weighting, pair: Pair, selected: Ints) -> Ints:
+    """Return as many other columns as there is room for, the least balanced by the lasso first."""
+    room = min(MOST_TERMS, isqrt(MOST_WORK // len(first.arm))) - len(selected)
+    others = np.setdiff1d(np.arange(len(penalized.design.names)), selected)
+    if not 0 < room < len(others):
+        return others[: max(room, 0)]
+    surplus = first.regression_weights(pair) - first.case_weights * (first.arm == pair[1])
+    imbalance = np.abs(penalized.standardized.terms @ surplus)[others]
+    return others[np.argsort(-imbalance, kind="stable")[:room]]

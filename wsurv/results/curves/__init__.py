@@ -1,0 +1,1 @@
+"""The results of curves: their tables and plots."""

@@ -1,0 +1,62 @@
+"""The outcome regression behind a curve at one time, as users are shown it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
+from wsurv.exceptions import DataError, EstimationError
+from wsurv.glm.regression import PlainRegression
+from wsurv.results.curves.readings import Readings
+from wsurv.results.record import OutcomeFit
+from wsurv.results.regularization import LassoRecord, RegularizationResults
+
+
+def outcome_model(record: OutcomeFit, readings: Readings, level: Hashable) -> Any:
+    sample = record.sample
+    if not isinstance(level, Hashable) or level not in sample.levels:
+        raise DataError(f"arm={level!r} is not an arm. The arms are {list(sample.levels)}.")
+    arm = sample.levels.index(level)
+    if len(readings.times) != 1 or not readings.followed[arm, 0]:
+        end = record.risk.arms[arm].end
+        raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
+    if readings.curves.series:
+        series = readings.curves.series[arm]
+    elif "calibrated_hc3" in record.cov_types:
+        # These curves need no outcome model for their estimate, but their variance rests on it.
+        series = AugmentedSeries(record.risk, record.weighting, arm, OutcomeModels(), "survival")
+    else:
+        raise DataError(
+            f"method={record.method!r} has no outcome regression to show. 'cal_lin', 'cal', "
+            "'aipw_cal', 'refit' and the 'rcal' methods have."
+        )
+    if series.regression is None:
+        raise DataError(f"The arm {sample.label(arm)} is the target population and needs no model.")
+
+    series.fit(readings.steps)
+    step = int(series.first_alike[readings.steps[0]])
+    if step not in series.fits:
+        raise EstimationError(
+            f"At time {readings.times[0]:g} nobody or everybody in the arm {sample.label(arm)} has "
+            "had the event, so there is no outcome model. Ask for another time."
+        )
+    if isinstance(series.regression, PlainRegression):
+        index = sample.index[record.weighting.rows[arm]]
+        response = pd.Series(series.response(step), index, name="imputed_survival")
+        return series.regression.glm_results(series.fits[step], response, sample)
+    return RegularizationResults(sample, lasso_records(series, record, [step]))
+
+
+def lasso_records(
+    series: AugmentedSeries, record: OutcomeFit, steps: list[int]
+) -> list[LassoRecord]:
+    """Describe the lassos that `series` fitted at `steps`."""
+    design, times = series.models.penalized, np.append(np.nan, record.risk.times)
+    if design is None:
+        return []
+    return [
+        LassoRecord.of(series.outcome, series.arm, series.fits[step].params, design, times[step])
+        for step in steps
+    ]

@@ -1,0 +1,204 @@
+"""Curves read off at the times that users ask for. Arrays here have the arm as first axis."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.sample import Sample
+from wsurv.estimators.curves.base import ColumnCurves, Curves
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.small_samples.few_events import (
+    FEW_ON_LOG_SCALE,
+    Proportion,
+    effective_events,
+    scarcity,
+    subject_share,
+)
+from wsurv.exceptions import warn
+from wsurv.reporting.figures import round_times
+from wsurv.results.intervals import inference
+from wsurv.results.intervals.contrasts import Contrast, with_arm_limits
+from wsurv.results.record import OutcomeFit
+
+# A time this close to an event time, relatively, means that time: float32 is no more exact.
+_ROUNDING = 1.2e-7
+
+
+class Readings:
+    """A pair of curves at `times`: carried forward between events, NaN past follow-up.
+
+    `observed` marks the times within each arm's follow-up, and `followed` those at which its
+    curve is known: a curve that has reached 0 stays there.
+    """
+
+    def __init__(self, record: OutcomeFit, curves: Curves, times: Floats) -> None:
+        self.record, self.curves, self.times = record, curves, times
+        self.sample, self.references = record.sample, record.references
+        ends = np.array([arm.end for arm in curves.risk.arms])
+        self.observed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
+        self.followed = self.observed.copy()
+        for arm, observed in enumerate(self.observed):
+            self.followed[arm] |= not observed.all() and _ends_at_zero(curves, arm)
+        step = np.searchsorted(curves.risk.times, _snapped(times, curves.risk.times), side="right")
+        self.steps, self.position = np.unique(step, return_inverse=True)
+
+    def warn_past_follow_up(self) -> "Readings":
+        for arm, followed in enumerate(self.followed):
+            if not followed.all():
+                warn(
+                    f"Follow-up in the arm {self.sample.label(arm)} ends at "
+                    f"{self.curves.risk.arms[arm].end:g}, so its values at later times, such as "
+                    f"{self.times[~followed].min():g}, are NaN."
+                )
+        return self
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return np.where(self.followed, self.curves.estimate(self.steps)[:, self.position], np.nan)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The arms' covariance at each time, of shape (arm, arm, time)."""
+        covariance = self.curves.pointwise(self.steps)[:, :, self.position]
+        return np.where(self.followed & self.followed[:, None], covariance, np.nan)
+
+    @cached_property
+    def se(self) -> Floats:
+        """Each arm's standard errors, taken from `covariance` if that has been computed."""
+        if "covariance" in vars(self):
+            return inference.standard_error(np.diagonal(self.covariance).T)
+        variances = self.curves.variances(self.steps)[:, self.position]
+        return np.where(self.followed, inference.standard_error(variances), np.nan)
+
+    def selector(self, which: Ints | slice = slice(None)) -> tuple[Ints, Floats]:
+        """Return steps and coefficients (step, time) that pick out the chosen times."""
+        positions = self.position[which]
+        used, rows = np.unique(positions, return_inverse=True)
+        return self.steps[used], (np.arange(len(used))[:, None] == rows).astype(float)
+
+    def risks(self, values: Floats, variances: Floats, after: Ints | int = -1) -> list[Proportion]:
+        """Describe each arm's risk of an event after the steps `after` and up to the times."""
+        risk, steps = self.curves.risk, self.steps[self.position]
+        risks = [
+            Proportion.of_risk(value, variance, effective_events(arm, steps, after), 0 * value)
+            for value, variance, arm in zip(values, variances, risk.arms, strict=True)
+        ]
+        # Only limits with few events need the unit, which takes a pass over the subjects.
+        few = np.any([one.scarcity > 0 for one in risks], axis=0)
+        if few.any():
+            times = _snapped(self.times[few], risk.times)
+            for one, arm in zip(risks, risk.arms, strict=True):
+                one.unit[few] = subject_share(arm, self.sample.time[arm.rows], risk.times, times)
+        return risks
+
+    @cached_property
+    def survival(self) -> list[Proportion]:
+        risks = self.risks(1 - self.estimate, self.se**2)
+        pairs = zip(risks, self.estimate, strict=True)
+        return [replace(risk.complement(), value=value) for risk, value in pairs]
+
+    def contrast(self, arm: int, *, of_risk: bool = False) -> Contrast:
+        """Set an arm's survival, or its risk, against the reference arm's."""
+        covariance = self.covariance[arm, 0]
+        shares = self.survival[arm], self.survival[0]
+        own, reference = (share.complement() if of_risk else share for share in shares)
+        return Contrast(own, reference, covariance)
+
+    def arm_table(
+        self, arm: int, critical: float, transform: str, wald_critical: Floats | None = None
+    ) -> pd.DataFrame:
+        """Tabulate an arm's curve. Limits from its standard error may have their own multiple."""
+        estimate, se = self.estimate[arm], self.se[arm]
+        room = np.minimum(estimate, 1 - estimate)
+        # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
+        # count on. That of an augmented curve need not, and would span the whole range there.
+        plain = (room <= 0) | (isinstance(self.curves, ColumnCurves) & (se > 1.5 * room))
+        multiple = critical if wald_critical is None else wald_critical
+        table = inference.survival_table(estimate, se, multiple, transform, plain)
+        share = self.survival[arm]
+        on_log_scale = scarcity(share.outside, *FEW_ON_LOG_SCALE)
+        weight = np.where(plain | (transform == "plain"), share.scarcity, on_log_scale)
+        return with_arm_limits(table, share, critical, np.where(self.followed[arm], weight, 0))
+
+    def table(self, alpha: float, transform: str) -> pd.DataFrame:
+        tables = {}
+        for arm, level in enumerate(self.sample.levels):
+            critical = inference.critical_value(alpha, self.references.of(arm))
+            tables[level] = self.arm_table(arm, critical, transform)
+        return by_arm(tables, time=self.times)
+
+    def warn_irregular(self) -> "Readings":
+        for note in self.irregularities() if isinstance(self.curves, ColumnCurves) else ():
+            warn(note)
+        return self
+
+    def irregularities(self) -> list[str]:
+        """Say where augmented values rise over time or leave [0, 1]."""
+        notes = []
+        for arm, values in enumerate(self.estimate[:, np.argsort(self.times, kind="stable")]):
+            values = values[~np.isnan(values)]
+            rise = (values - np.minimum.accumulate(values)).max(initial=0.0)
+            name = f"The curve of {self.sample.label(arm)}"
+            if rise > 1e-12:
+                notes.append(f"{name} is not monotone: it rises by up to {rise:.2g}.")
+            if out_of_range(values).any():
+                notes.append(f"{name} leaves [0, 1] ({values.min():.4g} to {values.max():.4g}).")
+        return notes
+
+
+def _ends_at_zero(curves: Curves, arm: int) -> bool:
+    """Tell whether the arm's last subjects all have the event, and its curve is 0 from then on."""
+    survival = curves.risk.arms[arm].survival
+    if survival[-1] > 0:
+        return False
+    steps = np.unique([np.argmin(survival), len(survival) - 1])
+    return bool((np.abs(curves.estimate(steps)[arm]) < 1e-12).all())
+
+
+def report_times(risk: RiskTable) -> Floats:
+    """Return a few round times at which all arms are followed."""
+    times = round_times(risk.shared_end, most=7)[1:] if risk.shared_end > 0 else np.empty(0)
+    return times if times.size else np.array([risk.shared_end])
+
+
+def out_of_range(survival: Floats) -> Bools:
+    """Mark values outside [0, 1] by more than rounding error."""
+    return np.abs(survival - 0.5) > 0.5 + 1e-12
+
+
+def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFrame:
+    """Count from the subjects' own times, since censoring falls between the steps too."""
+    tables = {}
+    for level, arm in zip(sample.levels, risk.arms, strict=True):
+        order = np.argsort(sample.time[arm.rows])
+        follow_up = sample.time[arm.rows][order]
+        exact = _snapped(times, follow_up)
+        gone = np.searchsorted(follow_up, exact)
+        events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
+        weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
+        columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
+        tables[level] = pd.DataFrame(columns)
+    return by_arm(tables, time=times)
+
+
+def _snapped(times: Floats, grid: Floats) -> Floats:
+    """Move each time onto the nearest point of the sorted `grid` if only rounding parts them."""
+    if not grid.size:
+        return times
+    above = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
+    low, high = grid[np.maximum(above - 1, 0)], grid[above]
+    nearest = np.where(times - low < high - times, low, high)
+    return np.where(np.abs(times - nearest) <= _ROUNDING * nearest, nearest, times)
+
+
+def by_arm(tables: Mapping[Hashable, pd.DataFrame], **keys: Any) -> pd.DataFrame:
+    """Stack tables of equal length, with the columns ``arm`` and `keys` in front."""
+    stacked = pd.concat(tables.values(), ignore_index=True)
+    arms = pd.Index(list(tables), tupleize_cols=False).repeat(len(stacked) // len(tables))
+    front = {"arm": arms, **{name: np.tile(key, len(tables)) for name, key in keys.items()}}
+    return pd.concat([pd.DataFrame(front), stacked], axis=1)

@@ -1,0 +1,221 @@
+"""The checks that need no outcome: overlap, balance, the propensity model and the weights."""
+
+import itertools
+import keyword
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Floats
+from wsurv.core.design import Design
+from wsurv.core.sample import Cohort
+from wsurv.estimators.diagnostics.agreement import score_agreement
+from wsurv.estimators.diagnostics.balance import IMBALANCE
+from wsurv.estimators.diagnostics.distributions import (
+    FALSE_ALARM,
+    ShareGap,
+    WeightedArms,
+    range_gaps,
+)
+from wsurv.estimators.diagnostics.leverage import fitted_terms
+from wsurv.estimators.weights.overlap import WIDE_GAP
+from wsurv.estimators.weights.weighting import Weighting
+from wsurv.exceptions import listing
+from wsurv.glm.basis import Basis
+from wsurv.results.diagnostics.balance import relative_differences
+from wsurv.results.diagnostics.checks import LEVEL, Check, failures
+
+_FEWEST = 5
+# An arm whose effective size is under a tenth of its subjects is in few hands only below this.
+_FEW = 30
+
+
+class WeightChecks:
+    """The checks of one set of weights. The fit's own cautions name the terms `unbalanced`."""
+
+    def __init__(self, cohort: Cohort, weighting: Weighting, unbalanced: Sequence[str]) -> None:
+        self._cohort, self._weighting, self._unbalanced = cohort, weighting, unbalanced
+        # The confounders, if the weights were estimated from them.
+        self._design = cohort.confounders if weighting.scores else None
+
+    @cached_property
+    def _at_fit(self) -> tuple[list[ShareGap], list[Check]]:
+        """The gaps that pass their limit, and the checks of the weights. Both are quick."""
+        arms = self._arms()
+        gaps = [] if self._design is None else arms.share_gaps(self._design)
+        return [gap for gap in gaps if gap.excess > 1], list(self._weights(arms))
+
+    @property
+    def warnings(self) -> list[str]:
+        gaps, checks = self._at_fit
+        gaps = [gap for gap in gaps if gap.term not in self._unbalanced]
+        return failures([*self._distributions(gaps), *checks])
+
+    @property
+    def differing(self) -> tuple[str, ...]:
+        """The terms whose distribution differs between the weighted arms, the worst first."""
+        return tuple(gap.term for gap in self._at_fit[0])
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        """Every check that applies to these weights."""
+        arms, design = self._arms(), self._design
+        if design is None or not design.names:
+            return [*self._means(), *self._weights(arms)]
+        return [
+            *self._positivity(design, arms),
+            *self._means(),
+            *self._distributions(arms.share_gaps(design, least=10)),
+            *self.agreement,
+            *self._weights(arms),
+        ]
+
+    def _arms(self) -> WeightedArms:
+        return WeightedArms(self._weighting.rows, self._weighting.total, self._cohort.cluster)
+
+    def _positivity(self, design: Design, arms: WeightedArms) -> Iterator[Check]:
+        weighting = self._weighting
+        target: Floats = weighting.case_weights * weighting.in_target
+        if weighting.estimand == "ato":
+            target = weighting.total
+        for arm in weighting.reweighted:
+            gap = max(range_gaps(design, arm, arms.rows[arm], target), key=lambda gap: gap.share)
+            # An arm of m random subjects misses a share s with probability (1 - s) ** m.
+            places = 2 * len(design.names) * len(weighting.reweighted)
+            chance = 1 - (FALSE_ALARM / places) ** (1 / self._units(arms, arm))
+            label, side = self._cohort.label(arm), ">" if gap.above else "<"
+            advice = (
+                f"{gap.share:.0%} of the target population has {gap.term} {side} {gap.edge:g}, and "
+                f"nobody in the arm {label} does. Leave such subjects out with subset=, and report "
+                "the narrower population."
+            )
+            yield Check("positivity", gap.share, max(WIDE_GAP, chance), gap.term, advice)
+
+    def _units(self, arms: WeightedArms, arm: int) -> int:
+        cluster, rows = self._cohort.cluster, arms.rows[arm]
+        return len(rows if cluster is None else np.unique(cluster[rows]))
+
+    def _means(self) -> Iterator[Check]:
+        cohort = self._cohort
+        if cohort.confounders is None or not cohort.confounders.names:
+            return
+        after = relative_differences(cohort, self._weighting.total)["after"]
+        after = after.sort_values(ascending=False, kind="stable")
+        names = tuple(str(name) for name in after.index[after > IMBALANCE])
+        advice = f"The arms' means differ on {listing(names)}: see balance(). {self._to_balance}"
+        # Exact balance leaves rounding error, which no term should be named for.
+        worst = round(float(after.iloc[0]), 8)
+        yield Check("means", worst, IMBALANCE, str(after.index[0]) if worst else "", advice)
+
+    @property
+    def _to_balance(self) -> str:
+        """The remedy for a difference in means."""
+        weighting = self._weighting
+        if not weighting.scores:
+            return "This fit does not adjust for them."
+        if fitted_terms(weighting) is None:
+            return "A lasso leaves some imbalance: lower alpha, or call fit() on fewer terms."
+        if weighting.probabilities is not None:
+            return "Calibrated weights balance the means: pass confounders= and call a plain fit()."
+        return (
+            "Only the terms that are calibrated exactly are sure to balance: merge rare levels, or "
+            "call fit() on fewer terms."
+        )
+
+    def _distributions(self, gaps: list[ShareGap]) -> Iterator[Check]:
+        if not gaps:
+            return
+        gap = gaps[0]
+        first, second = (self._cohort.label(arm) for arm in gap.arms)
+        cut = _plain_number(gap.below, gap.above)
+        advice = (
+            f"The weighted arms differ in the distribution of {gap.term}, by more than chance: "
+            f"{gap.term} <= {cut} holds for {gap.shares[0]:.0%} of the arm {first} and "
+            f"{gap.shares[1]:.0%} of the arm {second}, so confounding by it may remain. "
+            f"{self._to_match(gap, cut)}"
+        )
+        if others := tuple(other.term for other in gaps[1:] if other.excess > 1):
+            advice += f" The arms also differ on {listing(others)}."
+        yield Check("distributions", gap.difference, gap.limit, gap.term, advice)
+
+    def _to_match(self, gap: ShareGap, cut: str) -> str:
+        """The remedy for a difference in distribution."""
+        is_column = gap.term.isidentifier() and not keyword.iskeyword(gap.term)
+        for arm, share in zip(gap.arms, gap.shares, strict=True):
+            # An arm that is itself the target may lack what another has, at no cost.
+            if share in (0, 1) and arm in self._weighting.reweighted:
+                lacking, kept = ("<=", ">") if share == 0 else (">", "<=")
+                call = f'subset=data["{gap.term}"] {kept} {cut}' if is_column else "subset="
+                return (
+                    f"Nobody in the arm {self._cohort.label(arm)} has {gap.term} {lacking} {cut}, "
+                    f"which no weights can mend: leave such subjects out with {call}, and report "
+                    "the narrower population."
+                )
+        if gap.two_valued:
+            return self._to_balance
+        term = f"I({gap.term} > {cut})" if is_column else "an indicator of that range"
+        smooth = ", or a square or a spline of the variable" * all(0 < x < 1 for x in gap.shares)
+        return f"Add {term} to the confounders{smooth}."
+
+    @cached_property
+    def agreement(self) -> list[Check]:
+        """For each pair of arms, the test that their calibrated scores agree."""
+        cohort, design = self._cohort, self._design
+        if design is None or (names := fitted_terms(self._weighting)) is None:
+            return []
+        basis = self._weighting.basis(self._weighting.pairs[0])
+        # After a refit, each arm has terms of its own.
+        if set(basis.design.names) != set(names):
+            columns = np.flatnonzero([name in names for name in design.names])
+            basis = Basis.of(design.select(columns), cohort.case_weights)
+        pairs = list(itertools.combinations(range(len(self._weighting.rows)), 2))
+        checks = []
+        for pair in pairs:
+            rows = np.flatnonzero(np.isin(cohort.arm, pair))
+            cluster = None if cohort.cluster is None else cohort.cluster[rows]
+            treated = cohort.arm[rows] == pair[1]
+            terms = basis.matrix if len(rows) == cohort.nobs else basis.matrix[rows]
+            test = score_agreement(terms, treated, cohort.case_weights[rows], cluster)
+            where = " and ".join(cohort.label(arm) for arm in pair)
+            pvalue, advice = np.nan, f"No test can be made: the terms separate the arms {where}."
+            if test is not None:
+                pvalue = test.pvalue
+                advice = (
+                    f"The scores calibrated for the arms {where} differ by more than chance, so "
+                    "the propensity model lacks terms. Add squares, splines or interactions; "
+                    "balance(terms) shows which are out of balance. In a large cohort the fault "
+                    "may be too small to matter."
+                )
+            checks.append(Check("scores agree", pvalue, LEVEL / len(pairs), where, advice, True))
+        return checks
+
+    def _weights(self, arms: WeightedArms) -> Iterator[Check]:
+        for arm, (shares, size) in enumerate(zip(arms.shares, arms.sizes, strict=True)):
+            label, count, largest = self._cohort.label(arm), len(shares), float(shares.max())
+            weighted = " of positive weight" * (count < len(self._weighting.rows[arm]))
+            small = (
+                f"The arm {label} has fewer than {_FEWEST} subjects{weighted}. Standard errors "
+                "need large samples, and may be far too small."
+            )
+            dominated = (
+                f"A few subjects dominate the arm {label}: one carries {largest:.0%} of its "
+                f"weight, and its {count:,} subjects{weighted} count as {size:,.1f}. The estimates "
+                "rest on them. Look at the largest weights for errors in the data or a lack of "
+                "overlap, and consider restricting the cohort or another estimand."
+            )
+            # Fifteen times the average weight is no rarity, and in a small arm it is a large share.
+            most = float(np.clip(15 / count, 0.1, 0.5)) if count >= _FEWEST else 1.0
+            yield Check("largest weight", largest, most, label, dominated)
+            yield Check("effective size", size, min(count / 10, _FEW), label, dominated, True)
+            yield Check("subjects", count, _FEWEST, label, small, True)
+
+
+def _plain_number(low: float, high: float) -> str:
+    """Write a number from `low` up to but not including `high`, in few digits."""
+    if len(short := f"{low:g}") <= 4 and float(short) == low:
+        return short
+    for digits in range(1, 17):
+        if low <= (middle := float(f"{(low + high) / 2:.{digits}g}")) < high:
+            return str(int(middle)) if middle.is_integer() and abs(middle) < 1e15 else repr(middle)
+    return repr(low)

@@ -1,0 +1,131 @@
+"""Tables of one arm, or of an arm against the reference, that hold with few events or clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats
+from wsurv.estimators.risk import ratio
+from wsurv.estimators.small_samples import few_events
+from wsurv.estimators.small_samples.few_clusters import Reference
+from wsurv.estimators.small_samples.few_events import Proportion
+from wsurv.exceptions import warn
+from wsurv.results.intervals import inference
+
+
+def with_arm_limits(
+    table: pd.DataFrame, share: Proportion, critical: float, weight: Floats
+) -> pd.DataFrame:
+    """Move the limits of a proportion, by `weight`, to those for few events."""
+    few = weight > 0
+    if not few.any():
+        return table
+    part = share.take(few)
+    lower, upper = (table[name].to_numpy(copy=True) for name in ("lower", "upper"))
+    lower[few] = few_events.blend(weight[few], part.lower(critical), lower[few])
+    upper[few] = few_events.blend(weight[few], part.upper(critical), upper[few])
+    return table.assign(lower=lower, upper=upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """An arm's proportion against the reference arm's: their difference, or their log ratio.
+
+    `measure` is an increasing function that is applied to both first, and `slope` its derivative.
+    """
+
+    arm: Proportion
+    reference: Proportion
+    covariance: Floats
+    log_ratio: bool = False
+    measure: Callable[[Floats], Floats] = np.asarray
+    slope: Callable[[Floats], Floats] = np.ones_like
+
+    @property
+    def scarcity(self) -> Floats:
+        return np.maximum(self.arm.scarcity, self.reference.scarcity)
+
+    def wald(self) -> tuple[Floats, Floats]:
+        """Return the estimate and its standard error by the delta method."""
+        shares = np.stack([self.arm.value, self.reference.value])
+        values, slopes = self.measure(shares), self.slope(shares)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.log_ratio:
+                values, slopes = np.log(values), slopes / np.where(values > 0, values, np.nan)
+            estimate = values[0] - values[1]
+        variance = slopes[0] ** 2 * self.arm.variance + slopes[1] ** 2 * self.reference.variance
+        variance -= 2 * slopes[0] * slopes[1] * self.covariance
+        return estimate, inference.standard_error(variance)
+
+    def with_limits(self, table: pd.DataFrame, critical: float) -> pd.DataFrame:
+        """Replace the Wald limits of `table` in the rows that rest on few events."""
+        few = self.scarcity > 0
+        if not few.any():
+            return table
+        part = self.take(few)
+        lower, upper = (table[name].to_numpy(copy=True) for name in ("lower", "upper"))
+        lower[few] = part._lower(critical, lower[few])
+        upper[few] = -part._reversed()._lower(critical, -upper[few])
+        return table.assign(lower=lower, upper=upper)
+
+    def z(self) -> Floats:
+        """Return the critical value at which each interval just reaches 0."""
+        estimate, se = self.wald()
+        few = self.scarcity > 0
+        z = np.where(few, 0.0, np.abs(estimate) / np.where(se > 0, se, np.nan))
+        for rows, side in ((few & (estimate > 0), self), (few & (estimate < 0), self._reversed())):
+            if rows.any():
+                z[rows] = side.take(rows)._critical_at_zero()
+        return z
+
+    def table(self, reference: Reference, alpha: float, *, pvalues: bool = True) -> pd.DataFrame:
+        """Tabulate it, with p-values that agree with the limits. A ratio is left as its log."""
+        critical = inference.critical_value(alpha, reference)
+        table = self.with_limits(inference.wald_table(*self.wald(), critical), critical)
+        return table.assign(pvalue=reference.pvalue(self.z()) if pvalues else np.nan)
+
+    def where(self, rows: Bools) -> "Contrast":
+        """Keep these rows, and make the others NaN."""
+        arm, reference = self.arm.where(rows), self.reference.where(rows)
+        return replace(self, arm=arm, reference=reference)
+
+    def take(self, rows: Bools) -> "Contrast":
+        arm, reference = self.arm.take(rows), self.reference.take(rows)
+        return replace(self, arm=arm, reference=reference, covariance=self.covariance[rows])
+
+    def _reversed(self) -> "Contrast":
+        return replace(self, arm=self.reference, reference=self.arm)
+
+    def _lower(self, critical: Floats | float, wald: Floats) -> Floats:
+        arm, other = self.arm, self.reference
+        spread = inference.standard_error(arm.variance * other.variance)
+        correlation = np.clip(ratio(self.covariance, spread), -1, 1)
+        combine = few_events.log_ratio_lower if self.log_ratio else few_events.difference_lower
+        shares = arm.value, arm.lower(critical), other.value, other.upper(critical)
+        value, lower, other_value, other_upper = (self.measure(share) for share in shares)
+        few = combine(value, lower, other_value, other_upper, correlation)
+        return few_events.blend(self.scarcity, few, wald)
+
+    def _critical_at_zero(self) -> Floats:
+        estimate, se = self.wald()
+        return few_events.critical_at_zero(lambda z: self._lower(z, estimate - z * se), len(se))
+
+
+def ratio_table(contrast: Contrast, reference: Reference, alpha: float, name: str) -> pd.DataFrame:
+    """Tabulate the ratio of the arms' `name`, with ``se`` on the log scale."""
+    arms = contrast.arm, contrast.reference
+    # Augmented estimates can miss 0 by a rounding error.
+    values = np.stack([np.where(np.abs(arm.value) < 1e-12, 0.0, arm.value) for arm in arms])
+    negative = values.min(axis=0) < 0
+    if negative.any():
+        warn(f"Where the {name} of an arm is negative, the ratio has no interval and is NaN.")
+    if (values == 0).any():
+        warn(
+            f"Where the {name} of an arm is 0, the ratio is 0 or infinite, or NaN if both are. "
+            "It has no standard error there, but its limits and p-value hold."
+        )
+    arm, other = (replace(one, value=value) for one, value in zip(arms, values, strict=True))
+    contrast = replace(contrast, arm=arm, reference=other, log_ratio=True).where(~negative)
+    return inference.exponentiated(contrast.table(reference, alpha))

@@ -1,0 +1,156 @@
+"""Estimates and standard errors to intervals, tests and E-values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri, fdtrc
+
+from wsurv._typing import Bools, Floats
+from wsurv.core.options import choose, fraction
+from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
+from wsurv.exceptions import EstimationError, warn
+from wsurv.glm.basis import inverse_root
+
+TRANSFORMS = ("loglog", "log", "plain")
+# What heads a table of theta.
+LOG_HAZARD_RATIO = "log hazard ratio"
+
+
+@dataclass(frozen=True)
+class ChiSquaredTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+        The test and its null hypothesis.
+    statistic : float
+    df : int
+    pvalue : float
+    cluster_pvalue : float, optional
+        With few clusters, `pvalue` is this value from a t or F distribution. The statistic stays
+        that of large samples.
+    """
+
+    name: str
+    statistic: float
+    df: int
+    cluster_pvalue: float | None = None
+
+    @property
+    def pvalue(self) -> float:
+        if self.cluster_pvalue is not None:
+            return self.cluster_pvalue
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        text = f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        return text + " (corrected for few clusters)" * (self.cluster_pvalue is not None)
+
+
+def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiSquaredTest:
+    """Refer a Wald statistic to chi-squared, or with few clusters to Hotelling's T-squared."""
+    if reference.is_normal:
+        return ChiSquaredTest(name, statistic, df)
+    left = reference.df - df + 1
+    if not left > 0:
+        warn(f"{name}: there are too few clusters for this test, so its p-value is NaN.")
+        return ChiSquaredTest(name, statistic, df, np.nan)
+    ratio = statistic / reference.scale**2 * left / (reference.df * df)
+    return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))
+
+
+def simes(name: str, pvalues: Floats) -> ChiSquaredTest:
+    """Combine the p-values of positively related tests, as a chi-squared with that p-value."""
+    size = len(pvalues)
+    pvalue = np.min(np.sort(pvalues) * size / np.arange(1, size + 1))
+    return ChiSquaredTest(name, float(chdtri(size, pvalue)), size)
+
+
+def chi_squared(
+    name: str, values: Floats | float, covariance: Floats | float, reference: Reference = NORMAL
+) -> ChiSquaredTest:
+    """Test that `values` have mean zero. Values that repeat others add no degree of freedom."""
+    values, covariance = np.atleast_1d(values), np.atleast_2d(covariance)
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale[scale == 0] = 1.0
+    values, correlation = values / scale, covariance / scale / scale[:, None]
+    root = inverse_root(correlation, tolerance=1e-10)
+    explained = correlation @ root @ (values @ root)
+    if not root.size or not np.allclose(explained, values, rtol=0, atol=1e-3):
+        if root.size and not reference.df + 1 > len(values):
+            return referred(name, np.nan, len(values), reference)
+        raise EstimationError(
+            f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
+            "has reached 0, or there are too few events or clusters for that many times."
+        )
+    return referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
+
+
+def normal_quantile(alpha: float) -> float:
+    return critical_value(alpha, NORMAL)
+
+
+def critical_value(alpha: float, reference: Reference) -> float:
+    return reference.critical(fraction("alpha", alpha))
+
+
+def standard_error(variance: Floats) -> Floats:
+    """Take the root of a variance that rounding may have left just below 0."""
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def wald_table(estimate: Floats, se: Floats, critical: Floats | float) -> pd.DataFrame:
+    """Tabulate a contrast whose null value is 0. Without a variance it has no p-value."""
+    z = estimate / np.where(se > 0, se, np.nan)
+    limits = {"lower": estimate - critical * se, "upper": estimate + critical * se}
+    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "pvalue": NORMAL.pvalue(z)})
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Carry a table of log ratios over to ratios; `se` stays on the log scale."""
+    with np.errstate(over="ignore"):
+        return table.assign(
+            **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+        )
+
+
+def flipped(table: pd.DataFrame, total: float = 1.0) -> pd.DataFrame:
+    """Turn survival into risk, ``total - survival``. For a difference, `total` is 0."""
+    sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+    return table.assign(**{new: total - table[old] for new, old in sources.items() if new in table})
+
+
+def survival_table(
+    estimate: Floats, se: Floats, critical: Floats | float, transform: str, plain: Bools
+) -> pd.DataFrame:
+    """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
+    choose("transform", transform, TRANSFORMS)
+    lower, upper = estimate - critical * se, estimate + critical * se
+    if transform != "plain":
+        lower = np.maximum(lower, np.minimum(estimate, 0))
+        upper = np.minimum(upper, np.maximum(estimate, 1))
+    inside = ~plain
+    value = estimate[inside]
+    reach = (critical * se)[inside] / value
+    with np.errstate(over="ignore", under="ignore"):
+        if transform == "log":
+            lower[inside] = value * np.exp(-reach)
+            upper[inside] = np.minimum(value * np.exp(reach), 1)
+        elif transform == "loglog":
+            lower[inside] = value ** np.exp(-reach / np.log(value))
+            upper[inside] = value ** np.exp(reach / np.log(value))
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+
+
+def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
+    """Return the E-values of risk ratios and of their limits nearest to 1."""
+
+    def e_value(ratio: pd.Series) -> pd.Series:
+        away = np.maximum(ratio, 1 / ratio)
+        return away + np.sqrt(away * (away - 1))
+
+    nearest = ratios["lower"].where(ratios["lower"] > 1, ratios["upper"].clip(upper=1))
+    columns = {"e_value": e_value(ratios["estimate"]), "e_value_limit": e_value(nearest)}
+    return pd.DataFrame({"risk_ratio": ratios["estimate"], **columns})

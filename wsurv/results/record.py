@@ -1,0 +1,93 @@
+"""The record of a fit. Models write it, and results wrap it as their attribute ``record``."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+from wsurv.core.sample import Cohort, Sample
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weights.propensity import Propensity
+from wsurv.estimators.weights.weighting import Weighting
+from wsurv.glm.regression import Tuning
+from wsurv.results.diagnostics.checks import Check, failures
+from wsurv.results.diagnostics.variance_checks import variance_checks
+from wsurv.results.diagnostics.weight_checks import WeightChecks
+from wsurv.results.intervals.references import References
+from wsurv.results.regularization import LassoRecord
+from wsurv.results.wording import VALID_WHEN
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """The subjects and their weights. `cautions` are what the estimator itself has to report."""
+
+    sample: Cohort
+    method: str
+    weighting: Weighting
+    lassos: tuple[LassoRecord, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @cached_property
+    def weight_checks(self) -> WeightChecks:
+        return WeightChecks(self.sample, self.weighting, ())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user is warned of at the fit, and reminded of in the summary."""
+        return [*self.cautions, *self.weight_checks.warnings]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PropensityFit(Fit):
+    estimate: Propensity
+    tuning: Tuning | None = None
+    # Runs the same fit on another cohort. None where an outcome helped to choose the terms.
+    refit: Callable[[Cohort], "PropensityFit"] | None = None
+
+    @classmethod
+    def of(cls, cohort: Cohort, estimate: Propensity, **more: Any) -> "PropensityFit":
+        loss, weighting = estimate.loss, estimate.weighting
+        return cls(sample=cohort, method=loss, weighting=weighting, estimate=estimate, **more)
+
+    @cached_property
+    def weight_checks(self) -> WeightChecks:
+        return WeightChecks(self.sample, self.weighting, self.estimate.unbalanced)
+
+
+class WrapsPropensity(Protocol):
+    record: PropensityFit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OutcomeFit(Fit):
+    model: Any
+    sample: Sample
+    description: str
+    cov_type: str
+    cov_types: tuple[str, ...]
+    risk: RiskTable
+    propensity: WrapsPropensity | None
+    # Runs the same analysis on another sample, and returns its results.
+    refit: Callable[[Sample], Any]
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def weight_checks(self) -> WeightChecks:
+        return self.propensity.record.weight_checks if self.propensity else super().weight_checks
+
+    @cached_property
+    def references(self) -> References:
+        return References(self.sample, self.weighting, self.cov_type)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        of_variance = failures(self.variance_checks(quick=True))
+        return [*super().warnings, *of_variance, *self.references.warnings()]
+
+    def variance_checks(self, *, quick: bool) -> Iterator[Check]:
+        # The limits do not hold for estimators that also have hazard models.
+        if self.method not in VALID_WHEN:
+            yield from variance_checks(
+                self.sample, self.weighting, self.cov_type, self.cov_types, quick=quick
+            )

@@ -1,0 +1,215 @@
+"""Few events, few clusters, and curves that reach 0, against textbook answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import wsurv
+from wsurv.estimators.small_samples.few_clusters import ClusterResponse
+from wsurv.tests.cohorts import cohort, model
+
+ignore_cautions = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
+
+
+def counts(kind, events, size, control_events, controls, **options):
+    """Fit arms with these numbers of events, spread over a follow-up that ends at 1."""
+
+    def arm(events, size):
+        return np.append(np.arange(1, events + 1) / (events + 1), np.ones(size - events))
+
+    time = np.append(arm(events, size), arm(control_events, controls))
+    return kind(time, time < 1, np.repeat([1, 0], [size, controls]), **options).fit()
+
+
+def test_no_events_in_a_small_arm_are_no_evidence():
+    curves = counts(wsurv.SurvivalCurves, 0, 40, 80, 4000)
+    with pytest.warns(wsurv.WsurvWarning, match="has no events, so the hazard ratio is 0"):
+        hazard_ratio = counts(wsurv.HazardRatio, 0, 40, 80, 4000)
+    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is 0"):
+        risk_ratio = curves.contrast(1, "risk_ratio")
+    pvalues = [
+        *(test.pvalue for test in (curves.logrank_test(), curves.wald_test([0.5, 1]))),
+        *(table["pvalue"].item() for table in (curves.contrast(1), risk_ratio)),
+        *curves.rmst(1)["pvalue"].iloc[2:],
+        *hazard_ratio.compare_variances()["pvalue"],
+        hazard_ratio.wald_test().pvalue,
+    ]
+    # R's survdiff gives 0.37, and the mid-p value of the count is 0.45.
+    assert all(0.3 < p < 1 for p in pvalues)
+    # The mid-p limit of a risk of 0 in 40 is 0.072, or 3.6 times that of the controls.
+    assert 1 - curves.survival(1)["lower"][1] == pytest.approx(1 - 0.05 ** (1 / 40), rel=0.05)
+    assert risk_ratio["upper"].item() == pytest.approx(3.6, rel=0.06)
+    assert hazard_ratio.hazard_ratio()["upper"].item() == pytest.approx(3.7, rel=0.06)
+    assert hazard_ratio.e_value()["e_value_limit"].item() == 1
+    assert "few events" in str(hazard_ratio.summary())
+
+
+@pytest.mark.parametrize("events", [0, 1, 2, 9])
+def test_without_weights_or_censoring_the_limits_are_beta_quantiles(events):
+    row = counts(wsurv.SurvivalCurves, events, 50, 30, 100).survival(1, "plain").iloc[1]
+    lower = stats.beta.ppf(0.025, 50 - events + 1 / 3, events + 2 / 3)
+    upper = stats.beta.ppf(0.975, 50 - events + 2 / 3, events + 1 / 3) if events else 1
+    assert_allclose([row["lower"], row["upper"]], [lower, upper])
+
+
+def test_the_limit_without_events_counts_only_those_still_followed():
+    time = np.concatenate([np.full(90, 1.0), np.full(10, 3.0), np.full(50, 3.0)])
+    curves = wsurv.SurvivalCurves(time, np.zeros(150), np.repeat([1, 0], [100, 50])).fit()
+    expected = [stats.beta.ppf(0.025, size + 1 / 3, 2 / 3) for size in (100, 10)]
+    assert_allclose(curves.survival([1, 2])["lower"][2:], expected)
+
+
+@ignore_cautions
+@pytest.mark.parametrize("clusters", [None, 12])
+@pytest.mark.parametrize("events", [(0, 9), (3, 12), (15, 4), (16, 30), (40, 55)])
+def test_an_interval_at_the_level_of_the_p_value_just_reaches_the_null(events, clusters):
+    rng = np.random.default_rng(0)
+    options = {"weights": rng.uniform(1, 2, 300)}
+    options["cluster"] = clusters and rng.integers(clusters, size=300)
+    design = (events[0], 140, events[1], 160)
+    curves = counts(wsurv.SurvivalCurves, *design, **options)
+    tables = [
+        (lambda alpha: curves.contrast(1, "risk_difference", alpha), 0),
+        (lambda alpha: curves.contrast(1, "risk_ratio", alpha), 1),
+        (lambda alpha: curves.contrast(1, "cumulative_hazard_ratio", alpha), 1),
+        (lambda alpha: curves.rmst(1, alpha).iloc[[2]], 0),
+        (counts(wsurv.HazardRatio, *design, **options).hazard_ratio, 1),
+    ]
+    for table, null in tables:
+        row = table(table(0.05)["pvalue"].item()).iloc[0]
+        assert min(abs(row["lower"] - null), abs(row["upper"] - null)) < 1e-4
+
+
+def test_a_curve_that_has_reached_zero_stays_there():
+    time, event = [1, 2, 3, 4, 5, 6, 2, 4, 7, 9, 12, 12], [1] * 10 + [0, 0]
+    curves = wsurv.SurvivalCurves(time, event, [0] * 6 + [1] * 6).fit()
+    row = curves.survival(10).iloc[0]
+    assert (row["estimate"], row["se"], row["lower"]) == (0, 0, 0)
+    assert row["upper"] == pytest.approx(stats.beta.ppf(0.975, 2 / 3, 6 + 1 / 3))
+    assert curves.rmst(10)["estimate"][0] == pytest.approx(3.5)
+    assert curves.contrast(10)["estimate"].item() == pytest.approx(1 / 3)
+    assert curves.survival().query("arm == 0")["time"].max() == 6
+    with pytest.warns(wsurv.WsurvWarning, match="ends at 12"):
+        assert curves.survival(13)["estimate"].isna().tolist() == [False, True]
+
+
+def by_cluster(n_clusters, arm):
+    """Return curves of equal clusters with one event time, and each cluster's risk by arm."""
+    rng, cluster = np.random.default_rng(1), np.arange(n_clusters).repeat(100)
+    data = pd.DataFrame({"cluster": cluster, "arm": arm(cluster)})
+    data["event"] = rng.random(len(data)) < rng.uniform(0.3, 0.6, n_clusters)[cluster]
+    curves = wsurv.SurvivalCurves(np.ones(len(data)), data["event"], data["arm"], cluster=cluster)
+    return curves, data.groupby(["cluster", "arm"])["event"].mean().unstack()
+
+
+def test_equal_clusters_treated_whole_give_the_two_sample_t_test():
+    curves, risks = by_cluster(6, lambda cluster: cluster % 2)
+    with pytest.warns(wsurv.WsurvWarning, match=r"6 clusters .* 4.0 degrees of freedom"):
+        fit = curves.fit()
+    expected = stats.ttest_ind(risks[1].dropna(), risks[0].dropna()).pvalue
+    assert fit.contrast(1)["pvalue"].item() == pytest.approx(expected)
+    assert fit.wald_test(1).pvalue == pytest.approx(expected)
+    assert fit.logrank_test().pvalue == pytest.approx(expected, rel=0.1)
+
+
+def test_equal_clusters_treated_within_give_the_paired_t_test():
+    curves, risks = by_cluster(15, lambda cluster: np.arange(len(cluster)) % 2)
+    fit = curves.fit()
+    assert fit.contrast(1)["pvalue"].item() == pytest.approx(stats.ttest_rel(risks[1], risks[0])[1])
+    assert "t with 14.0 degrees" in " ".join(str(fit.summary()).split())
+
+
+def test_fifty_clusters_keep_the_normal_reference():
+    row = by_cluster(50, lambda cluster: cluster % 2)[0].fit().contrast(1).iloc[0]
+    assert row["upper"] == pytest.approx(row["estimate"] + stats.norm.ppf(0.975) * row["se"])
+
+
+def test_clusters_that_leave_nothing_to_estimate_give_nan():
+    with pytest.warns(wsurv.WsurvWarning, match="too few to trust"):
+        fit = model(wsurv.SurvivalCurves, cohort(3, n=600), cluster=np.arange(600) % 4).fit()
+    with pytest.warns(wsurv.WsurvWarning, match="too few clusters for this test"):
+        assert np.isnan(fit.wald_test([1, 2, 3, 4]).pvalue)
+
+
+@ignore_cautions
+@pytest.mark.parametrize(("method", "cov_type"), [("ml", "stacked"), ("cal_lin", "calibrated_hc3")])
+def test_the_cluster_response_is_the_influence_of_cluster_indicators(method, cov_type):
+    cluster = np.random.default_rng(2).integers(7, size=200)
+    weighting = model(wsurv.SurvivalCurves, cohort(3, n=200)).fit(method)._weighting
+    influence, member = weighting.influence_map(1, cov_type), np.eye(7)[cluster]
+    own, weights = member[influence.rows], weighting.total[influence.rows]
+    expected = member.T @ influence((own - weights @ own / weights.sum()) / weights.sum())
+    diagonal, left, right = ClusterResponse.of(cluster, weighting.total, influence).covariance()
+    assert_allclose(np.diag(diagonal) + left @ right.T, expected @ expected.T, atol=1e-12)
+
+
+@ignore_cautions
+@pytest.mark.parametrize("cluster", [None, "family"])
+@pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin"])
+def test_period_variances_equal_those_from_the_influence(method, cluster):
+    data, times = cohort(4, n=300), [1, 1.5, 2, 4, 5]
+    curves = model(wsurv.SurvivalCurves, data, cluster=cluster).fit(method)
+    survival = curves.survival(times)["estimate"].to_numpy().reshape(2, -1)
+    of_logs = curves.influence(times).to_numpy().reshape(300, 2, -1) / survival / 300
+    with np.errstate(invalid="ignore"):
+        relative = np.diff(of_logs, prepend=0) / np.diff(np.log(survival), prepend=0)
+    gaps = pd.DataFrame(relative[:, 1] - relative[:, 0])[[0, 2, 3, 4]]
+    expected = np.linalg.norm(gaps.groupby(data[cluster]).sum() if cluster else gaps, axis=0)
+    found = curves.contrast(times, "cumulative_hazard_ratio")["se"]
+    assert_allclose(found[[0, 2, 3, 4]], expected)
+    assert np.isnan(found[1])
+
+
+def test_a_constant_hazard_ratio_is_the_cumulative_one_in_every_period():
+    quantiles = -np.log((np.arange(5000) + 0.5) / 5000)
+    time = np.append(quantiles / 0.2, quantiles / 0.1)
+    curves = wsurv.SurvivalCurves(time, np.ones(10000), np.repeat([0, 1], 5000)).fit()
+    assert_allclose(curves.contrast([6, 24], "cumulative_hazard_ratio")["estimate"], 0.5, 0.01)
+    with pytest.warns(wsurv.WsurvWarning, match=r"to 6 it is 0.646.*cumulative_hazard_ratio"):
+        assert_allclose(curves.contrast([6, 24], "hazard_ratio")["estimate"], [0.65, 0.86], 0.01)
+    assert_allclose(curves.contrast([0.5, 1], "hazard_ratio")["estimate"], 0.51, 0.02)
+
+
+def test_compare_names_its_scale_and_offers_another():
+    data = cohort(5)
+    fit, curves = (model(kind, data).fit() for kind in (wsurv.HazardRatio, wsurv.SurvivalCurves))
+    assert "log hazard ratio" in str(wsurv.compare([fit]))
+    ratios = wsurv.compare([fit], scale="ratio")
+    assert ratios.columns.names[0] == "hazard ratio"
+    assert_allclose(ratios, fit.hazard_ratio().drop(columns="pvalue"))
+    risks = wsurv.compare([curves], 2, scale="risk")
+    assert_allclose(risks["upper"].iloc[:, 0], 1 - curves.survival(2)["lower"])
+    with pytest.raises(wsurv.DataError, match="'survival', 'risk'"):
+        wsurv.compare([curves], scale="ratio")
+
+
+def test_the_bootstrap_names_its_scale_and_offers_others():
+    data = cohort(5, n=300)
+    fit, curves = (
+        model(kind, data).fit("ml") for kind in (wsurv.HazardRatio, wsurv.SurvivalCurves)
+    )
+    thetas = fit.bootstrap(41)
+    assert "log hazard ratio" in str(thetas.table())
+    assert "Log hazard ratio" in str(thetas)
+    limits = ["estimate", "lower", "upper"]
+    assert_allclose(thetas.table(scale="ratio")[limits], np.exp(thetas.table()[limits]))
+    assert_allclose(thetas.table(scale="ratio")["se"], thetas.bse)
+
+    resampled = curves.bootstrap(41, times=[2, 4])
+    risk, survival = resampled.table(scale="risk"), resampled.table()
+    assert (survival.columns.name, risk.columns.name) == ("survival", "risk")
+    assert_allclose(risk["upper"], [1, 1, 1, 1, 0, 0] - survival["lower"])
+    for kind, table in [("difference", risk), ("ratio", resampled.table(scale="ratio"))]:
+        expected = curves.contrast([2, 4], f"risk_{kind}")
+        assert_allclose(table.loc[kind, "estimate"], expected["estimate"])
+        assert_allclose(table.loc[kind, "se"], expected["se"], rtol=0.35)
+
+
+def test_the_bootstrap_warns_of_few_events_and_few_clusters():
+    with pytest.warns(wsurv.WsurvWarning, match=r"few events in the arm treatment=0 \(1 in"):
+        resampled = counts(wsurv.SurvivalCurves, 20, 50, 1, 50).bootstrap(30, times=1)
+    assert resampled.table(scale="ratio")["upper"].item() == np.inf
+    with pytest.warns(wsurv.WsurvWarning, match="With 15 clusters"):
+        by_cluster(15, lambda cluster: cluster % 2)[0].fit().bootstrap(5, times=1)
