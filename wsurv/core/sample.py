@@ -110,10 +110,19 @@ class Cohort:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sample(Cohort):
-    """A cohort with its follow-up. Near-equal times are tied, and `horizon` is applied."""
+    """A cohort with its follow-up. Near-equal times are tied; `horizon` and `start` are applied."""
 
     time: Floats
+    # With competing risks, an event of any cause.
     event: Bools
+    # With delayed entry, a subject is at risk at t if entry < t <= time. One who is never at
+    # risk between `start` and `horizon` has entry == time and no event.
+    entry: Floats | None = None
+    start: float | None = None
+    # With competing risks, 0 for the censored, and else 1 + the position in `causes`. These are
+    # the labels in level order, with those that occur only outside `start` and `horizon`.
+    cause: Ints | None = None
+    causes: tuple[Hashable, ...] = ()
     # The outcome as the caller wrote it, such as "Surv(months, death)".
     outcome_name: str
     # "days" where times came as durations, else None.
@@ -125,4 +134,17 @@ class Sample(Cohort):
 
     def _sort_keys(self) -> list[Any]:
         # The last key sorts first, so follow-up only breaks ties among equal baselines.
-        return [self.event, self.time, *super()._sort_keys()]
+        follow_up = [self.entry, self.cause, self.event, self.time]
+        return [*(key for key in follow_up if key is not None), *super()._sort_keys()]
+
+    def cause_code(self, label: Any) -> int:
+        """Return the code in `cause` of the cause that the caller names."""
+        if np.ndim(label) == 0 and not pd.isna(label):
+            for code, known in enumerate(self.causes, start=1):
+                if known == label:
+                    return code
+        listed = ", ".join(map(repr, self.causes)) or "none"
+        raise ValueError(
+            f"cause={label!r} is not a cause of the events in {self.outcome_name}. "
+            f"Name one of its causes, as it is written here: {listed}."
+        )
