@@ -1,6 +1,6 @@
 """What every results class offers: the subjects, their weights and their balance."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from wsurv.core.options import count
 from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
+from wsurv.estimators.weights.weighting import Pair
 from wsurv.exceptions import listing
 from wsurv.reporting import figures
 from wsurv.results.diagnostics.balance import relative_differences
@@ -85,15 +86,24 @@ class WeightedResults(Generic[Record]):
 
         The weights of ``refit`` also balance unselected terms in part. The summary counts them.
         """
-        kept = {r.arm: r.terms for r in self.record.lassos if r.model == "propensity"}
-        terms = {}
-        for arm in self._weighting.reweighted:
-            score = self._weighting.scores[arm, 1 - arm]
-            # One logistic lasso, filed under the treated, serves both arms.
-            names = score.basis.design.names if score.basis else kept[arm if arm in kept else 1]
-            selected = score.selected
-            terms[self._cohort.levels[arm]] = list(names if selected is None else selected)
-        return terms
+        weighting, levels = self._weighting, self._cohort.levels
+        return {
+            levels[arm]: list(
+                dict.fromkeys(name for pair in weighting.pairs_of(arm) for name in self._used(pair))
+            )
+            for arm in weighting.reweighted
+        }
+
+    def _used(self, pair: Pair) -> Sequence[str]:
+        score = self._weighting.scores[pair]
+        if score.selected is not None:
+            return score.selected
+        if score.basis:
+            return score.basis.design.names
+        lassos = [lasso for lasso in self.record.lassos if lasso.model == "propensity"]
+        # One logistic lasso, filed under the treated, serves both arms.
+        own = [lasso for lasso in lassos if lasso.arm == pair[0]] or lassos
+        return [name for lasso in own for name in lasso.terms]
 
     @property
     def _arms(self) -> pd.Index:
@@ -123,7 +133,8 @@ class WeightedResults(Generic[Record]):
         The paper's relative difference is an absolute standardised difference: that of the
         weighted means, over the root of the arms' average weighted variance. ``before`` keeps
         any sampling weights, and includes the subjects whose ``weights`` are 0, such as the
-        unmatched. A factor has a row for every level, or one row if it has two.
+        unmatched. A factor has a row for every level, or one row if it has two. With more
+        than two arms, each value is that of the pair of arms that differs most.
         """
         return relative_differences(self._cohort, self._weighting.total, terms)
 
@@ -139,20 +150,31 @@ class WeightedResults(Generic[Record]):
         note = "Means only: diagnostics() checks the distributions."
         if differing := self.record.weight_checks.differing:
             note = f"Means only. The arms differ in the distribution of {listing(differing, 3)}."
+        if self._cohort.n_arms > 2:
+            note = f"Each mark is for the pair of arms that differs most. {note}"
         return figures.balance(table, threshold=IMBALANCE, most=most, note=note, ax=ax)
+
+    def _population(self) -> str:
+        if self.method == "unweighted":
+            return "crude comparison"
+        if self.estimand is None:
+            return "set by the given weights"
+        arms = self._weighting.population.arms
+        if self._cohort.n_arms > 2 and len(arms) == 1:
+            return f"{self.estimand.upper()} (those with {self._cohort.label(arms[0])})"
+        return ESTIMANDS[self.estimand]
 
     def _facts(self) -> list[tuple[str, str]]:
         cohort = self._cohort
         dropped = ", ".join(f"{n:,} ({why})" for why, n in cohort.dropped.items() if n)
-        estimand = ESTIMANDS[self.estimand] if self.estimand else "set by the given weights"
-        if self.method == "unweighted":
-            estimand = "crude comparison"
         facts = [
-            ("Estimand", estimand),
-            ("Treated", cohort.label(1)),
+            ("Estimand", self._population()),
+            ("Treated", cohort.label(1)) if cohort.n_arms == 2 else ("Reference", cohort.label(0)),
             ("Subjects", f"{self.nobs:,}"),
             ("Rows dropped", dropped or "0"),
         ]
+        if cohort.n_arms > 2:
+            facts.insert(2, ("Arms", f"{cohort.n_arms}"))
         if cohort.confounders is not None and self.method != "unweighted":
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
         if self.record.lassos:
@@ -167,7 +189,9 @@ class WeightedResults(Generic[Record]):
     def _lasso_tables(self) -> dict[str, pd.DataFrame]:
         if self.regularization is None:
             return {}
-        groups = self.regularization.penalties.groupby(["model", "arm"], sort=False)
+        penalties = self.regularization.penalties
+        keys = [name for name in penalties if name not in ("time", "alpha", "terms")]
+        groups = penalties.groupby(keys, sort=False, dropna=False)
         table = groups[["alpha", "terms"]].median()
         if groups.size().max() == 1:
             return {"Lassos": table}
