@@ -86,14 +86,14 @@ legend = axes[2].legend(loc="upper right")
 #
 # 1. A lasso selects covariates that predict *treatment*.
 # 2. Another selects covariates that predict the *outcome*.
-# 3. The covariates on either list are balanced exactly, with no penalty.
+# 3. The covariates on either list are balanced exactly, and the others in part.
 #
 # This is *double selection*. A confounder now has two chances to be found, and one that both lassos
 # miss is likely to be a weak one.
 
 for arm, terms in refit.terms.items():
     found = len(set(terms) & set(CONFOUNDERS))
-    print(f"Arm {arm} is balanced on {len(terms)} covariates; {found} are confounders.")
+    print(f"Arm {arm} is balanced exactly on {len(terms)} covariates; {found} are confounders.")
 
 # %%
 # Does it work?
@@ -136,7 +136,7 @@ ax.spines[["top", "right"]].set_visible(False)
 # oracle's, though 60 runs measure that only roughly. Double selection comes close to the oracle,
 # without knowing which covariates matter.
 #
-# Double selection needs the true confounders to be few, and to be among the candidates. Nor can a
+# Double selection does best where confounders are few, and needs them to be candidates. Nor can a
 # lasso tell a confounder from a consequence of treatment. You must still decide, from knowledge of
 # the subject, which covariates may be offered to it.
 #

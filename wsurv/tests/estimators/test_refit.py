@@ -7,6 +7,10 @@ from scipy import sparse
 
 import wsurv
 from wsurv.estimators.weights import selection
+from wsurv.estimators.weights.propensity import lasso_propensity
+from wsurv.estimators.weights.weighting import Population
+from wsurv.glm.regression import PenalizedDesign, Tuning
+from wsurv.inputs import readers
 from wsurv.tests.cohorts import cohort, model
 
 WIDE = wsurv.simulation.simulate(300, p=40, rng=0)
@@ -104,3 +108,21 @@ def test_an_arm_without_events_gets_a_limit():
         fit = model(wsurv.HazardRatio, data, confounders=TERMS).fit_regularized()
     estimate, upper = fit.hazard_ratio().iloc[0][["estimate", "upper"]]
     assert estimate == 0 < upper < 0.1
+
+
+def test_with_three_arms_each_pair_is_calibrated_on_its_own_terms():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 12))
+    arm = (x[:, :3] * 0.7 + rng.gumbel(size=(600, 3))).argmax(axis=1)
+    subjects = readers.cohort_from_arrays(arm, x, reference=0)
+    penalized = PenalizedDesign(subjects, subjects.confounders, Tuning(0.2, 5, 0, None, False))
+    first = lasso_propensity(subjects, penalized, "cal", Population("ate", 3))
+    # Each arm's outcome follows a term of its own.
+    outcomes = [x[arm == a, 3 + a] for a in range(3)]
+    chosen = selection.double_selection(penalized, first, outcomes)
+    weighting = selection.recalibrate(subjects, penalized, first.weighting, chosen).weighting
+    assert len(chosen.columns) == 6
+    for (own, other), columns in chosen.columns.items():
+        assert {own, other, 3 + own} <= set(columns)
+        gaps = weighting.odds((own, other)) @ x[arm == own] - x[arm == other].sum(axis=0)
+        assert np.flatnonzero(np.abs(gaps) < 1e-6).tolist() == columns.tolist()
