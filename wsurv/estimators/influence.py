@@ -86,8 +86,3 @@ def group_sums(group: Ints, weights: Floats, n_groups: int | None = None) -> spa
     """Return the matrix that takes weighted sums of rows within each group."""
     shape = (n_groups or int(group.max()) + 1, len(group))
     return sparse.csc_array((weights, group, np.arange(len(group) + 1)), shape=shape)
-
-
-def variance(influence: Floats, cluster: Ints | None) -> float:
-    summed = by_cluster(influence, cluster)
-    return float(summed @ summed)

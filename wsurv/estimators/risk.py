@@ -1,10 +1,11 @@
 """Weighted risk tables on the grid of event times.
 
-Time is counted in steps. Step k > 0 is the k-th event time of either arm, and step 0 is the
+Time is counted in steps. Step k > 0 is the k-th event time of any arm, and step 0 is the
 stretch before the first. A subject's step is the last one at which they are at risk.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -78,6 +79,10 @@ class ArmRisk:
         leaving = np.bincount(self.step, values, len(self.events)).astype(float)
         return leaving + tail_sums(leaving)
 
+    def while_at_risk(self, values: Floats) -> Floats:
+        """Differentiate ``at_risk @ values`` in each subject's weight; `values` is (step, m)."""
+        return np.cumsum(values, axis=0)[self.step]
+
     def imputed_survival(self, step: int) -> Floats:
         """Return the imputed indicator of surviving `step`, whose weighted mean is the curve.
 
@@ -90,10 +95,10 @@ class ArmRisk:
 
 @dataclass(frozen=True, eq=False)
 class RiskTable:
-    """Both arms on one grid. ``times[k - 1]`` is the time of step k."""
+    """All arms on one grid. ``times[k - 1]`` is the time of step k."""
 
     times: Floats
-    arms: tuple[ArmRisk, ArmRisk]
+    arms: tuple[ArmRisk, ...]
     nobs: int
 
     @classmethod
@@ -112,15 +117,30 @@ class RiskTable:
             survivors = censored + tail_sums(events + censored)
             return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
 
-        control, treated = (table(np.flatnonzero(arm == a)) for a in (0, 1))
-        return cls(distinct[on_grid], (control, treated), len(time))
+        arms = tuple(table(np.flatnonzero(arm == a)) for a in range(int(arm.max()) + 1))
+        return cls(distinct[on_grid], arms, len(time))
+
+    def of_arms(self, arms: Sequence[int]) -> "RiskTable":
+        """Return the table of some arms, in that order, on the same grid."""
+        if list(arms) == list(range(len(self.arms))):
+            return self
+        return replace(self, arms=tuple(self.arms[arm] for arm in arms))
 
     @property
     def shared_end(self) -> float:
-        """The last time at which both arms are followed."""
+        """The last time at which all arms are followed."""
         return min(arm.end for arm in self.arms)
 
-    @property
+    @cached_property
+    def shared(self) -> Bools:
+        """Marks the steps at which two arms or more are at risk."""
+        return np.asarray(sum((arm.at_risk > 0).view(np.int8) for arm in self.arms)) > 1
+
+    @cached_property
     def last_shared_step(self) -> int:
-        """The last step at which both arms are at risk."""
-        return min(int(np.count_nonzero(arm.at_risk)) for arm in self.arms) - 1
+        return int(np.flatnonzero(self.shared).max(initial=0))
+
+    @cached_property
+    def arms_with_events(self) -> tuple[int, ...]:
+        """The arms that have an event while another is at risk."""
+        return tuple(a for a, arm in enumerate(self.arms) if arm.events[self.shared].any())

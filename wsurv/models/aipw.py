@@ -57,7 +57,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         As in `HazardRatio`.
     censoring, outcome : array_like, DataFrame or "1", optional
         The terms of the censoring and event hazard models. The default is `exog`.
-    propensity, weights, treated, estimand, sampling_weights, cluster, horizon, missing
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
         As in `from_formula`.
 
     See Also
@@ -102,6 +102,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         propensity: PropensityScoreResults | None = None,
         weights: None = None,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -117,6 +118,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             censoring=censoring,
             outcome=outcome,
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
@@ -137,6 +139,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         propensity: PropensityScoreResults | None = None,
         weights: None = None,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -163,7 +166,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             Refused, since these estimators need a propensity model.
         estimand : {"ate"}, optional
             The target population is always everyone.
-        treated, sampling_weights, cluster, horizon, missing, subset, eval_env
+        treated, reference, sampling_weights, cluster, horizon, missing, subset, eval_env
             As in `SurvivalCurves.from_formula`.
         """
         sample = readers.sample_from_formula(
@@ -175,6 +178,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             censoring=censoring,
             outcome=outcome,
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
@@ -217,6 +221,11 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         PositivityError
             If ``"aipw_cal"`` has no exact weights. The message says what works instead.
         """
+        if self._sample.n_arms > 2:
+            raise DataError(
+                "AIPWSurvivalCurves is limited to two arms. Choose two with subset=, or use "
+                "SurvivalCurves, which takes any number."
+            )
         valid = [name for name, row in _METHODS.items() if self._objection(row) is None]
         method = valid[0] if method is None else method
         known = isinstance(method, str) and method in _METHODS

@@ -71,7 +71,7 @@ class OutcomeModel(Generic[Results]):
                 f"estimand={estimand!r} needs confounders= or propensity=. Weights of your own "
                 "define their population themselves."
             )
-        self._sample, self._estimand = sample, estimand
+        self._sample, self._estimand = sample, population_of(sample, estimand).estimand
         self._reused = reused and _aligned(reused, sample, estimand)
 
     @property
@@ -81,12 +81,14 @@ class OutcomeModel(Generic[Results]):
 
     @property
     def exog_names(self) -> list[str]:
-        """The label of the treatment effect, in patsy's style."""
+        """The label of each treatment effect, in patsy's style."""
         name, levels = self._sample.treatment_name, self._sample.levels
-        return [name if levels == (0, 1) else f"{name}[T.{levels[1]}]"]
+        return [name] if levels == (0, 1) else [f"{name}[T.{level}]" for level in levels[1:]]
 
     def _objection(self, method: Method) -> str | None:
         """Say why this model cannot run `method`, if it cannot."""
+        if self._sample.n_arms > 2 and not method.takes_several_arms:
+            return "with several arms: it is limited to two"
         if method.name == "weighted":
             return "without weights=" if self._sample.weights is None else None
         if method.loss is not None and self._sample.confounders is None:

@@ -24,7 +24,7 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     ----------
     time, event, treatment, exog
         As in `HazardRatio`.
-    propensity, weights, treated, estimand, sampling_weights, cluster, horizon, missing
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
         As in `from_formula`.
 
     See Also

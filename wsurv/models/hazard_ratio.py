@@ -1,12 +1,10 @@
 """The marginal hazard ratio."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-
-import numpy as np
 
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.hazard_ratio.estimates import WeightedTheta, linearized_theta, per_time_theta
-from wsurv.estimators.hazard_ratio.rate_ratio import UnboundedTheta
 from wsurv.estimators.weights.selection import hazard_ratio_outcomes
 from wsurv.exceptions import EstimationError
 from wsurv.glm.regression import PenalizedDesign
@@ -31,7 +29,7 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     treatment : array_like
     exog : array_like, DataFrame or sparse matrix, optional
         The confounder terms. An intercept is added if there is none.
-    propensity, weights, treated, estimand, sampling_weights, cluster, horizon, missing
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
         As in `from_formula`.
 
     Notes
@@ -60,9 +58,9 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
 
     def _weigh(self, plan: Plan) -> tuple[OutcomeFit, PenalizedDesign | None]:
         record, penalized = super()._weigh(plan)
-        if len(_arms_without_events(record)) == len(record.risk.arms):
+        if not record.risk.arms_with_events:
             raise EstimationError(
-                "There are no events while both arms are followed, so there is no hazard ratio. "
+                "There are no events while two arms are followed, so there is no hazard ratio. "
                 "SurvivalCurves gives limits for the risks and their difference."
             )
         return record, penalized
@@ -70,9 +68,9 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     def _estimate(
         self, record: OutcomeFit, form: Form, models: OutcomeModels
     ) -> HazardRatioResults:
-        if empty := _arms_without_events(record):
-            return _unbounded(record, empty[0])
         parts = record.sample, record.risk, record.weighting
+        if cautions := list(_arms_without_events(record)):
+            record, form = replace(record, cautions=(*record.cautions, *cautions)), Form.WEIGHTED
         if form is Form.LINEARIZED:
             theta, fits = linearized_theta(*parts, models)
             if (design := models.penalized) is not None:
@@ -94,19 +92,13 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
         return HazardRatioResults(record, theta, series)
 
 
-def _arms_without_events(record: OutcomeFit) -> list[int]:
-    shared = slice(record.risk.last_shared_step + 1)
-    return [arm for arm, own in enumerate(record.risk.arms) if not own.events[shared].any()]
-
-
-def _unbounded(record: OutcomeFit, arm: int) -> HazardRatioResults:
-    """Answer for a fit in which `arm` has no events."""
-    when = " while the other arm is followed" * bool(record.risk.arms[arm].events.any())
-    value, side, theta = ("0", "upper", -np.inf) if arm else ("infinite", "lower", np.inf)
-    caution = (
-        f"The arm {record.sample.label(arm)} has no events{when}, so the hazard ratio is {value} "
-        f"and has no standard error. Report its {side} limit and p-value, or compare risks with "
-        "SurvivalCurves."
-    )
-    record = replace(record, cautions=(*record.cautions, caution))
-    return HazardRatioResults(record, UnboundedTheta(theta, record.sample.nobs))
+def _arms_without_events(record: OutcomeFit) -> Iterator[str]:
+    for arm, own in enumerate(record.risk.arms):
+        if arm not in record.risk.arms_with_events:
+            when = " while another arm is followed" * bool(own.events.any())
+            value, side = ("0", "upper") if arm else ("infinite", "lower")
+            yield (
+                f"The arm {record.sample.label(arm)} has no events{when}, so the hazard ratio is "
+                f"{value} and has no standard error. Report its {side} limit and p-value, or "
+                "compare risks with SurvivalCurves."
+            )

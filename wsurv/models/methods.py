@@ -34,6 +34,15 @@ class Method:
     grouped: bool = False
     penalized: bool = False
 
+    @property
+    def is_general(self) -> bool:
+        """Whether it needs nothing of the outcome but a weighted risk table."""
+        return self.form in (Form.WEIGHTED, Form.RESELECTED)
+
+    @property
+    def takes_several_arms(self) -> bool:
+        return self.is_general and not (self.penalized and self.loss == "ml")
+
     def cov_types_for(self, cohort: Cohort) -> tuple[str, ...]:
         """Return the variances that apply; Greenwood's forms cannot allow for clusters."""
         clustered = cohort.cluster is not None

@@ -30,7 +30,7 @@ class PropensityScore:
     treatment : array_like
     exog : array_like, DataFrame or sparse matrix
         The confounder terms. An intercept is added if there is none.
-    treated, estimand, sampling_weights, cluster, missing
+    treated, reference, estimand, sampling_weights, cluster, missing
         As in `HazardRatio.from_formula`.
 
     Examples
@@ -52,6 +52,7 @@ class PropensityScore:
         exog: Any,
         *,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str = "ate",
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -62,6 +63,7 @@ class PropensityScore:
             treatment,
             exog,
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             missing=missing,
@@ -75,6 +77,7 @@ class PropensityScore:
         data: Any,
         *,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str = "ate",
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -93,6 +96,7 @@ class PropensityScore:
             data,
             env=readers.capture_environment(eval_env),
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             missing=missing,
@@ -144,6 +148,10 @@ class PropensityScore:
             loss = "cal" if tuning else "cal_auto"
         else:
             loss = choose("method", method, ["cal", "ml"] if tuning else ["cal", "cal_ridge", "ml"])
+        if tuning and loss == "ml" and self._cohort.n_arms > 2:
+            raise DataError(
+                'The logistic lasso is limited to two arms. Use method="cal", or fit().'
+            )
         try:
             record = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
         except PositivityError as error:
@@ -167,6 +175,11 @@ def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | No
 
 
 def population_of(cohort: Cohort, estimand: str) -> Population:
+    if estimand == "att" and cohort.treated is None:
+        raise DataError(
+            'With several arms, estimand="att" needs treated= to name the arm that is the target '
+            f"population: one of {list(cohort.levels)}."
+        )
     return Population(estimand, cohort.n_arms, cohort.treated)
 
 
@@ -185,8 +198,8 @@ def fit_propensity(
         penalized = PenalizedDesign(cohort, design, tuning)
         fit = lasso_propensity(cohort, penalized, loss, population)
         lassos = [
-            LassoRecord.of("propensity", arm, lasso, penalized)
-            for (arm, _), lasso in fit.lassos.items()
+            LassoRecord.of("propensity", arm, lasso, penalized, other=other)
+            for (arm, other), lasso in fit.lassos.items()
         ]
     cautions = (*dropped_terms(dropped), *fit.cautions)
     refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())

@@ -38,6 +38,7 @@ class WeightedModel(OutcomeModel[Results]):
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -52,6 +53,7 @@ class WeightedModel(OutcomeModel[Results]):
             baseline=baseline_of(propensity, exog, weights),
             weights=weights,
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
@@ -70,6 +72,7 @@ class WeightedModel(OutcomeModel[Results]):
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
+        reference: Hashable = None,
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
@@ -95,10 +98,14 @@ class WeightedModel(OutcomeModel[Results]):
         weights : str or array_like, optional
             Instead of `confounders`: your own inverse-probability weights, taken as fixed.
         treated : optional
-            The treated level. Required unless the treatment is 0/1 or boolean.
+            The treated level of two. It or `reference` is required unless the treatment is 0/1 or
+            boolean. With more levels it names the population of ``estimand="att"``.
+        reference : optional
+            The level that the others are compared with. Three or more levels need it.
         estimand : {"ate", "att", "atc", "ato"}, optional
-            The target population: everyone, the treated, the controls, or the overlap, which
-            needs a maximum-likelihood score. The default is that of `propensity`, else "ate".
+            The target population: everyone, the treated, the controls (the reference arm), or
+            the overlap, which needs a maximum-likelihood score. The default is that of
+            `propensity`, else "ate".
         sampling_weights : str or array_like, optional
             How many members of the population each row stands for. Every model uses them.
         cluster : str or array_like, optional
@@ -120,6 +127,7 @@ class WeightedModel(OutcomeModel[Results]):
             baseline=baseline_of(propensity, confounders, weights),
             weights=weights,
             treated=treated,
+            reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
@@ -251,8 +259,8 @@ class WeightedModel(OutcomeModel[Results]):
         )
         weighting, cautions = refitted.weighting, (*record.cautions, *refitted.cautions)
         lassos = [
-            LassoRecord.of("outcome", arm, lasso, penalized)
-            for (arm, _), lasso in selection.lassos.items()
+            LassoRecord.of("outcome", arm, lasso, penalized, other=other)
+            for (arm, other), lasso in selection.lassos.items()
         ]
         return replace(
             record,

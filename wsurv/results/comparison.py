@@ -1,7 +1,7 @@
 """Several fits side by side."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from wsurv.results.curves.readings import report_times
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 from wsurv.results.intervals import inference
+from wsurv.results.intervals.pairs import Pairs
 
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]
@@ -45,7 +46,8 @@ def compare(
     -------
     DataFrame
         The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
-        fit. For theta there is a row per outcome, and for survival a row per arm and time.
+        fit. For theta there is a row per outcome, and with several arms per arm. For
+        survival there is a row per arm and time.
         The heading of the columns names the scale.
 
     Examples
@@ -80,12 +82,17 @@ def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> An
 
     `results` is as in `compare`.
     """
+    results = list(results) if isinstance(results, Iterator) else results
     table = _stacked(results, None, alpha)
     if "outcome" not in table.index.names:
         raise DataError("This plot is for hazard ratios. For curves: plot_standardized_difference.")
     several = len(table.index.unique("outcome")) > 1
-    labels = [f"{outcome}: {fit}" if several else fit for fit, outcome in table.index]
-    return plot_hazard_ratios(table.set_axis(labels), alpha, ax)
+    fits, outcomes = (table.index.get_level_values(name) for name in ("fit", "outcome"))
+    labels = [f"{x}: {fit}" if several else fit for fit, x in zip(fits, outcomes, strict=True)]
+    if "arm" in table.index.names:
+        table = table.reset_index("arm")
+    first = next(iter(results.values() if isinstance(results, Mapping) else results))
+    return plot_hazard_ratios(table.set_axis(labels), first.record.sample, alpha, ax)
 
 
 def standardized_difference(
@@ -136,7 +143,9 @@ def _alike(fits: list[Any]) -> list[Any]:
         raise DataError("Pass fitted results that are all hazard ratios or all survival curves.")
     arms = list(dict.fromkeys(fit.record.sample.levels for fit in fits))
     if len(arms) > 1:
-        raise DataError(f"The fits have different (control, treated) arms: {arms}. Match treated=.")
+        raise DataError(
+            f"The fits have different arms, reference first: {arms}. Match treated= or reference=."
+        )
     return fits
 
 
@@ -165,10 +174,12 @@ def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFra
         if times is not None:
             raise DataError("times= applies to survival curves, not to hazard ratios.")
         outcomes = [fit.record.sample.outcome_name for fit in fits]
+        pairs = Pairs.of(fits[0].record.sample)
         tables = [
-            fit.theta_table(alpha).set_axis(pd.Index([outcome], name="outcome"))
+            pd.DataFrame({"outcome": outcome, **pairs.keys, **fit.thetas.columns(pairs, alpha)})
             for fit, outcome in zip(fits, outcomes, strict=True)
         ]
+        tables = [table.set_index(["outcome", *pairs.keys]) for table in tables]
     else:
         times = report_times(fits[0].record.risk) if times is None else times
         outcomes = [""] * len(fits)

@@ -1,8 +1,8 @@
 """The results of a hazard ratio model."""
 
 import functools
-import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from wsurv._typing import Floats, Seed
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.hazard_ratio.estimates import Theta
-from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_scarcity
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
@@ -20,7 +19,9 @@ from wsurv.results.intervals import inference
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.bootstrap_scales import THETA_SCALES
 from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.intervals.references import References
+from wsurv.results.intervals.thetas import Thetas
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
 
@@ -30,6 +31,8 @@ _RARE = 0.15
 
 class HazardRatioResults(OutcomeResults):
     """The log hazard ratio theta of treated against control, with its inference.
+
+    With several arms there is a theta for each arm against the reference, from one Cox model.
 
     Notes
     -----
@@ -46,44 +49,24 @@ class HazardRatioResults(OutcomeResults):
         self, record: OutcomeFit, theta: Theta, series: Sequence[AugmentedSeries] = ()
     ) -> None:
         super().__init__(record)
-        self._theta, self._series = theta, tuple(series)
-        self._se = float(np.sqrt(theta.variance(self.cov_type)))
+        self._series, self._pairs = tuple(series), Pairs.of(record.sample)
+        self.thetas = Thetas(theta, record.risk, record.cov_type, record.references)
 
-    def _labelled(self, value: float) -> pd.Series:
-        return pd.Series([value], self.model.exog_names)
+    def _labelled(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self.model.exog_names)
 
-    @functools.cached_property
-    def _scarcity(self) -> float:
-        return theta_scarcity(self._risk)
-
-    def _few_events(self, se: float) -> RateRatio:
-        return RateRatio.of(self._risk, self._theta.estimate, se, self._scarcity)
-
-    def _row(self, se: float, references: References, alpha: float) -> pd.DataFrame:
-        estimate, reference = self._theta.estimate, references.of(1, 0)
-        critical = inference.critical_value(alpha, reference)
-        row = inference.wald_table(np.array([estimate]), np.array([se]), critical)
-        z = estimate / se if se > 0 else np.nan
-        if self._scarcity:
-            counts = self._few_events(se)
-            row, z = (
-                row.assign(lower=counts.lower(critical), upper=counts.upper(critical)),
-                counts.z(),
-            )
-        return row.assign(pvalue=float(reference.pvalue(z)))
-
-    def theta_table(self, alpha: float) -> pd.DataFrame:
-        return self._row(self._se, self.record.references, alpha).set_axis(self.model.exog_names)
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return pd.DataFrame(self.thetas.columns(self._pairs, alpha), self.model.exog_names)
 
     @property
     def params(self) -> pd.Series:
         """theta, the log hazard ratio."""
-        return self._labelled(self._theta.estimate)
+        return self._labelled(self.thetas.estimate(self._pairs.codes))
 
     @property
     def bse(self) -> pd.Series:
         """The standard error of theta."""
-        return self._labelled(self._se)
+        return self._labelled(self.thetas.se(self._pairs.codes))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -93,54 +76,73 @@ class HazardRatioResults(OutcomeResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of theta = 0."""
-        return self.theta_table(0.05)["pvalue"].rename(None)
+        return self._table(0.05)["pvalue"].rename(None)
 
     @property
-    def influence(self) -> pd.Series:
+    def influence(self) -> pd.Series | pd.DataFrame:
         """Each subject's influence on theta: ``bse**2 == sum(influence**2) / nobs**2``.
 
-        With clusters, sum the values within each cluster before squaring.
+        With clusters, sum the values within each cluster before squaring. With several arms
+        there is a column for each entry of `params`.
         """
         self._require_influence()
-        values = self.nobs * self._theta.influence(self.cov_type)
-        return pd.Series(values, self._sample.index, name="influence")
+        values = self.nobs * self.thetas.influence(self._pairs.codes)
+        if self._pairs.keys:
+            return pd.DataFrame(values, self._sample.index, self.model.exog_names)
+        return pd.Series(values[:, 0], self._sample.index, name="influence")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the interval of the log hazard ratio, in columns 0 and 1 as in statsmodels."""
-        return self.theta_table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the variance of theta as a one-by-one matrix."""
-        return pd.DataFrame([[self._se**2]], self.model.exog_names, self.model.exog_names)
+        """Return the covariance matrix of `params`."""
+        names = self.model.exog_names
+        return pd.DataFrame(self.thetas.covariance(self._pairs.codes), names, names)
 
-    def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``exp(theta)`` with its interval and p-value; ``se`` is on the log scale."""
-        return inference.exponentiated(self.theta_table(alpha))
+    def hazard_ratio(
+        self, alpha: float = 0.05, *, pairs: Any = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return ``exp(theta)`` with its interval and p-value; ``se`` is on the log scale.
 
-    def wald_test(self, value: float = 0) -> ChiSquaredTest:
-        """Test that theta, the log hazard ratio, equals `value`."""
-        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-            raise DataError(f"value={value!r} must be a finite number, on the log scale.")
-        name, reference = f"test of theta = {value:g}", self.record.references.of(1, 0)
-        if self._scarcity:
-            z = self._few_events(self._se).z(float(value))
-            return inference.referred(f"Few-event {name}", z**2, 1, reference)
-        gap = self._theta.estimate - float(value)
-        return inference.chi_squared(f"Wald {name}", gap, self._se**2, reference)
+        Parameters
+        ----------
+        alpha : float
+        pairs : "all" or list of (arm, reference), optional
+            The arms to compare. The default is every other arm against the reference.
+        simultaneous : bool
+            Whether the limits and p-values hold for all the pairs at once.
+        """
+        chosen = Pairs.of(self._sample, pairs, simultaneous)
+        columns = inference.exponentiated(self.thetas.columns(chosen, alpha))
+        index = chosen.names("ratio") if chosen.chosen else self.model.exog_names
+        return pd.DataFrame({**chosen.keys, **columns}, index)
+
+    def wald_test(self, value: Any = 0) -> ChiSquaredTest:
+        """Test that theta, the log hazard ratio, equals `value`.
+
+        With several arms this tests all of `params` at once, and `value` may have one for each.
+        """
+        values, size = np.atleast_1d(value), len(self._pairs.codes)
+        numeric = values.dtype.kind in "biuf" and values.shape in ((1,), (size,))
+        if not numeric or not np.isfinite(values).all():
+            each = f", or {size} of them" * (size > 1)
+            raise DataError(f"value={value!r} must be a finite number{each}, on the log scale.")
+        name = f"test of theta = {', '.join(f'{float(x):g}' for x in values)}"
+        name += " for all arms" * (size > 1)
+        return self.thetas.test(np.broadcast_to(values.astype(float), size), name)
 
     def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return theta, the log hazard ratio, under each variance, and what that ``assumes``."""
-        assumes = self._assumptions
-        table = pd.concat(
-            self._row(
-                float(np.sqrt(self._theta.variance(cov_type))),
-                References(self._sample, self._weighting, cov_type),
-                alpha,
-            )
-            for cov_type in assumes
-        )
-        index = pd.Index(list(assumes), name="cov_type")
-        table = table.assign(assumes=list(assumes.values())).set_axis(index)
+        assumes, size, parts = self._assumptions, len(self._pairs.codes), []
+        for cov_type in assumes:
+            references = References(self._sample, self._weighting, cov_type)
+            thetas = replace(self.thetas, cov_type=cov_type, references=references)
+            parts.append(thetas.columns(self._pairs, alpha))
+        table = inference.stacked(parts, {"cov_type": list(assumes)}, {}).set_index("cov_type")
+        for name, arms in self._pairs.keys.items():
+            table.insert(0, name, arms * len(assumes))
+        table["assumes"] = np.repeat(list(assumes.values()), size)
         return table.rename_axis(columns=inference.LOG_HAZARD_RATIO)
 
     def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> pd.DataFrame:
@@ -153,7 +155,7 @@ class HazardRatioResults(OutcomeResults):
         rare : bool, optional
             A rare outcome's hazard ratio is read as a risk ratio. Otherwise it is converted by
             ``(1 - 0.5**sqrt(HR)) / (1 - 0.5**sqrt(1 / HR))`` (VanderWeele and Ding). By default
-            the outcome is rare if both arms' risk stays below 15%.
+            the outcome is rare if every arm's risk stays below 15%.
         """
         if rare is None:
             rare = all(1 - arm.survival[-1] < _RARE for arm in self._risk.arms)
@@ -174,7 +176,7 @@ class HazardRatioResults(OutcomeResults):
         It gives the log hazard ratio, and ``table(scale="ratio")`` the hazard ratio. The result
         depends on `rng` but not on `n_jobs` or the joblib backend.
         """
-        if np.isinf(self._theta.estimate):
+        if not np.isfinite(self.params).all():
             raise EstimationError(
                 "An arm has no events, and so has none in any resample. Use hazard_ratio()."
             )
@@ -184,37 +186,44 @@ class HazardRatioResults(OutcomeResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit, with theta, the hazard ratio and the variances side by side."""
-        table = self.theta_table(alpha)
+        table = self._table(alpha)
         limits = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         names = {"estimate": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|", **limits}
         theta = table.assign(z=self.tvalues)[list(names)].rename(columns=names)
         ratio = inference.exponentiated(table)[["estimate", *limits]]
-        test = "few-event" if self._scarcity else "Wald"
-        if self._scarcity:
-            theta["z"] = np.sign(self._theta.estimate) * self._few_events(self._se).z()
+        codes = self._pairs.codes
+        test = "few-event" if any(self.thetas.counts(pair) for pair in codes) else "Wald"
+        theta["z"] = np.sign(self.params) * self.thetas.z(codes)
         tables = {
             f"Log hazard ratio (theta), with the {test} test of theta = 0": theta,
             "Hazard ratio": ratio.rename(columns={"estimate": "exp(coef)", **limits}),
         }
         if len(self._assumptions) > 1:
-            variances = self.compare_variances(alpha)[["se", "pvalue", "assumes"]]
+            variances = self.compare_variances(alpha)
+            if self._pairs.keys:
+                variances = variances.set_index("arm", append=True)
+            variances = variances[["se", "pvalue", "assumes"]]
             tables["Variances of theta side by side"] = variances.rename(columns=names)
         notes = self._fallback_notes(self.linear_fallbacks())
+        if self._pairs.keys:
+            notes.insert(0, f"{self.wald_test()}.")
         return self._summary("Hazard ratio", "Breslow", tables, notes)
 
     def plot_variances(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw the hazard ratio's interval under each variance on `ax`, and return it."""
-        return plot_hazard_ratios(self.compare_variances(alpha), alpha, ax)
+        return plot_hazard_ratios(self.compare_variances(alpha), self._sample, alpha, ax)
 
 
-def plot_hazard_ratios(thetas: pd.DataFrame, alpha: float, ax: Any) -> Any:
+def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:
     label = f"Hazard ratio ({100 * (1 - alpha):g}% interval)"
     ratios = inference.exponentiated(thetas)
-    return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax)
+    arms: dict[str, Any] = {"levels": sample.levels, "treatment_name": sample.treatment_name}
+    arms = arms if "arm" in thetas else {}
+    return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax, **arms)
 
 
 def _theta(refit: Callable[[Sample], HazardRatioResults], sample: Sample) -> Floats:
-    theta = refit(sample)._theta.estimate
-    if np.isinf(theta):
+    theta = refit(sample).thetas.estimate(Pairs.of(sample).codes)
+    if not np.isfinite(theta).all():
         raise EstimationError("An arm has no events, so the hazard ratio is not finite.")
-    return np.array([theta])
+    return theta

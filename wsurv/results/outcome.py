@@ -88,6 +88,13 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         )
         return [note] if places else []
 
+    def _by_arm(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Index a tidy table for a summary, in which the treatment's name heads the arms."""
+        keys = list(table.columns[: table.columns.get_loc("estimate")])
+        return table.set_index(keys).rename_axis(
+            [self._sample.treatment_name if key == "arm" else key for key in keys]
+        )
+
     def _summary(
         self, title: str, ties: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str]
     ) -> Summary:

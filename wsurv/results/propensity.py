@@ -19,6 +19,7 @@ from wsurv.results.base import WeightedResults
 from wsurv.results.coefficients import PropensityModels, params_table
 from wsurv.results.diagnostics.checks import failures
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
+from wsurv.results.intervals.pairs import Pairs, arm_code
 from wsurv.results.record import PropensityFit
 
 
@@ -57,7 +58,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
 
         Each models the probability of treatment, and its ``predict`` takes raw data. Under ``ml``
         the arms share one. Under calibration an arm that is itself the target population has
-        none, and under ``cal_ridge`` the coefficients are the penalised ones.
+        none, and under ``cal_ridge`` the coefficients are the penalised ones. With several arms,
+        ``ml`` gives one multinomial model, and calibration one for each key (arm, other).
         """
         return dict(self._models.results)
 
@@ -81,9 +83,14 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
 
         Under ``cal`` the two columns estimate the same thing if the model is right, so a
         systematic gap between them points to missing terms. `diagnostics` tests for one.
+
+        With several arms, each column is instead the probability of that arm.
         """
         scores, levels = self._weighting.scores, self._cohort.levels
-        columns = {levels[a]: expit((a - b) * scores[a, b].logit) for a, b in sorted(scores)}
+        if len(levels) > 2:
+            columns = dict(zip(levels, self._weighting.arm_probabilities().T, strict=True))
+        else:
+            columns = {levels[a]: expit((a - b) * scores[a, b].logit) for a, b in sorted(scores)}
         return pd.DataFrame(columns, self._cohort.index).rename_axis(columns="arm")
 
     def summary(self) -> Summary:
@@ -95,7 +102,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             ("Method", f"{self.method} ({name}{', lasso' * bool(self.record.estimate.lassos)})")
         ]
         facts += self._facts()
-        if self.method != "ml" and len(self._fitted_arms) == 2:
+        if self.method != "ml" and len(self._fitted_arms) == self._cohort.n_arms == 2:
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
@@ -138,34 +145,46 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         statistic = functools.partial(_params, self.record.refit, identified)
         return bootstrap(cohort, estimate, statistic, (reps, rng, n_jobs, progress))
 
-    def plot_overlap(self, *, ax: Any = None) -> Any:
-        """Draw both arms on one propensity score, before and after weighting; return the axes.
+    def plot_overlap(self, *, arm: Hashable = None, ax: Any = None) -> Any:
+        """Draw every arm on one propensity score, before and after weighting; return the axes.
 
-        Where each arm has its own score, this is the larger arm's, which is the more precise.
-        "Before" keeps any sampling weights.
+        The score is the column `arm` of `scores`. The default is that of the largest arm with a
+        fit of its own, which is the most precise. "Before" keeps any sampling weights.
         """
-        cohort, name = self._cohort, "Propensity score"
-        arm = max(self._fitted_arms, key=lambda arm: len(self._weighting.rows[arm]))
-        if len(self._fitted_arms) > 1:
-            name += f" fitted for {cohort.label(arm)}"
+        cohort, scores, name = self._cohort, self.scores, "Propensity score"
+        code = max(self._fitted_arms, key=lambda arm: len(self._weighting.rows[arm]))
+        if arm is not None:
+            code = cohort.levels.index(scores.columns[arm_code(list(scores), arm)])
+        if cohort.n_arms == 2 and len(self._fitted_arms) > 1:
+            name += f" fitted for {cohort.label(code)}"
         return figures.overlap(
-            self.scores[cohort.levels[arm]].to_numpy(),
+            scores[cohort.levels[code]].to_numpy(),
             cohort.arm,
             self._weighting.total,
             levels=cohort.levels,
             treatment_name=cohort.treatment_name,
             sampling_weights=cohort.sampling_weights,
             score_name=name,
+            score_of=code if cohort.n_arms > 2 else None,
             ax=ax,
         )
 
-    def plot_scores(self, *, ax: Any = None) -> Any:
-        """Draw the two arms' calibrated `scores` against each other on `ax`, and return it."""
-        if len(self._fitted_arms) < 2:
+    def plot_scores(self, *, pair: Any = None, ax: Any = None) -> Any:
+        """Draw two arms' calibrated scores against each other on `ax`, and return it.
+
+        With several arms, `pair` names the two. The default is the first two.
+        """
+        cohort, scores = self._cohort, self._weighting.scores
+        first, second = sorted(Pairs.of(cohort, pair).codes[0])
+        if self.method == "ml" or not {(first, second), (second, first)} <= scores.keys():
             raise DataError('Only method="cal" with estimand="ate" fits a score for each arm.')
-        cohort, (control, treated) = self._cohort, self.scores.to_numpy().T
         return figures.scores(
-            control, treated, levels=cohort.levels, treatment_name=cohort.treatment_name, ax=ax
+            expit(-scores[first, second].logit),
+            expit(scores[second, first].logit),
+            levels=cohort.levels,
+            treatment_name=cohort.treatment_name,
+            pair=(first, second),
+            ax=ax,
         )
 
 

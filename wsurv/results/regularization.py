@@ -26,17 +26,26 @@ class LassoRecord:
     fit: LassoFit
     terms: tuple[str, ...]
     params: Floats
+    # The arm that `arm` stands in for, where the model belongs to one pair.
+    other: int | None = None
 
     @classmethod
     def of(
-        cls, model: str, arm: int, fit: LassoFit, design: PenalizedDesign, time: float = np.nan
+        cls,
+        model: str,
+        arm: int,
+        fit: LassoFit,
+        design: PenalizedDesign,
+        time: float = np.nan,
+        *,
+        other: int | None = None,
     ) -> "LassoRecord":
         slopes = fit.slopes / design.standardized.scale[fit.columns]
         params = np.append(fit.intercept - design.standardized.center[fit.columns] @ slopes, slopes)
-        # The control arm's score is fitted with the arms flipped; report the odds of treatment.
-        sign = -1.0 if (model, arm) == ("propensity", 0) else 1.0
+        # Report the odds of the later arm against the earlier, whichever is weighted.
+        sign = -1.0 if model == "propensity" and other is not None and arm < other else 1.0
         terms = tuple(design.design.names[j] for j in fit.columns)
-        return cls(model, arm, time, fit, terms, sign * params)
+        return cls(model, arm, time, fit, terms, sign * params, other)
 
 
 class RegularizationResults:
@@ -44,7 +53,8 @@ class RegularizationResults:
 
     Each table starts with the columns ``model``, ``arm`` and ``time``. The model is
     ``"propensity"`` (log odds of treatment), ``"outcome"`` (the one summary outcome of
-    ``refit`` and ``rca``), or ``"survival"`` or ``"at risk"`` at that time.
+    ``refit`` and ``rca``), or ``"survival"`` or ``"at risk"`` at that time. With several arms,
+    ``other`` after ``arm`` names the arm that it is calibrated to.
     """
 
     def __init__(self, cohort: Cohort, records: Sequence[LassoRecord]) -> None:
@@ -53,7 +63,10 @@ class RegularizationResults:
     def _table(self, rows: list[tuple[LassoRecord, tuple[Any, ...]]], *names: str) -> pd.DataFrame:
         levels = self._cohort.levels
         data = [(record.model, levels[record.arm], record.time, *row) for record, row in rows]
-        return pd.DataFrame(data, columns=["model", "arm", "time", *names])
+        table = pd.DataFrame(data, columns=["model", "arm", "time", *names])
+        if len(levels) > 2:
+            table.insert(2, "other", [levels[record.other or 0] for record, _ in rows])
+        return table
 
     @property
     def penalties(self) -> pd.DataFrame:
@@ -100,8 +113,9 @@ class RegularizationResults:
         if table.empty:
             raise DataError('The penalty was fixed, so there is no curve. Fit with alpha="cv".')
         curves = []
-        for (model, arm), curve in table.groupby(["model", "arm"], sort=False):
-            label = f"{model}, {self._cohort.treatment_name}={arm}"
+        keys = [key for key in ("model", "arm", "other") if key in table]
+        for (model, *arms), curve in table.groupby(keys, sort=False):
+            label = f"{model}, {self._cohort.treatment_name}={' to '.join(map(str, arms))}"
             if (times := curve["time"].dropna().unique()).size:
                 curve = curve[curve["time"] == times[len(times) // 2]]
                 label += f", time {times[len(times) // 2]:g}"

@@ -13,7 +13,7 @@ LEAST_COUNT = 10
 
 
 def stable_steps(risk: RiskTable) -> Ints:
-    """Return the steps with enough events so far and enough subjects left in both arms."""
+    """Return the steps with enough events so far and enough subjects left in every arm."""
     stable = np.ones(len(risk.times) + 1, dtype=bool)
     for arm in risk.arms:
         at_risk, events = arm.head_counts
@@ -26,13 +26,13 @@ def tails(
 ) -> Floats:
     """Return the normal tail probability of limits that bound all errors with chance 1 - alpha.
 
-    `se` has a row, and the answer an entry, for the control arm, the treated arm and their
-    difference.
+    `se` has a row, and the answer an entry, for each arm and then for each other arm's
+    difference from the reference.
     """
-    largest = np.empty((3, reps))
+    largest = np.empty((len(se), reps))
     for block in row_blocks(reps, max(curves.n_multipliers, len(steps)), cells=1 << 22):
-        control, treated = curves.draw(steps, rng, block.stop - block.start)
-        for row, errors in enumerate((control, treated, treated - control)):
+        drawn = curves.draw(steps, rng, block.stop - block.start)
+        for row, errors in enumerate([*drawn, *(drawn[1:] - drawn[0])]):
             largest[row, block] = ratio(np.abs(errors), se[row][:, None]).max(axis=0)
     # Monte Carlo error must not make a band over few times narrower than the intervals.
     return np.minimum(ndtr(-np.quantile(largest, 1 - alpha, axis=1)), alpha / 2)
@@ -45,8 +45,10 @@ def degrees_of_freedom(risk: RiskTable, steps: Ints, se: Floats) -> Floats:
     Student's quantile of the band's tail probability.
     """
     df = np.stack([_degrees_of_freedom(arm)[steps] for arm in risk.arms])
-    welch = ratio((se[:2] ** 2).sum(axis=0) ** 2, (se[:2] ** 4 / df).sum(axis=0))
-    return np.vstack([df, np.maximum(welch, df.min(axis=0))])
+    variances = se[: len(df)] ** 2
+    noise = variances**2 / df
+    welch = ratio((variances[1:] + variances[0]) ** 2, noise[1:] + noise[0])
+    return np.vstack([df, np.maximum(welch, np.minimum(df[1:], df[0]))])
 
 
 def _degrees_of_freedom(arm: ArmRisk) -> Floats:

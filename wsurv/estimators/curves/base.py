@@ -1,4 +1,4 @@
-"""What every estimator of a pair of survival curves provides."""
+"""What every estimator of the arms' survival curves provides."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from wsurv.estimators.risk import RiskTable
 MOST_MULTIPLIERS = 4096
 
 
-def paired(joint: Floats, n_arms: int = 2) -> Floats:
+def paired(joint: Floats, n_arms: int) -> Floats:
     """Reduce the covariance of m combinations of each arm to that of the arms, (arm, arm, m)."""
     size = len(joint) // n_arms
     return np.diagonal(joint.reshape(n_arms, size, n_arms, size), axis1=1, axis2=3).copy()

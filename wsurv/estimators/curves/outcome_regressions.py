@@ -134,7 +134,10 @@ class AugmentedCurves(ColumnCurves):
         self, sample: Sample, risk: RiskTable, weighting: Weighting, models: OutcomeModels
     ) -> None:
         super().__init__(sample, risk)
-        self.series = [AugmentedSeries(risk, weighting, arm, models, "survival") for arm in (0, 1)]
+        self.series = [
+            AugmentedSeries(risk, weighting, arm, models, "survival")
+            for arm in range(len(risk.arms))
+        ]
 
     def estimate(self, steps: Ints) -> Floats:
         return np.stack([series.estimate(steps) for series in self.series])

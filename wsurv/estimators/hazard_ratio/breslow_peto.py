@@ -1,25 +1,26 @@
-"""The Breslow-Peto estimating equation for the log hazard ratio theta."""
+"""The Breslow-Peto equation: the score of a weighted Cox model of the arms, with Breslow's ties.
+
+theta has an entry for each arm but the first: its log hazard ratio against that arm.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from wsurv._typing import Floats
-from wsurv.estimators.risk import RiskTable, ratio, survival_before
+from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, survival_before
 from wsurv.exceptions import EstimationError
 
-# The sign with which each arm enters the equation.
-SIGNS = (-1.0, 1.0)
-_LARGEST_THETA = 64.0
+_LARGEST_THETA, _LARGEST_STEP = 64.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class BreslowPeto:
-    """The equation ``0 = sum_k W1 W0 (q1 - q0 exp(theta)) / (W1 exp(theta) + W0)``.
+    """For each arm, ``0 = sum_k (W q - p d)``: its events less its share p of all events d.
 
-    `at_risk` (W) and `hazard` (q) have shape (arm, step). They run from step 0 to the last
-    step at which both arms are at risk.
+    `at_risk` (W) and `hazard` (q) have shape (arm, step), and p is proportional to
+    ``W exp(theta)``. They run from step 0 to the last step at which two arms are at risk.
     """
 
     at_risk: Floats
@@ -43,56 +44,95 @@ class BreslowPeto:
     def n_steps(self) -> int:
         return self.at_risk.shape[1]
 
-    def other_share(self, theta: float) -> Floats:
-        """Return, for each arm, the other arm's share of the expected events."""
-        expected = self.at_risk * np.array([[1.0], [np.exp(theta)]])
-        return expected[::-1] / expected.sum(axis=0)
+    @property
+    def null(self) -> Floats:
+        """The theta of equal hazards."""
+        return np.zeros(len(self.at_risk) - 1)
 
-    def fitted_hazard(self, theta: float) -> Floats:
-        """Return each arm's hazard if the ratio is ``exp(theta)`` throughout."""
-        events = (self.at_risk * self.hazard).sum(axis=0)
-        return events * self.other_share(theta)[::-1] / self.at_risk
+    @cached_property
+    def events(self) -> Floats:
+        return self.at_risk * self.hazard
 
-    def score(self, theta: float) -> float:
-        observed = np.einsum("ak,ak,ak->a", self.other_share(theta), self.at_risk, self.hazard)
-        return float(observed[1] - observed[0])
+    def shares(self, theta: Floats) -> Floats:
+        """Return each arm's share of the events that are expected at each step."""
+        expected = self.at_risk * np.exp(np.append(0.0, theta))[:, None]
+        return ratio(expected, expected.sum(axis=0))
 
-    def information(self, theta: float) -> float:
-        """Return minus the slope of `score`."""
-        events = (self.at_risk * self.hazard).sum(axis=0)
-        return float(self.other_share(theta).prod(axis=0) @ events)
+    def fitted_hazard(self, theta: Floats) -> Floats:
+        """Return each arm's hazard if the ratios are ``exp(theta)`` throughout."""
+        ratios = np.exp(np.append(0.0, theta))
+        return np.outer(ratios, ratio(self.events.sum(axis=0), ratios @ self.at_risk))
 
-    def solve(self, offset: float = 0.0) -> float:
-        """Return the root of ``score + offset``."""
-        bound = 1.0
-        while not self.score(bound) + offset < 0 < self.score(-bound) + offset:
-            bound *= 2
-            if bound > _LARGEST_THETA:
-                raise EstimationError(
-                    "The equation for the hazard ratio has no finite solution: there are too few "
-                    "events for this estimator. Compare the arms with SurvivalCurves instead."
-                )
-        return float(brentq(lambda theta: self.score(theta) + offset, -bound, bound, xtol=1e-14))
+    def _score_and_information(self, theta: Floats) -> tuple[Floats, Floats]:
+        # Sums over pairs of arms lose nothing where one arm's share is almost 1.
+        shares = self.shares(theta)
+        crossed, spread = self.events @ shares.T, (shares * self.events.sum(axis=0)) @ shares.T
+        np.fill_diagonal(spread, 0.0)
+        information = np.diag(spread.sum(axis=1)) - spread
+        return (crossed - crossed.T).sum(axis=1)[1:], information[1:, 1:]
 
-    def subject_terms(self, risk: RiskTable, arm: int, theta: float) -> Floats:
-        """Return B: up to the arm's sign, the derivative of `score` in each subject's weight.
+    def score(self, theta: Floats) -> Floats:
+        return self._score_and_information(theta)[0]
 
-        It is the martingale residual of the subject, each step counted by `other_share`.
+    def information(self, theta: Floats) -> Floats:
+        """Return minus the derivative of `score`."""
+        return self._score_and_information(theta)[1]
+
+    def solve(self, offset: Floats | float = 0.0) -> Floats:
+        """Return the root of ``score + offset``, by Newton's method."""
+        theta, limit, previous = self.null, _LARGEST_STEP, self.null
+        for _ in range(200):
+            score, information = self._score_and_information(theta)
+            if not theta.size:
+                return theta
+            if np.abs(theta).max() > _LARGEST_THETA or np.linalg.det(information) == 0:
+                break
+            step = np.linalg.solve(information, score + offset)
+            if (size := np.abs(step).max()) < 1e-9:
+                return np.asarray(theta + step)
+            # A step back means that the last one went too far.
+            limit /= 2 if step @ previous < 0 and size > limit / 2 else 1
+            previous = step * min(limit / size, 1)
+            theta = theta + previous
+        raise EstimationError(
+            "The equation for the hazard ratio has no finite solution: there are too few "
+            "events for this estimator. Compare the arms with SurvivalCurves instead."
+        )
+
+    def gains(self, arm: int, theta: Floats) -> Floats:
+        """Return what an event in `arm` adds to each arm's score, of shape (arm, step)."""
+        gains = -self.shares(theta)
+        gains[arm] = -np.delete(gains, arm, axis=0).sum(axis=0)
+        return gains
+
+    def subject_terms(self, subjects: ArmRisk, arm: int, theta: Floats, of: list[int]) -> Floats:
+        """Return the derivatives of the scores `of` some arms in the weights of `arm`'s subjects.
+
+        They are martingale residuals, each step counted by its `gains`. An arm's derivative of
+        its own score is the paper's B.
         """
-        share = self.other_share(theta)[arm]
-        expected = np.cumsum(share * self.fitted_hazard(theta)[arm])
-        subjects = risk.arms[arm]
-        step = np.minimum(subjects.step, self.n_steps - 1)
-        return (subjects.event & (subjects.step == step)) * share[step] - expected[step]
+        gains = np.zeros((len(of), len(subjects.events)))
+        gains[:, : self.n_steps] = self.gains(arm, theta)[of]
+        observed = subjects.event[:, None] * gains.T[subjects.step]
+        gains[:, : self.n_steps] *= self.fitted_hazard(theta)[arm]
+        return observed - subjects.while_at_risk(gains.T)
 
-    def by_survival(self, survival: Floats, theta: float) -> Floats:
-        """Return the derivative of `score` in each arm's survival, of shape (arm, step)."""
-        by_hazard = np.array(SIGNS)[:, None] * self.other_share(theta) * self.at_risk
+    def event_covariance(self, theta: Floats, variances: Floats) -> Floats:
+        """Return the score's covariance, given that of each arm's events at each step."""
+        gains = (self.gains(arm, theta)[1:] for arm in range(len(variances)))
+        return np.sum([(x * own) @ x.T for x, own in zip(gains, variances, strict=True)], axis=0)
+
+    def _own_gains(self, theta: Floats) -> Floats:
+        """With two arms: what an event in each adds to the score of the second."""
+        return np.stack([self.gains(arm, theta)[1] for arm in range(len(self.at_risk))])
+
+    def by_survival(self, survival: Floats, theta: Floats) -> Floats:
+        """With two arms: the derivative of `score` in each arm's survival, (arm, step)."""
+        by_hazard = self._own_gains(theta) * self.at_risk
         scaled = ratio(by_hazard, survival_before(survival[:, : self.n_steps]))
         following = np.pad((scaled * (1 - self.hazard))[:, 1:], ((0, 0), (0, 1)))
         return following - scaled
 
-    def by_at_risk(self, theta: float) -> Floats:
-        """Return the derivative of `score` in the numbers at risk, with the hazards fixed."""
-        excess = self.hazard - self.fitted_hazard(theta)
-        return np.array(SIGNS)[:, None] * self.other_share(theta) * excess
+    def by_at_risk(self, theta: Floats) -> Floats:
+        """With two arms: the derivative of `score` in the numbers at risk, at fixed hazards."""
+        return self._own_gains(theta) * (self.hazard - self.fitted_hazard(theta))

@@ -1,5 +1,6 @@
 """The estimators of theta: weighted, augmented once (RCa), and augmented at each time (CAL)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,81 +9,98 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
-from wsurv.estimators.hazard_ratio.breslow_peto import SIGNS, BreslowPeto
-from wsurv.estimators.influence import variance
+from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
+from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import RegressionFit
 
 
 class Theta(Protocol):
-    """An estimate of the log hazard ratio."""
+    """The log hazard ratios of `arms` against the first of them."""
 
     @property
-    def estimate(self) -> float: ...
+    def arms(self) -> tuple[int, ...]: ...
+
+    @property
+    def estimate(self) -> Floats: ...
 
     def influence(self, cov_type: str) -> Floats:
-        """Return the derivative in each subject's log case weight."""
+        """Return the derivatives in each subject's log case weight, of shape (subject, ratio)."""
 
-    def variance(self, cov_type: str) -> float: ...
+    def covariance(self, cov_type: str) -> Floats: ...
 
 
 class WeightedScore:
-    """The weighted Breslow-Peto score with each of its variances, at any theta."""
+    """The weighted Breslow-Peto score of some `arms`, with each of its variances, at any theta."""
 
-    def __init__(self, sample: Sample, risk: RiskTable, weighting: Weighting) -> None:
-        self.risk, self.weighting, self._cluster = risk, weighting, sample.cluster
-        self.equation = BreslowPeto.of(risk)
+    def __init__(
+        self, sample: Sample, risk: RiskTable, weighting: Weighting, arms: Sequence[int] = ()
+    ) -> None:
+        self.arms = tuple(arms or range(len(risk.arms)))
+        self.risk, self.weighting, self._cluster = (
+            risk.of_arms(self.arms),
+            weighting,
+            sample.cluster,
+        )
+        self.equation = BreslowPeto.of(self.risk)
 
-    def influence(self, theta: float, cov_type: str) -> Floats:
-        total = np.zeros(self.risk.nobs)
-        for arm, sign in enumerate(SIGNS):
-            terms = self.equation.subject_terms(self.risk, arm, theta)
-            total += sign * self.weighting.influence_map(arm, cov_type)(terms[:, None])[:, 0]
+    def influence(self, theta: Floats, cov_type: str) -> Floats:
+        total, others = np.zeros((self.risk.nobs, len(theta))), list(range(1, len(self.arms)))
+        for place, (arm, subjects) in enumerate(zip(self.arms, self.risk.arms, strict=True)):
+            terms = self.equation.subject_terms(subjects, place, theta, others)
+            total += self.weighting.influence_map(arm, cov_type)(terms)
         return total
 
-    def variance(self, theta: float, cov_type: str) -> float:
+    def covariance(self, theta: Floats, cov_type: str) -> Floats:
         if cov_type == "survival_naive":
             return self.equation.information(theta)
         if cov_type == "model_based":
             hazard = self.equation.hazard
-            return float((self.event_noise(theta) * hazard * (1 - hazard)).sum())
-        return variance(self.influence(theta, cov_type), self._cluster)
+            return self.equation.event_covariance(theta, self.squares * hazard * (1 - hazard))
+        summed = by_cluster(self.influence(theta, cov_type), self._cluster)
+        return summed.T @ summed
 
-    def event_noise(self, theta: float) -> Floats:
-        """Return the score's variance at each step, per unit variance of an event indicator."""
+    @property
+    def squares(self) -> Floats:
+        """The sum of the squared weights at risk, of shape (arm, step)."""
         squares = np.stack([arm.sum_at_risk(arm.weights**2) for arm in self.risk.arms])
-        return self.equation.other_share(theta) ** 2 * squares[:, : self.equation.n_steps]
+        return squares[:, : self.equation.n_steps]
 
 
 class WeightedTheta:
-    """The weighted Breslow-Peto estimate. With calibrated weights it is CAL,lin."""
+    """The weighted Breslow-Peto estimate. With calibrated weights it is CAL,lin.
+
+    Arms without events are left out: in the limit they have no share in any risk set.
+    """
 
     def __init__(self, sample: Sample, risk: RiskTable, weighting: Weighting) -> None:
-        self._score = WeightedScore(sample, risk, weighting)
-        self.estimate = self._score.equation.solve()
-        self._information = self._score.equation.information(self.estimate)
+        self._score = WeightedScore(sample, risk, weighting, risk.arms_with_events)
+        self.arms, self.estimate = self._score.arms, self._score.equation.solve()
+        self._inverse = np.linalg.inv(self._score.equation.information(self.estimate))
 
     def influence(self, cov_type: str) -> Floats:
-        return self._score.influence(self.estimate, cov_type) / self._information
+        return self._score.influence(self.estimate, cov_type) @ self._inverse
 
-    def variance(self, cov_type: str) -> float:
-        return self._score.variance(self.estimate, cov_type) / self._information**2
+    def covariance(self, cov_type: str) -> Floats:
+        return self._inverse @ self._score.covariance(self.estimate, cov_type) @ self._inverse
 
 
 @dataclass(frozen=True, eq=False)
 class AugmentedTheta:
-    """An estimate that has only the variance of its own augmented equation."""
+    """An estimate for two arms that has only the variance of its own augmented equation."""
 
-    estimate: float
+    estimate: Floats
     values: Floats
     cluster: Ints | None
+    arms: tuple[int, ...] = (0, 1)
 
     def influence(self, cov_type: str) -> Floats:
-        return self.values
+        return self.values[:, None]
 
-    def variance(self, cov_type: str) -> float:
-        return variance(self.values, self.cluster)
+    def covariance(self, cov_type: str) -> Floats:
+        summed = by_cluster(self.values, self.cluster)
+        return np.array([[summed @ summed]])
 
 
 def linearized_theta(
@@ -94,12 +112,15 @@ def linearized_theta(
     augmentation, fits = np.zeros(risk.nobs), {}
     for arm in weighting.reweighted:
         regression = models.regression(weighting, arm)
-        terms = score.equation.subject_terms(risk, arm, start)
-        (fits[arm],) = regression.fit(terms[:, None], logistic=False)
-        augmentation += SIGNS[arm] * weighting.shortfall(arm) * regression.predict(fits[arm])
+        terms = score.equation.subject_terms(risk.arms[arm], arm, start, [arm])
+        (fits[arm],) = regression.fit(terms, logistic=False)
+        # The two arms' scores add up to 0.
+        augmentation += (
+            (1 if arm else -1) * weighting.shortfall(arm) * regression.predict(fits[arm])
+        )
     theta = score.equation.solve(float(augmentation.sum()))
-    influence = score.influence(theta, "survival_robust") + augmentation
-    influence /= score.equation.information(theta)
+    influence = score.influence(theta, "survival_robust")[:, 0] + augmentation
+    influence /= score.equation.information(theta).item()
     return AugmentedTheta(theta, influence, sample.cluster), fits
 
 
@@ -108,7 +129,7 @@ def per_time_theta(
 ) -> tuple[AugmentedTheta, list[AugmentedSeries], Ints]:
     """Return CAL or RCAL, with its four series of regressions and the steps that it used."""
     surviving, staying = (
-        [AugmentedSeries(risk, weighting, arm, models, outcome) for arm in (0, 1)]
+        [AugmentedSeries(risk, weighting, arm, models, outcome) for arm in range(len(risk.arms))]
         for outcome in ("survival", "at risk")
     )
     steps = np.arange(risk.last_shared_step + 1)
@@ -122,5 +143,5 @@ def per_time_theta(
     for series, slope in zip(surviving + staying, slopes, strict=True):
         for coefficient, (_, column) in zip(slope, series.columns(steps), strict=True):
             influence += coefficient * column
-    influence /= equation.information(theta)
+    influence /= equation.information(theta).item()
     return AugmentedTheta(theta, influence, sample.cluster), surviving + staying, steps

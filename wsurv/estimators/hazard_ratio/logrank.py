@@ -1,7 +1,9 @@
-"""Score tests of equal survival curves. Each test returns the score and its variance."""
+"""Score tests of equal survival curves. Each test returns the score and its covariance."""
 
 import numpy as np
+from scipy.linalg import sqrtm
 
+from wsurv._typing import Floats
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.hazard_ratio import rate_ratio
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
@@ -9,23 +11,26 @@ from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import RiskTable, ratio
 
 
-def weighted_logrank(score: WeightedScore, cov_type: str) -> tuple[float, float]:
+def weighted_logrank(score: WeightedScore, cov_type: str) -> tuple[Floats, Floats]:
     """The Breslow-Peto score at theta = 0."""
-    return score.equation.score(0.0), score.variance(0.0, cov_type)
+    null = score.equation.null
+    return score.equation.score(null), score.covariance(null, cov_type)
 
 
-def centered_variance(score: WeightedScore, cov_type: str) -> float:
-    """The variance of that score, with residuals around the estimate of theta.
+def centered_covariance(score: WeightedScore, cov_type: str) -> Floats:
+    """The covariance of that score, with residuals around the estimate of theta.
 
     Around 0, the clusters' terms add up to the score itself, so that the statistic could never
     exceed their number. A t reference needs them centred.
     """
     equation = score.equation
-    if not equation.hazard.any(axis=1).all():
-        return score.variance(0.0, cov_type)
+    if len(score.risk.arms_with_events) < len(score.arms):
+        return score.covariance(equation.null, cov_type)
     theta = equation.solve()
-    rescaled = equation.information(0.0) / equation.information(theta)
-    return score.variance(theta, cov_type) * rescaled
+    informations = equation.information(equation.null), equation.information(theta)
+    # The square root of their ratio takes a score at theta to the scale of one at 0.
+    rescale = np.real(sqrtm(informations[0] @ np.linalg.inv(informations[1])))
+    return np.asarray(rescale @ score.covariance(theta, cov_type) @ rescale.T)
 
 
 def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) -> float:
@@ -38,7 +43,7 @@ def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) 
     return few if weight == 1 else weight * few + (1 - weight) * abs(score) / variance**0.5
 
 
-def augmented_logrank(curves: Curves) -> tuple[float, float]:
+def augmented_logrank(curves: Curves) -> tuple[Floats, Floats]:
     """The same score with the hazards of augmented curves.
 
     Under the null hypothesis the numbers at risk only weight differences of mean zero, so
@@ -47,13 +52,15 @@ def augmented_logrank(curves: Curves) -> tuple[float, float]:
     at_risk = BreslowPeto.of(curves.risk).at_risk
     survival = curves.estimate(np.arange(at_risk.shape[1]))
     equation = BreslowPeto.of_curves(at_risk, survival)
-    slopes = equation.by_survival(survival, 0.0)[:, :, None]
-    return equation.score(0.0), float(curves.joint(np.arange(equation.n_steps), slopes).sum())
+    slopes = equation.by_survival(survival, equation.null)[:, :, None]
+    joint = curves.joint(np.arange(equation.n_steps), slopes)
+    return equation.score(equation.null), joint.sum(keepdims=True)
 
 
-def xie_liu_logrank(score: WeightedScore) -> tuple[float, float]:
+def xie_liu_logrank(score: WeightedScore) -> tuple[Floats, Floats]:
     """The weighted score with the variance of events dealt out at random in each risk set."""
     at_risk, events = np.sum([arm.head_counts for arm in score.risk.arms], axis=0)
     spread = ratio(events * (at_risk - events), at_risk * (at_risk - 1))
-    noise = score.event_noise(0.0).sum(axis=0)
-    return score.equation.score(0.0), float(noise @ spread[: len(noise)])
+    equation = score.equation
+    variances = score.squares * spread[: equation.n_steps]
+    return equation.score(equation.null), equation.event_covariance(equation.null, variances)

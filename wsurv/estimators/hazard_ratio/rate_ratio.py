@@ -16,17 +16,18 @@ from wsurv.estimators.small_samples.few_events import EventSum
 
 
 def theta_scarcity(risk: RiskTable) -> float:
-    """Return the weight of the few-event limits, from the events while both arms are followed."""
+    """Return the weight of the few-event limits, from the events while two arms are followed."""
     last = np.array([risk.last_shared_step])
     fewest = np.min([few_events.effective_events(arm, last) for arm in risk.arms], axis=0)
     return float(few_events.scarcity(fewest)[0])
 
 
 def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:
-    """Return each arm's count at `theta`, with the variance of independent events."""
+    """Return each of two arms' count at `theta`, with the variance of independent events."""
     equation, sums = BreslowPeto.of(risk), []
-    shared, hazards = slice(equation.n_steps), equation.fitted_hazard(theta)
-    for arm, share, hazard in zip(risk.arms, equation.other_share(theta), hazards, strict=True):
+    shared, hazards = slice(equation.n_steps), equation.fitted_hazard(np.array([theta]))
+    others = equation.shares(np.array([theta]))[::-1]
+    for arm, share, hazard in zip(risk.arms, others, hazards, strict=True):
         squares = arm.weights**2
         of_events = np.bincount(arm.step, squares * arm.event, len(arm.events))[shared]
         expected = (hazard * share) @ arm.at_risk[shared]
@@ -82,17 +83,3 @@ class RateRatio:
 def inflated(sums: list[EventSum], factor: float) -> list[EventSum]:
     """Take over what clusters or leverage add to the fit's variance, but nothing that they save."""
     return [replace(one, variance=one.variance * max(factor, 1.0)) for one in sums]
-
-
-@dataclass(frozen=True)
-class UnboundedTheta:
-    """The estimate when only one arm has events: infinite, with no standard error."""
-
-    estimate: float
-    nobs: int
-
-    def influence(self, cov_type: str) -> Floats:
-        return np.full(self.nobs, np.nan)
-
-    def variance(self, cov_type: str) -> float:
-        return np.nan

@@ -9,6 +9,7 @@ clusters, and confounders that describe whole clusters, thereby cost what they s
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -20,6 +21,14 @@ from wsurv.estimators.influence import InfluenceMap, group_sums
 MANY_CLUSTERS = 50
 
 
+class Multiplicity(Protocol):
+    """An allowance for other comparisons that are made at the same time."""
+
+    def each(self, alpha: float) -> Floats: ...
+
+    def overall(self, pvalues: Floats) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Reference:
     """The distribution of an error over its standard error: `scale` times Student's t.
@@ -29,19 +38,24 @@ class Reference:
 
     df: float = np.inf
     scale: float = 1.0
+    family: Multiplicity | None = None
 
     @property
     def is_normal(self) -> bool:
         return self.df == np.inf
 
-    def critical(self, alpha: float) -> float:
-        """Return the multiple of the standard error that a two-sided interval reaches."""
-        level = 1 - alpha / 2
-        return float(ndtri(level) if self.is_normal else self.scale * stdtrit(self.df, level))
+    def critical(self, alpha: float) -> Any:
+        """Return the multiple of the standard error that a two-sided interval reaches.
+
+        It is one number, or with a `family` one for each row of a table.
+        """
+        level = 1 - (self.family.each(alpha) if self.family else alpha) / 2
+        return ndtri(level) if self.is_normal else self.scale * stdtrit(self.df, level)
 
     def pvalue(self, z: Floats | float) -> Floats:
         below = -np.abs(z) / self.scale
-        return np.asarray(2 * (ndtr(below) if self.is_normal else stdtr(self.df, below)))
+        pvalues = np.asarray(2 * (ndtr(below) if self.is_normal else stdtr(self.df, below)))
+        return self.family.overall(pvalues) if self.family else pvalues
 
 
 NORMAL = Reference()

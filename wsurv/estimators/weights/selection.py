@@ -46,11 +46,12 @@ class Selection:
 
 def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
     """Return each arm's outcome for selecting terms: B, at the lasso-weighted estimate."""
-    equation, theta = BreslowPeto.of(risk), 0.0
+    equation = BreslowPeto.of(risk)
+    theta = equation.null
     # An arm without events leaves no finite estimate, but the other arm's events still inform.
     with contextlib.suppress(EstimationError):
         theta = equation.solve()
-    return [equation.subject_terms(risk, arm, theta) for arm in range(len(risk.arms))]
+    return [equation.subject_terms(own, a, theta, [a])[:, 0] for a, own in enumerate(risk.arms)]
 
 
 def curve_outcomes(risk: RiskTable) -> list[Floats]:

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import row_blocks
@@ -140,6 +141,22 @@ class Weighting:
     @cached_property
     def total(self) -> Floats:
         return self.case_weights * self.weights
+
+    def arm_probabilities(self) -> Floats:
+        """Return each subject's fitted probability of each arm, (subject, arm).
+
+        Under calibration to everyone, each comes from that arm's fits. They need not sum to 1.
+        """
+        if self.probabilities is not None:
+            return self.probabilities
+        logs = np.zeros((len(self.arm), self.population.n_arms))
+        if len(self.population.arms) == 1:
+            for pair in self.pairs:
+                logs[:, pair[0]] = np.clip(self.scores[pair].logit, -700, 700)
+            return np.asarray(softmax(logs, axis=1))
+        for pair in self.pairs:
+            logs[:, pair[0]] = np.logaddexp(logs[:, pair[0]], -self.scores[pair].logit)
+        return np.exp(-logs)
 
     def regression_weights(self, pair: Pair) -> Floats:
         """The weights of a pair's calibrated outcome regression, 0 outside its first arm."""

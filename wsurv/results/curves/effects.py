@@ -1,4 +1,4 @@
-"""Effects, tests and bands that combine a pair of curves over several times."""
+"""Effects and bands that combine the arms' curves over several times."""
 
 from dataclasses import replace
 
@@ -15,41 +15,55 @@ from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.risk import survival_before
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.estimators.small_samples.few_events import Proportion, effective_events
-from wsurv.exceptions import DataError, listing, warn
+from wsurv.exceptions import DataError, warn
 from wsurv.results.curves.readings import Readings, by_arm, out_of_range
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.contrasts import Contrast, ratio_table, with_arm_limits
+from wsurv.results.intervals.contrasts import (
+    Contrast,
+    as_ratios,
+    contrasts_of,
+    tabulate,
+    with_arm_limits,
+)
+from wsurv.results.intervals.inference import Columns
+from wsurv.results.intervals.pairs import Pairs
 
 # A ratio of risks is worth a warning if its log is this far from that of cumulative hazards,
 # both outright and as a share of the latter.
 _GAP, _RELATIVE_GAP = 0.05, 0.1
-# A joint Wald test needs this many effective events in each arm between successive times.
-_FEWEST_IN_PERIOD = 5
 
 
-def period_ratios(
-    readings: Readings, kind: str, reference: Reference, alpha: float
-) -> pd.DataFrame:
+def contrasts(readings: Readings, kind: str, pairs: Pairs, alpha: float) -> pd.DataFrame:
+    """Compare the arms' survival or risk at each time."""
+    found = readings.contrasts(pairs.codes, of_risk=kind != "survival_difference")
+    if kind == "risk_ratio":
+        found = as_ratios(found, "risk")
+    parts = tabulate(found, readings.covariance, pairs, readings.references, alpha)
+    return pairs.table(parts, time=readings.times)
+
+
+def period_ratios(readings: Readings, kind: str, pairs: Pairs, alpha: float) -> pd.DataFrame:
     """Compare the arms' risk, or cumulative hazard, in each period, given survival to its start."""
-    times = readings.times
+    times, origin = readings.times, 0.0
     if (np.diff(times) <= 0).any():
         raise DataError(f'With kind="{kind}", times mark off periods and must increase.')
-    # Time 0 only opens the first period, unless there are events at that very time.
-    kept = np.arange(len(times)) >= (len(times) > 1 and times[0] == 0 and readings.steps[0] == 0)
-    risks = _period_risks(readings).take(kept)
-    hazards = _as_cumulative_hazards(risks)
+    # The origin only opens the first period, unless there are events at that very time.
+    opens = len(times) > 1 and times[0] == origin and readings.steps[0] == 0
+    kept = np.arange(len(times)) >= opens
+    shares, covariance = _period_risks(readings)
+    risks = [contrast.take(kept) for contrast in contrasts_of(shares, covariance, pairs.codes)]
+    found = [_as_cumulative_hazards(contrast) for contrast in risks]
     if np.any((survival_before(readings.estimate) <= 0) & readings.followed):
         warn("A period that starts after an arm's curve has reached 0 has no ratio, and is NaN.")
     if kind == "hazard_ratio":
-        table = ratio_table(risks, reference, alpha, "hazard")
-        _warn_of_long_periods(risks, hazards, times[kept])
+        _warn_of_long_periods(risks, found, times[kept])
+        found = as_ratios(risks, "hazard")
     else:
-        if np.any((risks.arm.value >= 1) | (risks.reference.value >= 1)):
+        if any((x.arm.value >= 1).any() or (x.reference.value >= 1).any() for x in risks):
             warn("Where a curve reaches 0 its cumulative hazard is infinite, and the ratio is NaN.")
-        table = ratio_table(hazards, reference, alpha, "cumulative hazard")
-    table.insert(0, "start", np.append(0.0, times[:-1])[kept])
-    table.insert(1, "time", times[kept])
-    return table
+        found = as_ratios(found, "cumulative hazard")
+    parts = tabulate(found, covariance[:, :, kept], pairs, readings.references, alpha)
+    return pairs.table(parts, start=np.append(origin, times[:-1])[kept], time=times[kept])
 
 
 def _as_cumulative_hazards(risks: Contrast) -> Contrast:
@@ -61,31 +75,34 @@ def _as_cumulative_hazards(risks: Contrast) -> Contrast:
     )
 
 
-def _warn_of_long_periods(risks: Contrast, hazards: Contrast, times: Floats) -> None:
-    of_risks, of_hazards = (replace(one, log_ratio=True).wald()[0] for one in (risks, hazards))
+def _warn_of_long_periods(risks: list[Contrast], hazards: list[Contrast], times: Floats) -> None:
+    of_risks, of_hazards = (
+        np.concatenate([replace(one, log_ratio=True).wald()[0] for one in contrasts])
+        for contrasts in (risks, hazards)
+    )
     with np.errstate(invalid="ignore"):
         apart = np.abs(of_risks - of_hazards) > np.maximum(_GAP, _RELATIVE_GAP * np.abs(of_hazards))
     if apart.any():
         at = np.argmax(apart)
         warn(
             'kind="hazard_ratio" is a ratio of risks within a period, which is drawn toward 1 '
-            f"where events are common. In the period to {times[at]:g} it is "
+            f"where events are common. In the period to {times[at % len(times)]:g} it is "
             f"{np.exp(of_risks[at]):.3g}, and the ratio of cumulative hazards is "
             f'{np.exp(of_hazards[at]):.3g}. For the latter, use kind="cumulative_hazard_ratio".'
         )
 
 
-def _period_risks(readings: Readings) -> Contrast:
+def _period_risks(readings: Readings) -> tuple[list[Proportion], Floats]:
     survival = readings.estimate
     before = survival_before(survival)
     before = np.where(before > 0, before, np.nan)
     covariance = _period_covariance(readings, before)
     risks = readings.risks(1 - survival / before, np.diagonal(covariance).T, _starts(readings))
-    control, treated = (
+    shares = [
         replace(risk, unit=np.minimum(risk.unit / alive, 1))
         for risk, alive in zip(risks, before, strict=True)
-    )
-    return Contrast(treated, control, covariance[1, 0])
+    ]
+    return shares, covariance
 
 
 def _period_covariance(readings: Readings, before: Floats) -> Floats:
@@ -97,7 +114,7 @@ def _period_covariance(readings: Readings, before: Floats) -> Floats:
         through = survival / before * moves
         of_logs = curves.period_covariance(readings.steps)[:, :, readings.position]
         return of_logs * through * through[:, None]
-    covariance = np.empty((2, 2, len(readings.times)))
+    covariance = np.empty((curves.n_arms, curves.n_arms, len(readings.times)))
     for block in row_blocks(len(readings.times), 1, cells=32):
         periods = np.arange(block.start, block.stop)
         steps, picks = readings.selector(np.append(periods, np.maximum(periods - 1, 0)))
@@ -105,7 +122,7 @@ def _period_covariance(readings: Readings, before: Floats) -> Floats:
         by_start = survival[:, periods] * by_end**2 * (periods > 0)
         slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
         combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
-        covariance[:, :, block] = paired(curves.joint(steps, combined))
+        covariance[:, :, block] = paired(curves.joint(steps, combined), curves.n_arms)
     return covariance
 
 
@@ -114,8 +131,8 @@ def _starts(readings: Readings) -> Ints:
     return np.append(-1, readings.steps[readings.position][:-1])
 
 
-def restricted_means(readings: Readings, alpha: float) -> pd.DataFrame:
-    """Integrate the curves up to the one time of `readings`: both arms, difference, ratio."""
+def restricted_means(readings: Readings, pairs: Pairs, alpha: float) -> pd.DataFrame:
+    """Integrate the curves up to the one time of `readings`: each arm, differences, ratios."""
     curves, steps = readings.curves, np.arange(readings.steps[0] + 1)
     widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
     followed = np.where(readings.followed, 1.0, np.nan)
@@ -123,7 +140,9 @@ def restricted_means(readings: Readings, alpha: float) -> pd.DataFrame:
     if out_of_range(survival)[:, widths > 0].any():
         warn("A curve leaves [0, 1] before the horizon, and is integrated as it is.")
     means = survival @ widths[:, None] * followed
-    covariance = paired(curves.joint(steps, np.tile(widths[:, None], (2, 1, 1))))
+    covariance = paired(
+        curves.joint(steps, np.tile(widths[:, None], (curves.n_arms, 1, 1))), curves.n_arms
+    )
     covariance *= followed * followed[:, None]
     # As a share of the horizon, the time lost is a proportion. An early event loses all of it.
     horizon, rows, shares = float(readings.times[0]), [], []
@@ -134,32 +153,35 @@ def restricted_means(readings: Readings, alpha: float) -> pd.DataFrame:
         events = effective_events(subjects, readings.steps)
         share = Proportion.of_risk(1 - means[arm], variance, events, unit).complement()
         critical = inference.critical_value(alpha, readings.references.of(arm))
-        row = inference.wald_table(means[arm], inference.standard_error(variance), critical)
-        rows.append(with_arm_limits(row, share, critical, share.scarcity).assign(pvalue=np.nan))
+        row = inference.wald_limits(means[arm], inference.standard_error(variance), critical)
+        row = with_arm_limits(row, share, critical, share.scarcity)
+        rows.append(row | {"pvalue": np.array([np.nan])})
         shares.append(share)
-    contrast, reference = (
-        Contrast(shares[1], shares[0], covariance[1, 0]),
-        readings.references.of(1, 0),
+    found = contrasts_of(shares, covariance, pairs.codes)
+    rows += tabulate(found, covariance, pairs, readings.references, alpha)
+    rows = [{name: x if name == "pvalue" else x * horizon for name, x in r.items()} for r in rows]
+    rows += tabulate(
+        as_ratios(found, "restricted mean"), covariance, pairs, readings.references, alpha
     )
-    table = pd.concat([*rows, contrast.table(reference, alpha)])
-    table[["estimate", "se", "lower", "upper"]] *= horizon
-    return pd.concat([table, ratio_table(contrast, reference, alpha, "restricted mean")])
+    levels, size = readings.sample.levels, len(pairs.codes)
+    own = {"arm": levels, "reference": [None] * len(levels)}
+    table = inference.stacked(rows, {x: [*own[x], *key, *key] for x, key in pairs.keys.items()}, {})
+    table.index = pd.Index([*levels, *["difference"] * size, *["ratio"] * size], dtype=object)
+    return table
 
 
 def quantiles(
     readings: Readings, arm: int, shares: Floats, critical: float, transform: str
-) -> pd.DataFrame:
+) -> Columns:
     """Invert one arm's curve and its pointwise limits, by the conventions of R survival."""
     curve = readings.arm_table(arm, critical, transform)
     times, end = readings.times, readings.curves.risk.arms[arm].end
-    table = pd.DataFrame(
-        {
-            name: [_crossing(times, values.to_numpy(), 1 - share, end) for share in shares]
-            for name, values in curve[["estimate", "lower", "upper"]].items()
-        }
+    estimate, lower, upper = (
+        np.array([_crossing(times, curve[name], 1 - share, end) for share in shares])
+        for name in ("estimate", "lower", "upper")
     )
-    table.insert(1, "se", (table["upper"] - table["lower"]) / (2 * critical))
-    return table
+    se = (upper - lower) / (2 * critical)
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
 def _crossing(times: Floats, values: Floats, level: float, end: float) -> float:
@@ -170,47 +192,15 @@ def _crossing(times: Floats, values: Floats, level: float, end: float) -> float:
     return float(reached[0] + (passed[0] if passed.size else end)) / 2
 
 
-def equal_survival(readings: Readings, reference: Reference) -> inference.ChiSquaredTest:
-    """Test that the arms agree at all the times of `readings`."""
-    if not readings.followed.all():
-        arms = zip(readings.curves.risk.arms, readings.followed, strict=True)
-        end = min(arm.end for arm, followed in arms if not followed.all())
-        raise DataError(f"Both arms are followed only up to {end:g}: test no later times.")
-    times = listing(tuple(f"{t:g}" for t in readings.times))
-    contrast = readings.contrast(1)
-    # Times before any event, and times that repeat a step, add nothing to test.
-    distinct = np.unique(readings.position, return_index=True)[1][readings.steps > 0]
-    if not distinct.size or contrast.scarcity[distinct].any() or _has_sparse_period(readings):
-        name = f"Test of equal survival at {times}, for few events"
-        z = contrast.z()[distinct if distinct.size else [0]]
-        if len(z) == 1:
-            return inference.referred(name, float(z[0] ** 2), 1, reference)
-        return inference.simes(f"{name} (Simes)", reference.pvalue(z))
-    steps, picks = readings.selector()
-    size = len(readings.times)
-    joint = readings.curves.joint(steps, np.stack([-picks, picks]))
-    covariance = joint.reshape(2, size, 2, size).sum(axis=(0, 2))
-    difference = np.diff(readings.estimate, axis=0)[0]
-    return inference.chi_squared(
-        f"Wald test of equal survival at {times}", difference, covariance, reference
-    )
-
-
-def _has_sparse_period(readings: Readings) -> bool:
-    """Tell whether an arm has too few events between two times for their joint covariance."""
-    steps = readings.steps[readings.steps > 0]
-    arms, after = readings.curves.risk.arms, np.append(-1, steps[:-1])
-    return any((effective_events(arm, steps, after) < _FEWEST_IN_PERIOD).any() for arm in arms)
-
-
 def confidence_bands(
     readings: Readings, transform: str, alpha: float, reps: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Widen the pointwise intervals of each arm, and of their difference, to hold at once."""
-    contrast = readings.contrast(1)
-    difference, difference_se = contrast.wald()
-    se_by_step = np.zeros((3, len(readings.steps)))
-    np.fmax.at(se_by_step.T, readings.position, np.vstack([readings.se, difference_se]).T)
+    """Widen the pointwise intervals of each arm, and of their differences, to hold at once."""
+    pairs = Pairs.of(readings.sample)
+    found = readings.contrasts(pairs.codes)
+    se = np.vstack([readings.se, *(contrast.wald()[1] for contrast in found)])
+    se_by_step = np.zeros((len(se), len(readings.steps)))
+    np.fmax.at(se_by_step.T, readings.position, se.T)
     tails = bands.tails(
         readings.curves, readings.steps, se_by_step, fraction("alpha", alpha), reps, rng
     )
@@ -225,7 +215,7 @@ def confidence_bands(
     for arm, level in enumerate(readings.sample.levels):
         wald, few = critical(arm, readings.references.of(arm))
         tables[level] = readings.arm_table(arm, few, transform, wald)
-    wald, few = critical(2, readings.references.of(1, 0))
-    table = inference.wald_table(difference, difference_se, wald).drop(columns="pvalue")
-    tables["difference"] = contrast.with_limits(table, few)
+    for pair, contrast, name in zip(pairs.codes, found, pairs.names("difference"), strict=True):
+        wald, few = critical(len(tables), readings.references.of(*pair))
+        tables[name] = contrast.with_limits(inference.wald_limits(*contrast.wald(), wald), few)
     return by_arm(tables, time=readings.times)

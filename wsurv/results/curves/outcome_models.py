@@ -10,15 +10,16 @@ from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, Outcome
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PlainRegression
 from wsurv.results.curves.readings import Readings
+from wsurv.results.intervals.pairs import arm_code
 from wsurv.results.record import OutcomeFit
 from wsurv.results.regularization import LassoRecord, RegularizationResults
 
 
 def outcome_model(record: OutcomeFit, readings: Readings, level: Hashable) -> Any:
     sample = record.sample
-    if not isinstance(level, Hashable) or level not in sample.levels:
-        raise DataError(f"arm={level!r} is not an arm. The arms are {list(sample.levels)}.")
-    arm = sample.levels.index(level)
+    if sample.n_arms > 2:
+        raise DataError("outcome_model is limited to two arms. Choose two with subset=.")
+    arm = arm_code(sample.levels, level)
     if len(readings.times) != 1 or not readings.followed[arm, 0]:
         end = record.risk.arms[arm].end
         raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")

@@ -10,6 +10,7 @@ from wsurv.core.options import choose
 from wsurv.reporting import figures
 from wsurv.results.curves.readings import Readings, numbers_at_risk
 from wsurv.results.intervals.inference import flipped
+from wsurv.results.intervals.pairs import Pairs
 
 _KINDS = ("survival", "risk")
 Band = Callable[..., pd.DataFrame]
@@ -38,7 +39,8 @@ def curves(
     table = pd.concat(lines, ignore_index=True)
     intervals = table if interval else None
     if interval == "band":
-        intervals = band(alpha=alpha).query("arm != 'difference'")
+        intervals = band(alpha=alpha)
+        intervals = intervals[intervals["arm"].isin(sample.levels)]
     censored = pd.concat(marks, ignore_index=True) if censor_marks else None
     if kind == "risk":
         table, intervals, censored = (_flipped(part, 1.0) for part in (table, intervals, censored))
@@ -70,17 +72,29 @@ def difference(
 ) -> Any:
     sample, risk = readings.sample, readings.curves.risk
     labels = _labels(readings, kind, interval, alpha)
-    end = risk.shared_end
+    pairs, end = Pairs.of(sample), risk.shared_end
     times = np.unique(np.concatenate([[0.0, end], risk.times[risk.times < end]]))
-    contrast = Readings(readings.record, readings.curves, times).warn_irregular().contrast(1)
-    table = contrast.table(readings.references.of(1, 0), alpha, pvalues=False)
-    table = _spanning(table.assign(time=times), end)
+    found = (
+        Readings(readings.record, readings.curves, times).warn_irregular().contrasts(pairs.codes)
+    )
+    parts = [
+        contrast.table(readings.references.of(*pair), alpha, pvalues=False)
+        for contrast, pair in zip(found, pairs.codes, strict=True)
+    ]
+    table = pairs.table(parts, time=times)
     intervals = table if interval else None
     if interval == "band":
-        intervals = band(alpha=alpha).query("arm == 'difference'")
+        intervals = band(alpha=alpha)
+        arms = dict(zip(pairs.names("difference"), sample.levels[1:], strict=True))
+        intervals = intervals[intervals["arm"].isin(list(arms))]
+        intervals = intervals.assign(arm=intervals["arm"].map(arms))
     if kind == "risk":
         table, intervals = _flipped(table, 0.0), _flipped(intervals, 0.0)
-    label = f"{kind.capitalize()} difference, {sample.label(1)} less {sample.label(0)}"
+    label = f"{kind.capitalize()} difference"
+    if pairs.keys:
+        labels |= {"levels": sample.levels, "treatment_name": sample.treatment_name}
+    else:
+        label += f", {sample.label(1)} less {sample.label(0)}"
     return figures.difference(table, value_label=label, intervals=intervals, ax=ax, **labels)
 
 

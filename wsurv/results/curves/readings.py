@@ -19,10 +19,12 @@ from wsurv.estimators.small_samples.few_events import (
     scarcity,
     subject_share,
 )
+from wsurv.estimators.weights.weighting import Pair
 from wsurv.exceptions import warn
 from wsurv.reporting.figures import round_times
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.contrasts import Contrast, with_arm_limits
+from wsurv.results.intervals.contrasts import Contrast, contrasts_of, with_arm_limits
+from wsurv.results.intervals.inference import Columns
 from wsurv.results.record import OutcomeFit
 
 # A time this close to an event time, relatively, means that time: float32 is no more exact.
@@ -30,7 +32,7 @@ _ROUNDING = 1.2e-7
 
 
 class Readings:
-    """A pair of curves at `times`: carried forward between events, NaN past follow-up.
+    """The arms' curves at `times`: carried forward between events, NaN past follow-up.
 
     `observed` marks the times within each arm's follow-up, and `followed` those at which its
     curve is known: a curve that has reached 0 stays there.
@@ -102,16 +104,15 @@ class Readings:
         pairs = zip(risks, self.estimate, strict=True)
         return [replace(risk.complement(), value=value) for risk, value in pairs]
 
-    def contrast(self, arm: int, *, of_risk: bool = False) -> Contrast:
-        """Set an arm's survival, or its risk, against the reference arm's."""
-        covariance = self.covariance[arm, 0]
-        shares = self.survival[arm], self.survival[0]
-        own, reference = (share.complement() if of_risk else share for share in shares)
-        return Contrast(own, reference, covariance)
+    def contrasts(self, pairs: list[Pair], *, of_risk: bool = False) -> list[Contrast]:
+        """Compare pairs of arms in survival, or in risk."""
+        covariance = self.covariance
+        shares = [share.complement() if of_risk else share for share in self.survival]
+        return contrasts_of(shares, covariance, pairs)
 
     def arm_table(
         self, arm: int, critical: float, transform: str, wald_critical: Floats | None = None
-    ) -> pd.DataFrame:
+    ) -> Columns:
         """Tabulate an arm's curve. Limits from its standard error may have their own multiple."""
         estimate, se = self.estimate[arm], self.se[arm]
         room = np.minimum(estimate, 1 - estimate)
@@ -119,7 +120,7 @@ class Readings:
         # count on. That of an augmented curve need not, and would span the whole range there.
         plain = (room <= 0) | (isinstance(self.curves, ColumnCurves) & (se > 1.5 * room))
         multiple = critical if wald_critical is None else wald_critical
-        table = inference.survival_table(estimate, se, multiple, transform, plain)
+        table = inference.survival_limits(estimate, se, multiple, transform, plain)
         share = self.survival[arm]
         on_log_scale = scarcity(share.outside, *FEW_ON_LOG_SCALE)
         weight = np.where(plain | (transform == "plain"), share.scarcity, on_log_scale)
@@ -173,7 +174,7 @@ def out_of_range(survival: Floats) -> Bools:
 
 def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFrame:
     """Count from the subjects' own times, since censoring falls between the steps too."""
-    tables = {}
+    tables: dict[Hashable, dict[str, Any]] = {}
     for level, arm in zip(sample.levels, risk.arms, strict=True):
         order = np.argsort(sample.time[arm.rows])
         follow_up = sample.time[arm.rows][order]
@@ -182,7 +183,7 @@ def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFr
         events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
         weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
         columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
-        tables[level] = pd.DataFrame(columns)
+        tables[level] = columns
     return by_arm(tables, time=times)
 
 
@@ -196,9 +197,6 @@ def _snapped(times: Floats, grid: Floats) -> Floats:
     return np.where(np.abs(times - nearest) <= _ROUNDING * nearest, nearest, times)
 
 
-def by_arm(tables: Mapping[Hashable, pd.DataFrame], **keys: Any) -> pd.DataFrame:
+def by_arm(tables: Mapping[Hashable, Columns], **keys: Any) -> pd.DataFrame:
     """Stack tables of equal length, with the columns ``arm`` and `keys` in front."""
-    stacked = pd.concat(tables.values(), ignore_index=True)
-    arms = pd.Index(list(tables), tupleize_cols=False).repeat(len(stacked) // len(tables))
-    front = {"arm": arms, **{name: np.tile(key, len(tables)) for name, key in keys.items()}}
-    return pd.concat([pd.DataFrame(front), stacked], axis=1)
+    return inference.stacked(list(tables.values()), {"arm": list(tables)}, keys)

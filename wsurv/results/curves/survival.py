@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,18 @@ from wsurv.core.options import choose, count, fraction, seed_of
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves import bands
 from wsurv.estimators.curves.base import ColumnCurves, Curves, InfluenceCurves
-from wsurv.estimators.hazard_ratio import logrank
-from wsurv.estimators.hazard_ratio.estimates import WeightedScore
-from wsurv.estimators.hazard_ratio.rate_ratio import theta_scarcity
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.inputs.times import read_length, read_times
 from wsurv.reporting.summary import Summary
-from wsurv.results.curves import effects, plots
+from wsurv.results.curves import effects, equality, plots
 from wsurv.results.curves.outcome_models import outcome_model
 from wsurv.results.curves.readings import Readings, by_arm, numbers_at_risk, report_times
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_test
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.intervals.bootstrap_scales import CURVE_SCALES
-from wsurv.results.intervals.contrasts import ratio_table
+from wsurv.results.intervals.bootstrap_scales import curve_scales
 from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
 
@@ -43,6 +39,7 @@ class SurvivalCurvesResults(OutcomeResults):
     -----
     A curve is carried forward from an arm's last event to the end of its follow-up. Past that
     it is NaN, with a warning, unless it has reached 0. Contrasts are of treated against control.
+    With several arms they are of each arm against the reference, and have a column ``arm``.
     A ratio has its ``se`` on the log scale. Every ``alpha`` is the level of the intervals: 0.05
     gives 95%. With under 20 effective events in an arm, or few clusters, limits and p-values
     allow for that, and no longer follow from ``se`` alone.
@@ -83,12 +80,12 @@ class SurvivalCurvesResults(OutcomeResults):
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the probability of surviving past `times`, the control arm's rows first.
+        """Return the probability of surviving past `times`, the reference arm's rows first.
 
         Parameters
         ----------
         times : array_like, optional
-            The default is every event time of either arm, within the arm's follow-up.
+            The default is every event time of any arm, within the arm's follow-up.
         transform : {"loglog", "log", "plain"}
             The scale of the interval. ``"log"`` is R's default and ``"plain"`` the paper's.
             Before an arm's third event, and once its curve is 0, its limits are of a binomial
@@ -104,7 +101,13 @@ class SurvivalCurvesResults(OutcomeResults):
         return table
 
     def contrast(
-        self, times: ArrayLike, kind: str = "survival_difference", alpha: float = 0.05
+        self,
+        times: ArrayLike,
+        kind: str = "survival_difference",
+        alpha: float = 0.05,
+        *,
+        pairs: Any = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Compare the arms at `times`, by default in survival: treated less control.
 
@@ -119,18 +122,15 @@ class SurvivalCurvesResults(OutcomeResults):
             ratio. ``"hazard_ratio"`` is the ratio of the risks within the period. That is nearer
             to 1, and you are warned where the two differ much.
         alpha : float
+        pairs : "all" or list of (arm, reference), optional
+            The arms to compare. The default is every other arm against the reference.
+        simultaneous : bool
+            Whether the limits and p-values hold for all the pairs at once, at each time.
         """
         choose("kind", kind, CONTRASTS)
-        readings, reference = self._read(times).warn_irregular(), self.record.references.of(1, 0)
-        if kind in _BY_PERIOD:
-            return effects.period_ratios(readings, kind, reference, alpha)
-        contrast = readings.contrast(1, of_risk=kind != "survival_difference")
-        if kind == "risk_ratio":
-            table = ratio_table(contrast, reference, alpha, "risk")
-        else:
-            table = contrast.table(reference, alpha)
-        table.insert(0, "time", readings.times)
-        return table
+        chosen = Pairs.of(self._sample, pairs, simultaneous)
+        tabulate = effects.period_ratios if kind in _BY_PERIOD else effects.contrasts
+        return tabulate(self._read(times).warn_irregular(), kind, chosen, alpha)
 
     def compare_variances(self, times: ArrayLike) -> pd.DataFrame:
         """Return standard errors of survival, with a column for each variance that applies.
@@ -160,7 +160,9 @@ class SurvivalCurvesResults(OutcomeResults):
         self._require_influence()
         assert isinstance(self._curves, InfluenceCurves)
         readings = self._read(times)
-        values = np.hstack([self._curves.influence(a, *readings.selector()) for a in (0, 1)])
+        values = np.hstack(
+            [self._curves.influence(a, *readings.selector()) for a in range(self._curves.n_arms)]
+        )
         values = np.where(readings.followed.ravel(), self.nobs * values, np.nan)
         return pd.DataFrame(values, self._sample.index, self._arm_by_time(readings.times))
 
@@ -171,10 +173,10 @@ class SurvivalCurvesResults(OutcomeResults):
         are combined by Simes's rule instead.
         """
         readings = Readings(self.record, self._curves, self._times(times))
-        return effects.equal_survival(readings, self.record.references.overall)
+        return equality.at_times(readings)
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
-        """Test that the two curves are equal.
+        """Test that the arms' curves are all equal.
 
         Parameters
         ----------
@@ -184,31 +186,10 @@ class SurvivalCurvesResults(OutcomeResults):
             on covariates. Without weights it is the classical log-rank test.
         """
         choose("kind", kind, ("score", "xie_liu"))
-        score = WeightedScore(self._sample, self._risk, self._weighting)
-        augmented = isinstance(self._curves, ColumnCurves)
         if kind == "xie_liu":
-            if augmented or self._sample.cluster is not None:
-                raise DataError(
-                    'Xie and Liu\'s test allows for no clusters or augmentation. Use kind="score".'
-                )
-            return inference.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
-        name = f"Log-rank test of equal curves ({self.cov_type} variance)"
-        reference, weight = self.record.references.overall, theta_scarcity(self._risk)
-        if augmented:
-            value, variance = logrank.augmented_logrank(self._curves)
-        else:
-            value, variance = logrank.weighted_logrank(score, self.cov_type)
-        if weight == 0 or not score.equation.hazard.any():
-            test = inference.chi_squared(name, value, variance)
-            if reference.is_normal:
-                return test
-        if not (augmented or reference.is_normal):
-            variance = logrank.centered_variance(score, self.cov_type)
-        if weight == 0:
-            corrected = inference.referred(name, value**2 / variance, 1, reference)
-            return replace(test, cluster_pvalue=corrected.pvalue)
-        z = logrank.few_events_z(self._risk, value, variance, weight)
-        return inference.referred(f"{name}, for few events", z**2, 1, reference)
+            return equality.xie_liu(self.record, self._curves)
+        name = "Log-rank test of equal curves"
+        return equality.throughout(self.record, self._curves, name, self.cov_type)
 
     def censoring_test(self, terms: Any = None) -> CensoringTest:
         """Test in each arm whether censoring depends on covariates. Print it for what follows.
@@ -228,11 +209,16 @@ class SurvivalCurvesResults(OutcomeResults):
         """
         return censoring_test(self._sample, self.method, self.record.lassos, terms)
 
-    def rmst(self, horizon: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each arm's mean survival time up to `horizon`, their difference and ratio."""
+    def rmst(
+        self, horizon: Any, alpha: float = 0.05, *, pairs: Any = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return each arm's mean survival time up to `horizon`, their difference and ratio.
+
+        `pairs` and `simultaneous` are as in `contrast`.
+        """
         end = read_length(horizon, "horizon", self._sample.time_unit is not None)
-        table = effects.restricted_means(self._read(end), alpha)
-        return table.set_axis(pd.Index([*self._sample.levels, "difference", "ratio"], dtype=object))
+        chosen = Pairs.of(self._sample, pairs, simultaneous)
+        return effects.restricted_means(self._read(end), chosen, alpha)
 
     def quantile(
         self, q: ArrayLike = 0.5, transform: str = "loglog", alpha: float = 0.05
@@ -265,6 +251,8 @@ class SurvivalCurvesResults(OutcomeResults):
     ) -> pd.DataFrame:
         """Return limits that hold at all times at once, for each arm and their ``"difference"``.
 
+        With several arms, each difference from the reference is named like ``"B - A"``.
+
         Parameters
         ----------
         times : array_like, optional
@@ -273,7 +261,7 @@ class SurvivalCurvesResults(OutcomeResults):
         transform : {"loglog", "log", "plain"}
             The scale of each arm's band. That of the difference is plain.
         alpha : float
-            Each of the three bands misses its curve somewhere with this probability.
+            Each of the bands misses its curve somewhere with this probability.
         reps : int
             Draws of Gaussian multipliers.
         rng : int or Generator
@@ -282,7 +270,7 @@ class SurvivalCurvesResults(OutcomeResults):
             times = self._risk.times[bands.stable_steps(self._risk) - 1]
             if not times.size:
                 raise EstimationError(
-                    f"At no time have both arms had {bands.LEAST_COUNT} events with as many "
+                    f"At no time has every arm had {bands.LEAST_COUNT} events with as many "
                     "subjects left, so a band is unreliable. Use pointwise intervals or pass times."
                 )
         generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
@@ -295,7 +283,7 @@ class SurvivalCurvesResults(OutcomeResults):
         ``e_value_limit`` is for the limit of the interval that is nearest to 1.
         """
         ratios = self.contrast(times, "risk_ratio", alpha)
-        return pd.concat([ratios["time"], inference.e_values(ratios)], axis=1)
+        return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count the subjects ``at_risk`` at each time, the ``events`` so far, and the weight."""
@@ -337,34 +325,35 @@ class SurvivalCurvesResults(OutcomeResults):
         # At time 0 there is nothing to estimate.
         times, steps = readings.times, readings.steps[readings.position]
         events = self._effective_events(steps[times > 0]).min(axis=1, initial=np.inf)
-        estimate = pd.Series(self._point_estimates(times), self._arm_by_time(times, "difference"))
+        pairs = Pairs.of(self._sample)
+        estimate = pd.Series(
+            self._point_estimates(times), self._arm_by_time(times, *pairs.names("difference"))
+        )
         values = functools.partial(_replicate, self.record.refit, times)
         runs = reps, rng, n_jobs, progress
-        return bootstrap(self._sample, estimate, values, runs, CURVE_SCALES, events)
+        return bootstrap(self._sample, estimate, values, runs, curve_scales(pairs), events)
 
     def _point_estimates(self, times: Floats) -> Floats:
-        control, treated = Readings(self.record, self._curves, times).estimate
-        return np.concatenate([control, treated, treated - control])
+        survival = Readings(self.record, self._curves, times).estimate
+        return np.concatenate([*survival, *(survival[1:] - survival[0])])
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with survival, its difference and the variances at a few `times`."""
         readings = self._read(report_times(self._risk) if times is None else times)
-        survival = readings.table(alpha, "loglog").set_index(["arm", "time"])
-        difference = readings.contrast(1).table(self.record.references.of(1, 0), alpha)
+        sample, pairs = self._sample, Pairs.of(self._sample)
+        difference = effects.contrasts(readings, "survival_difference", pairs, alpha)
+        arms = f"{'each arm' if pairs.keys else sample.label(1)} less {sample.label(0)}"
         level = f"{100 * (1 - alpha):g}%"
-        arms = f"{self._sample.label(1)} less {self._sample.label(0)}"
         tables = {
-            f"Survival, with {level} log-log intervals": survival.rename_axis(
-                [self._sample.treatment_name, "time"]
+            f"Survival, with {level} log-log intervals": self._by_arm(
+                readings.table(alpha, "loglog")
             ),
-            f"Survival difference, {arms}": difference.set_axis(
-                pd.Index(readings.times, name="time")
-            ),
+            f"Survival difference, {arms}": self._by_arm(difference),
         }
         followed = readings.times[readings.followed.all(axis=0)]
         if len(self._assumptions) > 1 and followed.size:
             variances = self.compare_variances(followed.max()).droplevel("time").T
-            variances.columns = [self._sample.label(arm) for arm in (0, 1)]
+            variances.columns = [self._sample.label(arm) for arm in range(sample.n_arms)]
             caption = f"Standard errors of survival at {followed.max():g} side by side"
             tables[caption] = variances.assign(assumes=pd.Series(self._assumptions))
         notes = []
@@ -384,7 +373,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw the two curves on `ax`, and return it.
+        """Draw the curves on `ax`, and return it.
 
         Parameters
         ----------
@@ -416,7 +405,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw treated less control over time on `ax`, and return it. See `plot` for options."""
+        """Draw each arm less the reference on `ax`, and return it. See `plot` for options."""
         return plots.difference(
             self._read_from_start(), self.confidence_band, kind, interval, alpha, ax
         )

@@ -1,5 +1,6 @@
 """The scales on which a bootstrap can tabulate its estimates, and when to distrust it."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from wsurv.core.sample import Cohort
 from wsurv.estimators.small_samples import few_clusters
 from wsurv.estimators.small_samples.few_events import FEW
 from wsurv.results.intervals.inference import LOG_HAZARD_RATIO
+from wsurv.results.intervals.pairs import Pairs
 
 # Percentile intervals need this many clusters, and half as many in each arm.
 _FEWEST_CLUSTERS = 30
@@ -32,15 +34,15 @@ def _exponentiated(thetas: pd.DataFrame) -> pd.DataFrame:
     return thetas.apply(np.exp)
 
 
-def _risks(survival: pd.DataFrame) -> pd.DataFrame:
-    of_one_arm = survival.columns.get_level_values("arm") != "difference"
+def _risks(pairs: Pairs, survival: pd.DataFrame) -> pd.DataFrame:
+    of_one_arm = ~survival.columns.get_level_values("arm").isin(pairs.names("difference"))
     return of_one_arm.astype(float) - survival
 
 
-def _risk_ratios(survival: pd.DataFrame) -> pd.DataFrame:
-    reference, treated = survival.columns.unique("arm")[:2]
-    ratios = (1 - survival[treated]) / (1 - survival[reference]).to_numpy()
-    return pd.concat({"ratio": ratios}, axis=1, names=["arm"])
+def _risk_ratios(pairs: Pairs, survival: pd.DataFrame) -> pd.DataFrame:
+    reference, *others = (1 - survival[level] for level in pairs.levels)
+    ratios = [risk / reference.to_numpy() for risk in others]
+    return pd.concat(ratios, axis=1, keys=pairs.names("ratio"), names=["arm"])
 
 
 # The first of each is the default.
@@ -50,11 +52,14 @@ THETA_SCALES: Scales = {
     "log": Scale(LOG_HAZARD_RATIO),
     "ratio": Scale("hazard ratio", _exponentiated, is_ratio=True),
 }
-CURVE_SCALES: Scales = {
-    "survival": Scale("survival"),
-    "risk": Scale("risk", _risks),
-    "ratio": Scale("risk ratio", _risk_ratios, is_ratio=True),
-}
+
+
+def curve_scales(pairs: Pairs) -> Scales:
+    return {
+        "survival": Scale("survival"),
+        "risk": Scale("risk", functools.partial(_risks, pairs)),
+        "ratio": Scale("risk ratio", functools.partial(_risk_ratios, pairs), is_ratio=True),
+    }
 
 
 def percentile_cautions(cohort: Cohort, events: Floats | None) -> list[str]:

@@ -1,6 +1,8 @@
 """Estimates and standard errors to intervals, tests and E-values."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,10 @@ from wsurv.core.options import choose, fraction
 from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
 from wsurv.exceptions import EstimationError, warn
 from wsurv.glm.basis import inverse_root
+
+# The columns of a table. Only the finished table becomes a DataFrame, which is slow to build.
+Columns: TypeAlias = dict[str, Floats]
+Table = TypeVar("Table", Columns, pd.DataFrame)
 
 TRANSFORMS = ("loglog", "log", "plain")
 # What heads a table of theta.
@@ -61,11 +67,11 @@ def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiS
     return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))
 
 
-def simes(name: str, pvalues: Floats) -> ChiSquaredTest:
+def simes(name: str, pvalues: Floats, df: int) -> ChiSquaredTest:
     """Combine the p-values of positively related tests, as a chi-squared with that p-value."""
     size = len(pvalues)
     pvalue = np.min(np.sort(pvalues) * size / np.arange(1, size + 1))
-    return ChiSquaredTest(name, float(chdtri(size, pvalue)), size)
+    return ChiSquaredTest(f"{name} (Simes)", float(chdtri(df, pvalue)), df)
 
 
 def chi_squared(
@@ -92,7 +98,7 @@ def normal_quantile(alpha: float) -> float:
     return critical_value(alpha, NORMAL)
 
 
-def critical_value(alpha: float, reference: Reference) -> float:
+def critical_value(alpha: float, reference: Reference) -> Any:
     return reference.critical(fraction("alpha", alpha))
 
 
@@ -101,30 +107,41 @@ def standard_error(variance: Floats) -> Floats:
     return np.sqrt(np.maximum(variance, 0))
 
 
-def wald_table(estimate: Floats, se: Floats, critical: Floats | float) -> pd.DataFrame:
-    """Tabulate a contrast whose null value is 0. Without a variance it has no p-value."""
-    z = estimate / np.where(se > 0, se, np.nan)
+def wald_limits(estimate: Floats, se: Floats, critical: Floats | float) -> Columns:
     limits = {"lower": estimate - critical * se, "upper": estimate + critical * se}
-    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "pvalue": NORMAL.pvalue(z)})
+    return {"estimate": estimate, "se": se, **limits}
 
 
-def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+def stacked(
+    parts: Sequence[Columns], keys: Mapping[str, Sequence[Hashable]], shared: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Stack `parts` of equal length, after `keys` that name each and columns that they share."""
+    size = len(next(iter(parts[0].values())))
+    front = {name: pd.Index(list(x), tupleize_cols=False).repeat(size) for name, x in keys.items()}
+    front |= {name: np.tile(values, len(parts)) for name, values in shared.items()}
+    values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return pd.DataFrame(front | values, copy=False)
+
+
+def _with(table: Table, changes: Mapping[str, Any]) -> Table:
+    return {**table, **changes} if isinstance(table, dict) else table.assign(**changes)
+
+
+def exponentiated(table: Table) -> Table:
     """Carry a table of log ratios over to ratios; `se` stays on the log scale."""
     with np.errstate(over="ignore"):
-        return table.assign(
-            **{name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
-        )
+        return _with(table, {x: np.exp(table[x]) for x in ("estimate", "lower", "upper")})
 
 
-def flipped(table: pd.DataFrame, total: float = 1.0) -> pd.DataFrame:
+def flipped(table: Table, total: float = 1.0) -> Table:
     """Turn survival into risk, ``total - survival``. For a difference, `total` is 0."""
     sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
-    return table.assign(**{new: total - table[old] for new, old in sources.items() if new in table})
+    return _with(table, {new: total - table[old] for new, old in sources.items() if new in table})
 
 
-def survival_table(
+def survival_limits(
     estimate: Floats, se: Floats, critical: Floats | float, transform: str, plain: Bools
-) -> pd.DataFrame:
+) -> Columns:
     """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
     choose("transform", transform, TRANSFORMS)
     lower, upper = estimate - critical * se, estimate + critical * se
@@ -141,7 +158,7 @@ def survival_table(
         elif transform == "loglog":
             lower[inside] = value ** np.exp(-reach / np.log(value))
             upper[inside] = value ** np.exp(reach / np.log(value))
-    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
 def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
