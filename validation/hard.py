@@ -128,12 +128,13 @@ def analysis(method: str | None, estimand: str, cohort: dict[str, Any]) -> pd.Da
             kind(*cohort[effect], treated, propensity=score).fit(cov_type=cov_type)
             for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
         )
-        columns = ["estimate", "se", "lower", "upper"]
-        rows[f"theta, {effect}"] = [*ratio.params, *ratio.bse, *ratio.conf_int().iloc[0]]
+        theta = ratio.hazard_ratio().to_numpy()[0, :4]
+        with np.errstate(divide="ignore"):
+            rows[f"theta, {effect}"] = np.where([1, 0, 1, 1], np.log(theta), theta)
         difference = curves.contrast(TIME, "risk_difference")
-        rows[f"risk difference, {effect}"] = difference[columns].to_numpy()[0]
-        rows[f"restricted mean, {effect}"] = curves.rmst(TIME)[columns].to_numpy()[2]
-    return pd.DataFrame(list(rows.values()), list(rows), columns)
+        rows[f"risk difference, {effect}"] = difference.to_numpy()[0, 1:5]
+        rows[f"restricted mean, {effect}"] = curves.rmst(TIME).to_numpy()[2, :4]
+    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se", "lower", "upper"])
 
 
 FITS = {

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 from scipy.stats import studentized_range
 
 import wsurv
@@ -148,9 +148,7 @@ def test_simultaneous_limits_of_equal_arms_are_tukeys(arms):
     matrix = np.array([np.eye(arms)[a] - np.eye(arms)[b] for a, b in all_pairs(arms)])
     family = Family([_reaches(matrix @ matrix.T)])
     critical = studentized_range.ppf(0.95, arms, np.inf) / np.sqrt(2)
-    assert family.each(0.05) == pytest.approx(
-        2 * (1 - wsurv.results.intervals.pairs.ndtr(critical)), rel=0.02
-    )
+    assert family.each(0.05) == pytest.approx(2 * (1 - ndtr(critical)), rel=0.02)
     assert family.overall(family.each(0.05)) == pytest.approx(0.05)
 
 
