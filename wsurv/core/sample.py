@@ -10,6 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
+from wsurv.exceptions import DataError
 
 
 class Source(Protocol):
@@ -38,7 +39,7 @@ class Cohort:
     sampling_weights: Floats | None = None
     # Codes 0, 1, ... without gaps, in the order of the sorted cluster labels.
     cluster: Ints | None = None
-    # Rows left out, by reason: "missing values", "zero weight".
+    # Rows left out, by reason: "missing values", "zero weight", "no time at risk".
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
     notes: tuple[str, ...] = ()
@@ -139,12 +140,12 @@ class Sample(Cohort):
 
     def cause_code(self, label: Any) -> int:
         """Return the code in `cause` of the cause that the caller names."""
-        if np.ndim(label) == 0 and not pd.isna(label):
+        if pd.api.types.is_scalar(label) and not pd.isna(label):
             for code, known in enumerate(self.causes, start=1):
                 if known == label:
                     return code
         listed = ", ".join(map(repr, self.causes)) or "none"
-        raise ValueError(
+        raise DataError(
             f"cause={label!r} is not a cause of the events in {self.outcome_name}. "
             f"Name one of its causes, as it is written here: {listed}."
         )

@@ -7,6 +7,7 @@ import patsy
 
 from wsurv.core.sample import Cohort, Sample
 from wsurv.inputs.cohort.assembly import make_cohort, make_sample
+from wsurv.inputs.cohort.follow_up import Outcome
 from wsurv.inputs.cohort.further import column_of, confounder_variables, further_terms, study_terms
 from wsurv.inputs.cohort.reuse import rows_in
 from wsurv.inputs.cohort.source import source_of
@@ -59,17 +60,21 @@ def sample_from_formula(
     subset: Any = None,
     censoring: Any = None,
     outcome: Any = None,
+    competing: bool = False,
+    censored: Any = 0,
+    start: Any = None,
 ) -> Sample:
-    """Read ``Surv(time, event) ~ treatment``; `baseline` is the cohort of a propensity fit."""
+    """Read ``Surv(time, event) ~ treatment``; `baseline` is the cohort of a propensity fit.
+
+    If events are `competing`, `censored` is the status that is none: a value, a list, or None.
+    """
     with _ONE_AT_A_TIME:
-        outcome_name, time, event, treatment = survival_parts(formula)
+        name, codes = survival_parts(formula)
         table, faults = read_table(data), Faults()
         terms = given_only(confounders=confounders, censoring=censoring, outcome=outcome)
         request = Request(
             table=table,
-            variables=read_variables(
-                table, env, faults, time=time, event=event, treatment=treatment
-            ),
+            variables=read_variables(table, env, faults, **codes),
             covariates=faults.each(
                 lambda x: read_covariates(terms[x], x, table, env, faults), terms
             ),
@@ -82,7 +87,7 @@ def sample_from_formula(
             subset=subset,
             baseline=baseline,
         )
-        return make_sample(request, faults, outcome_name, horizon)
+        return make_sample(request, faults, Outcome(name, competing, censored, start, horizon))
 
 
 def cohort_from_formula(
@@ -130,11 +135,15 @@ def sample_from_arrays(
     missing: str = "drop",
     censoring: Any = None,
     outcome: Any = None,
+    competing: bool = False,
+    censored: Any = 0,
+    entry: Any = None,
+    start: Any = None,
 ) -> Sample:
     """Read separate arrays; `baseline` is the cohort of a propensity fit."""
     with _ONE_AT_A_TIME:
         request = array_request(
-            {"time": time, "event": event, "treatment": treatment},
+            {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry),
             given_only(exog=exog, censoring=censoring, outcome=outcome),
             given_only(weights=weights, sampling_weights=sampling_weights, cluster=cluster),
             treated=treated,
@@ -142,8 +151,10 @@ def sample_from_arrays(
             missing=missing,
             baseline=baseline,
         )
-        names = (request.variables[what].name for what in ("time", "event"))
-        return make_sample(request, Faults(), f"Surv({', '.join(names)})", horizon)
+        given = request.variables
+        names = ", ".join(given[x].name for x in ("entry", "time", "event") if x in given)
+        settings = Outcome(f"Surv({names})", competing, censored, start, horizon)
+        return make_sample(request, Faults(), settings)
 
 
 def cohort_from_arrays(

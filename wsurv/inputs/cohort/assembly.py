@@ -11,10 +11,12 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.cohort import leakage, reuse
 from wsurv.inputs.cohort.clusters import read_cluster
-from wsurv.inputs.cohort.follow_up import read_follow_up
+from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk
+from wsurv.inputs.cohort.pieces import check_whole_subjects
 from wsurv.inputs.cohort.source import KeptData, Unweighted
 from wsurv.inputs.cohort.treatment import read_treatment
-from wsurv.inputs.columns.dtypes import gaps_in
+from wsurv.inputs.cohort.window import apply_window
+from wsurv.inputs.columns.dtypes import examples, gaps_in
 from wsurv.inputs.columns.levels import find_levels
 from wsurv.inputs.columns.request import Request
 from wsurv.inputs.columns.table import Rows
@@ -34,27 +36,56 @@ def make_cohort(request: Request, faults: Faults) -> Cohort:
     return Cohort(**_frozen(fields))
 
 
-def make_sample(request: Request, faults: Faults, outcome_name: str, horizon: Any) -> Sample:
+def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
     """Return the sample, unless the `faults` so far or any further ones forbid it."""
     with faults:
         fields, rows = _at_baseline(request, faults)
-        readable = [what for what in ("time", "event") if what in request.variables]
-        columns = faults.each(lambda what: request.variables[what].column(rows), readable)
-        follow_up, notes = read_follow_up(columns.get("time"), columns.get("event"), horizon)
-    time, event = columns["time"], columns["event"]
-    times, events = time.decoded().floats(), event.decoded().floats()
-    if request.variables["event"].code is not None:
-        if not events.any():
-            warn(f"The event {event.name} is true in no row, so every subject is censored.")
-        elif events.all() and request.variables["event"].comparisons:
-            warn(f"The event {event.name} is true in every row, so no subject is censored.")
+        follow_up, notes = read_follow_up(request.variables, rows, outcome)
+    fields |= follow_up
+    fields["notes"] += tuple(notes)
+    if fields["entry"] is not None:
+        check_whole_subjects(fields, rows)
+    outcomes = _outcome_values(request, rows, fields)
     for kind, name in _FIELDS.items():
         if fields.get(name) is not None:
             role = request.covariates[kind].role if kind in request.covariates else "propensity"
-            leakage.check_values("time", times, role, fields[name])
-            leakage.check_values("event", events, role, fields[name])
-    fields["notes"] += tuple(notes)
-    return Sample(outcome_name=outcome_name, **_frozen(fields | follow_up))
+            for what, values in outcomes:
+                leakage.check_values(what, values, role, fields[name])
+    fields |= apply_window(fields, outcome.start, outcome.horizon)
+    return Sample(outcome_name=outcome.name, **_frozen(fields))
+
+
+def _outcome_values(request: Request, rows: Rows, fields: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Return the forms of the outcome that no term may equal."""
+    time = request.variables["time"].column(rows).decoded().floats()
+    values = [("time", time), ("event", fields["event"])]
+    if fields["entry"] is not None:
+        values.append(("time at risk", time - fields["entry"]))
+    if len(fields.get("causes", ())) > 1:
+        values += [("event", fields["cause"] == j + 1) for j in range(len(fields["causes"]))]
+        if (status := request.variables["event"].column(rows).decoded()).kind == "number":
+            values.append(("event", status.floats()))
+    return values
+
+
+def _drop_without_time(request: Request, chosen: Selection) -> None:
+    """Leave out rows that exit when they enter, unless a reused propensity score needs them."""
+    empty = without_time_at_risk(
+        request.variables, Rows(request.table, np.flatnonzero(chosen.used))
+    )
+    if not empty.any():
+        return
+    which = f"{empty.sum():,} of {chosen.used.sum():,} rows"
+    why = (
+        "no time at risk, as their exit equals their entry (index labels "
+        f"{examples(request.table.index[empty])}). Their events do not count. If they were "
+        "followed for less than one unit of time, give finer times."
+    )
+    if request.baseline is None:
+        chosen.drop(NO_TIME, empty)
+        warn(f"Dropped {which} with {why}")
+    else:
+        warn(f"The weights of propensity= include {which} with {why}")
 
 
 def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows]:
@@ -64,6 +95,9 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
     if baseline is not None:
         places = reuse.locate(baseline, request.table)
     chosen = choose_rows(request, reuse.left_out(baseline, places) if baseline else {}, faults)
+    if {"entry", "time"} <= request.variables.keys():
+        with faults.step():
+            _drop_without_time(request, chosen)
     rows = Rows(request.table, np.flatnonzero(chosen.used))
     if baseline is not None:
         order = reuse.match_rows(baseline, places, rows, chosen.missing)

@@ -1,85 +1,155 @@
-"""Follow-up: each subject's time, and whether it ended in the event."""
+"""Follow-up: when each subject is at risk, and how that ends."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from wsurv._typing import Bools
+from wsurv._typing import Bools, Floats
 from wsurv.exceptions import DataError, warn
-from wsurv.inputs.columns.dtypes import Column, examples, quoted
-from wsurv.inputs.columns.levels import check_missing_marks, find_levels, odd_ones
+from wsurv.inputs.cohort.status import hidden_events, is_binary, read_causes, read_event
+from wsurv.inputs.columns.dtypes import Column, check_finite, examples, quoted
+from wsurv.inputs.columns.expressions import Expression
+from wsurv.inputs.columns.table import Rows
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.times import TOLERANCE, read_length, tie_times, time_values
+from wsurv.inputs.times import tie_times, time_values
+
+NO_TIME = "no time at risk"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome as the caller wrote it, and the options on how to read it."""
+
+    name: str
+    competing: bool
+    censored: Any
+    start: Any
+    horizon: Any
 
 
 def read_follow_up(
-    time: Column | None, event: Column | None, horizon: Any
+    variables: Mapping[str, Expression], rows: Rows, outcome: Outcome
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return the fields of a `Sample` that describe follow-up, and notes on them.
+    """Return the fields of a `Sample` for the whole of follow-up, and notes on them.
 
-    A column that could not be read is None. The other is then only checked.
+    Where a variable could not be found, the others are only checked.
     """
-    time, event = time and time.decoded(), event and event.decoded()
-    if time and event and (time.kind == "boolean" or (_is_binary(time) and _could_be_times(event))):
-        raise DataError(
-            f"The time {time.name} holds only {examples(time.values)}, and the event "
-            f"{event.name} holds {examples(event.values)}. Are time and event swapped? The time "
-            f"comes first: Surv({quoted(event.name)}, {quoted(time.name)})."
-        )
+    fields: dict[str, Any] = {}
     with Faults() as faults:
-        if time:
+        columns = _columns(variables, rows, faults)
+        names = [quoted(columns[what].name) for what in ("entry", "time") if what in columns]
+        times = ", ".join(names) or "time"
+        if "time" in columns:
             with faults.step():
-                given = time_values(time)
-        if event:
-            events = _read_event(event, time.name if time else "time")
-    if not (time and event):
-        return {}, []
-    times = tie_times(given)
-    notes = []
-    if moved := np.count_nonzero(times != given):
-        notes.append(f"Times that differ by rounding error only were tied ({moved:,} changed).")
-    if horizon is not None:
-        horizon = read_length(horizon, "horizon", in_days=time.kind == "duration")
-        margin = TOLERANCE * max(1.0, horizon)
-        events &= times <= horizon + margin
-        times = np.where(times >= horizon - margin, horizon, times)
-    unit = "days" if time.kind == "duration" else None
-    return {"time": times, "event": events, "time_unit": unit, "horizon": horizon}, notes
-
-
-def _is_binary(column: Column) -> bool:
-    if column.kind != "number":
-        return column.kind == "boolean"
-    values = np.asarray(column.values)
-    return bool(((values == 0) | (values == 1)).all())
-
-
-def _could_be_times(column: Column) -> bool:
-    return column.kind == "duration" or (
-        column.kind == "number" and len(np.unique(np.asarray(column.values))) > 3
-    )
-
-
-def _read_event(column: Column, time_name: str) -> Bools:
-    name, time_name = quoted(column.name), quoted(time_name)
-    if _is_binary(column):
-        if name.lower() in ("cnsr", "censored"):
-            warn(
-                f"{name}=1 is taken for the event. If 1 means censored, as the name suggests, "
-                f"write Surv({time_name}, {name} == 0). To confirm it, write {name} == 1."
+                fields, notes = _read_times(columns, rows.index)
+        if "event" in columns and outcome.competing:
+            cause, causes = read_causes(
+                columns["event"], outcome.censored, variables["event"], times
             )
-        return np.array(column.values, dtype=bool)
-    labels = find_levels(column).labels
-    shown = examples(odd_ones(labels) if len(labels) > 10 else labels, 10)
-    problem = f"The event {column.name} must be 0/1 or boolean, but holds {shown}."
-    if column.kind in ("date", "duration") or len(labels) > 10:
+            fields |= {"event": cause > 0, "cause": cause, "causes": causes}
+        elif "event" in columns:
+            fields["event"] = read_event(columns["event"].decoded(), times)
+    if not {"time", "event"} <= fields.keys():
+        return {}, []
+    status, events = variables["event"], fields["event"]
+    if status.code is not None and not events.any():
+        warn(f"The event {status.name} is true in no row, so every subject is censored.")
+    elif status.comparisons and events.all() and is_binary(columns["event"].decoded()):
+        warn(f"The event {status.name} is true in every row, so no subject is censored.")
+    hidden = hidden_events(status, rows, events)
+    if hidden and outcome.competing:
+        warn(*hidden)
+    return fields, notes + hidden
+
+
+def without_time_at_risk(variables: Mapping[str, Expression], rows: Rows) -> Bools:
+    """Mark the rows of the table, among `rows`, that leave at the time when they enter."""
+    with Faults() as faults:
+        columns = _columns(variables, rows, faults)
+    fields = _read_times(columns, rows.index)[0]
+    empty = np.zeros(len(rows.table), dtype=bool)
+    if fields["entry"] is not None:
+        empty[rows.positions] = fields["entry"] == fields["time"]
+    if np.count_nonzero(empty) == len(rows):
         raise DataError(
-            f"{problem} Are time and event swapped? The order is Surv(time, event), and the event "
-            "is 1 where it was seen and 0 where the subject was censored."
+            f"The entry {columns['entry'].name} equals the exit {columns['time'].name} in every "
+            "row, so nobody is ever at risk. The order is Surv(entry, exit, event)."
         )
-    check_missing_marks(column.name, labels)
-    choices = " or ".join(f"Surv({time_name}, {name} == {each!r})" for each in labels)
+    return empty
+
+
+def _columns(variables: Mapping[str, Expression], rows: Rows, faults: Faults) -> dict[str, Column]:
+    found = [what for what in ("entry", "time", "event") if what in variables]
+    columns = faults.each(lambda what: variables[what].column(rows), found)
+    if "time" in columns and "event" in columns:
+        _check_order(columns["time"].decoded(), columns["event"].decoded(), columns.get("entry"))
+    return columns
+
+
+def _check_order(time: Column, event: Column, entry: Column | None) -> None:
+    """Refuse a time that looks like a status beside a status that looks like times."""
+    if time.kind != "boolean":
+        if event.kind not in ("number", "duration") or time.kind not in ("number", "text"):
+            return
+        n_statuses = len(pd.unique(np.asarray(event.values)))
+        if n_statuses <= 3 and event.kind == "number":
+            return
+        values = set(pd.unique(np.asarray(time.values))[:6].tolist())
+        words = len(values) <= 5 and all(str(x)[:1].isalpha() for x in values)
+        codes = values <= {0, 1} or (0 in values and values <= {0, 1, 2, 3} and n_statuses > 6)
+        if not (words if time.kind == "text" else codes):
+            return
+    order = f"The time comes first: Surv({quoted(event.name)}, {quoted(time.name)})."
     raise DataError(
-        f"{problem} Say which value is the event: {choices}. Every other value, a competing event "
-        "included, then counts as censoring."
+        f"The time {time.name} holds only {examples(time.values)}, and the event "
+        f"{event.name} holds {examples(event.values)}. Are time and event swapped? "
+        + (order if entry is None else "The order is Surv(entry, exit, event).")
     )
+
+
+def _read_times(columns: Mapping[str, Column], index: pd.Index) -> tuple[dict[str, Any], list[str]]:
+    """Return the times of exit and entry, tied over both together, and a note on any ties."""
+    time = columns["time"].decoded()
+    given = time_values(time)
+    if "entry" in columns:
+        given = np.append(given, _entry_values(columns["entry"].decoded(), time))
+    tied = tie_times(given)
+    exits, entries = tied[: len(index)], tied[len(index) :] if len(tied) > len(index) else None
+    if entries is not None and (late := entries > exits).any():
+        first, last = quoted(columns["entry"].name), quoted(time.name)
+        raise DataError(
+            f"The entry {first} is after the exit {last} in {late.sum():,} of {len(late):,} rows, "
+            f"at the index labels {examples(index[late])}. Correct them, or leave them out with "
+            "subset=. The order is Surv(entry, exit, event), with both times on one scale: if "
+            f"{last} counts from entry, in the same unit, the exit is {first} + {last}."
+        )
+    moved = np.count_nonzero(tied != given)
+    note = f"Times that differ by rounding error only were tied ({moved:,} changed)."
+    unit = "days" if time.kind == "duration" else None
+    return {"time": exits, "entry": entries, "time_unit": unit}, [note] if moved else []
+
+
+def _entry_values(entry: Column, time: Column) -> Floats:
+    """Return the entry times, or none if everyone enters before time 0 and so is not delayed."""
+    if entry.kind in ("number", "duration"):
+        values = entry.floats()
+        check_finite(values, entry.name)
+        if (values < 0).all():
+            return values[:0]
+        if (values < 0).any():
+            raise DataError(
+                f"The entry {entry.name} has negative times: {examples(values[values < 0])}. "
+                "Set them to 0 if those subjects are followed from time 0, or to NaN if their "
+                "entry is unknown."
+            )
+    values = time_values(entry)
+    if entry.kind != time.kind and values.any():
+        duration, number = (entry, time) if entry.kind == "duration" else (time, entry)
+        raise DataError(
+            f"{duration.name} holds timedeltas, but {number.name} holds plain numbers of an "
+            "unknown unit. Give entry and exit both as timedeltas, or both as numbers."
+        )
+    return values

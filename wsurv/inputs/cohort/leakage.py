@@ -29,7 +29,11 @@ def check_names(request: Request, faults: Faults) -> None:
     in_use = {covariates.role: covariates.columns for covariates in request.covariates.values()}
     if request.baseline is not None:
         in_use["propensity"] = source_of(request.baseline).confounder_columns
-    made_from = {what: x.columns for what, x in request.variables.items() if x.columns}
+    made_from = {what: x.columns for what, x in request.variables.items()}
+    # The entry is known at baseline. It may be a confounder, and so may what it is made from.
+    known = made_from.pop("entry", frozenset())
+    made_from["time"] = made_from.get("time", known) - known
+    made_from = {what: columns for what, columns in made_from.items() if columns}
     for role, (what, columns) in itertools.product(in_use, made_from.items()):
         if columns.issubset(in_use[role]):
             names, more = ", ".join(sorted(columns)), _BY_LEVEL if what == "treatment" else ""

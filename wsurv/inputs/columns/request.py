@@ -21,7 +21,7 @@ class Request:
     """What the caller asked for, on all rows of `table`."""
 
     table: Table
-    # "treatment", and for a sample also "time" and "event".
+    # "treatment", and for a sample also "time", "event" and any "entry".
     variables: Mapping[str, Expression]
     # Those given of "confounders", "censoring" and "outcome".
     covariates: Mapping[str, Covariates]

@@ -15,34 +15,49 @@ from wsurv.inputs.formula.advice import only_the_treatment
 from wsurv.inputs.formula.code import Term, parse_python
 
 _SHAPE = "'Surv(time, event) ~ treatment'"
+_ALIASES = {"start": "entry", "stop": "time", "exit": "time", "time2": "time"}
 
 
-def survival_parts(formula: Any) -> tuple[str, str, str, str]:
-    """Return the outcome as written, and the code of the time, event and treatment."""
+def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
+    """Return the outcome as written, and the code of any entry, the time, event and treatment."""
     outcome, terms = _sides(formula, _SHAPE)
     call = parse_python(outcome)
     if not _is_surv(call):
         raise DataError(f"The formula must have the form {_SHAPE}, but starts with {outcome!r}.")
     assert isinstance(call, ast.Call)
-    named = {keyword.arg: keyword.value for keyword in call.keywords}
-    if len(call.args) > 2 or named.keys() & {"time2", "start", "stop"}:
-        raise DataError(
-            f"{outcome} has a start and a stop time, but delayed entry and time-varying rows are "
-            "not supported. With one row per subject, followed from the start of treatment, "
-            "write Surv(stop - start, event)."
-        )
-    parts = dict(zip(("time", "event"), call.args, strict=False))
-    if parts.keys() & named.keys() or parts.keys() | named.keys() != {"time", "event"}:
-        raise DataError(f"{outcome} must have a time and an event, as in {_SHAPE}.")
-    time, event = (
-        ast.get_source_segment(outcome, named.get(role) or parts[role]) or ""
-        for role in ("time", "event")
-    )
+    codes = {
+        role: ast.get_source_segment(outcome, node) or ""
+        for role, node in _surv_arguments(call, outcome).items()
+    }
     if not terms:
         raise DataError(f"The formula needs the treatment after the ~, as in {_SHAPE}.")
     if len(terms) > 1 or len(terms[0]) > 1:
         raise DataError(only_the_treatment(outcome, terms))
-    return outcome, time, event, terms[0][0]
+    return outcome, codes | {"treatment": terms[0][0]}
+
+
+def _surv_arguments(call: ast.Call, outcome: str) -> dict[str, ast.expr]:
+    """Match the arguments of ``Surv()`` with their roles, by position or by name."""
+    named = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    kind = named.pop("type", None)
+    if kind is not None and getattr(kind, "value", None) not in ("right", "counting", "mstate"):
+        raise DataError(
+            f"{outcome} has type={ast.unparse(kind)}, but only right censoring is supported: "
+            "Surv(time, event), or Surv(entry, exit, event) with delayed entry."
+        )
+    # In R, time is the entry where time2 is the exit.
+    aliases = _ALIASES | ({"time": "entry"} if "time2" in named else {})
+    given = [aliases.get(name, name) for name in named]
+    roles = ["entry", "time", "event"] if len(call.args) + len(named) > 2 else ["time", "event"]
+    by_position = [role for role in roles if role != "entry" or role not in given]
+    given = by_position[: len(call.args)] + given
+    if sorted(given) != sorted(roles) or len(call.args) > len(by_position):
+        raise DataError(
+            f"{outcome} must have a time and an event, as in {_SHAPE}, or with delayed entry be "
+            "Surv(entry, exit, event)."
+        )
+    nodes = dict(zip(given, [*call.args, *named.values()], strict=True))
+    return {role: nodes[role] for role in roles}
 
 
 def propensity_parts(formula: Any) -> tuple[str, list[Term]]:
