@@ -10,6 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.labels import Labels
 from wsurv.exceptions import DataError
 
 
@@ -47,6 +48,10 @@ class Cohort:
     source: Source | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.
     draws: int | None = None
+    # The user's labels. They replace `levels`, `treatment_name` and a sample's `causes` and
+    # `outcome_name`, whose values as read from the data are kept in `as_read`.
+    labels: Labels = field(default_factory=Labels)
+    as_read: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
@@ -62,8 +67,33 @@ class Cohort:
         return np.flatnonzero(np.bincount(self.arm, minlength=self.n_arms) == 0).tolist()
 
     def label(self, arm: int) -> str:
-        """Name an arm in a message, as in ``qsmk=1``."""
-        return f"{self.treatment_name}={self.levels[arm]}"
+        """Name an arm in a message, as in ``qsmk=1``, or by the user's label for it."""
+        level = self.levels[arm]
+        return str(level) if self.arms_are_labelled else f"{self.treatment_name}={level}"
+
+    @property
+    def arms_are_labelled(self) -> bool:
+        """Whether the arms have names that need no mention of the treatment."""
+        return all(level in self.labels.arms for level in self.as_read.get("levels", self.levels))
+
+    @property
+    def unlabelled(self) -> Self:
+        """The cohort under the names and values that the data have."""
+        return replace(self, labels=Labels(), as_read={}, **self.as_read) if self.as_read else self
+
+    def with_labels(self, labels: Labels) -> Self:
+        """Return the cohort under `labels`, in place of any that it has."""
+        plain = self.unlabelled
+        if labels == plain.labels:
+            return plain
+        shown = plain._shown(labels)
+        as_read = {name: getattr(plain, name) for name in shown}
+        return replace(plain, labels=labels, as_read=as_read, **shown)
+
+    def _shown(self, labels: Labels) -> dict[str, Any]:
+        name = self.treatment_name
+        levels = tuple(labels.arms.get(x, labels.level(name, x)) for x in self.levels)
+        return {"levels": levels, "treatment_name": labels.variable(name)}
 
     @cached_property
     def case_weights(self) -> Floats:
@@ -138,12 +168,23 @@ class Sample(Cohort):
         follow_up = [self.entry, self.cause, self.event, self.time]
         return [*(key for key in follow_up if key is not None), *super()._sort_keys()]
 
+    def _shown(self, labels: Labels) -> dict[str, Any]:
+        causes = tuple(labels.causes.get(cause, cause) for cause in self.causes)
+        outcome = labels.outcome or self.outcome_name
+        return {**super()._shown(labels), "causes": causes, "outcome_name": outcome}
+
+    @property
+    def unit(self) -> str | None:
+        """What to call the unit of time, if that is known."""
+        return self.labels.time or self.time_unit
+
     def cause_code(self, label: Any) -> int:
         """Return the code in `cause` of the cause that the caller names."""
         if pd.api.types.is_scalar(label) and not pd.isna(label):
-            for code, known in enumerate(self.causes, start=1):
-                if known == label:
-                    return code
+            for causes in (self.causes, self.unlabelled.causes):
+                for code, known in enumerate(causes, start=1):
+                    if known == label:
+                        return code
         listed = ", ".join(map(repr, self.causes)) or "none"
         raise DataError(
             f"cause={label!r} is not a cause of the events in {self.outcome_name}. "

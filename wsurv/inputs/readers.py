@@ -8,9 +8,10 @@ import patsy
 from wsurv.core.sample import Cohort, Sample
 from wsurv.inputs.cohort.assembly import make_cohort, make_sample
 from wsurv.inputs.cohort.follow_up import Outcome
-from wsurv.inputs.cohort.further import column_of, confounder_variables, further_terms, study_terms
+from wsurv.inputs.cohort.further import Study, column_of, further_terms, study_terms
 from wsurv.inputs.cohort.reuse import rows_in
 from wsurv.inputs.cohort.source import source_of
+from wsurv.inputs.cohort.variables import Variable, confounder_variables, study_variables
 from wsurv.inputs.columns.covariates import from_terms, read_covariates
 from wsurv.inputs.columns.lookup import capture_environment
 from wsurv.inputs.columns.request import (
@@ -25,6 +26,8 @@ from wsurv.inputs.faults import Faults
 from wsurv.inputs.formula.syntax import propensity_parts, survival_parts
 
 __all__ = [
+    "Study",
+    "Variable",
     "capture_environment",
     "cohort_from_arrays",
     "cohort_from_formula",
@@ -36,6 +39,7 @@ __all__ = [
     "sample_from_formula",
     "source_of",
     "study_terms",
+    "study_variables",
 ]
 
 # While pandas converts a column, it changes the warning filters of the whole process and then puts

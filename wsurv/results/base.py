@@ -1,30 +1,54 @@
 """What every results class offers: the subjects, their weights and their balance."""
 
+from __future__ import annotations
+
+import copy
+import functools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from wsurv.core.options import count
+from wsurv.core.labels import Labels
+from wsurv.core.options import count, suggests_keywords
+from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.exceptions import listing
 from wsurv.reporting import figures
+from wsurv.reporting.writers import html, text
 from wsurv.results.diagnostics.balance import relative_differences
 from wsurv.results.diagnostics.checks import Check, check_table
+from wsurv.results.labels import Labellable, arm_colors
 from wsurv.results.record import Fit
 from wsurv.results.regularization import RegularizationResults
+from wsurv.results.tables.balance import balance_table
+from wsurv.results.tables.baseline import table_one
+from wsurv.results.tables.flow import flow_table
 from wsurv.results.wording import ESTIMANDS
 
 Record = TypeVar("Record", bound=Fit)
 
 
-class WeightedResults(Generic[Record]):
+class WeightedResults(Labellable, Generic[Record]):
     """The part of a fit that does not concern the outcome."""
 
     def __init__(self, record: Record) -> None:
-        self.record, self._cohort, self._weighting = record, record.sample, record.weighting
+        self.record, self._weighting = record, record.weighting
+
+    @property
+    def _cohort(self) -> Cohort:
+        return self.record.sample
+
+    def with_labels(self, labels: Labels) -> Self:
+        results = copy.copy(self)
+        # What was worked out on demand may hold the old labels.
+        for name in list(vars(results)):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(results, name)
+        results.record = self.record.with_labels(labels)
+        return results
 
     def _checks(self) -> Iterator[Check]:
         yield from self.record.weight_checks.checks
@@ -45,7 +69,10 @@ class WeightedResults(Generic[Record]):
         the arms' scores, and the weights. With an outcome there are also those of the variance,
         the events, the clusters and the censoring. :doc:`/diagnostics` explains each.
         """
-        return check_table(self._checks())
+        table = check_table(self._checks())
+        terms = getattr(self._cohort.confounders, "names", ())
+        where = [self._cohort.labels.term(x) if x in terms else x for x in table["where"]]
+        return table.assign(where=where)
 
     @property
     def nobs(self) -> int:
@@ -135,8 +162,71 @@ class WeightedResults(Generic[Record]):
         any sampling weights, and includes the subjects whose ``weights`` are 0, such as the
         unmatched. A factor has a row for every level, or one row if it has two. With more
         than two arms, each value is that of the pair of arms that differs most.
+
+        Most papers report another measure, the signed difference of `balance_table`.
         """
-        return relative_differences(self._cohort, self._weighting.total, terms)
+        table = relative_differences(self._cohort, self._weighting.total, terms)
+        return table.rename(index=self._cohort.labels.term)
+
+    def balance_table(self, terms: Any = None) -> pd.DataFrame:
+        """Return signed standardised mean differences, with means, variance ratios and distances.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``. It has ``mean_<arm>`` for each arm, ``smd`` (treated less
+            control), ``variance_ratio`` (treated over control; NaN for a term with two values)
+            and the Kolmogorov-Smirnov distance ``ks``, each with ``_before`` and ``_after``. With
+            more than two arms, a term has a row for each pair: ``arm`` against ``reference``.
+
+        Notes
+        -----
+        ``smd`` follows the convention of R's cobalt, and is not the paper's measure of `balance`.
+        Before and after, it divides by the same standard deviation from before weighting: the
+        target arm's for the ATT and ATC, and otherwise the root of the arms' average variance.
+        A term with two values is standardised too, with the variance ``p * (1 - p)``.
+        """
+        return balance_table(self.record, terms)
+
+    @suggests_keywords
+    def table_one(self, terms: Any = None, *, median: bool | Sequence[str] = False) -> pd.DataFrame:
+        """Return the baseline table as journals print it, before and after weighting.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`, but the rows are the columns that the terms use, and these may have
+            missing values. The default is the confounders.
+        median : bool or list of str
+            The numerical variables to give as median (IQR) instead of mean (SD); True for all.
+
+        Returns
+        -------
+        DataFrame
+            Text, indexed by ``variable`` and ``level``. The ``SMD`` is that of `balance_table`;
+            with more than two arms it is the largest in size over all pairs.
+
+        Notes
+        -----
+        Text, categories, 0/1 columns, columns in ``C()`` and columns with labelled levels are
+        given as n (%), where n is a sum of weights. Of two levels, the second is shown. If any
+        value is missing, a last column counts them, those in dropped rows included. Percentages
+        are of the known values. "Before" is as in `balance`.
+        """
+        return table_one(self.record, terms, median)
+
+    def flow_table(self) -> pd.DataFrame:
+        """Count the ``rows`` in the data, those left out at each ``step``, and those analysed.
+
+        ``remaining`` is the count after each step. ``detail`` gives the missing values by
+        column, and the subjects by arm.
+        """
+        return flow_table(self._cohort)
 
     def balance_summary(self, terms: Any = None) -> pd.DataFrame:
         """Return the range of `balance` and the count of terms above 0.1, before and after."""
@@ -149,10 +239,14 @@ class WeightedResults(Generic[Record]):
         table, most = self.balance(terms), count("most", most, 1)
         note = "Means only: diagnostics() checks the distributions."
         if differing := self.record.weight_checks.differing:
-            note = f"Means only. The arms differ in the distribution of {listing(differing, 3)}."
+            names = listing(tuple(map(self._cohort.labels.term, differing)), 3)
+            note = f"Means only. The arms differ in the distribution of {names}."
         if self._cohort.n_arms > 2:
             note = f"Each mark is for the pair of arms that differs most. {note}"
-        return figures.balance(table, threshold=IMBALANCE, most=most, note=note, ax=ax)
+        colors = arm_colors(self._cohort)
+        return figures.balance(
+            table, threshold=IMBALANCE, most=most, note=note, colors=colors, ax=ax
+        )
 
     def _population(self) -> str:
         if self.method == "unweighted":
@@ -178,7 +272,8 @@ class WeightedResults(Generic[Record]):
         if cohort.confounders is not None and self.method != "unweighted":
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
         if self.record.lassos:
-            kept = (f"{len(t)} for {cohort.treatment_name}={arm}" for arm, t in self.terms.items())
+            by_arm = zip(self._weighting.reweighted, self.terms.values(), strict=True)
+            kept = (f"{len(terms)} for {cohort.label(arm)}" for arm, terms in by_arm)
             facts.append(("Terms selected", ", ".join(kept)))
         if cohort.cluster is not None:
             facts.append(("Clusters", f"{cohort.cluster.max() + 1:,}"))
@@ -197,5 +292,19 @@ class WeightedResults(Generic[Record]):
             return {"Lassos": table}
         return {"Lassos (medians over time)": table.assign(fits=groups.size())}
 
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        """Return the caption and table that the bare result shows. They must cost little."""
+        sizes = self.weight_summary()[["subjects", "effective"]].round()
+        return "Subjects, and their effective number after weighting", sizes
+
+    def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
+        title = f"{type(self).__name__}: method={self.method!r}, {self.nobs:,} subjects"
+        warnings = len(self.record.warnings)
+        note = f"{warnings} warning{'s' * (warnings > 1)}: see summary()." if warnings else ""
+        return title, *self._headline(), note
+
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: method={self.method!r}, {self.nobs:,} subjects>"
+        return text.brief(*self._brief())
+
+    def _repr_html_(self) -> str:
+        return html.brief(*self._brief())

@@ -101,7 +101,8 @@ class PropensityModels:
         variance = self._of_pair(pair, np.diag(self._solved[pair].estimates.covariance))
         errors = variance.clip(lower=0) ** 0.5
         pvalues = 2 * ndtr(-(params / errors).abs())
-        return pd.DataFrame({"coef": params, "std err": errors, "P>|z|": pvalues})
+        table = pd.DataFrame({"coef": params, "std err": errors, "P>|z|": pvalues})
+        return table.rename(index=self.cohort.labels.term)
 
     def caption(self, pair: Pair) -> str:
         """Say what the coefficients of `pair` are."""
@@ -142,6 +143,7 @@ def params_table(
     assert cohort.confounders is not None
     terms = pd.Index([INTERCEPT, *cohort.confounders.names], name="term")
     values = np.column_stack([fit.reindex(terms, fill_value=0.0) for fit in fits.values()])
+    terms = terms.map(cohort.labels.term)
     if by_likelihood or cohort.n_arms == 2:
         arms = pd.Index([cohort.levels[arm] for arm, _ in fits], name="arm", tupleize_cols=False)
         return pd.DataFrame(values, terms, arms)

@@ -1,13 +1,17 @@
 """Several fits side by side."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from wsurv.core.labels import Labels
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.reporting import figures
@@ -17,6 +21,7 @@ from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.pairs import Pairs
+from wsurv.results.labels import arm_style
 
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]
@@ -111,7 +116,8 @@ def standardized_difference(
     This is a description, not a test, since two fits of one data set are correlated. The paper
     takes note of values above 1.5.
     """
-    if not all(isinstance(fit, SurvivalCurvesResults) for fit in _alike([a, b])):
+    a, b = _alike([a, b])
+    if not isinstance(a, SurvivalCurvesResults):
         raise DataError("a and b must be results of survival curves. For theta, use compare.")
     first, second = a.survival(times), b.survival(times)
     difference = first["estimate"] - second["estimate"]
@@ -126,13 +132,15 @@ def plot_standardized_difference(
     a: SurvivalCurvesResults, b: SurvivalCurvesResults, times: ArrayLike, *, ax: Any = None
 ) -> Any:
     """Draw `standardized_difference` over time on `ax`, and return it."""
-    table = standardized_difference(a, b, times)
+    table, sample = standardized_difference(a, b, times), _alike([a, b])[0].record.sample
+    style = arm_style(sample)
     first, second = _names([a, b], ["", ""])
     return figures.standardized_difference(
         table,
         names=(first, second),
-        treatment_name=a.record.sample.treatment_name,
-        time_label=time_label(a.record.sample.time_unit),
+        treatment_name=style["treatment_name"],
+        time_label=time_label(sample.unit),
+        colors=style["colors"],
         ax=ax,
     )
 
@@ -141,12 +149,22 @@ def _alike(fits: list[Any]) -> list[Any]:
     kinds = (HazardRatioResults, SurvivalCurvesResults)
     if not fits or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
         raise DataError("Pass fitted results that are all hazard ratios or all survival curves.")
-    arms = list(dict.fromkeys(fit.record.sample.levels for fit in fits))
+    arms = list(dict.fromkeys(fit.record.sample.unlabelled.levels for fit in fits))
     if len(arms) > 1:
         raise DataError(
             f"The fits have different arms, reference first: {arms}. Match treated= or reference=."
         )
-    return fits
+    # The first fit that has labels lends them to the others. Each keeps the name of its outcome.
+    own = [fit.record.sample.labels for fit in fits]
+    shared = next((labels for labels in own if labels != Labels()), None)
+    if shared is None:
+        return fits
+    outcomes = [fit.record.sample.unlabelled.outcome_name for fit in fits]
+    named = {name: x.outcome for name, x in zip(outcomes, own, strict=True) if x.outcome}
+    return [
+        fit.with_labels(replace(shared, outcome=labels.outcome or named.get(name)))
+        for fit, name, labels in zip(fits, outcomes, own, strict=True)
+    ]
 
 
 def _names(fits: list[Any], outcomes: list[str]) -> list[str]:

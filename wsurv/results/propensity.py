@@ -1,5 +1,7 @@
 """The results of a propensity model."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -20,6 +22,7 @@ from wsurv.results.coefficients import PropensityModels, params_table
 from wsurv.results.diagnostics.checks import failures
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.pairs import Pairs, arm_code
+from wsurv.results.labels import arm_style
 from wsurv.results.record import PropensityFit
 
 
@@ -37,7 +40,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         return "HC0" if self._cohort.cluster is None else "cluster"
 
     @property
-    def propensity(self) -> "PropensityScoreResults":
+    def propensity(self) -> PropensityScoreResults:
         """These results themselves."""
         return self
 
@@ -161,8 +164,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             scores[cohort.levels[code]].to_numpy(),
             cohort.arm,
             self._weighting.total,
-            levels=cohort.levels,
-            treatment_name=cohort.treatment_name,
+            **arm_style(cohort),
             sampling_weights=cohort.sampling_weights,
             score_name=name,
             score_of=code if cohort.n_arms > 2 else None,
@@ -181,8 +183,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         return figures.scores(
             expit(-scores[first, second].logit),
             expit(scores[second, first].logit),
-            levels=cohort.levels,
-            treatment_name=cohort.treatment_name,
+            **arm_style(cohort),
             pair=(first, second),
             ax=ax,
         )

@@ -1,10 +1,11 @@
 """The record of a fit. Models write it, and results wrap it as their attribute ``record``."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
+from wsurv.core.labels import Labels
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.propensity import Propensity
@@ -27,6 +28,9 @@ class Fit:
     weighting: Weighting
     lassos: tuple[LassoRecord, ...] = ()
     cautions: tuple[str, ...] = ()
+
+    def with_labels(self, labels: Labels) -> Self:
+        return replace(self, sample=self.sample.with_labels(labels))
 
     @cached_property
     def weight_checks(self) -> WeightChecks:
@@ -58,6 +62,8 @@ class PropensityFit(Fit):
 class WrapsPropensity(Protocol):
     record: PropensityFit
 
+    def with_labels(self, labels: Labels) -> Self: ...
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OutcomeFit(Fit):
@@ -71,6 +77,13 @@ class OutcomeFit(Fit):
     # Runs the same analysis on another sample, and returns its results.
     refit: Callable[[Sample], Any]
     notes: tuple[str, ...] = ()
+
+    def with_labels(self, labels: Labels) -> Self:
+        return replace(
+            super().with_labels(labels),
+            model=self.model.with_labels(labels),
+            propensity=self.propensity and self.propensity.with_labels(labels),
+        )
 
     @cached_property
     def weight_checks(self) -> WeightChecks:

@@ -1,5 +1,7 @@
 """What the lassos of a fit chose."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,7 @@ from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.lasso import LassoFit
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.reporting import figures
+from wsurv.results.labels import arm_colors
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class LassoRecord:
         time: float = np.nan,
         *,
         other: int | None = None,
-    ) -> "LassoRecord":
+    ) -> LassoRecord:
         slopes = fit.slopes / design.standardized.scale[fit.columns]
         params = np.append(fit.intercept - design.standardized.center[fit.columns] @ slopes, slopes)
         # Report the odds of the later arm against the earlier, whichever is weighted.
@@ -80,7 +83,11 @@ class RegularizationResults:
         rows = [
             (record, row)
             for record in self._records
-            for row in zip((INTERCEPT, *record.terms), record.params, strict=True)
+            for row in zip(
+                (INTERCEPT, *map(self._cohort.labels.term, record.terms)),
+                record.params,
+                strict=True,
+            )
         ]
         return self._table(rows, "term", "coef")
 
@@ -115,12 +122,13 @@ class RegularizationResults:
         curves = []
         keys = [key for key in ("model", "arm", "other") if key in table]
         for (model, *arms), curve in table.groupby(keys, sort=False):
-            label = f"{model}, {self._cohort.treatment_name}={' to '.join(map(str, arms))}"
+            first = self._cohort.label(self._cohort.levels.index(arms[0]))
+            label = " to ".join([f"{model}, {first}", *map(str, arms[1:])])
             if (times := curve["time"].dropna().unique()).size:
                 curve = curve[curve["time"] == times[len(times) // 2]]
                 label += f", time {times[len(times) // 2]:g}"
             curves.append(curve.assign(model=label))
-        return figures.cross_validation(pd.concat(curves), ax=ax)
+        return figures.cross_validation(pd.concat(curves), colors=arm_colors(self._cohort), ax=ax)
 
     def __repr__(self) -> str:
         return f"<RegularizationResults>\n{self.penalties}"

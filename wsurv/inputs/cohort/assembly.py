@@ -1,6 +1,7 @@
 """From the columns of a request to a frozen cohort or sample."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,11 @@ def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
             for what, values in outcomes:
                 leakage.check_values(what, values, role, fields[name])
     fields |= apply_window(fields, outcome.start, outcome.horizon)
-    return Sample(outcome_name=outcome.name, **_frozen(fields))
+    sample = Sample(outcome_name=outcome.name, **_frozen(fields))
+    if request.baseline is None:
+        return sample
+    # The labels of a reused propensity score carry over, but not those of another outcome.
+    return sample.with_labels(replace(request.baseline.labels, causes={}, outcome=None, time=None))
 
 
 def _outcome_values(request: Request, rows: Rows, fields: dict[str, Any]) -> list[tuple[str, Any]]:
@@ -90,7 +95,8 @@ def _drop_without_time(request: Request, chosen: Selection) -> None:
 
 def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows]:
     """Return the fields of a cohort, unfinished if there are `faults`, and its rows."""
-    baseline, treated, reference = request.baseline, request.treated, request.reference
+    baseline = request.baseline and request.baseline.unlabelled
+    treated, reference = request.treated, request.reference
     leakage.check_names(request, faults)
     if baseline is not None:
         places = reuse.locate(baseline, request.table)

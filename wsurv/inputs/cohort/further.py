@@ -8,26 +8,25 @@ import pandas as pd
 import patsy
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import Design, dense_column
+from wsurv.core.design import Design
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, warn
 from wsurv.inputs.cohort.source import named_rows, source_of
 from wsurv.inputs.columns.covariates import Covariates, are_names, read_covariates
 from wsurv.inputs.columns.dtypes import Column
-from wsurv.inputs.columns.levels import find_levels
 from wsurv.inputs.columns.table import Rows, Table, count_rows, positions_in
 from wsurv.inputs.faults import Faults
 from wsurv.inputs.rows.selection import incomplete, listed
 from wsurv.inputs.terms.build import build_design
 from wsurv.inputs.terms.every_level import Coding
 
+NO_CONFOUNDERS = 'This fit has no confounders. Name the terms, as in terms="age + sex".'
+
 
 @dataclass(frozen=True, eq=False)
-class StudyTerms:
-    """Terms on everyone in the study: the fit's subjects, and any whose ``weights`` are 0."""
+class Study:
+    """Everyone in the study: the fit's subjects, and any whose ``weights`` are 0."""
 
-    design: Design
-    coding: Coding
     arm: Ints
     case_weights: Floats
     # The positions of the fit's subjects among these.
@@ -41,15 +40,11 @@ class StudyTerms:
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
-    """A confounder as it stands in the data, before it became terms."""
+class StudyTerms(Study):
+    """Terms on everyone in the study."""
 
-    name: str
-    # For each subject of the fit: a number, or for a factor a position in `levels`.
-    values: Floats | Ints
-    levels: tuple[Any, ...] | None
-    # Its missing values, before their rows were dropped.
-    missing: int
+    design: Design
+    coding: Coding
 
 
 def further_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Design:
@@ -65,13 +60,21 @@ def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Study
     """Compute `terms`, or take the confounders if that is None, for a check of balance."""
     if terms is None:
         if cohort.confounders is None:
-            raise DataError("This fit has no confounders. Name the terms: balance(terms=...).")
+            raise DataError(NO_CONFOUNDERS)
         coding = Coding() if cohort.source is None else source_of(cohort).coding
         everyone = np.arange(cohort.nobs)
-        return StudyTerms(cohort.confounders, coding, cohort.arm, cohort.case_weights, everyone)
+        return StudyTerms(cohort.arm, cohort.case_weights, everyone, cohort.confounders, coding)
+    others = source_of(cohort).unweighted
+    covariates, rows, known = _read(cohort, terms, env, others.positions[others.arm >= 0])
+    study = study_of(cohort, known)
+    design, coding = build_design(covariates, rows, keep_constant=True)
+    return StudyTerms(study.arm, study.case_weights, study.fitted, design, coding)
+
+
+def study_of(cohort: Cohort, known: Ints) -> Study:
+    """Join the fit's subjects with the rows of zero weight at the positions `known`."""
     source = source_of(cohort)
     others = source.unweighted
-    covariates, rows, known = _read(cohort, terms, env, others.positions[others.arm >= 0])
     kept = np.isin(others.positions, known)
     if not kept.all():
         warn(
@@ -79,18 +82,20 @@ def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Study
             f"{len(kept):,} rows of zero weight, whose terms or treatment are not known."
         )
     order = np.argsort(np.append(source.rows.positions, known), kind="stable")
-    return StudyTerms(
-        *build_design(covariates, rows, keep_constant=True),
+    return Study(
         np.append(cohort.arm, others.arm[kept])[order],
         np.append(cohort.case_weights, others.case_weights[kept])[order],
         np.flatnonzero(order < cohort.nobs),
     )
 
 
-def _read(
+def locate_terms(
     cohort: Cohort, terms: Any, env: patsy.EvalEnvironment, extra: Ints
 ) -> tuple[Covariates, Rows, Ints]:
-    """Return the terms, the rows to build them on, and those of the `extra` rows that have them."""
+    """Read `terms` for the cohort's rows, and for those of the `extra` rows that they cover.
+
+    Return the terms, these rows in the terms' own table, and their positions in the data.
+    """
     rows = source_of(cohort).rows
     wanted = np.union1d(rows.positions, extra) if len(extra) else rows.positions
     # `places` are the positions of the wanted rows in `table`.
@@ -108,7 +113,15 @@ def _read(
         table, places = Table(rows.table.index[wanted], labelled=True), np.arange(len(wanted))
     with Faults() as faults:
         covariates = read_covariates(terms, "terms", table, env, faults)
-    is_extra = np.isin(wanted, extra)
+    return covariates, Rows(table, places), wanted
+
+
+def _read(
+    cohort: Cohort, terms: Any, env: patsy.EvalEnvironment, extra: Ints
+) -> tuple[Covariates, Rows, Ints]:
+    """Return the terms, the rows to build them on, and those of the `extra` rows that have them."""
+    covariates, rows, wanted = locate_terms(cohort, terms, env, extra)
+    table, places, is_extra = rows.table, rows.positions, np.isin(wanted, extra)
     among = np.zeros(len(table), dtype=bool)
     among[places[~is_extra]] = True
     mask, counts = incomplete(covariates.gaps, among)
@@ -125,28 +138,3 @@ def column_of(cohort: Cohort, name: Any) -> Column:
     """Return a column of the data on the rows of `cohort`. It may have missing values."""
     rows = named_rows(cohort)
     return rows.of(rows.table.column(name))
-
-
-def confounder_variables(cohort: Cohort) -> list[Variable]:
-    """Return the columns that the confounders were made from, in the order written."""
-    source, design = source_of(cohort), cohort.confounders
-    if design is None:
-        return []
-    places = {name: j for j, name in enumerate(design.names)}
-    variables = []
-    for name in source.confounder_columns or design.names:
-        values: Floats | Ints
-        if (levels := source.coding.factors.get(name)) is not None:
-            values, labels = levels.codes[source.coding.order], levels.labels
-        elif name in places:
-            values, labels = dense_column(design.matrix, places[name]), None
-        elif name not in source.rows.table.places:
-            # An intercept that the caller added, or a variable from outside the data.
-            continue
-        elif (column := column_of(cohort, name)).kind in ("number", "duration"):
-            values, labels = column.floats(), None
-        else:
-            levels = find_levels(column)
-            values, labels = levels.codes, levels.labels
-        variables.append(Variable(name, values, labels, source.missing.get(name, 0)))
-    return variables

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures.canvas import DARK, GUIDE, extent, finish, log_axis, padded, prepare
+from wsurv.reporting.figures.canvas import GUIDE, extent, finish, log_axis, padded, prepare
 from wsurv.reporting.figures.lettering import width
 from wsurv.reporting.figures.line_styles import arm_color
 from wsurv.reporting.figures.rows import (
@@ -32,6 +32,7 @@ def forest(
     reference: float | None,
     levels: Sequence[Hashable] = (),
     treatment_name: str = "arm",
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a forest plot, with the numbers beside it.
@@ -49,13 +50,13 @@ def forest(
     levels : sequence
         All arms, the reference first. Needed with a column ``arm``.
     """
-    names, colors = row_names(table.index), np.full(len(table), DARK)
+    names, inks = row_names(table.index), np.full(len(table), arm_color(1, colors))
     if "arm" in table:
         pairs = [f"{plain(arm)} vs {plain(levels[0])}" for arm in table["arm"]]
-        value_label += f", by {plain(treatment_name)}"
+        value_label += f", by {plain(treatment_name)}" if treatment_name else ""
         numbered = isinstance(table.index, pd.RangeIndex)
         names = pairs if numbered else row_names(list(zip(names, pairs, strict=True)))
-        colors = np.array([arm_color(list(levels).index(arm)) for arm in table["arm"]])
+        inks = np.array([arm_color(list(levels).index(arm), colors) for arm in table["arm"]])
     ax = prepare(ax, (7.0, 1.0 + rows_height(names, 0.34)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = row_positions(len(names))
@@ -67,8 +68,8 @@ def forest(
     else:
         low, high = padded(framed, margin=0.08)
         ax.set_xlim(low, high)
-    for color in dict.fromkeys(colors.tolist()):
-        _draw_rows(ax, values[:, colors == color], y[colors == color], color)
+    for color in dict.fromkeys(inks.tolist()):
+        _draw_rows(ax, values[:, inks == color], y[inks == color], color)
     if reference is not None:
         ax.axvline(reference, linestyle="--", **GUIDE)
     ax.set_ylim(0.4 - max(len(y), 1), 0.6)

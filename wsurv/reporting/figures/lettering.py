@@ -56,5 +56,5 @@ def _wrap(text: str, characters: int, lines: int) -> list[str]:
 
 
 def arm_label(treatment_name: str, level: object) -> str:
-    """Name an arm, as in ``qsmk = 1``."""
-    return f"{plain(treatment_name)} = {plain(level)}"
+    """Name an arm, as in ``qsmk = 1``, or by its level alone if `treatment_name` is empty."""
+    return f"{plain(treatment_name)} = {plain(level)}" if treatment_name else plain(level)

@@ -1,7 +1,9 @@
 """Colours, dashes and markers that tell arms apart. Code 0 is the reference arm."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from wsurv.exceptions import DataError
 from wsurv.reporting.figures.canvas import ARM_COLORS
 
 DASHED = (0, (4, 1.5))
@@ -21,9 +23,20 @@ _DASHES = (
 _MARKERS = "os^Dv<>PX*"
 
 
-def arm_color(code: int) -> str:
-    """Return the colour that an arm has in every figure."""
-    return ARM_COLORS[code % len(ARM_COLORS)]
+def arm_color(code: int, colors: Sequence[str] = ()) -> str:
+    """Return the colour that an arm has in every figure: the user's, if `colors` has it."""
+    return colors[code] if code < len(colors) else ARM_COLORS[code % len(ARM_COLORS)]
+
+
+def read_color(color: Any) -> str:
+    """Return any matplotlib colour as hexadecimal text."""
+    try:
+        from matplotlib.colors import is_color_like, to_hex
+    except ImportError:
+        return str(color)  # nothing will be drawn in it
+    if not is_color_like(color):
+        raise DataError(f'colors has {color!r}, which is no colour. Write "navy" or "#004488".')
+    return str(to_hex(color))
 
 
 def dashes(code: int) -> Any:
@@ -31,18 +44,18 @@ def dashes(code: int) -> Any:
     return _DASHES[code % len(_DASHES)]
 
 
-def dashed_by_arm(code: int) -> dict[str, Any]:
+def dashed_by_arm(code: int, colors: Sequence[str] = ()) -> dict[str, Any]:
     """Style an arm's line. The reference is dashed and the next arm solid."""
     pattern = 1 - code if code < 2 else code + code // len(ARM_COLORS)  # new pairs as colours recur
-    return {"color": arm_color(code), "linestyle": dashes(pattern)}
+    return {"color": arm_color(code, colors), "linestyle": dashes(pattern)}
 
 
-def marked_by_arm(code: int, n_arms: int) -> dict[str, Any]:
+def marked_by_arm(code: int, n_arms: int, colors: Sequence[str] = ()) -> dict[str, Any]:
     """Style an arm's line where dashes stand for something else."""
     if n_arms <= 2:
-        return {"color": arm_color(code)}
+        return {"color": arm_color(code, colors)}
     return {
-        "color": arm_color(code),
+        "color": arm_color(code, colors),
         "marker": _MARKERS[(code + code // len(ARM_COLORS)) % len(_MARKERS)],
         "markevery": (0.15 * (1 + code / n_arms), 0.15),
         "markersize": 5,

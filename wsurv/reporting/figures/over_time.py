@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from wsurv.reporting.figures.canvas import DARK, GREY, GUIDE, finish, padded, prepare
+from wsurv.reporting.figures.canvas import GREY, GUIDE, finish, padded, prepare
 from wsurv.reporting.figures.legend import legend_line, legend_patch, place_legend
 from wsurv.reporting.figures.lettering import arm_label
 from wsurv.reporting.figures.line_styles import (
@@ -45,6 +45,7 @@ def curves(
     at_risk_label: str = "Number at risk",
     cause_name: str = "cause",
     start: float = 0.0,
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each arm's survival, risk, or cumulative incidence of each cause.
@@ -65,6 +66,8 @@ def curves(
         Columns ``arm, time, count``, written under the axes.
     start : float
         The time at which the axis starts.
+    colors : sequence of str
+        The arms' colours in place of the usual ones, as in every figure.
     """
     n_arms = len(levels)
     causes = list(table["cause"].unique()) if "cause" in table else [None]
@@ -75,10 +78,12 @@ def curves(
     title, names = _arm_names(treatment_name, levels)
     steps, entries, limits, change = Steps(ax, start), [], [], 0.0
     for code, (level, name) in enumerate(zip(levels, names, strict=True)):
-        rows, color = _rows_of(table, arm=level), arm_color(code)
+        rows, color = _rows_of(table, arm=level), arm_color(code, colors)
         if rows.empty:
             raise ValueError(f"The table has no rows for the arm {level!r}.")
-        style = dashed_by_arm(code) if len(causes) == 1 else marked_by_arm(code, n_arms)
+        style = (
+            dashed_by_arm(code, colors) if len(causes) == 1 else marked_by_arm(code, n_arms, colors)
+        )
         for number, cause in enumerate(causes):
             own = _rows_of(rows, cause=cause)
             line = steps.line(own, "estimate", **{"linestyle": dashes(number), **style})
@@ -89,7 +94,7 @@ def curves(
                 limits.append((_rows_of(intervals, arm=level, cause=cause), color))
             if censored is not None:
                 _mark_censored(steps, _rows_of(censored, arm=level, cause=cause), color)
-        entries.append((line if len(causes) == 1 else _arm_key(code, n_arms), name))
+        entries.append((line if len(causes) == 1 else _arm_key(code, n_arms, colors), name))
     if len(causes) > 1:
         for number, cause in enumerate(causes):
             key = legend_line(color="black", linestyle=dashes(number))
@@ -129,6 +134,7 @@ def difference(
     levels: Sequence[Hashable] = (),
     treatment_name: str = "arm",
     start: float = 0.0,
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the difference of each arm from the reference, with a line at zero.
@@ -152,12 +158,12 @@ def difference(
     names = _arm_names(treatment_name, levels)[1] if by_arm else []
     for level in table["arm"].unique() if by_arm else [None]:
         code = list(levels).index(level) if by_arm else 1
-        line = steps.line(_rows_of(table, arm=level), "estimate", **dashed_by_arm(code))
+        line = steps.line(_rows_of(table, arm=level), "estimate", **dashed_by_arm(code, colors))
         entries.append((line, names[code] if by_arm else "Estimate"))
         if intervals is not None:
-            limits.append((_rows_of(intervals, arm=level), arm_color(code)))
+            limits.append((_rows_of(intervals, arm=level), arm_color(code, colors)))
     if limits:
-        key = _draw_intervals(steps, limits, len(limits), GREY if by_arm else DARK)
+        key = _draw_intervals(steps, limits, len(limits), GREY if by_arm else arm_color(1, colors))
         entries.append((key, interval_label))
     ax.axhline(0, **GUIDE)
     _set_limits(steps, guides=[0])
@@ -177,6 +183,7 @@ def standardized_difference(
     time_label: str,
     threshold: float = 1.5,
     start: float = 0.0,
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the absolute difference between two fits of each arm's curve, in standard errors.
@@ -198,10 +205,10 @@ def standardized_difference(
     if len(levels) > 2:
         title, arms = _arm_names(treatment_name, levels)
     for code, level in enumerate(levels):
-        rows, color = _rows_of(table, arm=level), arm_color(code)
-        steps.line(rows, "by_se_a", **marked_by_arm(code, len(levels)))
+        rows, color = _rows_of(table, arm=level), arm_color(code, colors)
+        steps.line(rows, "by_se_a", **marked_by_arm(code, len(levels), colors))
         steps.line(rows, "by_se_b", color=color, linestyle=DASHED, linewidth=1.2)
-        entries.append((_arm_key(code, len(levels)), arms[code]))
+        entries.append((_arm_key(code, len(levels), colors), arms[code]))
     for name, style in zip(names, ("-", DASHED), strict=True):
         entries.append((legend_line(color="black", linestyle=style), f"By the SE of {name}"))
     ax.axhline(0, **GUIDE)
@@ -223,16 +230,16 @@ def _rows_of(table: pd.DataFrame, **labels: Hashable) -> pd.DataFrame:
 def _arm_names(treatment_name: str, levels: Sequence[Hashable]) -> tuple[str | None, list[str]]:
     """Return a legend's title and the arms' names. A long name goes once, into the title."""
     names = [arm_label(treatment_name, level) for level in levels]
-    if max(map(len, names)) <= (40 if len(levels) <= 2 else 16):
+    if not treatment_name or max(map(len, names)) <= (40 if len(levels) <= 2 else 16):
         return None, names
     return treatment_name, [plain(level) for level in levels]
 
 
-def _arm_key(code: int, n_arms: int) -> Any:
+def _arm_key(code: int, n_arms: int, colors: Sequence[str]) -> Any:
     """Show an arm in the legend without dashes, which stand for something else."""
     if n_arms <= 2:
-        return legend_patch(arm_color(code), alpha=1)
-    return legend_line(**{**marked_by_arm(code, n_arms), "markevery": None})
+        return legend_patch(arm_color(code, colors), alpha=1)
+    return legend_line(**{**marked_by_arm(code, n_arms, colors), "markevery": None})
 
 
 def _legend_columns(entries: Sequence[Any]) -> int:

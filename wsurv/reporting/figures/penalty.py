@@ -1,5 +1,6 @@
 """Cross-validated loss along the penalty path."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.reporting.figures import canvas
-from wsurv.reporting.figures.canvas import DARK, LIGHT, extent, padded
+from wsurv.reporting.figures.canvas import extent, padded
 from wsurv.reporting.figures.legend import place_legend
 from wsurv.reporting.figures.lettering import fit_text, small_size
+from wsurv.reporting.figures.line_styles import arm_color
 from wsurv.reporting.figures.rows import write_at_right
 from wsurv.reporting.figures.steps import numbers
 
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 _FILLED = 0.8  # the share of a strip's height that its curve may use
 
 
-def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+def cross_validation(
+    table: pd.DataFrame, *, colors: Sequence[str] = (), ax: "Axes | None" = None
+) -> "Axes":
     """Draw each model's loss against the penalty, in a strip with a scale of its own.
 
     A loss that is infinite, or so large that it would flatten the rest of its
@@ -39,7 +43,7 @@ def cross_validation(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
     ax.set_ylim(-max(len(models), 1), 0)
 
     keys: dict[str, Any] = {}
-    scales = [_draw_model(ax, rows, -1.0 - i, keys) for i, (_, rows) in enumerate(models)]
+    scales = [_draw_model(ax, rows, -1.0 - i, keys, colors) for i, (_, rows) in enumerate(models)]
     room = 0.28 * extent(ax)[0]
     names = [
         write_at_right(ax, fit_text(model, room, small_size()), -0.5 - i, small_size())
@@ -76,7 +80,7 @@ def _loss_limits(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]
 
 
 def _draw_model(
-    ax: "Axes", rows: pd.DataFrame, floor: float, keys: dict[str, Any]
+    ax: "Axes", rows: pd.DataFrame, floor: float, keys: dict[str, Any], colors: Sequence[str]
 ) -> list[tuple[float, str]]:
     """Draw one model between `floor` and `floor` + 1, and return its y ticks.
 
@@ -91,18 +95,19 @@ def _draw_model(
     def height(value: Any) -> Any:
         return floor + (1 - _FILLED) / 2 + _FILLED * np.clip((value - low) / (high - low), 0, 1)
 
+    light, dark = arm_color(0, colors), arm_color(1, colors)
     beyond, chosen = loss > high, rows["chosen"].to_numpy(dtype=bool)
     shown = np.where(beyond, np.nan, loss)
     ax.axhline(floor + 1, color="0.8", linewidth=0.8)
-    band = ax.fill_between(x, height(shown - se), height(shown + se), color=DARK, alpha=0.2, lw=0)
-    (line,) = ax.plot(x, height(shown), ".-", color=DARK, markersize=4, linewidth=1.2)
+    band = ax.fill_between(x, height(shown - se), height(shown + se), color=dark, alpha=0.2, lw=0)
+    (line,) = ax.plot(x, height(shown), ".-", color=dark, markersize=4, linewidth=1.2)
     keys["Loss \N{PLUS-MINUS SIGN} SE"] = (band, line)
     (keys["Chosen"],) = ax.plot(
-        x[chosen], height(loss[chosen]), "D", color=LIGHT, mec="black", markersize=7, zorder=3
+        x[chosen], height(loss[chosen]), "D", color=light, mec="black", markersize=7, zorder=3
     )
     if beyond.any():
         (keys["Off the scale"],) = ax.plot(
-            x[beyond], height(loss[beyond]), "^", color=DARK, mfc="white", markersize=4
+            x[beyond], height(loss[beyond]), "^", color=dark, mfc="white", markersize=4
         )
     ticks = [] if np.isnan(shown).all() else _ticks(float(np.nanmin(shown)), low, high)
     return [(height(float(text)), text.replace("-", "\N{MINUS SIGN}")) for text in ticks]

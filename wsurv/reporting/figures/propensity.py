@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.reporting.figures.canvas import DARK, GREY, GUIDE, extent, finish, padded, prepare
+from wsurv.reporting.figures.canvas import GREY, GUIDE, extent, finish, padded, prepare
 from wsurv.reporting.figures.legend import legend_patch, place_legend
 from wsurv.reporting.figures.lettering import arm_label, fit_text, small_size
 from wsurv.reporting.figures.line_styles import arm_color
@@ -30,6 +30,7 @@ def overlap(
     sampling_weights: Floats | None = None,
     score_name: str = "Propensity score",
     score_of: int | None = None,
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each arm's scores: two arms above and below the axis, more in a row each.
@@ -64,25 +65,29 @@ def overlap(
         score_name += f": probability of {names[score_of]}"
     ax.set_xlim(padded(edges, margin=0.02))
     draw = _mirrored if len(levels) == 2 else _in_rows
-    draw(ax, edges, percentages, names, score_name)
+    draw(ax, edges, percentages, names, score_name, colors)
     return ax
 
 
-def _histogram(ax: "Axes", edges: Floats, heights: Floats, code: int, floor: float = 0) -> Any:
+def _histogram(ax: "Axes", edges: Floats, heights: Floats, color: str, floor: float = 0) -> Any:
     """Draw an arm before and after weighting, and return its bars and outline."""
     before, after = floor + heights
-    color = arm_color(code)
     bars = ax.stairs(before, edges, baseline=floor, fill=True, color=color, alpha=0.55, linewidth=0)
     return bars, ax.stairs(after, edges, baseline=floor, color="black", linewidth=1.1)
 
 
 def _mirrored(
-    ax: "Axes", edges: Floats, percentages: Floats, names: Sequence[str], score_name: str
+    ax: "Axes",
+    edges: Floats,
+    percentages: Floats,
+    names: Sequence[str],
+    score_name: str,
+    colors: Sequence[str],
 ) -> None:
     entries, occupied = [], []
     for code, sign, side in ((1, 1, "above"), (0, -1, "below")):
         heights = sign * percentages[code]
-        bars, outline = _histogram(ax, edges, heights, code)
+        bars, outline = _histogram(ax, edges, heights, arm_color(code, colors))
         entries.append((bars, f"{names[code]} ({side}), before"))
         occupied += [(edges.repeat(2)[1:-1], part.repeat(2)) for part in heights]
     ax.axhline(0, **GUIDE)
@@ -93,13 +98,18 @@ def _mirrored(
 
 
 def _in_rows(
-    ax: "Axes", edges: Floats, percentages: Floats, names: Sequence[str], score_name: str
+    ax: "Axes",
+    edges: Floats,
+    percentages: Floats,
+    names: Sequence[str],
+    score_name: str,
+    colors: Sequence[str],
 ) -> None:
     """Give each arm a row, all on one scale, with the reference at the top."""
     pitch = 1.15 * percentages.max()
     floors = pitch * row_positions(len(names))
     for code, floor in enumerate(floors):
-        _, outline = _histogram(ax, edges, percentages[code], code, floor)
+        _, outline = _histogram(ax, edges, percentages[code], arm_color(code, colors), floor)
         ax.axhline(floor, **GUIDE)
     ax.set_ylim(floors[-1], pitch)
     marks = round_times(0.7 * pitch, most=2)
@@ -120,6 +130,7 @@ def scores(
     levels: Sequence[Hashable],
     treatment_name: str,
     pair: tuple[int, int] = (0, 1),
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the scores calibrated for one arm against those calibrated for another.
@@ -140,10 +151,10 @@ def scores(
     ax = prepare(ax, (5.8 if crowded else 5.0, 4.8))
     limits = padded(first_fit, second_fit)
     if crowded:
-        _density(ax, first_fit, second_fit, limits)
+        _density(ax, first_fit, second_fit, limits, arm_color(1, colors))
     else:
         alpha = 0.8 if len(first_fit) < 300 else 0.35
-        ax.plot(first_fit, second_fit, "o", color=DARK, ms=3, mew=0, alpha=alpha)
+        ax.plot(first_fit, second_fit, "o", color=arm_color(1, colors), ms=3, mew=0, alpha=alpha)
     ax.plot(limits, limits, color="black", linestyle="--", linewidth=0.9)
     ax.set_xlim(limits)
     ax.set_ylim(limits)
@@ -165,12 +176,13 @@ def _unsigned(value: float, position: float) -> str:
     return f"{abs(value):g}"
 
 
-def _density(ax: "Axes", x: Floats, y: Floats, limits: tuple[float, float]) -> None:
-    from matplotlib.colors import LinearSegmentedColormap, LogNorm
+def _density(ax: "Axes", x: Floats, y: Floats, limits: tuple[float, float], color: str) -> None:
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgb
     from matplotlib.ticker import NullLocator
 
     # The palest shade is dark enough to show a single outlying subject.
-    shades = LinearSegmentedColormap.from_list("subjects", ["#BBD0E6", DARK])
+    pale = 0.73 + 0.27 * np.array(to_rgb(color))
+    shades = LinearSegmentedColormap.from_list("subjects", [tuple(pale), to_rgb(color)])
     cells = ax.hexbin(
         x, y, gridsize=70, extent=(*limits, *limits), mincnt=1, cmap=shades, linewidths=0.1
     )

@@ -1,13 +1,15 @@
 """The balance of each term before and after weighting."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
-from wsurv.reporting.figures.canvas import DARK, GUIDE, LIGHT, extent, finish, make_room, prepare
+from wsurv.reporting.figures.canvas import GUIDE, extent, finish, make_room, prepare
 from wsurv.reporting.figures.legend import place_legend
+from wsurv.reporting.figures.line_styles import arm_color
 from wsurv.reporting.figures.rows import label_rows, row_names, row_positions, rows_height
 from wsurv.reporting.figures.steps import numbers
 
@@ -24,6 +26,7 @@ def balance(
     threshold: float = 0.1,
     most: int = 25,
     note: str = "",
+    colors: Sequence[str] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each term's imbalance before and after weighting, the worst at the top.
@@ -57,10 +60,10 @@ def balance(
     edge = 1.15 * largest if np.isinf(values).any() else largest
     x = np.minimum(values, edge)
     ax.hlines(y, 0, np.fmax(*x), color="0.85", linewidth=0.8, zorder=1)
-    entries = []
+    entries, light, dark = [], arm_color(0, colors), arm_color(1, colors)
     for value, position, color, face, size, label in (
-        (values[0], x[0], LIGHT, "white", 7, "Before weighting"),
-        (values[1], x[1], DARK, DARK, 4.5, "After weighting"),
+        (values[0], x[0], light, "white", 7, "Before weighting"),
+        (values[1], x[1], dark, dark, 4.5, "After weighting"),
     ):
         for marker, rows in (("o", np.isfinite(value)), (">", np.isinf(value))):
             if marker == "o" or rows.any():

@@ -3,6 +3,8 @@
 import html
 from collections.abc import Sequence
 
+import pandas as pd
+
 from wsurv.reporting.labels import plain
 from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
 
@@ -11,6 +13,8 @@ _TABLE = (
     '<table style="border-collapse:collapse;table-layout:auto;width:100%;margin:0 0 1.2em;'
     'border-top:2px solid;border-bottom:2px solid">'
 )
+# The last two classes keep a notebook's MathJax away from labels such as "$x$".
+_CLASSES = 'class="wsurv-summary tex2jax_ignore mathjax_ignore"'
 _CELL = "padding:0.2em 0.7em;vertical-align:top"
 _TEXT = f"{_CELL};text-align:left;overflow-wrap:break-word;max-width:28em"
 _NUMBER = f"{_CELL};text-align:right;font-variant-numeric:tabular-nums"
@@ -19,8 +23,7 @@ _NUMBER = f"{_CELL};text-align:right;font-variant-numeric:tabular-nums"
 def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> str:
     """Write a summary as HTML with every label escaped."""
     parts = [
-        # The last two classes keep a notebook's MathJax away from labels such as "$x$".
-        '<div class="wsurv-summary tex2jax_ignore mathjax_ignore" style="max-width:56em">',
+        f'<div {_CLASSES} style="max-width:56em">',
         f'<p style="text-align:center"><strong>{_escape(title)}</strong></p>',
     ]
     if facts:
@@ -31,6 +34,16 @@ def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> st
         items = [f"<li>{_escape(note)}</li>" for note in notes]
         parts += ['<ol style="font-size:0.9em">', *items, "</ol>"]
     return "\n".join([*parts, "</div>"])
+
+
+def brief(title: str, caption: str, table: pd.DataFrame, note: str) -> str:
+    """Write one small table under a title, with every label escaped. It may have no rows."""
+    parts = [
+        f'<div {_CLASSES} style="max-width:40em">',
+        f"<p><strong>{_escape(title)}</strong></p>",
+    ]
+    parts += _table(columns(table), caption) if len(table) else [f"<p>{_escape(caption)}</p>"]
+    return "\n".join([*parts, *[f"<p>{_escape(note)}</p>"] * bool(note), "</div>"])
 
 
 def _escape(text: str) -> str:

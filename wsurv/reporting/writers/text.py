@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
+import pandas as pd
+
 from wsurv.reporting.labels import plain
 from wsurv.reporting.writers.cells import Column, Facts, Tables, columns
 from wsurv.reporting.writers.page import Page
@@ -31,6 +33,17 @@ def render(title: str, facts: Facts, tables: Tables, notes: Sequence[str]) -> st
     for number, note in enumerate(notes, start=1):
         lines += _hanging(f"[{number}] ", plain(note))
     return "\n".join(line.rstrip() for line in lines)
+
+
+def brief(title: str, caption: str, table: pd.DataFrame, note: str) -> str:
+    """Lay out one small table as tightly as a prompt shows a value. It may have no rows."""
+    cells = [
+        [_pad(cell, max(map(_width, texts)), right=column.numeric) for cell in texts]
+        for column in (columns(table) if len(table) else ())
+        for texts in [[column.header, *column.cells]]
+    ]
+    rows = [(" " * _GAP).join(row).rstrip() for row in zip(*cells, strict=True)]
+    return "\n".join(filter(None, [f"<{plain(title)}>", plain(caption), *rows, plain(note)]))
 
 
 def _width(text: str) -> int:

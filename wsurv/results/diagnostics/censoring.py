@@ -1,5 +1,7 @@
 """The test of whether censoring depends on covariates, and what follows from it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import Any
 
