@@ -2,13 +2,14 @@
 
 import argparse
 
-from validation import censoring, effects, paper, small_samples
+from validation import censoring, diagnostics, effects, paper, small_samples
 
 STUDIES = {
     "small_samples": small_samples.main,
     "paper": paper.main,
     "effects": effects.main,
     "censoring": censoring.main,
+    "diagnostics": diagnostics.main,
 }
 
 parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)

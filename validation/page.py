@@ -158,6 +158,27 @@ def _small_samples() -> str:
     return counts + _wide(cells, ["design", "method"], "target")
 
 
+def _diagnostics() -> dict[str, str]:
+    table = _read("results/diagnostics")
+    features = {"weights": "right; sampling weights", "clusters": "right; 50 clusters", "": "right"}
+    table["model"] = [features.get(x, f"lacks a {x}") for x in table["feature"].fillna("")]
+    table["treated"] = table["treated"].map("{:.0%}".format)
+    fits = table["fit"].str.replace("ate ", "ATE, ", n=1).str.replace("att ", "ATT, ")
+    scores = table.assign(fit="Scores", any=table["scores"])
+    cells = pd.concat([table.assign(fit=fits), scores])
+    cells["cell"] = cells["any"].map(_number)
+    variances = _read("results/diagnostics_variances")
+    variances["warned"] = variances["warned"].map({True: "yes", False: "no"})
+    variances[["coverage", "default"]] = variances[["coverage", "default"]].apply(
+        lambda column: column.map(_number)
+    )
+    headings = ["Variance", "Warned", "Cohorts", "Coverage", "Plain fit"]
+    return {
+        "diagnostics": _wide(cells, ["model", "n", "terms", "treated"], "fit"),
+        "diagnostics_variances": rst_table(variances.set_axis(headings, axis=1)),
+    }
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
@@ -169,4 +190,5 @@ def tables() -> dict[str, str]:
         "small_samples": _small_samples(),
         **_study("effects"),
         **_study("censoring"),
+        **_diagnostics(),
     }

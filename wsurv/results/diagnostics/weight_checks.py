@@ -29,6 +29,7 @@ from wsurv.results.diagnostics.checks import LEVEL, Check, failures
 _FEWEST = 5
 # An arm whose effective size is under a tenth of its subjects is in few hands only below this.
 _FEW = 30
+_AFTER_LASSO = "A lasso leaves some imbalance: lower alpha, or call fit() on the terms that matter."
 
 
 class WeightChecks:
@@ -115,7 +116,7 @@ class WeightChecks:
         if not weighting.scores:
             return "This fit does not adjust for them."
         if fitted_terms(weighting) is None:
-            return "A lasso leaves some imbalance: lower alpha, or call fit() on fewer terms."
+            return _AFTER_LASSO
         if weighting.probabilities is not None:
             return "Calibrated weights balance the means: pass confounders= and call a plain fit()."
         return (
@@ -152,6 +153,12 @@ class WeightChecks:
                     f"which no weights can mend: leave such subjects out with {call}, and report "
                     "the narrower population."
                 )
+        # A further term is no use while the lassos pass over the term itself.
+        selections = [score.selected for score in self._weighting.scores.values()]
+        if fitted_terms(self._weighting) is None or any(
+            terms is not None and gap.term not in terms for terms in selections
+        ):
+            return _AFTER_LASSO
         if gap.two_valued:
             return self._to_balance
         term = f"I({gap.term} > {cut})" if is_column else "an indicator of that range"

@@ -37,8 +37,10 @@ def test_a_lasso_that_a_lack_of_overlap_stops_short_says_so():
 
 @pytest.mark.parametrize(("method", "alpha"), [("rml", "cv"), ("refit", 0.6)])
 def test_a_lasso_names_the_terms_that_no_weights_can_balance(method, alpha):
-    with pytest.warns(wsurv.WsurvWarning, match="arm treatment=1 on mild: it has one value"):
+    with pytest.warns(wsurv.WsurvWarning) as caught:
         model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized(method, alpha)
+    (message,) = [str(warning.message) for warning in caught if "mild" in str(warning.message)]
+    assert "arm treatment=1 on mild: it has one value" in message
 
 
 def test_a_confounder_that_equals_the_treatment_is_a_failure_of_positivity():

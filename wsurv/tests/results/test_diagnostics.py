@@ -319,3 +319,10 @@ def test_the_relative_difference_of_three_arms_is_that_of_the_worst_pair():
     x, arm = np.array([0.0, 2, 1, 3, -3, -1]), np.repeat([0, 1, 2], 2)
     difference = relative_difference(Design(x[:, None], ("x",)), arm, np.ones(6))
     assert_allclose(difference, [4 / np.sqrt(2)])
+
+
+def test_a_penalty_that_leaves_a_confounder_is_told_to_fall():
+    fit = model(wsurv.HazardRatio, cohort(0, 400, periods=None)).fit_regularized
+    with pytest.warns(wsurv.WsurvWarning, match=f"{DIFFER} x1.*lower alpha"):
+        fit("rcw", 0.6)
+    assert fit("rcw", 0.01).diagnostics().loc["distributions", "holds"]
