@@ -1,16 +1,18 @@
-"""The score test of zero slopes in one arm's pooled logistic model of censoring.
+"""The score test of zero slopes in one arm's pooled logistic model of a hazard.
 
-With q_j the share of the risk set that is censored in period j, and xbar_j its mean terms, the
-score is ``sum_ij weight_i at_risk_ij (censored_ij - q_j) (x_i - xbar_j)``. Risk sets are nested,
-so the score and its variances are cumulative sums.
+To fail is to be censored or, in the tests of delayed entry, to enter or to have the event. With
+q_j the share of the risk set that fails in period j, and xbar_j its mean terms, the score is
+``sum_ij weight_i at_risk_ij (failed_ij - q_j) (x_i - xbar_j)``. Each subject is at risk in a run
+of periods, so the score and its variances are cumulative sums.
 """
 
 from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+from scipy.special import chdtrc
 
-from wsurv._typing import Floats, Ints
+from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
@@ -19,9 +21,9 @@ from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.influence import by_cluster, group_sums
 from wsurv.glm.basis import gram, inverse_root
 
-# The chi-squared approximation needs this many censorings in all, and this many for each term.
-LEAST_CENSORED, LEAST_PER_TERM = 10, 5
-# The model's own variance rejects too often without this many censorings for each term, and
+# The chi-squared approximation needs this many failures in all, and this many for each term.
+LEAST_FAILURES, LEAST_PER_TERM = 10, 5
+# The model's own variance rejects too often without this many failures for each term, and
 # as many expected among the subjects of each indicator.
 _AMPLE = 20
 # A sandwich variance below this share of the model's has collapsed.
@@ -30,118 +32,175 @@ _COLLAPSED = 0.5
 
 class Verdict(Enum):
     TESTED = auto()
-    # Nobody is censored while others stay at risk.
-    NO_CENSORING = auto()
+    # Nobody fails while others stay at risk.
+    NO_FAILURES = auto()
     NO_TERMS = auto()
     TOO_FEW = auto()
 
 
 @dataclass(frozen=True)
 class ArmTest:
-    """One arm's test. `censored` leaves out those censored at the end of its follow-up."""
+    """One arm's test. `failures` leaves out those of a period in which everyone at risk fails."""
 
     verdict: Verdict
-    censored: int
-    # The number of independent, equally weighted censorings that they are worth.
+    failures: int
+    # The number of independent, equally weighted failures that they are worth.
     effective: float = 0.0
     statistic: float = np.nan
     df: int = 0
-    # Terms that were left out as too rare for the number of censorings.
+    # Terms that were left out as too rare for the number of failures.
     rare: tuple[str, ...] = ()
     sandwich: bool = False
 
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic)) if self.verdict is Verdict.TESTED else np.nan
 
-def censorings_needed(n_terms: int) -> int:
-    return max(LEAST_CENSORED, LEAST_PER_TERM * n_terms)
+
+def failures_needed(n_terms: int) -> int:
+    return max(LEAST_FAILURES, LEAST_PER_TERM * n_terms)
+
+
+def followed(sample: Sample, arm: int) -> Ints:
+    """Return the rows of an arm that are at risk at some time."""
+    own = sample.arm == arm
+    return np.flatnonzero(own if sample.entry is None else own & (sample.entry < sample.time))
 
 
 def score_test(sample: Sample, arm: int, design: Design) -> ArmTest:
-    """Test whether censoring in `arm` depends on the terms of `design`."""
-    rows = np.flatnonzero(sample.arm == arm)
+    """Test whether censoring in `arm` depends on the terms. No kind of event is censoring."""
+    rows = followed(sample, arm)
     periods = Periods.of(sample.time[rows], sample.event[rows], censoring=True)
-    censored = int(np.count_nonzero(periods.failed))
-    if not censored:
-        return ArmTest(Verdict.NO_CENSORING, 0)
-    rows = rows[periods.exposed]
+    entry = None if sample.entry is None else sample.entry[rows]
+    return hazard_test(sample, rows, periods, entry, design)
+
+
+def hazard_test(
+    sample: Sample,
+    rows: Ints,
+    periods: Periods,
+    entry: Floats | None,
+    design: Design,
+    guarded: bool = False,
+) -> ArmTest:
+    """Test whether the terms predict failure among `rows`, which are at risk after `entry`.
+
+    A `guarded` test takes, in each direction, the larger of the sandwich and the model's variance.
+    """
+    first = np.zeros(len(rows), dtype=np.intp)
+    if entry is not None:
+        first = np.searchsorted(periods.times, entry, side="right")
+    last, failed = periods.survived + periods.failed - 1, periods.failed
+    # A period in which everyone at risk fails tells nothing. Without entry only the last can.
+    at_risk = np.cumsum(
+        np.bincount(first, first <= last, len(periods.times) + 1)
+        - np.bincount(last + 1, first <= last, len(periods.times) + 1)
+    )
+    ending = np.bincount(last[failed], minlength=len(at_risk))
+    failures = int(ending[ending < at_risk].sum())
+    if not failures:
+        return ArmTest(Verdict.NO_FAILURES, 0)
+    exposed = first <= last
+    rows = rows[exposed]
     weights = sample.case_weights[rows] / sample.case_weights[rows].mean()
     cluster = None if sample.cluster is None else sample.cluster[rows]
-    sets = _RiskSets(periods, weights)
-    effective = sets.effective_censorings(cluster)
+    sets = _RiskSets(first[exposed], last[exposed], failed[exposed], weights)
+    effective = sets.effective_failures(cluster)
     design = independent_terms(design.take(rows), weights)[0]
     if not design.names:
-        return ArmTest(Verdict.NO_TERMS, censored, effective)
-    too_few = ArmTest(Verdict.TOO_FEW, censored, effective, df=len(design.names))
-    if effective < LEAST_CENSORED:
+        return ArmTest(Verdict.NO_TERMS, failures, effective)
+    too_few = ArmTest(Verdict.TOO_FEW, failures, effective, df=len(design.names))
+    if effective < LEAST_FAILURES:
         return too_few
 
     terms = design.matrix - weights @ design.matrix / weights.sum()
     squares = terms**2
     variance = weights @ squares / weights.sum()
     # The kurtosis of a rare indicator is about 1 over its frequency. Where not even one of its
-    # subjects is expected among the censored, a single one would decide the test.
+    # subjects is expected among those who fail, a single one would decide the test.
     squares /= variance
     kurtosis = np.einsum("i,ij,ij->j", weights, squares, squares) / weights.sum()
     rare = kurtosis > effective
     df = int(np.count_nonzero(~rare))
-    if not df or effective < censorings_needed(df):
+    if not df or effective < failures_needed(df):
         return too_few
     terms /= np.sqrt(variance)
     thin = effective < _AMPLE * max(df, float(kurtosis[~rare].max()))
-    sandwich = thin or sample.sampling_weights is not None or cluster is not None
-    statistic, df = sets.statistic(terms[:, ~rare] if rare.any() else terms, cluster, sandwich)
+    sandwich = guarded or thin or sample.sampling_weights is not None or cluster is not None
+    terms = terms[:, ~rare] if rare.any() else terms
+    statistic, df = sets.statistic(terms, cluster, sandwich, 1.0 if guarded else _COLLAPSED)
+    if not df:
+        return ArmTest(Verdict.NO_TERMS, failures, effective)
     names = tuple(design.names[j] for j in np.flatnonzero(rare))
-    return ArmTest(Verdict.TESTED, censored, effective, statistic, df, names, sandwich)
+    return ArmTest(Verdict.TESTED, failures, effective, statistic, df, names, sandwich)
 
 
 class _RiskSets:
-    """The subjects who are at risk of censoring in some informative period."""
+    """Subjects who are at risk from their `first` period to their `last`, and may fail in that."""
 
-    def __init__(self, periods: Periods, weights: Floats) -> None:
-        self.size, self.weights = periods.size, weights
-        self.censored = periods.failed[periods.exposed]
-        # Each subject's last period at risk.
-        self.last = periods.survived[periods.exposed] + self.censored - 1
-        self.at_risk = self._sums(weights, np.ones((len(weights), 1)))[:, 0]
-        self.hazard = np.bincount(self.last, weights * self.censored, self.size) / self.at_risk
+    def __init__(self, first: Ints, last: Ints, failed: Bools, weights: Floats) -> None:
+        self.first, self.last, self.failed, self.weights = first, last, failed, weights
+        self.size = int(last.max()) + 1
+        self.at_risk = self._totals(weights)
+        self.hazard = np.bincount(last, weights * failed, self.size) / self.at_risk
 
     def _sums(self, weights: Floats, values: Floats) -> Floats:
         """Sum weighted rows over each period's risk set."""
-        leaving = group_sums(self.size - 1 - self.last, weights, self.size) @ values
-        return np.ascontiguousarray(np.cumsum(leaving, axis=0, out=leaving)[::-1])
+        change = group_sums(self.size - 1 - self.last, weights, self.size + 1) @ values
+        if self.first.any():
+            change -= group_sums(self.size - self.first, weights, self.size + 1) @ values
+        return np.ascontiguousarray(np.cumsum(change, axis=0, out=change)[-2::-1])
 
-    def effective_censorings(self, cluster: Ints | None) -> float:
-        """Count censorings by Kish's formula, over clusters if there are any.
+    def _totals(self, weights: Floats) -> Floats:
+        return self._sums(weights, np.ones((len(weights), 1)))[:, 0]
 
-        A period in which nearly everyone is censored counts only for the few who are not.
+    def _while_at_risk(self, values: Floats) -> Floats:
+        """Sum a value per period over each subject's periods at risk."""
+        running = np.zeros((self.size + 1, *values.shape[1:]))
+        np.cumsum(values, axis=0, out=running[1:])
+        sums = running[self.last + 1]
+        if self.first.any():
+            sums -= running[self.first]
+        return sums
+
+    def effective_failures(self, cluster: Ints | None) -> float:
+        """Count failures by Kish's formula, over clusters if there are any.
+
+        A period in which nearly everyone fails counts only for the few who do not.
         """
-        counts = np.bincount(self.last, self.censored, self.size)
-        staying = np.cumsum(np.bincount(self.last, minlength=self.size)[::-1])[::-1] - counts
-        totals = by_cluster(self.weights * self.censored, cluster)
+        counts = np.bincount(self.last, self.failed, self.size)
+        staying = self._totals(np.ones(len(self.last))) - counts
+        totals = by_cluster(self.weights * self.failed, cluster)
         return float(min(effective_size(totals), np.minimum(counts, staying).sum()))
 
-    def statistic(self, terms: Floats, cluster: Ints | None, sandwich: bool) -> tuple[float, int]:
-        """Return the chi-squared statistic and its degrees of freedom."""
+    def statistic(
+        self, terms: Floats, cluster: Ints | None, sandwich: bool, least: float
+    ) -> tuple[float, int]:
+        """Return the chi-squared statistic and its degrees of freedom.
+
+        A `sandwich` gives way to the model's variance where it is under the share `least` of it.
+        """
         weights, last = self.weights, self.last
         means = self._sums(weights, terms) / self.at_risk[:, None]
-        residual = self.censored - np.cumsum(self.hazard)[last]
+        residual = self.failed - self._while_at_risk(self.hazard)
         score = (weights * residual) @ terms
 
         noise = self.hazard * np.maximum(1 - self.hazard, 0)
-        variance = gram(terms, weights**2 * np.cumsum(noise)[last])
+        variance = gram(terms, weights**2 * self._while_at_risk(noise))
         if not sandwich:
             root = inverse_root(variance - gram(means, noise * self.at_risk), 1e-13)
             return float(np.sum((score @ root) ** 2)), root.shape[1]
 
         mixed = (self._sums(weights**2, terms).T * noise) @ means
-        mass = self._sums(weights**2, np.ones((len(weights), 1)))[:, 0]
+        mass = self._totals(weights**2)
         root = inverse_root(variance - mixed - mixed.T + gram(means, noise * mass), 1e-13)
-        parts: Floats = np.cumsum(self.hazard[:, None] * means, axis=0)[last]
+        parts = self._while_at_risk(self.hazard[:, None] * means)
         parts += residual[:, None] * terms
-        parts[self.censored] -= means[last[self.censored]]
+        parts[self.failed] -= means[last[self.failed]]
         parts *= weights[:, None]
         parts = by_cluster(parts, cluster)
         ratios, axes = np.linalg.eigh(root.T @ (parts.T @ parts) @ root)
-        # A small group with no censoring has almost no residual, and the sandwich would take
+        # A small group with no failure has almost no residual, and the sandwich would take
         # that for certainty. In such directions the model's own variance stands in.
-        ratios[ratios < _COLLAPSED] = 1.0
+        ratios[ratios < least] = 1.0
         return float(np.sum((score @ root @ axes) ** 2 / ratios)), len(ratios)

@@ -121,7 +121,7 @@ def _read_times(columns: Mapping[str, Column], index: pd.Index) -> tuple[dict[st
     if entries is not None and (late := entries > exits).any():
         first, last = quoted(columns["entry"].name), quoted(time.name)
         raise DataError(
-            f"The entry {first} is after the exit {last} in {late.sum():,} of {len(late):,} rows, "
+            f"Entry is after exit ({first} > {last}) in {late.sum():,} of {len(late):,} rows, "
             f"at the index labels {examples(index[late])}. Correct them, or leave them out with "
             "subset=. The order is Surv(entry, exit, event), with both times on one scale: if "
             f"{last} counts from entry, in the same unit, the exit is {first} + {last}."

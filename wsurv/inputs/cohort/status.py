@@ -144,6 +144,6 @@ def hidden_events(event: Expression, rows: Rows, happened: Bools) -> list[str]:
         f"The event {event.name} counts {len(others)} values of {column.name} as censoring: "
         f"{examples(others, MOST_STATUSES)}. If one is a competing event, a hazard ratio is "
         "cause-specific, and one minus survival overstates the risk. For the risk, give "
-        f"CumulativeIncidence the status {column.name} itself."
+        f"{column.name} as it stands to CumulativeIncidence."
     )
     return [note] if len(others) > 1 else []

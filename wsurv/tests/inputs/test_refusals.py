@@ -78,7 +78,7 @@ ARGUMENTS = [
     ({"formula": FORMULA + " + age + site"}, r"confounders='age \+ site'"),
     ({"formula": "Surv(time, event) ~ drug:age"}, "confounders="),
     ({"formula": "Surv(time, event) ~ 1"}, "needs the treatment"),
-    ({"formula": "Surv(age, time, event) ~ drug"}, "entry age is after the exit time"),
+    ({"formula": "Surv(age, time, event) ~ drug"}, r"Entry is after exit \(age > time\)"),
     ({"formula": "Surv(time) ~ drug"}, "must have a time and an event"),
     ({"formula": "time ~ drug"}, r"Surv\(time, event\) ~ treatment"),
     ({"formula": "Surv(time, event)"}, "must have the form"),
