@@ -8,6 +8,7 @@ from wsurv.inputs.times import discretize
 from wsurv.models.aipw import AIPWSurvivalCurves
 from wsurv.models.curves import SurvivalCurves
 from wsurv.models.hazard_ratio import HazardRatio
+from wsurv.models.incidence import CumulativeIncidence
 from wsurv.models.propensity import PropensityScore
 from wsurv.results.comparison import (
     compare,
@@ -15,12 +16,15 @@ from wsurv.results.comparison import (
     plot_standardized_difference,
     standardized_difference,
 )
+from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.propensity import PropensityScoreResults
 
 __all__ = [
     "AIPWSurvivalCurves",
+    "CumulativeIncidence",
+    "CumulativeIncidenceResults",
     "DataError",
     "EstimationError",
     "HazardRatio",

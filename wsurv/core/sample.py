@@ -154,6 +154,9 @@ class Sample(Cohort):
     # the labels in level order, with those that occur only outside `start` and `horizon`.
     cause: Ints | None = None
     causes: tuple[Hashable, ...] = ()
+    # For a hazard ratio of one cause: its code, and "cause_specific" or "subdistribution".
+    of_cause: int | None = None
+    hazard: str | None = None
     # The outcome as the caller wrote it, such as "Surv(months, death)".
     outcome_name: str
     # "days" where times came as durations, else None.
@@ -177,6 +180,11 @@ class Sample(Cohort):
     def unit(self) -> str | None:
         """What to call the unit of time, if that is known."""
         return self.labels.time or self.time_unit
+
+    @property
+    def first_time(self) -> float:
+        """The time at which follow-up begins: that of the first entry, or 0."""
+        return 0.0 if self.entry is None else float(self.entry[self.entry < self.time].min())
 
     def cause_code(self, label: Any) -> int:
         """Return the code in `cause` of the cause that the caller names."""

@@ -31,6 +31,19 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Derivative:
+    """A curve's derivative at a step, in the weight of a subject who entered at the start.
+
+    It is a sum of products, along the first axis: of the step's `factors` with the step's
+    `at_risk` while the subject is at risk, and with the subject's `on_exit` from their step on.
+    """
+
+    factors: Floats
+    at_risk: Floats
+    on_exit: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class ArmRisk:
     """One arm's subjects (`rows` of the sample) and its weighted counts at each step."""
 
@@ -42,6 +55,8 @@ class ArmRisk:
     survivors: Floats
     # The last time at which anyone who carries weight is followed.
     end: float
+    # With delayed entry, the last step before each subject is at risk.
+    entry: Ints | None = None
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -55,6 +70,15 @@ class ArmRisk:
     def survival(self) -> Floats:
         """The weighted Kaplan-Meier curve."""
         return np.cumprod(1 - self.hazard)
+
+    @property
+    def event_free(self) -> Floats:
+        """The share without any event. It differs from `survival` if there are competing ones."""
+        return self.survival
+
+    @cached_property
+    def derivative(self) -> Derivative:
+        return Derivative(self.survival[None], self.greenwood[None], self.on_exit[None])
 
     @cached_property
     def greenwood(self) -> Floats:
@@ -76,21 +100,42 @@ class ArmRisk:
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """Sum a value per subject over the risk set of each step."""
-        leaving = np.bincount(self.step, values, len(self.events)).astype(float)
-        return leaving + tail_sums(leaving)
+        sums = _from_each_on(self.step, values, len(self.events))
+        if self.entry is None:
+            return sums
+        return np.maximum(sums - _from_each_on(self.entry, values, len(self.events)), 0)
 
     def while_at_risk(self, values: Floats) -> Floats:
         """Differentiate ``at_risk @ values`` in each subject's weight; `values` is (step, m)."""
-        return np.cumsum(values, axis=0)[self.step]
+        sums = np.cumsum(values, axis=0)
+        return sums[self.step] if self.entry is None else sums[self.step] - sums[self.entry]
+
+    @cached_property
+    def observed_share(self) -> Floats:
+        """The share of the follow-up up to each step that came after the subjects' entry."""
+        if self.entry is None:
+            return np.ones(len(self.events))
+        whole = np.cumsum(_from_each_on(self.step, self.weights, len(self.events))[1:])
+        seen = np.cumsum(ArmRisk.sum_at_risk(self, self.weights)[1:])
+        return np.append(1.0, np.maximum(np.where(whole > 0, ratio(seen, whole), 1), 1e-6))
 
     def imputed_survival(self, step: int) -> Floats:
         """Return the imputed indicator of surviving `step`, whose weighted mean is the curve.
 
-        It is ``S (1 + N d)``, with N the arm's total weight and d the derivative of log S in
-        the subject's weight.
+        It is ``S + N d``, with N the arm's total weight and d the derivative of S in the
+        subject's weight.
         """
-        derivative = np.where(self.step <= step, self.on_exit, self.greenwood[step])
-        return self.survival[step] * (1 + self.at_risk[0] * derivative)
+        parts = self.derivative
+        own = np.where(self.step <= step, parts.on_exit, parts.at_risk[:, step, None])
+        if self.entry is not None:
+            own -= parts.at_risk[:, np.minimum(self.entry, step)]
+        return self.survival[step] + self.weights.sum() * parts.factors[:, step] @ own
+
+
+def _from_each_on(step: Ints, values: Floats | Bools, size: int) -> Floats:
+    """Sum `values` over the subjects of each step and all later ones."""
+    leaving = np.bincount(step, values, size).astype(float)
+    return leaving + tail_sums(leaving)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +147,9 @@ class RiskTable:
     nobs: int
 
     @classmethod
-    def of(cls, time: Floats, event: Bools, arm: Ints, weights: Floats) -> "RiskTable":
+    def of(
+        cls, time: Floats, event: Bools, arm: Ints, weights: Floats, entry: Floats | None = None
+    ) -> "RiskTable":
         distinct, position = np.unique(time, return_inverse=True)
         on_grid = np.zeros(len(distinct), dtype=bool)
         on_grid[position[event]] = True
@@ -115,7 +162,16 @@ class RiskTable:
             censored = np.bincount(steps, own * ~died, size).astype(float)
             # Built up from the end, so that it is exactly 0 when everyone at risk dies.
             survivors = censored + tail_sums(events + censored)
-            return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
+            if entry is None:
+                return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
+            entered = np.searchsorted(distinct[on_grid], entry[rows], side="right")
+            # A count tells an empty risk set from the rounding error of this difference.
+            heads = _from_each_on(steps - died, own > 0, size) - _from_each_on(
+                entered, own > 0, size
+            )
+            survivors = np.maximum(survivors - _from_each_on(entered, own, size), 0) * (heads > 0)
+            end = time[rows][(own > 0) & (entry[rows] < time[rows])].max(initial=entry.min())
+            return ArmRisk(rows, steps, died, own, events, survivors, end, entered)
 
         arms = tuple(table(np.flatnonzero(arm == a)) for a in range(int(arm.max()) + 1))
         return cls(distinct[on_grid], arms, len(time))

@@ -221,6 +221,10 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         PositivityError
             If ``"aipw_cal"`` has no exact weights. The message says what works instead.
         """
+        if self._sample.entry is not None:
+            raise DataError(
+                "AIPWSurvivalCurves cannot allow for delayed entry. Use SurvivalCurves."
+            )
         if self._sample.n_arms > 2:
             raise DataError(
                 "AIPWSurvivalCurves is limited to two arms. Choose two with subset=, or use "

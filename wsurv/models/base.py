@@ -9,7 +9,7 @@ import numpy as np
 from wsurv.core.options import choose
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
-from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.competing import risk_table
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
@@ -89,6 +89,10 @@ class OutcomeModel(Generic[Results]):
         """Say why this model cannot run `method`, if it cannot."""
         if self._sample.n_arms > 2 and not method.takes_several_arms:
             return "with several arms: it is limited to two"
+        if self._sample.entry is not None and not method.is_general:
+            return "with delayed entry or start=, which it cannot allow for"
+        if self._sample.hazard == "subdistribution" and not method.is_general:
+            return 'with hazard="subdistribution"'
         if method.name == "weighted":
             return "without weights=" if self._sample.weights is None else None
         if method.loss is not None and self._sample.confounders is None:
@@ -159,7 +163,7 @@ class OutcomeModel(Generic[Results]):
             cov_type=plan.cov_type,
             cov_types=method.cov_types_for(sample),
             weighting=weighting,
-            risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
+            risk=risk_table(sample, weighting.total),
             propensity=propensity,
             refit=functools.partial(_refit, type(self), self._estimand, plan.quiet()),
             lassos=propensity.record.lassos if propensity else (),

@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from wsurv._typing import Floats
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES, GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedCurves, OutcomeModels
+from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import curve_outcomes
 from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.curves.survival import SurvivalCurvesResults
+from wsurv.results.diagnostics.risk_sets import entry_cautions
 from wsurv.results.record import OutcomeFit
 
 
@@ -24,7 +27,9 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     ----------
     time, event, treatment, exog
         As in `HazardRatio`.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
+    entry : array_like, optional
+        As in `HazardRatio`.
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start, missing
         As in `from_formula`.
 
     See Also
@@ -50,7 +55,8 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     1    1  120.0     0.810  0.016  0.775  0.839
     """
 
-    _selection_outcomes = curve_outcomes
+    def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
+        return [curve_outcomes(risk)]
 
     def _objection(self, method: Method) -> str | None:
         return "for curves" if method.form is Form.LINEARIZED else super()._objection(method)
@@ -58,8 +64,9 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     def _estimate(
         self, record: OutcomeFit, form: Form, models: OutcomeModels
     ) -> SurvivalCurvesResults:
+        record = with_entry_cautions(record)
         if form is not Form.PER_TIME:
-            curves_for = functools.partial(_kaplan_meier, record)
+            curves_for = functools.partial(weighted_curves, record)
             return SurvivalCurvesResults(record, curves_for(record.cov_type), curves_for)
 
         curves = AugmentedCurves(record.sample, record.risk, record.weighting, models)
@@ -71,7 +78,14 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
         return SurvivalCurvesResults(record, curves, on_demand=on_demand)
 
 
-def _kaplan_meier(record: OutcomeFit, cov_type: str) -> Curves:
+def with_entry_cautions(record: OutcomeFit) -> OutcomeFit:
+    """Add what a curve has to fear of small risk sets. A resample is spared the search."""
+    if record.sample.entry is None or record.sample.draws is not None:
+        return record
+    return replace(record, cautions=(*record.cautions, *entry_cautions(record.sample)))
+
+
+def weighted_curves(record: OutcomeFit, cov_type: str) -> Curves:
     if cov_type in GREENWOOD_TYPES:
         return GreenwoodCurves(record.risk, cov_type)
     return KaplanMeierCurves(record.sample, record.risk, record.weighting, cov_type)

@@ -1,16 +1,19 @@
 """The marginal hazard ratio."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from typing import Any
 
+from wsurv._typing import Floats
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.hazard_ratio.estimates import WeightedTheta, linearized_theta, per_time_theta
+from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import hazard_ratio_outcomes
-from wsurv.exceptions import EstimationError
+from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.models.base import Plan
 from wsurv.models.methods import Form
-from wsurv.models.weighted import WeightedModel
+from wsurv.models.weighted import WeightedModel, is_zero
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.record import OutcomeFit
@@ -25,11 +28,15 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     time : array_like
         The time to the event or to censoring.
     event : array_like
-        1 or True for an event, 0 or False for censoring.
+        1 or True for an event, 0 or False for censoring. With `cause`, any status.
     treatment : array_like
     exog : array_like, DataFrame or sparse matrix, optional
         The confounder terms. An intercept is added if there is none.
+    entry : array_like, optional
+        The time at which each subject comes under observation, on the scale of `time`.
     propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
+        As in `from_formula`.
+    start, cause, censored, hazard
         As in `from_formula`.
 
     Notes
@@ -54,7 +61,14 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     qsmk      0.97  0.11   0.79   1.19    0.78
     """
 
-    _selection_outcomes = hazard_ratio_outcomes
+    @classmethod
+    def _has_causes(cls, cause: Hashable, censored: Any, hazard: str | None) -> bool:
+        if cause is None and (hazard is not None or not is_zero(censored)):
+            raise DataError("censored= and hazard= need cause=: the value of the status to study.")
+        return cause is not None
+
+    def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
+        return [hazard_ratio_outcomes(risk)]
 
     def _weigh(self, plan: Plan) -> tuple[OutcomeFit, PenalizedDesign | None]:
         record, penalized = super()._weigh(plan)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from wsurv.core.options import choose
-from wsurv.core.sample import Cohort
+from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 
 
@@ -43,16 +43,21 @@ class Method:
     def takes_several_arms(self) -> bool:
         return self.is_general and not (self.penalized and self.loss == "ml")
 
-    def cov_types_for(self, cohort: Cohort) -> tuple[str, ...]:
-        """Return the variances that apply; Greenwood's forms cannot allow for clusters."""
-        clustered = cohort.cluster is not None
-        return tuple(c for c in self.cov_types if not (clustered and c in GREENWOOD_TYPES))
+    def cov_types_for(self, sample: Sample) -> tuple[str, ...]:
+        """Return the variances that apply.
 
-    def cov_type(self, requested: str | None, cohort: Cohort) -> str:
+        Greenwood's forms allow neither for clusters, nor for the estimated risk sets of a
+        subdistribution.
+        """
+        limited = sample.cluster is not None or sample.hazard == "subdistribution"
+        return tuple(c for c in self.cov_types if not (limited and c in GREENWOOD_TYPES))
+
+    def cov_type(self, requested: str | None, sample: Sample) -> str:
         if requested is None:
             return self.default_cov_type
-        context = f"with method={self.name!r}" + " and cluster=" * (cohort.cluster is not None)
-        return choose("cov_type", requested, self.cov_types_for(cohort), context)
+        context = f"with method={self.name!r}" + " and cluster=" * (sample.cluster is not None)
+        context += ' and hazard="subdistribution"' * (sample.hazard == "subdistribution")
+        return choose("cov_type", requested, self.cov_types_for(sample), context)
 
 
 _ROBUST, _CAL, _HC3 = "survival_robust", "calibrated", "calibrated_hc3"

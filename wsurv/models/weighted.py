@@ -1,11 +1,14 @@
-"""The constructors and fit methods that `HazardRatio` and `SurvivalCurves` share."""
+"""The constructors and fit methods of the models that need only weights."""
 
-from collections.abc import Callable, Hashable
+import numbers
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.options import choose, suggests_keywords
+from wsurv.core.sample import Sample
+from wsurv.estimators.competing import risk_table
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
@@ -24,9 +27,6 @@ from wsurv.results.regularization import LassoRecord
 class WeightedModel(OutcomeModel[Results]):
     """A model whose estimators are the rows of `METHODS`."""
 
-    # From a risk table to each arm's outcome for selecting terms.
-    _selection_outcomes: ClassVar[Callable[[RiskTable], list[Floats]]]
-
     @suggests_keywords
     def __init__(
         self,
@@ -35,6 +35,7 @@ class WeightedModel(OutcomeModel[Results]):
         treatment: Any,
         exog: Any = None,
         *,
+        entry: Any = None,
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
@@ -43,6 +44,10 @@ class WeightedModel(OutcomeModel[Results]):
         sampling_weights: Any = None,
         cluster: Any = None,
         horizon: Any = None,
+        start: Any = None,
+        cause: Hashable = None,
+        censored: Hashable = 0,
+        hazard: str | None = None,
         missing: str = "drop",
     ) -> None:
         sample = readers.sample_from_arrays(
@@ -50,6 +55,7 @@ class WeightedModel(OutcomeModel[Results]):
             event,
             treatment,
             exog,
+            entry=entry,
             baseline=baseline_of(propensity, exog, weights),
             weights=weights,
             treated=treated,
@@ -57,9 +63,12 @@ class WeightedModel(OutcomeModel[Results]):
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
+            start=start,
+            competing=self._has_causes(cause, censored, hazard),
+            censored=censored,
             missing=missing,
         )
-        self._adopt(sample, estimand, propensity)
+        self._adopt(_of_cause(sample, cause, hazard), estimand, propensity)
 
     @classmethod
     @suggests_keywords
@@ -77,6 +86,10 @@ class WeightedModel(OutcomeModel[Results]):
         sampling_weights: Any = None,
         cluster: Any = None,
         horizon: Any = None,
+        start: Any = None,
+        cause: Hashable = None,
+        censored: Hashable = 0,
+        hazard: str | None = None,
         missing: str = "drop",
         subset: Any = None,
         eval_env: Any = 0,
@@ -87,8 +100,9 @@ class WeightedModel(OutcomeModel[Results]):
         ----------
         formula : str
             ``"Surv(time, event) ~ treatment"``. Each part may be an expression, as in
-            ``Surv(days / 365.25, status == 2)``. Formulas are evaluated as Python code, so
-            they must come from a trusted source.
+            ``Surv(days / 365.25, status == 2)``. With ``Surv(entry, exit, event)`` a subject is
+            at risk at t if entry < t <= exit. Formulas are evaluated as Python code, so they
+            must come from a trusted source.
         data : DataFrame or dict of arrays
             pandas or Polars. It is never changed.
         confounders : str, list of str or DataFrame, optional
@@ -112,6 +126,16 @@ class WeightedModel(OutcomeModel[Results]):
             Labels of groups whose members may be dependent.
         horizon : float, optional
             Follow-up is cut off here.
+        start : float, optional
+            Follow-up begins here, so curves are of those who get this far. The weights are still
+            fitted to everyone.
+        cause : optional
+            For `HazardRatio` with competing events: the value of the status that is of interest.
+        censored : optional
+            With `cause`, and for `CumulativeIncidence`: the value of the status that is no event.
+        hazard : {"cause_specific", "subdistribution"}, optional
+            With `cause`: the rate among those free of any event, which is the default, or Fine
+            and Gray's hazard, which follows the cumulative incidence.
         missing : {"drop", "raise"}
             ``"drop"`` leaves out incomplete rows, with a warning that counts them.
         subset : array_like, optional
@@ -131,10 +155,23 @@ class WeightedModel(OutcomeModel[Results]):
             sampling_weights=sampling_weights,
             cluster=cluster,
             horizon=horizon,
+            start=start,
+            competing=cls._has_causes(cause, censored, hazard),
+            censored=censored,
             missing=missing,
             subset=subset,
         )
-        return cls._of(sample, estimand, propensity)
+        return cls._of(_of_cause(sample, cause, hazard), estimand, propensity)
+
+    @classmethod
+    def _has_causes(cls, cause: Hashable, censored: Any, hazard: str | None) -> bool:
+        """Check the options for competing events, and say whether the status has causes."""
+        if cause is not None or hazard is not None or not is_zero(censored):
+            raise DataError(
+                f"{cls.__name__} has one kind of event, and takes no cause=, censored= or hazard=. "
+                "For competing events, use CumulativeIncidence."
+            )
+        return False
 
     @suggests_keywords
     def fit(self, method: str | None = None, cov_type: str | None = None) -> Results:
@@ -241,11 +278,15 @@ class WeightedModel(OutcomeModel[Results]):
     def _estimate(self, record: OutcomeFit, form: Form, models: OutcomeModels) -> Results:
         raise NotImplementedError
 
+    def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
+        """Return the outcomes by which refit selects terms, each with an entry for every arm."""
+        raise NotImplementedError
+
     def _reselect(self, record: OutcomeFit, penalized: PenalizedDesign) -> OutcomeFit:
         """Replace the lasso's weights by those of refit."""
         sample, first = self._sample, record.propensity
         assert first is not None
-        outcomes = type(self)._selection_outcomes(record.risk)
+        outcomes = self._selection_outcomes(record.risk)
         selection = double_selection(penalized, first.record.estimate, outcomes)
         try:
             refitted = recalibrate(sample, penalized, record.weighting, selection)
@@ -258,14 +299,16 @@ class WeightedModel(OutcomeModel[Results]):
             refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)
         )
         weighting, cautions = refitted.weighting, (*record.cautions, *refitted.cautions)
+        names = ["outcome"] if len(outcomes) == 1 else [f"outcome {x}" for x in sample.causes]
         lassos = [
-            LassoRecord.of("outcome", arm, lasso, penalized, other=other)
-            for (arm, other), lasso in selection.lassos.items()
+            LassoRecord.of(name, arm, lasso, penalized, other=other)
+            for (arm, other), fits in selection.lassos.items()
+            for name, lasso in zip(names, fits, strict=True)
         ]
         return replace(
             record,
             weighting=weighting,
-            risk=RiskTable.of(sample.time, sample.event, sample.arm, weighting.total),
+            risk=risk_table(sample, weighting.total),
             propensity=PropensityScoreResults(
                 PropensityFit.of(sample, refitted, cautions=cautions)
             ),
@@ -273,3 +316,16 @@ class WeightedModel(OutcomeModel[Results]):
             cautions=cautions,
             notes=(*record.notes, *unselected_notes(sample, weighting)),
         )
+
+
+def is_zero(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and value == 0
+
+
+def _of_cause(sample: Sample, cause: Hashable, hazard: str | None) -> Sample:
+    if cause is None:
+        return sample
+    kind = choose("hazard", hazard or "cause_specific", ("cause_specific", "subdistribution"))
+    code = sample.cause_code(cause)
+    name = f"{sample.outcome_name}, {kind.replace('_', '-')} hazard of {sample.causes[code - 1]}"
+    return replace(sample, of_cause=code, hazard=kind, outcome_name=name)

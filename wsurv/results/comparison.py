@@ -199,7 +199,7 @@ def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFra
         ]
         tables = [table.set_index(["outcome", *pairs.keys]) for table in tables]
     else:
-        times = report_times(fits[0].record.risk) if times is None else times
+        times = report_times(fits[0].record) if times is None else times
         outcomes = [""] * len(fits)
         tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
         tables = [table[~table.index.duplicated()] for table in tables]

@@ -24,6 +24,7 @@ from wsurv.results.intervals.references import References
 from wsurv.results.intervals.thetas import Thetas
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
+from wsurv.results.wording import ANSWERS
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -207,7 +208,12 @@ class HazardRatioResults(OutcomeResults):
         notes = self._fallback_notes(self.linear_fallbacks())
         if self._pairs.keys:
             notes.insert(0, f"{self.wald_test()}.")
-        return self._summary("Hazard ratio", "Breslow", tables, notes)
+        title, sample = "Hazard ratio", self._sample
+        if sample.hazard is not None and sample.of_cause is not None:
+            kind = sample.hazard.replace("_", "-").capitalize()
+            title = f"{kind} hazard ratio of the cause {sample.causes[sample.of_cause - 1]}"
+            notes.insert(0, ANSWERS[sample.hazard])
+        return self._summary(title, "Breslow", tables, notes)
 
     def plot_variances(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw the hazard ratio's interval under each variance on `ax`, and return it."""

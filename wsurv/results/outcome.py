@@ -13,11 +13,12 @@ from wsurv.estimators.small_samples.few_events import FEW, MANY, effective_event
 from wsurv.exceptions import DataError
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
-from wsurv.results.diagnostics.censoring import censoring_checks
+from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import Check
+from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import ALLOWS_FOR, ASSUMES
+from wsurv.results.wording import ALLOWS_FOR, ASSUMES, DELAYED_ENTRY
 
 
 class OutcomeResults(WeightedResults[OutcomeFit]):
@@ -45,19 +46,49 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def _checks(self) -> Iterator[Check]:
         yield from super()._checks()
         yield from self.record.variance_checks(quick=False)
-        for arm, events in enumerate(self._effective_events(np.array([len(self._risk.times)]))):
-            label = self._sample.label(arm)
+        for label, events in self._events():
             advice = (
                 f"The arm {label} has few events. Limits and p-values allow for that: report "
                 "them, and not the standard errors."
             )
-            yield Check("events", float(events[0]), FEW, label, advice, least=True)
+            yield Check("events", events, FEW, label, advice, least=True)
         yield from self.record.references.checks()
         yield from censoring_checks(self._sample, self.method, self.record.lassos)
+        yield from entry_checks(self._sample, self.record.lassos)
+
+    def _events(self) -> Iterator[tuple[str, float]]:
+        """Yield each arm's name and its effective number of events."""
+        for arm, events in enumerate(self._effective_events(np.array([len(self._risk.times)]))):
+            yield self._sample.label(arm), float(events[0])
 
     def _effective_events(self, steps: Ints) -> Floats:
         """Return each arm's effective number of events up to `steps`, of shape (arm, step)."""
         return np.stack([effective_events(arm, steps) for arm in self._risk.arms])
+
+    def censoring_test(self, terms: Any = None) -> CensoringTest:
+        """Test in each arm whether censoring depends on covariates. Print it for what follows.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`. The default is the confounders and any ``censoring=`` terms, or
+            after a lasso the terms that it selected.
+
+        Notes
+        -----
+        This is the score test of zero slopes in a logistic model of the hazard of censoring,
+        with an intercept for each time. It uses no inverse-probability weights. Its variance
+        is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
+        An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
+        """
+        return censoring_test(self._sample, self.method, self.record.lassos, terms)
+
+    def entry_test(self, terms: Any = None) -> EntryTest:
+        """Test in each arm whether the time of entry is related to prognosis.
+
+        Print it for what follows. `terms` is as in `censoring_test`.
+        """
+        return entry_test(self._sample, self.method, self.record.lassos, terms)
 
     def _require_influence(self) -> None:
         if self.cov_type in GREENWOOD_TYPES:
@@ -110,6 +141,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             facts.append(("Time unit", sample.time_unit))
         if sample.horizon is not None:
             facts.append(("Horizon", f"{sample.horizon:g}"))
+        if sample.entry is not None:
+            facts.append(("Delayed entry", f"from {sample.first_time:g}"))
         arms = pd.DataFrame(
             {
                 "subjects": [len(arm.rows) for arm in self._risk.arms],
@@ -119,11 +152,11 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             self._arms.rename(sample.treatment_name),
         )
         tables = {"": arms, **tables, **self._lasso_tables()}
-        effective = self._effective_events(np.array([len(self._risk.times)]))[:, 0]
         few_events = [
-            f"The arm {sample.label(arm)} has few events ({effective[arm]:.3g} in effect). Limits "
-            "and p-values allow for that, and do not follow from the standard errors alone."
-            for arm in np.flatnonzero(effective < MANY).tolist()
+            f"The arm {label} has few events ({events:.3g} in effect). Limits and p-values allow "
+            "for that, and do not follow from the standard errors alone."
+            for label, events in self._events()
+            if events < MANY
         ]
         clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
         notes = [
@@ -131,6 +164,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             *self.record.references.notes(),
             *few_events,
             *notes,
+            *[DELAYED_ENTRY] * (sample.entry is not None),
             *record.notes,
             *sample.notes,
             *self.record.warnings,

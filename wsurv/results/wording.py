@@ -74,3 +74,25 @@ VALID_WHEN = {
         "intervals are valid if that model is right."
     ),
 }
+
+DELAYED_ENTRY = (
+    "The estimates are of subjects who reach the first entry time, and the weights describe those "
+    "who entered. Within an arm, the time of entry must be unrelated to prognosis: see "
+    "entry_test()."
+)
+
+# The question that each hazard ratio of one cause answers.
+ANSWERS = {
+    "cause_specific": (
+        "This cause-specific hazard ratio asks: among those still free of any event, how does "
+        "treatment change the rate of this cause? It does not say whether more or fewer will have "
+        'it, which depends on the other causes too. For that, see hazard="subdistribution" or '
+        "CumulativeIncidence."
+    ),
+    "subdistribution": (
+        "This subdistribution hazard ratio (Fine and Gray) asks: does treatment raise or lower the "
+        "share who ever have this cause by a given time? It can differ from 1 only because "
+        "treatment changes a competing cause. For the rate of this cause alone, see "
+        'hazard="cause_specific".'
+    ),
+}

@@ -54,7 +54,8 @@ def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) 
     """Return the share of the population that a typical subject at risk stands for at `times`.
 
     It is survival just before, over the effective number at risk: 1 / n without weights or
-    censoring. `follow_up` holds the times of the arm's subjects, and `grid` those of the steps.
+    censoring. With delayed entry it grows as the observed share of follow-up falls.
+    `follow_up` holds the times of the arm's subjects, and `grid` those of the steps.
     """
     times, position = np.unique(np.minimum(times, arm.end), return_inverse=True)
     passed = np.searchsorted(times, follow_up, side="right")
@@ -62,7 +63,9 @@ def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) 
         np.cumsum(np.bincount(passed, values, len(times) + 1)[:0:-1])[::-1]
         for values in (arm.weights, arm.weights**2)
     )
-    return (arm.survival[np.searchsorted(grid, times)] * square / total**2)[position]
+    before, through = (np.searchsorted(grid, times, side=side) for side in ("left", "right"))
+    share = arm.event_free[before] * square / total**2 / arm.observed_share[through]
+    return np.minimum(share, 1)[position]
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,9 +34,9 @@ MOST_TERMS, MOST_WORK = 400, 400_000_000
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """For each pair of arms, the outcome lasso and the columns that either lasso selected."""
+    """For each pair of arms, the lasso of each outcome and the columns that any lasso selected."""
 
-    lassos: dict[Pair, LassoFit]
+    lassos: dict[Pair, list[LassoFit]]
     columns: dict[Pair, Ints]
 
     @property
@@ -65,22 +65,26 @@ def curve_outcomes(risk: RiskTable) -> list[Floats]:
 
 
 def double_selection(
-    penalized: PenalizedDesign, first: Propensity, outcomes: list[Floats]
+    penalized: PenalizedDesign, first: Propensity, outcomes: list[list[Floats]]
 ) -> Selection:
-    """Join the terms of each pair's propensity lasso to those of a lasso of its arm's outcome.
+    """Join the terms of each pair's propensity lasso to those of lassos of its arm's `outcomes`.
 
     Cross-validation admits noise terms to offset shrinkage, which a refit does not suffer
     from. In small samples they cost it its exact solution, so the outcome lasso's terms are taken
     one step up the path. Two steps up, confounders start to go missing.
     """
-    weighting, lassos, columns = first.weighting, {}, {}
+    weighting, columns = first.weighting, {}
+    lassos: dict[Pair, list[LassoFit]] = {}
     for pair in weighting.pairs:
-        response = np.zeros(len(weighting.arm))
-        response[weighting.rows[pair[0]]] = outcomes[pair[0]]
-        fit = penalized.lasso(weighting.regression_weights(pair)).fit("squares", response)
-        sparser = fit.columns if fit.path is None else fit.path.supports[max(fit.path.best - 1, 0)]
-        lassos[pair] = fit
-        columns[pair] = np.union1d(first.lassos[pair].columns, sparser).astype(int)
+        lasso = penalized.lasso(weighting.regression_weights(pair))
+        lassos[pair], columns[pair] = [], np.unique(first.lassos[pair].columns).astype(int)
+        for by_arm in outcomes:
+            response = np.zeros(len(weighting.arm))
+            response[weighting.rows[pair[0]]] = by_arm[pair[0]]
+            lassos[pair].append(fit := lasso.fit("squares", response))
+            path = fit.path
+            sparser = fit.columns if path is None else path.supports[max(path.best - 1, 0)]
+            columns[pair] = np.union1d(columns[pair], sparser).astype(int)
     return Selection(lassos, columns)
 
 

@@ -44,7 +44,7 @@ def contrasts(readings: Readings, kind: str, pairs: Pairs, alpha: float) -> pd.D
 
 def period_ratios(readings: Readings, kind: str, pairs: Pairs, alpha: float) -> pd.DataFrame:
     """Compare the arms' risk, or cumulative hazard, in each period, given survival to its start."""
-    times, origin = readings.times, 0.0
+    times, origin = readings.times, readings.sample.start or 0.0
     if (np.diff(times) <= 0).any():
         raise DataError(f'With kind="{kind}", times mark off periods and must increase.')
     # The origin only opens the first period, unless there are events at that very time.
@@ -108,7 +108,7 @@ def _period_risks(readings: Readings) -> tuple[list[Proportion], Floats]:
 def _period_covariance(readings: Readings, before: Floats) -> Floats:
     """Return the arms' covariance of the risk in each period, of shape (arm, arm, period)."""
     curves, survival = readings.curves, readings.estimate
-    if isinstance(curves, KaplanMeierCurves):
+    if isinstance(curves, KaplanMeierCurves) and readings.sample.entry is None:
         # A period that ends at the step of the one before it holds no event.
         moves = np.diff(readings.position, prepend=-1) > 0
         through = survival / before * moves
@@ -131,29 +131,39 @@ def _starts(readings: Readings) -> Ints:
     return np.append(-1, readings.steps[readings.position][:-1])
 
 
-def restricted_means(readings: Readings, pairs: Pairs, alpha: float) -> pd.DataFrame:
-    """Integrate the curves up to the one time of `readings`: each arm, differences, ratios."""
+def restricted_means(
+    readings: Readings, pairs: Pairs, alpha: float, *, lost: bool = False
+) -> pd.DataFrame:
+    """Integrate the curves up to the one time of `readings`: each arm, differences, ratios.
+
+    With `lost` it is the area above the curves.
+    """
+    origin = readings.sample.start or 0.0
+    if readings.times[0] <= origin:
+        raise DataError(f"horizon must be later than start={origin:g}.")
     curves, steps = readings.curves, np.arange(readings.steps[0] + 1)
-    widths = np.diff(np.concatenate([[0.0], curves.risk.times[: steps[-1]], readings.times]))
+    widths = np.diff(np.concatenate([[origin], curves.risk.times[: steps[-1]], readings.times]))
     followed = np.where(readings.followed, 1.0, np.nan)
     survival = curves.estimate(steps)
     if out_of_range(survival)[:, widths > 0].any():
         warn("A curve leaves [0, 1] before the horizon, and is integrated as it is.")
-    means = survival @ widths[:, None] * followed
+    above = (1 - survival) @ widths[:, None] * followed
     covariance = paired(
         curves.joint(steps, np.tile(widths[:, None], (curves.n_arms, 1, 1))), curves.n_arms
     )
     covariance *= followed * followed[:, None]
     # As a share of the horizon, the time lost is a proportion. An early event loses all of it.
-    horizon, rows, shares = float(readings.times[0]), [], []
-    means, covariance = means / horizon, covariance / horizon**2
+    horizon, rows, shares = float(readings.times[0]) - origin, [], []
+    above, covariance = above / horizon, covariance / horizon**2
     for arm, subjects in enumerate(curves.risk.arms):
         variance, weights = covariance[arm, arm], subjects.weights
         unit = np.array([weights @ weights / weights.sum() ** 2])
+        unit = np.minimum(unit / subjects.observed_share[readings.steps], 1)
         events = effective_events(subjects, readings.steps)
-        share = Proportion.of_risk(1 - means[arm], variance, events, unit).complement()
+        share = Proportion.of_risk(above[arm], variance, events, unit)
+        share = share if lost else share.complement()
         critical = inference.critical_value(alpha, readings.references.of(arm))
-        row = inference.wald_limits(means[arm], inference.standard_error(variance), critical)
+        row = inference.wald_limits(share.value, inference.standard_error(variance), critical)
         row = with_arm_limits(row, share, critical, share.scarcity)
         rows.append(row | {"pvalue": np.array([np.nan])})
         shares.append(share)
@@ -161,7 +171,11 @@ def restricted_means(readings: Readings, pairs: Pairs, alpha: float) -> pd.DataF
     rows += tabulate(found, covariance, pairs, readings.references, alpha)
     rows = [{name: x if name == "pvalue" else x * horizon for name, x in r.items()} for r in rows]
     rows += tabulate(
-        as_ratios(found, "restricted mean"), covariance, pairs, readings.references, alpha
+        as_ratios(found, "time lost" if lost else "restricted mean"),
+        covariance,
+        pairs,
+        readings.references,
+        alpha,
     )
     levels, size = readings.sample.levels, len(pairs.codes)
     own = {"arm": levels, "reference": [None] * len(levels)}

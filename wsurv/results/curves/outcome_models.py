@@ -19,6 +19,8 @@ def outcome_model(record: OutcomeFit, readings: Readings, level: Hashable) -> An
     sample = record.sample
     if sample.n_arms > 2:
         raise DataError("outcome_model is limited to two arms. Choose two with subset=.")
+    if sample.entry is not None:
+        raise DataError("outcome_model is not available with delayed entry or start=.")
     arm = arm_code(sample.levels, level)
     if len(readings.times) != 1 or not readings.followed[arm, 0]:
         end = record.risk.arms[arm].end

@@ -1,24 +1,24 @@
 """Survival curves laid out as the tables that the figures draw."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wsurv.core.options import choose
+from wsurv.core.sample import Sample
 from wsurv.reporting import figures
-from wsurv.results.curves.readings import Readings, numbers_at_risk
+from wsurv.results.curves.reader import Reader
+from wsurv.results.curves.readings import numbers_at_risk
 from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
 
 _KINDS = ("survival", "risk")
-Band = Callable[..., pd.DataFrame]
 
 
 def curves(
-    readings: Readings,
-    band: Band,
+    readers: Mapping[Hashable, Reader],
     kind: str,
     interval: str | None,
     at_risk: bool | str,
@@ -26,39 +26,30 @@ def curves(
     alpha: float,
     ax: Any,
 ) -> Any:
-    sample, arms = readings.sample, readings.curves.risk.arms
-    labels = _labels(readings, kind, interval, alpha)
-    whole = readings.warn_irregular().table(alpha, "loglog")[readings.observed.ravel()]
-    lines, marks = [], []
-    for level, arm in zip(sample.levels, arms, strict=True):
-        line = _spanning(whole[whole["arm"] == level], arm.end).assign(arm=level)
-        times = np.unique(sample.time[arm.rows][~arm.event & (arm.weights > 0)])
-        heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
-        lines.append(line)
-        marks.append(pd.DataFrame({"time": times, "estimate": heights}).assign(arm=level))
-    table = pd.concat(lines, ignore_index=True)
-    intervals = table if interval else None
-    if interval == "band":
-        intervals = band(alpha=alpha)
-        intervals = intervals[intervals["arm"].isin(sample.levels)]
-    censored = pd.concat(marks, ignore_index=True) if censor_marks else None
-    if kind == "risk":
-        table, intervals, censored = (_flipped(part, 1.0) for part in (table, intervals, censored))
+    """Draw the curves of each cause in `readers`. Plain survival has the one key None."""
+    cause, reader = next(iter(readers.items()))
+    sample, risk = reader.record.sample, reader.record.risk
+    labels = _labels(sample, kind, interval, alpha)
+    by_cause = [_tables(one, kind, interval, censor_marks, alpha) for one in readers.values()]
+    table, intervals, censored = by_cause[0]
+    if len(readers) > 1:
+        table, intervals, censored = (_by_cause(x, readers) for x in zip(*by_cause, strict=True))
+    value_label = "Survival probability" if kind == "survival" else "Risk"
+    if cause is not None:
+        value_label = "Cumulative incidence" + f", cause {cause}" * (len(readers) == 1)
 
     counts, column = None, "at_risk"
     if isinstance(at_risk, str):
         column = f"{choose('at_risk', at_risk, ['weighted'], 'beside True and False')}_at_risk"
         labels["at_risk_label"] = "Weighted number at risk"
     if at_risk:
-        times = figures.round_times(max(arm.end for arm in arms), most=7)
-        counts = numbers_at_risk(sample, readings.curves.risk, times).rename(
-            columns={column: "count"}
-        )
+        times = figures.round_times(max(arm.end for arm in risk.arms), 7, sample.first_time)
+        counts = numbers_at_risk(sample, risk, times).rename(columns={column: "count"})
     return figures.curves(
         table,
         levels=sample.levels,
         treatment_name=sample.treatment_name,
-        value_label="Survival probability" if kind == "survival" else "Risk",
+        value_label=value_label,
         intervals=intervals,
         censored=censored,
         at_risk=counts,
@@ -67,30 +58,57 @@ def curves(
     )
 
 
+def _tables(
+    reader: Reader, kind: str, interval: str | None, censor_marks: bool, alpha: float
+) -> tuple[Any, ...]:
+    """Return the lines, the intervals and the marks of censoring, the last two perhaps None."""
+    sample, readings = reader.record.sample, reader.from_start().warn_irregular()
+    whole = readings.table(alpha, "loglog")[readings.observed.ravel()]
+    followed = True if sample.entry is None else sample.entry < sample.time
+    is_censored, lines, marks = ~sample.event & followed, [], []
+    for level, arm in zip(sample.levels, reader.record.risk.arms, strict=True):
+        line = _spanning(whole[whole["arm"] == level], arm.end).assign(arm=level)
+        times = np.unique(sample.time[arm.rows][is_censored[arm.rows] & (arm.weights > 0)])
+        heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
+        lines.append(line)
+        marks.append(pd.DataFrame({"time": times, "estimate": heights}).assign(arm=level))
+    table = pd.concat(lines, ignore_index=True)
+    intervals = table if interval else None
+    if interval == "band":
+        intervals = reader.band(alpha=alpha)
+        intervals = intervals[intervals["arm"].isin(sample.levels)]
+    parts = table, intervals, pd.concat(marks, ignore_index=True) if censor_marks else None
+    return parts if kind == "survival" else tuple(_flipped(part, 1.0) for part in parts)
+
+
+def _by_cause(tables: Sequence[Any], causes: Iterable[Hashable]) -> Any:
+    if tables[0] is None:
+        return None
+    return pd.concat(x.assign(cause=cause) for x, cause in zip(tables, causes, strict=True))
+
+
 def difference(
-    readings: Readings, band: Band, kind: str, interval: str | None, alpha: float, ax: Any
+    reader: Reader, kind: str, interval: str | None, alpha: float, ax: Any, of: str = ""
 ) -> Any:
-    sample, risk = readings.sample, readings.curves.risk
-    labels = _labels(readings, kind, interval, alpha)
+    sample, risk = reader.record.sample, reader.record.risk
+    labels = _labels(sample, kind, interval, alpha)
     pairs, end = Pairs.of(sample), risk.shared_end
-    times = np.unique(np.concatenate([[0.0, end], risk.times[risk.times < end]]))
-    found = (
-        Readings(readings.record, readings.curves, times).warn_irregular().contrasts(pairs.codes)
-    )
+    times = np.unique(np.concatenate([[sample.first_time, end], risk.times[risk.times < end]]))
+    found = reader.at(times).warn_irregular().contrasts(pairs.codes)
     parts = [
-        contrast.table(readings.references.of(*pair), alpha, pvalues=False)
+        contrast.table(reader.record.references.of(*pair), alpha, pvalues=False)
         for contrast, pair in zip(found, pairs.codes, strict=True)
     ]
     table = pairs.table(parts, time=times)
     intervals = table if interval else None
     if interval == "band":
-        intervals = band(alpha=alpha)
+        intervals = reader.band(alpha=alpha)
         arms = dict(zip(pairs.names("difference"), sample.levels[1:], strict=True))
         intervals = intervals[intervals["arm"].isin(list(arms))]
         intervals = intervals.assign(arm=intervals["arm"].map(arms))
     if kind == "risk":
         table, intervals = _flipped(table, 0.0), _flipped(intervals, 0.0)
-    label = f"{kind.capitalize()} difference"
+    label = f"{kind.capitalize()} difference{of}"
     if pairs.keys:
         labels |= {"levels": sample.levels, "treatment_name": sample.treatment_name}
     else:
@@ -102,13 +120,14 @@ def time_label(unit: str | None) -> str:
     return f"Time ({unit})" if unit else "Time"
 
 
-def _labels(readings: Readings, kind: str, interval: str | None, alpha: float) -> dict[str, Any]:
+def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> dict[str, Any]:
     choose("kind", kind, _KINDS)
     if interval is not None:
         choose("interval", interval, ("pointwise", "band"), "beside None")
     name = "simultaneous band" if interval == "band" else "pointwise interval"
     return {
-        "time_label": time_label(readings.sample.time_unit),
+        "time_label": time_label(sample.time_unit),
+        "start": sample.first_time,
         "interval_label": f"{100 * (1 - alpha):g}% {name}",
     }
 

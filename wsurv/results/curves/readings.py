@@ -11,7 +11,7 @@ import pandas as pd
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import ColumnCurves, Curves
-from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.risk import ArmRisk, RiskTable
 from wsurv.estimators.small_samples.few_events import (
     FEW_ON_LOG_SCALE,
     Proportion,
@@ -45,11 +45,18 @@ class Readings:
         self.observed: Bools = times <= ends[:, None] * (1 + _ROUNDING)
         self.followed = self.observed.copy()
         for arm, observed in enumerate(self.observed):
-            self.followed[arm] |= not observed.all() and _ends_at_zero(curves, arm)
+            self.followed[arm] |= not observed.all() and _runs_out(curves, arm)
         step = np.searchsorted(curves.risk.times, _snapped(times, curves.risk.times), side="right")
         self.steps, self.position = np.unique(step, return_inverse=True)
 
-    def warn_past_follow_up(self) -> "Readings":
+    def warn_outside_follow_up(self) -> "Readings":
+        if self.sample.entry is not None:
+            first = self.sample.first_time
+            if (early := self.times[(self.times > 0) & (self.times < first)]).size:
+                warn(
+                    f"Follow-up begins at {first:g}, and the curves are of those who get that far. "
+                    f"They say nothing of earlier times, such as {early.min():g}."
+                )
         for arm, followed in enumerate(self.followed):
             if not followed.all():
                 warn(
@@ -152,19 +159,20 @@ class Readings:
         return notes
 
 
-def _ends_at_zero(curves: Curves, arm: int) -> bool:
-    """Tell whether the arm's last subjects all have the event, and its curve is 0 from then on."""
-    survival = curves.risk.arms[arm].survival
-    if survival[-1] > 0:
-        return False
+def _runs_out(curves: Curves, arm: int) -> bool:
+    """Tell whether the arm's last subjects all have an event, so that its curve is final."""
+    survival = curves.risk.arms[arm].event_free
+    if survival[-1] > 0 or not isinstance(curves, ColumnCurves):
+        return bool(survival[-1] == 0)
     steps = np.unique([np.argmin(survival), len(survival) - 1])
     return bool((np.abs(curves.estimate(steps)[arm]) < 1e-12).all())
 
 
-def report_times(risk: RiskTable) -> Floats:
+def report_times(record: OutcomeFit) -> Floats:
     """Return a few round times at which all arms are followed."""
-    times = round_times(risk.shared_end, most=7)[1:] if risk.shared_end > 0 else np.empty(0)
-    return times if times.size else np.array([risk.shared_end])
+    first, end = record.sample.first_time, record.risk.shared_end
+    times = round_times(end, 7, first) if end > first else np.empty(0)
+    return times[times > first] if (times > first).any() else np.array([end])
 
 
 def out_of_range(survival: Floats) -> Bools:
@@ -183,8 +191,25 @@ def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFr
         events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
         weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
         columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
+        if sample.entry is not None:
+            columns |= _entered(sample, arm, times)
         tables[level] = columns
     return by_arm(tables, time=times)
+
+
+def _entered(sample: Sample, arm: ArmRisk, times: Floats) -> dict[str, Any]:
+    """Count those at risk under delayed entry. Where follow-up begins, count those who start."""
+    assert sample.entry is not None
+    entry, exit = sample.entry[arm.rows], sample.time[arm.rows]
+    times = _snapped(times, np.unique(np.append(entry, exit)))
+    times = np.where(times == sample.first_time, np.nextafter(times, np.inf), times)
+    counts, weights = np.zeros(len(times), dtype=int), np.zeros(len(times))
+    for sign, ends in ((1, entry), (-1, exit)):
+        order = np.argsort(ends)
+        passed = np.searchsorted(ends[order], times)
+        counts += sign * passed
+        weights += sign * np.append(0.0, np.cumsum(arm.weights[order]))[passed]
+    return {"at_risk": counts, "weighted_at_risk": weights * (counts > 0)}
 
 
 def _snapped(times: Floats, grid: Floats) -> Floats:

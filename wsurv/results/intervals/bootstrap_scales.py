@@ -39,8 +39,9 @@ def _risks(pairs: Pairs, survival: pd.DataFrame) -> pd.DataFrame:
     return of_one_arm.astype(float) - survival
 
 
-def _risk_ratios(pairs: Pairs, survival: pd.DataFrame) -> pd.DataFrame:
-    reference, *others = (1 - survival[level] for level in pairs.levels)
+def _risk_ratios(pairs: Pairs, values: pd.DataFrame, *, of_risks: bool = False) -> pd.DataFrame:
+    risks = values if of_risks else 1 - values
+    reference, *others = (risks[level] for level in pairs.levels)
     ratios = [risk / reference.to_numpy() for risk in others]
     return pd.concat(ratios, axis=1, keys=pairs.names("ratio"), names=["arm"])
 
@@ -60,6 +61,11 @@ def curve_scales(pairs: Pairs) -> Scales:
         "risk": Scale("risk", functools.partial(_risks, pairs)),
         "ratio": Scale("risk ratio", functools.partial(_risk_ratios, pairs), is_ratio=True),
     }
+
+
+def incidence_scales(pairs: Pairs) -> Scales:
+    ratios = functools.partial(_risk_ratios, pairs, of_risks=True)
+    return {"risk": Scale("cumulative incidence"), "ratio": Scale("risk ratio", ratios, True)}
 
 
 def percentile_cautions(cohort: Cohort, events: Floats | None) -> list[str]:

@@ -133,7 +133,7 @@ def exponentiated(table: Table) -> Table:
         return _with(table, {x: np.exp(table[x]) for x in ("estimate", "lower", "upper")})
 
 
-def flipped(table: Table, total: float = 1.0) -> Table:
+def flipped(table: Table, total: Floats | float = 1.0) -> Table:
     """Turn survival into risk, ``total - survival``. For a difference, `total` is 0."""
     sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
     return _with(table, {new: total - table[old] for new, old in sources.items() if new in table})

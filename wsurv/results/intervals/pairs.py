@@ -30,6 +30,11 @@ def arm_code(levels: Sequence[Hashable], level: Any, name: str = "arm") -> int:
     return levels.index(level)
 
 
+def check_arm_names(levels: Sequence[Hashable]) -> None:
+    for level in set(levels) & {"difference", "ratio"}:
+        raise DataError(f"The arm {level!r} would be taken for that contrast. Rename it.")
+
+
 def all_pairs(n_arms: int) -> list[Pair]:
     return [(arm, other) for other, arm in itertools.combinations(range(n_arms), 2)]
 

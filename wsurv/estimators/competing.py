@@ -1,0 +1,112 @@
+"""One cause among competing events, as a risk table of its subdistribution.
+
+In that table, subjects who had another event stay at risk for as long as they would have been
+followed. Its Kaplan-Meier curve is one minus the Aalen-Johansen cumulative incidence, and its Cox
+model is Fine and Gray's with censoring by arm. So all code for risk tables serves one cause too.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.sample import Sample
+from wsurv.estimators.exits import Exits
+from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
+
+
+def risk_table(sample: Sample, weights: Floats) -> RiskTable:
+    """Return the table of the sample's event: any, or the cause that its hazard ratio is of."""
+    event = sample.event
+    if sample.hazard == "cause_specific":
+        event = sample.cause == sample.of_cause
+    risk = RiskTable.of(sample.time, event, sample.arm, weights, sample.entry)
+    if sample.hazard == "subdistribution":
+        return of_cause(risk, sample.cause == sample.of_cause)
+    return risk
+
+
+def of_cause(risk: RiskTable, event: Bools) -> RiskTable:
+    """From the table of any event to that of one cause, which `event` marks."""
+    return replace(risk, arms=tuple(Subdistribution.of(arm, event[arm.rows]) for arm in risk.arms))
+
+
+def _before(curve: Floats, first: float = 1.0) -> Floats:
+    return np.append(first, curve[:-1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subdistribution(ArmRisk):
+    """With S the curve of `any_event`, r its risk sets and F the `incidence` of the cause, the
+    risk sets here are ``r (1 - F) / S``, with F and S taken just before the step.
+    """
+
+    any_event: ArmRisk
+    incidence: Floats
+    # One minus the incidence, exactly 0 if everyone has had this cause.
+    spared: Floats
+    # The step whose r / S is used: the step itself, or the last one before S reached 0.
+    held: Ints
+
+    @classmethod
+    def of(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
+        before = _before(arm.survival)
+        held = np.minimum(np.arange(len(before)), np.count_nonzero(before) - 1)
+        # Late entrants cannot move a curve that has run out.
+        event = event & (held[arm.step] == arm.step)
+        events, others = (
+            np.bincount(arm.step, arm.weights * mask, len(before)).astype(float)
+            for mask in (event, arm.event & ~event)
+        )
+        incidence, elsewhere = np.cumsum(ratio(before, arm.at_risk) * [events, others], axis=1)
+        spared = np.where(incidence < 0.5, 1 - incidence, arm.survival + elsewhere)
+        survivors = arm.at_risk[held] / before[held] * spared
+        counts = arm.rows, arm.step, event, arm.weights, events, survivors, arm.end, arm.entry
+        return cls(*counts, any_event=arm, incidence=incidence, spared=spared, held=held)
+
+    @property
+    def survival(self) -> Floats:
+        return self.spared
+
+    @property
+    def event_free(self) -> Floats:
+        return self.any_event.survival
+
+    @cached_property
+    def derivative(self) -> Derivative:
+        """``dF_k = sum_j S dq_cj + (F_k - F_j) dlog(1 - q_j)``, over the steps j up to k."""
+        whole = self.any_event
+        scaled = ratio(_before(whole.survival), whole.at_risk)
+        lost = ratio(self.incidence, whole.survivors)
+        at_risk = np.cumsum(scaled * ratio(self.events, whole.at_risk) + lost * whole.hazard)
+        on_exit = (
+            at_risk[self.step] - self.event * scaled[self.step] - whole.event * lost[self.step]
+        )
+        return Derivative(
+            np.stack([-self.incidence, np.ones(len(at_risk))]),
+            np.stack([whole.greenwood, at_risk]),
+            np.stack([whole.on_exit, on_exit]),
+        )
+
+    @cached_property
+    def head_counts(self) -> tuple[Floats, Floats]:
+        events = np.bincount(self.step, (self.weights > 0) * self.event, len(self.events))
+        return self.any_event.head_counts[0], events.astype(float)
+
+    def sum_at_risk(self, values: Floats) -> Floats:
+        whole = self.any_event
+        return whole.sum_at_risk(values)[self.held] * ratio(self.at_risk, whole.at_risk[self.held])
+
+    def while_at_risk(self, values: Floats) -> Floats:
+        whole, steps = self.any_event, np.arange(len(self.events))
+        # How the sum moves with the log of each of the three parts of a risk set.
+        by_log = values * self.at_risk[:, None]
+        by_held = np.column_stack([np.bincount(self.held, x, len(steps)) for x in by_log.T])
+        by_spared = ratio(by_log[1:], self.spared[:-1, None])
+        by_survival = ratio(by_held[1:], whole.survival[:-1, None])
+        return (
+            whole.while_at_risk(ratio(by_held, whole.at_risk[:, None]))
+            + Exits(self, steps[:-1]).terms(by_spared)
+            - Exits(whole, steps[:-1]).terms(by_survival)
+        )

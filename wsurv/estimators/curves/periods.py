@@ -1,0 +1,72 @@
+"""The sums of `exits` for the change in log survival over each period, if nobody enters late."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.exits import Exits
+from wsurv.estimators.risk import ArmRisk, tail_sums
+
+
+class PeriodExits(Exits):
+    """Each of `steps` ends a period."""
+
+    def __init__(self, arm: ArmRisk, steps: Ints) -> None:
+        super().__init__(arm, steps)
+        self.factors, self.common = np.ones_like(self.factors), arm.greenwood[steps]
+
+    @functools.cached_property
+    def gain(self) -> Floats:
+        """The derivative for a subject who stays through the period."""
+        return np.diff(self.common, prepend=0.0)
+
+    @functools.cached_property
+    def on_leaving(self) -> Floats:
+        """Each subject's derivative in the period in which they leave. Later it is 0."""
+        return self.arm.on_exit - np.append(0.0, self.common)[self.group]
+
+    def sums(
+        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+    ) -> Iterator[Floats]:
+        previous: Floats = np.zeros((1, matrix.shape[1]))
+        for block in super().sums(weights, matrix, rows, blocks):
+            yield np.diff(block, axis=0, prepend=previous)
+            previous = block[-1:]
+
+    def squares(self, weights: Floats) -> Floats:
+        leaving = np.bincount(self.group, (weights * self.on_leaving) ** 2, self.size)
+        staying = tail_sums(np.bincount(self.group, weights**2, self.size).astype(float))
+        return leaving[:-1] + self.gain**2 * staying[:-1]
+
+
+def period_cluster_products(
+    exits: Sequence[PeriodExits], direct: list[Floats], cluster: Ints
+) -> Floats:
+    """Sum the products of the clusters' influence, which is ``leaving + gain * staying``."""
+    size, group = exits[0].size, np.empty(len(cluster), dtype=int)
+    for exit in exits:
+        group[exit.arm.rows] = exit.group
+    # A cell holds the members of one cluster who leave in one period.
+    cells, cell = np.unique(cluster.astype(np.int64) * size + group, return_inverse=True)
+    owner, period = np.divmod(cells, size)
+    last = np.searchsorted(owner, owner, side="right") - 1
+    before, after = [], []
+    for exit, weights in zip(exits, direct, strict=True):
+        own, gain = cell[exit.arm.rows], np.append(exit.gain, 0.0)[period]
+        gone = np.bincount(own, weights, len(cells)).astype(float)
+        later = tail_sums(gone)
+        staying = later - later[last]
+        leaving = np.bincount(own, weights * exit.on_leaving, len(cells))
+        before.append(staying + gone)
+        after.append((staying, leaving + gain * staying, gain * staying))
+
+    products = np.zeros((len(exits), len(exits), size - 1))
+    for a, b in itertools.product(range(len(exits)), repeat=2):
+        stays, whole, through = (x * y for x, y in zip(after[a], after[b], strict=True))
+        losses = np.bincount(period, before[a] * before[b] - stays, size).astype(float)
+        products[a, b] = exits[a].gain * exits[b].gain * tail_sums(losses)[:-1]
+        products[a, b] += np.bincount(period, whole - through, size)[:-1]
+    return products

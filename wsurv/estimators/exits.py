@@ -1,0 +1,144 @@
+"""Sums over subjects of a curve's derivative in their weights, without an n-by-K array.
+
+At any step the derivative takes one of two forms: a number common to all who are still at risk,
+or the subject's own numbers times the curve's factors once they have left. So every sum over
+subjects is a few cumulative sums over the order of leaving.
+
+A subject who enters late is an ordinary subject, less one who is censored at the time of entry.
+Each then makes two records, with opposite signs.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.risk import ArmRisk, tail_sums
+
+
+class Exits:
+    """An arm's records, grouped by the first of `steps` at which they have left.
+
+    A record's derivative is ``sign * common`` before that step, and ``own @ factors`` from it on.
+    """
+
+    def __init__(self, arm: ArmRisk, steps: Ints) -> None:
+        self.arm, self.size, derivative = arm, len(steps) + 1, arm.derivative
+        group_of = np.searchsorted(steps, np.arange(len(arm.events)))
+        self.factors = derivative.factors[:, steps]
+        self.common = (self.factors * derivative.at_risk[:, steps]).sum(axis=0)
+        self.group, self.own = group_of[arm.step], derivative.on_exit
+        self.sign: Floats | float = 1.0
+        if arm.entry is not None:
+            self.group = np.append(self.group, group_of[arm.entry])
+            self.own = np.hstack([self.own, -derivative.at_risk[:, arm.entry]])
+            self.sign = np.repeat([1.0, -1.0], len(arm.step))
+
+    def records(self, values: np.ndarray) -> np.ndarray:
+        """Give each record the value of its subject."""
+        return values if self.arm.entry is None else np.tile(values, 2)
+
+    def terms(self, coefficients: Floats) -> Floats:
+        """Return each subject's derivative of combinations (step, m) of the curve's values."""
+        padded = np.pad(coefficients, ((1, 0), (0, 0)))
+        terms = np.cumsum(np.append(0.0, self.common)[:, None] * padded, axis=0)[self.group]
+        if self.arm.entry is not None:
+            terms[len(self.arm.step) :] *= -1
+        for own, factor in zip(self.own, self.factors, strict=True):
+            terms += own[:, None] * tail_sums(np.append(0.0, factor)[:, None] * padded)[self.group]
+        return terms if self.arm.entry is None else np.add(*np.split(terms, 2))
+
+    @functools.cached_property
+    def _order(self) -> tuple[Ints, Ints]:
+        """The records in order of leaving, and where each group starts among them."""
+        starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
+        return np.argsort(self.group), starts
+
+    def sums(
+        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+    ) -> Iterator[Floats]:
+        """Sum ``weights * matrix[rows]`` times the derivative at each step.
+
+        The steps come in `blocks`, small enough for the cumulative sums to stay in the cache.
+        """
+        order, starts = self._order
+        rows, weights = self.records(rows), self.records(weights)
+        signed = weights * self.sign
+        # The running sums: of those at risk, and of each of the own numbers of those who left.
+        carried = np.zeros((1 + len(self.own), matrix.shape[1]))
+        carried[0] = np.bincount(rows, signed, len(matrix)) @ matrix
+        changes = [-signed[order], *((weights * own)[order] for own in self.own)]
+        rows, multiples = rows[order], [self.common, *self.factors]
+        for block in blocks:
+            bounds = starts[block.start : block.stop + 1]
+            leaving = slice(bounds[0], bounds[-1])
+            layout, shape = (rows[leaving], bounds - bounds[0]), (len(bounds) - 1, len(matrix))
+            parts = []
+            for start, change, multiple in zip(carried, changes, multiples, strict=True):
+                running = sparse.csr_array((change[leaving], *layout), shape=shape) @ matrix
+                running[0] += start
+                start[:] = np.cumsum(running, axis=0, out=running)[-1]
+                parts.append(np.multiply(running, multiple[block, None], out=running))
+            yield sum(parts[1:], parts[0])
+
+    def squares(self, weights: Floats) -> Floats:
+        """Sum the squares of `weights` times the derivative, if nobody enters late."""
+        staying = tail_sums(np.bincount(self.group, weights**2, self.size).astype(float))
+        total = self.common**2 * staying[:-1]
+        for i, j in itertools.product(range(len(self.own)), repeat=2):
+            left = np.bincount(self.group, weights**2 * self.own[i] * self.own[j], self.size)
+            total += np.cumsum(left)[:-1] * self.factors[i] * self.factors[j]
+        return total
+
+
+def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:
+    """Sum over units, clusters or subjects, the products of their influence on the arms' curves.
+
+    A unit's influence on an arm combines a few sums, which change only when one of its records
+    leaves. So follow each unit through its exits, and add up the changes in the products.
+    """
+    n_sums, size = 1 + len(exits[0].own), exits[0].size
+    group = np.concatenate([exit.group for exit in exits])
+    unit = np.concatenate([exit.records(unit[exit.arm.rows]) for exit in exits])
+    unit = np.cumsum(np.bincount(unit) > 0)[unit] - 1
+    change, start = np.zeros((len(exits), n_sums, len(unit))), 0
+    for arm, exit in enumerate(exits):
+        weights, records = exit.records(direct[arm]), slice(start, start + len(exit.group))
+        change[arm, 0, records], change[arm, 1:, records] = -weights * exit.sign, weights * exit.own
+        start = records.stop
+    order = np.lexsort((group, unit))
+    group, change, unit = group[order], change[:, :, order], unit[order]
+    after = np.cumsum(change, axis=2)
+    at_end = after[:, :, np.cumsum(np.bincount(unit)) - 1]
+    # Nobody stays after a unit's last exit, and nobody has left before its first.
+    after[:, 0] -= at_end[:, 0, unit]
+    after[:, 1:] -= np.pad(at_end[:, 1:, :-1], ((0, 0), (0, 0), (1, 0)))[:, :, unit]
+    before = np.subtract(after, change, out=change)
+
+    multiples = [[exit.common, *exit.factors] for exit in exits]
+    products = np.zeros((len(exits), len(exits), size - 1))
+    for a, b in itertools.combinations_with_replacement(range(len(exits)), 2):
+        for i, j in itertools.product(range(n_sums), repeat=2):
+            gain = after[a, i] * after[b, j] - before[a, i] * before[b, j]
+            gains = np.bincount(group, gain, size).astype(float)
+            # Sum from the side where the product is 0, which keeps small values accurate.
+            level = np.cumsum(gains) if i and j else -tail_sums(gains)
+            products[a, b] += level[:-1] * multiples[a][i] * multiples[b][j]
+        products[b, a] = products[a, b]
+    return products
+
+
+def direct_products(exits: Sequence[Exits], direct: list[Floats], cluster: Ints | None) -> Floats:
+    """Return the arms' covariance at each step if the weights are fixed, (arm, arm, step)."""
+    if cluster is not None:
+        return unit_products(exits, direct, cluster)
+    squares = [
+        exit.squares(weights)
+        if exit.arm.entry is None
+        else unit_products([exit], [weights], np.arange(exit.arm.rows[-1] + 1))[0, 0]
+        for exit, weights in zip(exits, direct, strict=True)
+    ]
+    return np.eye(len(exits))[:, :, None] * np.stack(squares)

@@ -1,0 +1,71 @@
+"""Adjusted cumulative incidence under competing risks."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from wsurv._typing import Floats
+from wsurv.estimators.competing import of_cause
+from wsurv.estimators.curves.outcome_regressions import OutcomeModels
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weights.selection import curve_outcomes
+from wsurv.exceptions import DataError, EstimationError
+from wsurv.models.curves import weighted_curves, with_entry_cautions
+from wsurv.models.methods import Form, Method
+from wsurv.models.weighted import WeightedModel
+from wsurv.results.curves.incidence import CumulativeIncidenceResults
+from wsurv.results.record import OutcomeFit
+
+
+class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
+    """The risk of each of several competing events under each treatment, adjusted by weighting.
+
+    Parameters
+    ----------
+    time, treatment, exog, entry
+        As in `HazardRatio`.
+    event : array_like
+        The status: numbers, text or categories. Every value but `censored` is a cause.
+    censored : optional
+        The value of the status that is no event.
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start
+        As in `from_formula`.
+
+    Notes
+    -----
+    These are weighted Aalen-Johansen curves. They rest on the assumptions of `SurvivalCurves`,
+    and need none about how the causes relate to each other. The methods with outcome regressions,
+    ``cal`` and the ``rcal`` family, are refused.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> status = ["stroke", "death", "none", "stroke", "death", "none", "stroke", "none"] * 10
+    >>> model = wsurv.CumulativeIncidence(range(1, 81), status, [0, 1] * 40, censored="none")
+    >>> model.fit().incidence(40).round(2)
+    """
+
+    @classmethod
+    def _has_causes(cls, cause: Hashable, censored: Any, hazard: str | None) -> bool:
+        if cause is not None or hazard is not None:
+            raise DataError(
+                "CumulativeIncidence fits every cause, and takes no cause= or hazard=. Name the "
+                "cause in the results, as in incidence(times, cause=...)."
+            )
+        return True
+
+    def _objection(self, method: Method) -> str | None:
+        return super()._objection(method) if method.is_general else "with competing risks"
+
+    def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
+        codes = range(1, len(self._sample.causes) + 1)
+        return [curve_outcomes(of_cause(risk, self._sample.cause == code)) for code in codes]
+
+    def _estimate(
+        self, record: OutcomeFit, form: Form, models: OutcomeModels
+    ) -> CumulativeIncidenceResults:
+        if not record.sample.causes:
+            raise EstimationError(
+                "Every subject is censored, so there is no cause. Check censored=, or use "
+                "SurvivalCurves for the limits of a risk of 0."
+            )
+        return CumulativeIncidenceResults(with_entry_cautions(record), weighted_curves)
