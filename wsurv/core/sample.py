@@ -186,6 +186,10 @@ class Sample(Cohort):
         """The time at which follow-up begins: that of the first entry, or 0."""
         return 0.0 if self.entry is None else float(self.entry[self.entry < self.time].min())
 
+    def had(self, code: int | None) -> Bools:
+        """Mark the subjects whose event was of the cause `code`."""
+        return np.asarray(self.cause == code)
+
     def cause_code(self, label: Any) -> int:
         """Return the code in `cause` of the cause that the caller names."""
         if pd.api.types.is_scalar(label) and not pd.isna(label):

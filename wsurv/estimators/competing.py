@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wsurv._typing import Bools, Floats, Ints
+from wsurv._typing import Bools, Floats
 from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
@@ -20,10 +20,10 @@ def risk_table(sample: Sample, weights: Floats) -> RiskTable:
     """Return the table of the sample's event: any, or the cause that its hazard ratio is of."""
     event = sample.event
     if sample.hazard == "cause_specific":
-        event = sample.cause == sample.of_cause
+        event = sample.had(sample.of_cause)
     risk = RiskTable.of(sample.time, event, sample.arm, weights, sample.entry)
     if sample.hazard == "subdistribution":
-        return of_cause(risk, sample.cause == sample.of_cause)
+        return of_cause(risk, sample.had(sample.of_cause))
     return risk
 
 
@@ -39,31 +39,29 @@ def _before(curve: Floats, first: float = 1.0) -> Floats:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subdistribution(ArmRisk):
     """With S the curve of `any_event`, r its risk sets and F the `incidence` of the cause, the
-    risk sets here are ``r (1 - F) / S``, with F and S taken just before the step.
+    risk sets here are ``r (1 - F) / S``, with F and S taken just before the step. They end with the
+    arm's follow-up.
     """
 
     any_event: ArmRisk
     incidence: Floats
     # One minus the incidence, exactly 0 if everyone has had this cause.
     spared: Floats
-    # The step whose r / S is used: the step itself, or the last one before S reached 0.
-    held: Ints
 
     @classmethod
     def of(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
         before = _before(arm.survival)
-        held = np.minimum(np.arange(len(before)), np.count_nonzero(before) - 1)
         # Late entrants cannot move a curve that has run out.
-        event = event & (held[arm.step] == arm.step)
+        event = event & (before[arm.step] > 0)
         events, others = (
             np.bincount(arm.step, arm.weights * mask, len(before)).astype(float)
             for mask in (event, arm.event & ~event)
         )
         incidence, elsewhere = np.cumsum(ratio(before, arm.at_risk) * [events, others], axis=1)
         spared = np.where(incidence < 0.5, 1 - incidence, arm.survival + elsewhere)
-        survivors = arm.at_risk[held] / before[held] * spared
+        survivors = ratio(arm.at_risk, before) * spared
         counts = arm.rows, arm.step, event, arm.weights, events, survivors, arm.end, arm.entry
-        return cls(*counts, any_event=arm, incidence=incidence, spared=spared, held=held)
+        return cls(*counts, any_event=arm, incidence=incidence, spared=spared)
 
     @property
     def survival(self) -> Floats:
@@ -96,17 +94,16 @@ class Subdistribution(ArmRisk):
 
     def sum_at_risk(self, values: Floats) -> Floats:
         whole = self.any_event
-        return whole.sum_at_risk(values)[self.held] * ratio(self.at_risk, whole.at_risk[self.held])
+        return whole.sum_at_risk(values) * ratio(self.at_risk, whole.at_risk)
 
     def while_at_risk(self, values: Floats) -> Floats:
         whole, steps = self.any_event, np.arange(len(self.events))
         # How the sum moves with the log of each of the three parts of a risk set.
         by_log = values * self.at_risk[:, None]
-        by_held = np.column_stack([np.bincount(self.held, x, len(steps)) for x in by_log.T])
         by_spared = ratio(by_log[1:], self.spared[:-1, None])
-        by_survival = ratio(by_held[1:], whole.survival[:-1, None])
+        by_survival = ratio(by_log[1:], whole.survival[:-1, None])
         return (
-            whole.while_at_risk(ratio(by_held, whole.at_risk[:, None]))
+            whole.while_at_risk(ratio(by_log, whole.at_risk[:, None]))
             + Exits(self, steps[:-1]).terms(by_spared)
             - Exits(whole, steps[:-1]).terms(by_survival)
         )

@@ -154,7 +154,7 @@ class RiskTable:
         on_grid = np.zeros(len(distinct), dtype=bool)
         on_grid[position[event]] = True
         step = np.cumsum(on_grid)[position]
-        size = np.count_nonzero(on_grid) + 1
+        size = int(np.count_nonzero(on_grid)) + 1
 
         def table(rows: Ints) -> ArmRisk:
             steps, died, own = step[rows], event[rows], weights[rows]
@@ -166,7 +166,7 @@ class RiskTable:
                 return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
             entered = np.searchsorted(distinct[on_grid], entry[rows], side="right")
             # A count tells an empty risk set from the rounding error of this difference.
-            heads = _from_each_on(steps - died, own > 0, size) - _from_each_on(
+            heads = _from_each_on(steps - died.astype(int), own > 0, size) - _from_each_on(
                 entered, own > 0, size
             )
             survivors = np.maximum(survivors - _from_each_on(entered, own, size), 0) * (heads > 0)

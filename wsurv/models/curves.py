@@ -29,7 +29,7 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
         As in `HazardRatio`.
     entry : array_like, optional
         As in `HazardRatio`.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start, missing
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start
         As in `from_formula`.
 
     See Also

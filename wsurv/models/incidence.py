@@ -42,6 +42,11 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
     >>> status = ["stroke", "death", "none", "stroke", "death", "none", "stroke", "none"] * 10
     >>> model = wsurv.CumulativeIncidence(range(1, 81), status, [0, 1] * 40, censored="none")
     >>> model.fit().incidence(40).round(2)
+       arm   cause  time  estimate    se  lower  upper
+    0    0   death  40.0      0.14  0.06   0.06   0.30
+    1    0  stroke  40.0      0.27  0.07   0.15   0.44
+    2    1   death  40.0      0.14  0.06   0.06   0.31
+    3    1  stroke  40.0      0.14  0.06   0.06   0.31
     """
 
     @classmethod
@@ -58,7 +63,7 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
         codes = range(1, len(self._sample.causes) + 1)
-        return [curve_outcomes(of_cause(risk, self._sample.cause == code)) for code in codes]
+        return [curve_outcomes(of_cause(risk, self._sample.had(code))) for code in codes]
 
     def _estimate(
         self, record: OutcomeFit, form: Form, models: OutcomeModels

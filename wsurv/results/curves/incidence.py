@@ -63,7 +63,7 @@ class CumulativeIncidenceResults(OutcomeResults):
     def reader(self, cause: Hashable) -> Reader:
         # Its curves are one minus the incidence.
         if (code := self._code(cause)) not in self._readers:
-            record = replace(self.record, risk=of_cause(self._risk, self._sample.cause == code))
+            record = replace(self.record, risk=of_cause(self._risk, self._sample.had(code)))
             curves_for, shared = functools.partial(self._curves_of, record), self._any_event.curves
             if isinstance(shared, KaplanMeierCurves):
                 self._readers[code] = Reader(record, shared.of_table(record.risk), curves_for)
@@ -106,7 +106,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         pairs: Any = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Compare the arms' incidence of one cause, by ``"risk_difference"`` or ``"risk_ratio"``."""
+        """Compare the incidence of one cause, by ``"risk_difference"`` or ``"risk_ratio"``."""
         choose("kind", kind, ("risk_difference", "risk_ratio"))
         chosen = Pairs.of(self._sample, pairs, simultaneous)
         table = effects.contrasts(self.reader(cause).read(times), kind, chosen, alpha)
@@ -181,7 +181,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Count the subjects ``at_risk`` at each time, the ``events`` of any cause, and the weight."""
+        """Count those ``at_risk`` at each time, the ``events`` of any cause, and the weight."""
         return numbers_at_risk(self._sample, self._risk, self._any_event.times(times))
 
     def bootstrap(
@@ -218,11 +218,8 @@ class CumulativeIncidenceResults(OutcomeResults):
         times = self._any_event.for_report(times).times
         arms = f"{'each arm' if sample.n_arms > 2 else sample.label(1)} less {sample.label(0)}"
         counts = {
-            str(cause): [
-                np.count_nonzero(sample.cause[arm.rows] == code) for arm in self._risk.arms
-            ]
+            str(cause): [np.count_nonzero(sample.had(code)[arm.rows]) for arm in self._risk.arms]
             for code, cause in enumerate(self.causes, 1)
-            if sample.cause is not None
         }
         tables = {"Events by cause": pd.DataFrame(counts, self._arms.rename(sample.treatment_name))}
         for cause in self.causes:

@@ -304,16 +304,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha : float
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.curves(
-            self.reader.from_start(),
-            self.confidence_band,
-            kind,
-            interval,
-            at_risk,
-            censor_marks,
-            alpha,
-            ax,
-        )
+        return plots.curves({None: self.reader}, kind, interval, at_risk, censor_marks, alpha, ax)
 
     def plot_difference(
         self,
