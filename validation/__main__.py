@@ -2,13 +2,14 @@
 
 import argparse
 
-from validation import censoring, diagnostics, effects, paper, small_samples
+from validation import censoring, diagnostics, effects, entry, paper, small_samples
 
 STUDIES = {
     "small_samples": small_samples.main,
     "paper": paper.main,
     "effects": effects.main,
     "censoring": censoring.main,
+    "entry": entry.main,
     "diagnostics": diagnostics.main,
 }
 

@@ -179,6 +179,11 @@ def _diagnostics() -> dict[str, str]:
     }
 
 
+def _entry() -> str:
+    table = _read("results/entry").set_index("design").drop(columns=["runs", "least tested"])
+    return rst_table(table.apply(lambda x: x.map(_number)).reset_index().rename(columns=_heading))
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
@@ -188,6 +193,7 @@ def tables() -> dict[str, str]:
         "refit": _refit(table),
         "counts": _counts(table),
         "small_samples": _small_samples(),
+        "entry": _entry(),
         **_study("effects"),
         **_study("censoring"),
         **_diagnostics(),

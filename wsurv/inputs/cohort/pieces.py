@@ -45,10 +45,10 @@ class _Spells:
     censored: Bools
     size: int
 
-    def coincidence(self, leaving: Bools | slice = slice(None)) -> float:
-        """The chance that one row, among those `leaving`, ends where another begins."""
+    def coincidence(self) -> float:
+        """The chance that one row ends where another begins."""
         entries = np.bincount(self.entry, minlength=self.size)
-        return float(entries[self.exit[leaving]].sum() / len(self.entry) ** 2)
+        return float(entries[self.exit].sum() / len(self.entry) ** 2)
 
     def chained_within(self, group: Ints) -> int:
         """Count the links, if the rows of each group follow on from each other."""
@@ -59,16 +59,18 @@ class _Spells:
         if not links or links < _MOST * pairs:
             return 0
         sizes = np.bincount(group)
-        chance = min(0.5, self.coincidence() * sizes[sizes > 1].mean())
+        # Relatives who are a year apart, and are followed for a year, also make a chain.
+        brief = np.mean(self.exit == self.entry + 1)
+        chance = min(0.5, max(brief, self.coincidence() * sizes[sizes > 1].mean()))
         return int(links) if bdtrc(links - 1, pairs, chance) < 10 * _CHANCE else 0
 
     def chained_in_order(self) -> int:
-        """Count the links, if rows continue the censored row just above them."""
-        links = np.count_nonzero(self.censored[:-1] & (self.exit[:-1] == self.entry[1:]))
+        """Count the links, if rows continue the row just above them."""
+        links = np.count_nonzero(self.exit[:-1] == self.entry[1:])
         late = np.count_nonzero(self.entry > self.entry.min())
         if not links or links < min(_MOST * late, len(self.entry) / 2):
             return 0
-        tail = bdtrc(links - 1, len(self.entry) - 1, self.coincidence(self.censored))
+        tail = bdtrc(links - 1, len(self.entry) - 1, self.coincidence())
         return int(links) if tail < _CHANCE else 0
 
     def replaced_within(self, group: Ints) -> int:
@@ -89,11 +91,14 @@ def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]
         return
     baseline = _baseline_codes(fields.get("confounders"), len(rows))
     in_arm = baseline * len(fields["levels"]) + fields["arm"]
-    for name, group in (*_identifiers(fields, rows), ("confounders", baseline)):
+    # Subjects may share their confounders, but they are seldom neighbours too.
+    neighbours = np.cumsum(np.diff(in_arm, prepend=in_arm[0]) != 0)
+    alike = [("confounders", baseline), ("baseline", neighbours)]
+    for name, group in (*_identifiers(fields, rows), *alike):
         if group.any() and (links := spells.chained_within(group)):
             yield f"{links:,} rows enter just when another with the same {name} exits"
     if links := spells.chained_in_order():
-        yield f"{links:,} rows enter just when the row above them is censored"
+        yield f"{links:,} rows enter just when the row above them exits"
     if links := spells.replaced_within(in_arm) or spells.replaced_within(np.zeros_like(baseline)):
         yield f"{links:,} rows enter at times when exactly as many are censored"
 

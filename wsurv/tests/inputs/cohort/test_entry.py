@@ -133,7 +133,9 @@ BY_AGE = split(DATA.assign(x=np.sqrt(DATA.index)), [50, 70])
         (shuffled(BY_AGE.reset_index(names="key")), {"cluster": "key"}, "same cluster"),
         (shuffled(BY_AGE.reset_index(names="patient_id")), {}, "same patient_id"),
         (shuffled(BY_AGE), {"confounders": "x"}, "same confounders"),
+        (BY_AGE.reset_index(drop=True), {"confounders": "site + grade"}, "same baseline"),
         (FROM_ZERO.reset_index(drop=True), {}, "row above"),
+        (FROM_ZERO.reset_index(drop=True).assign(event=1), {}, "row above"),
         (shuffled(FROM_ZERO), {}, "exactly as many"),
     ],
 )
