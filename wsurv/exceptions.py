@@ -1,5 +1,7 @@
 """The errors and the warning of wsurv."""
 
+from __future__ import annotations
+
 import sys
 import warnings
 from collections.abc import Hashable, Sequence

@@ -38,8 +38,10 @@ class Labels:
 
         Without labels for any variable or level, terms keep patsy's names.
         """
-        if name in self.variables or not (self.variables or self.levels):
-            return self.variable(name)
+        if not (self.variables or self.levels):
+            return name
+        if name in self.variables:
+            return self._factor(name)
         return " \N{MULTIPLICATION SIGN} ".join(map(self._factor, _factors(name)))
 
     def _factor(self, text: str) -> str:
@@ -52,7 +54,7 @@ class Labels:
                 return f"{self.variable(name)}: {named[1]}"
             return self._expression(text)
         code, level = parts["code"], parts["level"]
-        if (column := _column(code)) is not None:
+        if column := (code if code in self.levels else _column(code)):
             named = self.levels.get(column, {})
             shown = next((named[x] for x in named if _prints_as(x, level)), level)
             return f"{self.variable(column)}: {shown}"
@@ -63,8 +65,8 @@ class Labels:
         return f"{self._expression(code)}: {level}"
 
     def _expression(self, code: str) -> str:
-        if code in self.variables:
-            return self.variables[code]
+        if code in self.variables or "(" not in code:
+            return self.variable(code)
         if code.startswith("I(") and code.endswith(")"):
             code = code[2:-1]
         if code.endswith(" ** 2") and (column := _column(code.removesuffix(" ** 2"))):
@@ -76,10 +78,8 @@ class Labels:
 
 def _column(code: str) -> str | None:
     """Return the column that `code` is, as it stands or within ``C()``."""
-    if match := _WHOLE.fullmatch(code):
-        return match["quoted"] or match["bare"]
-    # A list of columns may hold any name.
-    return None if "(" in code else code
+    match = _WHOLE.fullmatch(code)
+    return match and (match["quoted"] or match["bare"])
 
 
 def _factors(term: str) -> Iterator[str]:

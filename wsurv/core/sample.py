@@ -77,6 +77,12 @@ class Cohort:
         return all(level in self.labels.arms for level in self.as_read.get("levels", self.levels))
 
     @property
+    def arms_heading(self) -> str:
+        """The heading of a column of arms: the treatment, unless only its values have labels."""
+        named = self.treatment_name != self.as_read.get("treatment_name")
+        return self.treatment_name if named or not self.arms_are_labelled else "arm"
+
+    @property
     def unlabelled(self) -> Self:
         """The cohort under the names and values that the data have."""
         return replace(self, labels=Labels(), as_read={}, **self.as_read) if self.as_read else self
@@ -173,8 +179,11 @@ class Sample(Cohort):
 
     def _shown(self, labels: Labels) -> dict[str, Any]:
         causes = tuple(labels.causes.get(cause, cause) for cause in self.causes)
-        outcome = labels.outcome or self.outcome_name
-        return {**super()._shown(labels), "causes": causes, "outcome_name": outcome}
+        name = self.outcome_name
+        if self.of_cause is not None:  # the name then ends with that cause
+            code = self.of_cause - 1
+            name = f"{name.removesuffix(str(self.causes[code]))}{causes[code]}"
+        return {**super()._shown(labels), "causes": causes, "outcome_name": labels.outcome or name}
 
     @property
     def unit(self) -> str | None:

@@ -1,5 +1,7 @@
 """Example data."""
 
+from __future__ import annotations
+
 from importlib import resources
 
 import pandas as pd

@@ -1,5 +1,7 @@
 """Main effects and their two-way products, for high-dimensional models."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterator
 from typing import Any

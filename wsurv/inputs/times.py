@@ -1,5 +1,7 @@
 """Follow-up times: their units, their ties, and coarser grids."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

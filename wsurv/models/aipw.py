@@ -1,5 +1,7 @@
 """Survival curves under censoring that depends on covariates."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace

@@ -1,11 +1,15 @@
 """What the models with an outcome share: their data, their options and their weights."""
 
+from __future__ import annotations
+
+import copy
 import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from wsurv.core.labels import Labels
 from wsurv.core.options import choose
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
@@ -17,6 +21,7 @@ from wsurv.inputs import readers
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
+from wsurv.results.labels import Labellable
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.record import OutcomeFit
@@ -39,12 +44,12 @@ class Plan:
     def loss(self) -> str | None:
         return "cal_auto" if self.automatic else self.method.loss
 
-    def quiet(self) -> "Plan":
+    def quiet(self) -> Plan:
         own, first = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
         return replace(self, tuning=own, propensity_tuning=first)
 
 
-class OutcomeModel(Generic[Results]):
+class OutcomeModel(Labellable, Generic[Results]):
     """A sample with its estimand, and perhaps a propensity fit to reuse."""
 
     _sample: Sample
@@ -75,14 +80,27 @@ class OutcomeModel(Generic[Results]):
         self._reused = reused and _aligned(reused, sample, estimand)
 
     @property
+    def _cohort(self) -> Cohort:
+        return self._sample
+
+    def with_labels(self, labels: Labels) -> Self:
+        model = copy.copy(self)
+        model._sample = self._sample.with_labels(labels)
+        model._reused = self._reused and self._reused.with_labels(labels)
+        return model
+
+    @property
     def endog_names(self) -> str:
         """The outcome, as statsmodels' ``summary_col`` expects it."""
         return self._sample.outcome_name
 
     @property
     def exog_names(self) -> list[str]:
-        """The label of each treatment effect, in patsy's style."""
-        name, levels = self._sample.treatment_name, self._sample.levels
+        """The label of each treatment effect, in patsy's style or else in the user's words."""
+        sample, plain = self._sample, self._sample.unlabelled
+        name, levels = sample.treatment_name, sample.levels
+        if (name, levels) != (plain.treatment_name, plain.levels):
+            return [f"{sample.label(arm)} vs {levels[0]}" for arm in range(1, sample.n_arms)]
         return [name] if levels == (0, 1) else [f"{name}[T.{level}]" for level in levels[1:]]
 
     def _objection(self, method: Method) -> str | None:

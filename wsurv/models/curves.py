@@ -1,5 +1,7 @@
 """Adjusted survival curves."""
 
+from __future__ import annotations
+
 import functools
 from dataclasses import replace
 

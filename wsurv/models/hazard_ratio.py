@@ -1,5 +1,7 @@
 """The marginal hazard ratio."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """Adjusted cumulative incidence under competing risks."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,5 +1,8 @@
 """The propensity model on its own."""
 
+from __future__ import annotations
+
+import copy
 import functools
 import numbers
 from collections.abc import Hashable
@@ -8,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from wsurv._typing import Seed
+from wsurv.core.labels import Labels
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
@@ -17,12 +21,13 @@ from wsurv.exceptions import DataError, PositivityError, listing, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.models.remedies import with_remedies
+from wsurv.results.labels import Labellable
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.record import PropensityFit
 from wsurv.results.regularization import LassoRecord
 
 
-class PropensityScore:
+class PropensityScore(Labellable):
     """A logistic model of treatment, fitted without sight of any outcome.
 
     Parameters
@@ -44,6 +49,8 @@ class PropensityScore:
     sex    0.172    0.0
     age    0.309    0.0
     """
+
+    _cohort: Cohort
 
     @suggests_keywords
     def __init__(
@@ -140,6 +147,11 @@ class PropensityScore:
         The other options are those of `HazardRatio.fit_regularized`.
         """
         return self._fit(method, read_tuning(alpha, cv, rng, n_jobs, progress))
+
+    def with_labels(self, labels: Labels) -> Self:
+        model = copy.copy(self)
+        model._cohort = self._cohort.with_labels(labels)
+        return model
 
     def _fit(self, method: str | None, tuning: Tuning | None) -> PropensityScoreResults:
         if self._estimand == "ato":

@@ -1,5 +1,7 @@
 """The constructors and fit methods of the models that need only weights."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Hashable
 from dataclasses import replace

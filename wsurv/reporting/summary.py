@@ -1,5 +1,7 @@
 """The summary of a fit, in each format that a report may need."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

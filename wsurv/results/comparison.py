@@ -96,7 +96,7 @@ def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> An
     labels = [f"{x}: {fit}" if several else fit for fit, x in zip(fits, outcomes, strict=True)]
     if "arm" in table.index.names:
         table = table.reset_index("arm")
-    first = next(iter(results.values() if isinstance(results, Mapping) else results))
+    first = _alike(list(results.values() if isinstance(results, Mapping) else results))[0]
     return plot_hazard_ratios(table.set_axis(labels), first.record.sample, alpha, ax)
 
 

@@ -1,5 +1,7 @@
 """The results of a hazard ratio model."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -22,6 +24,7 @@ from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.intervals.references import References
 from wsurv.results.intervals.thetas import Thetas
+from wsurv.results.labels import arm_style
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
 from wsurv.results.wording import ANSWERS
@@ -50,10 +53,18 @@ class HazardRatioResults(OutcomeResults):
         self, record: OutcomeFit, theta: Theta, series: Sequence[AugmentedSeries] = ()
     ) -> None:
         super().__init__(record)
-        self._series, self._pairs = tuple(series), Pairs.of(record.sample)
+        self._series = tuple(series)
         self.thetas = Thetas(theta, record.risk, record.cov_type, record.references)
 
-    def _labelled(self, values: Floats) -> pd.Series:
+    @property
+    def _pairs(self) -> Pairs:
+        return Pairs.of(self._sample)
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        table = self.hazard_ratio()[["estimate", "lower", "upper", "pvalue"]]
+        return f"Hazard ratio for {self._sample.outcome_name}, with its 95% interval", table
+
+    def _by_effect(self, values: Floats) -> pd.Series:
         return pd.Series(values, self.model.exog_names)
 
     def _table(self, alpha: float) -> pd.DataFrame:
@@ -62,12 +73,12 @@ class HazardRatioResults(OutcomeResults):
     @property
     def params(self) -> pd.Series:
         """theta, the log hazard ratio."""
-        return self._labelled(self.thetas.estimate(self._pairs.codes))
+        return self._by_effect(self.thetas.estimate(self._pairs.codes))
 
     @property
     def bse(self) -> pd.Series:
         """The standard error of theta."""
-        return self._labelled(self.thetas.se(self._pairs.codes))
+        return self._by_effect(self.thetas.se(self._pairs.codes))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -223,8 +234,7 @@ class HazardRatioResults(OutcomeResults):
 def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:
     label = f"Hazard ratio ({100 * (1 - alpha):g}% interval)"
     ratios = inference.exponentiated(thetas)
-    arms: dict[str, Any] = {"levels": sample.levels, "treatment_name": sample.treatment_name}
-    arms = arms if "arm" in thetas else {}
+    arms = arm_style(sample)
     return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax, **arms)
 
 

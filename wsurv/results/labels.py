@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -16,14 +16,16 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.source import named_rows
 from wsurv.inputs.columns.dtypes import examples, label
 from wsurv.reporting.figures.line_styles import arm_color, read_color
+from wsurv.results.intervals.pairs import check_arm_names
 
 
 class Labellable:
     """A model or its results. The labels live in its cohort, which every table and figure reads."""
 
-    @property
-    def _cohort(self) -> Cohort:
-        raise NotImplementedError
+    if TYPE_CHECKING:
+
+        @property
+        def _cohort(self) -> Cohort: ...
 
     def with_labels(self, labels: Labels) -> Self:
         """Return a copy with `labels` that are already checked, such as those of another fit.
@@ -87,8 +89,7 @@ class Labellable:
         _check_distinct("variables", [labels.variable(x) for x in dict.fromkeys(names)])
         _check_distinct("causes", getattr(shown, "causes", ()))
         _check_distinct("arms", shown.levels)
-        for level in {"difference", "ratio"} & (set(shown.levels) - set(cohort.levels)):
-            raise DataError(f"An arm labelled {level!r} would be taken for that contrast.")
+        check_arm_names([level for level in shown.levels if level not in cohort.levels])
         if colors is not None:
             labels = replace(labels, colors={**old.colors, **_colors(colors, shown)})
         return self.with_labels(labels)

@@ -1,5 +1,7 @@
 """What the results of curves and of hazard ratios share."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, cast
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.small_samples.few_events import FEW, MANY, effective_events
@@ -18,6 +21,7 @@ from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.record import OutcomeFit
+from wsurv.results.tables.outcomes import outcome_table
 from wsurv.results.wording import ALLOWS_FOR, ASSUMES, DELAYED_ENTRY
 
 
@@ -26,7 +30,11 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
 
     def __init__(self, record: OutcomeFit) -> None:
         super().__init__(record)
-        self._sample, self._risk = record.sample, record.risk
+        self._risk = record.risk
+
+    @property
+    def _sample(self) -> Sample:
+        return self.record.sample
 
     @property
     def model(self) -> Any:
@@ -42,6 +50,23 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def propensity(self) -> PropensityScoreResults | None:
         """The propensity fit behind the weights, if they were estimated."""
         return cast("PropensityScoreResults | None", self.record.propensity)
+
+    def outcome_table(self, per: float = 1) -> pd.DataFrame:
+        """Return each arm's ``subjects``, ``events``, ``person_time`` and ``rate``.
+
+        Parameters
+        ----------
+        per : float
+            The amount of person-time that a rate refers to, in the unit of the data. With times
+            in days, 365250 gives events per 1,000 person-years.
+
+        Notes
+        -----
+        The crude columns count each subject of the fit once. Their twins with the prefix
+        ``weighted_`` use the weights times any sampling weights. Person-time runs from entry to
+        exit or the horizon. With competing risks there is a row for each arm and cause.
+        """
+        return outcome_table(self._sample, self._weighting.total, per)
 
     def _checks(self) -> Iterator[Check]:
         yield from super()._checks()
@@ -109,7 +134,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def _fallback_notes(self, fallbacks: pd.DataFrame) -> list[str]:
         groups = fallbacks.groupby(["model", "arm"], sort=False)["time"]
         places = [
-            f"{model} for {self._sample.treatment_name}={arm} at {len(times)} "
+            f"{model} for {self._sample.label(self._sample.levels.index(arm))} at {len(times)} "
             f"time{'s' * (len(times) > 1)} ({times.min():g} to {times.max():g})"
             for (model, arm), times in groups
         ]
@@ -123,7 +148,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """Index a tidy table for a summary, in which the treatment's name heads the arms."""
         keys = list(table.columns[: table.columns.get_loc("estimate")])
         return table.set_index(keys).rename_axis(
-            [self._sample.treatment_name if key == "arm" else key for key in keys]
+            [self._sample.arms_heading if key == "arm" else key for key in keys]
         )
 
     def _summary(
@@ -137,8 +162,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             *self._facts(),
             ("Ties", ties),
         ]
-        if sample.time_unit is not None:
-            facts.append(("Time unit", sample.time_unit))
+        if sample.unit is not None:
+            facts.append(("Time unit", sample.unit))
         if sample.horizon is not None:
             facts.append(("Horizon", f"{sample.horizon:g}"))
         if sample.entry is not None:
@@ -149,7 +174,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
                 "events": [np.count_nonzero(arm.event) for arm in self._risk.arms],
                 "effective size": self.effective_sample_size.round().to_numpy(),
             },
-            self._arms.rename(sample.treatment_name),
+            self._arms.rename(sample.arms_heading),
         )
         tables = {"": arms, **tables, **self._lasso_tables()}
         few_events = [

@@ -1,5 +1,7 @@
 """The data-generating process of the paper's simulation study."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """Performance measures of a Monte Carlo study, with their Monte Carlo errors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 

@@ -1,5 +1,7 @@
 """Apply estimators to many simulated data sets."""
 
+from __future__ import annotations
+
 import copy
 import functools
 from collections.abc import Callable, Mapping

@@ -1,5 +1,7 @@
 """The true values of the simulation design, by numerical integration."""
 
+from __future__ import annotations
+
 import functools
 import numbers
 from collections.abc import Iterable

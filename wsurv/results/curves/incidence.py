@@ -1,15 +1,18 @@
 """The results of a model of cumulative incidence."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.labels import Labels
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import of_cause
@@ -46,6 +49,18 @@ class CumulativeIncidenceResults(OutcomeResults):
         self._curves_of = curves_of
         self._any_event = Reader(record, curves_of(record, record.cov_type))
         self._readers: dict[int, Reader] = {}
+
+    def with_labels(self, labels: Labels) -> Self:
+        results = super().with_labels(labels)
+        results._any_event, results._readers = replace(self._any_event, record=results.record), {}
+        return results
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        whens, tables = zip(
+            *(self.reader(x).headline(of_risk=True) for x in self.causes), strict=True
+        )
+        table = pd.concat(tables, keys=self.causes, names=["cause", "arm"])
+        return f"Cumulative incidence at {whens[0]}, with 95% intervals", table
 
     @property
     def causes(self) -> list[Hashable]:
@@ -181,7 +196,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Count those ``at_risk`` at each time, the ``events`` of any cause, and the weight."""
+        """Count those ``at_risk`` at each time and the ``events`` of any cause, also weighted."""
         return numbers_at_risk(self._sample, self._risk, self._any_event.times(times))
 
     def bootstrap(
@@ -221,7 +236,7 @@ class CumulativeIncidenceResults(OutcomeResults):
             str(cause): [np.count_nonzero(sample.had(code)[arm.rows]) for arm in self._risk.arms]
             for code, cause in enumerate(self.causes, 1)
         }
-        tables = {"Events by cause": pd.DataFrame(counts, self._arms.rename(sample.treatment_name))}
+        tables = {"Events by cause": pd.DataFrame(counts, self._arms.rename(sample.arms_heading))}
         for cause in self.causes:
             readings = self.reader(cause).at(times)
             own = inference.flipped(readings.table(alpha, "loglog"))

@@ -13,6 +13,7 @@ from wsurv.results.curves.reader import Reader
 from wsurv.results.curves.readings import numbers_at_risk
 from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
+from wsurv.results.labels import arm_style
 
 _KINDS = ("survival", "risk")
 
@@ -35,8 +36,12 @@ def curves(
     if len(readers) > 1:
         table, intervals, censored = (_by_cause(x, readers) for x in zip(*by_cause, strict=True))
     value_label = "Survival probability" if kind == "survival" else "Risk"
+    if kind == "risk" and sample.labels.outcome:
+        value_label += f" of {sample.labels.outcome}"
+    named = set(readers) <= set(sample.labels.causes.values())
     if cause is not None:
-        value_label = "Cumulative incidence" + f", cause {cause}" * (len(readers) == 1)
+        of = f" of {cause}" if named else f", cause {cause}"
+        value_label = "Cumulative incidence" + of * (len(readers) == 1)
 
     counts, column = None, "at_risk"
     if isinstance(at_risk, str):
@@ -47,8 +52,7 @@ def curves(
         counts = numbers_at_risk(sample, risk, times).rename(columns={column: "count"})
     return figures.curves(
         table,
-        levels=sample.levels,
-        treatment_name=sample.treatment_name,
+        cause_name="" if named else "cause",
         value_label=value_label,
         intervals=intervals,
         censored=censored,
@@ -109,9 +113,7 @@ def difference(
     if kind == "risk":
         table, intervals = _flipped(table, 0.0), _flipped(intervals, 0.0)
     label = f"{kind.capitalize()} difference{of}"
-    if pairs.keys:
-        labels |= {"levels": sample.levels, "treatment_name": sample.treatment_name}
-    else:
+    if not pairs.keys:
         label += f", {sample.label(1)} less {sample.label(0)}"
     return figures.difference(table, value_label=label, intervals=intervals, ax=ax, **labels)
 
@@ -126,7 +128,8 @@ def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> di
         choose("interval", interval, ("pointwise", "band"), "beside None")
     name = "simultaneous band" if interval == "band" else "pointwise interval"
     return {
-        "time_label": time_label(sample.time_unit),
+        **arm_style(sample),
+        "time_label": time_label(sample.unit),
         "start": sample.first_time,
         "interval_label": f"{100 * (1 - alpha):g}% {name}",
     }

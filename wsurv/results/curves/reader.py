@@ -62,6 +62,18 @@ class Reader:
         readings.warn_irregular()
         return table[readings.observed.ravel()].reset_index(drop=True) if times is None else table
 
+    def headline(self, *, of_risk: bool) -> tuple[str, pd.DataFrame]:
+        """Say when a summary's last time is, and give each arm's value and the differences then."""
+        sample, readings = self.record.sample, self.at(report_times(self.record)[-1:])
+        pairs, kind = Pairs.of(sample), "risk_difference" if of_risk else "survival_difference"
+        differences = effects.contrasts(readings, kind, pairs, 0.05)
+        arms = readings.table(0.05, "loglog")
+        table = pd.concat([inference.flipped(arms) if of_risk else arms, differences])
+        names = [*map(sample.label, range(sample.n_arms)), *pairs.names("difference")]
+        time = f"{readings.times[0]:g}"
+        when = f"{time} {sample.unit}" if sample.unit else f"time {time}"
+        return when, table[["estimate", "lower", "upper"]].set_axis(names)
+
     def arm_by_time(self, times: Floats, *more: str) -> pd.MultiIndex:
         arms = pd.Index([*self.record.sample.levels, *more], tupleize_cols=False)
         return pd.MultiIndex.from_product([arms, times], names=["arm", "time"])

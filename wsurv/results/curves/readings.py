@@ -191,6 +191,9 @@ def numbers_at_risk(sample: Sample, risk: RiskTable, times: Floats) -> pd.DataFr
         events = np.searchsorted(follow_up[arm.event[order]], exact, side="right")
         weight = np.append(np.cumsum(arm.weights[order][::-1])[::-1], 0.0)[gone]
         columns = {"at_risk": len(order) - gone, "events": events, "weighted_at_risk": weight}
+        columns["weighted_events"] = np.append(
+            0.0, np.cumsum(arm.weights[order][arm.event[order]])
+        )[events]
         if sample.entry is not None:
             columns |= _entered(sample, arm, times)
         tables[level] = columns

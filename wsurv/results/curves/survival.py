@@ -1,14 +1,18 @@
 """The results of a model of survival curves."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.labels import Labels
 from wsurv.core.options import choose, fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import ColumnCurves, Curves
@@ -55,6 +59,17 @@ class SurvivalCurvesResults(OutcomeResults):
         self.reader, self._curves = Reader(record, curves, curves_for), curves
         # Whether each new time costs a cross-validated lasso.
         self._on_demand = on_demand
+
+    def with_labels(self, labels: Labels) -> Self:
+        results = super().with_labels(labels)
+        results.reader = replace(self.reader, record=results.record)
+        return results
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        if self._on_demand:
+            return "Each time takes lassos of its own: ask for survival(times).", pd.DataFrame()
+        when, table = self.reader.headline(of_risk=False)
+        return f"Survival at {when}, with 95% intervals", table
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
@@ -218,7 +233,7 @@ class SurvivalCurvesResults(OutcomeResults):
         return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Count the subjects ``at_risk`` at each time, the ``events`` so far, and the weight."""
+        """Count the subjects ``at_risk`` at each time and the ``events`` so far, also weighted."""
         return numbers_at_risk(self._sample, self._risk, self.reader.times(times))
 
     def outcome_model(self, arm: Hashable, time: float) -> Any:

@@ -35,7 +35,7 @@ class CensoringTest(ScoreTests):
     def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
         self._tests, self._source, self._method = tests, source, method
         self._levels, self._labels = sample.levels, [sample.label(arm) for arm in range(len(tests))]
-        self._treatment_name = sample.treatment_name
+        self._treatment_name = sample.arms_heading
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
         self._augmentable, self._delayed = _augmentable(sample), sample.entry is not None
 

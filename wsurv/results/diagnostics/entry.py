@@ -1,5 +1,7 @@
 """The test of whether delayed entry is related to prognosis, and what follows from it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -47,7 +49,7 @@ class EntryTest(ScoreTests):
         self, sample: Sample, questions: list[_Question], source: str, left_out: tuple[str, ...]
     ) -> None:
         self._questions, self._source, self._left_out = questions, source, left_out
-        self._levels, self._treatment_name = sample.levels, sample.treatment_name
+        self._levels, self._treatment_name = sample.levels, sample.arms_heading
         self._labels = [sample.label(arm) for arm in range(sample.n_arms)]
 
     @property

@@ -1,5 +1,7 @@
 """The nonparametric bootstrap of a whole analysis."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace

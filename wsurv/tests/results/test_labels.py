@@ -1,0 +1,226 @@
+"""Users' labels and colours, and what a bare result and ``help()`` show."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.core.labels import Labels
+from wsurv.tests.cohorts import cohort, model
+
+DATA = cohort(0, 400).assign(grade=lambda x: np.array(["lo", "mid", "top"])[x["family"] % 3])
+TERMS = "x1 + x3 + grade"
+LABELS = {
+    "variables": {"x1": "Age <b>$x$</b>", "x3": "Sex", "grade": "Stage"},
+    "levels": {"x3": {0: "Male", 1: "Female"}, "grade": {"top": "III", "mid": "II", "lo": "I"}},
+    "arms": {0: "Usual care", 1: "Drug <i>"},
+    "outcome": "Death",
+    "time": "weeks",
+    "colors": {0: "#111111", "Drug <i>": "#ff0000"},
+}
+ARMS = ["Usual care", "Drug <i>"]
+RAW = ("x1", "x3", "grade", "treatment=", "treatment =", "treatment[", "Surv(")
+
+
+@pytest.fixture(scope="module")
+def plain():
+    kinds = (wsurv.HazardRatio, wsurv.SurvivalCurves)
+    return [model(kind, DATA, confounders=TERMS).fit() for kind in kinds]
+
+
+@pytest.fixture(scope="module")
+def labelled(plain):
+    return [results.labelled(**LABELS) for results in plain]
+
+
+def test_labels_reach_every_table_and_change_no_number(plain, labelled):
+    def tables(hr, curves):
+        score = hr.propensity
+        return [
+            *(hr.hazard_ratio(), hr.cov_params(), hr.e_value(), hr.outcome_table()),
+            *(hr.balance(), hr.balance_table(), hr.weight_summary(), hr.flow_table()),
+            *(curves.survival(4), curves.rmst(4), curves.at_risk(4), curves.quantile()),
+            *(curves.censoring_test().table, curves.bootstrap(3, times=4).table()),
+            *(score.params, score.scores, wsurv.compare([hr]), wsurv.compare([curves], 4)),
+        ]
+
+    for before, after in zip(tables(*plain), tables(*labelled), strict=True):
+        numbers = before.drop(columns="arm", errors="ignore").select_dtypes("number")
+        assert_allclose(after.select_dtypes("number"), numbers)
+        assert not [name for name in RAW if name in after.head(20).to_string()]
+        if "arm" in after.reset_index():
+            assert set(after.reset_index()["arm"]) - {"difference"} == set(ARMS)
+    for results in (*labelled, labelled[0].propensity):
+        assert not [name for name in RAW if name in f"{results.summary()}{results}"]
+    assert list(labelled[0].params.index) == ["Drug <i> vs Usual care"]
+    assert list(plain[0].params.index) == ["treatment"]
+    assert list(plain[0].outcome_table().index) == [0, 1]
+
+
+def test_table_one_takes_the_order_of_the_labelled_levels(labelled):
+    table = labelled[0].table_one()
+    assert list(table["After weighting"]) == [*ARMS, "SMD"]
+    stages = [("Stage, n (%)", level) for level in ("III", "II", "I")]
+    age = ("Age <b>$x$</b>, mean (SD)", "")
+    assert list(table.index[3:]) == [age, ("Sex, n (%)", "Female"), *stages]
+    top = ((DATA["grade"] == "top") & (DATA["treatment"] == 0)).sum()
+    assert table.loc[stages[0]].iloc[0].startswith(f"{top} (")
+
+
+def test_labels_and_colours_reach_every_figure(plain, labelled):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    from matplotlib.colors import to_hex
+    from matplotlib.text import Text
+
+    (hr, curves), score = labelled, labelled[0].propensity
+    over_time = [
+        curves.plot(),
+        curves.plot_difference(),
+        wsurv.plot_standardized_difference(plain[1], curves, [2, 4]),
+    ]
+    others = [hr.plot_balance(), hr.plot_variances(), wsurv.plot_comparison([plain[0], hr])]
+    for ax in [*over_time, *others, score.plot_overlap(), score.plot_scores()]:
+        texts = " ".join(text.get_text() for text in ax.figure.findobj(Text))
+        assert not [name for name in RAW if name in texts]
+        assert ("Time (weeks)" in texts) == (ax in over_time)
+        colors = [line.get_color() for line in ax.lines] + [x.get_facecolor() for x in ax.patches]
+        assert "#ff0000" in set(map(to_hex, colors))
+        assert not {"#004488", "#e08a00"} & set(map(to_hex, colors))
+    pyplot.close("all")
+
+
+def test_labels_are_inherited_and_add_up(plain, labelled):
+    hr = labelled[0]
+    again = [
+        hr.model.fit("ml"),
+        plain[0].model.labelled(**LABELS).fit(),
+        model(wsurv.HazardRatio, DATA.iloc[::-1], propensity=hr.propensity).fit(),
+        pickle.loads(pickle.dumps(hr)),
+        hr.labelled({"x1": "Age"}),
+    ]
+    for results in again:
+        assert list(results.outcome_table().index) == ARMS
+        assert {"Stage: III", "Sex: Female"} <= set(results.balance().index)
+    assert_allclose(again[2].params, plain[0].params)
+    assert again[2].model.endog_names == "Surv(time, event)"
+    assert "Age" in again[-1].balance().index
+    by_level = plain[0].labelled({"treatment": "Drug"}, levels={"treatment": {0: "No", 1: "Yes"}})
+    assert list(by_level.table_one()["After weighting"]) == ["Drug=No", "Drug=Yes", "SMD"]
+
+
+def test_labels_of_causes_and_of_several_arms():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    data = cohort(1, 900)
+    data = data.assign(
+        event=data["event"] * (1 + data["x3"].astype(int)), treatment=data["family"] % 3
+    )
+    words = {"arms": {0: "A", 1: "B", 2: "C"}, "causes": {1: "Relapse", 2: "Death"}}
+    plain = model(wsurv.CumulativeIncidence, data, reference=0).fit()
+    expected = plain.contrast(4, cause=2)["estimate"]
+    risks = plain.labelled(**words)
+    for cause in (2, "Death"):
+        table = risks.contrast(4, cause)
+        assert list(table["arm"]) == ["B", "C"]
+        assert_allclose(table["estimate"], expected)
+    assert list(risks.outcome_table().index[:2]) == [("A", "Relapse"), ("A", "Death")]
+    assert list(risks.incidence(4)["cause"]) == ["Relapse", "Death"] * 3
+    assert f"{risks.incidence(8, 'Death')['upper'][2]:.4f}" in repr(risks)
+    legend = [text.get_text() for text in risks.plot().get_legend().get_texts()]
+    assert legend[:5] == ["A", "B", "C", "Relapse", "Death"]
+    pyplot.close("all")
+    hr = model(wsurv.HazardRatio, data, reference=0, cause=2).fit().labelled(**words)
+    assert list(hr.params.index) == ["B vs A", "C vs A"]
+    assert "cause-specific hazard of Death" in repr(hr)
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("cat1[T.COPD]", "Disease: Lung"),
+        ("cat1[a:b [c]]", "Disease: a:b [c]"),
+        ("C(edu, Treatment(2))[T.1]", "edu: None"),
+        ("C(Q('my age'))[T.3]", "Years: 3"),
+        ("my age", "Years"),
+        ("sex:cat1[T.COPD]", "sex: Female \N{MULTIPLICATION SIGN} Disease: Lung"),
+        ("I(age ** 2)", "Age, squared"),
+        ("I(age > 60)[T.True]", "Age > 60"),
+        ("I(cat1 == 'age')[T.True]", "Disease == 'age'"),
+        ("bs(age, df=4)[2]", "bs(Age, df=4)[2]"),
+        ("np.log(age_at)", "np.log(age_at)"),
+        ("Intercept", "Intercept"),
+    ],
+)
+def test_terms_are_put_in_words(term, words):
+    labels = Labels(
+        {"cat1": "Disease", "age": "Age", "my age": "Years", "df": "Not this"},
+        {"cat1": {"COPD": "Lung"}, "edu": {1: "None", 2: "Some"}, "sex": {1: "Female"}},
+    )
+    assert labels.term(term) == words
+    assert Labels(time="days").term(term) == term
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"variables": {"grad": "Stage"}}, "names 'grad'.*Did you mean 'grade'"),
+        ({"levels": {"grade": {"Top": "III"}}}, "names 'Top'.*Did you mean 'top'"),
+        ({"arms": {"1": "Drug"}}, "names '1'.*Did you mean 1"),
+        ({"causes": {1: "Relapse"}}, "There are none here"),
+        ({"arms": ["a", "b"]}, "arms must be a dict"),
+        ({"arms": {0: "Same", 1: "Same"}}, "Two arms would both be called 'Same'"),
+        ({"arms": {1: "ratio"}}, "would be taken for that contrast"),
+        ({"variables": {"x1": "x3"}}, "Two variables"),
+        ({"levels": {"grade": {"lo": "mid"}}}, "Two levels of grade"),
+        ({"variables": {"x1": None}}, "must be some text"),
+        ({"colors": ["red"]}, "a list of 2 colours"),
+        ({"colors": {0: "rde"}}, "'rde', which is no colour"),
+        ({"colours": ["red", "blue"]}, "Did you mean 'colors'"),
+    ],
+)
+def test_a_bad_label_is_refused(plain, options, message):
+    with pytest.raises(wsurv.DataError, match=message):
+        plain[0].labelled(**options)
+
+
+def test_durations_cannot_be_labelled_as_years():
+    data = DATA.assign(time=pd.to_timedelta(DATA["time"], unit="D"))
+    with pytest.raises(wsurv.DataError, match="counted in days"):
+        model(wsurv.HazardRatio, data).labelled(time="years")
+
+
+def test_a_bare_result_shows_its_estimate_and_interval(labelled):
+    hr, curves = labelled
+    tables = hr.hazard_ratio(), pd.concat([curves.survival(8), curves.contrast(8)])
+    for results, table in zip(labelled, tables, strict=True):
+        for shown in (repr(results), results._repr_html_()):
+            for value in table[["estimate", "lower", "upper"]].to_numpy().ravel():
+                assert f"{value:.4f}" in shown
+        assert "Drug &lt;i&gt;" in results._repr_html_() and "<i>" not in results._repr_html_()
+
+
+def test_showing_a_result_runs_no_lasso(monkeypatch):
+    curves = model(wsurv.SurvivalCurves, DATA).fit_regularized("rcal_lin")
+    monkeypatch.setattr("wsurv.glm.regression.PenalizedDesign.lasso", None)
+    monkeypatch.setattr("wsurv.results.curves.reader.Readings", None)
+    assert "survival(times)" in repr(curves) and "survival(times)" in curves._repr_html_()
+
+
+def test_help_shows_short_type_names():
+    public = [getattr(module, x) for module in (wsurv, wsurv.simulation) for x in module.__all__]
+    public += [
+        getattr(member, "fget", member)
+        for kind in filter(inspect.isclass, public)
+        for name, member in inspect.getmembers(kind)
+        if name == "__init__" or not name.startswith("_")
+    ]
+    functions = [x for x in public if inspect.isfunction(x) or inspect.ismethod(x)]
+    assert len(functions) > 100
+    long = ("numpy.", "pandas.", "collections.", "typing.", "wsurv.")
+    spelt_out = {
+        x.__module__ for x in functions if any(y in str(inspect.signature(x)) for y in long)
+    }
+    assert not spelt_out

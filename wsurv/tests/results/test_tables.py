@@ -1,0 +1,220 @@
+"""Table 1, the balance table, the outcome table and the flow, against R and cases on paper."""
+
+import json
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import wsurv
+from wsurv.tests.cohorts import cohort, model
+
+R = json.loads(resources.files("wsurv.tests").joinpath("reference/tables.json").read_text())
+COLON = pd.DataFrame(R["data"])
+CONFOUNDERS = "age + sex + nodes + extent"
+TWO, THREE = ["Obs", "Lev+5FU"], ["Obs", "Lev", "Lev+5FU"]
+STUDIES = {
+    "ate": (TWO, {}),
+    "att": (TWO, {"estimand": "att"}),
+    "atc": (TWO, {"estimand": "atc", "sampling_weights": "sampling"}),
+    "three": (THREE, {"sampling_weights": "sampling"}),
+    "three_att": (THREE, {"estimand": "att", "treated": "Lev"}),
+}
+STAGES = {"before": "Before weighting", "after": "After weighting"}
+pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
+
+
+def fit(name):
+    arms, options = STUDIES[name]
+    return wsurv.HazardRatio.from_formula(
+        "Surv(time, status) ~ rx",
+        COLON,
+        confounders=CONFOUNDERS,
+        reference="Obs",
+        subset=COLON["rx"].isin(arms),
+        **options,
+    ).fit("ml")
+
+
+@pytest.fixture(scope="module", params=STUDIES)
+def study(request):
+    return fit(request.param), R[request.param]
+
+
+def assert_printed(cells, expected):
+    """Every number in `cells` is the expected one, rounded to the digits shown."""
+    texts = pd.Series(list(cells)).str.replace(",", "").str.findall(r"-?[\d.]+").sum()
+    for text, value in zip(texts, np.ravel(expected), strict=True):
+        assert abs(float(text) - value) <= 0.5 * 0.1 ** len(text.partition(".")[2]) + 1e-6
+
+
+def test_the_balance_table_equals_r(study):
+    results, r = study
+    table = results.balance_table()
+    names = {"muscle": "extent[muscle]", **{x: f"extent[T.{x}]" for x in ("serosa", "submucosa")}}
+    assert set(table.index) == {*names.values(), "age", "sex", "nodes"}
+    for term in ("age", "sex", "nodes", *names):
+        rows = table.loc[[names.get(term, term)]]
+        for when, expected in r["terms"][term].items():
+            means = rows[[f"mean_{arm}_{when}" for arm in results.weight_summary().index]]
+            assert_allclose(means.iloc[0], expected["mean"], atol=1e-5)
+            assert_allclose(rows[f"smd_{when}"], expected["smd"], atol=1e-6)
+            assert_allclose(rows[f"ks_{when}"], expected["ks"], atol=1e-6)
+            ratio = expected["variance_ratio"] if term in ("age", "nodes") else np.nan
+            assert_allclose(rows[f"variance_ratio_{when}"], ratio, atol=1e-6)
+
+
+def test_table_one_equals_r(study):
+    results, r = study
+    table = results.table_one(f"{CONFOUNDERS} + differ", median="nodes")
+    rows = {
+        "age": ("age, mean (SD)", ""),
+        "differ": ("differ, mean (SD)", ""),
+        "nodes": ("nodes, median (IQR)", ""),
+        "sex": ("sex, n (%)", "1"),
+        **{x: ("extent, n (%)", x) for x in ("muscle", "serosa", "submucosa")},
+    }
+    for term, row in rows.items():
+        for when, x in r["terms"][term].items():
+            *cells, smd = table.loc[row][STAGES[when]]
+            expected = np.transpose([x["mean"], x["sd"]])
+            if row[1]:
+                expected = np.transpose([x["sum"], 100 * np.array(x["mean"])])
+            assert_printed(cells, x["quartiles"] if term == "nodes" else expected)
+            assert_printed([smd], x["smd"] if len(cells) == 2 else np.abs(x["smd"]).max())
+    data = COLON[COLON["rx"].isin(results.weight_summary().index)]
+    for name in ("age", "nodes", "differ"):
+        assert table.loc[rows[name]]["Missing", ""] == str(data[name].isna().sum())
+
+
+def test_the_outcome_table_equals_r(study):
+    results, r = study
+    table = results.outcome_table(per=365250)
+    delayed = wsurv.HazardRatio.from_formula(
+        "Surv(entry, time, status) ~ rx",
+        COLON.loc[results.weights.index],
+        weights=r["weights"],
+        reference="Obs",
+    )
+    late = delayed.fit().outcome_table(per=365250)
+    cases = [(table, "", "crude"), (table, "weighted_", "weighted"), (late, "weighted_", "delayed")]
+    for found, prefix, name in cases:
+        events, time = np.array(r[name]["events"]), np.array(r[name]["person_time"])
+        assert_allclose(found[f"{prefix}events"], events, rtol=1e-6)
+        assert_allclose(found[f"{prefix}person_time"], time, rtol=1e-6)
+        assert_allclose(found[f"{prefix}rate"], 365250 * events / time, rtol=1e-6)
+    assert table["weighted_subjects"].sum() == pytest.approx(sum(r["weights"]), rel=1e-6)
+
+
+def test_weighted_events_accumulate():
+    data = cohort(0)
+    table = model(wsurv.SurvivalCurves, data, weights="own").fit().at_risk([0, 3, 99])
+    for arm, time, found in table[["arm", "time", "weighted_events"]].to_numpy():
+        had = data.query(f"treatment == {arm} and time <= {time} and event == 1")
+        assert found == pytest.approx(had["own"].sum())
+
+
+def test_several_arms_have_a_row_for_each_pair():
+    rows = fit("three").balance_table().loc["age"]
+    pairs = [["Lev", "Obs"], ["Lev+5FU", "Obs"], ["Lev+5FU", "Lev"]]
+    assert rows[["arm", "reference"]].to_numpy().tolist() == pairs
+
+
+def test_the_flow_accounts_for_every_row():
+    table = fit("ate").flow_table()
+    two = COLON[COLON["rx"].isin(TWO)]
+    lost, kept = two["nodes"].isna().sum(), two.dropna(subset="nodes")["rx"].value_counts()
+    assert lost > 0
+    assert table["rows"].to_dict() == {
+        "in the data": len(COLON),
+        "outside the subset": len(COLON) - len(two),
+        "missing values": lost,
+        "analysed": kept.sum(),
+    }
+    assert list(table["remaining"]) == [len(COLON), len(two), kept.sum(), kept.sum()]
+    by_arm = f"rx=Obs: {kept['Obs']}; rx=Lev+5FU: {kept['Lev+5FU']}"
+    assert list(table["detail"]) == ["", "", f"nodes: {lost}", by_arm]
+
+
+MATCHED = pd.DataFrame(
+    {
+        "time": [1, 2, 3, 4, 5, 6, 7, 8],
+        "event": [1, 0, 1, 1, 1, 1, 0, 1],
+        "treatment": [0, 0, 0, 0, 0, 1, 1, 1],
+        "x": [1, 2, 3, 4, 10, 2, 3, 4],
+        "site": ["a", "b", None, "c", "c", "a", "b", "c"],
+        "matched": [0, 1, 1, 1, 0, 1, 1, 1],
+    }
+)
+
+
+def test_the_unmatched_count_before_weighting_only():
+    results = model(wsurv.HazardRatio, MATCHED, weights="matched").fit()
+    table = results.table_one(["x", "site"])
+    assert list(table.loc["Subjects", ""]) == ["5", "3", "", "3", "3", "", ""]
+    # The variances are 12.5 and 1, and the means differ by -1.
+    before, after = ["4.0 (3.5)", "3.0 (1.0)", "-0.385"], ["3.0 (1.0)", "3.0 (1.0)", "0.000"]
+    assert list(table.loc["x, mean (SD)", ""]) == [*before, *after, "0"]
+    assert list(table.loc["site, n (%)", "a"])[::3] == ["1 (25.0)", "0 (0.0)", "1"]
+    row = results.balance_table("x").loc["x"]
+    assert_allclose(row[["smd_before", "ks_before", "ks_after"]], [-(6.75**-0.5), 0.2, 0])
+    assert results.flow_table().loc["zero weight", "rows"] == 2
+    with pytest.raises(wsurv.DataError, match="Name the terms"):
+        results.table_one()
+
+
+def test_events_by_cause_share_their_arms_person_time():
+    data = MATCHED.assign(event=[1, 0, 2, 2, 1, 2, 0, 2])
+    table = model(wsurv.CumulativeIncidence, data, weights="time", start=0.5).fit().outcome_table()
+    assert list(table.index) == [(0, 1), (0, 2), (1, 1), (1, 2)]
+    assert list(table["events"]) == [2, 2, 0, 2]
+    assert list(table["weighted_events"]) == [6, 7, 0, 14]
+    assert list(table["person_time"]) == [12.5, 12.5, 19.5, 19.5]
+
+
+def test_a_crude_fit_has_nothing_after_weighting():
+    table = model(wsurv.HazardRatio, cohort(0)).fit("unweighted").table_one()
+    assert list(table.columns.unique(0)) == ["Before weighting"]
+    assert len(table) == 4
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, pd.DataFrame])
+def test_arrays_give_the_tables_of_a_formula(form):
+    data = cohort(1)
+    formula = model(wsurv.HazardRatio, data).fit()
+    exog = form(data[["x1", "x2", "x3"]])
+    arrays = wsurv.HazardRatio(data["time"], data["event"], data["treatment"], exog).fit()
+    for terms in (None, exog, "x1 + x2 + x3"):
+        pd.testing.assert_frame_equal(arrays.table_one(terms), formula.table_one())
+        assert_allclose(arrays.balance_table(terms), formula.balance_table(), atol=1e-9)
+    pd.testing.assert_frame_equal(arrays.flow_table(), formula.flow_table())
+
+
+def test_table_one_is_by_variable_whatever_the_terms():
+    data = cohort(2, 300).assign(grade=lambda x: x["family"] % 3)
+    terms = "x1 + I(x1**2) + bs(x2, df=3) + x1:x3 + C(grade)"
+    table = model(wsurv.HazardRatio, data, confounders=terms).fit().table_one()
+    expected = {("x1, mean (SD)", ""), ("x2, mean (SD)", ""), ("x3, n (%)", "1")}
+    assert set(table.index[3:]) == expected | {("grade, n (%)", x) for x in "012"}
+    products = wsurv.interactions(data, "x1 + x2 + x3")
+    table = model(wsurv.HazardRatio, data, confounders=products).fit().table_one()
+    assert set(table.index[3:]) == expected
+
+
+def test_a_constant_has_no_difference_and_a_separating_term_an_infinite_one():
+    data = cohort(3).assign(same=0.1, apart=lambda x: 0.1 + 0.2 * x["treatment"], never=np.nan)
+    results = model(wsurv.HazardRatio, data, estimand="att").fit()
+    table = results.balance_table(["same", "apart"])
+    assert table[["smd_before", "smd_after"]].to_numpy().tolist() == [[0, 0], [np.inf, np.inf]]
+    assert list(results.table_one("never").iloc[-1]) == [*[""] * 6, "150"]
+
+
+def test_bad_options_are_named():
+    results = model(wsurv.HazardRatio, cohort(0)).fit()
+    with pytest.raises(wsurv.DataError, match=r"'X1', which is no numerical.*Did you mean 'x1'"):
+        results.table_one(median=["X1"])
+    with pytest.raises(wsurv.DataError, match="per=0 must be"):
+        results.outcome_table(per=0)
