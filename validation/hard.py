@@ -123,7 +123,8 @@ def analysis(method: str | None, estimand: str, cohort: dict[str, Any]) -> pd.Da
     treated, cov_type = cohort["treated"], method and "survival_robust"
     score = wsurv.PropensityScore(treated, cohort["terms"], estimand=estimand).fit(method)
     rows = {}
-    for effect in ("no effect", "effect"):
+    # The logistic weights are there for their lengths, which one outcome shows.
+    for effect in ["effect"] if method else ["no effect", "effect"]:
         curves, ratio = (
             kind(*cohort[effect], treated, propensity=score).fit(cov_type=cov_type)
             for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
