@@ -3,7 +3,7 @@
 Two confounders are standard normal, and two binary with prevalences of 10% and 40%. They set a
 logistic probability of treatment and the constant rates of two causes, and treatment changes both
 rates. Censoring is uniform. In the cohort with delayed entry, four in ten enter at 0 and the
-others at a uniform time up to 1, unrelated to prognosis. Those who have left by then are never seen.
+others at a uniform time up to 1, unrelated to prognosis. Whoever has left by then is unseen.
 
 Its weights describe those who entered, who are healthier than those who set out, in a way that
 depends on treatment. The arms are then no longer quite comparable. So that cohort has two truths:

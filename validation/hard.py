@@ -21,10 +21,11 @@ from scipy.special import expit
 import wsurv
 from validation.study import resumable, save
 from wsurv._typing import Floats
-from wsurv.simulation import summarize
+from wsurv.simulation import simulate, summarize
 
 SEED, RUNS = 1010, 1000
 TIME, END, DROPOUT, LOG_RATIO = 1.0, 1.25, 0.3, -0.4
+PAPER_TIME = 90
 NHEFS_TERMS = (
     "sex + race + age + I(age**2) + C(education) + smokeintensity + smokeyrs + C(exercise)"
     " + C(active) + wt71"
@@ -160,3 +161,30 @@ def main(jobs: int, share: float = 1.0) -> None:
         lengths = (rows["upper"] - rows["lower"]).groupby([rows["estimator"], rows["target"]])
         tables[name] = summarize(rows, truth).assign(median_length=lengths.median())
     save("hard", pd.concat(tables, names=["design"]))
+
+
+def paper_analysis(data: pd.DataFrame) -> pd.DataFrame:
+    columns = [data[name].to_numpy() for name in ("time", "event", "treatment")]
+    score = wsurv.PropensityScore(columns[2], data.iloc[:, 3:].to_numpy()).fit()
+    ratio = wsurv.HazardRatio(*columns, propensity=score).fit()
+    curves = wsurv.SurvivalCurves(*columns, propensity=score).fit()
+    rows = {
+        "theta": [*ratio.params, *ratio.bse, *ratio.conf_int().iloc[0]],
+        "risk difference": curves.contrast(PAPER_TIME, "risk_difference").to_numpy()[0, 1:5],
+        "restricted mean": curves.rmst(PAPER_TIME).to_numpy()[2, :4],
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se", "lower", "upper"])
+
+
+def paper_design(jobs: int, share: float = 1.0) -> None:
+    """Run the default in the paper's design C1, where it should be little wider than needed."""
+    known = wsurv.simulation.true_values("C1", range(PAPER_TIME + 1))
+    gain = np.array([known[f"S1({t})"] - known[f"S0({t})"] for t in range(PAPER_TIME + 1)])
+    truth = {"theta": known["theta"], "risk difference": -gain[-1]}
+    truth["restricted mean"] = gain[:-1].sum()
+    tables = {}
+    for n in (400, 1000):
+        analyses, draw = {"default": paper_analysis}, functools.partial(simulate, n)
+        rows = resumable(f"hard_paper_{n}", analyses, draw, RUNS, share, SEED + n, jobs)
+        tables[n] = summarize(rows, truth)
+    save("hard_paper", pd.concat(tables, names=["n"]))
