@@ -87,8 +87,8 @@ class Stages:
         before, after = (
             Distribution(
                 distinct,
-                np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape),
-                np.bincount(arm, weights**2, self.n_arms),
+                np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(float),
+                np.bincount(arm, weights**2, self.n_arms).astype(float),
             )
             for weights in (self.before[known], self.after[known])
         )

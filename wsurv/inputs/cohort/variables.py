@@ -1,5 +1,6 @@
 """The variables of a study as they stand in the data, before they became terms."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import patsy
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import dense_column
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError
+from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.cohort.further import NO_CONFOUNDERS, Study, column_of, locate_terms, study_of
 from wsurv.inputs.cohort.source import source_of
 from wsurv.inputs.columns.covariates import Covariates, Matrix, Terms, numbered
@@ -65,6 +66,13 @@ def study_variables(
         variables = confounder_variables(cohort)
         # Products that came ready-made, as from `interactions`, are no variables of their own.
         names = {variable.name for variable in variables}
+        used = set(re.findall(r"\w+", " ".join(cohort.confounders.names)))
+        columns = source_of(cohort).confounder_columns
+        if outside := tuple(x for x in columns if x in used and x not in names):
+            warn(
+                f"The table leaves out {listing(outside)}, which the data have no column for. Add "
+                "every confounder to the data."
+            )
         own = [x for x in variables if ":" not in x.name or not names >= set(x.name.split(":"))]
         return Study(cohort.arm, cohort.case_weights, np.arange(cohort.nobs)), own
     source = source_of(cohort)

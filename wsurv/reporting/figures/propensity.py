@@ -65,7 +65,7 @@ def overlap(
         score_name += f": probability of {names[score_of]}"
     ax.set_xlim(padded(edges, margin=0.02))
     draw = _mirrored if len(levels) == 2 else _in_rows
-    draw(ax, edges, percentages, names, score_name, colors)
+    draw(ax, edges, percentages, names, colors, score_name)
     return ax
 
 
@@ -81,8 +81,8 @@ def _mirrored(
     edges: Floats,
     percentages: Floats,
     names: Sequence[str],
-    score_name: str,
     colors: Sequence[str],
+    xlabel: str,
 ) -> None:
     entries, occupied = [], []
     for code, sign, side in ((1, 1, "above"), (0, -1, "below")):
@@ -93,7 +93,7 @@ def _mirrored(
     ax.axhline(0, **GUIDE)
     ax.set_ylim(padded(*(heights for _, heights in occupied)))
     ax.yaxis.set_major_formatter(_unsigned)
-    finish(ax, score_name, "Percentage of the arm")
+    finish(ax, xlabel, "Percentage of the arm")
     place_legend(ax, [*entries, (outline, "After weighting")], occupied)
 
 
@@ -102,8 +102,8 @@ def _in_rows(
     edges: Floats,
     percentages: Floats,
     names: Sequence[str],
-    score_name: str,
     colors: Sequence[str],
+    xlabel: str,
 ) -> None:
     """Give each arm a row, all on one scale, with the reference at the top."""
     pitch = 1.15 * percentages.max()
@@ -118,7 +118,7 @@ def _in_rows(
     room = 0.28 * extent(ax)[0]
     for name, floor in zip(names, floors, strict=True):
         write_at_right(ax, fit_text(name, room, small_size(), 3), floor + pitch / 2, small_size())
-    finish(ax, score_name, "Percentage of the arm")
+    finish(ax, xlabel, "Percentage of the arm")
     entries = [(legend_patch(GREY, alpha=0.55), "Before weighting"), (outline, "After weighting")]
     place_legend(ax, entries, [(edges, pitch)], ["upper left"], columns=2)
 

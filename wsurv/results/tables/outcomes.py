@@ -22,7 +22,7 @@ def outcome_table(sample: Sample, weights: Floats, per: Any) -> pd.DataFrame:
         causes = pd.Index(sample.causes, name="cause", tupleize_cols=False)
         index = pd.MultiIndex.from_product([index, causes])
 
-    columns = {}
+    columns: dict[str, Any] = {}
     for prefix, each in (("", np.ones(sample.nobs)), ("weighted_", weights)):
         subjects, time, *by_cause = (
             np.bincount(sample.arm, each * x, sample.n_arms)

@@ -204,6 +204,15 @@ def test_table_one_is_by_variable_whatever_the_terms():
     assert set(table.index[3:]) == expected
 
 
+def test_a_confounder_from_outside_the_data_is_not_left_out_in_silence():
+    data = cohort(2)
+    dose = data.pop("own")  # noqa: F841
+    score = wsurv.PropensityScore.from_formula("treatment ~ x1 + np.log(dose)", data).fit()
+    with pytest.warns(wsurv.WsurvWarning, match="leaves out dose"):
+        score.table_one()
+    assert score.table_one("dose").index[-1] == ("dose, mean (SD)", "")
+
+
 def test_a_constant_has_no_difference_and_a_separating_term_an_infinite_one():
     data = cohort(3).assign(same=0.1, apart=lambda x: 0.1 + 0.2 * x["treatment"], never=np.nan)
     results = model(wsurv.HazardRatio, data, estimand="att").fit()
