@@ -2,11 +2,12 @@
 
 import argparse
 
-from validation import censoring, diagnostics, effects, entry, paper, small_samples
+from validation import censoring, diagnostics, effects, entry, many_terms, paper, small_samples
 
 STUDIES = {
     "small_samples": small_samples.main,
     "paper": paper.main,
+    "many_terms": many_terms.main,
     "effects": effects.main,
     "censoring": censoring.main,
     "entry": entry.main,

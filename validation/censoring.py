@@ -154,8 +154,8 @@ def hard_truth() -> dict[str, float]:
 def hard_fit(method: str, data: Arrays, *, wrong: bool = False, **options: Any) -> pd.DataFrame:
     outcome = np.delete(data[3], [0, 5], axis=1) if wrong else None
     curves = wsurv.AIPWSurvivalCurves(*data, outcome=outcome).fit(method, **options)
-    table = curves.contrast(PERIODS)[["estimate", "se", "lower", "upper"]]
-    return table.set_axis([f"difference({PERIODS})"])
+    # Plain intervals judge the variance alone, without the allowance for few events.
+    return curves.contrast(PERIODS)[["estimate", "se"]].set_axis([f"difference({PERIODS})"])
 
 
 def hard_analyses(design: str) -> dict[str, Callable[[Arrays], pd.DataFrame]]:

@@ -115,7 +115,8 @@ def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
 
 
 def _refit(table: pd.DataFrame) -> str:
-    rows = table.query("p == 200 and estimator in ('refit', 'rca', 'rcal_lin') and runs >= 1000")
+    papers = table["estimator"].isin(["rca", "rcal_lin"]) & (table["runs"] >= 1000)
+    rows = table[(table["p"] == 200) & (papers | (table["estimator"] == "refit"))]
     rows = rows.assign(
         estimator=rows["estimator"].where(rows["estimator"] == "refit", "paper's"),
         cell=rows["coverage"].map(_number) + " (" + rows["bias"].map(_number) + ")",
@@ -125,6 +126,22 @@ def _refit(table: pd.DataFrame) -> str:
         ["estimator", "n", "case"],
         "target",
     )
+
+
+def _many_terms() -> str:
+    table = _read("results/many_terms")
+    figures = table[["bias", "sd", "mean_se", "coverage"]].apply(lambda x: x.map(_number))
+    rows = pd.concat([table[["design", "target", "runs"]], figures], axis=1)
+    headings = ["Slopes", "Target", "Runs", "Bias", "SD", "Mean SE", "Coverage"]
+    return rst_table(rows.set_axis(headings, axis=1))
+
+
+def _censoring_hard() -> str:
+    table = _read("results/censoring_hard")
+    table[["estimator", "variant"]] = table["estimator"].str.split(": ", expand=True)
+    coverage, bias, sd = (table[name].map(_number) for name in ("coverage", "bias", "sd"))
+    cells = table.assign(cell=coverage + " (" + bias + ", " + sd + ")")
+    return _wide(cells, ["design", "estimator"], "variant")
 
 
 def _counts(table: pd.DataFrame) -> str:
@@ -191,6 +208,8 @@ def tables() -> dict[str, str]:
         "marks": _marks(table),
         "limits": _limits(),
         "refit": _refit(table),
+        "many_terms": _many_terms(),
+        "censoring_hard": _censoring_hard(),
         "counts": _counts(table),
         "small_samples": _small_samples(),
         "entry": _entry(),
