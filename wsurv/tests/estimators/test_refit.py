@@ -119,7 +119,7 @@ def test_with_three_arms_each_pair_is_calibrated_on_its_own_terms():
     first = lasso_propensity(subjects, penalized, "cal", Population("ate", 3))
     # Each arm's outcome follows a term of its own.
     outcomes = [x[arm == a, 3 + a] for a in range(3)]
-    chosen = selection.double_selection(penalized, first, outcomes)
+    chosen = selection.double_selection(penalized, first, [outcomes])
     weighting = selection.recalibrate(subjects, penalized, first.weighting, chosen).weighting
     assert len(chosen.columns) == 6
     for (own, other), columns in chosen.columns.items():

@@ -194,7 +194,7 @@ def test_complete_separation_warns(method):
     data = cohort(1, 40, periods=None).assign(order=lambda d: d["time"].rank() + d["x2"] / 9)
     with pytest.warns(WsurvWarning, match="Separation in the outcome model.*order"):
         fit = model(data, confounders="1", censoring="1", outcome="order + x1").fit(method)
-    assert np.isfinite(fit._read(0.5).covariance).all()
+    assert np.isfinite(fit.reader.read(0.5).covariance).all()
 
 
 def test_a_site_that_closes_early_warns_although_no_weight_is_large():
