@@ -2,9 +2,24 @@
 
 import argparse
 
-from validation import censoring, diagnostics, effects, entry, many_terms, paper, small_samples
+from validation import (
+    arms,
+    censoring,
+    competing,
+    diagnostics,
+    effects,
+    entry,
+    hard,
+    many_terms,
+    paper,
+    small_samples,
+)
 
 STUDIES = {
+    "hard": hard.main,
+    "hard_paper": hard.paper_design,
+    "arms": arms.main,
+    "competing": competing.main,
     "small_samples": small_samples.main,
     "paper": paper.main,
     "many_terms": many_terms.main,

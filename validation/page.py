@@ -168,7 +168,7 @@ def _small_samples() -> str:
     table = _read("results/small_samples")
     fewest = table.groupby(["design", "method"])["answered"].min()
     counts = (
-        f"Each row has {table['runs'].min():,} cohorts, of which at least {fewest.min():,} got "
+        f"Each row has {table['runs'].min():,} cohorts or more, and at least {fewest.min():,} got "
         "every answer.\n\n"
     )
     cells = table.assign(cell=table["level"].map(_number))
@@ -201,12 +201,54 @@ def _entry() -> str:
     return rst_table(table.apply(lambda x: x.map(_number)).reset_index().rename(columns=_heading))
 
 
+def _hard() -> dict[str, str]:
+    table = _read("results/hard")
+    table[["fit", "estimand"]] = table["estimator"].str.split(", ", expand=True)
+    table[["target", "effect"]] = table["target"].str.split(", ", expand=True)
+    keys = ["design", "estimand", "target"]
+    default, ml = (table[table["fit"] == fit] for fit in ("default", "ml"))
+    rows = default.query("effect == 'effect'").set_index(keys)
+    null, ml = default.query("effect != 'effect'").set_index(keys), ml.set_index(keys)
+    coverage = rows["coverage"].map(_number) + " / " + null["coverage"].map(_number)
+    lengths = (rows["median_length"] / ml["median_length"]).map("{:.2f}".format)
+    lengths = rows["median_length"].map("{:.3g}".format) + " (" + lengths + "; "
+    lengths += ml["coverage"].map(_number) + ")"
+    answered = 1 - (default["failures"] / default["runs"]).max()
+    paper = _read("results/hard_paper")
+    return {
+        "hard": _wide(coverage.rename("cell").reset_index(), keys[:2], "target")
+        + f"In every cell, at least {answered:.1%} of runs gave a finite estimate.\n",
+        "hard_lengths": _wide(lengths.rename("cell").reset_index(), keys[:2], "target"),
+        "hard_paper": _wide(paper.assign(cell=paper["coverage"].map(_number)), ["n"], "target"),
+    }
+
+
+def _arms() -> str:
+    table = _read("results/arms")
+    rate = table["coverage"].fillna(table["rejection"])
+    kinds = table["target"].str.replace(r" \d$", "s", regex=True)
+    ranges = rate.groupby([table["arms"], kinds, table["estimator"]], sort=False).agg(
+        lambda x: " to ".join(dict.fromkeys(map(_number, (x.min(), x.max()))))
+    )
+    return _wide(ranges.rename("cell").reset_index(), ["arms", "target"], "estimator")
+
+
+def _competing() -> str:
+    table = _read("results/competing")
+    cells = table["coverage"].map(_number) + " (" + table["bias"].map(_number) + ")"
+    cells = cells.where(table["coverage"].notna(), table["rejection"].map(_number))
+    return _wide(table.assign(cell=cells), ["target"], "estimator")
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
         "paper": _paper_tables(table),
         "marks": _marks(table),
         "limits": _limits(),
+        "arms": _arms(),
+        "competing": _competing(),
+        **_hard(),
         "refit": _refit(table),
         "many_terms": _many_terms(),
         "censoring_hard": _censoring_hard(),

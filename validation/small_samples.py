@@ -26,6 +26,8 @@ from validation.study import save
 from wsurv._typing import Floats
 
 SEED, RUNS, SUBJECTS = 1010, 1000, 1200
+# Here alone the level is close to its limit, and 1,000 runs could not tell on which side.
+MORE_RUNS = {"6 equal clusters, treated whole": 4000}
 TIMES = (0.5, 1.0)
 SLOPE, CONFOUNDING, CLUSTER_SD = np.log(2), 0.7, 0.4
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(30)
@@ -147,5 +149,5 @@ def save_levels(tables: list[pd.DataFrame]) -> None:
 
 
 def main(jobs: int, share: float = 1.0) -> None:
-    runs = range(max(round(RUNS * share), 2))
-    save_levels(Parallel(jobs)(delayed(run_cell)(*cell, runs) for cell in cells()))
+    runs = {design: max(round(MORE_RUNS.get(design, RUNS) * share), 2) for design, _ in cells()}
+    save_levels(Parallel(jobs)(delayed(run_cell)(*x, range(runs[x[0]])) for x in cells()))
