@@ -19,6 +19,7 @@ from wsurv.results.comparison import (
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.pooled.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "interactions",
     "plot_comparison",
     "plot_standardized_difference",
+    "pool",
     "simulation",
     "standardized_difference",
 ]

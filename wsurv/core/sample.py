@@ -44,6 +44,8 @@ class Cohort:
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
     notes: tuple[str, ...] = ()
+    # What the user was warned of while the data were read.
+    warned: tuple[str, ...] = ()
     # None for a resample.
     source: Source | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.

@@ -11,16 +11,15 @@ import numpy as np
 import pandas as pd
 
 from wsurv.core.labels import Labels
-from wsurv.core.options import count, suggests_keywords
+from wsurv.core.options import suggests_keywords
 from wsurv.core.sample import Cohort
-from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
+from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.weights.weighting import Pair
-from wsurv.exceptions import listing
-from wsurv.reporting import figures
 from wsurv.reporting.writers import html, text
 from wsurv.results.diagnostics.balance import relative_differences
 from wsurv.results.diagnostics.checks import Check, check_table
-from wsurv.results.labels import Labellable, arm_colors
+from wsurv.results.diagnostics.imbalance import plot_balance, summarize_balance
+from wsurv.results.labels import Labellable
 from wsurv.results.record import Fit
 from wsurv.results.regularization import RegularizationResults
 from wsurv.results.tables.balance import balance_table
@@ -218,7 +217,7 @@ class WeightedResults(Labellable, Generic[Record]):
         value is missing, a last column counts them, those in dropped rows included. Percentages
         are of the known values. "Before" is as in `balance`.
         """
-        return table_one(self.record, terms, median)
+        return table_one([self.record], terms, median)
 
     def flow_table(self) -> pd.DataFrame:
         """Count the ``rows`` in the data, those left out at each ``step``, and those analysed.
@@ -230,23 +229,11 @@ class WeightedResults(Labellable, Generic[Record]):
 
     def balance_summary(self, terms: Any = None) -> pd.DataFrame:
         """Return the range of `balance` and the count of terms above 0.1, before and after."""
-        table = self.balance(terms)
-        columns = {"terms": len(table), "min": table.min(), "max": table.max()}
-        return pd.DataFrame({**columns, "imbalanced": (table > IMBALANCE).sum()})
+        return summarize_balance(self.balance(terms))
 
     def plot_balance(self, terms: Any = None, *, most: int = 25, ax: Any = None) -> Any:
         """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
-        table, most = self.balance(terms), count("most", most, 1)
-        note = "Means only: diagnostics() checks the distributions."
-        if differing := self.record.weight_checks.differing:
-            names = listing(tuple(map(self._cohort.labels.term, differing)), 3)
-            note = f"Means only. The arms differ in the distribution of {names}."
-        if self._cohort.n_arms > 2:
-            note = f"Each mark is for the pair of arms that differs most. {note}"
-        colors = arm_colors(self._cohort)
-        return figures.balance(
-            table, threshold=IMBALANCE, most=most, note=note, colors=colors, ax=ax
-        )
+        return plot_balance([self.record], self.balance(terms), most, ax)
 
     def _population(self) -> str:
         if self.method == "unweighted":

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from wsurv.core.labels import Labels
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.reporting import figures
@@ -21,7 +19,7 @@ from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.pairs import Pairs
-from wsurv.results.labels import arm_style
+from wsurv.results.labels import arm_style, share_labels
 
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]
@@ -154,17 +152,7 @@ def _alike(fits: list[Any]) -> list[Any]:
         raise DataError(
             f"The fits have different arms, reference first: {arms}. Match treated= or reference=."
         )
-    # The first fit that has labels lends them to the others. Each keeps the name of its outcome.
-    own = [fit.record.sample.labels for fit in fits]
-    shared = next((labels for labels in own if labels != Labels()), None)
-    if shared is None:
-        return fits
-    outcomes = [fit.record.sample.unlabelled.outcome_name for fit in fits]
-    named = {name: x.outcome for name, x in zip(outcomes, own, strict=True) if x.outcome}
-    return [
-        fit.with_labels(replace(shared, outcome=labels.outcome or named.get(name)))
-        for fit, name, labels in zip(fits, outcomes, own, strict=True)
-    ]
+    return share_labels(fits)
 
 
 def _names(fits: list[Any], outcomes: list[str]) -> list[str]:

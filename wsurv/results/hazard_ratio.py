@@ -169,12 +169,7 @@ class HazardRatioResults(OutcomeResults):
             ``(1 - 0.5**sqrt(HR)) / (1 - 0.5**sqrt(1 / HR))`` (VanderWeele and Ding). By default
             the outcome is rare if every arm's risk stays below 15%.
         """
-        if rare is None:
-            rare = all(1 - arm.survival[-1] < _RARE for arm in self._risk.arms)
-        ratios = self.hazard_ratio(alpha)[["estimate", "lower", "upper"]]
-        if not rare:
-            ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
-        return inference.e_values(ratios).assign(rare=bool(rare))
+        return hazard_e_values(self.hazard_ratio(alpha), [self.record], rare)
 
     def linear_fallbacks(self) -> pd.DataFrame:
         """List the logistic outcome models that had no fit and were replaced by linear ones."""
@@ -229,6 +224,17 @@ class HazardRatioResults(OutcomeResults):
     def plot_variances(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw the hazard ratio's interval under each variance on `ax`, and return it."""
         return plot_hazard_ratios(self.compare_variances(alpha), self._sample, alpha, ax)
+
+
+def hazard_e_values(
+    table: pd.DataFrame, records: Sequence[OutcomeFit], rare: bool | None
+) -> pd.DataFrame:
+    if rare is None:
+        rare = all(1 - arm.survival[-1] < _RARE for x in records for arm in x.risk.arms)
+    ratios = table[["estimate", "lower", "upper"]]
+    if not rare:
+        ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
+    return inference.e_values(ratios).assign(rare=bool(rare))
 
 
 def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:

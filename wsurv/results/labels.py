@@ -95,6 +95,21 @@ class Labellable:
         return self.with_labels(labels)
 
 
+def share_labels(fits: list[Any]) -> list[Any]:
+    """Lend the labels of the first fit that has any to the others. Each keeps its outcome's."""
+    cohorts = [fit.record.sample for fit in fits]
+    shared = next((cohort.labels for cohort in cohorts if cohort.labels != Labels()), None)
+    if shared is None:
+        return fits
+    outcomes = [getattr(cohort.unlabelled, "outcome_name", None) for cohort in cohorts]
+    own = [cohort.labels.outcome for cohort in cohorts]
+    named = {name: label for name, label in zip(outcomes, own, strict=True) if label}
+    return [
+        fit.with_labels(replace(shared, outcome=label or named.get(name)))
+        for fit, name, label in zip(fits, outcomes, own, strict=True)
+    ]
+
+
 def arm_colors(cohort: Cohort) -> tuple[str, ...]:
     """Return each arm's colour: the user's, or else the usual one."""
     own = cohort.labels.colors

@@ -1,5 +1,6 @@
 """Weighted descriptions of one variable in each arm, and the gaps between the arms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -73,6 +74,18 @@ class Stages:
     after: Floats
     # The arm that is the target population, if one is.
     target: int | None
+    # How often each subject occurs, with that share of their weight: once for each imputation.
+    copies: int = 1
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Stages"]) -> "Stages":
+        """Join the imputations of one study."""
+        arm, before, after = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("arm", "before", "after")
+        )
+        copies, first = len(parts), parts[0]
+        return cls(arm, first.n_arms, before / copies, after / copies, first.target, copies)
 
     def describe(self, values: Floats) -> "Described":
         """Describe `values`, leaving out NaN."""
@@ -88,7 +101,7 @@ class Stages:
             Distribution(
                 distinct,
                 np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(float),
-                np.bincount(arm, weights**2, self.n_arms).astype(float),
+                np.bincount(arm, weights**2, self.n_arms) * float(self.copies),
             )
             for weights in (self.before[known], self.after[known])
         )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wsurv._typing import Floats
 from wsurv.estimators.curves.base import ColumnCurves, Curves
 from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
@@ -41,15 +42,16 @@ def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
             return inference.referred(name, z.item() ** 2, 1, references.overall)
         pvalues = [references.of(*pair).pvalue(own) for pair, own in zip(pairs, z, strict=True)]
         return inference.simes(name, np.concatenate(pvalues), (len(arms) - 1) * z.shape[1])
-    steps, picks = readings.selector()
-    joint = readings.curves.joint(steps, np.stack([picks] * len(arms)))
-    against_first = np.kron(np.diff(np.eye(len(arms)), axis=0), np.eye(len(readings.times)))
-    return inference.chi_squared(
-        f"Wald test of equal {what} at {times}",
-        against_first @ readings.estimate.ravel(),
-        against_first @ joint @ against_first.T,
-        references.overall,
-    )
+    name = f"Wald test of equal {what} at {times}"
+    return inference.chi_squared(name, *gaps(readings), references.overall)
+
+
+def gaps(readings: Readings) -> tuple[Floats, Floats]:
+    """Return the differences between successive arms at all the times, and their covariance."""
+    (steps, picks), n_arms = readings.selector(), readings.curves.n_arms
+    joint = readings.curves.joint(steps, np.stack([picks] * n_arms))
+    successive = np.kron(np.diff(np.eye(n_arms), axis=0), np.eye(len(readings.times)))
+    return successive @ readings.estimate.ravel(), successive @ joint @ successive.T
 
 
 def _has_sparse_period(readings: Readings) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,7 +23,6 @@ from wsurv.estimators.small_samples.few_events import effective_events
 from wsurv.reporting.summary import Summary
 from wsurv.results.curves import effects, equality, plots
 from wsurv.results.curves.reader import Reader
-from wsurv.results.curves.readings import numbers_at_risk
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.bootstrap_scales import incidence_scales
@@ -47,12 +46,12 @@ class CumulativeIncidenceResults(OutcomeResults):
         super().__init__(record)
         check_arm_names(record.sample.levels)
         self._curves_of = curves_of
-        self._any_event = Reader(record, curves_of(record, record.cov_type))
+        self.any_event = Reader(record, curves_of(record, record.cov_type))
         self._readers: dict[int, Reader] = {}
 
     def with_labels(self, labels: Labels) -> Self:
         results = super().with_labels(labels)
-        results._any_event, results._readers = replace(self._any_event, record=results.record), {}
+        results.any_event, results._readers = replace(self.any_event, record=results.record), {}
         return results
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
@@ -72,14 +71,18 @@ class CumulativeIncidenceResults(OutcomeResults):
             return 1
         return self._sample.cause_code(1 if cause is None else cause)
 
-    def _label(self, cause: Hashable) -> Hashable:
+    def cause_label(self, cause: Hashable) -> Hashable:
+        """Return the name that tables give a cause.
+
+        :meta private:
+        """
         return self.causes[self._code(cause) - 1]
 
     def reader(self, cause: Hashable) -> Reader:
         # Its curves are one minus the incidence.
         if (code := self._code(cause)) not in self._readers:
             record = replace(self.record, risk=of_cause(self._risk, self._sample.had(code)))
-            curves_for, shared = functools.partial(self._curves_of, record), self._any_event.curves
+            curves_for, shared = functools.partial(self._curves_of, record), self.any_event.curves
             if isinstance(shared, KaplanMeierCurves):
                 self._readers[code] = Reader(record, shared.of_table(record.risk), curves_for)
             else:
@@ -87,13 +90,8 @@ class CumulativeIncidenceResults(OutcomeResults):
         return self._readers[code]
 
     def _stacked(self, cause: Hashable, table: Callable[[Reader], pd.DataFrame]) -> pd.DataFrame:
-        """Join the tables of one cause or all, with the causes nested in the arms."""
-        causes = self.causes if cause is None else [self._label(cause)]
-        tables = [table(self.reader(each)) for each in causes]
-        joined = pd.concat(tables, ignore_index=True)
-        joined.insert(1, "cause", pd.Index(causes, tupleize_cols=False).repeat(len(tables[0])))
-        order = np.argsort(pd.factorize(joined["arm"])[0], kind="stable")
-        return joined if len(causes) == 1 else joined.take(order).reset_index(drop=True)
+        causes = self.causes if cause is None else [self.cause_label(cause)]
+        return by_cause({each: table(self.reader(each)) for each in causes})
 
     def incidence(
         self,
@@ -109,7 +107,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return the probability of no event of any cause by `times`."""
-        return self._any_event.table(times, transform, alpha)
+        return self.any_event.table(times, transform, alpha)
 
     def contrast(
         self,
@@ -125,7 +123,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         choose("kind", kind, ("risk_difference", "risk_ratio"))
         chosen = Pairs.of(self._sample, pairs, simultaneous)
         table = effects.contrasts(self.reader(cause).read(times), kind, chosen, alpha)
-        return table.rename_axis(columns=f"cause {self._label(cause)}")
+        return table.rename_axis(columns=f"cause {self.cause_label(cause)}")
 
     def time_lost(
         self,
@@ -145,7 +143,7 @@ class CumulativeIncidenceResults(OutcomeResults):
             self.reader(cause).up_to(horizon),
         )
         table = effects.restricted_means(readings, chosen, alpha, lost=True)
-        return table.rename_axis(columns=f"cause {self._label(cause)}")
+        return table.rename_axis(columns=f"cause {self.cause_label(cause)}")
 
     def confidence_band(
         self,
@@ -160,7 +158,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         """Return limits for one cause that hold at all times, for each arm and their difference."""
         band = self.reader(cause).band
         table = self._stacked(
-            self._label(cause), lambda _: band(times, transform, alpha, reps, rng)
+            self.cause_label(cause), lambda _: band(times, transform, alpha, reps, rng)
         )
         return inference.flipped(table, table["arm"].isin(self._sample.levels).to_numpy(float))
 
@@ -170,18 +168,20 @@ class CumulativeIncidenceResults(OutcomeResults):
         This is Gray's score, weighted, over the fit's own variance of it. The score has no
         variance of Greenwood's form, so ``"survival_robust"`` stands in for those.
         """
-        reader, name = self.reader(cause), f"Gray's test of the cause {self._label(cause)}"
+        reader, name = self.reader(cause), f"Gray's test of the cause {self.cause_label(cause)}"
         cov_type = "survival_robust" if self.cov_type in GREENWOOD_TYPES else self.cov_type
         return equality.throughout(reader.record, reader.curves, name, cov_type)
 
     def wald_test(self, times: ArrayLike, cause: Hashable = None) -> ChiSquaredTest:
         """Test that the arms have equal incidence of one cause at all of `times`."""
-        reader, what = self.reader(cause), f"incidence of the cause {self._label(cause)}"
+        reader, what = self.reader(cause), f"incidence of the cause {self.cause_label(cause)}"
         return equality.at_times(reader.at(reader.times(times)), what)
 
     def compare_variances(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
         """Return standard errors of one cause's incidence, with a column for each variance."""
-        return self.reader(cause).variances(times, f"se of incidence, cause {self._label(cause)}")
+        return self.reader(cause).variances(
+            times, f"se of incidence, cause {self.cause_label(cause)}"
+        )
 
     def influence(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
         """Return each subject's influence on one cause's incidence, for each arm and time."""
@@ -192,12 +192,11 @@ class CumulativeIncidenceResults(OutcomeResults):
         self, times: ArrayLike, cause: Hashable = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain each risk ratio away."""
-        ratios = self.contrast(times, cause, "risk_ratio", alpha)
-        return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
+        return inference.keyed_e_values(self.contrast(times, cause, "risk_ratio", alpha))
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count those ``at_risk`` at each time and the ``events`` of any cause, also weighted."""
-        return numbers_at_risk(self._sample, self._risk, self._any_event.times(times))
+        return self.any_event.at_risk(times)
 
     def bootstrap(
         self,
@@ -230,7 +229,7 @@ class CumulativeIncidenceResults(OutcomeResults):
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with each cause's incidence and its difference at a few `times`."""
         sample, level = self._sample, f"{100 * (1 - alpha):g}%"
-        times = self._any_event.for_report(times).times
+        times = self.any_event.for_report(times).times
         arms = f"{'each arm' if sample.n_arms > 2 else sample.label(1)} less {sample.label(0)}"
         counts = {
             str(cause): [np.count_nonzero(sample.had(code)[arm.rows]) for arm in self._risk.arms]
@@ -257,7 +256,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         ax: Any = None,
     ) -> Any:
         """Draw the incidence of one cause, by default of all, on `ax`, and return it."""
-        causes = self.causes if cause is None else [self._label(cause)]
+        causes = self.causes if cause is None else [self.cause_label(cause)]
         readers = {each: self.reader(each) for each in causes}
         return plots.curves(readers, "risk", interval, at_risk, censor_marks, alpha, ax)
 
@@ -270,8 +269,16 @@ class CumulativeIncidenceResults(OutcomeResults):
         ax: Any = None,
     ) -> Any:
         """Draw each arm's incidence of one cause less the reference's on `ax`, and return it."""
-        of = f" for the cause {self._label(cause)}"
+        of = f" for the cause {self.cause_label(cause)}"
         return plots.difference(self.reader(cause), "risk", interval, alpha, ax, of)
+
+
+def by_cause(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
+    """Join the causes' tables, with the causes nested in the arms."""
+    joined, sizes = pd.concat(tables.values(), ignore_index=True), list(map(len, tables.values()))
+    joined.insert(1, "cause", pd.Index(list(tables), tupleize_cols=False).repeat(sizes))
+    order = np.argsort(pd.factorize(joined["arm"])[0], kind="stable")
+    return joined if len(tables) == 1 else joined.take(order).reset_index(drop=True)
 
 
 def _incidence(reader: Reader, times: Floats) -> Floats:

@@ -1,21 +1,36 @@
 """Survival curves laid out as the tables that the figures draw."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from wsurv._typing import Floats
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
 from wsurv.reporting import figures
-from wsurv.results.curves.reader import Reader
-from wsurv.results.curves.readings import numbers_at_risk
 from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style
+from wsurv.results.record import OutcomeFit
 
 _KINDS = ("survival", "risk")
+
+
+class Reader(Protocol):
+    """The curves of one fit, or those pooled over imputations."""
+
+    @property
+    def record(self) -> OutcomeFit: ...
+
+    def lines(self, alpha: float) -> pd.DataFrame: ...
+
+    def differences(self, times: Floats, alpha: float) -> pd.DataFrame: ...
+
+    def at_risk(self, times: Floats) -> pd.DataFrame: ...
+
+    def band(self, *, alpha: float) -> pd.DataFrame: ...
 
 
 def curves(
@@ -49,7 +64,7 @@ def curves(
         labels["at_risk_label"] = "Weighted number at risk"
     if at_risk:
         times = figures.round_times(max(arm.end for arm in risk.arms), 7, sample.first_time)
-        counts = numbers_at_risk(sample, risk, times).rename(columns={column: "count"})
+        counts = reader.at_risk(times).rename(columns={column: "count"})
     return figures.curves(
         table,
         cause_name="" if named else "cause",
@@ -66,8 +81,7 @@ def _tables(
     reader: Reader, kind: str, interval: str | None, censor_marks: bool, alpha: float
 ) -> tuple[Any, ...]:
     """Return the lines, the intervals and the marks of censoring, the last two perhaps None."""
-    sample, readings = reader.record.sample, reader.from_start().warn_irregular()
-    whole = readings.table(alpha, "loglog")[readings.observed.ravel()]
+    sample, whole = reader.record.sample, reader.lines(alpha)
     followed = True if sample.entry is None else sample.entry < sample.time
     is_censored, lines, marks = ~sample.event & followed, [], []
     for level, arm in zip(sample.levels, reader.record.risk.arms, strict=True):
@@ -98,12 +112,7 @@ def difference(
     labels = _labels(sample, kind, interval, alpha)
     pairs, end = Pairs.of(sample), risk.shared_end
     times = np.unique(np.concatenate([[sample.first_time, end], risk.times[risk.times < end]]))
-    found = reader.at(times).warn_irregular().contrasts(pairs.codes)
-    parts = [
-        contrast.table(reader.record.references.of(*pair), alpha, pvalues=False)
-        for contrast, pair in zip(found, pairs.codes, strict=True)
-    ]
-    table = pairs.table(parts, time=times)
+    table = reader.differences(times, alpha)
     intervals = table if interval else None
     if interval == "band":
         intervals = reader.band(alpha=alpha)

@@ -15,7 +15,7 @@ from wsurv.estimators.small_samples.few_events import effective_events
 from wsurv.exceptions import EstimationError
 from wsurv.inputs.times import read_length, read_times
 from wsurv.results.curves import effects
-from wsurv.results.curves.readings import Readings, report_times
+from wsurv.results.curves.readings import Readings, numbers_at_risk, report_times
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.record import OutcomeFit
@@ -61,6 +61,24 @@ class Reader:
         table = readings.table(alpha, transform)
         readings.warn_irregular()
         return table[readings.observed.ravel()].reset_index(drop=True) if times is None else table
+
+    def lines(self, alpha: float) -> pd.DataFrame:
+        """Tabulate the curves wherever a plot of them steps."""
+        readings = self.from_start().warn_irregular()
+        return readings.table(alpha, "loglog")[readings.observed.ravel()]
+
+    def differences(self, times: Floats, alpha: float) -> pd.DataFrame:
+        """Tabulate each arm less the reference, without the cost of p-values."""
+        pairs = Pairs.of(self.record.sample)
+        found = self.at(times).warn_irregular().contrasts(pairs.codes)
+        parts = [
+            contrast.table(self.record.references.of(*pair), alpha, pvalues=False)
+            for contrast, pair in zip(found, pairs.codes, strict=True)
+        ]
+        return pairs.table(parts, time=times)
+
+    def at_risk(self, times: ArrayLike) -> pd.DataFrame:
+        return numbers_at_risk(self.record.sample, self.record.risk, self.times(times))
 
     def headline(self, *, of_risk: bool) -> tuple[str, pd.DataFrame]:
         """Say when a summary's last time is, and give each arm's value and the differences then."""

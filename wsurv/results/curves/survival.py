@@ -20,7 +20,7 @@ from wsurv.reporting.summary import Summary
 from wsurv.results.curves import effects, equality, plots
 from wsurv.results.curves.outcome_models import outcome_model
 from wsurv.results.curves.reader import Reader
-from wsurv.results.curves.readings import by_arm, numbers_at_risk
+from wsurv.results.curves.readings import by_arm
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.bootstrap_scales import curve_scales
@@ -229,12 +229,11 @@ class SurvivalCurvesResults(OutcomeResults):
 
         ``e_value_limit`` is for the limit of the interval that is nearest to 1.
         """
-        ratios = self.contrast(times, "risk_ratio", alpha)
-        return pd.concat([ratios.loc[:, :"time"], inference.e_values(ratios)], axis=1)
+        return inference.keyed_e_values(self.contrast(times, "risk_ratio", alpha))
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count the subjects ``at_risk`` at each time and the ``events`` so far, also weighted."""
-        return numbers_at_risk(self._sample, self._risk, self.reader.times(times))
+        return self.reader.at_risk(times)
 
     def outcome_model(self, arm: Hashable, time: float) -> Any:
         """Return one arm's calibrated regression of imputed survival at `time`.

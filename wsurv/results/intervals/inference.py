@@ -171,3 +171,8 @@ def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
     nearest = ratios["lower"].where(ratios["lower"] > 1, ratios["upper"].clip(upper=1))
     columns = {"e_value": e_value(ratios["estimate"]), "e_value_limit": e_value(nearest)}
     return pd.DataFrame({"risk_ratio": ratios["estimate"], **columns})
+
+
+def keyed_e_values(ratios: pd.DataFrame) -> pd.DataFrame:
+    """Return `e_values` after the columns that say which arm and time each is of."""
+    return pd.concat([ratios.loc[:, :"time"], e_values(ratios)], axis=1)

@@ -1,6 +1,7 @@
 """Table 1: each variable in each arm, before and after weighting, as journals print it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,14 @@ _HEADINGS = {"before": "Before weighting", "after": "After weighting"}
 _Row = tuple[str, str, dict[str, list[str]]]
 
 
-def table_one(record: Fit, terms: Any, median: Any) -> pd.DataFrame:
-    """Return the table of ``table_one()``."""
-    cohort = record.sample
-    study, found = study_variables(cohort, terms, capture_environment(0))
-    variables = [_as_factor(variable, cohort.labels) for variable in found]
-    stages, medians = stages_of(record, study), _medians(median, variables)
-    weighted = record.method != "unweighted"
+def table_one(records: Sequence[Fit], terms: Any, median: Any) -> pd.DataFrame:
+    """Return the table of ``table_one()``, of one fit or of those of several imputations."""
+    cohort, env = records[0].sample, capture_environment(0)
+    studies, found = zip(*(study_variables(x.sample, terms, env) for x in records), strict=True)
+    variables = [_as_factor(_stacked(parts), cohort.labels) for parts in zip(*found, strict=False)]
+    stages = Stages.stacked([stages_of(*both) for both in zip(records, studies, strict=True)])
+    medians = _medians(median, variables)
+    weighted = records[0].method != "unweighted"
     rows = list(_sizes(stages, weighted or cohort.sampling_weights is not None))
     missing = [""] * len(rows)
     for variable in variables:
@@ -74,6 +76,21 @@ def _medians(median: Any, variables: list[Variable]) -> list[str]:
     return names
 
 
+def _stacked(parts: Sequence[Variable]) -> Variable:
+    """Join one variable's values in several imputations."""
+    first = parts[0]
+    if any((x.name, x.levels is None) != (first.name, first.levels is None) for x in parts):
+        raise DataError(
+            f"The imputed data sets differ in their columns or in the type of {first.name}. "
+            "Name the variables of the table in terms=."
+        )
+    if first.levels is None:
+        return replace(first, values=np.concatenate([part.values for part in parts]))
+    levels = tuple(dict.fromkeys(level for part in parts for level in part.levels or ()))
+    codes = [np.array([*map(levels.index, x.levels or ()), -1])[x.values] for x in parts]
+    return replace(first, values=np.concatenate(codes), levels=levels)
+
+
 def _as_factor(variable: Variable, labels: Labels) -> Variable:
     """Read numbers as a factor if they are 0 and 1, or if their values have labels."""
     if variable.levels is not None:
@@ -99,6 +116,7 @@ def _sizes(stages: Stages, weighted: bool) -> Iterator[_Row]:
         cells = {}
         for when, weights in (("before", stages.before), ("after", stages.after)):
             sizes = np.array([measure(weights[stages.arm == arm]) for arm in range(stages.n_arms)])
+            sizes = sizes if measure is np.sum else sizes / stages.copies
             cells[when] = [*_counts(sizes, sizes), ""]
         yield name, "", cells
 

@@ -1,0 +1,86 @@
+"""What fits must share to be of one analysis, and the first way in which two of them do not."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.core.sample import Cohort, Sample
+from wsurv.exceptions import listing
+from wsurv.results.record import Fit, OutcomeFit
+
+# A plain fit takes exact calibration where it has a solution, and else the relaxed one.
+_EXACT = {"cal_ridge": "cal_lin"}
+
+
+def design_of(record: Fit) -> dict[str, Any]:
+    """Return the choices behind a fit's population and weights, by the name that a user knows."""
+    cohort, weighting = record.sample.unlabelled, record.weighting
+    estimand = weighting.estimand if weighting.scores else None
+    target = [cohort.levels[arm] for arm in weighting.population.arms]
+    return {
+        "treatment": cohort.treatment_name,
+        "arms (the reference first)": list(cohort.levels),
+        "estimand": estimand and (estimand if len(target) > 1 else f"{estimand}, {target[0]}"),
+        "number of subjects": cohort.nobs,
+        "number of clusters": None if cohort.cluster is None else int(cohort.cluster.max()) + 1,
+        "use of sampling weights": cohort.sampling_weights is not None,
+        "confounders": _factors(cohort) if weighting.scores else frozenset(),
+    }
+
+
+def window_of(sample: Sample) -> dict[str, Any]:
+    return {
+        "horizon": sample.horizon,
+        "start": sample.start,
+        "use of delayed entry": sample.entry is not None,
+        "causes": list(sample.unlabelled.causes),
+    }
+
+
+def analysis_of(record: Fit) -> dict[str, Any]:
+    """Return all that the same analysis of another imputation has in common with this one."""
+    if not isinstance(record, OutcomeFit):
+        return design_of(record) | {"method": record.method.removesuffix("_ridge")}
+    return {
+        "outcome": record.sample.unlabelled.outcome_name,
+        **window_of(record.sample),
+        **design_of(record),
+        "method": _EXACT.get(record.method, record.method),
+        "variance (cov_type)": record.cov_type,
+    }
+
+
+def _factors(cohort: Cohort) -> frozenset[str]:
+    """Name what the terms are made of. Which levels and products occur depends on the data."""
+    names = (re.sub(r"\[.*?\]", "", name) for name in getattr(cohort.confounders, "names", ()))
+    return frozenset(factor for name in names for factor in name.split(":"))
+
+
+def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> Iterator[str]:
+    """Say how two descriptions differ, as in "estimand: 'ate' and 'att'"."""
+    for name, value in one.items():
+        if value == other[name]:
+            continue
+        if isinstance(value, frozenset):
+            yield f"{name}: only one has {listing(tuple(sorted(value ^ other[name])), 5)}"
+        else:
+            yield f"{name}: {value!r} and {other[name]!r}"
+
+
+def records_of(cohort: Cohort) -> pd.DataFrame:
+    """Return what is known of each subject apart from covariates."""
+    columns = {"treatment": cohort.arm}
+    if isinstance(cohort, Sample):
+        status = cohort.event if cohort.cause is None else cohort.cause
+        columns |= {"time": cohort.time, "event": status}
+        columns |= {} if cohort.entry is None else {"entry": cohort.entry}
+    return pd.DataFrame(columns, cohort.index, dtype=float)
+
+
+def same_rows(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Tell whether two tables have the same rows, in any order and under any index."""
+    a, b = (x[np.lexsort(x.T)] for x in (one.to_numpy(), other.to_numpy()))
+    return a.shape == b.shape and bool(np.array_equal(a, b))

@@ -1,0 +1,1 @@
+"""One analysis of several imputed data sets, combined by Rubin's rules."""
