@@ -21,6 +21,7 @@ from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.pooled.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.subgroups.results import SubgroupResults
 
 __all__ = [
     "AIPWSurvivalCurves",
@@ -33,6 +34,7 @@ __all__ = [
     "PositivityError",
     "PropensityScore",
     "PropensityScoreResults",
+    "SubgroupResults",
     "SurvivalCurves",
     "SurvivalCurvesResults",
     "WsurvError",

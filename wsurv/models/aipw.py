@@ -223,6 +223,16 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         PositivityError
             If ``"aipw_cal"`` has no exact weights. The message says what works instead.
         """
+        return self._fit(self._hazards_plan(method, cov_type, weighted_hazards))
+
+    def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
+        if regularized is not False:
+            raise DataError("AIPWSurvivalCurves has no lasso. Leave out regularized=.")
+        return self._hazards_plan(method, cov_type, True)
+
+    def _hazards_plan(
+        self, method: str | None, cov_type: str | None, weighted_hazards: bool
+    ) -> Plan:
         if self._sample.entry is not None:
             raise DataError(
                 "AIPWSurvivalCurves cannot allow for delayed entry. Use SurvivalCurves."
@@ -246,7 +256,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
                 f"{MAX_CELLS:,} on their product. Coarsen time with wsurv.discretize, to at most "
                 f"{MAX_CELLS // nobs:,} periods."
             )
-        return self._fit(replace(row, weighted_hazards=weighted_hazards), cov_type)
+        return self._plan(replace(row, weighted_hazards=weighted_hazards), cov_type)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
         record, _ = self._weigh(plan)

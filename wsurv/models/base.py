@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from wsurv.core.labels import Labels
-from wsurv.core.options import choose
+from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.competing import risk_table
@@ -18,6 +19,7 @@ from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError, warn
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
+from wsurv.inputs.cohort.groups import read_groupings
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
@@ -25,6 +27,9 @@ from wsurv.results.labels import Labellable
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.record import OutcomeFit
+from wsurv.results.subgroups.levels import Analysis
+from wsurv.results.subgroups.measures import Measure
+from wsurv.results.subgroups.results import SubgroupResults
 
 Results = TypeVar("Results", bound=OutcomeResults)
 
@@ -126,21 +131,81 @@ class OutcomeModel(Labellable, Generic[Results]):
                 return f"with a propensity from {call}(method={self._reused.method!r})"
         return None
 
-    def _fit(
+    @suggests_keywords
+    def subgroups(
+        self,
+        by: Any,
+        *,
+        times: Any = None,
+        kind: str | None = None,
+        cause: Hashable = None,
+        method: str | None = None,
+        cov_type: str | None = None,
+        regularized: bool | Mapping[str, Any] = False,
+    ) -> SubgroupResults:
+        """Estimate the effect within each level of `by`, with weights fitted again in each.
+
+        Parameters
+        ----------
+        by : str, Series or array_like, or a list, dict or DataFrame of them
+            A column, an expression such as ``"age >= 65"``, or a value for each row. Several
+            variables are taken one at a time, not crossed. The keys of a dict name them.
+        times : array_like
+            For curves: the times at which to compare the arms.
+        kind : {"risk_difference", "risk_ratio", "survival_difference"}, optional
+            For curves. The default is the first.
+        cause : optional
+            For `CumulativeIncidence`, as in its results' ``contrast``.
+        method, cov_type : str, optional
+            As in ``fit``.
+        regularized : bool or dict
+            Whether to fit as ``fit_regularized`` does. A dict holds its further options.
+
+        Notes
+        -----
+        Terms that are constant within a level are dropped there. A reused ``propensity`` lends
+        its terms and method, and ``weights`` of your own stay as they are. A level that cannot be
+        estimated gets a row that says why. One warning sums up those of all levels.
+        """
+        sample = self._sample
+        measure = self._measure(times, kind, cause)
+        plan = self._plan_for(method, cov_type, regularized)
+        groupings = read_groupings(sample, by, readers.capture_environment(0))
+        run = functools.partial(_refit, type(self), self._estimand, plan.quiet())
+        lasso = plan.propensity_tuning is not None and plan.propensity_tuning.alpha != 0
+        analysis = Analysis(sample, run, penalized=lasso, reused=self._reused is not None)
+        levels = {grouping.name: list(analysis.levels(grouping)) for grouping in groupings}
+        whole = analysis.overall(functools.partial(self._run, plan))
+        results = SubgroupResults(sample, measure, whole, levels)
+        for caution in results.warnings:
+            warn(caution)
+        return results
+
+    def _measure(self, times: Any, kind: str | None, cause: Hashable) -> Measure:
+        """Read the options that say what subgroups are compared on."""
+        return Measure.of_curves(self._sample, times, kind, cause)
+
+    def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
+        """Return the plan of ``fit``, or of ``fit_regularized`` with the options `regularized`."""
+        raise NotImplementedError
+
+    def _plan(
         self,
         method: Method,
         cov_type: str | None,
         tuning: Tuning | None = None,
         *,
         automatic: bool = False,
-    ) -> Results:
+    ) -> Plan:
         propensity_tuning = tuning if self._reused is None else self._reused.record.tuning
         cov_type = method.cov_type(cov_type, self._sample)
-        plan = Plan(method, cov_type, tuning, propensity_tuning, automatic)
+        return Plan(method, cov_type, tuning, propensity_tuning, automatic)
+
+    def _fit(self, plan: Plan) -> Results:
         try:
             results = self._run(plan)
         except PositivityError as error:
-            if tuning is not None or plan.loss is None:
+            if plan.tuning is not None or plan.loss is None:
                 raise
             population = population_of(self._sample, self._estimand)
             raise with_remedies(
@@ -169,8 +234,8 @@ class OutcomeModel(Labellable, Generic[Results]):
                 fitted, penalized = fit_propensity(plan.loss, self._estimand, tuning, sample)
                 propensity = PropensityScoreResults(fitted)
             weighting = propensity.record.weighting
-            if plan.automatic and propensity.method == "cal_ridge":
-                method = METHODS["cal_ridge"]
+            if plan.automatic:
+                method = METHODS["cal_ridge" if propensity.method == "cal_ridge" else "cal_lin"]
             if plan.tuning is not None and method.form is not Form.WEIGHTED:
                 penalized = _outcome_design(sample, plan.tuning, propensity, penalized)
         record = OutcomeFit(

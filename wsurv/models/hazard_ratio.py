@@ -20,6 +20,7 @@ from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.record import OutcomeFit
 from wsurv.results.regularization import LassoRecord
+from wsurv.results.subgroups.measures import Measure
 
 
 class HazardRatio(WeightedModel[HazardRatioResults]):
@@ -68,6 +69,9 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
         if cause is None and (hazard is not None or not is_zero(censored)):
             raise DataError("censored= and hazard= need cause=: the value of the status to study.")
         return cause is not None
+
+    def _measure(self, times: Any, kind: str | None, cause: Hashable) -> Measure:
+        return Measure.of_hazards(self._sample, times, kind, cause)
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
         return [hazard_ratio_outcomes(risk)]

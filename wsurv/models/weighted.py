@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -201,16 +201,19 @@ class WeightedModel(OutcomeModel[Results]):
         EstimationError
             If the estimate is not finite.
         """
+        return self._fit(self._plain_plan(method, cov_type))
+
+    def _plain_plan(self, method: str | None, cov_type: str | None) -> Plan:
         reused = self._reused
         if method is None and reused is not None and reused.record.tuning is not None:
-            return self.fit_regularized(cov_type=cov_type)
+            return self._lasso_plan(None, cov_type)
         automatic = False
         if method is None and self._sample.confounders is None:
             method = "unweighted" if self._sample.weights is None else "weighted"
         elif method is None:
             method = self._first_valid("cal_lin", "cal_ridge", "ml")
             automatic = method == "cal_lin" if reused is None else reused.record.estimate.automatic
-        return self._fit(self._method(method, penalized=False), cov_type, automatic=automatic)
+        return self._plan(self._method(method, penalized=False), cov_type, automatic=automatic)
 
     @suggests_keywords
     def fit_regularized(
@@ -247,8 +250,36 @@ class WeightedModel(OutcomeModel[Results]):
         progress : bool, optional
             By default a bar appears for long fits in a terminal or notebook.
         """
+        return self._fit(self._lasso_plan(method, cov_type, alpha, cv, rng, n_jobs, progress))
+
+    def _lasso_plan(
+        self,
+        method: str | None,
+        cov_type: str | None,
+        alpha: float | str = "cv",
+        cv: int = 5,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Plan:
         row = self._method(method or self._first_valid("refit", "rml"), penalized=True)
-        return self._fit(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
+        return self._plan(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
+
+    def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
+        if isinstance(regularized, Mapping):
+            for name in regularized:
+                choose("regularized", name, ("alpha", "cv", "rng", "n_jobs", "progress"))
+            return self._lasso_plan(method, cov_type, **regularized)
+        if regularized not in (True, False):
+            raise DataError(
+                f"regularized={regularized!r} must be True, False, or a dict of options of "
+                'fit_regularized such as {"alpha": 0.01}.'
+            )
+        # A method with lassos can mean nothing else.
+        named = isinstance(method, str) and method in METHODS and METHODS[method].penalized
+        if regularized or named:
+            return self._lasso_plan(method, cov_type)
+        return self._plain_plan(method, cov_type)
 
     def _first_valid(self, *names: str) -> str:
         return next((name for name in names if not self._objection(METHODS[name])), names[0])
@@ -275,7 +306,12 @@ class WeightedModel(OutcomeModel[Results]):
         if method.form is Form.RESELECTED and penalized is not None and record.lassos:
             record = self._reselect(record, penalized)
         models = OutcomeModels(penalized, method.logistic, method.grouped)
+        if method.is_general:
+            record = replace(record, reweigh=self._weights_alone)
         return self._estimate(record, method.form, models)
+
+    def _weights_alone(self, record: OutcomeFit) -> Results:
+        return self._estimate(record, Form.WEIGHTED, OutcomeModels(None, False, False))
 
     def _estimate(self, record: OutcomeFit, form: Form, models: OutcomeModels) -> Results:
         raise NotImplementedError

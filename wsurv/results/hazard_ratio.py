@@ -17,6 +17,7 @@ from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
+from wsurv.results.diagnostics import proportional_hazards
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.bootstrap_scales import THETA_SCALES
@@ -144,6 +145,40 @@ class HazardRatioResults(OutcomeResults):
         name += " for all arms" * (size > 1)
         return self.thetas.test(np.broadcast_to(values.astype(float), size), name)
 
+    def proportional_hazards_test(self, transform: str = "km") -> ChiSquaredTest:
+        """Test that the hazard ratio is constant, against a trend over time.
+
+        Parameters
+        ----------
+        transform : {"km", "identity", "log"}
+            The scale of time on which the log hazard ratio would be a line. ``"km"``, the share of
+            all arms that has had the event, keeps a few late events from deciding the test.
+
+        Notes
+        -----
+        This is the score test of R's ``cox.zph``, with the fit's weights and its own variance.
+        With several arms it covers all of them. It can miss a ratio that rises and falls again:
+        see `plot_hazard_ratio`. If it rejects, theta is an average over follow-up.
+        """
+        return proportional_hazards.proportional_hazards_test(self.record, transform)
+
+    def plot_hazard_ratio(
+        self, alpha: float = 0.05, *, span: float | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the log hazard ratio over time, beside theta, on `ax`, and return it.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the pointwise intervals, which use the fit's own variance.
+        span : float, optional
+            The share of all events that each point is smoothed over. The default is 0.4, or more
+            if events are few. The line has a gap where an arm has under 5 effective events.
+        ax : matplotlib.axes.Axes, optional
+        """
+        theta = self.thetas.estimate(self._pairs.codes)
+        return proportional_hazards.plot_over_time(self.record, theta, span, alpha, ax)
+
     def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return theta, the log hazard ratio, under each variance, and what that ``assumes``."""
         assumes, size, parts = self._assumptions, len(self._pairs.codes), []
@@ -189,7 +224,7 @@ class HazardRatioResults(OutcomeResults):
             )
         events = self._effective_events(np.array([self._risk.last_shared_step]))[:, 0]
         theta, runs = functools.partial(_theta, self.record.refit), (reps, rng, n_jobs, progress)
-        return bootstrap(self._sample, self.params, theta, runs, THETA_SCALES, events)
+        return bootstrap(self.record.origin, self.params, theta, runs, THETA_SCALES, events)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit, with theta, the hazard ratio and the variances side by side."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.small_samples.few_events import FEW, MANY, effective_events
 from wsurv.exceptions import DataError
 from wsurv.reporting.summary import Summary
+from wsurv.results import sensitivity
 from wsurv.results.base import WeightedResults
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import Check
@@ -67,6 +68,37 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         exit or the horizon. With competing risks there is a row for each arm and cause.
         """
         return outcome_table(self._sample, self._weighting.total, per)
+
+    def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
+        """Fit again without the subjects whose propensity score is outside the bounds.
+
+        Parameters
+        ----------
+        lower, upper : float
+            The scores to keep. The default for `upper` is ``1 - lower``.
+
+        Notes
+        -----
+        All arms are trimmed by one score: the one that ``propensity.plot_overlap()`` draws. With
+        several arms, a subject's probability of every arm must be within the bounds. The weights
+        are then fitted again, and the estimates are of the narrower population. Standard errors
+        take that population as given, whereas ``bootstrap`` trims each resample afresh.
+        """
+        return cast("Self", sensitivity.trimmed(self.record, self._population(), lower, upper))
+
+    def truncated(self, quantile: float = 0.99) -> Self:
+        """Estimate again with each arm's weights capped at their own `quantile`.
+
+        Notes
+        -----
+        Capped weights no longer balance the arms, so this trades variance for bias. Standard
+        errors take them as fixed, whereas ``bootstrap`` fits and caps them in each resample.
+        """
+        return cast("Self", sensitivity.truncated(self.record, self._population(), quantile))
+
+    def _population(self) -> str:
+        change = self.record.sensitivity
+        return change.population if change else super()._population()
 
     def _checks(self) -> Iterator[Check]:
         yield from super()._checks()
@@ -185,6 +217,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         ]
         clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
         notes = [
+            *(record.sensitivity.notes if record.sensitivity else ()),
             f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
             *self.record.references.notes(),
             *few_events,

@@ -65,6 +65,18 @@ class WrapsPropensity(Protocol):
     def with_labels(self, labels: Labels) -> Self: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How trimming or truncation changed a fit of the sample `origin`."""
+
+    name: str
+    population: str
+    # What was done, and what the standard errors allow for.
+    notes: tuple[str, ...]
+    origin: Sample
+    capped: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OutcomeFit(Fit):
     model: Any
@@ -77,6 +89,16 @@ class OutcomeFit(Fit):
     # Runs the same analysis on another sample, and returns its results.
     refit: Callable[[Sample], Any]
     notes: tuple[str, ...] = ()
+    # Gives the results of a record with other weights. None where outcome models rest on them.
+    reweigh: Callable[["OutcomeFit"], Any] | None = None
+    sensitivity: Sensitivity | None = None
+
+    @property
+    def origin(self) -> Sample:
+        """The sample from which `refit` gives these results: everyone, before any trimming."""
+        if self.sensitivity is None:
+            return self.sample
+        return self.sensitivity.origin.with_labels(self.sample.labels)
 
     def with_labels(self, labels: Labels) -> Self:
         return replace(

@@ -2,6 +2,7 @@
 
 import ast
 
+from wsurv.exceptions import listing
 from wsurv.inputs.formula.code import Term, parse_python
 
 # Terms of R's survival formulas that name groups of subjects.
@@ -25,10 +26,12 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
     terms = [term for term in terms if term[0] not in groupings] or terms
     treatment = terms[0][0]
     modifiers = list(dict.fromkeys(x for t in terms if treatment in t for x in t if x != treatment))
-    # A modifier is constant within each of its levels.
-    constant = [_column_in(x) or x for x in modifiers[:1]]
-    others = [[x for x in term if (_column_in(x) or x) not in constant] for term in terms]
-    confounders = " + ".join(dict.fromkeys(":".join(x) for x in others if x and treatment not in x))
+    # A modifier is a confounder of the whole cohort, and drops out within its own levels.
+    others: dict[tuple[str, ...], str] = {}
+    for term in terms:
+        if treatment not in term:
+            others.setdefault(tuple(_column_in(x) or x for x in term), ":".join(term))
+    confounders = " + ".join(others.values())
     arguments = [repr(f"{outcome} ~ {treatment}"), "data"]
     if confounders:
         arguments.append(f"confounders={confounders!r}")
@@ -37,15 +40,12 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
         arguments.append(f"cluster={columns[0]!r}")
     message = f"Only the treatment goes after the ~. If that is {treatment}, "
     if modifiers:
-        column = _column_in(modifiers[0])
-        values = f"data[{column!r}]" if column else "group"
+        by = [_column_in(x) or x for x in modifiers]
         message += (
-            f"its effect in each level of {modifiers[0]} comes from a fit of its own: "
-            f"{{level: from_formula({', '.join(arguments)}, subset={values} == level).fit() for "
-            f"level in {values}.dropna().unique()}}. Group a measurement first."
-            + ("" if column else f" Here group stands for the values of {modifiers[0]}.")
-            + "".join(f" Do the same for {x}." for x in modifiers[1:4])
-            + ("" if confounders else " Add any confounders=.")
+            f"its effect in each level of {listing(tuple(modifiers))}, with a test of interaction, "
+            f"comes from from_formula({', '.join(arguments)})"
+            f".subgroups({by[0] if len(by) == 1 else by!r}). Curves also need times= there. Group "
+            "a measurement first." + ("" if confounders else " Add any confounders=.")
         )
     else:
         message += f"write from_formula({', '.join(arguments)})."

@@ -69,13 +69,13 @@ def forest(
         low, high = padded(framed, margin=0.08)
         ax.set_xlim(low, high)
     for color in dict.fromkeys(inks.tolist()):
-        _draw_rows(ax, values[:, inks == color], y[inks == color], color)
+        draw_rows(ax, values[:, inks == color], y[inks == color], color)
     if reference is not None:
         ax.axvline(reference, linestyle="--", **GUIDE)
     ax.set_ylim(0.4 - max(len(y), 1), 0.6)
     ax.spines["left"].set_visible(False)
 
-    across, texts = extent(ax)[0], _intervals(values)
+    across, texts = extent(ax)[0], interval_texts(values)
     size = label_rows(ax, names, 0.36 * across)
     ax.tick_params(axis="y", pad=8)  # clear of an arrow at the left edge
     needed = max((width(text, size) for text in texts), default=1)
@@ -85,7 +85,7 @@ def forest(
     return ax
 
 
-def _draw_rows(ax: "Axes", values: Floats, y: Floats, color: str) -> None:
+def draw_rows(ax: "Axes", values: Floats, y: Floats, color: str) -> None:
     (estimate, lower, upper), (low, high) = values, ax.get_xlim()
     ax.hlines(y, np.clip(lower, low, high), np.clip(upper, low, high), color=color, linewidth=1.5)
     inside = (estimate >= low) & (estimate <= high)
@@ -95,7 +95,7 @@ def _draw_rows(ax: "Axes", values: Floats, y: Floats, color: str) -> None:
             ax.plot(np.full(beyond.sum(), end), y[beyond], marker, color=color, clip_on=False)
 
 
-def _intervals(values: Floats) -> list[str]:
+def interval_texts(values: Floats) -> list[str]:
     """Write each estimate and interval, with decimals that resolve the narrowest one."""
     bounded = values[:, np.isfinite(values).all(axis=0)]
     spans = bounded[2] - bounded[1]

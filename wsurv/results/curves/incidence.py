@@ -217,7 +217,7 @@ class CumulativeIncidenceResults(OutcomeResults):
         estimate = pd.Series(_incidence(self.reader(cause), times), spared.index)
         values = functools.partial(_replicate, self.record.refit, self._code(cause), times)
         runs, scales = (reps, rng, n_jobs, progress), incidence_scales(Pairs.of(self._sample))
-        return bootstrap(self._sample, estimate, values, runs, scales, events)
+        return bootstrap(self.record.origin, estimate, values, runs, scales, events)
 
     def _events(self) -> Iterator[tuple[str, float]]:
         last = np.array([len(self._risk.times)])

@@ -271,7 +271,7 @@ class SurvivalCurvesResults(OutcomeResults):
         values = functools.partial(_replicate, self.record.refit, times)
         runs = reps, rng, n_jobs, progress
         return bootstrap(
-            self._sample, estimate, values, runs, curve_scales(Pairs.of(self._sample)), events
+            self.record.origin, estimate, values, runs, curve_scales(Pairs.of(self._sample)), events
         )
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:

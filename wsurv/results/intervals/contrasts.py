@@ -143,8 +143,10 @@ def tabulate(
     return [inference.exponentiated(x) for x in tables] if contrasts[0].log_ratio else tables
 
 
-def as_ratios(contrasts: list[Contrast], name: str) -> list[Contrast]:
-    """Compare the arms' `name` by its log ratio instead."""
+def as_ratios(
+    contrasts: list[Contrast], name: str, caution: Callable[[str], None] = warn
+) -> list[Contrast]:
+    """Compare the arms' `name` by its log ratio instead. Warnings go to `caution`."""
     ratios, negatives, zeros = [], False, False
     for contrast in contrasts:
         arms = contrast.arm, contrast.reference
@@ -155,9 +157,9 @@ def as_ratios(contrasts: list[Contrast], name: str) -> list[Contrast]:
         arm, other = (replace(one, value=value) for one, value in zip(arms, values, strict=True))
         ratios.append(replace(contrast, arm=arm, reference=other, log_ratio=True).where(~negative))
     if negatives:
-        warn(f"Where the {name} of an arm is negative, the ratio has no interval and is NaN.")
+        caution(f"Where the {name} of an arm is negative, the ratio has no interval and is NaN.")
     if zeros:
-        warn(
+        caution(
             f"Where the {name} of an arm is 0, the ratio is 0 or infinite, or NaN if both are. "
             "It has no standard error there, but its limits and p-value hold."
         )

@@ -17,7 +17,7 @@ def stages_of(record: Fit, study: Study) -> Stages:
     """Return the weights that a fit gives to everyone in its `study`."""
     weighting = record.weighting
     arms = weighting.population.arms
-    target = arms[0] if weighting.scores and len(arms) == 1 else None
+    target = arms[0] if len(arms) == 1 else None
     after = study.spread(weighting.total)
     return Stages(study.arm, record.sample.n_arms, study.case_weights, after, target)
 

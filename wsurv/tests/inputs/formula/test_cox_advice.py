@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from wsurv.tests.inputs.frames import FORMULA
 from wsurv.tests.inputs.test_advice import DATA, follow, message, model
 
+SUBGROUPS = r"(from_formula.*subgroups\(.*\))\. Curves"
+
 
 def assert_same_fit(one, other):
     assert_allclose([one.params, one.bse], [other.params, other.bse])
@@ -41,7 +43,14 @@ def test_large_strata_become_confounders():
 
 @pytest.mark.parametrize("terms", ["drug * site + age", "drug * C(site) + age * site"])
 def test_an_interaction_gets_the_effect_in_each_level(terms):
-    fits = follow(r"(\{level.*\})", message(DATA, f"Surv(time, event) ~ {terms}"))
-    assert set(fits) == set(DATA.site)
-    for level, results in fits.items():
+    fits = follow(SUBGROUPS, message(DATA, f"Surv(time, event) ~ {terms}")).fits
+    assert set(fits) == {("site", level) for level in DATA.site}
+    for (_, level), results in fits.items():
         assert_same_fit(results, model(FORMULA, DATA[DATA.site == level], confounders="age").fit())
+
+
+def test_interactions_with_several_variables_and_expressions_get_their_subgroups():
+    text = message(DATA, "Surv(time, event) ~ drug * (site + I(age > 60))")
+    tests = follow(SUBGROUPS, text).interaction_test()
+    assert tests["variable"].tolist() == ["site", "I(age > 60)"]
+    assert tests["df"].tolist() == [DATA.site.nunique() - 1, 1]

@@ -1,0 +1,110 @@
+"""Whether the hazard ratio is constant over time: the test and the figure."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.core.options import choose
+from wsurv.estimators.hazard_ratio import over_time
+from wsurv.estimators.hazard_ratio.estimates import WeightedScore
+from wsurv.estimators.influence import by_cluster
+from wsurv.estimators.small_samples.few_events import FEW, effective_events
+from wsurv.exceptions import DataError, EstimationError, warn
+from wsurv.reporting import figures
+from wsurv.results.intervals import inference
+from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.labels import arm_style
+from wsurv.results.record import OutcomeFit
+
+# By default a window of the figure holds this many effective events of every arm, if it can.
+_IN_WINDOW = 40
+
+
+def _score(record: OutcomeFit) -> tuple[WeightedScore, str, Floats]:
+    """Return the weighted score, its variance, and each arm's effective events."""
+    sample, risk = record.sample, record.risk
+    for arm in sorted(set(range(sample.n_arms)) - set(risk.arms_with_events)):
+        raise EstimationError(
+            f"The arm {sample.label(arm)} has no events while another is followed, so its hazard "
+            "ratio has no course over time. Compare the arms with SurvivalCurves."
+        )
+    score = WeightedScore(sample, risk, record.weighting)
+    if (
+        np.count_nonzero(score.equation.events.any(axis=0) & risk.shared[: score.equation.n_steps])
+        < 2
+    ):
+        raise EstimationError(
+            "All events fall at one time, so the hazard ratio has no course over time."
+        )
+    # The variance of outcome lassos belongs to their own equation, and not to the weighted one.
+    lasso = any(x.basis is None for x in record.weighting.scores.values())
+    cov_type = "survival_robust" if lasso and record.cov_type == "calibrated" else record.cov_type
+    last = np.array([risk.last_shared_step])
+    return score, cov_type, np.concatenate([effective_events(arm, last) for arm in risk.arms])
+
+
+def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredTest:
+    """Return the test of ``proportional_hazards_test()``."""
+    choose("transform", transform, ("km", "identity", "log"))
+    score, cov_type, events = _score(record)
+    theta, sample = score.equation.solve(), record.sample
+    clock = over_time.pooled_risk(score.equation)
+    if transform != "km":
+        times = record.risk.times[: score.equation.n_steps - 1]
+        if transform == "log" and times[0] <= 0:
+            raise DataError('There are events at time 0, which has no log. Use transform="km".')
+        values = np.log(times) if transform == "log" else times
+        clock = np.append(0.0, (values - values[0]) / (values[-1] - values[0]))
+    trend, reference = over_time.trend_score(score, theta, clock), record.references.overall
+    if reference.is_normal:
+        covariance = trend.covariance(theta, cov_type)
+    else:
+        # The clusters' terms add up to the score itself. A t reference needs them centred.
+        summed = by_cluster(trend.influence(theta, cov_type), sample.cluster)
+        shares = by_cluster(record.weighting.total, sample.cluster)
+        summed = summed - np.outer(shares / shares.sum(), summed.sum(axis=0))
+        covariance = summed.T @ summed
+    if events.min() < FEW:
+        warn(
+            f"The arm {sample.label(int(events.argmin()))} has few events ({events.min():.3g} in "
+            "effect), so the test of proportional hazards is rough and has little power."
+        )
+    name = "Test of proportional hazards" + " for all arms" * (sample.n_arms > 2)
+    name += ", with the weights held fixed" * (cov_type != record.cov_type)
+    return inference.chi_squared(name, trend.equation.score(theta), covariance, reference)
+
+
+def log_ratios_over_time(record: OutcomeFit, span: Any, alpha: float) -> pd.DataFrame:
+    """Return the smoothed log hazard ratio of each ``arm`` at each ``time``, with its limits."""
+    score, cov_type, events = _score(record)
+    if span is None:
+        span = np.clip(_IN_WINDOW / events.min(), 0.4, 1.0)
+    elif not isinstance(span, numbers.Real) or not 0 < float(span) <= 1:
+        raise DataError(f"span={span!r} must be a share of the events, above 0 and at most 1.")
+    times, estimate, se = over_time.smoothed(score, cov_type, float(span))
+    if np.isnan(estimate).all():
+        raise EstimationError(
+            f"The arm {record.sample.label(int(events.argmin()))} has too few events "
+            f"({events.min():.3g} in effect) to follow the hazard ratio over time with "
+            f"span={float(span):.2g}. Plot the curves of SurvivalCurves instead."
+        )
+    parts = [
+        inference.wald_limits(*own, inference.critical_value(alpha, record.references.of(arm, 0)))
+        for arm, own in enumerate(zip(estimate.T, se.T, strict=True), start=1)
+    ]
+    return inference.stacked(parts, {"arm": record.sample.levels[1:]}, {"time": times})
+
+
+def plot_over_time(record: OutcomeFit, theta: Floats, span: Any, alpha: float, ax: Any) -> Any:
+    sample = record.sample
+    return figures.log_hazard_ratio(
+        log_ratios_over_time(record, span, alpha),
+        theta,
+        time_label=f"Time ({sample.unit})" if sample.unit else "Time",
+        interval_label=f"{100 * (1 - alpha):g}% pointwise interval",
+        **arm_style(sample),
+        ax=ax,
+    )
