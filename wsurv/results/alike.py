@@ -49,6 +49,7 @@ def analysis_of(record: Fit) -> dict[str, Any]:
         **window_of(record.sample),
         **design_of(record),
         "method": _EXACT.get(record.method, record.method),
+        "trimming or truncation": record.sensitivity and record.sensitivity.name,
         "variance (cov_type)": record.cov_type,
     }
 

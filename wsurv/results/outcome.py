@@ -100,6 +100,12 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         change = self.record.sensitivity
         return change.population if change else super()._population()
 
+    def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
+        title, caption, table, note = super()._brief()
+        if self.record.sensitivity is not None:
+            note = f"{self.record.sensitivity.name}. {note}".strip()
+        return title, caption, table, note
+
     def _checks(self) -> Iterator[Check]:
         yield from super()._checks()
         yield from self.record.variance_checks(quick=False)

@@ -294,6 +294,7 @@ class PooledOutcome(PooledResults[Outcome]):
             "freedom. fmi is the fraction of missing information, and mc_error the error that "
             "more imputations would remove.",
             *notes,
+            *self.remarks(lambda x: [f"{x.sensitivity.name}."] if x.sensitivity else []),
             *[DELAYED_ENTRY] * (self.fits[0].record.sample.entry is not None),
             *self.remarks(lambda record: [*record.references.notes(), *record.notes]),
         ]

@@ -126,3 +126,13 @@ def test_what_cannot_be_trimmed_or_truncated_is_refused():
     for message, call in refusals.items():
         with pytest.raises(wsurv.WsurvError, match=message):
             call()
+
+
+def test_a_changed_fit_says_so_at_the_prompt_and_when_pooled():
+    imputed = (DATA, DATA.assign(x2=DATA.x2.mask(DATA.index < 20, 0.0)))
+    fits = [model(HazardRatio, data).fit() for data in imputed]
+    assert "Trimmed to scores 0.3 to 0.7." in repr(fits[0].trimmed(0.3))
+    pooled = wsurv.pool([fit.truncated() for fit in fits])
+    assert any("truncated at the 0.99 quantile" in note for note in pooled.summary().notes)
+    with pytest.raises(wsurv.DataError, match="trimming or truncation"):
+        wsurv.pool([fits[0].truncated(), fits[1].truncated(0.98)])
