@@ -16,14 +16,29 @@ release = wsurv.__version__
 author = "the wsurv developers"
 copyright = f"2026, {author}"
 
-extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions = [
+    "matplotlib.sphinxext.plot_directive",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx_gallery.gen_gallery",
+]
 exclude_patterns = ["_build", "_tables", "lessons"]
 default_role = "code"
 
+# These attributes have no underscore because other modules read them, but they are not public.
+INTERNAL = {"reader", "record", "thetas", "with_labels"}
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+
+# The examples that draw figures are doctests too. Any file that they save goes to _build/saved.
+plot_include_source = True
+plot_formats = [("png", 130)]
+plot_html_show_formats = False
+plot_html_show_source_link = False
+plot_working_directory = str(DOCS / "_build" / "saved")
+Path(plot_working_directory).mkdir(parents=True, exist_ok=True)
 
 sphinx_gallery_conf = {
     "examples_dirs": "lessons",
@@ -39,8 +54,16 @@ sphinx_gallery_conf = {
 html_theme = "furo"
 html_title = "wsurv"
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["manual.css"]
 
 (DOCS / "_tables").mkdir(exist_ok=True)
 for name, text in (validation_page.tables() | benchmark_page.tables()).items():
     (DOCS / "_tables" / f"{name}.rst").write_text(text, encoding="utf-8")
+
+
+def skip_internal(app, what, name, obj, skip, options):
+    return True if name in INTERNAL else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_internal)

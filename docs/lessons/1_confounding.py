@@ -65,7 +65,8 @@ for ax in axes:
 # We want to know the risk had *everyone* quit, and the risk had *nobody* quit. The *propensity
 # score* is the probability of treatment given the confounders. If one young smoker in five quits,
 # each young quitter must stand for five young people, and so gets a weight of 5. In general the
-# weight is one over the probability of the arm that the person is in.
+# weight is one over the probability of the arm that the person is in. This is *inverse probability
+# of treatment weighting* (IPTW).
 
 score = data.groupby("age_group", observed=True)["qsmk"].transform("mean")
 data["weight"] = np.where(data["qsmk"] == 1, 1 / score, 1 / (1 - score))
@@ -95,9 +96,9 @@ crude, adjusted = model.fit("unweighted"), model.fit()
 ax = adjusted.plot_balance()
 
 # %%
-# The figure shows the gap between the arms' means in standard deviations. A gap above 0.1 is
-# commonly taken to matter. Weighting closes them all, at a price: unequal weights carry less
-# information than equal ones. The 428 quitters now count as about 340.
+# The figure shows the gap between the arms' means in standard deviations, a *standardised mean
+# difference*. A gap above 0.1 is commonly taken to matter. Weighting closes them all, at a price:
+# unequal weights carry less information than equal ones. The 428 quitters now count as about 340.
 
 print(adjusted.weight_summary()[["subjects", "effective", "median", "max"]].round(1))
 
@@ -148,7 +149,7 @@ for ax, results, title in zip(axes, [crude, adjusted], ["Crude", "Weighted"], st
 # share of quitters, and so the same weights and risks.
 
 grouped = wsurv.SurvivalCurves.from_formula(outcome, data, confounders="age_group").fit()
-print((1 - grouped.survival(120).set_index("arm")["estimate"]).round(3).to_string())
+print(grouped.risk(120).set_index("arm")["estimate"].round(3).to_string())
 
 # %%
 # **2.** Without age the difference rises only to 1.2 per 100, because years of smoking stands in
@@ -175,6 +176,6 @@ in_quitters = wsurv.SurvivalCurves.from_formula(
     outcome, data, confounders=" + ".join(terms), estimand="att"
 ).fit()
 print("Quitters' weights:", in_quitters.weights[data["qsmk"] == 1].unique())
-print((1 - in_quitters.survival(120).set_index("arm")["estimate"]).round(3).to_string())
+print(in_quitters.risk(120).set_index("arm")["estimate"].round(3).to_string())
 
 plt.show()

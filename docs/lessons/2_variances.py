@@ -134,9 +134,9 @@ label = fig.supxlabel("95% interval of the log hazard ratio", fontsize=11)
 
 # %%
 # Report the variance that matches how the weights were made. For calibrated weights that is
-# ``calibrated``. The default, ``calibrated_hc3``, widens it a little for small samples. For weights
-# from ordinary logistic regression it is ``stacked``, which is the default for them. No variance
-# allows for bias, such as that from a confounder that was left out.
+# ``calibrated``, or better wsurv's default, ``calibrated_hc3``, which widens it a little for small
+# samples. For weights from ordinary logistic regression it is ``stacked``, their default. No
+# variance allows for bias, such as that from a confounder that was left out.
 #
 # Exercises
 # ---------

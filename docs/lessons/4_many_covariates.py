@@ -51,8 +51,9 @@ except wsurv.PositivityError as error:
 
 # %%
 # No weights on about 250 patients can match the other arm on 100 means at once. Every patient here
-# could have had either treatment: the sample is just too small. Ordinary logistic regression still
-# gives weights, since it does not insist on exact balance, but we shall see that they are noisy.
+# could have had either treatment: the sample is just too small. A plain ``fit()`` would settle for
+# near balance. Ordinary logistic regression also gives weights, since it does not insist on
+# balance, but we shall see that they are noisy.
 #
 # Let a lasso choose
 # ------------------

@@ -49,7 +49,8 @@ print(kaplan_meier(data, "stroke").risk(10).round(3))
 # each dead patient's future strokes on to the living. Do the same for death, and the two "risks" of
 # a first event add up to more than 100%:
 
-print(sum(kaplan_meier(data, cause).risk(10)["estimate"][0] for cause in ("stroke", "death")))
+total = sum(kaplan_meier(data, cause).risk(10)["estimate"][0] for cause in ("stroke", "death"))
+print(f"Untreated patients with a stroke or death: {total:.0%}")
 
 # %%
 # Cumulative incidence
