@@ -205,6 +205,24 @@ def descend_groups(
 
 
 @_compiled
+def indicator_sums(term_starts: Ints, subjects: Ints, weights: Floats, sums: Floats) -> None:
+    """Sum `weights` over the subjects of each term, in four sums that need not wait in turn."""
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for j in range(len(sums)):
+        entry, end = term_starts[j], term_starts[j + 1]
+        first = second = third = fourth = 0.0
+        while entry + three < end:
+            first += weights[subjects[entry]]
+            second += weights[subjects[entry + one]]
+            third += weights[subjects[entry + two]]
+            fourth += weights[subjects[entry + three]]
+            entry += four
+        for rest in range(entry, end):
+            first += weights[subjects[rest]]
+        sums[j] = first + second + third + fourth
+
+
+@_compiled
 def sparse_products(
     term_starts: Ints,
     subjects: Ints,

@@ -5,7 +5,7 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.glm.lasso.objective import Objective
 from wsurv.glm.lasso.quadratic import solve_group_lasso, solve_lassos, solve_semidefinite
-from wsurv.glm.lasso.terms import CrossProducts, Terms
+from wsurv.glm.lasso.terms import CrossProducts
 
 # Above this many numbers, the responses of a group share one bound on their Hessians.
 _HESSIAN_CELLS = 3e7
@@ -28,17 +28,17 @@ class Model:
             self._curvature = self._curvature.max(axis=0, keepdims=True)
         self._mass = np.maximum(self._curvature.sum(axis=1), 1e-30)
         self._columns = columns
-        self._grams, self._undamped = self._centred_rows(objective.terms, None)
+        self._grams, self._undamped = self._centred_rows(objective, None)
 
     def has_room(self, n_terms: int) -> bool:
         n_hessians = len(self._curvature)
         return not self._grouped or n_hessians == 1 or n_hessians * n_terms**2 <= _HESSIAN_CELLS
 
-    def _centred_rows(self, terms: Terms, chosen: Ints | None) -> tuple[Floats, Floats]:
+    def _centred_rows(self, objective: Objective, chosen: Ints | None) -> tuple[Floats, Floats]:
         """Return some rows of the Hessians, and their diagonal entries."""
-        sums = self._curvature @ terms.T
+        terms, sums = objective.terms, objective.sums(self._curvature)
         self._means = sums / self._mass[:, None]
-        rows = CrossProducts(terms).rows(self._curvature, chosen)
+        rows = CrossProducts(terms, objective.heights).rows(self._curvature, chosen)
         chosen = np.arange(terms.shape[0]) if chosen is None else chosen
         diagonal = (slice(None), np.arange(len(chosen)), chosen)
         rounding = 1e-15 * rows[diagonal]
@@ -46,11 +46,11 @@ class Model:
             block -= left[:, None] * right
         return rows, np.maximum(rows[diagonal], rounding)
 
-    def move_to(self, terms: Terms, columns: Ints) -> None:
-        """Change the working set to `columns`, whose `terms` these are, at the same curvature."""
+    def move_to(self, objective: Objective, columns: Ints) -> None:
+        """Change the working set to `columns`, those of `objective`, at the same curvature."""
         old = np.searchsorted(self._columns, columns).clip(max=len(self._columns) - 1)
         new = np.flatnonzero(self._columns[old] != columns)
-        rows, diagonal = self._centred_rows(terms, new)
+        rows, diagonal = self._centred_rows(objective, new)
         self._grams = self._grams.take(old, axis=1).take(old, axis=2)
         self._grams[:, new] = rows
         self._grams[:, :, new] = rows.transpose(0, 2, 1)

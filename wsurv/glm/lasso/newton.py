@@ -56,7 +56,7 @@ class Point:
     def derivatives(self, objective: Objective) -> tuple[Floats, Floats]:
         """Return the derivatives of the loss in the intercepts and in the slopes."""
         pull = objective.weights * self.first
-        return pull.sum(axis=1) - objective.total, pull @ objective.terms.T - objective.target
+        return pull.sum(axis=1) - objective.total, objective.sums(pull) - objective.target
 
 
 class Solver:
@@ -119,7 +119,7 @@ class Solver:
         derivatives = self._score, self._gradient.take(columns, axis=1)
         model, self._model = self._model, None
         if model is not None and model.has_room(len(columns)):
-            model.move_to(objective.terms, columns)
+            model.move_to(objective, columns)
         else:
             model = None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.glm.lasso.losses import Loss
-from wsurv.glm.lasso.terms import Terms, take_subjects
+from wsurv.glm.lasso.terms import Terms, indicator_heights, take_subjects, weighted_sums
 
 # A rate of descent per unit of slope below this could be rounding error, and proves nothing.
 _PROOF_MARGIN = 1e-11
@@ -28,6 +28,8 @@ class Objective:
     target: Floats
     grouped: bool
     may_run_away: bool
+    # The `indicator_heights` of the terms.
+    heights: Floats | None = None
 
     @classmethod
     def build(
@@ -36,19 +38,29 @@ class Objective:
         """Stack the problems. Either `weights` or `response` has a single row."""
         share, target = loss.split(response)
         target = weights * target
-        curved = np.flatnonzero(share)
+        curved, heights = np.flatnonzero(share), indicator_heights(terms)
         return cls(
             loss,
             take_subjects(terms, curved),
             weights.take(curved, axis=1),
             target.sum(axis=1),
-            np.ascontiguousarray(target @ terms.T),
+            np.ascontiguousarray(weighted_sums(terms, target, heights)),
             grouped,
             loss.may_run_away(response),
+            heights,
         )
 
     def take_terms(self, columns: Ints) -> Self:
-        return replace(self, terms=self.terms[columns], target=self.target.take(columns, axis=1))
+        return replace(
+            self,
+            terms=self.terms[columns],
+            target=self.target.take(columns, axis=1),
+            heights=None if self.heights is None else self.heights[columns],
+        )
+
+    def sums(self, weights: Floats) -> Floats:
+        """Sum each term over the subjects, with each row of `weights`."""
+        return weighted_sums(self.terms, weights, self.heights)
 
     def take_problems(self, problems: slice) -> Self:
         weights = self.weights if len(self.weights) == 1 else self.weights[problems]

@@ -10,7 +10,7 @@ from wsurv.glm.lasso.newton import TOLERANCE, not_converged
 from wsurv.glm.lasso.paths import Solution, Split, steps
 from wsurv.glm.lasso.quadratic import solve_lassos
 from wsurv.glm.lasso.search import PATH_TOLERANCE, Search
-from wsurv.glm.lasso.terms import CrossProducts, Terms, take_subjects
+from wsurv.glm.lasso.terms import CrossProducts, Terms, indicator_heights, split_subjects
 
 # Symmetry makes a whole Gram matrix as cheap as half of its rows. It pays if there are few terms,
 # or so many subjects that the path reaches most terms, provided that all the matrices fit.
@@ -23,39 +23,47 @@ _ATTEMPTS = 200
 class FoldGrams:
     """The weighted covariances of the terms in each training set, the last being all subjects.
 
-    With many terms, a term's row is computed when some fit first uses it. The steps that a fit
-    takes do not depend on which rows happen to be there already.
+    With many terms, a term's row is put together when some fit first uses it. The steps that a
+    fit takes do not depend on which rows happen to be there already.
     """
 
     def __init__(self, terms: Terms, split: Split) -> None:
         self._split = split
         self._members = [np.flatnonzero(weights) for weights in split.held_out]
-        self._folds = [take_subjects(terms, members) for members in self._members]
-        self._products = [CrossProducts(terms) for terms in self._folds]
+        self._folds, heights = split_subjects(terms, self._members), indicator_heights(terms)
+        self._products = [CrossProducts(fold, heights) for fold in self._folds]
         self._weights = [w[m] for w, m in zip(split.held_out, self._members, strict=True)]
         # A mean over a training set is this mixture of the means over the folds.
         n_folds, n_terms = len(split.shares), terms.shape[0]
         mixture = split.shares * (1 - np.eye(n_folds + 1, n_folds))
         self._mixture = mixture / mixture.sum(axis=1, keepdims=True)
-        self._means = split.training @ terms.T
+        self._means = self._mixture @ [
+            w @ x.T for w, x in zip(self._weights, self._folds, strict=True)
+        ]
         self._lock = threading.Lock()
-        self._known: tuple[Floats, Ints]
+        self._whole: list[Floats] = []
         tall = terms.shape[1] >= _SUBJECTS_PER_TERM * n_terms
         if n_terms <= _FEW_TERMS or (tall and (n_folds + 1) * n_terms**2 <= _WHOLE_CELLS):
-            self._known = self._covariances(None), np.arange(n_terms)
+            self._whole = self._fold_products(None)
             self._products.clear()
-        else:
-            self._known = np.empty((n_folds + 1, 0, n_terms)), np.full(n_terms, -1)
+        self._known = np.empty((n_folds + 1, 0, n_terms)), np.full(n_terms, -1)
+        if n_terms <= _FEW_TERMS:
+            self._rows(np.ones(n_terms, dtype=bool))
+            self._whole.clear()
 
-    def _covariances(self, chosen: Ints | None) -> Floats:
-        left = self._means if chosen is None else self._means[:, chosen]
-        grams = np.empty((*left.shape, self._means.shape[1]))
-        for fold, products in enumerate(self._products):
-            grams[fold] = products.rows(self._weights[fold][None], chosen)[0]
-        for rows in row_blocks(grams.shape[1], grams.shape[2], cells=4096):
-            mixed = np.tensordot(self._mixture, grams[:-1, rows], axes=1)
-            grams[:, rows] = mixed - left[:, rows, None] * self._means[:, None]
-        return grams
+    def _fold_products(self, chosen: Ints | None) -> list[Floats]:
+        """Return some rows, or all, of the mean products of the terms in each fold."""
+        if self._whole:
+            return [products[chosen] for products in self._whole]
+        pairs = zip(self._products, self._weights, strict=True)
+        return [products.rows(weights[None], chosen)[0] for products, weights in pairs]
+
+    def _fill(self, grams: Floats, chosen: Ints) -> None:
+        """Write the rows of the `chosen` terms into `grams`, of shape (set, chosen, term)."""
+        by_fold = self._fold_products(chosen)
+        for rows in row_blocks(len(chosen), grams.shape[2], cells=8192):
+            mixed = np.tensordot(self._mixture, [products[rows] for products in by_fold], axes=1)
+            grams[:, rows] = mixed - self._means[:, chosen[rows], None] * self._means[:, None]
 
     def _rows(self, wanted: Bools) -> tuple[Floats, Ints]:
         with self._lock:
@@ -65,11 +73,11 @@ class FoldGrams:
                 used = row_of.max() + 1
                 needed = used + len(missing)
                 if needed > grams.shape[1]:
-                    room = min(2 * needed, len(row_of))
+                    room = len(row_of) if self._whole else min(2 * needed, len(row_of))
                     old = grams[:, :used]
                     grams = np.empty((len(old), room, len(row_of)))
                     grams[:, :used] = old
-                grams[:, used:needed] = self._covariances(missing)
+                self._fill(grams[:, used:needed], missing)
                 # Other threads may still be reading the old positions.
                 row_of = row_of.copy()
                 row_of[missing] = np.arange(used, needed)
