@@ -8,6 +8,9 @@ from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 
+# A block of this many numbers stays in the processor's cache while it is worked on.
+CACHED = 1 << 16
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -32,26 +35,50 @@ class Design:
         share = weights / weights.sum()
         mean = share @ self.matrix
         if sparse.issparse(self.matrix):
-            stored = self.matrix.copy()
-            stored.data[:] = 1.0
-            # The weight on the zeros, counted so that it is exactly 0 where they carry none.
-            carried = (share > 0) @ stored < np.count_nonzero(share)
-            implicit = np.maximum(1 - share @ stored, 0) * carried
-            stored.data = (self.matrix.data - np.repeat(mean, np.diff(stored.indptr))) ** 2
-            return mean, np.sqrt(share @ stored + implicit * mean**2)
+            values = self.matrix.data
+            squares = mean if (values == 1).all() else share @ _with_values(self.matrix, values**2)
+            variance = squares - mean**2
+            # The difference loses digits where a term varies little beside its size.
+            close = np.flatnonzero(variance < squares / 2)
+            variance[close] = _sparse_variance(self.matrix[:, close], share, mean[close])
+            return mean, np.sqrt(variance)
         variance = np.zeros(len(self.names))
-        for rows in row_blocks(*self.matrix.shape):
-            variance += share[rows] @ (self.matrix[rows] - mean) ** 2
+        for rows in row_blocks(len(share), len(mean), CACHED):
+            deviation = self.matrix[rows] - mean
+            variance += share[rows] @ np.square(deviation, out=deviation)
         return mean, np.sqrt(variance)
 
-    def with_intercept(self, center: Floats | float = 0.0, scale: Floats | float = 1.0) -> Floats:
+    def with_intercept(
+        self, center: Floats | float = 0.0, scale: Floats | float = 1.0, rows: Ints | None = None
+    ) -> Floats:
         """Return a dense matrix: a column of ones, then ``(term - center) / scale``."""
-        dense = np.empty((self.matrix.shape[0], len(self.names) + 1))
+        matrix = self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
+        dense = np.empty((len(matrix if rows is None else rows), len(self.names) + 1))
         dense[:, 0] = 1.0
-        dense[:, 1:] = self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
-        dense[:, 1:] -= center
-        dense[:, 1:] /= scale
+        for block in row_blocks(*dense.shape, cells=CACHED):
+            terms = (matrix[block] if rows is None else _gather(matrix, rows[block])) - center
+            terms /= scale
+            dense[block, 1:] = terms
         return dense
+
+
+def _with_values(matrix: Any, values: Floats) -> Any:
+    """Return the ``csc_array`` with other `values` in the places of those it stores."""
+    return sparse.csc_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
+    stored = _with_values(matrix, np.ones(matrix.nnz))
+    # The weight on the zeros, counted so that it is exactly 0 where they carry none.
+    carried = (share > 0) @ stored < np.count_nonzero(share)
+    implicit = np.maximum(1 - share @ stored, 0) * carried
+    squares = (matrix.data - np.repeat(mean, np.diff(matrix.indptr))) ** 2
+    return np.asarray(share @ _with_values(matrix, squares) + implicit * mean**2)
+
+
+def _gather(matrix: Floats, rows: Ints) -> Floats:
+    """Return ``matrix[rows]``, reading in the order in which the matrix is stored."""
+    return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
 
 
 def row_blocks(n_rows: int, n_columns: int, cells: int = 1 << 18) -> list[slice]:

@@ -11,12 +11,14 @@ Each then makes two records, with opposite signs.
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.risk import ArmRisk, tail_sums
+from wsurv.glm.basis import Matrix
 
 
 class Exits:
@@ -27,7 +29,7 @@ class Exits:
 
     def __init__(self, arm: ArmRisk, steps: Ints) -> None:
         self.arm, self.size, derivative = arm, len(steps) + 1, arm.derivative
-        group_of = np.searchsorted(steps, np.arange(len(arm.events)))
+        group_of = np.cumsum(np.bincount(steps + 1, minlength=len(arm.events)))
         self.factors = derivative.factors[:, steps]
         self.common = (self.factors * derivative.at_risk[:, steps]).sum(axis=0)
         self.group, self.own = group_of[arm.step], derivative.on_exit
@@ -58,7 +60,7 @@ class Exits:
         return np.argsort(self.group), starts
 
     def sums(
-        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+        self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
     ) -> Iterator[Floats]:
         """Sum ``weights * matrix[rows]`` times the derivative at each step.
 
@@ -66,23 +68,42 @@ class Exits:
         """
         order, starts = self._order
         rows, weights = self.records(rows), self.records(weights)
-        signed = weights * self.sign
+        signed = weights if self.arm.entry is None else weights * self.sign
         # The running sums: of those at risk, and of each of the own numbers of those who left.
         carried = np.zeros((1 + len(self.own), matrix.shape[1]))
-        carried[0] = np.bincount(rows, signed, len(matrix)) @ matrix
-        changes = [-signed[order], *((weights * own)[order] for own in self.own)]
-        rows, multiples = rows[order], [self.common, *self.factors]
+        carried[0] = cast(Any, np.bincount(rows, signed, matrix.shape[0])) @ matrix
+        multiples = [self.common, *self.factors]
         for block in blocks:
             bounds = starts[block.start : block.stop + 1]
-            leaving = slice(bounds[0], bounds[-1])
-            layout, shape = (rows[leaving], bounds - bounds[0]), (len(bounds) - 1, len(matrix))
+            leaving = order[bounds[0] : bounds[-1]]
+            terms, places = matrix, rows[leaving]
+            if not isinstance(terms, np.ndarray):
+                terms, places = terms[places], np.arange(len(places))
+            layout, shape = (places, bounds - bounds[0]), (len(bounds) - 1, len(terms))
+            changes = [-signed[leaving], *(weights[leaving] * self.own[:, leaving])]
             parts = []
             for start, change, multiple in zip(carried, changes, multiples, strict=True):
-                running = sparse.csr_array((change[leaving], *layout), shape=shape) @ matrix
+                running = sparse.csr_array((change, *layout), shape=shape) @ terms
                 running[0] += start
                 start[:] = np.cumsum(running, axis=0, out=running)[-1]
                 parts.append(np.multiply(running, multiple[block, None], out=running))
             yield sum(parts[1:], parts[0])
+
+    def tally(self, weights: Floats, unit: Ints) -> sparse.csr_array:
+        """Sum the records' weighted signs, then each of their own numbers, by group and unit."""
+        numbers = np.vstack([np.broadcast_to(self.sign, len(self.group)), self.own])
+        rows = self.size * np.arange(len(numbers))[:, None] + self.group
+        columns = np.tile(self.records(unit[self.arm.rows]), len(numbers))
+        entries = (numbers * self.records(weights)).ravel(), (rows.ravel(), columns)
+        return sparse.csr_array(entries, shape=(len(numbers) * self.size, unit.max() + 1))
+
+    def accumulate(self, tallied: Floats) -> Floats:
+        """Turn the rows of a `tally`, or of its product with a matrix, into a row for each step."""
+        staying, *left = tallied.reshape(-1, self.size, tallied.shape[1])
+        total = self.common[:, None] * tail_sums(staying)[:-1]
+        for factor, own in zip(self.factors, left, strict=True):
+            total += factor[:, None] * np.cumsum(own[:-1], axis=0)
+        return total
 
     def squares(self, weights: Floats) -> Floats:
         """Sum the squares of `weights` times the derivative, if nobody enters late."""
@@ -129,6 +150,22 @@ def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> F
             products[a, b] += level[:-1] * multiples[a][i] * multiples[b][j]
         products[b, a] = products[a, b]
     return products
+
+
+def direct_covariance(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:
+    """Return the covariance between all steps if the weights are fixed, (arm, arm, step, step)."""
+    tallies = [exit.tally(weights, unit) for exit, weights in zip(exits, direct, strict=True)]
+    # Large clusters have members in most groups, and dense products are then far quicker.
+    dense = all(10 * tally.nnz > np.prod(tally.shape) for tally in tallies)
+    tallies = [tally.toarray() if dense else tally for tally in tallies]
+    covariance = np.zeros((len(exits), len(exits), exits[0].size - 1, exits[0].size - 1))
+    for a, b in itertools.combinations_with_replacement(range(len(exits)), 2):
+        product = tallies[b] @ tallies[a].T
+        if dense or product.nnz:
+            by_step = exits[b].accumulate(product if dense else product.toarray())
+            covariance[a, b] = exits[a].accumulate(np.ascontiguousarray(by_step.T))
+            covariance[b, a] = covariance[a, b].T
+    return covariance
 
 
 def direct_products(exits: Sequence[Exits], direct: list[Floats], cluster: Ints | None) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.glm.basis import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Coefficients:
     slope: Floats
     # For all subjects: their residuals in the equation that the coefficients solve.
     residual: Floats
-    basis: Floats
+    basis: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class InfluenceMap:
         moments = []
         for fit in self.fitted:
             influence[self.rows] = fit.slope[:, None] * terms
-            moments.append(fit.basis.T @ influence)
+            moments.append((influence.T @ fit.basis).T)
         influence[self.rows] = self.direct[:, None] * terms
         for fit, params in zip(self.fitted, self._solved(moments), strict=True):
             influence += fit.residual[:, None] * (fit.basis @ params)
@@ -62,11 +63,9 @@ class InfluenceMap:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence
 
-    def transposed(self, multipliers: Floats, *, centered: bool = True) -> Floats:
-        """Return t with ``t' b == multipliers' self(b)`` for every b."""
-        if centered and self.centering is not None:
-            multipliers = multipliers - self.centering @ multipliers
-        moments = [fit.basis.T @ (fit.residual[:, None] * multipliers) for fit in self.fitted]
+    def transposed(self, multipliers: Floats) -> Floats:
+        """Return t with ``t' b == multipliers' self(b)`` for every b, before any centering."""
+        moments = [((fit.residual * multipliers.T) @ fit.basis).T for fit in self.fitted]
         terms = self.direct[:, None] * multipliers[self.rows]
         for fit, params in zip(self.fitted, self._solved(moments), strict=True):
             terms += fit.slope[:, None] * (fit.basis @ params)[self.rows]

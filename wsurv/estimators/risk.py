@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import CACHED
 
 
 def tail_sums(values: Floats) -> Floats:
@@ -58,11 +59,11 @@ class ArmRisk:
     # With delayed entry, the last step before each subject is at risk.
     entry: Ints | None = None
 
-    @cached_property
+    @property
     def at_risk(self) -> Floats:
         return self.events + self.survivors
 
-    @cached_property
+    @property
     def hazard(self) -> Floats:
         return ratio(self.events, self.at_risk)
 
@@ -110,7 +111,7 @@ class ArmRisk:
         sums = np.cumsum(values, axis=0)
         return sums[self.step] if self.entry is None else sums[self.step] - sums[self.entry]
 
-    @cached_property
+    @property
     def observed_share(self) -> Floats:
         """The share of the follow-up up to each step that came after the subjects' entry."""
         if self.entry is None:
@@ -138,6 +139,21 @@ def _from_each_on(step: Ints, values: Floats | Bools, size: int) -> Floats:
     return leaving + tail_sums(leaving)
 
 
+def _grid(time: Floats, event: Bools) -> tuple[Floats, Ints]:
+    """Return the distinct times of the events, and each subject's step."""
+    times = np.unique(time[event])
+    return times, _count_up_to(times, time)
+
+
+def _count_up_to(grid: Floats, times: Floats) -> Ints:
+    """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
+    if len(grid) < CACHED:
+        return np.searchsorted(grid, times, side="right")
+    order, counts = np.argsort(times), np.empty(len(times), dtype=np.intp)
+    counts[order] = np.searchsorted(grid, times[order], side="right")
+    return counts
+
+
 @dataclass(frozen=True, eq=False)
 class RiskTable:
     """All arms on one grid. ``times[k - 1]`` is the time of step k."""
@@ -150,11 +166,8 @@ class RiskTable:
     def of(
         cls, time: Floats, event: Bools, arm: Ints, weights: Floats, entry: Floats | None = None
     ) -> "RiskTable":
-        distinct, position = np.unique(time, return_inverse=True)
-        on_grid = np.zeros(len(distinct), dtype=bool)
-        on_grid[position[event]] = True
-        step = np.cumsum(on_grid)[position]
-        size = int(np.count_nonzero(on_grid)) + 1
+        times, step = _grid(time, event)
+        size = len(times) + 1
 
         def table(rows: Ints) -> ArmRisk:
             steps, died, own = step[rows], event[rows], weights[rows]
@@ -164,7 +177,7 @@ class RiskTable:
             survivors = censored + tail_sums(events + censored)
             if entry is None:
                 return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
-            entered = np.searchsorted(distinct[on_grid], entry[rows], side="right")
+            entered = _count_up_to(times, entry[rows])
             # A count tells an empty risk set from the rounding error of this difference.
             heads = _from_each_on(steps - died.astype(int), own > 0, size) - _from_each_on(
                 entered, own > 0, size
@@ -174,7 +187,7 @@ class RiskTable:
             return ArmRisk(rows, steps, died, own, events, survivors, end, entered)
 
         arms = tuple(table(np.flatnonzero(arm == a)) for a in range(int(arm.max()) + 1))
-        return cls(distinct[on_grid], arms, len(time))
+        return cls(times, arms, len(time))
 
     def of_arms(self, arms: Sequence[int]) -> "RiskTable":
         """Return the table of some arms, in that order, on the same grid."""

@@ -1,53 +1,115 @@
 """Standardised columns, and the linear algebra that is done on them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import Design, row_blocks
+from wsurv.core.design import CACHED, Design, row_blocks
 
 INTERCEPT = "Intercept"
+# Where a design has more values than this, a standardised copy of it is avoided.
+MOST_STORED = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A design as `matrix`: ones, then each term with mean 0 and standard deviation 1."""
+    """A dense design as `matrix`: ones, then each term with mean 0 and standard deviation 1."""
 
     design: Design
-    matrix: Floats
+    center: Floats
+    scale: Floats
 
     @classmethod
     def of(cls, design: Design, weights: Floats) -> "Basis":
-        return cls(design, design.with_intercept(*design.moments(weights)))
+        return cls(design, *design.moments(weights))
 
     def take(self, rows: Ints) -> "Basis":
-        return Basis(self.design.take(rows), self.matrix[rows])
+        return Basis(self.design.take(rows), self.center, self.scale)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return self.design.with_intercept(self.center, self.scale)
+
+    @cached_property
+    def lean(self) -> "Matrix":
+        """`matrix` for those who need only its rows and products, which spares a large copy."""
+        stored = "matrix" in vars(self) or self.design.matrix.size <= MOST_STORED
+        return self.matrix if stored else LazyMatrix(self.design, self.center, self.scale)
 
 
-def gram(matrix: Floats, weights: Floats) -> Floats:
-    """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
-    if matrix.size < 1 << 15:
-        return (matrix.T * weights) @ matrix
-    rows = np.flatnonzero(weights)
-    total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for block in row_blocks(len(rows), matrix.shape[1]):
+@dataclass(frozen=True, eq=False)
+class LazyMatrix:
+    """The matrix of a `Basis`, standardised a block at a time as it is used."""
+
+    design: Design
+    center: Floats
+    scale: Floats
+    # Makes NumPy leave ``array @ self`` to this class.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.design.matrix), len(self.center) + 1
+
+    def __getitem__(self, rows: Ints | slice) -> Floats:
+        if isinstance(rows, slice):
+            part = Design(self.design.matrix[rows], self.design.names)
+            return part.with_intercept(self.center, self.scale)
+        return self.design.with_intercept(self.center, self.scale, rows)
+
+    def __matmul__(self, params: Floats) -> Floats:
+        slopes = (params[1:].T / self.scale).T
+        product = np.empty((self.shape[0], *params.shape[1:]))
+        for rows, centered in self._centered_blocks():
+            product[rows] = centered @ slopes + params[0]
+        return product
+
+    def __rmatmul__(self, weights: Floats) -> Floats:
+        sums = np.zeros((*weights.shape[:-1], self.shape[1]))
+        sums[..., 0] = weights.sum(axis=-1)
+        for rows, centered in self._centered_blocks():
+            sums[..., 1:] += weights[..., rows] @ centered / self.scale
+        return sums
+
+    def _centered_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for rows in row_blocks(*self.shape, cells=CACHED):
+            yield rows, self.design.matrix[rows] - self.center
+
+
+Matrix: TypeAlias = Floats | LazyMatrix
+
+
+def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:
+    """Yield the sorted `rows` a few at a time, each with that part of `matrix`."""
+    for block in row_blocks(len(rows), matrix.shape[1], max(CACHED, 512 * matrix.shape[1])):
         first, last = rows[block.start], rows[block.stop - 1]
         # A run of rows without gaps needs no copy of its own.
         used = slice(first, last + 1) if last - first < block.stop - block.start else rows[block]
-        scaled = matrix[used] * np.sqrt(weights[used])[:, None]
+        yield used, matrix[used]
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
+    """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
+    if isinstance(matrix, np.ndarray) and matrix.size < 1 << 15:
+        return (matrix.T * weights) @ matrix
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows, block in blocks_of(matrix, np.flatnonzero(weights)):
+        scaled = block * np.sqrt(weights[rows])[:, None]
         total += scaled.T @ scaled
     return total
 
 
-def cross_product(left: Floats, right: Floats, weights: Floats) -> Floats:
+def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """Return ``left' diag(weights) right``, skipping rows of weight 0."""
-    if left is right and weights.min() >= 0:
-        return gram(left, weights)
-    rows, total = np.flatnonzero(weights), np.zeros((left.shape[1], right.shape[1]))
-    for block in row_blocks(len(rows), left.shape[1]):
-        used = block if len(rows) == len(weights) else rows[block]
-        total += (left[used].T * weights[used]) @ right[used]
+    if left is right:
+        return gram(left, np.maximum(weights, 0)) - gram(left, np.maximum(-weights, 0))
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows, block in blocks_of(left, np.flatnonzero(weights)):
+        total += (block.T * weights[rows]) @ right[rows]
     return total
 
 

@@ -74,7 +74,8 @@ def sample_from_formula(
     """
     with _ONE_AT_A_TIME:
         name, codes = survival_parts(formula)
-        table, faults = read_table(data), Faults()
+        fitted = None if baseline is None else source_of(baseline).rows.table
+        table, faults = read_table(data, fitted), Faults()
         terms = given_only(confounders=confounders, censoring=censoring, outcome=outcome)
         request = Request(
             table=table,

@@ -1,7 +1,7 @@
-"""Critical values for simultaneous confidence bands, by Gaussian multipliers."""
+"""Critical values for simultaneous confidence bands, from Gaussian draws of the curves' errors."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import row_blocks
@@ -10,6 +10,11 @@ from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 
 # The normal approximation needs this many events behind, and subjects ahead, in each arm.
 LEAST_COUNT = 10
+# Errors are drawn at no more steps than this.
+MOST_STEPS = 400
+# A random walk's maximum falls short of that of Brownian motion by this many standard deviations
+# of one step: -zeta(1/2) / sqrt(2 pi), Siegmund's correction.
+_SHORTFALL = 0.5826
 
 
 def stable_steps(risk: RiskTable) -> Ints:
@@ -29,13 +34,43 @@ def tails(
     `se` has a row, and the answer an entry, for each arm and then for each other arm's
     difference from the reference.
     """
+    kept = _thinned(len(steps))
+    events = np.stack([np.cumsum(arm.events > 0)[steps] for arm in curves.risk.arms])
+    events = np.vstack([events, events[1:] + events[0]])
+    # How often each curve moves from one kept step to the next, as seen at `steps`.
+    moves = np.diff(np.cumsum(np.diff(events, prepend=0) > 0, axis=1)[:, kept])
     largest = np.empty((len(se), reps))
-    for block in row_blocks(reps, max(curves.n_multipliers, len(steps)), cells=1 << 22):
-        drawn = curves.draw(steps, rng, block.stop - block.start)
+    for block in row_blocks(reps, max(curves.n_multipliers, len(kept)), cells=1 << 22):
+        drawn = curves.draw(steps[kept], rng, block.stop - block.start)
         for row, errors in enumerate([*drawn, *(drawn[1:] - drawn[0])]):
-            largest[row, block] = ratio(np.abs(errors), se[row][:, None]).max(axis=0)
+            largest[row, block] = _largest(ratio(errors, se[row, kept, None]), moves[row])
     # Monte Carlo error must not make a band over few times narrower than the intervals.
     return np.minimum(ndtr(-np.quantile(largest, 1 - alpha, axis=1)), alpha / 2)
+
+
+def _thinned(size: int) -> Ints:
+    """Choose among `size` steps: most densely at both ends, where errors change fastest."""
+    if size <= MOST_STEPS:
+        return np.arange(size)
+    reach = np.log((size - 1 + LEAST_COUNT) / LEAST_COUNT)
+    places = expit(np.linspace(-reach, reach, MOST_STEPS)) * (size - 1 + 2 * LEAST_COUNT)
+    return np.unique(np.rint(places).astype(int) - LEAST_COUNT)
+
+
+def _largest(errors: Floats, moves: Ints) -> Floats:
+    """Return each rep's largest standardised error, with an allowance for steps passed over.
+
+    Between two kept steps the errors are a random walk of so many `moves`. Its maximum exceeds
+    that of its ends by the difference of their shortfalls from Brownian motion.
+    """
+    sizes = np.abs(errors)
+    if (moves > 1).any():
+        # Where there is no standard error there is no band, and so no walk.
+        known = np.asarray(errors.any(axis=1))
+        spread = np.diff(errors, axis=0).std(axis=1) * (known[1:] & known[:-1])
+        excess = np.pad(_SHORTFALL * spread * (1 - np.maximum(moves, 1) ** -0.5), 1)
+        sizes += (excess[1:] + excess[:-1])[:, None] / 2
+    return np.asarray(sizes.max(axis=0))
 
 
 def degrees_of_freedom(risk: RiskTable, steps: Ints, se: Floats) -> Floats:

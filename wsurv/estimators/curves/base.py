@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.influence import by_cluster, group_sums
-from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.risk import RiskTable, ratio
 
 # Beyond this many independent units, those of `ColumnCurves` share their multipliers.
 MOST_MULTIPLIERS = 4096
@@ -20,6 +21,28 @@ def paired(joint: Floats, n_arms: int) -> Floats:
     """Reduce the covariance of m combinations of each arm to that of the arms, (arm, arm, m)."""
     size = len(joint) // n_arms
     return np.diagonal(joint.reshape(n_arms, size, n_arms, size), axis1=1, axis2=3).copy()
+
+
+def gaussian(covariance: Floats, rng: np.random.Generator, reps: int) -> Floats:
+    """Draw from a covariance that may be singular, with a column for each rep.
+
+    Unlike eigenvectors, a Cholesky factor moves little with the rounding error of the covariance.
+    So a seeded draw does not depend on the order of the subjects.
+    """
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    inverse = ratio(np.ones(len(scale)), scale)
+    # A variance that is all rounding error could give any correlation.
+    inverse[scale < 1e-7 * scale.max()] = 0.0
+    correlation = covariance * inverse * inverse[:, None]
+    for ridge in (1e-6, 1e-4, 1e-2):
+        np.fill_diagonal(correlation, 1 + ridge)
+        root, failed = dpotrf(correlation, lower=True)
+        if not failed:
+            break
+    else:
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return scale[:, None] * (root @ rng.standard_normal((reps, len(scale))).T)
 
 
 class Curves(ABC):
@@ -35,8 +58,8 @@ class Curves(ABC):
 
     @property
     def n_multipliers(self) -> int:
-        """How many random numbers `draw` may hold for each rep."""
-        return self.risk.nobs
+        """How many random numbers `draw` may hold for each rep, beside those for its steps."""
+        return 0
 
     @abstractmethod
     def estimate(self, steps: Ints) -> Floats:
@@ -72,19 +95,10 @@ class InfluenceCurves(Curves):
     def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
         """Return the derivative in each subject's log case weight, of shape (subject, m)."""
 
-    @abstractmethod
-    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
-        """Return the influence at each step, summed with each column of `multipliers`."""
-
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
         influence = np.hstack([self.influence(a, steps, c) for a, c in enumerate(coefficients)])
         summed = by_cluster(influence, self.sample.cluster)
         return summed.T @ summed
-
-    def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
-        units = self.sample.units
-        multipliers = rng.standard_normal((reps, units.max() + 1)).T[units]
-        return np.stack([self.project(arm, steps, multipliers) for arm in range(self.n_arms)])
 
 
 class ColumnCurves(InfluenceCurves):
@@ -107,9 +121,6 @@ class ColumnCurves(InfluenceCurves):
         for positions, block in self._blocks(arm, steps):
             total += block.T @ coefficients[positions]
         return total
-
-    def project(self, arm: int, steps: Ints, multipliers: Floats) -> Floats:
-        return np.vstack([block @ multipliers for _, block in self._blocks(arm, steps)])
 
     @property
     def n_multipliers(self) -> int:

@@ -54,6 +54,7 @@ class AugmentedSeries:
     ) -> None:
         self.arm, self.models, self.outcome = arm, models, outcome
         self._risk = risk.arms[arm]
+        self._total = self._risk.at_risk[0]
         self._shortfall = weighting.shortfall(arm)
         self._target = weighting.case_weights * weighting.in_target
         # The arm that is the target population itself needs no model.
@@ -119,7 +120,7 @@ class AugmentedSeries:
         if self.regression is not None:
             terms = self._shortfall * self.regression.predict(self.fits[step])
         terms[self._risk.rows] += self._risk.weights * self.response(step)
-        total = self._risk.at_risk[0]
+        total = self._total
         estimate = float(terms.sum() / total)
         return estimate, (terms - self._target * estimate) / total
 

@@ -1,4 +1,4 @@
-"""The sums of `exits` for the change in log survival over each period, if nobody enters late."""
+"""The sums of `exits` for the change in log survival over each period."""
 
 import functools
 import itertools
@@ -9,6 +9,7 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.risk import ArmRisk, tail_sums
+from wsurv.glm.basis import Matrix
 
 
 class PeriodExits(Exits):
@@ -25,11 +26,11 @@ class PeriodExits(Exits):
 
     @functools.cached_property
     def on_leaving(self) -> Floats:
-        """Each subject's derivative in the period in which they leave. Later it is 0."""
-        return self.arm.on_exit - np.append(0.0, self.common)[self.group]
+        """Each record's derivative in the period in which it leaves. Later it is 0."""
+        return self.own[0] - self.sign * np.append(0.0, self.common)[self.group]
 
     def sums(
-        self, weights: Floats, matrix: Floats, rows: Ints, blocks: list[slice]
+        self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
     ) -> Iterator[Floats]:
         previous: Floats = np.zeros((1, matrix.shape[1]))
         for block in super().sums(weights, matrix, rows, blocks):
@@ -42,21 +43,19 @@ class PeriodExits(Exits):
         return leaving[:-1] + self.gain**2 * staying[:-1]
 
 
-def period_cluster_products(
-    exits: Sequence[PeriodExits], direct: list[Floats], cluster: Ints
-) -> Floats:
-    """Sum the products of the clusters' influence, which is ``leaving + gain * staying``."""
-    size, group = exits[0].size, np.empty(len(cluster), dtype=int)
-    for exit in exits:
-        group[exit.arm.rows] = exit.group
-    # A cell holds the members of one cluster who leave in one period.
-    cells, cell = np.unique(cluster.astype(np.int64) * size + group, return_inverse=True)
+def period_products(exits: Sequence[PeriodExits], direct: list[Floats], unit: Ints) -> Floats:
+    """Sum the products of the units' influence, which is ``leaving + gain * staying``."""
+    size = exits[0].size
+    # A cell holds the records of one unit that leave in one period.
+    keys = [x.records(unit[x.arm.rows]).astype(np.int64) * size + x.group for x in exits]
+    cells, cell = np.unique(np.concatenate(keys), return_inverse=True)
+    cells_by_arm = np.split(cell, np.cumsum([len(own) for own in keys])[:-1])
     owner, period = np.divmod(cells, size)
     last = np.searchsorted(owner, owner, side="right") - 1
     before, after = [], []
-    for exit, weights in zip(exits, direct, strict=True):
-        own, gain = cell[exit.arm.rows], np.append(exit.gain, 0.0)[period]
-        gone = np.bincount(own, weights, len(cells)).astype(float)
+    for exit, of_subjects, own in zip(exits, direct, cells_by_arm, strict=True):
+        weights, gain = exit.records(of_subjects), np.append(exit.gain, 0.0)[period]
+        gone = np.bincount(own, weights * exit.sign, len(cells)).astype(float)
         later = tail_sums(gone)
         staying = later - later[last]
         leaving = np.bincount(own, weights * exit.on_leaving, len(cells))

@@ -65,8 +65,8 @@ def calibrated_score(
     rows = np.flatnonzero(cohort.arm == pair[0])
     others = cohort.case_weights * (cohort.arm == pair[1])
     # The loss is linear in the other arm's rows, so one row, their mean, stands for them all.
-    exog = basis.matrix.take(np.append(rows, 0), axis=0)
-    exog[-1, 1:] = (others @ basis.matrix)[1:] / others.sum()
+    exog = basis.lean[np.append(rows, 0)]
+    exog[-1, 1:] = (others @ basis.lean)[1:] / others.sum()
     member = np.append(np.ones(len(rows)), 0.0)
     weights = np.append(cohort.case_weights[rows], others.sum())
     start = np.zeros(exog.shape[1])
@@ -88,7 +88,7 @@ def relaxed_score(
     sizes = np.bincount(cohort.arm, cohort.case_weights)
     # In this unit a penalty leaves the same imbalance for every estimand and number of arms.
     unit = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
-    ridge = np.zeros(basis.matrix.shape[1])
+    ridge = np.zeros(basis.lean.shape[1])
     ridge[1:] = (RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
     if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
         raise EstimationError(
@@ -103,9 +103,9 @@ def fitted_logit(basis: Basis, solution: Solution) -> Floats:
 
     Their odds are then exactly 0, so a trace of weight cannot keep a risk set alive.
     """
-    logit = basis.matrix @ solution.params
+    logit = basis.lean @ solution.params
     if solution.status is Status.LIMIT:
-        certain = (basis.matrix @ solution.step * np.sign(logit) > 0.01) & (np.abs(logit) > 15)
+        certain = (basis.lean @ solution.step * np.sign(logit) > 0.01) & (np.abs(logit) > 15)
         logit[certain] *= np.inf
     return logit
 
@@ -160,7 +160,7 @@ def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
     gaps: dict[str, float] = {}
     shortfall = relaxed.shortfall(arm) / (relaxed.case_weights @ relaxed.in_target)
     for basis in dict.fromkeys(relaxed.basis(pair) for pair in relaxed.pairs_of(arm)):
-        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.matrix)[1:], strict=True)
+        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.lean)[1:], strict=True)
     return [*gaps, "any term"], [*gaps.values(), 0.0]
 
 

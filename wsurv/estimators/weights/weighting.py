@@ -13,9 +13,8 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import row_blocks
 from wsurv.estimators.influence import Coefficients, InfluenceMap
-from wsurv.glm.basis import Basis, gram, inverse, inverse_root
+from wsurv.glm.basis import Basis, Matrix, blocks_of, gram, inverse, inverse_root
 from wsurv.glm.multinomial import information
 from wsurv.glm.newton import Solution
 
@@ -119,16 +118,16 @@ class Weighting:
         """For each subject of the pair's first arm: how many of the other they stand in for."""
         return np.exp(-self.scores[pair].logit[self.rows[pair[0]]])
 
-    @cached_property
+    @property
     def in_target(self) -> Floats:
-        return np.isin(np.arange(self.population.n_arms), self.population.arms)[self.arm] * 1.0
+        return np.bincount(self.population.arms, minlength=self.population.n_arms)[self.arm] * 1.0
 
     @cached_property
     def weights(self) -> Floats:
         """The inverse-probability weights, without the sampling weights."""
         if self.given is not None:
             return self.given
-        weights = self.in_target.copy()
+        weights = self.in_target
         for arm in self.reweighted:
             rows, odds = self.rows[arm], [self.odds(pair) for pair in self.pairs_of(arm)]
             if self.estimand == "ato":
@@ -140,7 +139,7 @@ class Weighting:
 
     @cached_property
     def total(self) -> Floats:
-        return self.case_weights * self.weights
+        return self.weights if (self.case_weights == 1).all() else self.case_weights * self.weights
 
     def arm_probabilities(self) -> Floats:
         """Return each subject's fitted probability of each arm, (subject, arm).
@@ -218,7 +217,7 @@ class Weighting:
         rows, sizes = self.rows[arm], np.bincount(self.arm, self.case_weights)
         direct, fitted, inverses = self.total[rows], [], []
         for pair in self.pairs_of(arm):
-            basis, ridge = self.basis(pair).matrix, self.scores[pair].ridge
+            basis, ridge = self.basis(pair).lean, self.scores[pair].ridge
             regression = self.regression_weights(pair)
             root = inverse_root(gram(basis, regression) + (0 if ridge is None else np.diag(ridge)))
             slope, residual = regression[rows], self.case_weights * (self.arm == pair[1])
@@ -243,6 +242,6 @@ class Weighting:
         return self.case_weights / self.case_weights.sum()
 
 
-def _squared_norms(basis: Floats, rows: Ints, root: Floats) -> Floats:
-    blocks = row_blocks(len(rows), basis.shape[1])
-    return np.concatenate([((basis[rows[block]] @ root) ** 2).sum(axis=1) for block in blocks])
+def _squared_norms(basis: Matrix, rows: Ints, root: Floats) -> Floats:
+    whitened = (block @ root for _, block in blocks_of(basis, rows))
+    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in whitened])

@@ -137,8 +137,11 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
         if not (covariates.from_table and kind == "confounders"):
             leakage.check_treatment(treatment, fields["arm"], covariates.role, design)
     confounders = request.covariates.get("confounders")
+    kept = rows
+    if confounders and rows.whole:
+        kept = Rows(rows.table.sharing(fields["confounders"]), rows.positions)
     fields["source"] = KeptData(
-        rows=rows,
+        rows=kept,
         left_out={reason: np.flatnonzero(mask) for reason, mask in chosen.left_out.items()},
         missing=chosen.missing,
         confounder_columns=confounders.columns if confounders else (),

@@ -42,7 +42,8 @@ def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
 
 def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
     """Return the position in the baseline of each of `rows`, which must be the same subjects."""
-    order = _ranks(source_of(baseline).rows)[places[rows.positions]]
+    fitted = source_of(baseline).rows
+    order = _ranks(fitted)[places[rows.positions]]
     if (order < 0).any():
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
@@ -55,7 +56,12 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str,
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
             f"{why}, at the index labels {examples(absent)}. {_REFIT}"
         )
-    return order
+    return _shared(order, fitted.positions)
+
+
+def _shared(own: Ints, fitted: Ints) -> Ints:
+    """Return `own`, but as the baseline's array if that is equal, so that only one is kept."""
+    return fitted if np.array_equal(own, fitted) else own
 
 
 def _ranks(rows: Rows) -> Ints:
@@ -131,7 +137,7 @@ def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[st
             f"The treatment {fields['treatment_name']} differs from that of the propensity score "
             f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
         )
-    return {"arm": arm, "levels": levels, "treated": treated}
+    return {"arm": _shared(arm, baseline.arm), "levels": levels, "treated": treated}
 
 
 def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
@@ -190,7 +196,7 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
         coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
     return replace(
         own,
-        rows=Rows(replace(table, frame=frame), own.rows.positions),
+        rows=Rows(replace(table, frame=frame), _shared(own.rows.positions, source.rows.positions)),
         missing={**own.missing, **source.missing},
         confounder_columns=source.confounder_columns,
         coding=coding,

@@ -3,19 +3,23 @@
 import pickle
 import unicodedata
 from collections.abc import Hashable, Mapping, Set, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from wsurv._typing import Ints
+from wsurv.core.design import Design
 from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples, read_column
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
+# From this many rows on, a table shares the columns of which wsurv has a private copy already.
+SHARING_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Table:
     labelled: bool
     # The columns, by position: the frame's own index means nothing.
     frame: pd.DataFrame | None = None
+    # The columns that are the very arrays of the table of a reused propensity fit.
+    borrowed: frozenset[Hashable] = frozenset()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -65,10 +71,18 @@ class Table:
             )
         return read_column(self.frame.iloc[:, self.places[name][0]], str(name))
 
-    def equal_columns(self, other: "Table", name: Hashable) -> bool:
-        """Whether both tables hold the very same values under `name`, without reading them."""
-        assert self.frame is not None and other.frame is not None
-        return bool(self.frame[name].equals(other.frame[name]))
+    def equal_columns(self, later: "Table", name: Hashable) -> bool:
+        """Whether a table that reuses this one's fit holds the very same values under `name`."""
+        assert self.frame is not None and later.frame is not None
+        return name in later.borrowed or bool(self.frame[name].equals(later.frame[name]))
+
+    def sharing(self, design: Design) -> "Table":
+        """Return the table without its own copy of those columns that are terms of `design`."""
+        matrix = design.matrix
+        if self.frame is None or len(self) < SHARING_ROWS or sparse.issparse(matrix):
+            return self
+        terms = dict(zip(design.names, matrix.T, strict=True))
+        return replace(self, frame=_assemble(self.frame, terms, copy=False)[0])
 
     def unknown(self, name: Any) -> DataError:
         if len(self.places) == 1 and {";", "\t"} & set(only := str(*self.places)):
@@ -125,8 +139,11 @@ def positions_in(index: pd.Index, labels: pd.Index) -> Ints:
     return index.get_indexer(labels)
 
 
-def read_table(data: Any) -> Table:
-    """Return a copy of a pandas or Polars frame, an Arrow table or a mapping of columns."""
+def read_table(data: Any, fitted: Table | None = None) -> Table:
+    """Return a copy of a pandas or Polars frame, an Arrow table or a mapping of columns.
+
+    `fitted` is the table of a reused propensity fit, whose columns need no second copy.
+    """
     labelled = isinstance(data, pd.DataFrame)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
@@ -142,14 +159,45 @@ def read_table(data: Any) -> Table:
     frame = pd.DataFrame(data).copy(deep=False)
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
-    if len(frame) < 100_000 or not frame.shape[1]:
-        frame = frame.copy()
-    else:
-        # A copy of the whole frame also merges its blocks, which takes two more copies.
-        columns = {j: frame.iloc[:, j].copy() for j in range(frame.shape[1])}
-        frame = pd.DataFrame(columns, copy=False)
-        frame.columns = data.columns
-    return Table(data.index.copy(deep=True), labelled, frame)
+    if len(frame) < SHARING_ROWS or not frame.shape[1]:
+        return Table(data.index.copy(deep=True), labelled, frame.copy())
+    known = {}
+    if fitted is not None and fitted.frame is not None:
+        known = {name: _numbers(series) for name, series in fitted.frame.items()}
+    return Table(data.index.copy(deep=True), labelled, *_assemble(frame, known, copy=True))
+
+
+def _assemble(
+    frame: pd.DataFrame, known: Mapping[Any, Any], *, copy: bool
+) -> tuple[pd.DataFrame, frozenset[Hashable]]:
+    """Rebuild `frame` with the `known` arrays in place of their equals. Return their names too.
+
+    It goes by column, as a copy of a whole frame also merges its blocks, which takes two more.
+    """
+    columns, replaced = {}, set()
+    for j, (name, series) in enumerate(frame.items()):
+        if frame.columns.is_unique and _same_bits(_numbers(series), known.get(name)):
+            columns[j] = known[name]
+            replaced.add(name)
+        else:
+            columns[j] = series.copy() if copy else series
+    assembled = pd.DataFrame(columns, frame.index, copy=False)
+    assembled.columns = frame.columns
+    return assembled, frozenset(replaced)
+
+
+def _numbers(series: pd.Series) -> Any:
+    """Return a column's array if it holds plain numbers or booleans, else None."""
+    dtype = series.dtype
+    plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize <= 8
+    return series.to_numpy() if plain else None
+
+
+def _same_bits(first: Any, second: Any) -> bool:
+    if first is None or second is None or first.dtype != second.dtype:
+        return False
+    bits = f"u{first.itemsize}"
+    return np.array_equal(first.view(bits), second.view(bits))
 
 
 def foreign_frame(data: Any) -> Any:

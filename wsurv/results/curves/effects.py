@@ -108,7 +108,7 @@ def _period_risks(readings: Readings) -> tuple[list[Proportion], Floats]:
 def _period_covariance(readings: Readings, before: Floats) -> Floats:
     """Return the arms' covariance of the risk in each period, of shape (arm, arm, period)."""
     curves, survival = readings.curves, readings.estimate
-    if isinstance(curves, KaplanMeierCurves) and readings.sample.entry is None:
+    if isinstance(curves, KaplanMeierCurves):
         # A period that ends at the step of the one before it holds no event.
         moves = np.diff(readings.position, prepend=-1) > 0
         through = survival / before * moves

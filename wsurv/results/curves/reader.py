@@ -58,9 +58,9 @@ class Reader:
     def table(self, times: ArrayLike | None, transform: str, alpha: float) -> pd.DataFrame:
         choose("transform", transform, inference.TRANSFORMS)
         readings = self.read(times)
-        table = readings.table(alpha, transform)
+        table = readings.table(alpha, transform, observed_only=times is None)
         readings.warn_irregular()
-        return table[readings.observed.ravel()].reset_index(drop=True) if times is None else table
+        return table
 
     def lines(self, alpha: float) -> pd.DataFrame:
         """Tabulate the curves wherever a plot of them steps."""

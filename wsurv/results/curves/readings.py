@@ -93,9 +93,10 @@ class Readings:
     def risks(self, values: Floats, variances: Floats, after: Ints | int = -1) -> list[Proportion]:
         """Describe each arm's risk of an event after the steps `after` and up to the times."""
         risk, steps = self.curves.risk, self.steps[self.position]
+        units = np.zeros(values.shape)
         risks = [
-            Proportion.of_risk(value, variance, effective_events(arm, steps, after), 0 * value)
-            for value, variance, arm in zip(values, variances, risk.arms, strict=True)
+            Proportion.of_risk(value, variance, effective_events(arm, steps, after), unit)
+            for value, variance, unit, arm in zip(values, variances, units, risk.arms, strict=True)
         ]
         # Only limits with few events need the unit, which takes a pass over the subjects.
         few = np.any([one.scarcity > 0 for one in risks], axis=0)
@@ -133,12 +134,17 @@ class Readings:
         weight = np.where(plain | (transform == "plain"), share.scarcity, on_log_scale)
         return with_arm_limits(table, share, critical, np.where(self.followed[arm], weight, 0))
 
-    def table(self, alpha: float, transform: str) -> pd.DataFrame:
+    def table(self, alpha: float, transform: str, *, observed_only: bool = False) -> pd.DataFrame:
+        """Tabulate all arms. For sorted times, `observed_only` ends each with its follow-up."""
         tables = {}
         for arm, level in enumerate(self.sample.levels):
             critical = inference.critical_value(alpha, self.references.of(arm))
-            tables[level] = self.arm_table(arm, critical, transform)
-        return by_arm(tables, time=self.times)
+            columns = {"time": self.times, **self.arm_table(arm, critical, transform)}
+            stop = np.count_nonzero(self.observed[arm]) if observed_only else None
+            tables[level] = {name: values[:stop] for name, values in columns.items()}
+        # With millions of times, this is as large as the table itself.
+        del self.survival
+        return by_arm(tables)
 
     def warn_irregular(self) -> "Readings":
         for note in self.irregularities() if isinstance(self.curves, ColumnCurves) else ():

@@ -219,7 +219,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha : float
             Each of the bands misses its curve somewhere with this probability.
         reps : int
-            Draws of Gaussian multipliers.
+            Gaussian draws of the curves' errors.
         rng : int or Generator
         """
         return self.reader.band(times, transform, alpha, reps, rng)

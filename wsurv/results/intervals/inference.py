@@ -115,8 +115,8 @@ def wald_limits(estimate: Floats, se: Floats, critical: Floats | float) -> Colum
 def stacked(
     parts: Sequence[Columns], keys: Mapping[str, Sequence[Hashable]], shared: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Stack `parts` of equal length, after `keys` that name each and columns that they share."""
-    size = len(next(iter(parts[0].values())))
+    """Stack `parts`, after `keys` that name each and any columns that they share."""
+    size = [len(next(iter(part.values()))) for part in parts]
     front = {name: pd.Index(list(x), tupleize_cols=False).repeat(size) for name, x in keys.items()}
     front |= {name: np.tile(values, len(parts)) for name, values in shared.items()}
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -106,7 +106,7 @@ def test_cumulative_sums_equal_the_influence_array(
     periods, cluster, estimand, method, cov_type, monkeypatch
 ):
     # Blocks of three steps, so that sums are carried from block to block as in a large cohort.
-    monkeypatch.setattr("wsurv.estimators.curves.kaplan_meier._CELLS", 12)
+    monkeypatch.setattr("wsurv.estimators.curves.kaplan_meier.CACHED", 12)
     data = cohort(1, periods=periods)
     options = {"cluster": cluster, "estimand": estimand, "sampling_weights": "sampling"}
     curves = model(wsurv.SurvivalCurves, data, **options).fit(method, cov_type)

@@ -1,0 +1,127 @@
+"""The shortcuts for large cohorts, forced on small ones, against the plain way."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.estimators.curves import bands, kaplan_meier
+from wsurv.estimators.curves.base import gaussian
+from wsurv.inputs.readers import source_of
+from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
+
+pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
+
+DATA = cohort(3, 240, periods=None)
+DATA = DATA.assign(
+    entry=DATA["time"] * (DATA["own"] - 1) / 4 * (DATA["x2"] > 0),
+    status=DATA["event"] * (1 + (DATA["sampling"] > 1.4)),
+    site=np.arange(240) % 6,
+    drug=np.where(DATA["own"] > 3, 2, DATA["treatment"]),
+)
+DESIGNS = [
+    ("time, event", "treatment", {}),
+    ("time, event", "treatment", {"estimand": "att", "sampling_weights": "sampling"}),
+    ("time, event", "drug", {"reference": 0, "cluster": "family"}),
+    ("entry, time, event", "treatment", {}),
+    ("entry, time, event", "treatment", {"cluster": "site"}),
+    ("time, status", "treatment", {"cluster": "family"}),
+    ("entry, time, status", "drug", {"reference": 0, "sampling_weights": "sampling"}),
+]
+
+
+def fit(outcome, treatment, options, method=None):
+    kind = wsurv.CumulativeIncidence if "status" in outcome else wsurv.SurvivalCurves
+    formula = f"Surv({outcome}) ~ {treatment}"
+    return kind.from_formula(formula, DATA, confounders=CONFOUNDERS, **options).fit(method)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_basis_that_is_not_stored_gives_the_same_curves(design, monkeypatch):
+    def tables():
+        results = fit(*design)
+        whole = results.incidence() if "status" in design[0] else results.survival()
+        return np.append(whole["se"], results.confidence_band(reps=100)["upper"])
+
+    stored = tables()
+    monkeypatch.setattr("wsurv.glm.basis.MOST_STORED", 0)
+    for module in ("core.design", "glm.basis", "estimators.risk", "estimators.curves.kaplan_meier"):
+        monkeypatch.setattr(f"wsurv.{module}.CACHED", 128)
+    assert_allclose(tables(), stored, atol=1e-8)
+
+
+def test_a_basis_that_is_not_stored_allows_for_a_large_origin(monkeypatch):
+    expected = model(wsurv.HazardRatio, DATA).fit().hazard_ratio()
+    monkeypatch.setattr("wsurv.glm.basis.MOST_STORED", 0)
+    shifted = model(wsurv.HazardRatio, DATA.assign(x3=DATA["x3"] + 1e12)).fit()
+    assert_allclose(shifted.hazard_ratio(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["cal_lin", "ml"])
+@pytest.mark.parametrize("design", DESIGNS)
+def test_bands_draw_from_the_covariance_of_the_influence(design, method, monkeypatch):
+    results, seen = fit(*design, method), []
+    curves = (results.reader(1) if "status" in design[0] else results.reader).curves
+    monkeypatch.setattr(
+        kaplan_meier, "gaussian", lambda x, *args: seen.append(x) or gaussian(x, *args)
+    )
+    steps = np.arange(2, len(curves.risk.times), 9)
+    drawn = curves.draw(steps, np.random.default_rng(0), 4000).reshape(-1, 4000)
+    expected = curves.joint(steps, np.stack([np.eye(len(steps))] * curves.n_arms))
+    assert_allclose(seen[0], expected, atol=1e-12)
+    assert_allclose(np.cov(drawn), expected, atol=0.1 * expected.max())
+
+
+def test_a_band_drawn_at_some_times_is_as_wide_as_one_drawn_at_all(monkeypatch):
+    results = model(wsurv.SurvivalCurves, cohort(4, 520, periods=None)).fit()
+
+    def multiples():
+        band = results.confidence_band(transform="plain", reps=6000)
+        return (
+            ((band["upper"] - band["estimate"]) / band["se"])
+            .groupby(band["arm"], sort=False)
+            .median()
+        )
+
+    whole = multiples()
+    monkeypatch.setattr(bands, "MOST_STEPS", 40)
+    assert_allclose(multiples(), whole, rtol=0.02)
+    monkeypatch.setattr(bands, "_SHORTFALL", 0.0)
+    assert (multiples() / whole).min() < 0.97
+
+
+@pytest.mark.parametrize("design", DESIGNS[3:5])
+def test_period_variances_under_delayed_entry_equal_those_of_the_influence(design):
+    curves = fit(*design).reader.curves
+    steps = np.arange(3, 120, 7)
+    logs = np.diff(np.eye(len(steps)) / curves.estimate(steps)[:, :, None], axis=2, prepend=0)
+    expected = curves.joint(steps, logs).reshape(2, len(steps), 2, len(steps))
+    assert_allclose(curves.period_covariance(steps), np.einsum("akbk->abk", expected), atol=1e-12)
+
+
+def test_shared_columns_are_private_to_the_fits(monkeypatch):
+    def fits(data):
+        score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
+        data["own"] *= 2
+        return score, wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+
+    def tables(built):
+        results = built.fit()
+        return pd.concat([results.survival(), results.balance(terms="x1:x2 + own + sampling")])
+
+    expected = tables(fits(DATA.copy())[1])
+    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
+    data = DATA.copy()
+    score, built = fits(data)
+    pd.testing.assert_frame_equal(data, DATA.assign(own=2 * DATA["own"]))
+    kept = source_of(built.fit().record.sample).rows.table.frame
+    assert np.shares_memory(kept["x1"].to_numpy(), score.record.sample.confounders.matrix)
+    assert not any(np.shares_memory(kept[x].to_numpy(), data[x].to_numpy()) for x in data)
+    data.loc[:, "x1"] = data["x1"] + 1
+    pd.testing.assert_frame_equal(tables(built), expected)
+    pd.testing.assert_frame_equal(tables(pickle.loads(pickle.dumps(built))), expected)
+    with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
+        wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
