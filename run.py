@@ -1,6 +1,6 @@
 """Set up a virtual environment beside this file, and run one task in it.
 
-    python3 run.py nhefs        the NHEFS analysis
+    python3 run.py nhefs        the NHEFS analysis, and its report as HTML and Word
     python3 run.py test         the tests, with the examples in the docs
     python3 run.py oldest       the tests on the oldest versions that setup.cfg allows
     python3 run.py lint         ruff and mypy
@@ -22,7 +22,7 @@ ROOT = Path(__file__).resolve().parent
 PYTEST = ["-m", "pytest", "-n", "auto"]
 # Each task's extra from setup.cfg, and its arguments to Python.
 TASKS = {
-    "nhefs": ("plot", [["examples/nhefs.py"]]),
+    "nhefs": ("report", [["examples/nhefs.py"]]),
     "test": ("test", [PYTEST]),
     "oldest": ("test", [PYTEST]),
     "lint": (

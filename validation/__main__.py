@@ -10,6 +10,7 @@ from validation import (
     effects,
     entry,
     hard,
+    imputation,
     many_terms,
     paper,
     small_samples,
@@ -26,6 +27,7 @@ STUDIES = {
     "effects": effects.main,
     "censoring": censoring.main,
     "entry": entry.main,
+    "imputation": imputation.main,
     "diagnostics": diagnostics.main,
 }
 

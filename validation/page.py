@@ -240,6 +240,16 @@ def _competing() -> str:
     return _wide(table.assign(cell=cells), ["target"], "estimator")
 
 
+def _imputation() -> str:
+    table = _read("results/imputation")
+    cells = {
+        analysis.capitalize(): table[f"{analysis} coverage"].map(_number)
+        + table[f"{analysis} median bias"].map(lambda bias: f" ({_number(bias)})")
+        for analysis in ("pooled", "complete cases")
+    }
+    return rst_table(table[["design", "runs", "quantity"]].rename(columns=_heading).assign(**cells))
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
@@ -255,6 +265,7 @@ def tables() -> dict[str, str]:
         "counts": _counts(table),
         "small_samples": _small_samples(),
         "entry": _entry(),
+        "imputation": _imputation(),
         **_study("effects"),
         **_study("censoring"),
         **_diagnostics(),

@@ -19,6 +19,7 @@ from wsurv.results.comparison import (
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.paper.build import report
 from wsurv.results.pooled.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.subgroups.results import SubgroupResults
@@ -48,6 +49,7 @@ __all__ = [
     "plot_comparison",
     "plot_standardized_difference",
     "pool",
+    "report",
     "simulation",
     "standardized_difference",
 ]

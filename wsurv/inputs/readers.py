@@ -1,11 +1,13 @@
 """The ways in: formulas and arrays to a cohort or a sample."""
 
 import threading
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import patsy
 
 from wsurv.core.sample import Cohort, Sample
+from wsurv.exceptions import collected
 from wsurv.inputs.cohort.assembly import make_cohort, make_sample
 from wsurv.inputs.cohort.follow_up import Outcome
 from wsurv.inputs.cohort.further import Study, column_of, further_terms, study_terms
@@ -46,6 +48,14 @@ __all__ = [
 # them back. Threads that overlap in this leave an "ignore" filter behind, so they take turns.
 _ONE_AT_A_TIME = threading.RLock()
 
+Read = TypeVar("Read", bound=Cohort)
+
+
+def _remembering(cohort: Read, warned: list[str], baseline: Cohort | None = None) -> Read:
+    """Keep the warnings of the reading for a report, after those of a reused propensity fit."""
+    earlier = baseline.warned if baseline else ()
+    return replace(cohort, warned=tuple(dict.fromkeys([*earlier, *warned])))
+
 
 def sample_from_formula(
     formula: str,
@@ -72,7 +82,7 @@ def sample_from_formula(
 
     If events are `competing`, `censored` is the status that is none: a value, a list, or None.
     """
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, collected() as warned:
         name, codes = survival_parts(formula)
         fitted = None if baseline is None else source_of(baseline).rows.table
         table, faults = read_table(data, fitted), Faults()
@@ -92,7 +102,8 @@ def sample_from_formula(
             subset=subset,
             baseline=baseline,
         )
-        return make_sample(request, faults, Outcome(name, competing, censored, start, horizon))
+        sample = make_sample(request, faults, Outcome(name, competing, censored, start, horizon))
+    return _remembering(sample, warned, baseline)
 
 
 def cohort_from_formula(
@@ -108,7 +119,7 @@ def cohort_from_formula(
     subset: Any = None,
 ) -> Cohort:
     """Read ``treatment ~ confounders``."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, collected() as warned:
         treatment, terms = propensity_parts(formula)
         table, faults = read_table(data), Faults()
         request = Request(
@@ -121,7 +132,7 @@ def cohort_from_formula(
             missing=missing,
             subset=subset,
         )
-        return make_cohort(request, faults)
+        return _remembering(make_cohort(request, faults), warned)
 
 
 def sample_from_arrays(
@@ -146,7 +157,7 @@ def sample_from_arrays(
     start: Any = None,
 ) -> Sample:
     """Read separate arrays; `baseline` is the cohort of a propensity fit."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, collected() as warned:
         request = array_request(
             {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry),
             given_only(exog=exog, censoring=censoring, outcome=outcome),
@@ -159,7 +170,7 @@ def sample_from_arrays(
         given = request.variables
         names = ", ".join(given[x].name for x in ("entry", "time", "event") if x in given)
         settings = Outcome(f"Surv({names})", competing, censored, start, horizon)
-        return make_sample(request, Faults(), settings)
+        return _remembering(make_sample(request, Faults(), settings), warned, baseline)
 
 
 def cohort_from_arrays(
@@ -173,7 +184,7 @@ def cohort_from_arrays(
     missing: str = "drop",
 ) -> Cohort:
     """Read a treatment and its confounders from separate arrays."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, collected() as warned:
         request = array_request(
             {"treatment": treatment},
             {"exog": exog},
@@ -182,4 +193,4 @@ def cohort_from_arrays(
             reference=reference,
             missing=missing,
         )
-        return make_cohort(request, Faults())
+        return _remembering(make_cohort(request, Faults()), warned)

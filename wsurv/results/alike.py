@@ -15,10 +15,18 @@ from wsurv.results.record import Fit, OutcomeFit
 _EXACT = {"cal_ridge": "cal_lin"}
 
 
+def everyone(record: Fit) -> Cohort:
+    """Return the subjects before any trimming, which keeps others in each imputation."""
+    return record.origin if isinstance(record, OutcomeFit) else record.sample
+
+
 def design_of(record: Fit) -> dict[str, Any]:
     """Return the choices behind a fit's population and weights, by the name that a user knows."""
-    cohort, weighting = record.sample.unlabelled, record.weighting
-    estimand = weighting.estimand if weighting.scores else None
+    cohort, weighting = everyone(record).unlabelled, record.weighting
+    change = record.sensitivity if isinstance(record, OutcomeFit) else None
+    # Capped weights have no scores, but came from some.
+    fitted = bool(weighting.scores or (change and cohort.confounders))
+    estimand = weighting.estimand if fitted else None
     target = [cohort.levels[arm] for arm in weighting.population.arms]
     return {
         "treatment": cohort.treatment_name,
@@ -27,7 +35,8 @@ def design_of(record: Fit) -> dict[str, Any]:
         "number of subjects": cohort.nobs,
         "number of clusters": None if cohort.cluster is None else int(cohort.cluster.max()) + 1,
         "use of sampling weights": cohort.sampling_weights is not None,
-        "confounders": _factors(cohort) if weighting.scores else frozenset(),
+        "confounders": _factors(cohort) if fitted else frozenset(),
+        "trimming or truncation": change and change.name,
     }
 
 
@@ -73,7 +82,7 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> Iterator[st
 
 def records_of(cohort: Cohort) -> pd.DataFrame:
     """Return what is known of each subject apart from covariates."""
-    columns = {"treatment": cohort.arm}
+    columns: dict[str, Any] = {"treatment": cohort.arm}
     if isinstance(cohort, Sample):
         status = cohort.event if cohort.cause is None else cohort.cause
         columns |= {"time": cohort.time, "event": status}

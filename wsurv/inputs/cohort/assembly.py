@@ -28,6 +28,12 @@ from wsurv.inputs.terms.every_level import Coding
 
 # The field of a sample that each kind of terms fills.
 _FIELDS = {"confounders": "confounders", "censoring": "censoring_terms", "outcome": "outcome_terms"}
+# Beyond this share of incomplete rows, the warning suggests imputation.
+_MANY_MISSING = 0.05
+_IMPUTE = (
+    " Losing so many can bias the estimates. To keep them, impute several times, fit each "
+    "completed data set, and combine the fits with wsurv.pool."
+)
 
 
 def make_cohort(request: Request, faults: Faults) -> Cohort:
@@ -110,9 +116,10 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
         treated, reference = reuse.inherit_arms(baseline, treated, reference)
     dropped = {reason: int(mask.sum()) for reason, mask in chosen.left_out.items()}
     if chosen.missing and not faults.errors:
+        many = dropped[MISSING] > _MANY_MISSING * chosen.offered.sum()
         warn(
             f"Dropped {dropped[MISSING]:,} of {chosen.offered.sum():,} rows with missing values "
-            f"({listed(chosen.missing)})."
+            f"({listed(chosen.missing)}).{_IMPUTE * bool(many)}"
         )
 
     fields: dict[str, Any] = {"index": rows.index, "dropped": dropped, "notes": ()}

@@ -1,5 +1,8 @@
 """The axes that every figure starts from, its colours, and room for its labels."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -22,18 +25,35 @@ ARM_COLORS = (
 )
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
 
+_OFF_SCREEN = ContextVar("off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Keep new figures away from pyplot, so that no window or notebook shows them."""
+    token = _OFF_SCREEN.set(True)
+    try:
+        yield
+    finally:
+        _OFF_SCREEN.reset(token)
+
 
 def prepare(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes":
     """Return the user's axes, or those of a new figure of `size` inches."""
     if ax is None:
         try:
-            from matplotlib import pyplot
+            from matplotlib import figure, pyplot
         except ImportError as error:
             raise ImportError(
                 "Figures need matplotlib, which the extra wsurv[plot] brings. "
                 "To add it now: pip install matplotlib"
             ) from error
-        _, ax = pyplot.subplots(figsize=size, layout="constrained")
+        if _OFF_SCREEN.get():
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+            ax = FigureCanvasAgg(figure.Figure(size, layout="constrained")).figure.subplots()
+        else:
+            _, ax = pyplot.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

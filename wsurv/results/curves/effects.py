@@ -189,7 +189,12 @@ def quantiles(
 ) -> Columns:
     """Invert one arm's curve and its pointwise limits, by the conventions of R survival."""
     curve = readings.arm_table(arm, critical, transform)
-    times, end = readings.times, readings.curves.risk.arms[arm].end
+    return crossings(readings.times, curve, readings.curves.risk.arms[arm].end, shares, critical)
+
+
+def crossings(
+    times: Floats, curve: Columns, end: float, shares: Floats, critical: float
+) -> Columns:
     estimate, lower, upper = (
         np.array([_crossing(times, curve[name], 1 - share, end) for share in shares])
         for name in ("estimate", "lower", "upper")

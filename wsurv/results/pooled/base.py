@@ -29,6 +29,7 @@ from wsurv.results.wording import ALLOWS_FOR, DELAYED_ENTRY
 
 Results = TypeVar("Results", bound=WeightedResults[Any])
 Outcome = TypeVar("Outcome", bound=OutcomeResults)
+Asked = TypeVar("Asked")
 Answer = TypeVar("Answer")
 
 _INSTEAD = {
@@ -41,12 +42,12 @@ class NotPooledError(DataError, AttributeError):
     """One fit has this attribute, but the pooled results do not."""
 
 
-def refuse(name: str) -> NoReturn:
-    instead = _INSTEAD.get(name, f"Each imputation has its own, as in fits[0].{name}.")
+def refuse(name: str, instead: str = "") -> NoReturn:
+    instead = instead or _INSTEAD.get(name, f"Each imputation has its own, as in fits[0].{name}.")
     raise NotPooledError(f"{name} cannot be pooled over imputations. {instead}")
 
 
-def each(fits: Iterable[Results], question: Callable[[Results], Answer]) -> list[Answer]:
+def each(fits: Iterable[Asked], question: Callable[[Asked], Answer]) -> list[Answer]:
     """Put a question to every fit, and give each kind of warning once."""
     with collected(silently=True) as messages:
         answers = [question(fit) for fit in fits]
@@ -106,7 +107,7 @@ class PooledResults(Labellable, Generic[Results]):
 
     @property
     def _cohort(self) -> Cohort:
-        return self.fits[0].record.sample  # type: ignore[no-any-return]
+        return self.fits[0].record.sample
 
     def with_labels(self, labels: Labels) -> Self:
         pooled = copy.copy(self)
@@ -123,8 +124,8 @@ class PooledResults(Labellable, Generic[Results]):
 
     @property
     def nobs(self) -> int:
-        """The number of subjects in each fit."""
-        return self._cohort.nobs
+        """The number of subjects in each fit; after trimming, on average."""
+        return round(sum(fit.nobs for fit in self.fits) / len(self.fits))
 
     @property
     def method(self) -> str:
@@ -240,10 +241,14 @@ class PooledOutcome(PooledResults[Outcome]):
     """The pooled results of any model with follow-up."""
 
     def __init__(self, fits: Sequence[Outcome], cautions: Iterable[str] = ()) -> None:
-        references = (fit.record.references for fit in fits)
-        # Clusters that leave one fit without limits leave the pooled results without any.
-        lost = next((x.warnings() for x in references if np.isnan(x.overall.df)), [])
-        super().__init__(fits, [*cautions, *lost])
+        super().__init__(fits, cautions)
+        self._of_data = self.cautions
+        self.cautions += tuple(self._undefined())
+
+    def _undefined(self) -> list[str]:
+        """Say what is NaN in one fit, and so in the pooled results."""
+        references = (fit.record.references for fit in self.fits)
+        return next((x.warnings() for x in references if np.isnan(x.overall.df)), [])
 
     @property
     def cov_type(self) -> str:
@@ -253,6 +258,20 @@ class PooledOutcome(PooledResults[Outcome]):
     def outcome_table(self, per: float = 1) -> pd.DataFrame:
         """Return each arm's subjects, events, person-time and rate, on average."""
         return self._mean(lambda fit: fit.outcome_table(per))
+
+    def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
+        """Trim each imputation by its own propensity score, and pool again."""
+        return self._changed(lambda fit: fit.trimmed(lower, upper))
+
+    def truncated(self, quantile: float = 0.99) -> Self:
+        """Cap the weights of each imputation, and pool again."""
+        return self._changed(lambda fit: fit.truncated(quantile))
+
+    def _changed(self, change: Callable[[Outcome], Outcome]) -> Self:
+        pooled = type(self)(each(self.fits, change), self._of_data)
+        for caution in pooled.cautions[len(self._of_data) :]:
+            warn(caution)
+        return pooled
 
     def _answers(
         self,
@@ -285,9 +304,11 @@ class PooledOutcome(PooledResults[Outcome]):
     def _outcome_summary(
         self, first: Summary, tables: Mapping[str, pd.DataFrame], notes: Iterable[str] = ()
     ) -> Summary:
-        sizes = first.tables[0].assign(
-            **{"effective size": self.effective_sample_size.round().to_numpy()}
-        )
+        events = [[arm.event.sum() for arm in fit.record.risk.arms] for fit in self.fits]
+        sizes = first.tables[0].copy()
+        sizes["subjects"] = self.weight_summary()["subjects"].round().to_numpy()
+        sizes["events"] = np.mean(events, axis=0).round()
+        sizes["effective size"] = self.effective_sample_size.round().to_numpy()
         notes = [
             f"Within each imputation, standard errors {ALLOWS_FOR[self.cov_type]} Rubin's rules "
             "add the variance between imputations, and limits use Barnard and Rubin's degrees of "
@@ -296,6 +317,7 @@ class PooledOutcome(PooledResults[Outcome]):
             *notes,
             *self.remarks(lambda x: [f"{x.sensitivity.name}."] if x.sensitivity else []),
             *[DELAYED_ENTRY] * (self.fits[0].record.sample.entry is not None),
+            *self.remarks(lambda x: x.sensitivity.notes if x.sensitivity else ()),
             *self.remarks(lambda record: [*record.references.notes(), *record.notes]),
         ]
         return self._summary(first, {"": sizes, **tables}, notes)

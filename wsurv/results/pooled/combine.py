@@ -18,7 +18,9 @@ from wsurv.results.labels import share_labels
 from wsurv.results.pooled.base import PooledResults
 from wsurv.results.pooled.curves import PooledCumulativeIncidence, PooledSurvivalCurves
 from wsurv.results.pooled.hazard_ratio import PooledHazardRatio
+from wsurv.results.pooled.subgroups import PooledSubgroups
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.subgroups.results import SubgroupResults
 
 _POOLED: dict[type, type[PooledResults[Any]]] = {
     HazardRatioResults: PooledHazardRatio,
@@ -36,11 +38,11 @@ def pool(fits: Iterable[Any]) -> Any:
     ----------
     fits : list of results
         The same model fitted to each imputed data set, weights and all: hazard ratios, survival
-        curves, cumulative incidence, or propensity scores for their balance.
+        curves, cumulative incidence, subgroups, or propensity scores for their balance.
 
     Returns
     -------
-    PooledHazardRatio, PooledSurvivalCurves, PooledCumulativeIncidence or PooledResults
+    PooledHazardRatio, PooledSurvivalCurves, PooledCumulativeIncidence or the like
         It answers the same questions as one of the fits, in tables of the same shape.
 
     Raises
@@ -59,6 +61,8 @@ def pool(fits: Iterable[Any]) -> Any:
     fits = list(fits.values() if isinstance(fits, Mapping) else fits)
     if len(fits) < 2:
         raise DataError(f"Pooling needs the fits of 2 or more imputed data sets, not {len(fits)}.")
+    if all(isinstance(fit, SubgroupResults) for fit in fits):
+        return _pool_subgroups(fits)
     kinds = [_kind(fit, place) for place, fit in enumerate(fits)]
     first = alike.analysis_of(fits[0].record)
     for place, fit in enumerate(fits[1:], 1):
@@ -71,11 +75,19 @@ def pool(fits: Iterable[Any]) -> Any:
                 f"fits[0] and fits[{place}] cannot be pooled, as they differ in their "
                 f"{'; and '.join(found)}. {_REMEDY}"
             )
-    cautions = [*_compare_subjects([fit.record.sample for fit in fits]), *_repeats(fits)]
+    cautions = [*_compare_subjects([alike.everyone(fit.record) for fit in fits]), *_repeats(fits)]
     pooled = _POOLED[kinds[0]](share_labels(fits), cautions)
     for caution in pooled.cautions:
         warn(caution)
     return pooled
+
+
+def _pool_subgroups(parts: list[SubgroupResults]) -> PooledSubgroups:
+    if any(isinstance(part, PooledSubgroups) or part.overall is None for part in parts):
+        raise DataError("To be pooled, the subgroups of each imputation need a fit on everyone.")
+    PooledSubgroups.check(parts)
+    whole = pool([part.overall for part in parts])
+    return PooledSubgroups(parts, whole).with_labels(whole.fits[0].record.sample.labels)
 
 
 def _kind(fit: Any, place: int) -> type:
@@ -85,13 +97,15 @@ def _kind(fit: Any, place: int) -> type:
     advice = " Call its fit() first." if hasattr(type(fit), "fit") else ""
     raise DataError(
         f"fits[{place}] is a {type(fit).__name__}. pool takes the results of HazardRatio, "
-        f"SurvivalCurves, AIPWSurvivalCurves, CumulativeIncidence or PropensityScore.{advice}"
+        f"SurvivalCurves, AIPWSurvivalCurves, CumulativeIncidence, PropensityScore or subgroups(), "
+        f"all of one kind.{advice}"
     )
 
 
 def _compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[str]:
     """Refuse other subjects. Some may differ in treatment or follow-up, which can be imputed."""
-    first, changed = alike.records_of(cohorts[0]), {}
+    first = alike.records_of(cohorts[0])
+    changed: dict[str, int] = {}
     for place, cohort in enumerate(cohorts[1:], 1):
         other = alike.records_of(cohort)
         # A long file of imputations numbers its rows throughout.

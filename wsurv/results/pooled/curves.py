@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv.core.options import choose, fraction
+from wsurv.core.sample import Cohort
 from wsurv.reporting.summary import Summary
-from wsurv.results.curves import plots
+from wsurv.results.curves import effects, plots
 from wsurv.results.curves.incidence import CumulativeIncidenceResults, by_cause
-from wsurv.results.curves.readings import report_times
+from wsurv.results.curves.readings import by_arm, report_times
 from wsurv.results.curves.survival import CONTRASTS, SurvivalCurvesResults
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest
@@ -72,13 +73,17 @@ class _PooledCurves(PooledOutcome[Curves]):
     def _times(self, times: ArrayLike | None) -> Any:
         return report_times(self.fits[0].record) if times is None else times
 
+    def _when(self, time: float) -> str:
+        unit = self.fits[0].record.sample.unit
+        return f"{time:g} {unit}" if unit else f"time {time:g}"
+
     def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Index a tidy table for a summary."""
         table = table.rename(columns={"arm": self._cohort.arms_heading})
         return table.set_index(list(table.loc[:, :"time"])).rename_axis(columns=None)
 
     def _at_the_end(self, arms: pd.DataFrame, differences: pd.DataFrame) -> pd.DataFrame:
-        cohort = self._cohort
+        cohort: Cohort = self._cohort
         names = [*map(cohort.label, range(cohort.n_arms)), *Pairs.of(cohort).names("difference")]
         return pd.concat([arms, differences])[["estimate", "lower", "upper"]].set_axis(names)
 
@@ -93,7 +98,7 @@ class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
     def _headline(self) -> tuple[str, pd.DataFrame]:
         time = self._times(None)[-1]
         table = self._at_the_end(self.survival(time), self.contrast(time))
-        return f"Survival at time {time:g}, with 95% intervals", table
+        return f"Survival at {self._when(time)}, with 95% intervals", table
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
@@ -126,6 +131,19 @@ class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
         """Return each arm's mean survival time up to `horizon`, their difference and ratio."""
         chosen = Pairs.of(self._cohort, pairs, simultaneous)
         return self._mean_times(lambda x, level: x.rmst(horizon, level, pairs=pairs), chosen, alpha)
+
+    def quantile(
+        self, q: ArrayLike = 0.5, transform: str = "loglog", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return when the pooled curve and its limits first fall to ``1 - q``."""
+        shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
+        lines, record, tables = self._reader.lines(alpha, transform), self.fits[0].record, {}
+        for arm, level in enumerate(record.sample.levels):
+            curve = {name: x.to_numpy() for name, x in lines[lines["arm"] == level].items()}
+            critical = inference.critical_value(alpha, record.references.of(arm))
+            end = record.risk.arms[arm].end
+            tables[level] = effects.crossings(curve["time"], curve, end, shares, critical)
+        return by_arm(tables, q=shares)
 
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
         """Test that the arms have equal survival at all of `times`."""
@@ -211,7 +229,7 @@ class PooledCumulativeIncidence(_PooledCurves[CumulativeIncidenceResults]):
             self._at_the_end(self.incidence(time, x), self.contrast(time, x)) for x in self.causes
         ]
         table = pd.concat(parts, keys=self.causes, names=["cause", "arm"])
-        return f"Cumulative incidence at time {time:g}, with 95% intervals", table
+        return f"Cumulative incidence at {self._when(time)}, with 95% intervals", table
 
     def incidence(
         self,
@@ -290,7 +308,8 @@ class PooledCumulativeIncidence(_PooledCurves[CumulativeIncidenceResults]):
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fits, with each cause's incidence, difference and missing information."""
-        times, level, tables = self._times(times), f"{100 * (1 - alpha):g}%", {}
+        times, level = self._times(times), f"{100 * (1 - alpha):g}%"
+        tables: dict[str, pd.DataFrame] = {}
         for cause in self.causes:
             incidence = self.incidence(times, cause, alpha=alpha).drop(columns="cause")
             tables |= {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,15 +22,15 @@ from wsurv.results.wording import ANSWERS
 class PooledHazardRatio(PooledOutcome[HazardRatioResults]):
     """The log hazard ratio theta, pooled over imputations. Options are as for one fit."""
 
-    def __init__(self, fits: Sequence[HazardRatioResults], cautions: Iterable[str] = ()) -> None:
-        pairs = Pairs.of(fits[0].record.sample).codes
-        if infinite := sum(not np.isfinite(fit.thetas.estimate(pairs)).all() for fit in fits):
-            caution = (
-                f"In {infinite} of {len(fits)} imputations an arm has no events, so its pooled "
-                "hazard ratio has no standard error. Report the limits."
-            )
-            cautions = [*cautions, caution]
-        super().__init__(fits, cautions)
+    def _undefined(self) -> list[str]:
+        infinite = sum(
+            not np.isfinite(x.thetas.estimate(self._pairs.codes)).all() for x in self.fits
+        )
+        caution = (
+            f"In {infinite} of {self.imputations} imputations an arm has no events, so its pooled "
+            "hazard ratio has no standard error. Report the limits."
+        )
+        return [*super()._undefined(), *[caution] * bool(infinite)]
 
     @property
     def model(self) -> Any:
@@ -109,6 +108,10 @@ class PooledHazardRatio(PooledOutcome[HazardRatioResults]):
             np.array([fit.cov_params() for fit in self.fits]),
             [fit.record.references.overall for fit in self.fits],
         )
+
+    def proportional_hazards_test(self, transform: str = "km") -> ChiSquaredTest:
+        """Test that the hazard ratio is constant, by combining the fits' tests."""
+        return joint.of_tests(each(self.fits, lambda fit: fit.proportional_hazards_test(transform)))
 
     def missing_information(self) -> pd.DataFrame:
         """Return what the missing values cost theta.

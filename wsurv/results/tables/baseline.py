@@ -85,9 +85,11 @@ def _stacked(parts: Sequence[Variable]) -> Variable:
             "Name the variables of the table in terms=."
         )
     if first.levels is None:
-        return replace(first, values=np.concatenate([part.values for part in parts]))
+        return replace(first, values=np.concatenate([x.values for x in parts], dtype=float))
     levels = tuple(dict.fromkeys(level for part in parts for level in part.levels or ()))
-    codes = [np.array([*map(levels.index, x.levels or ()), -1])[x.values] for x in parts]
+    codes = [
+        np.array([*map(levels.index, x.levels or ()), -1]).take(x.values.astype(int)) for x in parts
+    ]
     return replace(first, values=np.concatenate(codes), levels=levels)
 
 

@@ -143,6 +143,7 @@ QUESTIONS = {
         lambda x: x.contrast([1, 4], "risk_ratio"),
         lambda x: x.contrast([2, 4], "cumulative_hazard_ratio", pairs="all"),
         lambda x: x.rmst(4),
+        lambda x: x.quantile([0.2, 0.5]),
         lambda x: x.compare_variances([2]),
         lambda x: x.at_risk([2]),
     ],
@@ -266,3 +267,9 @@ def test_fits_that_belong_together_are_accepted(warned):
     assert_allclose(wsurv.pool(scores).balance(), (scores[0].balance() + scores[1].balance()) / 2)
     with pytest.raises(DataError, match="2 or more"):
         wsurv.pool(fits[:1])
+
+
+def test_only_a_large_loss_of_rows_points_to_pooling(warned):
+    for lost in (3, 30):
+        model(HazardRatio, DATA.assign(x1=DATA["x1"].mask(DATA.index < lost)))
+    assert ["wsurv.pool" in message for message in warned] == [False, True]
