@@ -14,6 +14,7 @@ from validation import (
     many_terms,
     paper,
     small_samples,
+    subgroups,
 )
 
 STUDIES = {
@@ -27,6 +28,7 @@ STUDIES = {
     "effects": effects.main,
     "censoring": censoring.main,
     "entry": entry.main,
+    "subgroups": subgroups.main,
     "imputation": imputation.main,
     "diagnostics": diagnostics.main,
 }

@@ -250,6 +250,17 @@ def _imputation() -> str:
     return rst_table(table[["design", "runs", "quantity"]].rename(columns=_heading).assign(**cells))
 
 
+def _subgroups() -> str:
+    table = _read("results/subgroups")
+    level, power = (table[table["measure"] == name] for name in ("level", "power"))
+    cells = [
+        f"{x:.3f} ({y:.2f})" for x, y in zip(level["rejected"], power["rejected"], strict=True)
+    ]
+    return _wide(
+        level.assign(cell=cells, target=level["target"].map(_heading)), ["design"], "target"
+    )
+
+
 def tables() -> dict[str, str]:
     table = comparison()
     return {
@@ -265,6 +276,7 @@ def tables() -> dict[str, str]:
         "counts": _counts(table),
         "small_samples": _small_samples(),
         "entry": _entry(),
+        "subgroups": _subgroups(),
         "imputation": _imputation(),
         **_study("effects"),
         **_study("censoring"),
