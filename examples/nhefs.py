@@ -68,4 +68,5 @@ report.save("nhefs_report.docx")
 print("\nThe report is in nhefs_report.html and nhefs_report.docx.")
 
 if len(sys.argv) > 1:
-    curves.plot("risk").set_xlabel("Months since January 1983").figure.savefig(sys.argv[1], dpi=110)
+    label = labelled.plot("risk").set_xlabel("Months since January 1983")
+    label.figure.savefig(sys.argv[1], dpi=110)
