@@ -119,13 +119,11 @@ def _refit(table: pd.DataFrame) -> str:
     rows = table[(table["p"] == 200) & (papers | (table["estimator"] == "refit"))]
     rows = rows.assign(
         estimator=rows["estimator"].where(rows["estimator"] == "refit", "paper's"),
+        design=rows["case"] + ", n=" + rows["n"].astype(str),
         cell=rows["coverage"].map(_number) + " (" + rows["bias"].map(_number) + ")",
     )
-    return _wide(
-        rows.sort_values(["estimator", "n"], ascending=[False, True]),
-        ["estimator", "n", "case"],
-        "target",
-    )
+    rows = rows.sort_values(["estimator", "n"], ascending=[False, True])
+    return _wide(rows, ["estimator", "design"], "target")
 
 
 def _many_terms() -> str:
