@@ -1,4 +1,4 @@
-"""Run the benchmarks beside their peers. A full run rewrites benchmarks/results."""
+"""Run the benchmarks beside their peers. Each group replaces its rows in benchmarks/results."""
 
 import argparse
 import dataclasses
@@ -13,9 +13,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import aipw, lasso, main_job
+from benchmarks import aipw, cohorts, lasso, main_job, scale, tables
+from benchmarks.harness import Row
 
-SUITES = {"main_job": main_job.measure, "lasso": lasso.measure, "aipw": aipw.measure}
+GROUPS = {
+    "main_job": main_job.measure,
+    "tables": tables.measure,
+    "scale": scale.measure,
+    "lasso": lasso.measure,
+    "aipw": aipw.measure,
+}
 RESULTS = Path(__file__).with_name("results")
 
 
@@ -27,32 +34,59 @@ def _machine() -> dict[str, str]:
     packages = ("numpy", "scipy", "pandas", "statsmodels", "numba", "lifelines")
     of_r = 'cat(paste(getRversion()), paste(", survival", packageVersion("survival")), '
     of_r += 'paste(", glmnet", packageVersion("glmnet")), sep="")'
+    blas = subprocess.check_output(["Rscript", "-e", "cat(sessionInfo()$BLAS)"], text=True)
     return {
         "Hardware": f"{cpu}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}",
         "Python": ", ".join([platform.python_version(), *(f"{p} {version(p)}" for p in packages)]),
         "R": subprocess.check_output(["Rscript", "-e", of_r], text=True),
+        "BLAS of R": "OpenBLAS"
+        if "openblas" in blas.lower()
+        else f"not OpenBLAS: {Path(blas).name}",
     }
+
+
+def _store(group: str, rows: list[Row], machine: dict[str, str]) -> None:
+    """Replace a group's stored rows. Those of other groups stay if they are from this machine."""
+    figures, described = RESULTS / "figures.csv", RESULTS / "machine.json"
+    by_group = {}
+    if described.exists() and json.loads(described.read_text()) == machine:
+        by_group = dict(list(pd.read_csv(figures).groupby("group")))
+    elif described.exists():
+        print("The stored results were from other hardware or versions, and are dropped.")
+    by_group[group] = pd.DataFrame(
+        {"group": group, **dataclasses.asdict(x), "figure": x.figure, "met": x.met} for x in rows
+    )
+    records = [x for name in GROUPS if name in by_group for x in by_group[name].to_dict("records")]
+    RESULTS.mkdir(exist_ok=True)
+    pd.DataFrame(records).to_csv(figures, index=False, float_format="%.4g")
+    described.write_text(json.dumps(machine, indent=1) + "\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; all by default")
-    chosen = parser.parse_args().suites
-    if unknown := set(chosen) - set(SUITES):
-        parser.error(f"no such suite: {', '.join(sorted(unknown))}")
+    parser.add_argument("groups", nargs="*", help=f"of {', '.join(GROUPS)}; all by default")
+    parser.add_argument(
+        "--trial", action="store_true", help="at a tenth of the size; store nothing"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(sorted(unknown))}")
     if shutil.which("Rscript") is None:
         parser.error("the peers need R with survival and glmnet (Debian: r-cran-glmnet)")
-    rows = []
-    for suite in chosen or SUITES:
-        for row in SUITES[suite]():
+    # Each case runs in a new process, which reads these as it starts.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    os.environ[cohorts.SHRINK] = "10" if options.trial else "1"
+    machine = _machine()
+    print(f"BLAS of R: {machine['BLAS of R']}")
+    for group in options.groups or GROUPS:
+        rows = []
+        for row in GROUPS[group]():
             peer = "" if row.peer is None else f", {row.figure:.3g} times {row.peer_name}"
             verdict = {None: "", True: ": target met", False: ": TARGET MISSED"}[row.met]
             print(f"{row.case}: {row.wsurv:.3g} {row.unit}{peer}{verdict}", flush=True)
-            rows.append({**dataclasses.asdict(row), "figure": row.figure, "met": row.met})
-    if not chosen:
-        RESULTS.mkdir(exist_ok=True)
-        pd.DataFrame(rows).to_csv(RESULTS / "figures.csv", index=False, float_format="%.4g")
-        (RESULTS / "machine.json").write_text(json.dumps(_machine(), indent=1) + "\n")
+            rows.append(row)
+        if not options.trial:
+            _store(group, rows, machine)
 
 
 if __name__ == "__main__":

@@ -15,14 +15,18 @@ from benchmarks.cohorts import AIPW_COVARIATES, SUBJECTS, dropouts
 from benchmarks.harness import Row, fresh, seconds
 
 
-def _curves(method: str, subjects: int = SUBJECTS) -> float:
-    data = [values[:subjects] for values in dropouts()]
+def _curves(method: str, part: int = 1) -> float:
+    data = [values[: SUBJECTS // part] for values in dropouts()]
     return seconds(lambda: wsurv.AIPWSurvivalCurves(*data).fit(method).survival())
 
 
-def _band(subjects: int) -> float:
-    curves = wsurv.AIPWSurvivalCurves(*(values[:subjects] for values in dropouts())).fit()
-    return seconds(curves.confidence_band, 3)
+def _tables(part: int) -> dict[str, float]:
+    curves = wsurv.AIPWSurvivalCurves(*(values[: SUBJECTS // part] for values in dropouts())).fit()
+    times = curves.survival()["time"].unique()
+    return {
+        "Bands": seconds(curves.confidence_band, 3),
+        "Period hazard ratios": seconds(lambda: curves.contrast(times, "hazard_ratio"), 3),
+    }
 
 
 def _peer() -> float:
@@ -54,7 +58,10 @@ def measure() -> Iterator[Row]:
         yield Row(case, "s", ours, 1, peer, "statsmodels Logit on a tenth")
         yield Row(case, "GB", memory, 1)
         if method == "aipw":
-            tenth = fresh(_curves, method, SUBJECTS // 10)[0]
+            tenth = fresh(_curves, method, 10)[0]
             yield Row(case, "s", ours, None, tenth, "wsurv at n=4,305")
-    whole, tenth = (fresh(_band, subjects)[0] for subjects in (SUBJECTS, SUBJECTS // 10))
-    yield Row("Bands by aipw, n=43,058, 365 days", "s", whole, 12, tenth, "wsurv at n=4,305")
+    large, small = (fresh(_tables, part)[0] for part in (1, 10))
+    for name, whole in large.items():
+        yield Row(
+            f"{name} by aipw, n=43,058, 365 days", "s", whole, 12, small[name], "wsurv at n=4,305"
+        )

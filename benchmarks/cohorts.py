@@ -1,11 +1,16 @@
 """Synthetic cohorts the size of the paper's Medicaid study, whose data are not public."""
 
+import os
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.special import expit, ndtri
 
-SUBJECTS, COVARIATES, TERMS, DAYS = 43_058, 101, 2_376, 365
+# This variable divides all sizes, for a trial run.
+SHRINK = "WSURV_BENCHMARK_SHRINK"
+SUBJECTS, MILLION, TERMS = (x // int(os.environ.get(SHRINK, 1)) for x in (43_058, 10**6, 2_376))
+COVARIATES, DAYS = 101, 365
 AIPW_COVARIATES = 20
 
 
@@ -26,6 +31,33 @@ def claims() -> pd.DataFrame:
     outcome = {"time": np.minimum(failure, censoring), "event": failure <= censoring}
     covariates = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(COVARIATES)])
     return pd.DataFrame({**outcome, "treatment": treatment}).astype(int).join(covariates)
+
+
+def with_four_arms(data: pd.DataFrame) -> pd.DataFrame:
+    """Split each arm in two, by chances that depend on covariates."""
+    rng = np.random.default_rng(1)
+    second = rng.random(len(data)) < expit(0.3 * (data["x1"] - data["x2"] + data["x3"]))
+    return data.assign(treatment=data["treatment"] + 2 * second)
+
+
+def with_two_causes(data: pd.DataFrame) -> pd.DataFrame:
+    """Turn about 40% of the events into those of a second cause."""
+    second = np.random.default_rng(2).random(len(data)) < expit(0.5 * data["x1"] - 0.5)
+    return data.assign(event=data["event"] * (1 + second))
+
+
+def with_entry(data: pd.DataFrame) -> pd.DataFrame:
+    """Let half of the subjects enter late, within the first half of their follow-up."""
+    share = np.maximum(np.random.default_rng(3).uniform(-0.5, 0.5, len(data)), 0)
+    return data.assign(entry=np.floor(share * data["time"]))
+
+
+def covariates(data: pd.DataFrame) -> list[str]:
+    return [name for name in data.columns if name.startswith("x")]
+
+
+def formula(data: pd.DataFrame) -> str:
+    return f"Surv({'entry, ' * ('entry' in data)}time, event) ~ treatment"
 
 
 def claims_terms(data: pd.DataFrame) -> sparse.csc_array:

@@ -57,9 +57,14 @@ def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         answer = function(*args)
+    return answer, peak_memory()
+
+
+def peak_memory() -> float:
+    """Return the most memory that this process has held so far, in GB."""
     # macOS counts bytes, and Linux kibibytes.
     unit = 1 if sys.platform == "darwin" else 1024
-    return answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def r_seconds(job: str, repeats: int, **arrays: Any) -> float:

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+from scipy import sparse
+
 import wsurv
 from benchmarks import cohorts
 from benchmarks.harness import Row, fresh, r_seconds, seconds
@@ -21,7 +23,9 @@ def _fit(data: Any, exog: Any, method: str) -> Any:
 def _warm_up() -> None:
     """Load the compiled kernels, as R is given time to load glmnet."""
     data = simulate(200, 20, rng=0)
-    _fit(data, data.iloc[:, 3:].to_numpy(), "refit")
+    exog = data.iloc[:, 3:].to_numpy()
+    for form in (exog, sparse.csc_array(1.0 * (exog > 0))):
+        _fit(data, form, "refit")
 
 
 def _small(method: str | None, repeats: int, subjects: int = 1000) -> float:
@@ -58,8 +62,8 @@ def measure() -> Iterator[Row]:
     yield Row("Theta by refit, n=10,000, p=200", "s", large, None, small, "wsurv at n=1000")
 
     (peer, density), _ = fresh(_large, None)
-    for method in ("refit", "rca"):
+    for method, limit in [("refit", 0.5), ("rca", 1.5)]:
         (ours, _), memory = fresh(_large, method)
         case = f"Theta by {method}, n=43,058, 2,376 terms, {density:.1%} non-zero"
-        yield Row(case, "s", ours, 1.5, peer, "cv.glmnet, sparse, 20 penalties")
+        yield Row(case, "s", ours, limit, peer, "cv.glmnet, sparse, 20 penalties")
         yield Row(case, "GB", memory, 2)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from validation.page import rst_table
 
-_SECONDS = "\N{NO-BREAK SPACE}s"
 RESULTS = Path(__file__).with_name("results")
 
 
@@ -25,17 +24,16 @@ def tables() -> dict[str, str]:
     rows = pd.read_csv(RESULTS / "figures.csv")
     rows["Target"] = rows.apply(_target, axis=1)
     rows["Case"] = rows["case"]
-    times, memory = rows[rows["unit"] == "s"], rows[rows["unit"] == "GB"]
     digits = "{:.3g}".format
-    times = times.assign(
-        wsurv=times["wsurv"].map(digits) + _SECONDS,
-        Beside=times["peer_name"] + ": " + times["peer"].map(digits) + _SECONDS,
-        Ratio=times["figure"].map(digits),
-    )
-    memory = memory.assign(Peak=memory["wsurv"].map("{:.2f} GB".format))
+    unit = "\N{NO-BREAK SPACE}" + rows["unit"]
+    alone = rows["peer"].isna()
+    rows["wsurv"] = rows["wsurv"].map(digits) + unit
+    rows["Beside"] = (rows["peer_name"] + ": " + rows["peer"].map(digits) + unit).mask(alone, "")
+    rows["Ratio"] = rows["figure"].map(digits).mask(alone, "")
+    shown = rows[["Case", "wsurv", "Beside", "Ratio", "Target"]]
     machine = json.loads((RESULTS / "machine.json").read_text())
     return {
-        "times": rst_table(times[["Case", "wsurv", "Beside", "Ratio", "Target"]], compact=False),
-        "memory": rst_table(memory[["Case", "Peak", "Target"]], compact=False),
+        "times": rst_table(shown[rows["unit"] == "s"], compact=False),
+        "memory": rst_table(shown[rows["unit"] == "GB"], compact=False),
         "machine": "".join(f":{name}: {value}\n" for name, value in machine.items()),
     }

@@ -21,6 +21,16 @@ main_job <- function() {
   }
 }
 
+two_causes <- function() {
+  covariates <- data.frame(treatment, matrix(read("x"), n))
+  data <- data.frame(time = read("time"), cause = factor(read("event")), treatment, id = seq_len(n))
+  function() {
+    score <- fitted(glm(treatment ~ ., binomial, covariates))
+    data$weight <- ifelse(treatment == 1, 1 / score, 1 / (1 - score))
+    survfit(Surv(time, cause) ~ treatment, data, weights = weight, id = id)
+  }
+}
+
 dense_lasso <- function() {
   x <- matrix(read("x"), n)
   function() cv.glmnet(x, treatment, family = "binomial", nfolds = 5)

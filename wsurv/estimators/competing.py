@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wsurv._typing import Bools, Floats
+from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
@@ -70,6 +70,10 @@ class Subdistribution(ArmRisk):
     @property
     def event_free(self) -> Floats:
         return self.any_event.survival
+
+    @property
+    def exit_step(self) -> Ints:
+        return self.any_event.exit_step
 
     @cached_property
     def derivative(self) -> Derivative:

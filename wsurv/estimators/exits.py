@@ -29,10 +29,10 @@ class Exits:
 
     def __init__(self, arm: ArmRisk, steps: Ints) -> None:
         self.arm, self.size, derivative = arm, len(steps) + 1, arm.derivative
-        group_of = np.cumsum(np.bincount(steps + 1, minlength=len(arm.events)))
+        group_of = np.cumsum(np.bincount(steps + 1, minlength=len(arm.events) + 1))
         self.factors = derivative.factors[:, steps]
         self.common = (self.factors * derivative.at_risk[:, steps]).sum(axis=0)
-        self.group, self.own = group_of[arm.step], derivative.on_exit
+        self.group, self.own = group_of[arm.exit_step], derivative.on_exit
         self.sign: Floats | float = 1.0
         if arm.entry is not None:
             self.group = np.append(self.group, group_of[arm.entry])
@@ -57,7 +57,10 @@ class Exits:
     def _order(self) -> tuple[Ints, Ints]:
         """The records in order of leaving, and where each group starts among them."""
         starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
-        return np.argsort(self.group), starts
+        if self.size > 1 << 16:
+            return np.argsort(self.group), starts
+        # This sort is quicker, and leaves the rows of a group in their stored order.
+        return np.argsort(self.group.astype(np.uint16), kind="stable"), starts
 
     def sums(
         self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]

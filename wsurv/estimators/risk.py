@@ -36,7 +36,7 @@ class Derivative:
     """A curve's derivative at a step, in the weight of a subject who entered at the start.
 
     It is a sum of products, along the first axis: of the step's `factors` with the step's
-    `at_risk` while the subject is at risk, and with the subject's `on_exit` from their step on.
+    `at_risk` at first, and with the subject's `on_exit` from their `exit_step` on.
     """
 
     factors: Floats
@@ -76,6 +76,11 @@ class ArmRisk:
     def event_free(self) -> Floats:
         """The share without any event. It differs from `survival` if there are competing ones."""
         return self.survival
+
+    @property
+    def exit_step(self) -> Ints:
+        """The first step that each subject is not seen to get through."""
+        return self.step + ~self.event
 
     @cached_property
     def derivative(self) -> Derivative:
