@@ -13,6 +13,15 @@ CACHED = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """The means and the covariance matrix of some terms, under these very `weights`."""
+
+    weights: Floats
+    mean: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """Finite covariate terms, one row per subject. The intercept is implied, never stored.
 
@@ -23,6 +32,8 @@ class Design:
     names: tuple[str, ...]
     # Where the terms were made from columns, the `Recipe` that makes them for new rows.
     recipe: Any = None
+    # What a check of the rank found out, kept to spare further passes over the rows.
+    spread: Spread | None = None
 
     def take(self, rows: Ints) -> "Design":
         return Design(self.matrix[rows], self.names, self.recipe)
@@ -32,6 +43,8 @@ class Design:
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return each term's weighted mean and population standard deviation."""
+        if self.spread is not None and self.spread.weights is weights:
+            return self.spread.mean, np.sqrt(np.diag(self.spread.covariance))
         share = weights / weights.sum()
         mean = share @ self.matrix
         if sparse.issparse(self.matrix):

@@ -7,13 +7,16 @@ from wsurv.exceptions import DataError
 VARIABLE = "WSURV_MEMORY_LIMIT_GB"
 DEFAULT_GB = 8.0
 # The peak of a fit, as traced by tracemalloc: so many times its design, and bytes for each row.
-_DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.5, 5.5, 224
+_DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.0, 5.5, 260
+# Further bytes for each row and ordered pair of arms.
+_PAIR_BYTES = 28
 
 
-def check_dense(n_rows: int, n_terms: int, advice: str = "") -> None:
+def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) -> None:
     """Refuse a dense design on which a fit would pass the limit."""
     size, design = 8 * n_rows * n_terms, f"A design of {n_rows:,} rows and {n_terms:,} terms"
-    _check(size, _DENSE_COPIES * size + _ROW_BYTES * n_rows, design, advice)
+    per_row = _ROW_BYTES + _PAIR_BYTES * n_arms * (n_arms - 1)
+    _check(size, _DENSE_COPIES * size + per_row * n_rows, design, advice)
 
 
 def check_sparse(n_stored: int) -> None:

@@ -1,10 +1,12 @@
 """Terms that add nothing to the others: constant, duplicated and collinear ones."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import Design, dense_column, row_blocks
+from wsurv.core.design import Design, Spread, dense_column, row_blocks
 from wsurv.core.memory import check_dense
 
 # A term is constant if it varies by less than this share of its size.
@@ -38,7 +40,9 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     gram -= np.outer(excess, excess)
     constant = np.diag(gram) <= (CONSTANT * center) ** 2
     gram[constant, constant] = 0.0
-    return _keep(design, independent_columns(gram, (np.finfo(float).eps * center) ** 2))
+    keep = independent_columns(gram.copy(), (np.finfo(float).eps * center) ** 2)
+    design, dropped = _keep(design, keep)
+    return replace(design, spread=Spread(weights, center[keep], gram[np.ix_(keep, keep)])), dropped
 
 
 def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:

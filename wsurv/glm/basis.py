@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import CACHED, Design, row_blocks
@@ -29,6 +30,13 @@ class Basis:
 
     def take(self, rows: Ints) -> "Basis":
         return Basis(self.design.take(rows), self.center, self.scale)
+
+    @property
+    def mean_products(self) -> Floats | None:
+        """The mean product of each two columns, where it is known without a pass over the rows."""
+        if self.design.spread is None:
+            return None
+        return block_diag(1.0, self.design.spread.covariance / self.scale / self.scale[:, None])
 
     @cached_property
     def matrix(self) -> Floats:
@@ -83,13 +91,20 @@ class LazyMatrix:
 Matrix: TypeAlias = Floats | LazyMatrix
 
 
+def take_rows(matrix: Matrix, rows: Ints) -> Floats:
+    """Return ``matrix[rows]``, by the quickest way."""
+    if isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous:
+        return matrix.take(rows, axis=0)
+    return matrix[rows]
+
+
 def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:
     """Yield the sorted `rows` a few at a time, each with that part of `matrix`."""
     for block in row_blocks(len(rows), matrix.shape[1], max(CACHED, 512 * matrix.shape[1])):
         first, last = rows[block.start], rows[block.stop - 1]
         # A run of rows without gaps needs no copy of its own.
         used = slice(first, last + 1) if last - first < block.stop - block.start else rows[block]
-        yield used, matrix[used]
+        yield used, matrix[used] if isinstance(used, slice) else take_rows(matrix, used)
 
 
 def gram(matrix: Matrix, weights: Floats) -> Floats:

@@ -6,9 +6,11 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 from scipy.linalg.lapack import dposv
 
 from wsurv._typing import Floats
+from wsurv.glm.basis import inverse_root
 from wsurv.glm.families import Loss
 
 _MAX_ITERATIONS = 100
@@ -21,6 +23,8 @@ LOSS_ROUNDING = 1e-9
 _STALE = 0.02
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
 RUNAWAY_STEP = 0.1
+# `near_start` stops at this score, or gives up after so many passes over the rows.
+_NEAR_SCORE, _NEAR_PASSES = 1e-4, 20
 
 
 class Status(Enum):
@@ -88,6 +92,37 @@ def minimize(
         if loss < floor or np.abs(params).max() > 1e12:
             break
     return Solution(Status.NO_SOLUTION, params, step, iteration)
+
+
+def near_start(
+    family: Loss,
+    endog: Any,
+    exog: Floats,
+    weights: Floats,
+    start: Floats,
+    ridge: Floats | None,
+    guess: Floats,
+) -> Floats:
+    """Return a start from which `minimize` needs only one Hessian, or failing that `start`.
+
+    With many columns, a Hessian costs as much as several quasi-Newton steps. `guess` is one that
+    has roughly the right shape, for weights that sum to 1.
+    """
+    penalty = np.zeros(start.size) if ridge is None else ridge / weights.sum()
+    weights, root = weights / weights.sum(), inverse_root(guess + np.diag(penalty))
+
+    def loss_and_score(move: Floats) -> tuple[float, Floats]:
+        params = start + root @ move
+        linear = exog @ params
+        score = (weights * family.derivatives(endog, linear)[0]) @ exog + penalty * params
+        return weights @ family.loss(endog, linear) + penalty @ params**2 / 2, score @ root
+
+    options = {"gtol": _NEAR_SCORE, "ftol": 0.0, "maxfun": _NEAR_PASSES, "maxls": 5}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            loss_and_score, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options
+        )
+    return start + root @ found.x if np.abs(found.jac).max() <= _NEAR_SCORE else start
 
 
 def null_start(endog: Floats, exog: Floats, weights: Floats) -> Floats:

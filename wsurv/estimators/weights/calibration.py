@@ -11,12 +11,14 @@ from wsurv.estimators.weights import overlap
 from wsurv.estimators.weights.overlap import Gap
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import EstimationError, PositivityError, listing
-from wsurv.glm.basis import Basis
+from wsurv.glm.basis import Basis, take_rows
 from wsurv.glm.families import Calibration
-from wsurv.glm.newton import Solution, Status, minimize
+from wsurv.glm.newton import Solution, Status, minimize, near_start
 
 # Relaxed calibration leaves a standardised term out of balance by RIDGE * slope / subjects.
 RIDGE = 16.0
+# From so many rows and columns on, Hessians are the main cost of a fit.
+_MANY_ROWS, _MANY_COLUMNS = 2000, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +67,18 @@ def calibrated_score(
     rows = np.flatnonzero(cohort.arm == pair[0])
     others = cohort.case_weights * (cohort.arm == pair[1])
     # The loss is linear in the other arm's rows, so one row, their mean, stands for them all.
-    exog = basis.lean[np.append(rows, 0)]
+    exog = take_rows(basis.lean, np.append(rows, 0))
     exog[-1, 1:] = (others @ basis.lean)[1:] / others.sum()
     member = np.append(np.ones(len(rows)), 0.0)
     weights = np.append(cohort.case_weights[rows], others.sum())
     start = np.zeros(exog.shape[1])
     start[0] = np.log(weights[:-1].sum() / weights[-1])
-    solution = minimize(Calibration(1), member, exog, weights, start, ridge)
+    problem = Calibration(1), member, exog, weights
+    large = len(exog) >= _MANY_ROWS and exog.shape[1] >= _MANY_COLUMNS
+    if large and (products := basis.mean_products) is not None:
+        # At the solution, the weighted arm is as large as the other and much like it.
+        start = near_start(*problem, start, ridge, products * weights[-1] / weights.sum())
+    solution = minimize(*problem, start, ridge)
     if solution.status is Status.NO_SOLUTION:
         return None
     return PairScore(fitted_logit(basis, solution), basis, solution, ridge)

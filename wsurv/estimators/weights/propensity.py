@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wsurv.core.design import Design
+from wsurv.core.memory import check_dense
 from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weights.calibration import calibrate, fitted_logit
@@ -42,6 +43,8 @@ def plain_propensity(
     `loss` is "ml", or one of those of `calibrate`.
     """
     _check_support(cohort, design, loss, population)
+    if cohort.n_arms > 2:
+        check_dense(cohort.nobs, len(design.names), "compare fewer arms", cohort.n_arms)
     basis = Basis.of(design, cohort.case_weights)
     if loss == "ml":
         return _likelihood(cohort, basis, population)

@@ -18,7 +18,8 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples, read_column
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
-# From this many rows on, a table shares the columns of which wsurv has a private copy already.
+# From so many rows on, a table shares the columns that a reused fit has copied, which is quicker
+# than a second copy. From ten times as many it shares with its design too, which only saves room.
 SHARING_ROWS = 20_000
 
 
@@ -79,7 +80,7 @@ class Table:
     def sharing(self, design: Design) -> "Table":
         """Return the table without its own copy of those columns that are terms of `design`."""
         matrix = design.matrix
-        if self.frame is None or len(self) < SHARING_ROWS or sparse.issparse(matrix):
+        if self.frame is None or len(self) < 10 * SHARING_ROWS or sparse.issparse(matrix):
             return self
         terms = dict(zip(design.names, matrix.T, strict=True))
         return replace(self, frame=_assemble(self.frame, terms, copy=False)[0])

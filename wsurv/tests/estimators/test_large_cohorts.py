@@ -125,3 +125,30 @@ def test_shared_columns_are_private_to_the_fits(monkeypatch):
     pd.testing.assert_frame_equal(tables(pickle.loads(pickle.dumps(built))), expected)
     with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
         wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+
+
+@pytest.mark.parametrize("method", [None, "cal_ridge"])
+@pytest.mark.parametrize("rare", [[], [0], [0, 1]])
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_a_start_near_the_solution_changes_no_weight(method, rare, estimand, monkeypatch):
+    # A category that some arms have, which can leave a limit or no exact solution.
+    data = DATA.assign(rare=(DATA["own"] < 1.1) & DATA["treatment"].isin(rare))
+
+    def weights():
+        options = {"confounders": f"{CONFOUNDERS} + rare", "estimand": estimand}
+        results = model(wsurv.SurvivalCurves, data, **options).fit(method)
+        return results.method, results.weights
+
+    expected = weights()
+    for name in ("_MANY_ROWS", "_MANY_COLUMNS"):
+        monkeypatch.setattr(f"wsurv.estimators.weights.calibration.{name}", 0)
+    found = weights()
+    assert found[0] == expected[0]
+    assert_allclose(found[1], expected[1], rtol=1e-9, atol=1e-12)
+
+
+def test_the_memory_limit_counts_the_pairs_of_arms(monkeypatch):
+    monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0001")
+    fit(*DESIGNS[0])
+    with pytest.raises(wsurv.DataError, match="compare fewer arms"):
+        fit(*DESIGNS[2])
