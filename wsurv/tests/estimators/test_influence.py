@@ -1,9 +1,7 @@
 """Every influence function and variance against the numerical derivative of the whole fit.
 
-A subject's case weight is nudged through ``sampling_weights``, and everything is refitted.
+The case weights are nudged through ``sampling_weights``, and everything is refitted.
 """
-
-import functools
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,10 @@ import wsurv
 from wsurv.tests.cohorts import NARROW, cohort, model
 
 DATA = cohort(3, n=60)
-TIMES = [1, 2, 4]
+TIMES, GRID = [1, 2, 4], [1, 2, 3, 4]
+# Each moves every log weight by at least 1, so that an error in any one subject shows in full.
+RNG = np.random.default_rng(0)
+DIRECTIONS = RNG.choice([-1, 1], (3, len(DATA))) * RNG.uniform(1, 2, (3, len(DATA)))
 # Name: method, model options, and whether the sampling weights are uneven.
 DESIGNS = {
     "unweighted": ("unweighted", {"confounders": None}, False),
@@ -54,14 +55,22 @@ def estimands(hazard_ratio, curves):
     return np.concatenate(estimates), np.concatenate([t["se"] for t in ratios + plain])
 
 
-@functools.cache
-def derivatives(design):
-    """Differentiate every estimate in the log weight of each subject: (subject, estimate)."""
-    step, rows = 1e-6, []
-    start = estimands(*fits(design))[0]
-    for unit in np.eye(len(DATA)):
-        rows.append((estimands(*fits(design, np.exp(step * unit)))[0] - start) / step)
-    return np.array(rows)
+def of_curves(survival):
+    """Write the curves' `estimands` out, from both arms' survival at the times 1 to 4."""
+    rmst = 1 + survival[:, :3] @ [1, 1, 0.5]
+    at = survival[:, np.subtract(TIMES, 1)]
+    within = 1 - at / np.column_stack([np.ones(2), at[:, :-1]])
+    ratios = [np.log(x[1] / x[0]) for x in (1 - at, within, rmst)]
+    return np.hstack([*ratios, *at, at[1] - at[0], rmst, rmst[1] - rmst[0]])
+
+
+def claimed_slopes(hazard_ratio, curves):
+    """Carry the influence values over to every estimate, (subject, estimate)."""
+    survival = curves.survival(GRID)["estimate"].to_numpy().reshape(2, -1)
+    influence = curves.influence(GRID).to_numpy().reshape(len(DATA), 2, -1) / len(DATA)
+    # A complex step differentiates without rounding error.
+    slopes = [of_curves(survival + 1e-20j * own).imag / 1e-20 for own in influence]
+    return np.column_stack([hazard_ratio.influence / len(DATA), slopes])
 
 
 @pytest.mark.parametrize("method", ["ml", "cal_lin"])
@@ -78,9 +87,11 @@ def test_wald_test_uses_the_covariance_of_the_influence(method):
 @pytest.mark.parametrize("design", DESIGNS)
 @NARROW
 def test_influence_and_standard_errors_equal_the_derivative(design):
-    slopes, (hazard_ratio, curves) = derivatives(design), fits(design)
-    assert_allclose(hazard_ratio.influence / len(DATA), slopes[:, 0], atol=1e-6)
-    assert_allclose(curves.influence(TIMES) / len(DATA), slopes[:, 8:14], atol=1e-6)
+    hazard_ratio, curves = fits(design)
+    slopes, step = claimed_slopes(hazard_ratio, curves), 1e-5
+    for direction in DIRECTIONS:
+        up, down = (estimands(*fits(design, np.exp(x * direction)))[0] for x in (step, -step))
+        assert_allclose(direction @ slopes, (up - down) / (2 * step), atol=1e-6)
     assert_allclose(estimands(hazard_ratio, curves)[1], np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
     by_family = pd.DataFrame(slopes).groupby(DATA["family"]).sum()
