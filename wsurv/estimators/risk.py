@@ -118,12 +118,16 @@ class ArmRisk:
 
     @property
     def observed_share(self) -> Floats:
-        """The share of the follow-up up to each step that came after the subjects' entry."""
+        """The share of the follow-up up to each step that came after the subjects' entry.
+
+        The stretch before the first event has the share of the first step.
+        """
         if self.entry is None:
             return np.ones(len(self.events))
         whole = np.cumsum(_from_each_on(self.step, self.weights, len(self.events))[1:])
         seen = np.cumsum(ArmRisk.sum_at_risk(self, self.weights)[1:])
-        return np.append(1.0, np.maximum(np.where(whole > 0, ratio(seen, whole), 1), 1e-6))
+        shares = np.maximum(np.where(whole > 0, ratio(seen, whole), 1), 1e-6)
+        return np.append(shares[0] if shares.size else 1.0, shares)
 
     def imputed_survival(self, step: int) -> Floats:
         """Return the imputed indicator of surviving `step`, whose weighted mean is the curve.

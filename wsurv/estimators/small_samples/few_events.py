@@ -57,7 +57,9 @@ def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) 
     censoring. With delayed entry it grows as the observed share of follow-up falls.
     `follow_up` holds the times of the arm's subjects, and `grid` those of the steps.
     """
-    times, position = np.unique(np.minimum(times, arm.end), return_inverse=True)
+    # A curve that has run out keeps the limits that it had then, whoever enters later.
+    end = arm.end if arm.event_free[-1] > 0 else grid[np.argmin(arm.event_free) - 1]
+    times, position = np.unique(np.minimum(times, end), return_inverse=True)
     passed = np.searchsorted(times, follow_up, side="right")
     total, square = (
         np.cumsum(np.bincount(passed, values, len(times) + 1)[:0:-1])[::-1]

@@ -237,3 +237,31 @@ def test_several_arms_refit_the_bootstrap_and_the_figures(outcome):
 def test_refusals(call, message):
     with pytest.raises(wsurv.DataError, match=message):
         call()
+
+
+def ended_early():
+    """Both controls who are at risk at time 2 have an event by then. The others enter at 3."""
+    data = DATA.assign(entry=0.0).query("treatment == 1 or time > 3")
+    data.loc[data["treatment"] == 0, "entry"] = 3.0
+    first = DATA.query("treatment == 0")[:2].assign(entry=0.0, time=[1.0, 2.0], status=1)
+    return pd.concat([first, data], ignore_index=True)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", [wsurv.SurvivalCurves, wsurv.CumulativeIncidence])
+def test_a_curve_that_runs_out_before_others_enter_keeps_its_limits(kind):
+    status = "status > 0" if kind is wsurv.SurvivalCurves else "status"
+    fit = model(kind, f"entry, time, {status}", ended_early(), confounders=None).fit()
+    controls = fit.survival([2, 5]).query("arm == 0")
+    assert controls["estimate"].tolist() == controls["lower"].tolist() == [0, 0]
+    assert 0.3 < controls["upper"].iloc[0] == controls["upper"].iloc[1] < 1
+    assert fit.contrast([2, 5]).notna().all(axis=None)
+
+
+def test_limits_before_the_first_event_rest_on_those_who_have_entered():
+    early = DATA.groupby("treatment").cumcount() < 3
+    data = DATA.assign(entry=np.where(early, 0, 2.5), time=DATA["time"] + 2)
+    data.loc[0, ["time", "status"]] = 2, 1
+    fit = model(outcome="entry, time, status", data=data, confounders=None).fit()
+    # Three subjects without an event leave room for a risk of a third and more.
+    assert (fit.incidence(1, 1)["upper"] > 0.33).all()
