@@ -95,4 +95,6 @@ def _degrees_of_freedom(arm: ArmRisk) -> Floats:
     of_events = np.bincount(arm.step, squares * arm.event, len(arm.events)).astype(float)
     events = ratio(np.cumsum(arm.events) ** 2, np.cumsum(of_events))
     survivors = ratio(arm.survivors**2, arm.sum_at_risk(squares) - of_events)
-    return 2 * np.maximum(np.minimum(events, survivors), 1)
+    # While nobody is at risk the variance stays as it was, and so does its noise.
+    latest = np.maximum.accumulate(np.arange(len(events)) * (arm.at_risk > 0))
+    return 2 * np.maximum(np.minimum(events, survivors), 1)[latest]

@@ -31,6 +31,7 @@ from wsurv.results.intervals.pairs import Pairs
 # A ratio of risks is worth a warning if its log is this far from that of cumulative hazards,
 # both outright and as a share of the latter.
 _GAP, _RELATIVE_GAP = 0.05, 0.1
+_ROUNDING_SE = 1e-7
 
 
 def contrasts(readings: Readings, kind: str, pairs: Pairs, alpha: float) -> pd.DataFrame:
@@ -220,6 +221,8 @@ def confidence_bands(
     se = np.vstack([readings.se, *(contrast.wald()[1] for contrast in found)])
     se_by_step = np.zeros((len(se), len(readings.steps)))
     np.fmax.at(se_by_step.T, readings.position, se.T)
+    # An incidence of 1 has a standard error of mere rounding, which must not scale the draws.
+    se_by_step[se_by_step < _ROUNDING_SE] = 0
     tails = bands.tails(
         readings.curves, readings.steps, se_by_step, fraction("alpha", alpha), reps, rng
     )

@@ -265,3 +265,23 @@ def test_limits_before_the_first_event_rest_on_those_who_have_entered():
     fit = model(outcome="entry, time, status", data=data, confounders=None).fit()
     # Three subjects without an event leave room for a risk of a third and more.
     assert (fit.incidence(1, 1)["upper"] > 0.33).all()
+
+
+def test_a_band_does_not_widen_once_a_whole_arm_has_had_an_event():
+    done = DATA["treatment"] == 0
+    data = DATA.assign(status=DATA["status"].mask(done, 1 + DATA.index % 2))
+    data.loc[done, "time"] = np.ceil(data["time"] / 2)
+    band = model(data=data).fit().confidence_band([4, 6], reps=200).query("arm == 0")
+    close(*band[["estimate", "se", "lower", "upper"]].to_numpy())
+    assert (band["upper"] - band["lower"] < 6 * band["se"]).all()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_incidence_of_one_does_not_spoil_the_band(seed):
+    data = causes(seed, 150)
+    done = data["treatment"] == 0
+    data = data.assign(status=data["status"].mask(done, 1), time=data["time"] / (1 + done))
+    band = model(data=data).fit("ml").confidence_band([1, 4, 5], reps=200).query("arm == 0")
+    assert band.notna().all(axis=None)
+    assert (band["upper"] - band["lower"] < 0.4).all()
