@@ -80,11 +80,12 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
         return SurvivalCurvesResults(record, curves, on_demand=on_demand)
 
 
-def with_entry_cautions(record: OutcomeFit) -> OutcomeFit:
+def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
     """Add what a curve has to fear of small risk sets. A resample is spared the search."""
     if record.sample.entry is None or record.sample.draws is not None:
         return record
-    return replace(record, cautions=(*record.cautions, *entry_cautions(record.sample)))
+    cautions = [lead + caution for caution in entry_cautions(record.sample)]
+    return replace(record, cautions=(*record.cautions, *cautions))
 
 
 def weighted_curves(record: OutcomeFit, cov_type: str) -> Curves:

@@ -14,6 +14,7 @@ from wsurv.estimators.weights.selection import hazard_ratio_outcomes
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PenalizedDesign
 from wsurv.models.base import Plan
+from wsurv.models.curves import with_entry_cautions
 from wsurv.models.methods import Form
 from wsurv.models.weighted import WeightedModel, is_zero
 from wsurv.results.curves.outcome_models import lasso_records
@@ -89,6 +90,8 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
         self, record: OutcomeFit, form: Form, models: OutcomeModels
     ) -> HazardRatioResults:
         parts = record.sample, record.risk, record.weighting
+        if record.sample.hazard == "subdistribution":
+            record = with_entry_cautions(record, "This hazard ratio rests on the arms' curves. ")
         if cautions := list(_arms_without_events(record)):
             record, form = replace(record, cautions=(*record.cautions, *cautions)), Form.WEIGHTED
         if form is Form.LINEARIZED:
@@ -113,12 +116,23 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
 
 
 def _arms_without_events(record: OutcomeFit) -> Iterator[str]:
-    for arm, own in enumerate(record.risk.arms):
-        if arm not in record.risk.arms_with_events:
-            when = " while another arm is followed" * bool(own.events.any())
-            value, side = ("0", "upper") if arm else ("infinite", "lower")
+    risk, label = record.risk, record.sample.label
+    for arm, own in enumerate(risk.arms):
+        if arm in risk.arms_with_events:
+            continue
+        when = " while another arm is followed" * bool(own.events.any())
+        lack = f"The arm {label(arm)} has no events{when}"
+        if arm and 0 not in risk.arms_with_events:
             yield (
-                f"The arm {record.sample.label(arm)} has no events{when}, so the hazard ratio is "
-                f"{value} and has no standard error. Report its {side} limit and p-value, or "
-                "compare risks with SurvivalCurves."
+                f"{lack}, like the reference, so their hazard ratio is NaN. Compare their risks "
+                "with SurvivalCurves."
             )
+            continue
+        value, side = ("0", "upper") if arm else ("infinite", "lower")
+        ratio = "the hazard ratio"
+        if len(risk.arms) > 2:
+            ratio = "its hazard ratio" if arm else "the hazard ratio of an arm with events"
+        yield (
+            f"{lack}, so {ratio} is {value} and has no standard error. Report its {side} limit "
+            "and p-value, or compare risks with SurvivalCurves."
+        )

@@ -96,7 +96,8 @@ class BreslowPeto:
             theta = theta + previous
         raise EstimationError(
             "The equation for the hazard ratio has no finite solution: there are too few "
-            "events for this estimator. Compare the arms with SurvivalCurves instead."
+            "events for this estimator, or some arms have all of theirs while the others are not "
+            "followed. Compare the arms with SurvivalCurves instead."
         )
 
     def gains(self, arm: int, theta: Floats) -> Floats:

@@ -258,6 +258,16 @@ def test_a_curve_that_runs_out_before_others_enter_keeps_its_limits(kind):
     assert fit.contrast([2, 5]).notna().all(axis=None)
 
 
+def test_a_subdistribution_ratio_warns_of_the_thin_risk_sets_that_it_rests_on():
+    built = functools.partial(
+        model, wsurv.HazardRatio, "entry, time, status", ended_early(), confounders=None, cause=1
+    )
+    with pytest.warns(wsurv.WsurvWarning, match="rests on the arms' curves.*only 1 at risk"):
+        built(hazard="subdistribution").fit()
+    assert not built(hazard="subdistribution", start=3).fit().record.cautions
+    assert not built().fit().record.cautions
+
+
 def test_limits_before_the_first_event_rest_on_those_who_have_entered():
     early = DATA.groupby("treatment").cumcount() < 3
     data = DATA.assign(entry=np.where(early, 0, 2.5), time=DATA["time"] + 2)

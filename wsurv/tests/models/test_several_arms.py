@@ -238,3 +238,13 @@ def test_a_propensity_fit_is_reused_predicts_and_bootstraps(method):
 def test_refusals(call, message):
     with pytest.raises(wsurv.DataError, match=message):
         call()
+
+
+def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
+    data = DATA.assign(event=DATA["event"] * DATA["drug"].isin(["B", "D"]))
+    built = wsurv.HazardRatio.from_formula("Surv(time, event) ~ drug", data, reference="A")
+    fit = built.fit()
+    assert np.isinf(fit.params).tolist() == [True, False, True]
+    of_reference, of_other = fit.record.cautions
+    assert "of an arm with events is infinite" in of_reference
+    assert "drug=C has no events, like the reference, so their hazard ratio is NaN" in of_other
