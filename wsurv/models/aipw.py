@@ -89,7 +89,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     1    1  120.0     0.810  0.017  0.775  0.840
     """
 
-    _remedy_words: ClassVar = {"relaxed_call": 'fit("aipw")', "model": " with SurvivalCurves"}
+    _remedy_words: ClassVar = {"relaxed": ('fit("aipw")', "ml"), "model": " with SurvivalCurves"}
 
     @suggests_keywords
     def __init__(

@@ -61,7 +61,7 @@ class OutcomeModel(Labellable, Generic[Results]):
     _estimand: str
     _reused: PropensityScoreResults | None
     # How the remedies for a lack of overlap differ for this model: see `with_remedies`.
-    _remedy_words: ClassVar[dict[str, str]] = {}
+    _remedy_words: ClassVar[dict[str, Any]] = {}
 
     @classmethod
     def _of(

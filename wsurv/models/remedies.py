@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from wsurv._typing import Ints
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.propensity import plain_propensity
@@ -18,19 +20,23 @@ def with_remedies(
     population: Population,
     loss: str,
     *,
-    relaxed_call: str = "a plain fit()",
+    relaxed: tuple[str, str] = ("a plain fit()", "cal_auto"),
     model: str = "",
 ) -> PositivityError:
-    """Return `error` with what works instead. `model` names the class for other estimands."""
-    remedies = []
-    if loss == "cal" and _works(cohort, population, "cal_auto"):
+    """Return `error` with what works instead.
+
+    `relaxed` is the call that needs no exact balance, with its loss. `model` names the class for
+    other estimands.
+    """
+    remedies, (relaxed_call, relaxed_loss) = [], relaxed
+    if loss == "cal" and all(_works(cohort, population, x) for x in {"cal_auto", relaxed_loss}):
         remedies.append(f"call {relaxed_call}, which allows a small imbalance")
-    kept = np.flatnonzero(~cohort.index.isin(error.subjects))
+    kept = _with_counterparts(error, cohort, population, loss)
     if len(kept) < cohort.nobs and _works(cohort.take(kept), population, loss):
-        remedies.append(
-            "leave these subjects out with subset= (the error's attribute subjects has their "
-            "index labels), and report the narrower population"
-        )
+        how = "subset=~data.index.isin(error.subjects)"
+        if cohort.index[kept].isin(error.subjects).any():
+            how += " (others share their index labels, so first reset the index and fit again)"
+        remedies.append(f"leave these subjects out with {how}, and report the narrower population")
     if targets := list(_other_targets(cohort, population, loss)):
         remedies.append(f"change the target population{model}, to {' or to '.join(targets)}")
     assert cohort.confounders is not None
@@ -46,6 +52,21 @@ def with_remedies(
     return PositivityError(f"{error} {advice}", error.arm, error.terms, error.subjects)
 
 
+def _with_counterparts(
+    error: PositivityError, cohort: Cohort, population: Population, loss: str
+) -> Ints:
+    """Return the rows that are not at fault. Index labels that repeat cannot tell which."""
+    if not cohort.index.is_unique:
+        cohort = replace(cohort, index=pd.RangeIndex(cohort.nobs))
+        try:
+            _fit(cohort, population, loss)
+        except PositivityError as by_position:
+            error = by_position
+        else:
+            return np.arange(cohort.nobs)
+    return np.flatnonzero(~cohort.index.isin(error.subjects))
+
+
 def _other_targets(cohort: Cohort, population: Population, loss: str) -> Iterator[str]:
     for arm in reversed(range(population.n_arms)):
         target = Population("att" if arm else "atc", population.n_arms, arm)
@@ -58,13 +79,17 @@ def _other_targets(cohort: Cohort, population: Population, loss: str) -> Iterato
         yield 'estimand="ato"' + ' with method="ml"' * (loss in ("cal", "cal_ridge"))
 
 
-def _works(cohort: Cohort, population: Population, loss: str) -> bool:
+def _fit(cohort: Cohort, population: Population, loss: str) -> None:
     assert cohort.confounders is not None
+    design = independent_terms(cohort.confounders, cohort.case_weights)[0]
+    plain_propensity(cohort, design, loss, population)
+
+
+def _works(cohort: Cohort, population: Population, loss: str) -> bool:
     if np.bincount(cohort.arm, minlength=population.n_arms).min() < 2:
         return False
-    design = independent_terms(cohort.confounders, cohort.case_weights)[0]
     try:
-        plain_propensity(cohort, design, loss, population)
+        _fit(cohort, population, loss)
     except WsurvError:
         return False
     return True

@@ -78,6 +78,11 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
         f"{listing(terms)} predict{'s' * (len(terms) == 1)} {cohort.treatment_name} perfectly for "
         f"{certain.sum():,} subjects. They have no counterparts in another arm,"
     )
+    if cohort.n_arms > 2:
+        separation = (
+            f"{listing(terms)} rule{'s' * (len(terms) == 1)} out an arm of {cohort.treatment_name} "
+            f"for {certain.sum():,} subjects. They have no counterparts in that arm,"
+        )
     for arm in weighting.reweighted:
         if not weighting.weights[cohort.arm == arm].any():
             raise PositivityError(
@@ -89,7 +94,10 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
             )
     effect = "so they get no weight."
     if weighting.weights[certain].any():
-        effect = "so the weights cannot balance them. Consider leaving them out."
+        remedy = "Consider leaving them out."
+        if len(np.unique(cohort.arm[~certain])) < cohort.n_arms:
+            remedy = "They make up a whole arm, so no comparison with it is adjusted for that."
+        effect = f"so the weights cannot balance them. {remedy}"
     return Propensity(
         "ml", weighting, cautions=(f"Separation: {separation} {effect}",), unbalanced=terms
     )

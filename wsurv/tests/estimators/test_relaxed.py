@@ -192,3 +192,12 @@ def test_the_overlap_population_is_fitted_by_a_plain_call_and_never_advised_to_i
     with pytest.raises(wsurv.PositivityError) as got:
         model(wsurv.HazardRatio, apart, estimand="ato").fit()
     assert "estimand=" not in str(got.value)
+
+
+@QUIET
+@pytest.mark.parametrize("labels", [3, 100, 300])
+def test_advice_to_leave_subjects_out_allows_for_repeated_index_labels(labels):
+    data = marked(DATA, controls=40).set_axis(np.arange(300) % labels)
+    with pytest.raises(wsurv.PositivityError, match="leave these subjects out") as got:
+        model(wsurv.HazardRatio, data, **TERMS).fit()
+    assert ("first reset the index" in str(got.value)) == (labels < 300)

@@ -248,3 +248,13 @@ def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
     of_reference, of_other = fit.record.cautions
     assert "of an arm with events is infinite" in of_reference
     assert "drug=C has no events, like the reference, so their hazard ratio is NaN" in of_other
+
+
+@pytest.mark.parametrize(
+    ("barred", "remedy"),
+    [("x3 * (drug != 'B')", "leaving them out"), ("x2 + 3 * (drug == 'B')", "whole arm")],
+)
+def test_separation_says_that_an_arm_is_ruled_out(barred, remedy):
+    terms = pd.DataFrame({"x1": DATA["x1"], "barred": DATA.eval(barred, engine="python") * 1})
+    with pytest.warns(wsurv.WsurvWarning, match=f"barred rules out an arm of drug.*{remedy}"):
+        wsurv.PropensityScore(DATA["drug"], terms, reference="A").fit("ml")
