@@ -116,7 +116,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             )
             yield Check("events", events, FEW, label, advice, least=True)
         yield from self.record.references.checks()
-        yield from censoring_checks(self._sample, self.method, self.record.lassos)
+        yield from censoring_checks(
+            self._sample, self.method, self.record.lassos, self._weighting.estimand
+        )
         yield from entry_checks(self._sample, self.record.lassos)
 
     def _events(self) -> Iterator[tuple[str, float]]:
@@ -144,7 +146,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
         An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
-        return censoring_test(self._sample, self.method, self.record.lassos, terms)
+        return censoring_test(
+            self._sample, self.method, self.record.lassos, terms, self._weighting.estimand
+        )
 
     def entry_test(self, terms: Any = None) -> EntryTest:
         """Test in each arm whether the time of entry is related to prognosis.

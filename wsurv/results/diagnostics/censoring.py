@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,15 @@ class CensoringTest(ScoreTests):
     to test, or too few censorings, its statistic and p-value are NaN.
     """
 
-    def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
+    def __init__(
+        self, sample: Sample, method: str, tests: list[ArmTest], source: str, estimand: str
+    ) -> None:
         self._tests, self._source, self._method = tests, source, method
         self._levels, self._labels = sample.levels, [sample.label(arm) for arm in range(len(tests))]
         self._treatment_name = sample.arms_heading
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
-        self._augmentable, self._delayed = _augmentable(sample), sample.entry is not None
+        self._augmented, self._delayed = _augmented(sample, estimand), sample.entry is not None
+        self._term = sample.labels.term
 
     @property
     def table(self) -> pd.DataFrame:
@@ -67,7 +70,7 @@ class CensoringTest(ScoreTests):
             )
             return
         for label, test in zip(self._labels, self._tests, strict=True):
-            yield f"In the arm {label}, {_finding(test, alpha, self._augmentable)}"
+            yield f"In the arm {label}, {_finding(test, alpha, self._augmented, self._term)}"
         rejected = any(test.pvalue < alpha for test in self._tests)
         if rejected and self._method in VALID_WHEN:
             yield (
@@ -75,7 +78,7 @@ class CensoringTest(ScoreTests):
                 f"survival. This fit, by method={self._method!r}, allows for that as far as its "
                 "hazard models hold those terms and are right."
             )
-        elif rejected and not self._augmentable:
+        elif rejected and not self._augmented:
             yield (
                 "If those terms also predict an event, these curves are biased, even with a "
                 f"correct propensity model. {_WITHOUT_AIPW}"
@@ -89,31 +92,41 @@ class CensoringTest(ScoreTests):
         elif rejected:
             yield (
                 "If those terms also predict survival, these curves are biased, even with a "
-                "correct propensity model. Use AIPWSurvivalCurves, which allows for such "
+                f"correct propensity model. Use {self._augmented}, which allows for such "
                 "censoring, and compare."
             )
         elif any(test.verdict is Verdict.TESTED for test in self._tests):
             reason = "prefer AIPWSurvivalCurves to SurvivalCurves"
             yield (
                 "Where it ran, the test gives no reason to "
-                f"{reason if self._augmentable else 'doubt the curves'}. That is no proof: it can "
+                f"{reason if self._augmented else 'doubt the curves'}. That is no proof: it can "
                 "miss a dependence that is weak, changes over time, or runs through other "
                 "variables."
             )
 
 
-def _augmentable(sample: Sample) -> bool:
-    """Whether AIPWSurvivalCurves takes such follow-up."""
-    return sample.entry is None and sample.cause is None
+def _augmented(sample: Sample, estimand: str) -> str:
+    """Name AIPWSurvivalCurves with what it needs here; nothing if it refuses such follow-up."""
+    if sample.entry is not None or sample.cause is not None:
+        return ""
+    needs = {
+        "on two arms at a time, chosen with subset=": sample.n_arms > 2,
+        'with estimand="ate", its only one': estimand != "ate",
+        "with confounders= in place of weights=": sample.weights is not None,
+        'with confounders="1" and the terms in censoring= and outcome=': sample.weights is None
+        and sample.confounders is None,
+    }
+    needed = "; ".join(need for need, holds in needs.items() if holds)
+    return f"AIPWSurvivalCurves ({needed})" if needed else "AIPWSurvivalCurves"
 
 
-def _finding(test: ArmTest, alpha: float, augmentable: bool) -> str:
+def _finding(test: ArmTest, alpha: float, augmented: str, term: Callable[[str], str]) -> str:
     if test.verdict is Verdict.NO_FAILURES:
         return "nobody is censored before the end of follow-up, so there is nothing to test."
     if test.verdict is Verdict.NO_TERMS:
         return "no term varies among those at risk, so no test was made. Name some with terms=."
     if test.verdict is Verdict.TOO_FEW:
-        compare = ", or compare the curves of SurvivalCurves and AIPWSurvivalCurves" * augmentable
+        compare = f", or compare the curves of SurvivalCurves and {augmented}" * bool(augmented)
         return (
             f"{shortage(test, 'censorings')} The question stays open. Try fewer or other "
             f"terms={compare}."
@@ -122,28 +135,31 @@ def _finding(test: ArmTest, alpha: float, augmentable: bool) -> str:
     if test.pvalue < alpha:
         finding = f"censoring depends on the terms (p < {alpha:g})."
     if test.rare:
-        finding += f" Left out as too rare or skewed for so few censorings: {listing(test.rare)}."
+        rare = listing(tuple(map(term, test.rare)))
+        finding += f" Left out as too rare or skewed for so few censorings: {rare}."
     return finding
 
 
 def censoring_test(
-    sample: Sample, method: str, lassos: Sequence[LassoRecord], terms: Any
+    sample: Sample, method: str, lassos: Sequence[LassoRecord], terms: Any, estimand: str = "ate"
 ) -> CensoringTest:
     """Test the user's `terms`, or else those of the fit."""
     design, source = terms_to_test(sample, lassos, terms)
     tests = [score_test(sample, arm, design) for arm in range(sample.n_arms)]
     if terms is None and sample.confounders is None and any(test.failures for test in tests):
         raise DataError("This fit has no confounders. Name the terms: censoring_test(terms=...).")
-    return CensoringTest(sample, method, tests, source)
+    return CensoringTest(sample, method, tests, source, estimand)
 
 
-def censoring_checks(sample: Sample, method: str, lassos: Sequence[LassoRecord]) -> Iterator[Check]:
+def censoring_checks(
+    sample: Sample, method: str, lassos: Sequence[LassoRecord], estimand: str = "ate"
+) -> Iterator[Check]:
     """Test each arm on the terms of the fit. The arms share the level."""
     design = terms_to_test(sample, lassos, None)[0]
     # No p-value counts against an estimator that models the censoring.
     limit = 0.0 if method in VALID_WHEN else LEVEL / sample.n_arms
-    remedy = "Compare SurvivalCurves with AIPWSurvivalCurves."
-    remedy = remedy if _augmentable(sample) else _WITHOUT_AIPW
+    augmented = _augmented(sample, estimand)
+    remedy = f"Compare SurvivalCurves with {augmented}." if augmented else _WITHOUT_AIPW
     curves = "SurvivalCurves" if sample.cause is None else "CumulativeIncidence"
     for arm in range(sample.n_arms):
         test, label = score_test(sample, arm, design), sample.label(arm)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,8 @@ class EntryTest(ScoreTests):
     def __init__(
         self, sample: Sample, questions: list[_Question], source: str, left_out: tuple[str, ...]
     ) -> None:
-        self._questions, self._source, self._left_out = questions, source, left_out
+        self._questions, self._source, self._term = questions, source, sample.labels.term
+        self._left_out = tuple(map(self._term, left_out))
         self._levels, self._treatment_name = sample.levels, sample.arms_heading
         self._labels = [sample.label(arm) for arm in range(sample.n_arms)]
 
@@ -77,7 +78,7 @@ class EntryTest(ScoreTests):
             yield "There is nothing to test: within each arm, everyone enters at the same time."
             return
         for question in self._questions:
-            if finding := _finding(question, _shared(alpha, self._questions)):
+            if finding := _finding(question, _shared(alpha, self._questions), self._term):
                 yield f"In the arm {self._labels[question.arm]}, {finding}"
         if self._left_out:
             yield f"Left out, as they restate the time of entry: {listing(self._left_out)}."
@@ -110,7 +111,7 @@ def _shared(alpha: float, questions: Sequence[_Question]) -> float:
     return alpha / max(sum(x.test.verdict is Verdict.TESTED for x in questions), 1)
 
 
-def _finding(question: _Question, level: float) -> str:
+def _finding(question: _Question, level: float, term: Callable[[str], str]) -> str:
     """Say what a test shows, or why it was not made; nothing if it finds nothing."""
     test = question.test
     if test.verdict is Verdict.TOO_FEW:
@@ -119,7 +120,8 @@ def _finding(question: _Question, level: float) -> str:
         return "there is no term to test entry on. Name some with terms=."
     findings = [f"{question.claim} (p = {test.pvalue:.2g})."] if test.pvalue < level else []
     if test.rare:
-        findings.append(f"{listing(test.rare)} had to be left out, as too rare or skewed.")
+        rare = listing(tuple(map(term, test.rare)))
+        findings.append(f"{rare} had to be left out, as too rare or skewed.")
     return " Also, ".join(findings)
 
 

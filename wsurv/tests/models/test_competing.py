@@ -268,6 +268,14 @@ def test_a_subdistribution_ratio_warns_of_the_thin_risk_sets_that_it_rests_on():
     assert not built().fit().record.cautions
 
 
+def test_the_tests_of_entry_and_censoring_name_terms_by_their_labels():
+    data = DATA.assign(rare=np.arange(len(DATA)) < 6, joined=DATA["entry"])
+    fit = model(outcome="entry, time, status", data=data).fit()
+    fit = fit.labelled(variables={"rare": "Transplant", "joined": "Joined"})
+    assert "Transplant" in str(fit.censoring_test("x1 + rare"))
+    assert "Joined" in str(fit.entry_test("x1 + joined"))
+
+
 def test_limits_before_the_first_event_rest_on_those_who_have_entered():
     early = DATA.groupby("treatment").cumcount() < 3
     data = DATA.assign(entry=np.where(early, 0, 2.5), time=DATA["time"] + 2)

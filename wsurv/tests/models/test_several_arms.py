@@ -251,6 +251,28 @@ def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
 
 
 @pytest.mark.parametrize(
+    ("options", "need"),
+    [
+        ({"confounders": "x1"}, "chosen with subset=)"),
+        ({"confounders": "x1", "estimand": "atc"}, 'with estimand="ate"'),
+        ({"weights": "own"}, "with confounders= in place of weights="),
+        ({}, 'with confounders="1"'),
+    ],
+)
+def test_advice_on_censoring_says_what_the_augmented_estimator_needs(options, need):
+    lost = DATA["x1"] > 0.5
+    data = DATA.assign(time=DATA["time"].mask(lost, 1), event=DATA["event"].mask(lost, 0))
+    formula = "Surv(time, event) ~ drug"
+    fit = wsurv.SurvivalCurves.from_formula(formula, data, reference="A", **options).fit()
+    texts = [" ".join(str(fit.censoring_test("x1")).split())]
+    if "confounders" in options:
+        texts.append(" ".join(fit.diagnostics()["advice"]))
+    for text in texts:
+        assert "AIPWSurvivalCurves (on two arms at a time" in text
+        assert need in text
+
+
+@pytest.mark.parametrize(
     ("barred", "remedy"),
     [("x3 * (drug != 'B')", "leaving them out"), ("x2 + 3 * (drug == 'B')", "whole arm")],
 )
