@@ -202,7 +202,15 @@ class Sample(Cohort):
         return np.asarray(self.cause == code)
 
     def cause_code(self, label: Any) -> int:
-        """Return the code in `cause` of the cause that the caller names."""
+        """Return the code in `cause` of the cause that the caller names.
+
+        None stands for the only cause, or else for the cause 1.
+        """
+        if label is None and len(self.causes) > 1 and 1 not in self.unlabelled.causes:
+            choices = " or ".join(f"cause={cause!r}" for cause in self.causes)
+            raise DataError(f"{self.outcome_name} has several causes. Name one: {choices}.")
+        if label is None and self.causes:
+            return 1 if len(self.causes) == 1 else 1 + self.unlabelled.causes.index(1)
         if pd.api.types.is_scalar(label) and not pd.isna(label):
             for causes in (self.causes, self.unlabelled.causes):
                 for code, known in enumerate(causes, start=1):

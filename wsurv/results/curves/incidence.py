@@ -66,21 +66,16 @@ class CumulativeIncidenceResults(OutcomeResults):
         """The values of the status that are events."""
         return list(self._sample.causes)
 
-    def _code(self, cause: Hashable) -> int:
-        if cause is None and len(self.causes) == 1:
-            return 1
-        return self._sample.cause_code(1 if cause is None else cause)
-
     def cause_label(self, cause: Hashable) -> Hashable:
         """Return the name that tables give a cause.
 
         :meta private:
         """
-        return self.causes[self._code(cause) - 1]
+        return self.causes[self._sample.cause_code(cause) - 1]
 
     def reader(self, cause: Hashable) -> Reader:
         # Its curves are one minus the incidence.
-        if (code := self._code(cause)) not in self._readers:
+        if (code := self._sample.cause_code(cause)) not in self._readers:
             record = replace(self.record, risk=of_cause(self._risk, self._sample.had(code)))
             curves_for, shared = functools.partial(self._curves_of, record), self.any_event.curves
             if isinstance(shared, KaplanMeierCurves):
@@ -215,7 +210,9 @@ class CumulativeIncidenceResults(OutcomeResults):
         """
         times, spared, events = self.reader(cause).to_resample(times)
         estimate = pd.Series(_incidence(self.reader(cause), times), spared.index)
-        values = functools.partial(_replicate, self.record.refit, self._code(cause), times)
+        values = functools.partial(
+            _replicate, self.record.refit, self._sample.cause_code(cause), times
+        )
         runs, scales = (reps, rng, n_jobs, progress), incidence_scales(Pairs.of(self._sample))
         return bootstrap(self.record.origin, estimate, values, runs, scales, events)
 

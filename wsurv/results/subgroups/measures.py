@@ -64,8 +64,7 @@ class Measure:
             )
         kinds, code = (*_OF_RISKS, "survival_difference"), None
         if sample.cause is not None:
-            only = cause is None and len(sample.causes) == 1
-            code = 1 if only else sample.cause_code(1 if cause is None else cause)
+            code = sample.cause_code(cause)
         elif cause is not None:
             raise DataError(
                 "These curves have one kind of event. For cause=, see CumulativeIncidence."

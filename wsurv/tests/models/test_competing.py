@@ -187,7 +187,7 @@ def test_a_cause_that_one_arm_never_has_gets_real_limits():
         ratio = model(wsurv.HazardRatio, data=data, **options).fit()
         assert ratio.hazard_ratio()["upper"].item() < 0.3
         assert hazard.replace("_", "-") in ratio.summary().notes[2]
-    with pytest.raises(wsurv.DataError, match="'death', 'stroke'"):
+    with pytest.raises(wsurv.DataError, match="cause='death' or cause='stroke'"):
         risks.contrast(4)
 
 
@@ -303,3 +303,11 @@ def test_an_incidence_of_one_does_not_spoil_the_band(seed):
     band = model(data=data).fit("ml").confidence_band([1, 4, 5], reps=200).query("arm == 0")
     assert band.notna().all(axis=None)
     assert (band["upper"] - band["lower"] < 0.4).all()
+
+
+def test_a_cause_is_asked_for_where_none_is_the_default():
+    data = DATA.assign(status=DATA["status"].map({0: "none", 1: "stroke", 2: "death"}))
+    built = model(data=data, censored="none")
+    for ask in (lambda: built.fit().contrast(2), lambda: built.subgroups("x3", times=2)):
+        with pytest.raises(wsurv.DataError, match="Name one: cause='death' or cause='stroke'"):
+            ask()
