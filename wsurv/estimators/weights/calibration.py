@@ -71,7 +71,7 @@ def calibrated_score(
     exog[-1, 1:] = (others @ basis.lean)[1:] / others.sum()
     member = np.append(np.ones(len(rows)), 0.0)
     weights = np.append(cohort.case_weights[rows], others.sum())
-    start = np.zeros(exog.shape[1])
+    start: Floats = np.zeros(exog.shape[1])
     start[0] = np.log(weights[:-1].sum() / weights[-1])
     problem = Calibration(1), member, exog, weights
     large = len(exog) >= _MANY_ROWS and exog.shape[1] >= _MANY_COLUMNS
