@@ -47,7 +47,7 @@ def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:
     ]
     # Benjamini and Hochberg's rule: many small gaps can be beyond chance where each is not.
     gaps.sort(key=lambda gap: gap.log_chance)
-    passed = [n for n, gap in enumerate(gaps, 1) if gap.log_chance < log(_RATE * n)]
+    passed = [n for n, gap in enumerate(gaps, 1) if gap.log_chance < log(_rate(relaxed) * n)]
     gaps = [replace(gap, by_chance=n >= max(passed, default=0)) for n, gap in enumerate(gaps)]
     # Under any confounding one arm's tail reaches past the other's. That counts only if wide.
     gaps = [gap for gap in gaps if gap.decisive or is_wide([gap], relaxed)]
@@ -58,6 +58,11 @@ def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:
     if not combined.by_chance or not any(gap.decisive for gap in gaps):
         gaps.append(combined)
     return sorted(gaps, key=lambda gap: -len(gap.rows))
+
+
+def _rate(weighting: Weighting) -> float:
+    """Two arms search two pairs at most. More arms share the same chance of a false refusal."""
+    return _RATE * 2 / max(len(weighting.pairs), 2)
 
 
 def rows_of(gaps: list[Gap]) -> Ints:
@@ -144,7 +149,7 @@ def _combination(relaxed: Weighting, pair: Pair, other: Ints) -> Gap:
         terms = tuple(basis.design.names[j] for j in leading(direction[1:], 0.25))
         chance = _log_chance(beyond, own) + splits
         gaps.append(Gap(pair, "combination", terms, other[beyond], chance))
-    real = [gap for gap in gaps if gap.log_chance < log(_RATE)]
+    real = [gap for gap in gaps if gap.log_chance < log(_rate(relaxed))]
     if not real:
         return gaps[-1]
     return replace(max(real, key=lambda gap: len(gap.rows)), by_chance=False)
