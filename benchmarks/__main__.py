@@ -83,6 +83,7 @@ def main() -> None:
         for row in GROUPS[group]():
             peer = "" if row.peer is None else f", {row.figure:.3g} times {row.peer_name}"
             verdict = {None: "", True: ": target met", False: ": TARGET MISSED"}[row.met]
+            verdict = " (trial, not at this size)" if options.trial else verdict
             print(f"{row.case}: {row.wsurv:.3g} {row.unit}{peer}{verdict}", flush=True)
             rows.append(row)
         if not options.trial:

@@ -14,14 +14,15 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
+from wsurv.estimators.weights.weighting import Weighting
 
 
-def risk_table(sample: Sample, weights: Floats) -> RiskTable:
+def risk_table(sample: Sample, weighting: Weighting) -> RiskTable:
     """Return the table of the sample's event: any, or the cause that its hazard ratio is of."""
     event = sample.event
     if sample.hazard == "cause_specific":
         event = sample.had(sample.of_cause)
-    risk = RiskTable.of(sample.time, event, sample.arm, weights, sample.entry)
+    risk = RiskTable.of(sample.time, event, weighting.rows, weighting.total, sample.entry)
     if sample.hazard == "subdistribution":
         return of_cause(risk, sample.had(sample.of_cause))
     return risk

@@ -173,8 +173,14 @@ class RiskTable:
 
     @classmethod
     def of(
-        cls, time: Floats, event: Bools, arm: Ints, weights: Floats, entry: Floats | None = None
+        cls,
+        time: Floats,
+        event: Bools,
+        by_arm: Sequence[Ints],
+        weights: Floats,
+        entry: Floats | None = None,
     ) -> "RiskTable":
+        """Count the events and risk sets of the subjects whose rows are given `by_arm`."""
         times, step = _grid(time, event)
         size = len(times) + 1
 
@@ -195,8 +201,7 @@ class RiskTable:
             end = time[rows][(own > 0) & (entry[rows] < time[rows])].max(initial=entry.min())
             return ArmRisk(rows, steps, died, own, events, survivors, end, entered)
 
-        arms = tuple(table(np.flatnonzero(arm == a)) for a in range(int(arm.max()) + 1))
-        return cls(times, arms, len(time))
+        return cls(times, tuple(table(rows) for rows in by_arm), len(time))
 
     def of_arms(self, arms: Sequence[int]) -> "RiskTable":
         """Return the table of some arms, in that order, on the same grid."""

@@ -246,7 +246,7 @@ class OutcomeModel(Labellable, Generic[Results]):
             cov_type=plan.cov_type,
             cov_types=method.cov_types_for(sample),
             weighting=weighting,
-            risk=risk_table(sample, weighting.total),
+            risk=risk_table(sample, weighting),
             propensity=propensity,
             refit=functools.partial(_refit, type(self), self._estimand, plan.quiet()),
             lassos=propensity.record.lassos if propensity else (),

@@ -346,7 +346,7 @@ class WeightedModel(OutcomeModel[Results]):
         return replace(
             record,
             weighting=weighting,
-            risk=risk_table(sample, weighting.total),
+            risk=risk_table(sample, weighting),
             propensity=PropensityScoreResults(
                 PropensityFit.of(sample, refitted, cautions=cautions)
             ),

@@ -157,7 +157,7 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
         cov_type=record.cov_type if record.cov_type in _FIXED else "survival_robust",
         cov_types=tuple(name for name in record.cov_types if name in _FIXED),
         weighting=weighting,
-        risk=risk_table(sample, weighting.total),
+        risk=risk_table(sample, weighting),
         propensity=None,
         lassos=(),
         cautions=tuple(f"Before truncation: {caution}" for caution in cautions),

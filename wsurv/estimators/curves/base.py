@@ -108,12 +108,29 @@ class ColumnCurves(InfluenceCurves):
     def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
         """Yield each step's influence, a value per subject."""
 
+    def _by_unit(self, steps: Ints) -> Iterator[Floats]:
+        """Yield each step's influence, of shape (arm, independent unit)."""
+        for arms in zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True):
+            yield np.stack([by_cluster(column, self.sample.cluster) for column in arms])
+
     def pointwise(self, steps: Ints) -> Floats:
         covariance = np.empty((self.n_arms, self.n_arms, len(steps)))
-        by_step = zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True)
-        for position, arms in enumerate(by_step):
-            summed = np.stack([by_cluster(column, self.sample.cluster) for column in arms])
+        for position, summed in enumerate(self._by_unit(steps)):
             covariance[:, :, position] = summed @ summed.T
+        return covariance
+
+    def successive(self, steps: Ints, position: Ints, own: Floats, last: Floats) -> Floats:
+        """Return the arms' covariance of ``own * S(t) + last * S(the time before t)``, in one pass.
+
+        The times are in order, at ``steps[position]``. The multiples have shape (arm, time).
+        """
+        covariance = np.empty((self.n_arms, self.n_arms, len(position)))
+        by_step = self._by_unit(steps)
+        previous = next(by_step)
+        for time, moves in enumerate(np.diff(position, prepend=0)):
+            current = next(by_step) if moves else previous
+            summed = own[:, time, None] * current + last[:, time, None] * previous
+            covariance[:, :, time], previous = summed @ summed.T, current
         return covariance
 
     def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:

@@ -50,12 +50,15 @@ class StandardizedDesign:
             dense = np.subtract(self._matrix.T, self._shift[:, None], order="C")
             dense *= self._factor[:, None]
             return dense
-        terms = sparse.csr_array(self._matrix.T, dtype=np.float64, copy=True)
-        terms.sum_duplicates()
+        terms = sparse.csr_array(self._matrix.T, dtype=np.float64)
+        if not terms.has_canonical_format:
+            terms = terms.copy()
+            terms.sum_duplicates()
         if self._shift.any():
             ones = sparse.csr_array(np.ones((1, self.n_rows)))
             terms = terms - sparse.csr_array(self._shift[:, None]) @ ones
-        terms.data *= np.repeat(self._factor, np.diff(terms.indptr))
+        factors = np.repeat(self._factor, np.diff(terms.indptr))
+        terms.data = np.multiply(factors, terms.data, out=factors)
         if max(terms.nnz, *terms.shape) < 2**31:
             # Products with the terms are limited by memory traffic.
             terms.indices = terms.indices.astype(np.int32, copy=False)

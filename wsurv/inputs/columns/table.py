@@ -19,8 +19,10 @@ from wsurv.inputs.columns.dtypes import Column, examples, read_column
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
 # From so many rows on, a table shares the columns that a reused fit has copied, which is quicker
-# than a second copy. From ten times as many it shares with its design too, which only saves room.
+# than a second copy.
 SHARING_ROWS = 20_000
+# From so many on, room counts for more than time. A table then shares with its design too.
+LEAN_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,12 @@ class Table:
         names = [name for name in self.places if isinstance(name, str)]
         return {unicodedata.normalize("NFKC", x): x for x in names} | {x: x for x in names}
 
+    @cached_property
+    def numbers(self) -> dict[Hashable, Any]:
+        """The array of each column of plain numbers or booleans that has a name of its own."""
+        columns = () if self.frame is None else self.frame.items()
+        return {name: _numbers(x) for name, x in columns if len(self.places.get(name, ())) == 1}
+
     def column(self, name: Any) -> Column:
         if self.frame is None or not isinstance(name, Hashable) or name not in self.places:
             raise self.unknown(name)
@@ -75,12 +83,14 @@ class Table:
     def equal_columns(self, later: "Table", name: Hashable) -> bool:
         """Whether a table that reuses this one's fit holds the very same values under `name`."""
         assert self.frame is not None and later.frame is not None
-        return name in later.borrowed or bool(self.frame[name].equals(later.frame[name]))
+        if name in later.borrowed or _same_bits(self.numbers.get(name), later.numbers.get(name)):
+            return True
+        return bool(self.frame[name].equals(later.frame[name]))
 
     def sharing(self, design: Design) -> "Table":
         """Return the table without its own copy of those columns that are terms of `design`."""
         matrix = design.matrix
-        if self.frame is None or len(self) < 10 * SHARING_ROWS or sparse.issparse(matrix):
+        if self.frame is None or len(self) < LEAN_ROWS or sparse.issparse(matrix):
             return self
         terms = dict(zip(design.names, matrix.T, strict=True))
         return replace(self, frame=_assemble(self.frame, terms, copy=False)[0])
@@ -160,11 +170,9 @@ def read_table(data: Any, fitted: Table | None = None) -> Table:
     frame = pd.DataFrame(data).copy(deep=False)
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
-    if len(frame) < SHARING_ROWS or not frame.shape[1]:
+    known = fitted.numbers if fitted is not None and len(frame) >= SHARING_ROWS else {}
+    if not frame.shape[1] or (len(frame) < LEAN_ROWS and not known):
         return Table(data.index.copy(deep=True), labelled, frame.copy())
-    known = {}
-    if fitted is not None and fitted.frame is not None:
-        known = {name: _numbers(series) for name, series in fitted.frame.items()}
     return Table(data.index.copy(deep=True), labelled, *_assemble(frame, known, copy=True))
 
 

@@ -10,7 +10,7 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.design import row_blocks
 from wsurv.core.options import fraction
 from wsurv.estimators.curves import bands
-from wsurv.estimators.curves.base import paired
+from wsurv.estimators.curves.base import ColumnCurves, paired
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.risk import survival_before
 from wsurv.estimators.small_samples.few_clusters import Reference
@@ -115,13 +115,17 @@ def _period_covariance(readings: Readings, before: Floats) -> Floats:
         through = survival / before * moves
         of_logs = curves.period_covariance(readings.steps)[:, :, readings.position]
         return of_logs * through * through[:, None]
+    # The slopes of each period's risk in the survival at its end and at its start.
+    by_end = np.nan_to_num(-1 / before)
+    by_start = np.nan_to_num(survival * by_end**2)
+    by_start[:, 0] = 0.0
+    if isinstance(curves, ColumnCurves):
+        return curves.successive(readings.steps, readings.position, by_end, by_start)
     covariance = np.empty((curves.n_arms, curves.n_arms, len(readings.times)))
     for block in row_blocks(len(readings.times), 1, cells=32):
         periods = np.arange(block.start, block.stop)
         steps, picks = readings.selector(np.append(periods, np.maximum(periods - 1, 0)))
-        by_end = -1 / before[:, periods]
-        by_start = survival[:, periods] * by_end**2 * (periods > 0)
-        slopes = picks * np.nan_to_num(np.hstack([by_end, by_start]))[:, None]
+        slopes = picks * np.hstack([by_end[:, periods], by_start[:, periods]])[:, None]
         combined = slopes[:, :, : len(periods)] + slopes[:, :, len(periods) :]
         covariance[:, :, block] = paired(curves.joint(steps, combined), curves.n_arms)
     return covariance

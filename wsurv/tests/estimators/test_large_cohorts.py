@@ -113,7 +113,8 @@ def test_shared_columns_are_private_to_the_fits(monkeypatch):
         return pd.concat([results.survival(), results.balance(terms="x1:x2 + own + sampling")])
 
     expected = tables(fits(DATA.copy())[1])
-    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
+    for name in ("SHARING_ROWS", "LEAN_ROWS"):
+        monkeypatch.setattr(f"wsurv.inputs.columns.table.{name}", 0)
     data = DATA.copy()
     score, built = fits(data)
     pd.testing.assert_frame_equal(data, DATA.assign(own=2 * DATA["own"]))
@@ -152,3 +153,14 @@ def test_the_memory_limit_counts_the_pairs_of_arms(monkeypatch):
     fit(*DESIGNS[0])
     with pytest.raises(wsurv.DataError, match="compare fewer arms"):
         fit(*DESIGNS[2])
+
+
+@pytest.mark.parametrize("cluster", [None, "family"])
+def test_period_variances_of_augmented_curves_equal_those_of_the_influence(cluster):
+    curves = model(wsurv.SurvivalCurves, cohort(1), cluster=cluster).fit("cal").reader.curves
+    steps, position = np.array([1, 2, 5]), np.array([0, 1, 1, 2])
+    own, last = np.random.default_rng(0).normal(size=(2, 2, 4))
+    picks = np.eye(3)[:, position], np.eye(3)[:, [0, 0, 1, 1]]
+    expected = curves.joint(steps, own[:, None] * picks[0] + last[:, None] * picks[1])
+    found = curves.successive(steps, position, own, last)
+    assert_allclose(found, np.einsum("akbk->abk", expected.reshape(2, 4, 2, 4)), atol=1e-14)
