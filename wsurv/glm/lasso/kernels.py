@@ -242,7 +242,8 @@ def sparse_products(
     The first three arrays are `left` compressed by term and the next three are `right` compressed
     by subject, both with sorted indices. `cursors` holds each term's next entry, and `ends` where
     each subject's entries end. With `lower`, left is right and `ends` starts at each subject's
-    first entry and advances, which leaves out the upper triangle.
+    first entry and advances, which leaves out the upper triangle. Without `subject_values`, all
+    entries of `right` are 1.
     """
     one = np.uint64(1)
     for j in range(len(products)):
@@ -252,7 +253,10 @@ def sparse_products(
             if lower:
                 ends[subject] += one
             factor = weights[subject] * term_values[entry]
-            if factor != 0.0:
+            if factor != 0.0 and not len(subject_values):
+                for other in range(subject_starts[subject], ends[subject]):
+                    row[terms[other]] += factor
+            elif factor != 0.0:
                 for other in range(subject_starts[subject], ends[subject]):
                     row[terms[other]] += factor * subject_values[other]
             entry += one

@@ -65,6 +65,7 @@ class CrossProducts:
             terms = sparse.csr_array((ones, terms.indices, terms.indptr), shape=terms.shape)
         starts, places, values = _compressed(terms.tocsc())
         short = heights is not None and terms.shape[0] <= 1 << 16
+        values = values if heights is None else np.empty(0)
         self._by_subject = starts, places.astype(np.uint16) if short else places, values
 
     def rows(self, weights: Floats, chosen: Ints | None = None) -> Floats:
