@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -143,6 +144,8 @@ def test_ctrl_c_stops_a_long_fit(loss):
     y = problem.x @ problem.rng.normal(size=(300, 3000)) > 0
     lasso.fit("squares", y[:, 0])
     timer = threading.Timer(0.2, _thread.interrupt_main)
+    # A suite started in the background inherits an ignored Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     start = time.process_time()
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -150,4 +153,5 @@ def test_ctrl_c_stops_a_long_fit(loss):
             lasso.fit_each(loss, y)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, handler)
     assert time.process_time() - start < 3
