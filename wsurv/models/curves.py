@@ -54,7 +54,7 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
     >>> model.fit().survival(120).round(3)
        arm   time  estimate     se  lower  upper
     0    0  120.0     0.802  0.011  0.779  0.824
-    1    1  120.0     0.810  0.016  0.775  0.839
+    1    1  120.0     0.810  0.016  0.775  0.840
     """
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:

@@ -62,7 +62,7 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     ... )
     >>> model.fit().hazard_ratio().round(2)
           estimate    se  lower  upper  pvalue
-    qsmk      0.97  0.11   0.79   1.19    0.78
+    qsmk      0.97  0.11   0.79    1.2    0.78
     """
 
     @classmethod

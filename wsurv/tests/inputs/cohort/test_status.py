@@ -84,9 +84,11 @@ def test_a_cause_after_the_horizon_stays_listed():
     )
     assert (sample.causes, sample.cause.tolist()) == (("a", "c"), [1, 0, 0, 0])
     assert sample.cause_code("c") == 2
-    for wrong in ("b", 1, None, ["a"]):
+    for wrong in ("b", 1, ["a"]):
         with pytest.raises(DataError, match=r"not a cause.*'a', 'c'"):
             sample.cause_code(wrong)
+    with pytest.raises(DataError, match="Name one: cause='a' or cause='c'"):
+        sample.cause_code(None)
 
 
 def test_a_cause_is_no_confounder():
