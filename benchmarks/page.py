@@ -14,10 +14,9 @@ def _target(row: pd.Series) -> str:
     if pd.isna(row["limit"]):
         return ""
     limit = f"{row['limit']:.2g}" if row["limit"] < 100 else f"{row['limit']:.0f}"
-    unit = f" {row['unit']}" if pd.isna(row["peer"]) else ""
-    return f"{limit}{unit}:\N{NO-BREAK SPACE}" + (
-        "met" if row["figure"] <= row["limit"] else "**missed**"
-    )
+    unit = f"\N{NO-BREAK SPACE}{row['unit']}" if pd.isna(row["peer"]) else ""
+    # The verdict was stored before the figures were rounded.
+    return f"{limit}{unit}:\N{NO-BREAK SPACE}" + ("met" if row["met"] else "**missed**")
 
 
 def tables() -> dict[str, str]:
