@@ -201,7 +201,11 @@ def test_each_name_agrees_with_statsmodels_or_refuses(kind, part):
         if name not in dir(stock):
             continue
         if refused & {name, f"{part}.{name}"}:
-            with pytest.raises(wsurv.DataError, match="is not available: "):
+            with (
+                pytest.raises(wsurv.DataError, match="is not available: "),
+                # The oldest statsmodels announces a new form of bic before it is computed.
+                warnings.catch_warnings(action="ignore", category=FutureWarning),
+            ):
                 read(getattr(ours, name), ours)
         # Figures are slow, so two kinds of fit stand for all.
         elif not (name.startswith("plot") and kind not in ("ml", "linear")) and not (
