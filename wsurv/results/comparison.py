@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.reporting import figures
-from wsurv.results.curves.plots import time_label
 from wsurv.results.curves.readings import report_times
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style, share_labels
+from wsurv.results.wording import time_label
 
 Fit = HazardRatioResults | SurvivalCurvesResults
 Fits = Mapping[Hashable, Fit] | Iterable[Fit]

@@ -1,4 +1,4 @@
-"""What summaries say about estimands and variances."""
+"""What summaries say about estimands, variances and times."""
 
 ESTIMANDS = {
     "ate": "ATE (everyone)",
@@ -96,3 +96,11 @@ ANSWERS = {
         'hazard="cause_specific".'
     ),
 }
+
+
+def when(time: float, unit: str | None) -> str:
+    return f"{time:g} {unit}" if unit else f"time {time:g}"
+
+
+def time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"

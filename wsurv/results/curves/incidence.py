@@ -84,9 +84,10 @@ class CumulativeIncidenceResults(OutcomeResults):
                 self._readers[code] = Reader(record, curves_for(self.cov_type), curves_for)
         return self._readers[code]
 
-    def _stacked(self, cause: Hashable, table: Callable[[Reader], pd.DataFrame]) -> pd.DataFrame:
+    def _readers_of(self, cause: Hashable) -> dict[Hashable, Reader]:
+        """Return the reader of one cause, or by default those of all, by their labels."""
         causes = self.causes if cause is None else [self.cause_label(cause)]
-        return by_cause({each: table(self.reader(each)) for each in causes})
+        return {each: self.reader(each) for each in causes}
 
     def incidence(
         self,
@@ -96,7 +97,10 @@ class CumulativeIncidenceResults(OutcomeResults):
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return the probability of having had a cause by `times`; by default, of every cause."""
-        return inference.flipped(self._stacked(cause, lambda x: x.table(times, transform, alpha)))
+        tables = {
+            x: one.table(times, transform, alpha) for x, one in self._readers_of(cause).items()
+        }
+        return inference.flipped(by_cause(tables))
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
@@ -151,10 +155,8 @@ class CumulativeIncidenceResults(OutcomeResults):
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """Return limits for one cause that hold at all times, for each arm and their difference."""
-        band = self.reader(cause).band
-        table = self._stacked(
-            self.cause_label(cause), lambda _: band(times, transform, alpha, reps, rng)
-        )
+        band = self.reader(cause).band(times, transform, alpha, reps, rng)
+        table = by_cause({self.cause_label(cause): band})
         return inference.flipped(table, table["arm"].isin(self._sample.levels).to_numpy(float))
 
     def gray_test(self, cause: Hashable = None) -> ChiSquaredTest:
@@ -253,9 +255,9 @@ class CumulativeIncidenceResults(OutcomeResults):
         ax: Any = None,
     ) -> Any:
         """Draw the incidence of one cause, by default of all, on `ax`, and return it."""
-        causes = self.causes if cause is None else [self.cause_label(cause)]
-        readers = {each: self.reader(each) for each in causes}
-        return plots.curves(readers, "risk", interval, at_risk, censor_marks, alpha, ax)
+        return plots.curves(
+            self._readers_of(cause), "risk", interval, at_risk, censor_marks, alpha, ax
+        )
 
     def plot_difference(
         self,

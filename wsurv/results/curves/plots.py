@@ -14,6 +14,7 @@ from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style
 from wsurv.results.record import OutcomeFit
+from wsurv.results.wording import time_label
 
 _KINDS = ("survival", "risk")
 
@@ -125,10 +126,6 @@ def difference(
     if not pairs.keys:
         label += f", {sample.label(1)} less {sample.label(0)}"
     return figures.difference(table, value_label=label, intervals=intervals, ax=ax, **labels)
-
-
-def time_label(unit: str | None) -> str:
-    return f"Time ({unit})" if unit else "Time"
 
 
 def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.options import choose, count, seed_of
+from wsurv.core.sample import Cohort
 from wsurv.estimators.curves import bands
 from wsurv.estimators.curves.base import Curves, InfluenceCurves
 from wsurv.estimators.small_samples.few_events import effective_events
@@ -19,7 +20,7 @@ from wsurv.results.curves.readings import Readings, numbers_at_risk, report_time
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import ASSUMES
+from wsurv.results.wording import ASSUMES, when
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +87,8 @@ class Reader:
         pairs, kind = Pairs.of(sample), "risk_difference" if of_risk else "survival_difference"
         differences = effects.contrasts(readings, kind, pairs, 0.05)
         arms = readings.table(0.05, "loglog")
-        table = pd.concat([inference.flipped(arms) if of_risk else arms, differences])
-        names = [*map(sample.label, range(sample.n_arms)), *pairs.names("difference")]
-        time = f"{readings.times[0]:g}"
-        when = f"{time} {sample.unit}" if sample.unit else f"time {time}"
-        return when, table[["estimate", "lower", "upper"]].set_axis(names)
+        table = headline_table(sample, inference.flipped(arms) if of_risk else arms, differences)
+        return when(readings.times[0], sample.unit), table
 
     def arm_by_time(self, times: Floats, *more: str) -> pd.MultiIndex:
         arms = pd.Index([*self.record.sample.levels, *more], tupleize_cols=False)
@@ -162,3 +160,9 @@ class Reader:
             pd.Series(self.point_estimates(readings.times), index),
             np.array(events),
         )
+
+
+def headline_table(cohort: Cohort, arms: pd.DataFrame, differences: pd.DataFrame) -> pd.DataFrame:
+    """Join the arms' values at one time and their differences, under their names."""
+    names = [*map(cohort.label, range(cohort.n_arms)), *Pairs.of(cohort).names("difference")]
+    return pd.concat([arms, differences])[["estimate", "lower", "upper"]].set_axis(names)

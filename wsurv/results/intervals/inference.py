@@ -94,10 +94,6 @@ def chi_squared(
     return referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
 
 
-def normal_quantile(alpha: float) -> float:
-    return critical_value(alpha, NORMAL)
-
-
 def critical_value(alpha: float, reference: Reference) -> Any:
     return reference.critical(fraction("alpha", alpha))
 

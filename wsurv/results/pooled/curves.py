@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv.core.options import choose, fraction
-from wsurv.core.sample import Cohort
 from wsurv.reporting.summary import Summary
 from wsurv.results.curves import effects, plots
 from wsurv.results.curves.incidence import CumulativeIncidenceResults, by_cause
+from wsurv.results.curves.reader import headline_table
 from wsurv.results.curves.readings import by_arm, report_times
 from wsurv.results.curves.survival import CONTRASTS, SurvivalCurvesResults
 from wsurv.results.intervals import inference
@@ -22,6 +22,7 @@ from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.pooled import joint, rubin
 from wsurv.results.pooled.base import PooledOutcome, each, filled
 from wsurv.results.pooled.reader import PooledReader
+from wsurv.results.wording import when
 
 Curves = TypeVar("Curves", SurvivalCurvesResults, CumulativeIncidenceResults)
 
@@ -74,18 +75,21 @@ class _PooledCurves(PooledOutcome[Curves]):
         return report_times(self.fits[0].record) if times is None else times
 
     def _when(self, time: float) -> str:
-        unit = self.fits[0].record.sample.unit
-        return f"{time:g} {unit}" if unit else f"time {time:g}"
+        return when(time, self.fits[0].record.sample.unit)
+
+    def _wald_test(
+        self, reader: PooledReader, what: str, times: ArrayLike, contrast: Callable[..., Any]
+    ) -> ChiSquaredTest:
+        """Test equality at `times`. A single difference has the p-value of its contrast."""
+        test = reader.test(times, what)
+        if np.size(times) > 1 or self._cohort.n_arms > 2:
+            return test
+        return joint.of_one(test.name.rpartition(",")[0], contrast(times)["pvalue"].item())
 
     def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Index a tidy table for a summary."""
         table = table.rename(columns={"arm": self._cohort.arms_heading})
         return table.set_index(list(table.loc[:, :"time"])).rename_axis(columns=None)
-
-    def _at_the_end(self, arms: pd.DataFrame, differences: pd.DataFrame) -> pd.DataFrame:
-        cohort: Cohort = self._cohort
-        names = [*map(cohort.label, range(cohort.n_arms)), *Pairs.of(cohort).names("difference")]
-        return pd.concat([arms, differences])[["estimate", "lower", "upper"]].set_axis(names)
 
 
 class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
@@ -97,7 +101,7 @@ class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         time = self._times(None)[-1]
-        table = self._at_the_end(self.survival(time), self.contrast(time))
+        table = headline_table(self._cohort, self.survival(time), self.contrast(time))
         return f"Survival at {self._when(time)}, with 95% intervals", table
 
     def survival(
@@ -147,10 +151,7 @@ class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
 
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
         """Test that the arms have equal survival at all of `times`."""
-        test = self._reader.test(times, "survival")
-        if np.size(times) > 1 or self._cohort.n_arms > 2:
-            return test
-        return joint.of_one(test.name.rpartition(",")[0], self.contrast(times)["pvalue"].item())
+        return self._wald_test(self._reader, "survival", times, self.contrast)
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
         """Test that the arms' curves are all equal, by combining the fits' tests."""
@@ -226,7 +227,8 @@ class PooledCumulativeIncidence(_PooledCurves[CumulativeIncidenceResults]):
     def _headline(self) -> tuple[str, pd.DataFrame]:
         time = self._times(None)[-1]
         parts = [
-            self._at_the_end(self.incidence(time, x), self.contrast(time, x)) for x in self.causes
+            headline_table(self._cohort, self.incidence(time, x), self.contrast(time, x))
+            for x in self.causes
         ]
         table = pd.concat(parts, keys=self.causes, names=["cause", "arm"])
         return f"Cumulative incidence at {self._when(time)}, with 95% intervals", table
@@ -280,11 +282,8 @@ class PooledCumulativeIncidence(_PooledCurves[CumulativeIncidenceResults]):
 
     def wald_test(self, times: ArrayLike, cause: Hashable = None) -> ChiSquaredTest:
         """Test that the arms have equal incidence of one cause at all of `times`."""
-        test = self._reader(cause).test(times, f"incidence of the cause {self._named(cause)}")
-        if np.size(times) > 1 or self._cohort.n_arms > 2:
-            return test
-        pvalue = self.contrast(times, cause)["pvalue"].item()
-        return joint.of_one(test.name.rpartition(",")[0], pvalue)
+        reader, what = self._reader(cause), f"incidence of the cause {self._named(cause)}"
+        return self._wald_test(reader, what, times, lambda at: self.contrast(at, cause))
 
     def gray_test(self, cause: Hashable = None) -> ChiSquaredTest:
         """Test that the arms' incidence of one cause is equal, by combining the fits' tests."""

@@ -25,7 +25,7 @@ from wsurv.results.outcome import OutcomeResults
 from wsurv.results.subgroups.interaction import Estimated, interaction_test
 from wsurv.results.subgroups.levels import MISSING, Level
 from wsurv.results.subgroups.measures import Measure
-from wsurv.results.wording import ALLOWS_FOR
+from wsurv.results.wording import ALLOWS_FOR, when
 
 _VALUES = ("estimate", "se", "lower", "upper", "pvalue")
 _OVERALL = "Overall"
@@ -263,9 +263,7 @@ class SubgroupResults(Labellable):
         if times is not None:
             time = times[-1] if time is None else time
             table, tests = table[table["time"] == time], tests[tests["time"] == time]
-            label += (
-                f" at {time:g} {self._sample.unit}" if self._sample.unit else f" at time {time:g}"
-            )
+            label += f" at {when(time, self._sample.unit)}"
         if self._sample.n_arms == 2:
             label += f", {self._sample.label(1)} vs {plain(self._sample.levels[0])}"
         n_overall = self._sample.n_arms - 1
