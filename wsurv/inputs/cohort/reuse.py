@@ -182,15 +182,15 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
     """Add the baseline's confounders to `own`, and the columns that only its data have."""
     source, named, table = source_of(baseline), named_rows(baseline), own.rows.table
     assert named.table.frame is not None
-    frame = named.table.frame
     if named is not source.rows:
         places = _ranks(source.rows)[places]
-    if table.frame is not None:
-        frame = frame.loc[:, [name not in table.places for name in frame.columns]]
-    if not np.array_equal(places, np.arange(len(frame))):
-        frame = frame.reindex(places).reset_index(drop=True)
-    if table.frame is not None:
-        frame = pd.concat([table.frame, frame], axis=1) if frame.shape[1] else table.frame
+    frame = table.frame
+    if frame is None or not named.table.places.keys() <= table.places.keys():
+        rest = named.table.frame
+        rest = rest.loc[:, [name not in table.places for name in rest.columns]]
+        if not np.array_equal(places, np.arange(len(rest))):
+            rest = rest.reindex(places).reset_index(drop=True)
+        frame = rest if frame is None else pd.concat([frame, rest], axis=1)
     coding = source.coding
     if (np.diff(order) < 0).any():
         coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])

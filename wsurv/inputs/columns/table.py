@@ -2,8 +2,8 @@
 
 import pickle
 import unicodedata
-from collections.abc import Hashable, Mapping, Set, Sized
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Set, Sized
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,7 @@ class Table:
     frame: pd.DataFrame | None = None
     # The columns that are the very arrays of the table of a reused propensity fit.
     borrowed: frozenset[Hashable] = frozenset()
+    _looked_up: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -64,11 +65,18 @@ class Table:
         names = [name for name in self.places if isinstance(name, str)]
         return {unicodedata.normalize("NFKC", x): x for x in names} | {x: x for x in names}
 
-    @cached_property
-    def numbers(self) -> dict[Hashable, Any]:
-        """The array of each column of plain numbers or booleans that has a name of its own."""
-        columns = () if self.frame is None else self.frame.items()
-        return {name: _numbers(x) for name, x in columns if len(self.places.get(name, ())) == 1}
+    def _values(self, name: Hashable) -> Any:
+        """Return the first column of this name, as an array if it holds plain numbers."""
+        if name not in self._looked_up:
+            assert self.frame is not None
+            series = self.frame.iloc[:, self.places[name][0]]
+            self._looked_up[name] = series if (array := _numbers(series)) is None else array
+        return self._looked_up[name]
+
+    def numbers(self, name: Hashable) -> Any:
+        """Return the array of plain numbers or booleans that alone has this name, or None."""
+        values = self._values(name) if len(self.places.get(name, ())) == 1 else None
+        return values if isinstance(values, np.ndarray) else None
 
     def column(self, name: Any) -> Column:
         if self.frame is None or not isinstance(name, Hashable) or name not in self.places:
@@ -78,12 +86,12 @@ class Table:
                 f"The data have {len(self.places[name])} columns named {name!r}. Rename or "
                 "drop all but one."
             )
-        return read_column(self.frame.iloc[:, self.places[name][0]], str(name))
+        return read_column(self._values(name), str(name))
 
     def equal_columns(self, later: "Table", name: Hashable) -> bool:
         """Whether a table that reuses this one's fit holds the very same values under `name`."""
         assert self.frame is not None and later.frame is not None
-        if name in later.borrowed or _same_bits(self.numbers.get(name), later.numbers.get(name)):
+        if name in later.borrowed or _same_bits(self.numbers(name), later.numbers(name)):
             return True
         return bool(self.frame[name].equals(later.frame[name]))
 
@@ -93,7 +101,7 @@ class Table:
         if self.frame is None or len(self) < LEAN_ROWS or sparse.issparse(matrix):
             return self
         terms = dict(zip(design.names, matrix.T, strict=True))
-        return replace(self, frame=_assemble(self.frame, terms, copy=False)[0])
+        return replace(self, frame=_assemble(self.frame, _equal(self.frame, terms.get), copy=False))
 
     def unknown(self, name: Any) -> DataError:
         if len(self.places) == 1 and {";", "\t"} & set(only := str(*self.places)):
@@ -170,29 +178,33 @@ def read_table(data: Any, fitted: Table | None = None) -> Table:
     frame = pd.DataFrame(data).copy(deep=False)
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
-    known = fitted.numbers if fitted is not None and len(frame) >= SHARING_ROWS else {}
-    if not frame.shape[1] or (len(frame) < LEAN_ROWS and not known):
-        return Table(data.index.copy(deep=True), labelled, frame.copy())
-    return Table(data.index.copy(deep=True), labelled, *_assemble(frame, known, copy=True))
+    index = data.index.copy(deep=True)
+    known = _equal(frame, fitted.numbers) if fitted and len(frame) >= SHARING_ROWS else {}
+    if not known and (len(frame) < LEAN_ROWS or not frame.shape[1]):
+        return Table(index, labelled, frame.copy())
+    if fitted and list(known) == list(frame.columns) == list(fitted.places):
+        return Table(index, labelled, fitted.frame, frozenset(known))
+    return Table(index, labelled, _assemble(frame, known, copy=True), frozenset(known))
 
 
-def _assemble(
-    frame: pd.DataFrame, known: Mapping[Any, Any], *, copy: bool
-) -> tuple[pd.DataFrame, frozenset[Hashable]]:
-    """Rebuild `frame` with the `known` arrays in place of their equals. Return their names too.
+def _equal(frame: pd.DataFrame, array_of: Callable[[Any], Any]) -> dict[Hashable, Any]:
+    """Return the arrays that are, bit for bit, the columns of `frame` under the same names."""
+    columns = frame.items() if frame.columns.is_unique else ()
+    return {name: x for name, own in columns if _same_bits(_numbers(own), x := array_of(name))}
+
+
+def _assemble(frame: pd.DataFrame, known: Mapping[Hashable, Any], *, copy: bool) -> pd.DataFrame:
+    """Rebuild `frame` with the `known` arrays in place of the columns of those names.
 
     It goes by column, as a copy of a whole frame also merges its blocks, which takes two more.
     """
-    columns, replaced = {}, set()
-    for j, (name, series) in enumerate(frame.items()):
-        if frame.columns.is_unique and _same_bits(_numbers(series), known.get(name)):
-            columns[j] = known[name]
-            replaced.add(name)
-        else:
-            columns[j] = series.copy() if copy else series
+    columns = {
+        j: known[name] if name in known else frame.iloc[:, j].copy(deep=copy)
+        for j, name in enumerate(frame.columns)
+    }
     assembled = pd.DataFrame(columns, frame.index, copy=False)
     assembled.columns = frame.columns
-    return assembled, frozenset(replaced)
+    return assembled
 
 
 def _numbers(series: pd.Series) -> Any:

@@ -1,6 +1,7 @@
 """The syntax of formulas, taken apart into pieces of Python code."""
 
 import ast
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
@@ -16,6 +17,9 @@ from wsurv.inputs.formula.code import Term, parse_python
 
 _SHAPE = "'Surv(time, event) ~ treatment'"
 _ALIASES = {"start": "entry", "stop": "time", "exit": "time", "time2": "time"}
+# A mere sum of names needs no patsy, which would take longer than reading their columns.
+_NAME = r"[A-Za-z_][A-Za-z_0-9]*"
+_PLAIN_SUM = re.compile(rf" *({_NAME}) *~ *((?:{_NAME} *\+ *)*{_NAME}) *")
 
 
 def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
@@ -87,6 +91,8 @@ def _is_surv(node: ast.expr) -> bool:
 def _sides(formula: Any, shape: str) -> tuple[str, list[Term]]:
     if not isinstance(formula, str):
         raise DataError(f"formula must be text such as {shape}, not a {type(formula).__name__}.")
+    if plain := _PLAIN_SUM.fullmatch(formula):
+        return plain[1], [(name,) for name in dict.fromkeys(re.findall(_NAME, plain[2]))]
     with _syntax(formula):
         tree = parse_formula(formula)
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
