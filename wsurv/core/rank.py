@@ -29,20 +29,24 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
         return design, ()
     share = weights / weights.sum()
     center = share @ design.matrix
-    root = np.sqrt(share)
+    relative = weights / weights.max()
+    root, equal = np.sqrt(relative), relative.min() == 1
     gram, excess = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
     for rows in row_blocks(n_rows, n_terms, max(1 << 17, 1024 * n_terms)):
         block = design.matrix[rows] - center
-        block *= root[rows, None]
+        if not equal:
+            block *= root[rows, None]
         gram += block.T @ block
         excess += root[rows] @ block
-    # The rounding error in `center` matters beside the spread of a term with a large origin.
+    gram /= relative.sum()
+    excess /= relative.sum()
     gram -= np.outer(excess, excess)
     constant = np.diag(gram) <= (CONSTANT * center) ** 2
     gram[constant, constant] = 0.0
     keep = independent_columns(gram.copy(), (np.finfo(float).eps * center) ** 2)
     design, dropped = _keep(design, keep)
-    return replace(design, spread=Spread(weights, center[keep], gram[np.ix_(keep, keep)])), dropped
+    spread = Spread(weights, center[keep], gram[np.ix_(keep, keep)], excess[keep])
+    return replace(design, spread=spread), dropped
 
 
 def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:

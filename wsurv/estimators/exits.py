@@ -11,14 +11,22 @@ Each then makes two records, with opposite signs.
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.risk import ArmRisk, tail_sums
-from wsurv.glm.basis import Matrix
+from wsurv.glm.matrices import Matrix
+
+
+class Summand(NamedTuple):
+    """For each subject of an arm, ``weights * matrix[rows]``."""
+
+    weights: Floats
+    matrix: Matrix
+    rows: Ints
 
 
 class Exits:
@@ -62,35 +70,61 @@ class Exits:
         # This sort is quicker, and leaves the rows of a group in their stored order.
         return np.argsort(self.group.astype(np.uint16), kind="stable"), starts
 
-    def sums(
-        self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
-    ) -> Iterator[Floats]:
-        """Sum ``weights * matrix[rows]`` times the derivative at each step.
+    def sums(self, summands: Sequence[Summand], blocks: list[slice]) -> Iterator[list[Floats]]:
+        """Sum each of `summands` times the derivative at each step.
 
         The steps come in `blocks`, small enough for the cumulative sums to stay in the cache.
+        Summands of the same matrix must have the same rows, which are then read only once.
         """
+        by_matrix: dict[int, list[Summand]] = {}
+        for summand in summands:
+            by_matrix.setdefault(id(summand.matrix), []).append(summand)
+        series = {
+            key: self._sums(np.stack([x.weights for x in own]), own[0].matrix, own[0].rows, blocks)
+            for key, own in by_matrix.items()
+        }
+        keys = [id(summand.matrix) for summand in summands]
+        return (
+            [next(block[key]) for key in keys]
+            for block in ({key: iter(next(x)) for key, x in series.items()} for _ in blocks)
+        )
+
+    def _sums(
+        self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
+    ) -> Iterator[list[Floats]]:
+        """Yield the sums of each block, for each row of `weights`."""
         order, starts = self._order
-        rows, weights = self.records(rows), self.records(weights)
-        signed = weights if self.arm.entry is None else weights * self.sign
         # The running sums: of those at risk, and of each of the own numbers of those who left.
-        carried = np.zeros((1 + len(self.own), matrix.shape[1]))
-        carried[0] = cast(Any, np.bincount(rows, signed, matrix.shape[0])) @ matrix
+        carried = np.zeros((len(weights), 1 + len(self.own), matrix.shape[1]))
+        if self.arm.entry is None:
+            for start, own in zip(carried, weights, strict=True):
+                start[0] = cast(Any, np.bincount(rows, own, matrix.shape[0])) @ matrix
         multiples = [self.common, *self.factors]
         for block in blocks:
             bounds = starts[block.start : block.stop + 1]
             leaving = order[bounds[0] : bounds[-1]]
-            terms, places = matrix, rows[leaving]
-            if not isinstance(terms, np.ndarray):
-                terms, places = terms[places], np.arange(len(places))
+            subjects = leaving if self.arm.entry is None else leaving % len(rows)
+            # Rows are read far quicker in their stored order.
+            used, places = np.unique(rows[subjects], return_inverse=True)
+            terms = matrix[used]
             layout, shape = (places, bounds - bounds[0]), (len(bounds) - 1, len(terms))
-            changes = [-signed[leaving], *(weights[leaving] * self.own[:, leaving])]
-            parts = []
-            for start, change, multiple in zip(carried, changes, multiples, strict=True):
-                running = sparse.csr_array((change, *layout), shape=shape) @ terms
-                running[0] += start
-                start[:] = np.cumsum(running, axis=0, out=running)[-1]
-                parts.append(np.multiply(running, multiple[block, None], out=running))
-            yield sum(parts[1:], parts[0])
+            numbers = [-np.broadcast_to(self.sign, len(order))[leaving], *self.own[:, leaving]]
+            sums = []
+            for own, starting in zip(weights[:, subjects], carried, strict=True):
+                parts = []
+                for start, number, multiple in zip(starting, numbers, multiples, strict=True):
+                    running = sparse.csr_array((own * number, *layout), shape=shape) @ terms
+                    running[0] += start
+                    start[:] = np.cumsum(running, axis=0, out=running)[-1]
+                    parts.append(np.multiply(running, multiple[block, None], out=running))
+                sums.append(sum(parts[1:], parts[0]))
+            yield sums
+
+    def total(self, weights: Floats) -> Floats:
+        """Sum `weights` times the derivative at each step."""
+        weights = self.records(weights)
+        tallied = [np.bincount(self.group, weights * x, self.size) for x in (self.sign, *self.own)]
+        return self.accumulate(np.concatenate(tallied, dtype=float)[:, None])[:, 0]
 
     def tally(self, weights: Floats, unit: Ints) -> sparse.csr_array:
         """Sum the records' weighted signs, then each of their own numbers, by group and unit."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
-from wsurv.glm.basis import Matrix
+from wsurv.glm.basis import Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Coefficients:
     slope: Floats
     # For all subjects: their residuals in the equation that the coefficients solve.
     residual: Floats
-    basis: Matrix
+    basis: Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +55,13 @@ class InfluenceMap:
         moments = []
         for fit in self.fitted:
             influence[self.rows] = fit.slope[:, None] * terms
-            moments.append((influence.T @ fit.basis).T)
+            moments.append((influence.T @ fit.basis.lean).T)
         influence[self.rows] = self.direct[:, None] * terms
         for fit, params in zip(self.fitted, self._solved(moments), strict=True):
-            influence += fit.residual[:, None] * (fit.basis @ params)
+            influence += fit.residual[:, None] * (fit.basis.lean @ params)
         if self.centering is not None:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence
-
-    def transposed(self, multipliers: Floats) -> Floats:
-        """Return t with ``t' b == multipliers' self(b)`` for every b, before any centering."""
-        moments = [((fit.residual * multipliers.T) @ fit.basis).T for fit in self.fitted]
-        terms = self.direct[:, None] * multipliers[self.rows]
-        for fit, params in zip(self.fitted, self._solved(moments), strict=True):
-            terms += fit.slope[:, None] * (fit.basis @ params)[self.rows]
-        return terms
 
 
 def by_cluster(influence: Floats, cluster: Ints | None) -> Floats:

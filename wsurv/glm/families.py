@@ -12,7 +12,8 @@ from statsmodels.genmod.families import Family, Gaussian, links
 
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
-from wsurv.glm.basis import gram
+from wsurv.glm.algebra import gram
+from wsurv.glm.matrices import Matrix
 from wsurv.glm.vetted import inherits_only, unavailable
 
 
@@ -28,7 +29,7 @@ class Loss:
     def derivatives(self, endog: Any, linear: Floats) -> tuple[Floats, Floats]:
         raise NotImplementedError
 
-    def information(self, exog: Floats, curvature: Floats) -> Floats:
+    def information(self, exog: Matrix, curvature: Floats) -> Floats:
         """Return the Hessian in the coefficients, given each row's weighted curvature."""
         return gram(exog, curvature)
 

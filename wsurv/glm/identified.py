@@ -11,7 +11,8 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms, varying_terms
-from wsurv.glm.basis import Basis, gram, inverse
+from wsurv.glm.algebra import gram, inverse
+from wsurv.glm.basis import Basis
 from wsurv.glm.sandwich import to_original
 
 # The most terms among which a lasso's resamples are searched for new linear relations.

@@ -9,7 +9,8 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing, warn
-from wsurv.glm.basis import INTERCEPT, gram, inverse_root
+from wsurv.glm.algebra import gram, inverse_root
+from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
 from wsurv.glm.new_rows import terms_of
 from wsurv.glm.newton import Status, minimize, null_start

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.glm.basis import gram
+from wsurv.glm.algebra import gram
 from wsurv.glm.families import Loss
+from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Solution, minimize
 
 
@@ -60,7 +61,7 @@ class Multinomial(Loss):
         members = endog == np.arange(1, len(probabilities))[:, None]
         return probabilities[1:] - members, _pair_products(probabilities)
 
-    def information(self, exog: Floats, curvature: Floats) -> Floats:
+    def information(self, exog: Matrix, curvature: Floats) -> Floats:
         # Summing over pairs, and not taking p - p**2, loses nothing where p is almost 1.
         n_arms, n_terms = math.isqrt(2 * len(curvature)) + 1, exog.shape[1]
         blocks = np.zeros((n_arms, n_terms, n_arms, n_terms))

@@ -6,11 +6,9 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 from scipy.linalg.lapack import dposv
 
 from wsurv._typing import Floats
-from wsurv.glm.basis import inverse_root
 from wsurv.glm.families import Loss
 
 _MAX_ITERATIONS = 100
@@ -23,8 +21,6 @@ LOSS_ROUNDING = 1e-9
 _STALE = 0.02
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
 RUNAWAY_STEP = 0.1
-# `near_start` stops at this score, or gives up after so many passes over the rows.
-_NEAR_SCORE, _NEAR_PASSES = 1e-4, 20
 
 
 class Status(Enum):
@@ -50,27 +46,32 @@ def minimize(
     weights: Floats,
     start: Floats,
     ridge: Floats | None = None,
+    *,
+    pull: Floats | None = None,
+    hessian: Floats | None = None,
 ) -> Solution:
-    """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
+    """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2 + pull @ params``.
 
     The status rests on the score, not on the step size. For a loss with several linear
-    predictors, `start` has a row for each.
+    predictors, `start` has a row for each. `hessian` may give the first one roughly.
     """
     ridge = np.zeros(start.size) if ridge is None else ridge.ravel() / weights.sum()
+    pull = np.zeros(start.size) if pull is None else pull / weights.sum()
     weights = weights / weights.sum()
     # A penalty on every slope guarantees a minimum, however low it lies.
     floor = -np.inf if ridge.any() and ridge[1:].all() else family.floor
 
     def loss_at(params: Floats, linear: Floats) -> float:
-        return float(weights @ family.loss(endog, linear) + ridge @ params.ravel() ** 2 / 2)
+        flat = params.ravel()
+        return float(weights @ family.loss(endog, linear) + (ridge * flat / 2 + pull) @ flat)
 
     params, linear = start, start @ exog.T
     loss = loss_at(params, linear)
-    drift = np.inf
+    drift = 0.0
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
-        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel()
-        if drift > _STALE:
+        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel() + pull
+        if hessian is None or drift > _STALE:
             hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
         step = _solve(hessian, -score).reshape(params.shape)
         move = step @ exog.T
@@ -92,37 +93,6 @@ def minimize(
         if loss < floor or np.abs(params).max() > 1e12:
             break
     return Solution(Status.NO_SOLUTION, params, step, iteration)
-
-
-def near_start(
-    family: Loss,
-    endog: Any,
-    exog: Floats,
-    weights: Floats,
-    start: Floats,
-    ridge: Floats | None,
-    guess: Floats,
-) -> Floats:
-    """Return a start from which `minimize` needs only one Hessian, or failing that `start`.
-
-    With many columns, a Hessian costs as much as several quasi-Newton steps. `guess` is one that
-    has roughly the right shape, for weights that sum to 1.
-    """
-    penalty = np.zeros(start.size) if ridge is None else ridge / weights.sum()
-    weights, root = weights / weights.sum(), inverse_root(guess + np.diag(penalty))
-
-    def loss_and_score(move: Floats) -> tuple[float, Floats]:
-        params = start + root @ move
-        linear = exog @ params
-        score = (weights * family.derivatives(endog, linear)[0]) @ exog + penalty * params
-        return weights @ family.loss(endog, linear) + penalty @ params**2 / 2, score @ root
-
-    options = {"gtol": _NEAR_SCORE, "ftol": 0.0, "maxfun": _NEAR_PASSES, "maxls": 5}
-    with np.errstate(all="ignore"):
-        found = optimize.minimize(
-            loss_and_score, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options
-        )
-    return start + root @ found.x if np.abs(found.jac).max() <= _NEAR_SCORE else start
 
 
 def null_start(endog: Floats, exog: Floats, weights: Floats) -> Floats:

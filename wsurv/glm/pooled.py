@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import row_blocks
-from wsurv.glm.basis import gram, inverse, inverse_root
+from wsurv.glm.algebra import gram, inverse, inverse_root
 from wsurv.glm.newton import RUNAWAY_STEP, Solution, Status, trial_steps
 
 _MAX_ITERATIONS = 200

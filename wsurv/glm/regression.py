@@ -11,7 +11,8 @@ from scipy.special import expit
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.sample import Cohort
-from wsurv.glm.basis import Basis, gram, inverse
+from wsurv.glm.algebra import gram, inverse
+from wsurv.glm.basis import Basis
 from wsurv.glm.families import LeastSquares, QuasiLogistic
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, assign_folds
 from wsurv.glm.model import glm_results

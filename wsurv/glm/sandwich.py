@@ -8,8 +8,10 @@ from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import row_blocks
-from wsurv.glm.basis import Basis, inverse_root
+from wsurv.glm.algebra import inverse_root
+from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
+from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Solution, Status
 
 
@@ -36,7 +38,7 @@ class Solved:
 
     family: Loss
     endog: Floats | Ints
-    exog: Floats
+    exog: Matrix
     weights: Floats
     solution: Solution
     # The matrix that turns coefficients of `exog` into those of the terms.
@@ -59,7 +61,8 @@ class Solved:
 
     @cached_property
     def estimates(self) -> Estimates:
-        slope, curvature = self.family.derivatives(self.endog, self.solution.params @ self.exog.T)
+        linear = (self.exog @ self.solution.params.T).T
+        slope, curvature = self.family.derivatives(self.endog, linear)
         hessian = self.family.information(self.exog, self.weights * curvature)
         if self.ridge is not None:
             hessian += np.diag(self.ridge)
@@ -81,14 +84,18 @@ class Solved:
 
     def _meat(self, slopes: Floats) -> Floats:
         """Sum the outer products of the scores of independent units, a few units at a time."""
-        nobs, size = len(self.exog), self.solution.params.size
+        nobs, size = len(self.weights), self.solution.params.size
         units = np.arange(nobs) if self.cluster is None else self.cluster
         if self.cluster is None and self.frequencies is not None:
             slopes = slopes / np.sqrt(np.where(self.frequencies > 0, self.frequencies, 1))
-        sums = [sparse.csr_array((slope, (units, np.arange(nobs)))) for slope in slopes]
-        exog, meat = np.ascontiguousarray(self.exog), np.zeros((size, size))
+        order, starts = np.argsort(units, kind="stable"), np.cumsum(np.bincount(units + 1))
+        meat = np.zeros((size, size))
         for block in row_blocks(units.max() + 1, size):
-            scores = np.hstack([each[block] @ exog for each in sums])
+            bounds = starts[block.start : block.stop + 1]
+            rows = order[bounds[0] : bounds[-1]]
+            exog, layout = self.exog[rows], (np.arange(len(rows)), bounds - bounds[0])
+            shape = len(bounds) - 1, len(rows)
+            scores = np.hstack([sparse.csr_array((x[rows], *layout), shape) @ exog for x in slopes])
             meat += scores.T @ scores
         return meat
 

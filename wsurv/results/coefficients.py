@@ -76,7 +76,7 @@ class PropensityModels:
         return Solved(
             family=family,
             endog=endog,
-            exog=basis.matrix,
+            exog=basis.lean,
             weights=weights,
             solution=solution,
             to_original=to_original(basis, self.cohort.case_weights),

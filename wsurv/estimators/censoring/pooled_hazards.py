@@ -11,7 +11,7 @@ from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
 from wsurv.exceptions import EstimationError
-from wsurv.glm.basis import gram, inverse_root
+from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.newton import Status
 from wsurv.glm.pooled import Information, PooledLogit
 from wsurv.glm.positivity import leading

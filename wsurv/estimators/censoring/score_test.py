@@ -19,7 +19,7 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.censoring.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.influence import by_cluster, group_sums
-from wsurv.glm.basis import gram, inverse_root
+from wsurv.glm.algebra import gram, inverse_root
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.
 LEAST_FAILURES, LEAST_PER_TERM = 10, 5

@@ -9,7 +9,7 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.risk import ArmRisk, tail_sums
-from wsurv.glm.basis import Matrix
+from wsurv.glm.matrices import Matrix
 
 
 class PeriodExits(Exits):
@@ -29,13 +29,16 @@ class PeriodExits(Exits):
         """Each record's derivative in the period in which it leaves. Later it is 0."""
         return self.own[0] - self.sign * np.append(0.0, self.common)[self.group]
 
-    def sums(
+    def _sums(
         self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
-    ) -> Iterator[Floats]:
-        previous: Floats = np.zeros((1, matrix.shape[1]))
-        for block in super().sums(weights, matrix, rows, blocks):
-            yield np.diff(block, axis=0, prepend=previous)
-            previous = block[-1:]
+    ) -> Iterator[list[Floats]]:
+        previous: list[Floats] = [np.zeros((1, matrix.shape[1]))] * len(weights)
+        for sums in super()._sums(weights, matrix, rows, blocks):
+            yield [np.diff(x, axis=0, prepend=last) for x, last in zip(sums, previous, strict=True)]
+            previous = [x[-1:] for x in sums]
+
+    def total(self, weights: Floats) -> Floats:
+        return np.diff(super().total(weights), prepend=0.0)
 
     def squares(self, weights: Floats) -> Floats:
         leaving = np.bincount(self.group, (weights * self.on_leaving) ** 2, self.size)

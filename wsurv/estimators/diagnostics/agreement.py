@@ -18,8 +18,9 @@ from scipy.special import chdtrc, expit
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import row_blocks
 from wsurv.estimators.influence import by_cluster
-from wsurv.glm.basis import gram, inverse_root
+from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
+from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Status, minimize
 
 # Subjects whose treatment the terms predict this well say nothing about the model.
@@ -36,12 +37,12 @@ class Agreement:
 
 
 def score_agreement(
-    terms: Floats, treated: Bools, weights: Floats, cluster: Ints | None
+    basis: Matrix, treated: Bools, weights: Floats, cluster: Ints | None
 ) -> Agreement | None:
-    """Test on standardised `terms`, intercept first. Return None if no fit can be found."""
+    """Test on the standardised terms of `basis`, intercept first. Return None if no fit can be found."""
     weights = weights / weights.mean()
     # The two arms alone may leave the terms collinear.
-    terms = terms @ inverse_root(gram(terms, weights / len(weights)), 1e-10)
+    terms = basis @ inverse_root(gram(basis, weights / len(weights)), 1e-10)
     fit = minimize(QuasiLogistic(), treated.astype(float), terms, weights, np.zeros(terms.shape[1]))
     score = expit(terms @ fit.params)
     used = np.minimum(score, 1 - score) > _CERTAIN

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from wsurv.core.design import row_blocks
 from wsurv.estimators.weights.weighting import Weighting
-from wsurv.glm.basis import gram, inverse_root
+from wsurv.glm.algebra import gram, inverse_root, squared_norms
 
 
 def fitted_terms(weighting: Weighting) -> set[str] | None:
@@ -34,9 +33,7 @@ def mean_leverage(weighting: Weighting) -> float:
             weights = weighting.total * (weighting.arm == arm)
             if weighting.estimand != "ato":
                 weights = weighting.regression_weights(pair)
-            terms, ridge = weighting.basis(pair).matrix, weighting.scores[pair].ridge
+            terms, ridge = weighting.basis(pair).lean, weighting.scores[pair].ridge
             root = inverse_root(gram(terms, weights) + (0 if ridge is None else np.diag(ridge)))
-            for block in row_blocks(len(rows), terms.shape[1]):
-                own = weights[rows[block]] * ((terms[rows[block]] @ root) ** 2).sum(axis=1)
-                leverage += squares[block] @ own / len(pairs)
+            leverage += squares @ (weights[rows] * squared_norms(terms, rows, root)) / len(pairs)
     return float(leverage / variance)

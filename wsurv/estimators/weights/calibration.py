@@ -11,9 +11,10 @@ from wsurv.estimators.weights import overlap
 from wsurv.estimators.weights.overlap import Gap
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import EstimationError, PositivityError, listing
-from wsurv.glm.basis import Basis, take_rows
-from wsurv.glm.families import Calibration
-from wsurv.glm.newton import Solution, Status, minimize, near_start
+from wsurv.glm.basis import Basis
+from wsurv.glm.families import Calibration, Loss
+from wsurv.glm.near_start import near_start
+from wsurv.glm.newton import Solution, Status, minimize
 
 # Relaxed calibration leaves a standardised term out of balance by RIDGE * slope / subjects.
 RIDGE = 16.0
@@ -28,6 +29,19 @@ class Calibrated:
     cautions: tuple[str, ...] = ()
     # The terms that the cautions name as out of balance.
     unbalanced: tuple[str, ...] = ()
+
+
+class _Odds(Loss):
+    """The calibration loss of a subject of the weighted arm: their odds of the other arm."""
+
+    floor = Calibration.floor
+
+    def loss(self, endog: None, linear: Floats) -> Floats:
+        return np.exp(np.minimum(-linear, 300.0))
+
+    def derivatives(self, endog: None, linear: Floats) -> tuple[Floats, Floats]:
+        odds = self.loss(endog, linear)
+        return -odds, odds
 
 
 def calibrate(
@@ -64,23 +78,22 @@ def calibrated_score(
     cohort: Cohort, basis: Basis, pair: Pair, ridge: Floats | None = None
 ) -> PairScore | None:
     """Calibrate the pair's first arm to its second. Return None if there is no solution."""
-    rows = np.flatnonzero(cohort.arm == pair[0])
-    others = cohort.case_weights * (cohort.arm == pair[1])
-    # The loss is linear in the other arm's rows, so one row, their mean, stands for them all.
-    exog = take_rows(basis.lean, np.append(rows, 0))
-    exog[-1, 1:] = (others @ basis.lean)[1:] / others.sum()
-    member = np.append(np.ones(len(rows)), 0.0)
-    weights = np.append(cohort.case_weights[rows], others.sum())
-    start: Floats = np.zeros(exog.shape[1])
-    start[0] = np.log(weights[:-1].sum() / weights[-1])
-    problem = Calibration(1), member, exog, weights
-    large = len(exog) >= _MANY_ROWS and exog.shape[1] >= _MANY_COLUMNS
+    exog, own = basis.rows_of(pair[0]), cohort.case_weights[cohort.arm == pair[0]]
+    # The loss is linear in the other arm's rows, so only their sum counts.
+    pull = (cohort.case_weights * (cohort.arm == pair[1])) @ basis.lean
+    # With the arm scaled to the size of the other, the score is the imbalance between them.
+    size = pull[0] / own.sum()
+    weights, zeros = own * size, np.zeros(len(pull))
+    start: Floats = zeros
+    hessian = None
+    large = len(exog) >= _MANY_ROWS and len(pull) >= _MANY_COLUMNS
     if large and (products := basis.mean_products) is not None:
-        # At the solution, the weighted arm is as large as the other and much like it.
-        start = near_start(*problem, start, ridge, products * weights[-1] / weights.sum())
-    solution = minimize(*problem, start, ridge)
+        penalty = zeros if ridge is None else ridge
+        start, hessian = near_start(_Odds(), exog, weights, penalty, pull, products)
+    solution = minimize(_Odds(), None, exog, weights, start, ridge, pull=pull, hessian=hessian)
     if solution.status is Status.NO_SOLUTION:
         return None
+    solution.params[0] -= np.log(size)
     return PairScore(fitted_logit(basis, solution), basis, solution, ridge)
 
 

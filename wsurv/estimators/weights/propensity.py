@@ -45,7 +45,7 @@ def plain_propensity(
     _check_support(cohort, design, loss, population)
     if cohort.n_arms > 2:
         check_dense(cohort.nobs, len(design.names), "compare fewer arms", cohort.n_arms)
-    basis = Basis.of(design, cohort.case_weights)
+    basis = Basis.of(design, cohort.case_weights, cohort.arm)
     if loss == "ml":
         return _likelihood(cohort, basis, population)
     fit = calibrate(cohort, population, dict.fromkeys(population.pairs, basis), loss)

@@ -127,7 +127,7 @@ def _score(
 ) -> tuple[PairScore, bool]:
     """Return a pair's score, and whether it balances the `selected` columns exactly."""
     design = independent_terms(penalized.design.select(selected), cohort.case_weights)[0]
-    basis = Basis.of(design, cohort.case_weights)
+    basis = Basis.of(design, cohort.case_weights, cohort.arm)
     # A penalised term cannot take a solution away, so the selected terms decide if there is one.
     exact = calibration.calibrated_score(cohort, basis, pair)
     others = _unselected(penalized, first, pair, selected)
@@ -136,7 +136,7 @@ def _score(
         wider = penalized.design.select(np.union1d(kept, others))
         if sparse.issparse(wider.matrix):
             wider = replace(wider, matrix=wider.matrix.toarray())
-        basis = Basis.of(wider, cohort.case_weights)
+        basis = Basis.of(wider, cohort.case_weights, cohort.arm)
     elif exact is not None:
         return replace(exact, selected=design.names), True
 

@@ -14,7 +14,8 @@ from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import Coefficients, InfluenceMap
-from wsurv.glm.basis import Basis, Matrix, blocks_of, gram, inverse, inverse_root
+from wsurv.glm.algebra import gram, inverse, inverse_root, squared_norms
+from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import information
 from wsurv.glm.newton import Solution
 
@@ -195,7 +196,7 @@ class Weighting:
 
     def _likelihood_map(self, arm: int) -> InfluenceMap:
         assert self.probabilities is not None
-        rows, basis = self.rows[arm], self.basis(self.pairs[0]).matrix
+        rows, basis = self.rows[arm], self.basis(self.pairs[0])
         # The slope of the weights in each arm's linear predictor.
         slopes = np.zeros((self.population.n_arms, len(rows)))
         for pair in self.pairs_of(arm):
@@ -223,14 +224,14 @@ class Weighting:
             slope, residual = regression[rows], self.case_weights * (self.arm == pair[1])
             residual[rows] = -slope
             if widened:
-                leverage = slope * _squared_norms(basis, rows, root)
+                leverage = slope * squared_norms(basis, rows, root)
                 # A subject alone in a category has leverage 1 and no residual to widen.
                 growth = leverage / np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)
                 own = self.case_weights[rows] * (arm in self.population.arms)
                 added = (slope + own * self.population.share(pair, sizes)) * growth
                 direct += added
                 residual[rows] -= added
-            fitted.append(Coefficients(slope, residual, basis))
+            fitted.append(Coefficients(slope, residual, self.basis(pair)))
             inverses.append(root @ root.T)
         centering = self._shares if widened else None
         return InfluenceMap(
@@ -240,8 +241,3 @@ class Weighting:
     @cached_property
     def _shares(self) -> Floats:
         return self.case_weights / self.case_weights.sum()
-
-
-def _squared_norms(basis: Matrix, rows: Ints, root: Floats) -> Floats:
-    whitened = (block @ root for _, block in blocks_of(basis, rows))
-    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in whitened])

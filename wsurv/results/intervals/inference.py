@@ -12,7 +12,7 @@ from wsurv._typing import Bools, Floats
 from wsurv.core.options import choose, fraction
 from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
 from wsurv.exceptions import EstimationError, warn
-from wsurv.glm.basis import inverse_root
+from wsurv.glm.algebra import inverse_root
 
 # The columns of a table. Only the finished table becomes a DataFrame, which is slow to build.
 Columns: TypeAlias = dict[str, Floats]

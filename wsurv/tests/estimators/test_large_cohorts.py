@@ -39,25 +39,32 @@ def fit(outcome, treatment, options, method=None):
     return kind.from_formula(formula, DATA, confounders=CONFOUNDERS, **options).fit(method)
 
 
+@pytest.mark.parametrize("limit", ["MOST_WHOLE", "MOST_STORED"])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_a_basis_that_is_not_stored_gives_the_same_curves(design, monkeypatch):
+def test_the_way_a_basis_is_stored_changes_no_result(design, limit, monkeypatch):
     def tables():
         results = fit(*design)
         whole = results.incidence() if "status" in design[0] else results.survival()
-        return np.append(whole["se"], results.confidence_band(reps=100)["upper"])
+        band, score = results.confidence_band(reps=100), results.propensity.glm_results
+        return np.concatenate([whole["se"], band["upper"], *(x.bse for x in score.values())])
 
     stored = tables()
-    monkeypatch.setattr("wsurv.glm.basis.MOST_STORED", 0)
-    for module in ("core.design", "glm.basis", "estimators.risk", "estimators.curves.kaplan_meier"):
+    monkeypatch.setattr(f"wsurv.glm.basis.{limit}", 0)
+    for module in ("core.design", "glm.matrices", "estimators.risk"):
         monkeypatch.setattr(f"wsurv.{module}.CACHED", 128)
+    monkeypatch.setattr(kaplan_meier, "CACHED", 128)
     assert_allclose(tables(), stored, atol=1e-8)
 
 
-def test_a_basis_that_is_not_stored_allows_for_a_large_origin(monkeypatch):
-    expected = model(wsurv.HazardRatio, DATA).fit().hazard_ratio()
-    monkeypatch.setattr("wsurv.glm.basis.MOST_STORED", 0)
-    shifted = model(wsurv.HazardRatio, DATA.assign(x3=DATA["x3"] + 1e12)).fit()
-    assert_allclose(shifted.hazard_ratio(), expected, rtol=1e-8)
+@pytest.mark.parametrize("limit", ["MOST_WHOLE", "MOST_STORED"])
+def test_a_large_origin_changes_no_result_however_the_basis_is_stored(limit, monkeypatch):
+    def tables(data):
+        hazard_ratio = model(wsurv.HazardRatio, data).fit().hazard_ratio()
+        return np.append(hazard_ratio, model(wsurv.SurvivalCurves, data).fit().survival()["se"])
+
+    expected = tables(DATA)
+    monkeypatch.setattr(f"wsurv.glm.basis.{limit}", 0)
+    assert_allclose(tables(DATA.assign(x3=DATA["x3"] + 1e12)), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["cal_lin", "ml"])

@@ -54,7 +54,7 @@ RESULTS = {
 def models(terms="age + sex + nodes", **options):
     env = capture_environment(0)
     cohort = cohort_from_formula(f"rx ~ {terms}", DATA, env=env, reference="Obs", **options)
-    basis = Basis.of(cohort.confounders, cohort.case_weights)
+    basis = Basis.of(cohort.confounders, cohort.case_weights, cohort.arm)
     fit = fit_multinomial(cohort.arm, basis.matrix, cohort.case_weights)
     scores = {
         (arm, 0): PairScore(basis.matrix @ params, basis, Solution(fit.status, params, step, 1))

@@ -1,0 +1,135 @@
+"""What the covariance of Kaplan-Meier curves gains from the estimation of their weights.
+
+A unit's influence at a step is a direct part plus ``loadings @ params``, less its share of the
+total where the influence is centred. The square of that is expanded here, so that each sum over
+the subjects is taken once for all steps.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from wsurv._typing import Floats, Ints
+from wsurv.estimators.exits import Exits, Summand
+from wsurv.estimators.influence import Coefficients, InfluenceMap, by_cluster, group_sums
+from wsurv.glm.algebra import cross_product
+from wsurv.glm.matrices import Matrix
+
+# Some arms, each with its subjects in order of leaving, on the same steps.
+ByArm: TypeAlias = Mapping[int, Exits]
+# Two arms, a block of steps, and two matrices with a row for each of those. The covariance of the
+# first arm at one step with the second at another gains the product of their rows, and vice versa.
+Correction: TypeAlias = tuple[int, int, slice, Floats, Floats]
+
+
+class Corrections:
+    """All that the covariance holds beside the products of the direct parts."""
+
+    def __init__(self, maps: Sequence[InfluenceMap], cluster: Ints | None) -> None:
+        self.maps, self.cluster = maps, cluster
+        self._products: dict[tuple[int, int], Floats] = {}
+
+    def __call__(self, exits: ByArm, blocks: list[slice]) -> Iterator[Correction]:
+        if not (fitted := [arm for arm in exits if self.maps[arm].fitted]):
+            return
+        centering = _Centering(self.maps, self.cluster, exits)
+        series = {a: exits[a].sums(self._summands(a, fitted), blocks) for a in exits}
+        for block in blocks:
+            sums = {a: iter(next(series[a])) for a in exits}
+            params = {a: self._next_of(sums[a], a) @ self.maps[a].inverse for a in fitted}
+            for a, b in itertools.product(exits, fitted):
+                left = self._next_of(sums[a], b)
+                if a in fitted:
+                    left += params[a] @ self._loading_product(a, b) / 2
+                yield a, b, block, left, params[b]
+            yield from centering(block, params)
+
+    def _summands(self, arm: int, fitted: list[int]) -> list[Summand]:
+        """The moments that give the arm's params, then its direct part times all loadings."""
+        own = self.maps[arm]
+        units = own.rows if self.cluster is None else self.cluster[own.rows]
+        return [Summand(fit.slope, fit.basis.lean, own.rows) for fit in own.fitted] + [
+            Summand(own.direct * scale[units], loadings, units)
+            for other in fitted
+            for scale, loadings in self._loadings[other]
+        ]
+
+    def _next_of(self, sums: Iterator[Floats], arm: int) -> Floats:
+        """Take one of `sums` for each fit of `arm`, side by side."""
+        parts = [next(sums) for _ in self.maps[arm].fitted]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    @functools.cached_property
+    def _loadings(self) -> list[list[tuple[Floats, Matrix]]]:
+        """Each fit's loadings per independent unit, as a scale and a matrix to spare a copy."""
+
+        def loadings(fit: Coefficients) -> tuple[Floats, Matrix]:
+            if self.cluster is None:
+                return fit.residual, fit.basis.lean
+            summed = group_sums(self.cluster, fit.residual) @ fit.basis.lean[:]
+            return np.ones(len(summed)), summed
+
+        return [[loadings(fit) for fit in own.fitted] for own in self.maps]
+
+    def _loading_product(self, a: int, b: int) -> Floats:
+        if a > b:
+            return self._loading_product(b, a).T
+        if (a, b) not in self._products:
+            blocks: list[list[Floats]] = [[] for _ in self._loadings[a]]
+            for i, (first, left) in enumerate(self._loadings[a]):
+                basis = self.maps[a].fitted[i].basis
+                for j, (second, right) in enumerate(self._loadings[b]):
+                    if a == b and j < i:
+                        blocks[i].append(blocks[j][i].T)
+                    elif left is right is basis.lean:
+                        blocks[i].append(basis.products(first * second))
+                    else:
+                        blocks[i].append(cross_product(left, right, first * second))
+            self._products[a, b] = np.block(blocks)
+        return self._products[a, b]
+
+
+class _Centering:
+    """The corrections for each unit's loss of its share of the total influence."""
+
+    def __init__(self, maps: Sequence[InfluenceMap], cluster: Ints | None, exits: ByArm) -> None:
+        self._arms = list(exits)
+        centered = {a: x for a in exits if (x := maps[a].centering) is not None}
+        self._totals = {a: _WeightedSum(maps[a], exits[a]) for a in centered}
+        if not centered:
+            return
+        shares = by_cluster(next(iter(centered.values())), cluster)
+        self._square = shares @ shares
+        if cluster is None and np.ptp(shares) == 0:
+            self._share = shares[0]
+            self._shared = {
+                a: self._totals.get(a) or _WeightedSum(maps[a], exits[a]) for a in exits
+            }
+        else:
+            self._share, weights = 1.0, shares if cluster is None else shares[cluster]
+            self._shared = {a: _WeightedSum(maps[a], exits[a], weights) for a in exits}
+
+    def __call__(self, block: slice, params: Mapping[int, Floats]) -> Iterator[Correction]:
+        totals = {a: total(block, params[a]) for a, total in self._totals.items()}
+        for a in self._arms if totals else ():
+            left = -self._share * self._shared[a](block, params.get(a))
+            if a in totals:
+                left += totals[a] * self._square / 2
+            for b, total in totals.items():
+                yield a, b, block, left, total
+
+
+class _WeightedSum:
+    """The sum of the subjects' influence on one arm before centring, as a column of steps."""
+
+    def __init__(self, own: InfluenceMap, exits: Exits, weights: Floats | None = None) -> None:
+        self._direct = exits.total(own.direct * (1.0 if weights is None else weights[own.rows]))
+        scale = 1.0 if weights is None else weights
+        self._loadings = [(fit.residual * scale) @ fit.basis.lean for fit in own.fitted]
+
+    def __call__(self, block: slice, params: Floats | None) -> Floats:
+        fitted = 0.0 if params is None else params @ np.concatenate(self._loadings)
+        return (self._direct[block] + fitted)[:, None]

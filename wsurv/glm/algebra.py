@@ -1,0 +1,59 @@
+"""The linear algebra that is done on standardised columns."""
+
+import numpy as np
+from scipy.linalg.blas import dtrmm
+
+from wsurv._typing import Floats, Ints
+from wsurv.glm.matrices import Matrix, blocks_of
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
+    """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
+    if isinstance(matrix, np.ndarray) and matrix.size < 1 << 15:
+        return (matrix.T * weights) @ matrix
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows, block in blocks_of(matrix, np.flatnonzero(weights)):
+        scaled = block * np.sqrt(weights[rows])[:, None]
+        total += scaled.T @ scaled
+    return total
+
+
+def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
+    """Return ``left' diag(weights) right``, skipping rows of weight 0."""
+    if left is right:
+        return gram(left, np.maximum(weights, 0)) - gram(left, np.maximum(-weights, 0))
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows, block in blocks_of(left, np.flatnonzero(weights)):
+        total += (block.T * weights[rows]) @ right[rows]
+    return total
+
+
+def squared_norms(matrix: Matrix, rows: Ints, root: Floats) -> Floats:
+    """Return the squared length of each row of ``matrix[rows] @ root``."""
+    # A triangle with the same outer product as `root` takes half the multiplications.
+    triangle = np.zeros((len(root), len(root)), order="F")
+    triangle[: root.shape[1]] = np.linalg.qr(root.T, mode="r")
+    norms = np.empty(matrix.shape[0])
+    for used, block in blocks_of(matrix, rows):
+        if block.flags.c_contiguous:
+            whitened = dtrmm(1.0, triangle, block.T).T
+        else:
+            whitened = dtrmm(1.0, triangle, block, side=1, trans_a=1)
+        norms[used] = np.einsum("ij,ij->i", whitened, whitened)
+    return norms[rows]
+
+
+def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
+    """Return Z with ``Z Z'`` the pseudo-inverse, as an arm may lack a direction that both span.
+
+    Eigenvalues below `tolerance` times the largest count as rounding error.
+    """
+    values, vectors = np.linalg.eigh(symmetric)
+    kept = values > tolerance * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def inverse(symmetric: Floats) -> Floats:
+    """Return the pseudo-inverse of a positive semi-definite matrix."""
+    root = inverse_root(symmetric)
+    return root @ root.T
