@@ -39,7 +39,7 @@ class Agreement:
 def score_agreement(
     basis: Matrix, treated: Bools, weights: Floats, cluster: Ints | None
 ) -> Agreement | None:
-    """Test on the standardised terms of `basis`, intercept first. Return None if no fit can be found."""
+    """Test on the terms of `basis`, intercept first. Return None if no fit can be found."""
     weights = weights / weights.mean()
     # The two arms alone may leave the terms collinear.
     terms = basis @ inverse_root(gram(basis, weights / len(weights)), 1e-10)
