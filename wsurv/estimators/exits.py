@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.risk import ArmRisk, tail_sums
+from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
 from wsurv.glm.matrices import Matrix
 
 
@@ -65,10 +65,7 @@ class Exits:
     def _order(self) -> tuple[Ints, Ints]:
         """The records in order of leaving, and where each group starts among them."""
         starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
-        if self.size > 1 << 16:
-            return np.argsort(self.group), starts
-        # This sort is quicker, and leaves the rows of a group in their stored order.
-        return np.argsort(self.group.astype(np.uint16), kind="stable"), starts
+        return stable_order(self.group), starts
 
     def sums(self, summands: Sequence[Summand], blocks: list[slice]) -> Iterator[list[Floats]]:
         """Sum each of `summands` times the derivative at each step.

@@ -16,9 +16,20 @@ from wsurv.core.design import CACHED
 
 def tail_sums(values: Floats) -> Floats:
     """Return, for each position along the first axis, the sum of all later entries."""
-    sums = np.zeros_like(values)
+    sums = np.empty_like(values)
+    sums[-1:] = 0
     np.cumsum(values[:0:-1], axis=0, out=sums[-2::-1])
     return sums
+
+
+def stable_order(keys: np.ndarray) -> Ints:
+    """Return a stable ``argsort`` of 32-bit keys. Sorting them with their places is far quicker."""
+    packed = keys.astype(np.uint64)
+    packed <<= np.uint64(32)
+    packed |= np.arange(len(keys), dtype=np.uint32)
+    packed.sort()
+    packed &= np.uint64(2**32 - 1)
+    return packed.view(np.int64)
 
 
 def survival_before(survival: Floats) -> Floats:
@@ -94,8 +105,7 @@ class ArmRisk:
     @cached_property
     def on_exit(self) -> Floats:
         """Each subject's derivative of log survival, from their own step onwards."""
-        jump = ratio(np.ones_like(self.survivors), self.survivors)
-        return self.greenwood[self.step] - self.event * jump[self.step]
+        return self.greenwood[self.step] - ratio(self.event, self.survivors[self.step])
 
     @cached_property
     def head_counts(self) -> tuple[Floats, Floats]:
@@ -158,7 +168,10 @@ def _count_up_to(grid: Floats, times: Floats) -> Ints:
     """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
     if len(grid) < CACHED:
         return np.searchsorted(grid, times, side="right")
-    order, counts = np.argsort(times), np.empty(len(times), dtype=np.intp)
+    # The bits of positive floats are in their order, and single precision is near enough.
+    with np.errstate(over="ignore"):
+        order = stable_order(times.astype(np.float32).view(np.uint32))
+    counts = np.empty(len(times), dtype=np.intp)
     counts[order] = np.searchsorted(grid, times[order], side="right")
     return counts
 
@@ -186,8 +199,8 @@ class RiskTable:
 
         def table(rows: Ints) -> ArmRisk:
             steps, died, own = step[rows], event[rows], weights[rows]
-            events = np.bincount(steps, own * died, size).astype(float)
-            censored = np.bincount(steps, own * ~died, size).astype(float)
+            events = np.bincount(steps, own * died, size).astype(float, copy=False)
+            censored = np.bincount(steps, own * ~died, size).astype(float, copy=False)
             # Built up from the end, so that it is exactly 0 when everyone at risk dies.
             survivors = censored + tail_sums(events + censored)
             if entry is None:

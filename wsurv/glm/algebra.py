@@ -11,9 +11,14 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
     if isinstance(matrix, np.ndarray) and matrix.size < 1 << 15:
         return (matrix.T * weights) @ matrix
+    return _gram_of(matrix, np.flatnonzero(weights != 0), weights)
+
+
+def _gram_of(matrix: Matrix, rows: Ints, weights: Floats) -> Floats:
+    """Sum over some `rows`, with the size of their weights."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for rows, block in blocks_of(matrix, np.flatnonzero(weights)):
-        scaled = block * np.sqrt(weights[rows])[:, None]
+    for used, block in blocks_of(matrix, rows):
+        scaled = block * np.sqrt(np.abs(weights[used]))[:, None]
         total += scaled.T @ scaled
     return total
 
@@ -21,7 +26,8 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
 def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """Return ``left' diag(weights) right``, skipping rows of weight 0."""
     if left is right:
-        return gram(left, np.maximum(weights, 0)) - gram(left, np.maximum(-weights, 0))
+        above, below = np.flatnonzero(weights > 0), np.flatnonzero(weights < 0)
+        return _gram_of(left, above, weights) - _gram_of(left, below, weights)
     total = np.zeros((left.shape[1], right.shape[1]))
     for rows, block in blocks_of(left, np.flatnonzero(weights)):
         total += (block.T * weights[rows]) @ right[rows]

@@ -67,7 +67,7 @@ def minimize(
 
     params, linear = start, start @ exog.T
     loss = loss_at(params, linear)
-    drift = 0.0
+    drift, counted = 0.0, slice(None) if weights.all() else weights > 0
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
         score = ((weights * slope) @ exog).ravel() + ridge * params.ravel() + pull
@@ -75,14 +75,14 @@ def minimize(
             hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
         step = _solve(hessian, -score).reshape(params.shape)
         move = step @ exog.T
-        reach = np.abs(move[..., weights > 0]).max()
+        reach = _largest(move[..., counted])
         if np.abs(score).max() < _SCORE_TOLERANCE:
             if reach > RUNAWAY_STEP:
                 return Solution(Status.LIMIT, params, step, iteration)
             return Solution(Status.MINIMUM, params + step, step, iteration)
 
         # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
-        trust = 20 + 4 * np.abs(linear).max()
+        trust = 20 + 4 * _largest(linear)
         for size, enough in trial_steps(trust / max(reach, trust), loss, score @ step.ravel(), 1):
             if (trial := loss_at(params + size * step, linear + size * move)) <= enough:
                 break
@@ -115,6 +115,11 @@ def trial_steps(
     for _ in range(40):
         yield size, loss + 1e-4 * size * slope + rounding
         size /= 2
+
+
+def _largest(values: Floats) -> float:
+    """Return ``np.abs(values).max()``, without a copy."""
+    return float(np.maximum(values.max(), -values.min()))
 
 
 def _solve(hessian: Floats, right: Floats) -> Floats:

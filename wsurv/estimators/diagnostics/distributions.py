@@ -25,6 +25,8 @@ _QUANTILES = np.arange(1, 20) / 20
 # A first look draws this many subjects from each arm. That adds an error of at most 0.032 to a
 # standardised difference, so the margin is over three such errors.
 _DRAWS, _MARGIN = 2000, 0.1
+# Where a term that is picked in vain costs a long sort, it draws one subject for so many.
+_ROWS_PER_DRAW = 250
 _TERMS_AT_ONCE = 32
 
 
@@ -104,7 +106,8 @@ class WeightedArms:
     def _first_look(self, design: Design) -> tuple[Floats, int]:
         """Return rough shares by arm, term and cut, and the number of distinct cuts."""
         # One draw from each equal slice of an arm's weight.
-        points = (np.arange(_DRAWS) + np.random.default_rng(0).random(_DRAWS)) / _DRAWS
+        draws = max(_DRAWS, design.matrix.shape[0] // _ROWS_PER_DRAW)
+        points = (np.arange(draws) + np.random.default_rng(0).random(draws)) / draws
         drawn = [
             rows[np.minimum(np.searchsorted(np.cumsum(share), points), len(rows) - 1)]
             for rows, share in zip(self.rows, self.shares, strict=True)
@@ -116,7 +119,7 @@ class WeightedArms:
         for start in range(0, len(design.names), _TERMS_AT_ONCE):
             block = sample[:, start : start + _TERMS_AT_ONCE]
             block = np.array((block.toarray() if sparse.issparse(block) else block).T, order="C")
-            by_arm = np.sort(block.reshape(len(block), len(drawn), _DRAWS), axis=2)
+            by_arm = np.sort(block.reshape(len(block), len(drawn), draws), axis=2)
             block.sort(axis=1)
             cuts = block[:, places]
             # A cut at the largest value parts nothing: move it down to the next value.
@@ -125,7 +128,7 @@ class WeightedArms:
             n_cuts += len(cuts) + int(np.count_nonzero(np.diff(cuts, axis=1)))
             for j, arms in enumerate(by_arm):
                 for arm, values in enumerate(arms):
-                    shares[arm, start + j] = values.searchsorted(cuts[j], side="right") / _DRAWS
+                    shares[arm, start + j] = values.searchsorted(cuts[j], side="right") / draws
         return shares, int(n_cuts)
 
     def _common(self, a: int, b: int, first: Floats, second: Floats) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.core.design import CACHED, row_blocks
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, survival_before
 from wsurv.exceptions import EstimationError
 
@@ -53,9 +54,9 @@ class BreslowPeto:
     def events(self) -> Floats:
         return self.at_risk * self.hazard
 
-    def shares(self, theta: Floats) -> Floats:
+    def shares(self, theta: Floats, steps: slice = slice(None)) -> Floats:
         """Return each arm's share of the events that are expected at each step."""
-        expected = self.at_risk * np.exp(np.append(0.0, theta))[:, None]
+        expected = self.at_risk[:, steps] * np.exp(np.append(0.0, theta))[:, None]
         return ratio(expected, expected.sum(axis=0))
 
     def fitted_hazard(self, theta: Floats) -> Floats:
@@ -65,8 +66,11 @@ class BreslowPeto:
 
     def _score_and_information(self, theta: Floats) -> tuple[Floats, Floats]:
         # Sums over pairs of arms lose nothing where one arm's share is almost 1.
-        shares = self.shares(theta)
-        crossed, spread = self.events @ shares.T, (shares * self.events.sum(axis=0)) @ shares.T
+        crossed, spread = np.zeros((2, len(self.at_risk), len(self.at_risk)))
+        for steps in row_blocks(self.n_steps, len(self.at_risk), CACHED):
+            shares, events = self.shares(theta, steps), self.events[:, steps]
+            crossed += events @ shares.T
+            spread += (shares * events.sum(axis=0)) @ shares.T
         np.fill_diagonal(spread, 0.0)
         information = np.diag(spread.sum(axis=1)) - spread
         return (crossed - crossed.T).sum(axis=1)[1:], information[1:, 1:]

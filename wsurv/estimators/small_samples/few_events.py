@@ -43,11 +43,17 @@ def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Float
     This is Kish's effective number, or if it is less, the events' weight in units of the arm's
     typical weight: light events say little about the heavy subjects.
     """
-    squares = np.bincount(arm.step[arm.event], arm.weights[arm.event] ** 2, len(arm.events))
-    sums = np.pad(np.cumsum([arm.events, squares], axis=1), ((0, 0), (1, 0)))
-    total, square = (row[steps + 1] - row[after + 1] for row in sums)
+    squares = np.bincount(arm.step, arm.weights**2 * arm.event, len(arm.events))
+    total, square = (_sums_between(values, after, steps) for values in (arm.events, squares))
     typical = arm.weights @ arm.weights / arm.weights.sum()
     return np.minimum(ratio(total**2, square), total / typical)
+
+
+def _sums_between(values: Floats, after: Ints | int, steps: Ints) -> Floats:
+    # The 0 at the end is the sum up to the step -1.
+    sums = np.zeros(len(values) + 1)
+    np.cumsum(values, out=sums[:-1])
+    return sums[steps] - sums[after]
 
 
 def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) -> Floats:

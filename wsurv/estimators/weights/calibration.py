@@ -37,7 +37,8 @@ class _Odds(Loss):
     floor = Calibration.floor
 
     def loss(self, endog: None, linear: Floats) -> Floats:
-        return np.exp(np.minimum(-linear, 300.0))
+        odds = np.negative(linear)
+        return np.exp(np.minimum(odds, 300.0, out=odds), out=odds)
 
     def derivatives(self, endog: None, linear: Floats) -> tuple[Floats, Floats]:
         odds = self.loss(endog, linear)

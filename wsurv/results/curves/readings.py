@@ -46,8 +46,7 @@ class Readings:
         self.followed = self.observed.copy()
         for arm, observed in enumerate(self.observed):
             self.followed[arm] |= not observed.all() and _runs_out(curves, arm)
-        step = np.searchsorted(curves.risk.times, _snapped(times, curves.risk.times), side="right")
-        self.steps, self.position = np.unique(step, return_inverse=True)
+        self.steps, self.position = _steps_of(times, curves.risk.times)
 
     def warn_outside_follow_up(self) -> "Readings":
         if self.sample.entry is not None:
@@ -219,6 +218,14 @@ def _entered(sample: Sample, arm: ArmRisk, times: Floats) -> dict[str, Any]:
         counts += sign * passed
         weights += sign * np.append(0.0, np.cumsum(arm.weights[order]))[passed]
     return {"at_risk": counts, "weighted_at_risk": weights * (counts > 0)}
+
+
+def _steps_of(times: Floats, grid: Floats) -> tuple[Ints, Ints]:
+    """Return the distinct steps of `times`, and the position of each time's among them."""
+    if times is grid:
+        steps = np.arange(len(grid) + 1)
+        return steps[1:], steps[:-1]
+    return np.unique(np.searchsorted(grid, _snapped(times, grid), "right"), return_inverse=True)
 
 
 def _snapped(times: Floats, grid: Floats) -> Floats:
