@@ -27,26 +27,38 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
         design = Design(design.matrix.toarray(), design.names, design.recipe)
     if not n_terms:
         return design, ()
-    share = weights / weights.sum()
-    center = share @ design.matrix
-    relative = weights / weights.max()
-    root, equal = np.sqrt(relative), relative.min() == 1
-    gram, excess = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
-    for rows in row_blocks(n_rows, n_terms, max(1 << 17, 1024 * n_terms)):
-        block = design.matrix[rows] - center
-        if not equal:
-            block *= root[rows, None]
-        gram += block.T @ block
-        excess += root[rows] @ block
-    gram /= relative.sum()
-    excess /= relative.sum()
-    gram -= np.outer(excess, excess)
+    spread = _spread(design.matrix, weights)
+    center, gram = spread.mean, spread.covariance
     constant = np.diag(gram) <= (CONSTANT * center) ** 2
     gram[constant, constant] = 0.0
     keep = independent_columns(gram.copy(), (np.finfo(float).eps * center) ** 2)
     design, dropped = _keep(design, keep)
-    spread = Spread(weights, center[keep], gram[np.ix_(keep, keep)], excess[keep])
+    spread = Spread(weights, center[keep], gram[np.ix_(keep, keep)], spread.excess[keep])
     return replace(design, spread=spread), dropped
+
+
+def _spread(matrix: Floats, weights: Floats) -> Spread:
+    n_rows, n_terms = matrix.shape
+    relative = weights / weights.max()
+    root, total = np.sqrt(relative), relative.sum()
+    as_they_are = relative.min() == 1 and _are_indicators(matrix[:: n_rows // 100 + 1])
+    origin = np.zeros(n_terms) if as_they_are else relative @ matrix / total
+    gram, offset = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
+    for rows in row_blocks(n_rows, n_terms, max(1 << 17, 1024 * n_terms)):
+        block = matrix[rows]
+        if not as_they_are:
+            block = block - origin
+            block *= root[rows, None]
+        gram += block.T @ block
+        offset += root[rows] @ block
+    offset /= total
+    mean = origin + offset
+    return Spread(weights, mean, gram / total - np.outer(offset, offset), origin - mean + offset)
+
+
+def _are_indicators(sample: Floats) -> bool:
+    """Their sums are exact, so unless they are nearly all 1 they need no centred copy."""
+    return bool(((sample == 0) | (sample == 1)).all() and sample.mean(axis=0).max() < 0.9)
 
 
 def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:

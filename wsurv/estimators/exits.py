@@ -10,6 +10,7 @@ Each then makes two records, with opposite signs.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -88,34 +89,27 @@ class Exits:
 
     def _sums(
         self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
-    ) -> Iterator[list[Floats]]:
-        """Yield the sums of each block, for each row of `weights`."""
+    ) -> Iterator[Floats]:
+        """Yield the sums of each block, of shape (row of `weights`, step, column)."""
         order, starts = self._order
         # The running sums: of those at risk, and of each of the own numbers of those who left.
-        carried = np.zeros((len(weights), 1 + len(self.own), matrix.shape[1]))
+        carried: Floats = np.zeros((len(weights), 1 + len(self.own), matrix.shape[1]))
         if self.arm.entry is None:
             for start, own in zip(carried, weights, strict=True):
                 start[0] = cast(Any, np.bincount(rows, own, matrix.shape[0])) @ matrix
-        multiples = [self.common, *self.factors]
+        signs = np.broadcast_to(self.sign, len(order))
         for block in blocks:
             bounds = starts[block.start : block.stop + 1]
             leaving = order[bounds[0] : bounds[-1]]
             subjects = leaving if self.arm.entry is None else leaving % len(rows)
-            # Rows are read far quicker in their stored order.
-            used, places = np.unique(rows[subjects], return_inverse=True)
-            terms = matrix[used]
-            layout, shape = (places, bounds - bounds[0]), (len(bounds) - 1, len(terms))
-            numbers = [-np.broadcast_to(self.sign, len(order))[leaving], *self.own[:, leaving]]
-            sums = []
-            for own, starting in zip(weights[:, subjects], carried, strict=True):
-                parts = []
-                for start, number, multiple in zip(starting, numbers, multiples, strict=True):
-                    running = sparse.csr_array((own * number, *layout), shape=shape) @ terms
-                    running[0] += start
-                    start[:] = np.cumsum(running, axis=0, out=running)[-1]
-                    parts.append(np.multiply(running, multiple[block, None], out=running))
-                sums.append(sum(parts[1:], parts[0]))
-            yield sums
+            changes = weights[:, None, subjects] * np.vstack(
+                [-signs[leaving], self.own[:, leaving]]
+            )
+            running = _run_sums(changes, matrix, rows[subjects], bounds - bounds[0])
+            running[:, :, 0] += carried
+            carried = np.cumsum(running, axis=2, out=running)[:, :, -1]
+            multiples = np.vstack([self.common[block], self.factors[:, block]])
+            yield np.einsum("wnkj,nk->wkj", running, multiples)
 
     def total(self, weights: Floats) -> Floats:
         """Sum `weights` times the derivative at each step."""
@@ -147,6 +141,17 @@ class Exits:
             left = np.bincount(self.group, weights**2 * self.own[i] * self.own[j], self.size)
             total += np.cumsum(left)[:-1] * self.factors[i] * self.factors[j]
         return total
+
+
+def _run_sums(weights: Floats, matrix: Matrix, rows: Ints, bounds: Ints) -> Floats:
+    """Sum ``weights[..., None] * matrix[rows]`` over each run of rows between two `bounds`."""
+    # Each row is read once and in its stored order, which is far quicker.
+    used, places = np.unique(rows, return_inverse=True)
+    n_series = math.prod(weights.shape[:-1])
+    ends = bounds[1:] + len(rows) * np.arange(n_series)[:, None]
+    layout = weights.ravel(), np.tile(places, n_series), np.append(0, ends)
+    sums = sparse.csr_array(layout, shape=(ends.size, len(used))).tocsc() @ matrix[used]
+    return np.reshape(sums, (*weights.shape[:-1], len(bounds) - 1, matrix.shape[1]))
 
 
 def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:

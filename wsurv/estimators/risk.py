@@ -37,7 +37,7 @@ def survival_before(survival: Floats) -> Floats:
     return np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
 
 
-def ratio(numerator: Floats, denominator: Floats) -> Floats:
+def ratio(numerator: Floats | Bools, denominator: Floats) -> Floats:
     """Divide, with 0 where the denominator is 0: an empty risk set contributes nothing."""
     return numerator / np.where(denominator == 0, np.inf, denominator)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
 
 from wsurv._typing import Floats, Ints
 from wsurv.glm.matrices import Matrix, blocks_of
@@ -57,6 +58,20 @@ def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
     values, vectors = np.linalg.eigh(symmetric)
     kept = values > tolerance * values[-1]
     return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def inverse_factor(symmetric: Floats) -> Floats | None:
+    """Return a triangle Z with ``Z Z'`` the inverse, or None if the condition is worse than 1e4."""
+    factor, failed = dpotrf(symmetric)
+    if failed or not dpocon(factor, np.linalg.norm(symmetric, 1))[0] > 1e-4:
+        return None
+    return np.asarray(dtrtri(factor)[0])
+
+
+def any_inverse_root(symmetric: Floats) -> Floats:
+    """A quicker `inverse_root`, whose columns need not be orthogonal."""
+    factor = inverse_factor(symmetric)
+    return inverse_root(symmetric) if factor is None else factor
 
 
 def inverse(symmetric: Floats) -> Floats:

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
 
 from wsurv._typing import Floats
-from wsurv.glm.algebra import inverse_root
+from wsurv.glm.algebra import any_inverse_root, inverse_factor
 from wsurv.glm.families import Loss
 
 # The search stops at this score, or gives up after so many passes over the rows.
 _NEAR_SCORE, _MOST_PASSES = 1e-4, 20
-# A rough Hessian is of no use with a worse condition, or if its step is longer than this.
-_WORST_CONDITION, _LONGEST_STEP = 1e4, 0.01
+# A rough Hessian is of no use if it is ill-conditioned, or if its step is longer than this.
+_LONGEST_STEP = 0.01
 
 
 def near_start(
@@ -29,8 +28,7 @@ def near_start(
     take no response.
     """
     ridge, pull, weights = (x / weights.sum() for x in (ridge, pull, weights))
-    guess = guess + np.diag(ridge)
-    root = inverse_root(guess) if (found := _inverse_factor(guess)) is None else found
+    root = any_inverse_root(guess + np.diag(ridge))
 
     def evaluate(params: Floats) -> tuple[float, Floats, Floats]:
         linear = (rough @ params.astype(np.float32)).astype(float)
@@ -54,16 +52,8 @@ def near_start(
         _, score, curvature = evaluate(params)
         hessian = family.information(rough, (weights * curvature).astype(np.float32))
     hessian = hessian + np.diag(ridge)
-    if (factor := _inverse_factor(hessian)) is not None:
+    if (factor := inverse_factor(hessian)) is not None:
         step = factor @ (score @ factor)
         if np.abs(step).max() < _LONGEST_STEP:
             return params - step, hessian
     return params, None
-
-
-def _inverse_factor(symmetric: Floats) -> Floats | None:
-    """Return Z with ``Z Z'`` the inverse of a well-conditioned matrix, and else None."""
-    factor, failed = dpotrf(symmetric)
-    if failed or not dpocon(factor, np.linalg.norm(symmetric, 1))[0] * _WORST_CONDITION > 1:
-        return None
-    return np.asarray(dtrtri(factor)[0])

@@ -31,11 +31,11 @@ class PeriodExits(Exits):
 
     def _sums(
         self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
-    ) -> Iterator[list[Floats]]:
-        previous: list[Floats] = [np.zeros((1, matrix.shape[1]))] * len(weights)
+    ) -> Iterator[Floats]:
+        previous: Floats = np.zeros((len(weights), 1, matrix.shape[1]))
         for sums in super()._sums(weights, matrix, rows, blocks):
-            yield [np.diff(x, axis=0, prepend=last) for x, last in zip(sums, previous, strict=True)]
-            previous = [x[-1:] for x in sums]
+            yield np.diff(sums, axis=1, prepend=previous)
+            previous = sums[:, -1:]
 
     def total(self, weights: Floats) -> Floats:
         return np.diff(super().total(weights), prepend=0.0)

@@ -49,7 +49,7 @@ def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Float
     return np.minimum(ratio(total**2, square), total / typical)
 
 
-def _sums_between(values: Floats, after: Ints | int, steps: Ints) -> Floats:
+def _sums_between(values: np.ndarray, after: Ints | int, steps: Ints) -> Floats:
     # The 0 at the end is the sum up to the step -1.
     sums = np.zeros(len(values) + 1)
     np.cumsum(values, out=sums[:-1])

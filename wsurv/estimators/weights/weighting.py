@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import Coefficients, InfluenceMap
-from wsurv.glm.algebra import gram, inverse, inverse_root, squared_norms
+from wsurv.glm.algebra import any_inverse_root, gram, inverse, squared_norms
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import information
 from wsurv.glm.newton import Solution
@@ -220,7 +220,8 @@ class Weighting:
         for pair in self.pairs_of(arm):
             basis, ridge = self.basis(pair).lean, self.scores[pair].ridge
             regression = self.regression_weights(pair)
-            root = inverse_root(gram(basis, regression) + (0 if ridge is None else np.diag(ridge)))
+            penalty = 0 if ridge is None else np.diag(ridge)
+            root = any_inverse_root(gram(basis, regression) + penalty)
             slope, residual = regression[rows], self.case_weights * (self.arm == pair[1])
             residual[rows] = -slope
             if widened:

@@ -2,7 +2,7 @@
 
 import pickle
 import unicodedata
-from collections.abc import Callable, Hashable, Mapping, Set, Sized
+from collections.abc import Hashable, Mapping, Set, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wsurv._typing import Ints
+from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError
+from wsurv.inputs.columns.copies import (
+    assemble,
+    equal_arrays,
+    plain_numbers,
+    same_bits,
+    side_by_side,
+)
 from wsurv.inputs.columns.dtypes import Column, examples, read_column
 
 _NOT_ARRAYS = (str, bytes, Mapping, Set)
@@ -70,7 +77,7 @@ class Table:
         if name not in self._looked_up:
             assert self.frame is not None
             series = self.frame.iloc[:, self.places[name][0]]
-            self._looked_up[name] = series if (array := _numbers(series)) is None else array
+            self._looked_up[name] = series if (array := plain_numbers(series)) is None else array
         return self._looked_up[name]
 
     def numbers(self, name: Hashable) -> Any:
@@ -88,10 +95,15 @@ class Table:
             )
         return read_column(self._values(name), str(name))
 
+    def as_matrix(self, columns: Mapping[str, Any]) -> Floats | None:
+        """Return a view of `columns` if they are the table's own floats, stored side by side."""
+        own = [x for name, x in columns.items() if x is self.numbers(name) and x.dtype == float]
+        return side_by_side(own) if own and len(own) == len(columns) else None
+
     def equal_columns(self, later: "Table", name: Hashable) -> bool:
         """Whether a table that reuses this one's fit holds the very same values under `name`."""
         assert self.frame is not None and later.frame is not None
-        if name in later.borrowed or _same_bits(self.numbers(name), later.numbers(name)):
+        if name in later.borrowed or same_bits(self.numbers(name), later.numbers(name)):
             return True
         return bool(self.frame[name].equals(later.frame[name]))
 
@@ -101,7 +113,9 @@ class Table:
         if self.frame is None or len(self) < LEAN_ROWS or sparse.issparse(matrix):
             return self
         terms = dict(zip(design.names, matrix.T, strict=True))
-        return replace(self, frame=_assemble(self.frame, _equal(self.frame, terms.get), copy=False))
+        return replace(
+            self, frame=assemble(self.frame, equal_arrays(self.frame, terms.get), copy=False)
+        )
 
     def unknown(self, name: Any) -> DataError:
         if len(self.places) == 1 and {";", "\t"} & set(only := str(*self.places)):
@@ -179,46 +193,12 @@ def read_table(data: Any, fitted: Table | None = None) -> Table:
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
     index = data.index.copy(deep=True)
-    known = _equal(frame, fitted.numbers) if fitted and len(frame) >= SHARING_ROWS else {}
+    known = equal_arrays(frame, fitted.numbers) if fitted and len(frame) >= SHARING_ROWS else {}
     if not known and (len(frame) < LEAN_ROWS or not frame.shape[1]):
         return Table(index, labelled, frame.copy())
     if fitted and list(known) == list(frame.columns) == list(fitted.places):
         return Table(index, labelled, fitted.frame, frozenset(known))
-    return Table(index, labelled, _assemble(frame, known, copy=True), frozenset(known))
-
-
-def _equal(frame: pd.DataFrame, array_of: Callable[[Any], Any]) -> dict[Hashable, Any]:
-    """Return the arrays that are, bit for bit, the columns of `frame` under the same names."""
-    columns = frame.items() if frame.columns.is_unique else ()
-    return {name: x for name, own in columns if _same_bits(_numbers(own), x := array_of(name))}
-
-
-def _assemble(frame: pd.DataFrame, known: Mapping[Hashable, Any], *, copy: bool) -> pd.DataFrame:
-    """Rebuild `frame` with the `known` arrays in place of the columns of those names.
-
-    It goes by column, as a copy of a whole frame also merges its blocks, which takes two more.
-    """
-    columns = {
-        j: known[name] if name in known else frame.iloc[:, j].copy(deep=copy)
-        for j, name in enumerate(frame.columns)
-    }
-    assembled = pd.DataFrame(columns, frame.index, copy=False)
-    assembled.columns = frame.columns
-    return assembled
-
-
-def _numbers(series: pd.Series) -> Any:
-    """Return a column's array if it holds plain numbers or booleans, else None."""
-    dtype = series.dtype
-    plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize <= 8
-    return series.to_numpy() if plain else None
-
-
-def _same_bits(first: Any, second: Any) -> bool:
-    if first is None or second is None or first.dtype != second.dtype:
-        return False
-    bits = f"u{first.itemsize}"
-    return np.array_equal(first.view(bits), second.view(bits))
+    return Table(index, labelled, assemble(frame, known, copy=True), frozenset(known))
 
 
 def foreign_frame(data: Any) -> Any:

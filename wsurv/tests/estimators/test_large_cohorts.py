@@ -5,11 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 import wsurv
 from wsurv.estimators.curves import bands, kaplan_meier
 from wsurv.estimators.curves.base import gaussian
+from wsurv.estimators.risk import RiskTable
 from wsurv.inputs.readers import source_of
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
 
@@ -133,6 +135,54 @@ def test_shared_columns_are_private_to_the_fits(monkeypatch):
     pd.testing.assert_frame_equal(tables(pickle.loads(pickle.dumps(built))), expected)
     with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
         wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+
+
+@pytest.mark.parametrize("terms", ["a + b + c", "b + c", "a + c", "c + b", "a + b + outside"])
+def test_terms_that_are_read_without_a_copy_are_the_right_ones_and_private(terms):
+    values = np.asfortranarray(np.random.default_rng(0).normal(size=(240, 4)))
+    data = pd.DataFrame(values[:, :3], columns=["a", "b", "c"], copy=False)
+    data["treatment"] = DATA["treatment"].to_numpy()
+    expected = data.assign(outside=values[:, 3])[terms.split(" + ")].to_numpy().copy()
+    formula, names = f"treatment ~ {terms}", {"outside": values[:, 3]}
+    built = wsurv.PropensityScore.from_formula(formula, data, eval_env=names)
+    values[:] = 0
+    assert_array_equal(built.fit().record.sample.confounders.matrix, expected)
+
+
+def test_data_that_equal_those_of_a_reused_fit_share_its_copy(monkeypatch):
+    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
+    data = DATA.select_dtypes("number").copy()
+    expected = model(wsurv.SurvivalCurves, data).fit().survival()
+    score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
+    same = wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+    data["time"] *= 2
+    later = wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+    frames = [source_of(x.record.sample).rows.table.frame for x in (score, same.fit())]
+    assert frames[0] is frames[1]
+    pd.testing.assert_frame_equal(same.fit().survival(), expected)
+    pd.testing.assert_frame_equal(later.fit().survival(), expected.eval("time = 2 * time"))
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
+def test_a_long_grid_is_searched_as_a_short_one(scale, monkeypatch):
+    # Times that single precision cannot tell apart, or cannot hold.
+    times = scale * (1 + 1e-9 * np.random.default_rng(0).integers(300, size=500))
+    event = np.arange(500) % 2 == 0
+    monkeypatch.setattr("wsurv.estimators.risk.CACHED", 0)
+    risk = RiskTable.of(times, event, [np.arange(500)], np.ones(500))
+    assert_array_equal(risk.arms[0].step, (np.unique(times[event]) <= times[:, None]).sum(axis=1))
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-2, 1e-5])
+def test_a_start_in_single_precision_leaves_the_balance_exact(noise):
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(6000, 60))
+    treated = rng.random(6000) < expit(exog[:, :4].sum(axis=1) / 4)
+    # The direction that the first two terms nearly share is lost in single precision.
+    given = np.column_stack([exog[:, 0], exog[:, 0] + noise * exog[:, 1], exog[:, 2:]])
+    weights = np.asarray(wsurv.PropensityScore(treated, given).fit("cal").weights)
+    for arm in (treated, ~treated):
+        assert_allclose(weights[arm] @ exog[arm] / 6000, exog.mean(axis=0), atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [None, "cal_ridge"])

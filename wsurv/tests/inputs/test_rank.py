@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from wsurv.core.design import Design
@@ -52,6 +52,15 @@ def test_nearly_collinear_terms_stay_and_hide_no_exact_relation():
     year = np.round(2000 + 8 * a)
     design = design_of(a=a, near=a + 1e-5 * b, b=b, year=year, square=year**2, cube=year**3)
     assert independent_terms(design, np.ones(500))[1] == ("b",)
+
+
+@pytest.mark.parametrize("common", [0.5, 0.99999])
+def test_all_levels_of_a_category_are_collinear_in_a_large_cohort(common):
+    level = np.digitize(np.linspace(0, 1, 10**6), [common, 0.3 + 0.7 * common])
+    design = design_of(a=level == 0, b=level == 1, c=level == 2, d=np.arange(len(level)) % 3 == 0)
+    kept, dropped = independent_terms(design, np.ones(len(level)))
+    assert dropped == ("c",)
+    assert_allclose(kept.spread.covariance, np.cov(kept.matrix.T, bias=True), 1e-9, 1e-15)
 
 
 def test_rows_without_weight_do_not_count():
