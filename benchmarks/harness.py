@@ -53,6 +53,18 @@ def fresh(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
         return pool.submit(_with_peak, function, *args).result()
 
 
+def quickest(
+    rounds: int, **cases: Callable[[], float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Time the `cases` in turn, for several `rounds`. Return each one's least time and most memory.
+
+    Other load on the machine only ever adds time, and may last as long as one case does.
+    """
+    found = [{name: fresh(case) for name, case in cases.items()} for _ in range(rounds)]
+    times = {name: min(x[name][0] for x in found) for name in cases}
+    return times, {name: max(x[name][1] for x in found) for name in cases}
+
+
 def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

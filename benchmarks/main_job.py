@@ -9,9 +9,9 @@ import pandas as pd
 
 import wsurv
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, r_seconds, seconds
+from benchmarks.harness import Row, quickest, r_seconds, seconds
 
-REPEATS = 5
+REPEATS, ROUNDS = 5, 5
 CASE = "Main job, n=43,058, 101 covariates, 365 days"
 
 
@@ -75,13 +75,23 @@ def _lifelines() -> float:
 
 
 def measure() -> Iterator[Row]:
-    ours, memory = fresh(_ours)
-    yield Row(CASE, "s", ours, 1 / 6, fresh(_r)[0], "R glm, survfit, coxph")
-    yield Row(CASE, "s", ours, 1 / 3, fresh(_lifelines)[0], "statsmodels, lifelines")
-    yield Row(CASE, "GB", memory)
-    yield Row("The same with four arms", "s", fresh(_four_arms)[0], 4, ours, "the main job")
+    times, memory = quickest(
+        ROUNDS,
+        ours=_ours,
+        r=_r,
+        lifelines=_lifelines,
+        four_arms=_four_arms,
+        causes=functools.partial(_two_causes, False),
+        r_causes=_r_two_causes,
+        late=functools.partial(_two_causes, True),
+    )
+    ours = times["ours"]
+    yield Row(CASE, "s", ours, 1 / 6, times["r"], "R glm, survfit, coxph")
+    yield Row(CASE, "s", ours, 1 / 3, times["lifelines"], "statsmodels, lifelines")
+    yield Row(CASE, "GB", memory["ours"])
+    yield Row("The same with four arms", "s", times["four_arms"], 4, ours, "the main job")
 
-    case, causes = "Incidence of two causes, n=43,058, 101 covariates", fresh(_two_causes, False)[0]
-    yield Row(case, "s", causes, 2, ours, "the main job")
-    yield Row(case, "s", causes, None, fresh(_r_two_causes)[0], "R glm, survfit")
-    yield Row(f"{case}, delayed entry", "s", fresh(_two_causes, True)[0], 2, ours, "the main job")
+    case = "Incidence of two causes, n=43,058, 101 covariates"
+    yield Row(case, "s", times["causes"], 2, ours, "the main job")
+    yield Row(case, "s", times["causes"], None, times["r_causes"], "R glm, survfit")
+    yield Row(f"{case}, delayed entry", "s", times["late"], 2, ours, "the main job")
