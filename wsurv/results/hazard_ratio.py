@@ -28,7 +28,7 @@ from wsurv.results.intervals.thetas import Thetas
 from wsurv.results.labels import arm_style
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import ANSWERS
+from wsurv.results.wording import ANSWERS, confidence
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -273,7 +273,7 @@ def hazard_e_values(
 
 
 def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:
-    label = f"Hazard ratio ({100 * (1 - alpha):g}% interval)"
+    label = f"Hazard ratio ({confidence(alpha)} interval)"
     ratios = inference.exponentiated(thetas)
     arms = arm_style(sample)
     return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax, **arms)

@@ -102,5 +102,9 @@ def when(time: float, unit: str | None) -> str:
     return f"{time:g} {unit}" if unit else f"time {time:g}"
 
 
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
 def time_label(unit: str | None) -> str:
     return f"Time ({unit})" if unit else "Time"

@@ -30,6 +30,7 @@ from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.intervals.pairs import Pairs, check_arm_names
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
+from wsurv.results.wording import confidence
 
 
 class CumulativeIncidenceResults(OutcomeResults):
@@ -227,7 +228,7 @@ class CumulativeIncidenceResults(OutcomeResults):
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with each cause's incidence and its difference at a few `times`."""
-        sample, level = self._sample, f"{100 * (1 - alpha):g}%"
+        sample, level = self._sample, confidence(alpha)
         times = self.any_event.for_report(times).times
         arms = f"{'each arm' if sample.n_arms > 2 else sample.label(1)} less {sample.label(0)}"
         counts = {

@@ -14,7 +14,7 @@ from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import time_label
+from wsurv.results.wording import confidence, time_label
 
 _KINDS = ("survival", "risk")
 
@@ -137,7 +137,7 @@ def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> di
         **arm_style(sample),
         "time_label": time_label(sample.unit),
         "start": sample.first_time,
-        "interval_label": f"{100 * (1 - alpha):g}% {name}",
+        "interval_label": f"{confidence(alpha)} {name}",
     }
 
 

@@ -28,6 +28,7 @@ from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.intervals.pairs import Pairs, check_arm_names
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
+from wsurv.results.wording import confidence
 
 _BY_PERIOD = ("hazard_ratio", "cumulative_hazard_ratio")
 CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", *_BY_PERIOD)
@@ -280,7 +281,7 @@ class SurvivalCurvesResults(OutcomeResults):
         sample, pairs = self._sample, Pairs.of(self._sample)
         difference = effects.contrasts(readings, "survival_difference", pairs, alpha)
         arms = f"{'each arm' if pairs.keys else sample.label(1)} less {sample.label(0)}"
-        level = f"{100 * (1 - alpha):g}%"
+        level = confidence(alpha)
         tables = {
             f"Survival, with {level} log-log intervals": self._by_arm(
                 readings.table(alpha, "loglog")

@@ -18,7 +18,7 @@ from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.labels import arm_style
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import time_label
+from wsurv.results.wording import confidence, time_label
 
 # By default a window of the figure holds this many effective events of every arm, if it can.
 _IN_WINDOW = 40
@@ -105,7 +105,7 @@ def plot_over_time(record: OutcomeFit, theta: Floats, span: Any, alpha: float, a
         log_ratios_over_time(record, span, alpha),
         theta,
         time_label=time_label(sample.unit),
-        interval_label=f"{100 * (1 - alpha):g}% pointwise interval",
+        interval_label=f"{confidence(alpha)} pointwise interval",
         **arm_style(sample),
         ax=ax,
     )

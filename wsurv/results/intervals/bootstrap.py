@@ -20,6 +20,7 @@ from wsurv.core.sample import Cohort
 from wsurv.exceptions import EstimationError, WsurvError, warn
 from wsurv.reporting.summary import Summary
 from wsurv.results.intervals.bootstrap_scales import COEFFICIENT_SCALES, Scales, percentile_cautions
+from wsurv.results.wording import confidence
 
 
 class BootstrapResults:
@@ -95,7 +96,7 @@ class BootstrapResults:
         table = self.table(alpha, scale=scale)
         facts = [("Replicates", f"{self.reps:,}"), ("Failed", f"{self.failed:,}")]
         notes = [f"{n:,} failed with: {why}" for why, n in self.failures.value_counts()[:3].items()]
-        caption = f"{100 * (1 - alpha):g}% percentile intervals"
+        caption = f"{confidence(alpha)} percentile intervals"
         if table.columns.name:
             caption = f"{str(table.columns.name).capitalize()}, with {caption}"
         return Summary("Bootstrap", facts, [table], [caption], [*notes, *self._cautions])

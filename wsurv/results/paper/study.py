@@ -21,6 +21,7 @@ from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.pooled.base import PooledResults
 from wsurv.results.record import OutcomeFit
 from wsurv.results.subgroups.results import SubgroupResults
+from wsurv.results.wording import confidence
 
 CURVES = SurvivalCurvesResults, CumulativeIncidenceResults
 
@@ -164,7 +165,7 @@ class Study:
 
     @property
     def interval(self) -> str:
-        return f"{100 * (1 - self.alpha):g}% CI"
+        return f"{confidence(self.alpha)} CI"
 
 
 def _listed(given: Any) -> list[tuple[str | None, Any]]:

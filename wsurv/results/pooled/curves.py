@@ -22,7 +22,7 @@ from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.pooled import joint, rubin
 from wsurv.results.pooled.base import PooledOutcome, each, filled
 from wsurv.results.pooled.reader import PooledReader
-from wsurv.results.wording import when
+from wsurv.results.wording import confidence, when
 
 Curves = TypeVar("Curves", SurvivalCurvesResults, CumulativeIncidenceResults)
 
@@ -171,7 +171,7 @@ class PooledSurvivalCurves(_PooledCurves[SurvivalCurvesResults]):
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fits, with survival, its difference and the missing information."""
-        times, level = self._times(times), f"{100 * (1 - alpha):g}%"
+        times, level = self._times(times), confidence(alpha)
         tables = {
             f"Survival, with {level} log-log intervals": self.survival(times, alpha=alpha),
             f"Survival difference from {self._cohort.label(0)}": self.contrast(times, alpha=alpha),
@@ -307,7 +307,7 @@ class PooledCumulativeIncidence(_PooledCurves[CumulativeIncidenceResults]):
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fits, with each cause's incidence, difference and missing information."""
-        times, level = self._times(times), f"{100 * (1 - alpha):g}%"
+        times, level = self._times(times), confidence(alpha)
         tables: dict[str, pd.DataFrame] = {}
         for cause in self.causes:
             incidence = self.incidence(times, cause, alpha=alpha).drop(columns="cause")

@@ -16,7 +16,7 @@ from wsurv.results.intervals.references import References
 from wsurv.results.pooled import joint, rubin
 from wsurv.results.pooled.base import PooledOutcome, are_wald, each, filled
 from wsurv.results.pooled.rubin import Answers
-from wsurv.results.wording import ANSWERS
+from wsurv.results.wording import ANSWERS, confidence
 
 
 class PooledHazardRatio(PooledOutcome[HazardRatioResults]):
@@ -158,5 +158,5 @@ class PooledHazardRatio(PooledOutcome[HazardRatioResults]):
         notes = [f"{self.wald_test()}."] if self._pairs.keys else []
         if (hazard := self.fits[0].record.sample.hazard) is not None:
             notes.append(ANSWERS[hazard])
-        notes.append(f"The intervals are {100 * (1 - alpha):g}% intervals.")
+        notes.append(f"The intervals are {confidence(alpha)} intervals.")
         return self._outcome_summary(self.fits[0].summary(alpha), tables, notes)

@@ -25,7 +25,7 @@ from wsurv.results.outcome import OutcomeResults
 from wsurv.results.subgroups.interaction import Estimated, interaction_test
 from wsurv.results.subgroups.levels import MISSING, Level
 from wsurv.results.subgroups.measures import Measure
-from wsurv.results.wording import ALLOWS_FOR, when
+from wsurv.results.wording import ALLOWS_FOR, confidence, when
 
 _VALUES = ("estimate", "se", "lower", "upper", "pvalue")
 _OVERALL = "Overall"
@@ -245,7 +245,7 @@ class SubgroupResults(Labellable):
         ]
         tables = [self._indexed(table), self._indexed(tests)]
         captions = [
-            f"{self.measure}, with {100 * (1 - alpha):g}% intervals",
+            f"{self.measure}, with {confidence(alpha)} intervals",
             "Tests of interaction",
         ]
         return Summary("Subgroups", facts, tables, captions, [*self.notes, *notes])
@@ -272,7 +272,7 @@ class SubgroupResults(Labellable):
             table.iloc[n_overall:],
             dict(zip(tests["variable"], tests["pvalue"], strict=True)),
             value_label=label,
-            interval_label=f"Estimate ({100 * (1 - alpha):g}% CI)",
+            interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=ratio,
             **arm_style(self._sample),
             ax=ax,
