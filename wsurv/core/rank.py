@@ -39,26 +39,35 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
 
 def _spread(matrix: Floats, weights: Floats) -> Spread:
     n_rows, n_terms = matrix.shape
-    relative = weights / weights.max()
-    root, total = np.sqrt(relative), relative.sum()
-    as_they_are = relative.min() == 1 and _are_indicators(matrix[:: n_rows // 100 + 1])
-    origin = np.zeros(n_terms) if as_they_are else relative @ matrix / total
-    gram, offset = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
-    for rows in row_blocks(n_rows, n_terms, max(1 << 17, 1024 * n_terms)):
-        block = matrix[rows]
-        if not as_they_are:
-            block = block - origin
-            block *= root[rows, None]
+    blocks = row_blocks(n_rows, n_terms, max(1 << 17, 1024 * n_terms))
+    if np.ptp(weights) == 0 and (counts := _count_together(matrix, blocks)) is not None:
+        ones = np.diag(counts)
+        covariance = (n_rows * counts - np.outer(ones, ones)) / n_rows**2
+        return Spread(weights, ones / n_rows, covariance, np.zeros(n_terms))
+    share = weights / weights.sum()
+    mean, root = share @ matrix, np.sqrt(share)
+    gram, excess = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
+    for rows in blocks:
+        block = matrix[rows] - mean
+        block *= root[rows, None]
         gram += block.T @ block
-        offset += root[rows] @ block
-    offset /= total
-    mean = origin + offset
-    return Spread(weights, mean, gram / total - np.outer(offset, offset), origin - mean + offset)
+        excess += root[rows] @ block
+    return Spread(weights, mean, gram - np.outer(excess, excess), excess)
 
 
-def _are_indicators(sample: Floats) -> bool:
-    """Their sums are exact, so unless they are nearly all 1 they need no centred copy."""
-    return bool(((sample == 0) | (sample == 1)).all() and sample.mean(axis=0).max() < 0.9)
+def _count_together(matrix: Floats, blocks: list[slice]) -> Ints | None:
+    """Count the rows in which each two indicators are 1, or return None if there are other terms.
+
+    The counts of a block are exact in single precision, which is twice as quick.
+    """
+    counts = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in blocks:
+        ones = matrix[rows] == 1
+        if not np.array_equal(ones, matrix[rows] != 0):
+            return None
+        block = ones.astype(np.float32)
+        counts += block.T @ block
+    return counts.astype(np.int64)
 
 
 def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:

@@ -12,14 +12,14 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     """Return ``matrix' diag(weights) matrix`` for weights >= 0, skipping rows of weight 0."""
     if isinstance(matrix, np.ndarray) and matrix.size < 1 << 15:
         return (matrix.T * weights) @ matrix
-    return _gram_of(matrix, np.flatnonzero(weights != 0), weights)
+    return _gram_of_sign(matrix, weights, 1)
 
 
-def _gram_of(matrix: Matrix, rows: Ints, weights: Floats) -> Floats:
-    """Sum over some `rows`, with the size of their weights."""
+def _gram_of_sign(matrix: Matrix, weights: Floats, sign: int) -> Floats:
+    """Sum over the rows whose weights have this `sign`, with the size of those weights."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for used, block in blocks_of(matrix, rows):
-        scaled = block * np.sqrt(np.abs(weights[used]))[:, None]
+    for used, block in blocks_of(matrix, np.flatnonzero(weights > 0 if sign > 0 else weights < 0)):
+        scaled = block * np.sqrt(np.maximum(sign * weights[used], 0))[:, None]
         total += scaled.T @ scaled
     return total
 
@@ -27,8 +27,7 @@ def _gram_of(matrix: Matrix, rows: Ints, weights: Floats) -> Floats:
 def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """Return ``left' diag(weights) right``, skipping rows of weight 0."""
     if left is right:
-        above, below = np.flatnonzero(weights > 0), np.flatnonzero(weights < 0)
-        return _gram_of(left, above, weights) - _gram_of(left, below, weights)
+        return _gram_of_sign(left, weights, 1) - _gram_of_sign(left, weights, -1)
     total = np.zeros((left.shape[1], right.shape[1]))
     for rows, block in blocks_of(left, np.flatnonzero(weights)):
         total += (block.T * weights[rows]) @ right[rows]

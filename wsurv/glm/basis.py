@@ -35,7 +35,7 @@ class Basis:
         arm = None if self.arm is None else self.arm[rows]
         return Basis(self.design.take(rows), self.center, self.scale, arm)
 
-    @property
+    @cached_property
     def mean_products(self) -> Floats | None:
         """The mean product of each two columns, where it is known without a pass over the rows."""
         if (spread := self.design.spread) is None:

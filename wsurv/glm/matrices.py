@@ -72,7 +72,8 @@ class MatrixByArm(LazyMatrix):
         for part in parts:
             part[0] = 1.0
         for j, term in enumerate(matrix.T):
-            standardized = (term - self.center[j]) / self.scale[j]
+            standardized = term - self.center[j]
+            standardized *= 1 / self.scale[j]
             for rows, part in zip(self.rows, parts, strict=True):
                 # Without "clip", NumPy would fill a buffer first.
                 standardized.take(rows, out=part[j + 1], mode="clip")
@@ -101,7 +102,7 @@ class MatrixByArm(LazyMatrix):
     def __rmatmul__(self, weights: Floats) -> Floats:
         sums = np.zeros((*weights.shape[:-1], self.shape[1]))
         for rows, part in zip(self.rows, self.parts, strict=True):
-            if (own := weights[..., rows]).any():
+            if (own := weights.take(rows, axis=-1)).any():
                 sums += own @ part
         return sums
 
@@ -119,7 +120,10 @@ def take_rows(matrix: Matrix, rows: Ints) -> Floats:
 
 
 def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:
-    """Yield the sorted `rows` a few at a time, each with that part of `matrix`, to read only."""
+    """Yield the sorted `rows` a few at a time, each with that part of `matrix`, to read only.
+
+    Where they have few gaps, the rows in those come too, which spares a copy.
+    """
     if isinstance(matrix, MatrixByArm):
         for arm, part in enumerate(matrix.parts):
             for used, values in blocks_of(part, matrix.place[rows[matrix.arm[rows] == arm]]):
@@ -127,6 +131,6 @@ def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats
         return
     for block in row_blocks(len(rows), matrix.shape[1], max(CACHED, 1024 * matrix.shape[1])):
         first, last = rows[block.start], rows[block.stop - 1]
-        # A run of rows without gaps needs no copy of its own.
-        used = slice(first, last + 1) if last - first < block.stop - block.start else rows[block]
+        dense = last - first < 1.2 * (block.stop - block.start)
+        used = slice(first, last + 1) if dense else rows[block]
         yield used, matrix[used] if isinstance(used, slice) else take_rows(matrix, used)

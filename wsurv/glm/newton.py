@@ -21,6 +21,8 @@ LOSS_ROUNDING = 1e-9
 _STALE = 0.02
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
 RUNAWAY_STEP = 0.1
+# Coefficients of standardised columns that move less than this cannot be on that way.
+_TINY_STEP = 1e-9
 
 
 class Status(Enum):
@@ -74,12 +76,13 @@ def minimize(
         if hessian is None or drift > _STALE:
             hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
         step = _solve(hessian, -score).reshape(params.shape)
-        move = step @ exog.T
-        reach = _largest(move[..., counted])
         if np.abs(score).max() < _SCORE_TOLERANCE:
-            if reach > RUNAWAY_STEP:
+            tiny = np.abs(step).max() < _TINY_STEP
+            if not tiny and _largest((step @ exog.T)[..., counted]) > RUNAWAY_STEP:
                 return Solution(Status.LIMIT, params, step, iteration)
             return Solution(Status.MINIMUM, params + step, step, iteration)
+        move = step @ exog.T
+        reach = _largest(move[..., counted])
 
         # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
         trust = 20 + 4 * _largest(linear)

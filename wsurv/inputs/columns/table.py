@@ -73,10 +73,12 @@ class Table:
         return {unicodedata.normalize("NFKC", x): x for x in names} | {x: x for x in names}
 
     def _values(self, name: Hashable) -> Any:
-        """Return the first column of this name, as an array if it holds plain numbers."""
+        """Return the only column of this name, as an array if it holds plain numbers."""
         if name not in self._looked_up:
             assert self.frame is not None
-            series = self.frame.iloc[:, self.places[name][0]]
+            # By name is quicker, but pandas reads some other keys as more than a name.
+            by_name = isinstance(name, str)
+            series = self.frame[name] if by_name else self.frame.iloc[:, self.places[name][0]]
             self._looked_up[name] = series if (array := plain_numbers(series)) is None else array
         return self._looked_up[name]
 
