@@ -97,7 +97,9 @@ def _period_risks(readings: Readings) -> tuple[list[Proportion], Floats]:
     survival = readings.estimate
     before = survival_before(survival)
     before = np.where(before > 0, before, np.nan)
-    covariance = _period_covariance(readings, before)
+    # Without events an arm has no variance. Rounding error would pass for one in its limits.
+    moves = survival != before
+    covariance = _period_covariance(readings, before) * moves * moves[:, None]
     risks = readings.risks(1 - survival / before, np.diagonal(covariance).T, _starts(readings))
     shares = [
         replace(risk, unit=np.minimum(risk.unit / alive, 1))
@@ -110,9 +112,7 @@ def _period_covariance(readings: Readings, before: Floats) -> Floats:
     """Return the arms' covariance of the risk in each period, of shape (arm, arm, period)."""
     curves, survival = readings.curves, readings.estimate
     if isinstance(curves, KaplanMeierCurves):
-        # A period that ends at the step of the one before it holds no event.
-        moves = np.diff(readings.position, prepend=-1) > 0
-        through = survival / before * moves
+        through = survival / before
         of_logs = curves.period_covariance(readings.steps)[:, :, readings.position]
         return of_logs * through * through[:, None]
     # The slopes of each period's risk in the survival at its end and at its start.

@@ -111,6 +111,25 @@ def test_period_variances_under_delayed_entry_equal_those_of_the_influence(desig
     assert_allclose(curves.period_covariance(steps), np.einsum("akbk->abk", expected), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("options", "cov_type"),
+    [
+        ({}, None),
+        ({}, "model_based"),
+        ({"sampling_weights": "sampling", "cluster": "family"}, None),
+    ],
+)
+def test_periods_without_events_in_an_arm_do_not_depend_on_the_order_of_rows(options, cov_type):
+    first, second = (
+        model(wsurv.SurvivalCurves, rows, **options)
+        .fit(cov_type=cov_type)
+        .contrast(None, kind="hazard_ratio")[["estimate", "lower", "upper", "pvalue"]]
+        for rows in (DATA, DATA[::-1])
+    )
+    assert first["estimate"].isin([0, np.inf]).sum() > 50
+    assert_allclose(first, second, rtol=1e-7)
+
+
 def test_shared_columns_are_private_to_the_fits(monkeypatch):
     def fits(data):
         score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
