@@ -11,8 +11,8 @@ Each then makes two records, with opposite signs.
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from scipy import sparse
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
 from wsurv.glm.matrices import Matrix
+
+Key = TypeVar("Key", bound=Hashable)
 
 
 class Summand(NamedTuple):
@@ -68,23 +70,26 @@ class Exits:
         starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
         return stable_order(self.group), starts
 
-    def sums(self, summands: Sequence[Summand], blocks: list[slice]) -> Iterator[list[Floats]]:
+    def sums(
+        self, summands: Mapping[Key, Summand], blocks: list[slice]
+    ) -> Iterator[dict[Key, Floats]]:
         """Sum each of `summands` times the derivative at each step.
 
         The steps come in `blocks`, small enough for the cumulative sums to stay in the cache.
-        Summands of the same matrix must have the same rows, which are then read only once.
+        Summands of the same rows of one matrix are summed together, in one reading of those.
         """
-        by_matrix: dict[int, list[Summand]] = {}
-        for summand in summands:
-            by_matrix.setdefault(id(summand.matrix), []).append(summand)
-        series = {
-            key: self._sums(np.stack([x.weights for x in own]), own[0].matrix, own[0].rows, blocks)
-            for key, own in by_matrix.items()
-        }
-        keys = [id(summand.matrix) for summand in summands]
+        together: dict[tuple[int, int], list[Key]] = {}
+        for key, summand in summands.items():
+            together.setdefault((id(summand.matrix), id(summand.rows)), []).append(key)
+        series = []
+        for keys in together.values():
+            _, matrix, rows = summands[keys[0]]
+            weights = np.stack([summands[key].weights for key in keys])
+            series.append(self._sums(weights, matrix, rows, blocks))
+        keys = list(itertools.chain(*together.values()))
         return (
-            [next(block[key]) for key in keys]
-            for block in ({key: iter(next(x)) for key, x in series.items()} for _ in blocks)
+            dict(zip(keys, itertools.chain(*parts), strict=True))
+            for parts in zip(*series, strict=True)
         )
 
     def _sums(

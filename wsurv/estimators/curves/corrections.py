@@ -23,6 +23,8 @@ ByArm: TypeAlias = Mapping[int, Exits]
 # Two arms, a block of steps, and two matrices with a row for each of those. The covariance of the
 # first arm at one step with the second at another gains the product of their rows, and vice versa.
 Correction: TypeAlias = tuple[int, int, slice, Floats, Floats]
+# The arm whose loadings a sum is of, or None for moments, and which of the arm's fits.
+_Fit: TypeAlias = tuple[int | None, int]
 
 
 class Corrections:
@@ -35,32 +37,31 @@ class Corrections:
     def __call__(self, exits: ByArm, blocks: list[slice]) -> Iterator[Correction]:
         if not (fitted := [arm for arm in exits if self.maps[arm].fitted]):
             return
-        centering = _Centering(self.maps, self.cluster, exits)
+        centered = {a: x for a in exits if (x := self.maps[a].centering) is not None}
+        centering = _Centering(self.maps, self.cluster, exits, centered) if centered else None
         series = {a: exits[a].sums(self._summands(a, fitted), blocks) for a in exits}
         for block in blocks:
-            sums = {a: iter(next(series[a])) for a in exits}
-            params = {a: self._next_of(sums[a], a) @ self.maps[a].inverse for a in fitted}
+            sums = {a: next(series[a]) for a in exits}
+            params = {a: _joined(sums[a], None) @ self.maps[a].inverse for a in fitted}
             for a, b in itertools.product(exits, fitted):
-                left = self._next_of(sums[a], b)
+                left = _joined(sums[a], b)
                 if a in fitted:
                     left += params[a] @ self._loading_product(a, b) / 2
                 yield a, b, block, left, params[b]
-            yield from centering(block, params)
+            if centering is not None:
+                yield from centering(block, params)
 
-    def _summands(self, arm: int, fitted: list[int]) -> list[Summand]:
-        """The moments that give the arm's params, then its direct part times all loadings."""
+    def _summands(self, arm: int, fitted: list[int]) -> dict[_Fit, Summand]:
+        """The moments that give the arm's params, and its direct part times all loadings."""
         own = self.maps[arm]
         units = own.rows if self.cluster is None else self.cluster[own.rows]
-        return [Summand(fit.slope, fit.basis.lean, own.rows) for fit in own.fitted] + [
-            Summand(own.direct * scale[units], loadings, units)
-            for other in fitted
-            for scale, loadings in self._loadings[other]
-        ]
-
-    def _next_of(self, sums: Iterator[Floats], arm: int) -> Floats:
-        """Take one of `sums` for each fit of `arm`, side by side."""
-        parts = [next(sums) for _ in self.maps[arm].fitted]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        summands: dict[_Fit, Summand] = {}
+        for j, fit in enumerate(own.fitted):
+            summands[None, j] = Summand(fit.slope, fit.basis.lean, own.rows)
+        for other in fitted:
+            for j, (scale, loadings) in enumerate(self._loadings[other]):
+                summands[other, j] = Summand(own.direct * scale[units], loadings, units)
+        return summands
 
     @functools.cached_property
     def _loadings(self) -> list[list[tuple[Floats, Matrix]]]:
@@ -92,15 +93,23 @@ class Corrections:
         return self._products[a, b]
 
 
+def _joined(sums: Mapping[_Fit, Floats], of: int | None) -> Floats:
+    """Put the sums of all fits `of` one arm side by side."""
+    parts = [sums[key] for key in sorted(key for key in sums if key[0] == of)]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
 class _Centering:
     """The corrections for each unit's loss of its share of the total influence."""
 
-    def __init__(self, maps: Sequence[InfluenceMap], cluster: Ints | None, exits: ByArm) -> None:
-        self._arms = list(exits)
-        centered = {a: x for a in exits if (x := maps[a].centering) is not None}
+    def __init__(
+        self,
+        maps: Sequence[InfluenceMap],
+        cluster: Ints | None,
+        exits: ByArm,
+        centered: Mapping[int, Floats],
+    ) -> None:
         self._totals = {a: _WeightedSum(maps[a], exits[a]) for a in centered}
-        if not centered:
-            return
         shares = by_cluster(next(iter(centered.values())), cluster)
         self._square = shares @ shares
         if cluster is None and np.ptp(shares) == 0:
@@ -114,8 +123,8 @@ class _Centering:
 
     def __call__(self, block: slice, params: Mapping[int, Floats]) -> Iterator[Correction]:
         totals = {a: total(block, params[a]) for a, total in self._totals.items()}
-        for a in self._arms if totals else ():
-            left = -self._share * self._shared[a](block, params.get(a))
+        for a, shared in self._shared.items():
+            left = -self._share * shared(block, params.get(a))
             if a in totals:
                 left += totals[a] * self._square / 2
             for b, total in totals.items():

@@ -84,17 +84,17 @@ def calibrated_score(
     pull = (cohort.case_weights * (cohort.arm == pair[1])) @ basis.lean
     # With the arm scaled to the size of the other, the score is the imbalance between them.
     size = pull[0] / own.sum()
-    weights, zeros = own * size, np.zeros(len(pull))
-    start: Floats = zeros
-    hessian = None
+    weights, hessian = own * size, None
+    start: Floats = np.zeros(len(pull))
     large = len(exog) >= _MANY_ROWS and len(pull) >= _MANY_COLUMNS
     if large and (products := basis.mean_products) is not None:
-        penalty = zeros if ridge is None else ridge
+        penalty = np.zeros(len(pull)) if ridge is None else ridge
         start, hessian = near_start(_Odds(), exog, weights, penalty, pull, products)
     solution = minimize(_Odds(), None, exog, weights, start, ridge, pull=pull, hessian=hessian)
     if solution.status is Status.NO_SOLUTION:
         return None
-    solution.params[0] -= np.log(size)
+    intercept, *slopes = solution.params
+    solution = replace(solution, params=np.array([intercept - np.log(size), *slopes]))
     return PairScore(fitted_logit(basis, solution), basis, solution, ridge)
 
 

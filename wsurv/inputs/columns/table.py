@@ -195,11 +195,13 @@ def read_table(data: Any, fitted: Table | None = None) -> Table:
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
     index = data.index.copy(deep=True)
-    known = equal_arrays(frame, fitted.numbers) if fitted and len(frame) >= SHARING_ROWS else {}
+    known = {}
+    if fitted is not None and len(frame) >= SHARING_ROWS:
+        known = equal_arrays(frame, fitted.numbers)
+        if known and list(known) == list(frame.columns) == list(fitted.places):
+            return Table(index, labelled, fitted.frame, frozenset(known))
     if not known and (len(frame) < LEAN_ROWS or not frame.shape[1]):
         return Table(index, labelled, frame.copy())
-    if fitted and list(known) == list(frame.columns) == list(fitted.places):
-        return Table(index, labelled, fitted.frame, frozenset(known))
     return Table(index, labelled, assemble(frame, known, copy=True), frozenset(known))
 
 

@@ -64,11 +64,8 @@ def _from_terms(given: Terms, rows: Rows) -> tuple[Design, Coding]:
             lambda code: factor_of(given.factors[code], rows, given.is_formula), given.factors
         )
     plain = {code: x[0] for code, x in factors.items() if isinstance(x, list)}
-    matrix = rows.table.as_matrix(plain) if [*given.terms] == [(x,) for x in plain] else None
-    if matrix is None:
-        design, names = multiply_out(given.terms, factors, len(rows), given.given_sparse)
-    else:
-        design, names = Design(matrix, tuple(plain)), {(x,): [x] for x in plain}
+    stored = rows.table.as_matrix(plain) if [*given.terms] == [(x,) for x in plain] else None
+    design, names = multiply_out(given.terms, factors, len(rows), given.given_sparse, stored)
     return replace(design, recipe=Recipe.of(given, factors, rows)), _coding(given, factors, names)
 
 

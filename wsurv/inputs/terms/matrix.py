@@ -26,14 +26,21 @@ SPARSE_DENSITY = 0.25
 
 
 def multiply_out(
-    terms: Sequence[Term], factors: Mapping[str, Factor], n_rows: int, given_sparse: bool
+    terms: Sequence[Term],
+    factors: Mapping[str, Factor],
+    n_rows: int,
+    given_sparse: bool,
+    stored: Floats | None = None,
 ) -> tuple[Design, dict[Term, list[str]]]:
-    """Return the columns of `terms`, which are products of `factors`, and their names by term."""
+    """Return the columns of `terms`, which are products of `factors`, and their names by term.
+
+    `stored` is their dense matrix, where that exists already.
+    """
     if not given_sparse:
         widths = {k: len(x.labels[1:] if isinstance(x, Levels) else x) for k, x in factors.items()}
         check_dense(n_rows, sum(math.prod(widths[x] for x in t) for t in terms))
     by_term = _expand(terms, factors)
-    design = _design([x for own in by_term.values() for x in own], n_rows, given_sparse)
+    design = _design([x for own in by_term.values() for x in own], n_rows, given_sparse, stored)
     return design, {term: [name for name, _ in own] for term, own in by_term.items()}
 
 
@@ -52,7 +59,9 @@ def omitted_levels(factors: Mapping[str, Factor], names: Sequence[str]) -> Desig
     return _design(cells, n_rows, given_sparse=False)
 
 
-def _design(products: Sequence["_Product"], n_rows: int, given_sparse: bool) -> Design:
+def _design(
+    products: Sequence["_Product"], n_rows: int, given_sparse: bool, stored: Floats | None = None
+) -> Design:
     names = tuple(name for name, _ in products)
     if not given_sparse:
         check_dense(n_rows, len(names))
@@ -60,6 +69,8 @@ def _design(products: Sequence["_Product"], n_rows: int, given_sparse: bool) -> 
         if given_sparse or _is_large_and_sparse(products, n_rows):
             columns = (_multiply(*product, np.empty(n_rows)) for product in products)
             return Design(compress(columns, n_rows), names)
+        if stored is not None:
+            return Design(stored, names)
         matrix = np.empty((n_rows, len(names)), order="F")
         for j, (name, parts) in enumerate(products):
             _multiply(name, parts, matrix[:, j])

@@ -12,7 +12,8 @@ import wsurv
 from wsurv.estimators.curves import bands, kaplan_meier
 from wsurv.estimators.curves.base import gaussian
 from wsurv.estimators.risk import RiskTable
-from wsurv.inputs.readers import source_of
+from wsurv.inputs.columns.lookup import capture_environment
+from wsurv.inputs.readers import cohort_from_formula, source_of
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
@@ -166,6 +167,15 @@ def test_terms_that_are_read_without_a_copy_are_the_right_ones_and_private(terms
     built = wsurv.PropensityScore.from_formula(formula, data, eval_env=names)
     values[:] = 0
     assert_array_equal(built.fit().record.sample.confounders.matrix, expected)
+
+
+def test_many_columns_of_rare_indicators_make_a_sparse_design():
+    values = np.random.default_rng(0).random((20_000, 500)) < 0.03
+    data = pd.DataFrame(values.astype(float)).add_prefix("x")
+    formula = f"treatment ~ {' + '.join(data)}"
+    data["treatment"] = np.arange(len(data)) % 2
+    read = cohort_from_formula(formula, data, env=capture_environment(0))
+    assert read.confounders.matrix.nnz == values.sum()
 
 
 def test_data_that_equal_those_of_a_reused_fit_share_its_copy(monkeypatch):
