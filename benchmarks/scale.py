@@ -1,20 +1,27 @@
 """Millions of rows, with 20 covariates and no two times alike."""
 
 import functools
+import os
 from collections.abc import Iterator
 
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, peak_memory, seconds
+from benchmarks.harness import Row, fresh, peak_memory, quickest, seconds
 from benchmarks.main_job import incidence_job, main_job
 
 
-def _main_job(millions: float, repeats: int) -> tuple[float, float, float]:
-    """Return the time, the memory that the job adds to the process, and that of the frame."""
-    libraries = peak_memory()
+def _seconds(millions: float, repeats: int) -> float:
     data = cohorts.continuous(round(millions * cohorts.MILLION))
-    frame = data.memory_usage().sum() / 1e9
-    time = seconds(functools.partial(main_job, data), repeats)
-    return time, peak_memory() - libraries - frame, frame
+    return seconds(functools.partial(main_job, data), repeats)
+
+
+def _one_call(millions: int) -> dict[str, float]:
+    """Measure the time, the part of it spent outside the system, and the memory that it adds."""
+    libraries = peak_memory()
+    data = cohorts.continuous(millions * cohorts.MILLION)
+    frame, before = data.memory_usage().sum() / 1e9, os.times().user
+    wall = seconds(functools.partial(main_job, data))
+    added = peak_memory() - libraries - frame
+    return {"wall": wall, "user": os.times().user - before, "added": added, "frame": frame}
 
 
 def _two_causes(late: bool) -> None:
@@ -25,14 +32,17 @@ def _two_causes(late: bool) -> None:
 
 def measure() -> Iterator[Row]:
     case = "Main job, n=1,000,000, 20 covariates, distinct times"
-    tenth = fresh(_main_job, 0.1, 5)[0][0]
-    (million, _, _), memory = fresh(_main_job, 1, 3)
-    yield Row(case, "s", million, 15, tenth, "wsurv at n=100,000")
-    yield Row(case, "GB", memory, 2)
+    times, memory = quickest(
+        3, tenth=functools.partial(_seconds, 0.1, 5), million=functools.partial(_seconds, 1, 3)
+    )
+    yield Row(case, "s", times["million"], 15, times["tenth"], "wsurv at n=100,000")
+    yield Row(case, "GB", memory["million"], 2)
 
-    time, added, frame = fresh(_main_job, 10, 1)[0]
-    yield Row("The same at n=10,000,000", "s", time, 12, million, "wsurv at n=1,000,000")
-    yield Row("What it adds at n=10,000,000", "GB", added, 3, frame, "the data frame")
+    one, ten = fresh(_one_call, 1)[0], fresh(_one_call, 10)[0]
+    case, beside = "The same at n=10,000,000", "wsurv at n=1,000,000"
+    yield Row(case, "s", ten["wall"], 12, times["million"], beside)
+    yield Row(f"{case}, less system time", "s", ten["user"], None, one["user"], beside)
+    yield Row("What it adds at n=10,000,000", "GB", ten["added"], 3, ten["frame"], "the data frame")
 
     case = "Incidence of two causes, n=1,000,000, 20 covariates, distinct times"
     yield Row(case, "GB", fresh(_two_causes, False)[1], 2)
