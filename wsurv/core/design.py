@@ -71,7 +71,7 @@ class Design:
         dense = np.empty((len(matrix if rows is None else rows), len(self.names) + 1))
         dense[:, 0] = 1.0
         for block in row_blocks(*dense.shape, cells=CACHED):
-            terms = (matrix[block] if rows is None else _gather(matrix, rows[block])) - center
+            terms = (matrix[block] if rows is None else gather(matrix, rows[block])) - center
             terms /= scale
             dense[block, 1:] = terms
         return dense
@@ -91,7 +91,7 @@ def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
     return np.asarray(share @ _with_values(matrix, squares) + implicit * mean**2)
 
 
-def _gather(matrix: Floats, rows: Ints) -> Floats:
+def gather(matrix: Floats, rows: Ints) -> Floats:
     """Return ``matrix[rows]``, reading in the order in which the matrix is stored."""
     return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
 

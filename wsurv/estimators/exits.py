@@ -10,7 +10,6 @@ Each then makes two records, with opposite signs.
 
 import functools
 import itertools
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -19,6 +18,7 @@ from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
+from wsurv.glm.algebra import run_sums
 from wsurv.glm.matrices import Matrix
 
 Key = TypeVar("Key", bound=Hashable)
@@ -110,7 +110,7 @@ class Exits:
             changes = weights[:, None, subjects] * np.vstack(
                 [-signs[leaving], self.own[:, leaving]]
             )
-            running = _run_sums(changes, matrix, rows[subjects], bounds - bounds[0])
+            running = run_sums(changes, matrix, rows[subjects], bounds - bounds[0])
             running[:, :, 0] += carried
             carried = np.cumsum(running, axis=2, out=running)[:, :, -1]
             multiples = np.vstack([self.common[block], self.factors[:, block]])
@@ -146,17 +146,6 @@ class Exits:
             left = np.bincount(self.group, weights**2 * self.own[i] * self.own[j], self.size)
             total += np.cumsum(left)[:-1] * self.factors[i] * self.factors[j]
         return total
-
-
-def _run_sums(weights: Floats, matrix: Matrix, rows: Ints, bounds: Ints) -> Floats:
-    """Sum ``weights[..., None] * matrix[rows]`` over each run of rows between two `bounds`."""
-    # Each row is read once and in its stored order, which is far quicker.
-    used, places = np.unique(rows, return_inverse=True)
-    n_series = math.prod(weights.shape[:-1])
-    ends = bounds[1:] + len(rows) * np.arange(n_series)[:, None]
-    layout = weights.ravel(), np.tile(places, n_series), np.append(0, ends)
-    sums = sparse.csr_array(layout, shape=(ends.size, len(used))).tocsc() @ matrix[used]
-    return np.reshape(sums, (*weights.shape[:-1], len(bounds) - 1, matrix.shape[1]))
 
 
 def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:

@@ -1,6 +1,9 @@
 """The linear algebra that is done on standardised columns."""
 
+import math
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
 
@@ -32,6 +35,17 @@ def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     for rows, block in blocks_of(left, np.flatnonzero(weights)):
         total += (block.T * weights[rows]) @ right[rows]
     return total
+
+
+def run_sums(weights: Floats, matrix: Matrix, rows: Ints, bounds: Ints) -> Floats:
+    """Sum ``weights[..., None] * matrix[rows]`` over each run of rows between two `bounds`."""
+    # Each row is read once and in its stored order, which is far quicker.
+    used, places = np.unique(rows, return_inverse=True)
+    n_series = math.prod(weights.shape[:-1])
+    ends = bounds[1:] + len(rows) * np.arange(n_series)[:, None]
+    layout = weights.ravel(), np.tile(places, n_series), np.append(0, ends)
+    sums = sparse.csr_array(layout, shape=(ends.size, len(used))).tocsc() @ matrix[used]
+    return np.reshape(sums, (*weights.shape[:-1], len(bounds) - 1, matrix.shape[1]))
 
 
 def squared_norms(matrix: Matrix, rows: Ints, root: Floats) -> Floats:

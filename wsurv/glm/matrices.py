@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import CACHED, Design, row_blocks
+from wsurv.core.design import CACHED, Design, gather, row_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +112,9 @@ Matrix: TypeAlias = Floats | LazyMatrix
 
 def take_rows(matrix: Matrix, rows: Ints) -> Floats:
     """Return ``matrix[rows]``, by the quickest way."""
-    if isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous:
-        return matrix.take(rows, axis=0)
-    if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous:
-        return matrix.T.take(rows, axis=1).T
-    return matrix[rows]
+    if not isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else gather(matrix, rows)
 
 
 def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:

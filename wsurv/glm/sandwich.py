@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import row_blocks
-from wsurv.glm.algebra import inverse_root
+from wsurv.glm.algebra import inverse_root, run_sums
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
 from wsurv.glm.matrices import Matrix
@@ -93,9 +92,7 @@ class Solved:
         for block in row_blocks(units.max() + 1, size):
             bounds = starts[block.start : block.stop + 1]
             rows = order[bounds[0] : bounds[-1]]
-            exog, layout = self.exog[rows], (np.arange(len(rows)), bounds - bounds[0])
-            shape = len(bounds) - 1, len(rows)
-            scores = np.hstack([sparse.csr_array((x[rows], *layout), shape) @ exog for x in slopes])
+            scores = np.hstack([*run_sums(slopes[:, rows], self.exog, rows, bounds - bounds[0])])
             meat += scores.T @ scores
         return meat
 

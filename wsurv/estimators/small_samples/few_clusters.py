@@ -95,8 +95,9 @@ class ClusterResponse:
         slope, lefts, rights = np.zeros(len(cluster)), [np.empty((size, 0))], [np.empty((size, 0))]
         for fit in influence.fitted:
             slope[rows] = fit.slope / total
-            lefts.append(group_sums(cluster, fit.residual) @ fit.basis.lean[:])
-            rights.append(group_sums(cluster, slope) @ fit.basis.lean[:])
+            terms = fit.basis.lean[:]
+            lefts.append(group_sums(cluster, fit.residual) @ terms)
+            rights.append(group_sums(cluster, slope) @ terms)
         left, right = np.hstack(lefts) @ influence.inverse, np.hstack(rights)
         # The effects are taken around their mean.
         left = np.column_stack([left, -own - left @ right.sum(axis=0)])
