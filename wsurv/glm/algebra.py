@@ -21,7 +21,9 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
 def _gram_of_sign(matrix: Matrix, weights: Floats, sign: int) -> Floats:
     """Sum over the rows whose weights have this `sign`, with the size of those weights."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for used, block in blocks_of(matrix, np.flatnonzero(weights > 0 if sign > 0 else weights < 0)):
+    # A weight of NaN is not skipped, so that it shows in the sum.
+    skipped = weights <= 0 if sign > 0 else weights >= 0
+    for used, block in blocks_of(matrix, np.flatnonzero(~skipped)):
         scaled = block * np.sqrt(np.maximum(sign * weights[used], 0))[:, None]
         total += scaled.T @ scaled
     return total

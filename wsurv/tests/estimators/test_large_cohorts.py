@@ -12,6 +12,7 @@ import wsurv
 from wsurv.estimators.curves import bands, kaplan_meier
 from wsurv.estimators.curves.base import gaussian
 from wsurv.estimators.risk import RiskTable
+from wsurv.glm.algebra import cross_product, gram
 from wsurv.inputs.columns.lookup import capture_environment
 from wsurv.inputs.readers import cohort_from_formula, source_of
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
@@ -232,6 +233,13 @@ def test_a_start_near_the_solution_changes_no_weight(method, rare, estimand, mon
     found = weights()
     assert found[0] == expected[0]
     assert_allclose(found[1], expected[1], rtol=1e-9, atol=1e-12)
+
+
+def test_a_weight_of_nan_is_not_skipped_in_a_large_product():
+    matrix, weights = np.ones((20_000, 2)), np.arange(20_000) % 3 - 1.0
+    weights[-1] = np.nan
+    assert np.isnan(gram(matrix, np.maximum(weights, 0))).all()
+    assert np.isnan(cross_product(matrix, matrix, weights)).all()
 
 
 def test_the_memory_limit_counts_the_pairs_of_arms(monkeypatch):
