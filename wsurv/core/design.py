@@ -7,9 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
-
-# A block of this many numbers stays in the processor's cache while it is worked on.
-CACHED = 1 << 16
+from wsurv.core.blocks import CACHED, row_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +92,6 @@ def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
 def gather(matrix: Floats, rows: Ints) -> Floats:
     """Return ``matrix[rows]``, reading in the order in which the matrix is stored."""
     return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
-
-
-def row_blocks(n_rows: int, n_columns: int, cells: int = 1 << 18) -> list[slice]:
-    """Cut `n_rows` into slices of about `cells` numbers, so that temporaries stay small."""
-    size = max(cells // max(n_columns, 1), 1)
-    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
 def dense_column(matrix: Any, j: int) -> Floats:

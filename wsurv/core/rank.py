@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import Design, Spread, dense_column, row_blocks
+from wsurv.core.blocks import row_blocks
+from wsurv.core.design import Design, Spread, dense_column
 from wsurv.core.memory import check_dense
 
 # A term is constant if it varies by less than this share of its size.

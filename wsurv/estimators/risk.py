@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import CACHED
+from wsurv.core.blocks import CACHED, elementwise
 
 
 def tail_sums(values: Floats) -> Floats:
@@ -37,9 +37,15 @@ def survival_before(survival: Floats) -> Floats:
     return np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
 
 
+@elementwise
 def ratio(numerator: Floats | Bools, denominator: Floats) -> Floats:
     """Divide, with 0 where the denominator is 0: an empty risk set contributes nothing."""
     return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+@elementwise
+def _hazard(events: Floats, survivors: Floats) -> Floats:
+    return ratio(events, events + survivors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +82,7 @@ class ArmRisk:
 
     @property
     def hazard(self) -> Floats:
-        return ratio(self.events, self.at_risk)
+        return _hazard(self.events, self.survivors)
 
     @cached_property
     def survival(self) -> Floats:
@@ -126,18 +132,17 @@ class ArmRisk:
         sums = np.cumsum(values, axis=0)
         return sums[self.step] if self.entry is None else sums[self.step] - sums[self.entry]
 
-    @property
-    def observed_share(self) -> Floats:
-        """The share of the follow-up up to each step that came after the subjects' entry.
+    def observed_share(self, steps: Ints) -> Floats:
+        """Return the share of the follow-up up to each step that came after the subjects' entry.
 
         The stretch before the first event has the share of the first step.
         """
         if self.entry is None:
-            return np.ones(len(self.events))
+            return np.ones(len(steps))
         whole = np.cumsum(_from_each_on(self.step, self.weights, len(self.events))[1:])
         seen = np.cumsum(ArmRisk.sum_at_risk(self, self.weights)[1:])
         shares = np.maximum(np.where(whole > 0, ratio(seen, whole), 1), 1e-6)
-        return np.append(shares[0] if shares.size else 1.0, shares)
+        return np.append(shares[0] if shares.size else 1.0, shares)[steps]
 
     def imputed_survival(self, step: int) -> Floats:
         """Return the imputed indicator of surviving `step`, whose weighted mean is the curve.
@@ -199,10 +204,10 @@ class RiskTable:
 
         def table(rows: Ints) -> ArmRisk:
             steps, died, own = step[rows], event[rows], weights[rows]
-            events = np.bincount(steps, own * died, size).astype(float, copy=False)
-            censored = np.bincount(steps, own * ~died, size).astype(float, copy=False)
+            leaving = np.bincount(steps + size * died, own, 2 * size).astype(float, copy=False)
+            censored, events = leaving.reshape(2, size)
             # Built up from the end, so that it is exactly 0 when everyone at risk dies.
-            survivors = censored + tail_sums(events + censored)
+            survivors = np.add(censored, tail_sums(events + censored), out=censored)
             if entry is None:
                 return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
             entered = _count_up_to(times, entry[rows])

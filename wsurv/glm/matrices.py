@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import CACHED, Design, gather, row_blocks
+from wsurv.core.blocks import CACHED, row_blocks
+from wsurv.core.design import Design, gather
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.glm.algebra import gram, inverse, inverse_root
 from wsurv.glm.newton import RUNAWAY_STEP, Solution, Status, trial_steps
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.glm.algebra import inverse_root, run_sums
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss

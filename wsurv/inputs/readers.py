@@ -14,7 +14,7 @@ from wsurv.inputs.cohort.further import Study, column_of, further_terms, study_t
 from wsurv.inputs.cohort.reuse import rows_in
 from wsurv.inputs.cohort.source import source_of
 from wsurv.inputs.cohort.variables import Variable, confounder_variables, study_variables
-from wsurv.inputs.columns.covariates import from_terms, read_covariates
+from wsurv.inputs.columns.covariates import from_terms, likely_names, read_covariates
 from wsurv.inputs.columns.lookup import capture_environment
 from wsurv.inputs.columns.request import (
     Request,
@@ -85,7 +85,7 @@ def sample_from_formula(
     with _ONE_AT_A_TIME, collected() as warned:
         name, codes = survival_parts(formula)
         fitted = None if baseline is None else source_of(baseline).rows.table
-        table, faults = read_table(data, fitted), Faults()
+        table, faults = read_table(data, fitted, likely_names(confounders)), Faults()
         terms = given_only(confounders=confounders, censoring=censoring, outcome=outcome)
         request = Request(
             table=table,
@@ -121,7 +121,7 @@ def cohort_from_formula(
     """Read ``treatment ~ confounders``."""
     with _ONE_AT_A_TIME, collected() as warned:
         treatment, terms = propensity_parts(formula)
-        table, faults = read_table(data), Faults()
+        table, faults = read_table(data, terms=[":".join(term) for term in terms]), Faults()
         request = Request(
             table=table,
             variables=read_variables(table, env, faults, treatment=treatment),

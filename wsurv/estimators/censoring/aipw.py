@@ -26,7 +26,8 @@ from typing import ClassVar
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import Design, row_blocks
+from wsurv.core.blocks import row_blocks
+from wsurv.core.design import Design
 from wsurv.core.sample import Sample
 from wsurv.estimators.censoring.pooled_hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.curves.base import ColumnCurves

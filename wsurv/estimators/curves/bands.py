@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import CACHED, row_blocks
+from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import InfluenceCurves, gaussian, paired
 from wsurv.estimators.curves.corrections import ByArm, Corrections

@@ -8,7 +8,7 @@ import numpy as np
 
 from wsurv._parallel import track
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.estimators.risk import RiskTable

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import chdtrc, expit
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.estimators.influence import by_cluster
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.core.design import CACHED, row_blocks
+from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, survival_before
 from wsurv.exceptions import EstimationError
 

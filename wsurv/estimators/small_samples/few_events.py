@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.blocks import elementwise
 from wsurv.estimators.risk import ArmRisk, ratio
 
 # Up to FEW effective events these limits stand alone. From MANY on, Wald's do.
@@ -43,9 +44,14 @@ def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Float
     This is Kish's effective number, or if it is less, the events' weight in units of the arm's
     typical weight: light events say little about the heavy subjects.
     """
-    squares = np.bincount(arm.step, arm.weights**2 * arm.event, len(arm.events))
+    weights = arm.weights[arm.event]
+    squares = np.bincount(arm.step[arm.event], weights**2, len(arm.events))
     total, square = (_sums_between(values, after, steps) for values in (arm.events, squares))
-    typical = arm.weights @ arm.weights / arm.weights.sum()
+    return _effective_number(total, square, arm.weights @ arm.weights / arm.weights.sum())
+
+
+@elementwise
+def _effective_number(total: Floats, square: Floats, typical: float) -> Floats:
     return np.minimum(ratio(total**2, square), total / typical)
 
 
@@ -72,7 +78,7 @@ def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) 
         for values in (arm.weights, arm.weights**2)
     )
     before, through = (np.searchsorted(grid, times, side=side) for side in ("left", "right"))
-    share = arm.event_free[before] * square / total**2 / arm.observed_share[through]
+    share = arm.event_free[before] * square / total**2 / arm.observed_share(through)
     return np.minimum(share, 1)[position]
 
 
@@ -129,6 +135,12 @@ class Proportion:
 
     def upper(self, critical: Floats | float) -> Floats:
         return 1 - self.complement().lower(critical)
+
+
+@elementwise
+def survival_scarcity(survival: Floats, se: Floats, events: Floats) -> Floats:
+    """Return the `scarcity` of the `Proportion` of these estimates, without keeping that."""
+    return Proportion.of_risk(1 - survival, se**2, events, np.zeros(len(se))).scarcity
 
 
 def _tail(critical: Floats | float) -> Floats:

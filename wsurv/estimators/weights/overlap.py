@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from wsurv._typing import Bools, Ints
-from wsurv.core.design import Design, row_blocks
+from wsurv.core.blocks import row_blocks
+from wsurv.core.design import Design
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.glm.positivity import leading
 

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.glm.lasso.newton import TOLERANCE, not_converged
 from wsurv.glm.lasso.paths import Solution, Split, steps
 from wsurv.glm.lasso.quadratic import solve_lassos

@@ -30,6 +30,19 @@ def assemble(frame: pd.DataFrame, known: Mapping[Hashable, Any], *, copy: bool) 
     return assembled
 
 
+def copy_side_by_side(frame: pd.DataFrame, names: Sequence[Any]) -> dict[Hashable, Floats]:
+    """Copy the columns of these `names` into one matrix, if they all hold plain floats."""
+    floats = {name for name, dtype in frame.dtypes.items() if dtype == np.dtype(float)}
+    if not (frame.columns.is_unique and all(isinstance(x, str) and x in floats for x in names)):
+        return {}
+    copies: dict[Hashable, Floats] = dict(
+        zip(names, np.empty((len(names), len(frame))), strict=True)
+    )
+    for name, copy in copies.items():
+        copy[:] = frame[name].to_numpy()
+    return copies
+
+
 def plain_numbers(series: pd.Series) -> Any:
     """Return a column's array if it holds plain numbers or booleans, else None."""
     dtype = series.dtype

@@ -79,6 +79,13 @@ def are_names(given: Any) -> bool:
     return isinstance(given, pd.Index | KeysView)
 
 
+def likely_names(given: Any) -> list[Any]:
+    """Guess, before any data are read, which columns make up the terms. It raises no error."""
+    if isinstance(given, str):
+        return [name.strip() for name in given.split("+")]
+    return list(given) if are_names(given) else []
+
+
 def _distinct(names: Any) -> list[Any]:
     try:
         return list(dict.fromkeys(names))

@@ -2,7 +2,7 @@
 
 import pickle
 import unicodedata
-from collections.abc import Hashable, Mapping, Set, Sized
+from collections.abc import Hashable, Mapping, Sequence, Set, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.copies import (
     assemble,
+    copy_side_by_side,
     equal_arrays,
     plain_numbers,
     same_bits,
@@ -174,10 +175,11 @@ def positions_in(index: pd.Index, labels: pd.Index) -> Ints:
     return index.get_indexer(labels)
 
 
-def read_table(data: Any, fitted: Table | None = None) -> Table:
+def read_table(data: Any, fitted: Table | None = None, terms: Sequence[Any] = ()) -> Table:
     """Return a copy of a pandas or Polars frame, an Arrow table or a mapping of columns.
 
-    `fitted` is the table of a reused propensity fit, whose columns need no second copy.
+    `fitted` is the table of a reused propensity fit, whose columns need no second copy. Nor do
+    the likely `terms` of a design, if they are all columns of floats: it can be a view of them.
     """
     labelled = isinstance(data, pd.DataFrame)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -202,7 +204,8 @@ def read_table(data: Any, fitted: Table | None = None) -> Table:
             return Table(index, labelled, fitted.frame, frozenset(known))
     if not known and (len(frame) < LEAN_ROWS or not frame.shape[1]):
         return Table(index, labelled, frame.copy())
-    return Table(index, labelled, assemble(frame, known, copy=True), frozenset(known))
+    copied = known or copy_side_by_side(frame, terms)
+    return Table(index, labelled, assemble(frame, copied, copy=True), frozenset(known))
 
 
 def foreign_frame(data: Any) -> Any:

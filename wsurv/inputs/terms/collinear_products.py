@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.core.memory import check_dense
 from wsurv.core.rank import CONSTANT, close_groups, independent_columns
 

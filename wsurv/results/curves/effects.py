@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import row_blocks
+from wsurv.core.blocks import row_blocks
 from wsurv.core.options import fraction
 from wsurv.estimators.curves import bands
 from wsurv.estimators.curves.base import ColumnCurves, paired
@@ -163,7 +163,7 @@ def restricted_means(
     for arm, subjects in enumerate(curves.risk.arms):
         variance, weights = covariance[arm, arm], subjects.weights
         unit = np.array([weights @ weights / weights.sum() ** 2])
-        unit = np.minimum(unit / subjects.observed_share[readings.steps], 1)
+        unit = np.minimum(unit / subjects.observed_share(readings.steps), 1)
         events = effective_events(subjects, readings.steps)
         share = Proportion.of_risk(above[arm], variance, events, unit)
         share = share if lost else share.complement()

@@ -18,6 +18,7 @@ from wsurv.estimators.small_samples.few_events import (
     effective_events,
     scarcity,
     subject_share,
+    survival_scarcity,
 )
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.exceptions import warn
@@ -100,10 +101,15 @@ class Readings:
         # Only limits with few events need the unit, which takes a pass over the subjects.
         few = np.any([one.scarcity > 0 for one in risks], axis=0)
         if few.any():
-            times = _snapped(self.times[few], risk.times)
-            for one, arm in zip(risks, risk.arms, strict=True):
-                one.unit[few] = subject_share(arm, self.sample.time[arm.rows], risk.times, times)
+            for arm, one in enumerate(risks):
+                one.unit[few] = self._unit(arm, few)
         return risks
+
+    def _unit(self, arm: int, which: Bools | Ints) -> Floats:
+        """Return the share of the population that one more subject stands for at some times."""
+        grid, subjects = self.curves.risk.times, self.curves.risk.arms[arm]
+        times = _snapped(self.times[which], grid)
+        return subject_share(subjects, self.sample.time[subjects.rows], grid, times)
 
     @cached_property
     def survival(self) -> list[Proportion]:
@@ -122,16 +128,29 @@ class Readings:
     ) -> Columns:
         """Tabulate an arm's curve. Limits from its standard error may have their own multiple."""
         estimate, se = self.estimate[arm], self.se[arm]
-        room = np.minimum(estimate, 1 - estimate)
-        # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
-        # count on. That of an augmented curve need not, and would span the whole range there.
-        plain = (room <= 0) | (isinstance(self.curves, ColumnCurves) & (se > 1.5 * room))
+        plain = (estimate <= 0) | (estimate >= 1)
+        if isinstance(self.curves, ColumnCurves):
+            # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
+            # count on. That of an augmented curve need not, and would span the whole range there.
+            plain |= se > 1.5 * np.minimum(estimate, 1 - estimate)
+        few, share = self._scarce(arm)
         multiple = critical if wald_critical is None else wald_critical
         table = inference.survival_limits(estimate, se, multiple, transform, plain)
-        share = self.survival[arm]
         on_log_scale = scarcity(share.outside, *FEW_ON_LOG_SCALE)
-        weight = np.where(plain | (transform == "plain"), share.scarcity, on_log_scale)
-        return with_arm_limits(table, share, critical, np.where(self.followed[arm], weight, 0))
+        weight = np.where(plain[few] | (transform == "plain"), share.scarcity, on_log_scale)
+        limits = {name: table[name][few] for name in ("lower", "upper")}
+        for name, moved in with_arm_limits(limits, share, critical, weight).items():
+            table[name][few] = moved
+        return table
+
+    def _scarce(self, arm: int) -> tuple[Ints, Proportion]:
+        """Return the times at which an arm's survival rests on few subjects, and that survival."""
+        estimate, se = self.estimate[arm], self.se[arm]
+        events = effective_events(self.curves.risk.arms[arm], self.steps)[self.position]
+        few = np.flatnonzero(survival_scarcity(estimate, se, events) > 0)
+        unit = self._unit(arm, few) if few.size else np.empty(0)
+        risk = Proportion.of_risk(1 - estimate[few], se[few] ** 2, events[few], unit)
+        return few, replace(risk.complement(), value=estimate[few])
 
     def table(self, alpha: float, transform: str, *, observed_only: bool = False) -> pd.DataFrame:
         """Tabulate all arms. For sorted times, `observed_only` ends each with its follow-up."""
@@ -141,8 +160,6 @@ class Readings:
             columns = {"time": self.times, **self.arm_table(arm, critical, transform)}
             stop = np.count_nonzero(self.observed[arm]) if observed_only else None
             tables[level] = {name: values[:stop] for name, values in columns.items()}
-        # With millions of times, this is as large as the table itself.
-        del self.survival
         return by_arm(tables)
 
     def warn_irregular(self) -> "Readings":

@@ -1,5 +1,6 @@
 """Estimates and standard errors to intervals, tests and E-values."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri, fdtrc
 
 from wsurv._typing import Bools, Floats
+from wsurv.core.blocks import elementwise
 from wsurv.core.options import choose, fraction
 from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
 from wsurv.exceptions import EstimationError, warn
@@ -98,6 +100,7 @@ def critical_value(alpha: float, reference: Reference) -> Any:
     return reference.critical(fraction("alpha", alpha))
 
 
+@elementwise
 def standard_error(variance: Floats) -> Floats:
     """Take the root of a variance that rounding may have left just below 0."""
     return np.sqrt(np.maximum(variance, 0))
@@ -140,21 +143,27 @@ def survival_limits(
 ) -> Columns:
     """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
     choose("transform", transform, TRANSFORMS)
-    lower, upper = estimate - critical * se, estimate + critical * se
-    if transform != "plain":
-        lower = np.maximum(lower, np.minimum(estimate, 0))
-        upper = np.minimum(upper, np.maximum(estimate, 1))
+    limit = elementwise(functools.partial(_survival_limit, transform))
+    lower, upper = (limit(estimate, se, multiple, plain) for multiple in (-critical, critical))
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+
+def _survival_limit(
+    transform: str, estimate: Floats, se: Floats, multiple: Floats | float, plain: Bools
+) -> Floats:
+    shift = multiple * se
+    if transform == "plain":
+        return estimate + shift
+    limit = np.clip(estimate + shift, np.minimum(estimate, 0), np.maximum(estimate, 1))
     inside = ~plain
     value = estimate[inside]
-    reach = (critical * se)[inside] / value
+    reach = shift[inside] / value
     with np.errstate(over="ignore", under="ignore"):
         if transform == "log":
-            lower[inside] = value * np.exp(-reach)
-            upper[inside] = np.minimum(value * np.exp(reach), 1)
-        elif transform == "loglog":
-            lower[inside] = value ** np.exp(-reach / np.log(value))
-            upper[inside] = value ** np.exp(reach / np.log(value))
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+            limit[inside] = np.minimum(value * np.exp(reach), 1)
+        else:
+            limit[inside] = value ** np.exp(reach / np.log(value))
+    return limit
 
 
 def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
