@@ -107,10 +107,9 @@ class Exits:
             bounds = starts[block.start : block.stop + 1]
             leaving = order[bounds[0] : bounds[-1]]
             subjects = leaving if self.arm.entry is None else leaving % len(rows)
-            changes = weights[:, None, subjects] * np.vstack(
-                [-signs[leaving], self.own[:, leaving]]
-            )
-            running = run_sums(changes, matrix, rows[subjects], bounds - bounds[0])
+            numbers = np.vstack([-signs[leaving], self.own.take(leaving, axis=1)])
+            changes = weights.take(subjects, axis=1)[:, None] * numbers
+            running = run_sums(changes, matrix, rows.take(subjects), bounds - bounds[0])
             running[:, :, 0] += carried
             carried = np.cumsum(running, axis=2, out=running)[:, :, -1]
             multiples = np.vstack([self.common[block], self.factors[:, block]])

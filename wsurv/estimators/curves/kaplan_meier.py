@@ -46,13 +46,14 @@ class KaplanMeierCurves(InfluenceCurves):
     def variances(self, steps: Ints) -> Floats:
         if self._are_few(steps):
             return super().variances(steps)
-        variances = np.empty((self.n_arms, len(steps)))
-        for a, arm in enumerate(self.risk.arms):
-            # An arm's variance changes only at its own events.
-            changes = np.diff(np.cumsum(arm.events > 0)[steps], prepend=-1) > 0
-            distinct = self._pointwise({a: Exits(arm, steps[changes])})[0, 0]
-            variances[a] = distinct[np.cumsum(changes) - 1]
-        return variances
+        return np.stack([self._variance(arm, steps) for arm in range(self.n_arms)])
+
+    def _variance(self, arm: int, steps: Ints) -> Floats:
+        # An arm's variance changes only at its own events.
+        subjects = self.risk.arms[arm]
+        changes = np.flatnonzero(np.diff(np.cumsum(subjects.events > 0)[steps], prepend=-1))
+        distinct = self._pointwise({arm: Exits(subjects, steps[changes])})[0, 0]
+        return np.repeat(distinct, np.diff(changes, append=len(steps)))
 
     def _are_few(self, steps: Ints) -> bool:
         """For a few steps, their influence itself costs less than a product of the terms."""

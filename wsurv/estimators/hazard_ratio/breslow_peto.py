@@ -20,18 +20,18 @@ _LARGEST_THETA, _LARGEST_STEP = 64.0, 2.0
 class BreslowPeto:
     """For each arm, ``0 = sum_k (W q - p d)``: its events less its share p of all events d.
 
-    `at_risk` (W) and `hazard` (q) have shape (arm, step), and p is proportional to
+    `at_risk` (W) and `events` (W q) have shape (arm, step), and p is proportional to
     ``W exp(theta)``. They run from step 0 to the last step at which two arms are at risk.
     """
 
     at_risk: Floats
-    hazard: Floats
+    events: Floats
 
     @classmethod
     def of(cls, risk: RiskTable) -> "BreslowPeto":
         stop = risk.last_shared_step + 1
         at_risk = np.stack([arm.at_risk[:stop] for arm in risk.arms])
-        return cls(at_risk, np.stack([arm.hazard[:stop] for arm in risk.arms]))
+        return cls(at_risk, np.stack([arm.events[:stop] for arm in risk.arms]))
 
     @classmethod
     def of_curves(cls, at_risk: Floats, survival: Floats) -> "BreslowPeto":
@@ -39,7 +39,8 @@ class BreslowPeto:
         previous = survival_before(survival)
         usable = ((at_risk > 0) & (previous > 0)).all(axis=0)
         stop = int(np.argmin(np.append(usable, False)))
-        return cls(at_risk[:, :stop], 1 - survival[:, :stop] / previous[:, :stop])
+        hazard = 1 - survival[:, :stop] / previous[:, :stop]
+        return cls(at_risk[:, :stop], at_risk[:, :stop] * hazard)
 
     @property
     def n_steps(self) -> int:
@@ -51,23 +52,28 @@ class BreslowPeto:
         return np.zeros(len(self.at_risk) - 1)
 
     @cached_property
-    def events(self) -> Floats:
-        return self.at_risk * self.hazard
+    def hazard(self) -> Floats:
+        return ratio(self.events, self.at_risk)
+
+    @property
+    def _blocks(self) -> list[slice]:
+        return row_blocks(self.n_steps, len(self.at_risk), CACHED)
 
     def shares(self, theta: Floats, steps: slice = slice(None)) -> Floats:
         """Return each arm's share of the events that are expected at each step."""
         expected = self.at_risk[:, steps] * np.exp(np.append(0.0, theta))[:, None]
         return ratio(expected, expected.sum(axis=0))
 
-    def fitted_hazard(self, theta: Floats) -> Floats:
+    def fitted_hazard(self, theta: Floats, steps: slice = slice(None)) -> Floats:
         """Return each arm's hazard if the ratios are ``exp(theta)`` throughout."""
         ratios = np.exp(np.append(0.0, theta))
-        return np.outer(ratios, ratio(self.events.sum(axis=0), ratios @ self.at_risk))
+        baseline = ratio(self.events[:, steps].sum(axis=0), ratios @ self.at_risk[:, steps])
+        return np.outer(ratios, baseline)
 
     def _score_and_information(self, theta: Floats) -> tuple[Floats, Floats]:
         # Sums over pairs of arms lose nothing where one arm's share is almost 1.
         crossed, spread = np.zeros((2, len(self.at_risk), len(self.at_risk)))
-        for steps in row_blocks(self.n_steps, len(self.at_risk), CACHED):
+        for steps in self._blocks:
             shares, events = self.shares(theta, steps), self.events[:, steps]
             crossed += events @ shares.T
             spread += (shares * events.sum(axis=0)) @ shares.T
@@ -104,9 +110,9 @@ class BreslowPeto:
             "followed. Compare the arms with SurvivalCurves instead."
         )
 
-    def gains(self, arm: int, theta: Floats) -> Floats:
+    def gains(self, arm: int, theta: Floats, steps: slice = slice(None)) -> Floats:
         """Return what an event in `arm` adds to each arm's score, of shape (arm, step)."""
-        gains = -self.shares(theta)
+        gains = -self.shares(theta, steps)
         gains[arm] = -np.delete(gains, arm, axis=0).sum(axis=0)
         return gains
 
@@ -116,11 +122,11 @@ class BreslowPeto:
         They are martingale residuals, each step counted by its `gains`. An arm's derivative of
         its own score is the paper's B.
         """
-        gains = np.zeros((len(of), len(subjects.events)))
-        gains[:, : self.n_steps] = self.gains(arm, theta)[of]
-        observed = subjects.event[:, None] * gains.T[subjects.step]
-        gains[:, : self.n_steps] *= self.fitted_hazard(theta)[arm]
-        return observed - subjects.while_at_risk(gains.T)
+        gains, expected = np.zeros((2, len(subjects.events), len(of)))
+        for steps in self._blocks:
+            gains[steps] = self.gains(arm, theta, steps)[of].T
+            expected[steps] = gains[steps] * self.fitted_hazard(theta, steps)[arm, :, None]
+        return subjects.event[:, None] * gains[subjects.step] - subjects.while_at_risk(expected)
 
     def event_covariance(self, theta: Floats, variances: Floats) -> Floats:
         """Return the score's covariance, given that of each arm's events at each step."""

@@ -26,9 +26,9 @@ class _Reweighted(BreslowPeto):
     factor: Floats
     projection: Floats
 
-    def gains(self, arm: int, theta: Floats) -> Floats:
-        gains = super().gains(arm, theta)
-        gains[1:] = gains[1:] * self.factor - self.projection @ gains[1:]
+    def gains(self, arm: int, theta: Floats, steps: slice = slice(None)) -> Floats:
+        gains = super().gains(arm, theta, steps)
+        gains[1:] = gains[1:] * self.factor[steps] - self.projection @ gains[1:]
         return gains
 
     def score(self, theta: Floats) -> Floats:
@@ -41,14 +41,14 @@ class _Reweighted(BreslowPeto):
 def _with_factor(score: WeightedScore, factor: Floats, projection: Floats) -> WeightedScore:
     changed = copy.copy(score)
     changed.equation = _Reweighted(
-        score.equation.at_risk, score.equation.hazard, factor, projection
+        score.equation.at_risk, score.equation.events, factor, projection
     )
     return changed
 
 
 def _scaled(equation: BreslowPeto, factor: Floats) -> BreslowPeto:
     """Return the equation with each step times a `factor` that is 0 or more."""
-    return BreslowPeto(equation.at_risk * factor, equation.hazard)
+    return BreslowPeto(equation.at_risk * factor, equation.events * factor)
 
 
 def pooled_risk(equation: BreslowPeto) -> Floats:
