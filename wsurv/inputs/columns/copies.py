@@ -8,12 +8,18 @@ import pandas as pd
 from numpy.lib.stride_tricks import as_strided
 
 from wsurv._typing import Floats
+from wsurv.core.blocks import CACHED, row_blocks
 
 
 def equal_arrays(frame: pd.DataFrame, array_of: Callable[[Any], Any]) -> dict[Hashable, Any]:
     """Return the arrays that are, bit for bit, the columns of `frame` under the same names."""
     columns = frame.items() if frame.columns.is_unique else ()
-    return {name: x for name, own in columns if same_bits(plain_numbers(own), x := array_of(name))}
+    pairs = [(name, plain_numbers(own), array_of(name)) for name, own in columns]
+    pairs = [(name, own, x) for name, own, x in pairs if _alike(own, x)]
+    # All columns advance together, as the frame may be stored row by row.
+    for rows in row_blocks(len(frame), 1, CACHED):
+        pairs = [(name, own, x) for name, own, x in pairs if same_bits(own[rows], x[rows])]
+    return {name: x for name, _, x in pairs}
 
 
 def assemble(frame: pd.DataFrame, known: Mapping[Hashable, Any], *, copy: bool) -> pd.DataFrame:
@@ -35,12 +41,11 @@ def copy_side_by_side(frame: pd.DataFrame, names: Sequence[Any]) -> dict[Hashabl
     floats = {name for name, dtype in frame.dtypes.items() if dtype == np.dtype(float)}
     if not (frame.columns.is_unique and all(isinstance(x, str) and x in floats for x in names)):
         return {}
-    copies: dict[Hashable, Floats] = dict(
-        zip(names, np.empty((len(names), len(frame))), strict=True)
-    )
-    for name, copy in copies.items():
+    names = list(dict.fromkeys(names))
+    matrix = np.empty((len(names), len(frame)))
+    for name, copy in zip(names, matrix, strict=True):
         copy[:] = frame[name].to_numpy()
-    return copies
+    return dict(zip(names, matrix, strict=True))
 
 
 def plain_numbers(series: pd.Series) -> Any:
@@ -50,8 +55,14 @@ def plain_numbers(series: pd.Series) -> Any:
     return series.to_numpy() if plain else None
 
 
+def _alike(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return False
+    return bool(first.dtype == second.dtype and first.shape == second.shape)
+
+
 def same_bits(first: Any, second: Any) -> bool:
-    if first is None or second is None or first.dtype != second.dtype:
+    if not _alike(first, second):
         return False
     bits = f"u{first.itemsize}"
     return np.array_equal(first.view(bits), second.view(bits))

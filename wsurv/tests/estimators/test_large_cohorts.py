@@ -60,6 +60,28 @@ def test_the_way_a_basis_is_stored_changes_no_result(design, limit, monkeypatch)
     assert_allclose(tables(), stored, atol=1e-8)
 
 
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_size_of_a_block_changes_no_limit_or_hazard_ratio(design, monkeypatch):
+    outcome, treatment, options = design
+    cause = {"cause": 1, "hazard": "subdistribution"} if "status" in outcome else {}
+
+    def tables():
+        results = fit(*design)
+        table = results.incidence if cause else results.survival
+        ratios = wsurv.HazardRatio.from_formula(
+            f"Surv({outcome}) ~ {treatment}", DATA, confounders=CONFOUNDERS, **options, **cause
+        ).fit()
+        frames = [table(transform=x) for x in ("loglog", "log", "plain")]
+        frames += [results.confidence_band(reps=100), ratios.hazard_ratio()]
+        numbers = [x.select_dtypes("number").to_numpy().ravel() for x in frames]
+        return np.concatenate([*numbers, [ratios.proportional_hazards_test().pvalue]])
+
+    whole = tables()
+    for module in ("core.blocks", "estimators.hazard_ratio.breslow_peto"):
+        monkeypatch.setattr(f"wsurv.{module}.CACHED", 28)
+    assert_allclose(tables(), whole, rtol=1e-9, atol=1e-12)
+
+
 @pytest.mark.parametrize("limit", ["MOST_WHOLE", "MOST_STORED"])
 def test_a_large_origin_changes_no_result_however_the_basis_is_stored(limit, monkeypatch):
     def tables(data):
@@ -168,6 +190,37 @@ def test_terms_that_are_read_without_a_copy_are_the_right_ones_and_private(terms
     built = wsurv.PropensityScore.from_formula(formula, data, eval_env=names)
     values[:] = 0
     assert_array_equal(built.fit().record.sample.confounders.matrix, expected)
+
+
+@pytest.mark.parametrize("terms", ["c + a", ["c", "a"], "c + a + c", "c + whole", "c + a:b"])
+def test_floats_of_a_large_frame_are_copied_once_in_the_order_of_the_terms(terms, monkeypatch):
+    values = np.random.default_rng(0).normal(size=(240, 3))
+    data = pd.DataFrame(values, columns=["a", "b", "c"], copy=False)
+    for name in ("time", "event", "treatment"):
+        data[name] = DATA[name].to_numpy()
+    data["whole"] = np.arange(240)
+
+    def design():
+        built = wsurv.SurvivalCurves.from_formula(FORMULA, data, confounders=terms)
+        return built.fit().record.sample.confounders.matrix
+
+    expected = design().copy()
+    monkeypatch.setattr("wsurv.inputs.columns.table.LEAN_ROWS", 0)
+    found = design()
+    values[:] = 0
+    assert_array_equal(found, expected)
+    assert found.flags.owndata == (terms in ("c + whole", "c + a:b"))
+
+
+def test_a_change_in_the_last_block_of_rows_is_seen_when_a_fit_is_reused(monkeypatch):
+    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
+    monkeypatch.setattr("wsurv.inputs.columns.copies.CACHED", 100)
+    data = DATA.copy()
+    score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
+    data.loc[data.index[-1], ["x1", "time"]] += 100
+    with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
+        built = wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
+    assert built.fit().record.sample.time[-1] == data["time"].iloc[-1]
 
 
 def test_many_columns_of_rare_indicators_make_a_sparse_design():
