@@ -93,7 +93,9 @@ def _decimals(numbers: np.ndarray) -> int | None:
     """Choose the decimals of a column, or None for scientific notation."""
     sizes = np.abs(numbers[np.isfinite(numbers)])
     largest = sizes.max(initial=0.0)
-    if largest < 1e15 and (sizes == sizes.round()).all():
+    # Sums of calibrated weights are whole numbers, but for an error that varies with the row order.
+    whole = np.abs(sizes - sizes.round()) <= np.minimum(1e-9 * sizes, 1e-3)
+    if largest < 1e15 and whole.all():
         return 0
     if largest < 1e-4 or sizes[sizes > 0].min() >= 1e7:
         return None
@@ -102,7 +104,7 @@ def _decimals(numbers: np.ndarray) -> int | None:
 
 def _format_number(value: float, decimals: int | None) -> str:
     if decimals == 0:
-        return str(int(value))
+        return str(round(value))
     if decimals is None or 0 < abs(value) < 10.0**-decimals or abs(value) >= 1e7:
         return f"{value + 0.0:.3e}"
     return f"{value + 0.0:.{decimals}f}"  # adding zero drops the sign of -0.0
