@@ -22,7 +22,7 @@ def risk_table(sample: Sample, weighting: Weighting) -> RiskTable:
     event = sample.event
     if sample.hazard == "cause_specific":
         event = sample.had(sample.of_cause)
-    risk = RiskTable.of(sample.time, event, weighting.rows, weighting.total, sample.entry)
+    risk = weighting.risk_tables.of(sample.time, event, sample.entry)
     if sample.hazard == "subdistribution":
         return of_cause(risk, sample.had(sample.of_cause))
     return risk

@@ -7,11 +7,12 @@ stretch before the first. A subject's step is the last one at which they are at 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.blocks import CACHED, elementwise
+from wsurv.core.blocks import CACHED, elementwise, row_blocks
 
 
 def tail_sums(values: Floats) -> Floats:
@@ -177,7 +178,8 @@ def _count_up_to(grid: Floats, times: Floats) -> Ints:
     with np.errstate(over="ignore"):
         order = stable_order(times.astype(np.float32).view(np.uint32))
     counts = np.empty(len(times), dtype=np.intp)
-    counts[order] = np.searchsorted(grid, times[order], side="right")
+    for block in row_blocks(len(times), 1, CACHED):
+        counts[order[block]] = np.searchsorted(grid, times[order[block]], side="right")
     return counts
 
 
@@ -245,3 +247,25 @@ class RiskTable:
     def arms_with_events(self) -> tuple[int, ...]:
         """The arms that have an event while another is at risk."""
         return tuple(a for a, arm in enumerate(self.arms) if arm.events[self.shared].any())
+
+
+class RiskTables:
+    """The tables of one set of weights. The last is kept, as the next model often needs it too."""
+
+    def __init__(self, by_arm: Sequence[Ints], weights: Floats) -> None:
+        self._by_arm, self._weights = by_arm, weights
+        self._last: tuple[Any, RiskTable] | None = None
+
+    def of(self, time: Floats, event: Bools, entry: Floats | None) -> RiskTable:
+        outcome: tuple[Any, ...] = time, event, entry
+        last = self._last
+        if last is None or not all(map(np.array_equal, last[0], outcome)):
+            last = self._last = None  # frees the old table first
+            table = RiskTable.of(time, event, self._by_arm, self._weights, entry)
+            last = self._last = outcome, table
+        # The copies share the counts. What a model derives from those is freed with its results.
+        return replace(last[1], arms=tuple(replace(arm) for arm in last[1].arms))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickled propensity fit must not carry off the outcome of a model that used it.
+        return RiskTables, (self._by_arm, self._weights)

@@ -14,6 +14,7 @@ from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import Coefficients, InfluenceMap
+from wsurv.estimators.risk import RiskTables
 from wsurv.glm.algebra import any_inverse_root, gram, inverse, squared_norms
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import information
@@ -141,6 +142,10 @@ class Weighting:
     @cached_property
     def total(self) -> Floats:
         return self.weights if (self.case_weights == 1).all() else self.case_weights * self.weights
+
+    @cached_property
+    def risk_tables(self) -> RiskTables:
+        return RiskTables(self.rows, self.total)
 
     def arm_probabilities(self) -> Floats:
         """Return each subject's fitted probability of each arm, (subject, arm).
