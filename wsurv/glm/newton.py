@@ -87,11 +87,12 @@ def minimize(
         # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
         trust = 20 + 4 * _largest(linear)
         for size, enough in trial_steps(trust / max(reach, trust), loss, score @ step.ravel(), 1):
-            if (trial := loss_at(params + size * step, linear + size * move)) <= enough:
+            moved = params + size * step, linear + size * move
+            if (trial := loss_at(*moved)) <= enough:
                 break
         else:
             break
-        params, linear, loss = params + size * step, linear + size * move, trial
+        (params, linear), loss = moved, trial
         drift += size * reach
         if loss < floor or np.abs(params).max() > 1e12:
             break

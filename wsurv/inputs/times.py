@@ -31,7 +31,8 @@ def time_values(column: Column) -> Floats:
             f"{column.name} has negative times: {examples(present[present < 0])}. Time counts "
             "from the start of follow-up, so it must be 0 or more."
         )
-    return times + 0.0  # turns -0.0 into 0.0
+    times += 0.0  # turns -0.0 into 0.0
+    return times
 
 
 def tie_times(times: Floats) -> Floats:

@@ -57,7 +57,7 @@ def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> Non
 
 def check_values(what: str, values: Any, role: str, design: Design) -> None:
     """Refuse a term that is the variable under another name."""
-    values = np.asarray(values, dtype=np.float64)
+    values = np.asarray(values)
     differs = values != values[0]
     # A term can match by chance in a tiny sample, or where nearly all values are the same.
     if len(values) < 20 or np.count_nonzero(differs) < 5:
@@ -66,7 +66,7 @@ def check_values(what: str, values: Any, role: str, design: Design) -> None:
     if ((values == 0) | (values == 1)).all():
         if np.count_nonzero(~differs) < 5:
             return
-        copies.append(1 - values)
+        copies.append(values == 0)
     matrix = design.matrix
     probe = np.append(np.flatnonzero(differs)[:8], np.flatnonzero(~differs)[:8])
     for copy in copies:

@@ -43,7 +43,8 @@ def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
 def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
     """Return the position in the baseline of each of `rows`, which must be the same subjects."""
     fitted = source_of(baseline).rows
-    order = _ranks(fitted)[places[rows.positions]]
+    order = places if rows.whole else places[rows.positions]
+    order = order if fitted.whole else _ranks(fitted)[order]
     if (order < 0).any():
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
@@ -64,6 +65,10 @@ def _shared(own: Ints, fitted: Ints) -> Ints:
     return fitted if np.array_equal(own, fitted) else own
 
 
+def _is_shuffled(order: Ints) -> bool:
+    return bool((order[1:] < order[:-1]).any())
+
+
 def _ranks(rows: Rows) -> Ints:
     """The position among `rows` of each row of their table, or -1; so also at position -1."""
     ranks = np.full(len(rows.table) + 1, -1)
@@ -79,7 +84,7 @@ def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str
     source, changed = source_of(baseline), []
     fitted = source.rows.table
     shared = [x for x in source.confounder_columns if x in fitted.places and x in rows.table.places]
-    positions = source.rows.positions[order]
+    positions = order if source.rows.whole else source.rows.positions[order]
     in_place = np.array_equal(positions, rows.positions)
     for name in shared[:1000]:
         if in_place and fitted.equal_columns(rows.table, name):
@@ -160,7 +165,7 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any])
             )
         cluster = fitted
     confounders = baseline.confounders
-    if confounders is not None and (np.diff(order) < 0).any():
+    if confounders is not None and _is_shuffled(order):
         confounders = confounders.take(order)
     if changed:
         fields["notes"] = (
@@ -192,7 +197,7 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
             rest = rest.reindex(places).reset_index(drop=True)
         frame = rest if frame is None else pd.concat([frame, rest], axis=1)
     coding = source.coding
-    if (np.diff(order) < 0).any():
+    if _is_shuffled(order):
         coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
     return replace(
         own,

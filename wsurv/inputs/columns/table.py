@@ -291,7 +291,9 @@ class Rows:
     @cached_property
     def whole(self) -> bool:
         """Whether these are all rows, in the table's order."""
-        return len(self) == len(self.table) and bool((np.diff(self.positions) > 0).all())
+        return len(self) == len(self.table) and bool(
+            (self.positions[1:] > self.positions[:-1]).all()
+        )
 
     @cached_property
     def index(self) -> pd.Index:
