@@ -2,11 +2,17 @@
 
 import functools
 import os
+import time
 from collections.abc import Iterator
+
+import pandas as pd
 
 from benchmarks import cohorts
 from benchmarks.harness import Row, fresh, peak_memory, quickest, seconds
 from benchmarks.main_job import incidence_job, main_job
+
+# The sizes of first calls in each round, in millions, and the seconds of rest before each.
+SIZES, ROUNDS, REST = (1, 1, 1, 10), 3, 10
 
 
 def _seconds(millions: float, repeats: int) -> float:
@@ -24,6 +30,19 @@ def _one_call(millions: int) -> dict[str, float]:
     return {"wall": wall, "user": os.times().user - before, "added": added, "frame": frame}
 
 
+def _first_calls() -> pd.DataFrame:
+    """Return the figures of `_one_call`, each from a new process, with the size as index.
+
+    Memory that another process has just freed comes far cheaper than the rest, and there may be
+    enough of it for the small job but not for the large. So each waits for the machine to settle.
+    """
+    calls = []
+    for millions in SIZES * ROUNDS:
+        time.sleep(REST * cohorts.MILLION / 1e6)
+        calls.append(fresh(_one_call, millions)[0])
+    return pd.DataFrame(calls, SIZES * ROUNDS)
+
+
 def _two_causes(late: bool) -> None:
     data = cohorts.with_two_causes(cohorts.continuous(cohorts.MILLION))
     data = cohorts.with_entry(data) if late else data
@@ -38,11 +57,14 @@ def measure() -> Iterator[Row]:
     yield Row(case, "s", times["million"], 15, times["tenth"], "wsurv at n=100,000")
     yield Row(case, "GB", memory["million"], 2)
 
-    one, ten = fresh(_one_call, 1)[0], fresh(_one_call, 10)[0]
-    case, beside = "The same at n=10,000,000", "wsurv at n=1,000,000"
-    yield Row(case, "s", ten["wall"], 12, times["million"], beside)
+    calls = _first_calls()
+    one, ten = calls.loc[1].mean(), calls.loc[10].mean()
+    case, beside = "The same at n=10,000,000", "a first call at n=1,000,000"
+    yield Row(case, "s", ten["wall"], 12, one["wall"], beside)
     yield Row(f"{case}, less system time", "s", ten["user"], None, one["user"], beside)
-    yield Row("What it adds at n=10,000,000", "GB", ten["added"], 3, ten["frame"], "the data frame")
+    yield Row(case, "s", ten["wall"], 12, times["million"], "a repeated call at n=1,000,000")
+    added = calls.loc[10, "added"].max()
+    yield Row("What it adds at n=10,000,000", "GB", added, 3, ten["frame"], "the data frame")
 
     case = "Incidence of two causes, n=1,000,000, 20 covariates, distinct times"
     yield Row(case, "GB", fresh(_two_causes, False)[1], 2)
