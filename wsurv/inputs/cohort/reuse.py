@@ -12,7 +12,7 @@ from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, listing, warn
 from wsurv.inputs.cohort.source import KeptData, named_rows, source_of
 from wsurv.inputs.columns.dtypes import examples
-from wsurv.inputs.columns.table import Rows, Table, positions_in
+from wsurv.inputs.columns.table import Rows, Table, in_order, positions_in
 from wsurv.inputs.rows.selection import listed
 
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
@@ -43,8 +43,7 @@ def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
 def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
     """Return the position in the baseline of each of `rows`, which must be the same subjects."""
     fitted = source_of(baseline).rows
-    order = places if rows.whole else places[rows.positions]
-    order = order if fitted.whole else _ranks(fitted)[order]
+    order = _among(fitted, places if rows.whole else places[rows.positions])
     if (order < 0).any():
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
@@ -65,15 +64,13 @@ def _shared(own: Ints, fitted: Ints) -> Ints:
     return fitted if np.array_equal(own, fitted) else own
 
 
-def _is_shuffled(order: Ints) -> bool:
-    return bool((order[1:] < order[:-1]).any())
-
-
-def _ranks(rows: Rows) -> Ints:
-    """The position among `rows` of each row of their table, or -1; so also at position -1."""
+def _among(rows: Rows, places: Ints) -> Ints:
+    """Return the position among `rows` of `places` in their table, or -1; so also for place -1."""
+    if rows.whole:
+        return places
     ranks = np.full(len(rows.table) + 1, -1)
     ranks[rows.positions] = np.arange(len(rows))
-    return ranks
+    return ranks[places]
 
 
 def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
@@ -165,7 +162,7 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any])
             )
         cluster = fitted
     confounders = baseline.confounders
-    if confounders is not None and _is_shuffled(order):
+    if confounders is not None and not in_order(order):
         confounders = confounders.take(order)
     if changed:
         fields["notes"] = (
@@ -188,7 +185,7 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
     source, named, table = source_of(baseline), named_rows(baseline), own.rows.table
     assert named.table.frame is not None
     if named is not source.rows:
-        places = _ranks(source.rows)[places]
+        places = _among(source.rows, places)
     frame = table.frame
     if frame is None or not named.table.places.keys() <= table.places.keys():
         rest = named.table.frame
@@ -197,7 +194,7 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
             rest = rest.reindex(places).reset_index(drop=True)
         frame = rest if frame is None else pd.concat([frame, rest], axis=1)
     coding = source.coding
-    if _is_shuffled(order):
+    if not in_order(order):
         coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
     return replace(
         own,

@@ -163,6 +163,10 @@ def _pickles(series: pd.Series) -> bool:
     return True
 
 
+def in_order(positions: Ints) -> bool:
+    return bool((positions[1:] > positions[:-1]).all())
+
+
 def positions_in(index: pd.Index, labels: pd.Index) -> Ints:
     """Return the position of each of `labels` in a unique `index`, or -1."""
     if index.nlevels != labels.nlevels:
@@ -291,9 +295,7 @@ class Rows:
     @cached_property
     def whole(self) -> bool:
         """Whether these are all rows, in the table's order."""
-        return len(self) == len(self.table) and bool(
-            (self.positions[1:] > self.positions[:-1]).all()
-        )
+        return len(self) == len(self.table) and in_order(self.positions)
 
     @cached_property
     def index(self) -> pd.Index:
