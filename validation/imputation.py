@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import wsurv
 from validation.study import save
-from wsurv.exceptions import collected
+from wsurv.core.notes import collected
 
 IMPUTATIONS = 5
 # The subjects, the baseline cumulative hazard at the end of follow-up, and the runs.

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import sys
-import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Hashable, Sequence
 from types import FrameType
 from typing import Any
 
@@ -60,30 +57,6 @@ def caller_depth() -> int:
 
 def _is_ours(module: str) -> bool:
     return module.startswith("wsurv.") and not module.startswith("wsurv.tests")
-
-
-# The lists that collect this thread's warnings, the innermost first, and whether each is silent.
-_COLLECTORS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("collectors", default=())
-
-
-@contextmanager
-def collected(*, silently: bool = False) -> Iterator[list[str]]:
-    """List the messages of `warn`, whatever the warning filters are and without changing them."""
-    messages: list[str] = []
-    token = _COLLECTORS.set(((messages, silently), *_COLLECTORS.get()))
-    try:
-        yield messages
-    finally:
-        _COLLECTORS.reset(token)
-
-
-def warn(message: str) -> None:
-    """Issue a `WsurvWarning` that points at the user's line."""
-    for messages, silently in _COLLECTORS.get():
-        messages.append(message)
-        if silently:
-            return
-    warnings.warn(message, WsurvWarning, stacklevel=caller_depth() + 1)
 
 
 def listing(names: tuple[str, ...], most: int = 8) -> str:

@@ -11,6 +11,8 @@ import pandas as pd
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.labels import Labels
+from wsurv.core.notes import Note
+from wsurv.core.sampling import SamplingDesign, Strata
 from wsurv.exceptions import DataError
 
 
@@ -40,12 +42,13 @@ class Cohort:
     sampling_weights: Floats | None = None
     # Codes 0, 1, ... without gaps, in the order of the sorted cluster labels.
     cluster: Ints | None = None
+    strata: Strata | None = None
     # Rows left out, by reason: "missing values", "zero weight", "no time at risk".
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
     notes: tuple[str, ...] = ()
     # What the user was warned of while the data were read.
-    warned: tuple[str, ...] = ()
+    warned: tuple[Note, ...] = ()
     # None for a resample.
     source: Source | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.
@@ -72,6 +75,13 @@ class Cohort:
         """Name an arm in a message, as in ``qsmk=1``, or by the user's label for it."""
         level = self.levels[arm]
         return str(level) if self.arms_are_labelled else f"{self.treatment_name}={level}"
+
+    def cause_label(self, code: int) -> str:
+        """Name a cause in a message. Only a sample has any."""
+        raise NotImplementedError
+
+    def term_label(self, term: str) -> str:
+        return self.labels.term(term)
 
     @property
     def arms_are_labelled(self) -> bool:
@@ -109,6 +119,10 @@ class Cohort:
         return np.ones(self.nobs) if self.sampling_weights is None else self.sampling_weights
 
     @cached_property
+    def sampling(self) -> SamplingDesign:
+        return SamplingDesign(self.cluster, self.strata)
+
+    @cached_property
     def units(self) -> Ints:
         """Number the independent units: clusters, or else subjects.
 
@@ -129,18 +143,18 @@ class Cohort:
             keys.append(np.round(self.confounders.matrix @ direction - center @ direction, 6))
         return keys
 
-    def resample(self, counts: Ints) -> Self:
+    def resample(self, counts: Floats) -> Self:
         """Return the cohort with subject i counted ``counts[i]`` times, as a sampling weight."""
         rows = np.flatnonzero(counts)
         weights = (self.case_weights * counts)[rows]
-        return replace(self.take(rows), sampling_weights=weights, draws=int(counts.sum()))
+        return replace(self.take(rows), sampling_weights=weights, draws=round(counts.sum()))
 
     def take(self, rows: Ints) -> Self:
         """Return the cohort of some subjects, without the data that it was read from."""
         changes: dict[str, Any] = {
             name: value.take(rows)
             for name in self.__dataclass_fields__
-            if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design)
+            if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design | Strata)
         }
         if self.cluster is not None:
             changes["cluster"] = np.unique(self.cluster[rows], return_inverse=True)[1]
@@ -196,6 +210,9 @@ class Sample(Cohort):
     def first_time(self) -> float:
         """The time at which follow-up begins: that of the first entry, or 0."""
         return 0.0 if self.entry is None else float(self.entry[self.entry < self.time].min())
+
+    def cause_label(self, code: int) -> str:
+        return str(self.causes[code - 1])
 
     def had(self, code: int | None) -> Bools:
         """Mark the subjects whose event was of the cause `code`."""

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.sampling import group_sums
 from wsurv.glm.basis import Basis
 
 
@@ -55,10 +55,10 @@ class InfluenceMap:
         moments = []
         for fit in self.fitted:
             influence[self.rows] = fit.slope[:, None] * terms
-            moments.append((influence.T @ fit.basis.lean).T)
+            moments.append((influence.T @ fit.basis.design_operator).T)
         influence[self.rows] = self.direct[:, None] * terms
         for fit, params in zip(self.fitted, self._solved(moments), strict=True):
-            influence += fit.residual[:, None] * (fit.basis.lean @ params)
+            influence += fit.residual[:, None] * (fit.basis.design_operator @ params)
         if self.centering is not None:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence
@@ -71,9 +71,3 @@ def by_cluster(influence: Floats, cluster: Ints | None) -> Floats:
     if influence.ndim == 1:
         return np.bincount(cluster, influence).astype(float)
     return np.asarray(group_sums(cluster, np.ones(len(cluster))) @ influence)
-
-
-def group_sums(group: Ints, weights: Floats, n_groups: int | None = None) -> sparse.csc_array:
-    """Return the matrix that takes weighted sums of rows within each group."""
-    shape = (n_groups or int(group.max()) + 1, len(group))
-    return sparse.csc_array((weights, group, np.arange(len(group) + 1)), shape=shape)

@@ -53,15 +53,15 @@ class Basis:
             change = weights - spread.weights
             if np.count_nonzero(change) < np.count_nonzero(weights):
                 known = spread.weights.sum() * cast(Floats, self.mean_products)
-                return known + cross_product(self.lean, self.lean, change)
-        return cross_product(self.lean, self.lean, weights)
+                return known + cross_product(self.design_operator, self.design_operator, change)
+        return cross_product(self.design_operator, self.design_operator, weights)
 
     @cached_property
     def matrix(self) -> Floats:
         return self.design.with_intercept(self.center, self.scale)
 
     @cached_property
-    def lean(self) -> Matrix:
+    def design_operator(self) -> Matrix:
         """`matrix` for those who need only its rows and products, in the form that costs least."""
         if "matrix" not in vars(self):
             if self.design.matrix.size > MOST_STORED:
@@ -73,6 +73,6 @@ class Basis:
     def rows_of(self, arm: int) -> Floats:
         """Return the rows of `matrix` that belong to `arm`, to read only."""
         assert self.arm is not None
-        if isinstance(self.lean, MatrixByArm):
-            return self.lean.parts[arm]
-        return take_rows(self.lean, np.flatnonzero(self.arm == arm))
+        if isinstance(self.design_operator, MatrixByArm):
+            return self.design_operator.parts[arm]
+        return take_rows(self.design_operator, np.flatnonzero(self.arm == arm))

@@ -8,7 +8,8 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
-from wsurv.exceptions import DataError, EstimationError, PositivityError, listing, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.exceptions import DataError, listing, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError, listing
 from wsurv.glm.basis import INTERCEPT
 
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import patsy
 
+from wsurv.core.notes import Note, collected, distinct
 from wsurv.core.sample import Cohort, Sample
-from wsurv.exceptions import collected
 from wsurv.inputs.cohort.assembly import make_cohort, make_sample
 from wsurv.inputs.cohort.follow_up import Outcome
 from wsurv.inputs.cohort.further import Study, column_of, further_terms, study_terms
@@ -51,10 +51,10 @@ _ONE_AT_A_TIME = threading.RLock()
 Read = TypeVar("Read", bound=Cohort)
 
 
-def _remembering(cohort: Read, warned: list[str], baseline: Cohort | None = None) -> Read:
+def _remembering(cohort: Read, warned: list[Note], baseline: Cohort | None = None) -> Read:
     """Keep the warnings of the reading for a report, after those of a reused propensity fit."""
     earlier = baseline.warned if baseline else ()
-    return replace(cohort, warned=tuple(dict.fromkeys([*earlier, *warned])))
+    return replace(cohort, warned=tuple(distinct([*earlier, *warned])))
 
 
 def sample_from_formula(

@@ -11,12 +11,13 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from wsurv.core.labels import Labels
+from wsurv.core.notes import warn
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.competing import risk_table
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
-from wsurv.exceptions import DataError, PositivityError, warn
+from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.inputs.cohort.groups import read_groupings

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.core.notes import as_note
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES, GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
@@ -84,7 +85,9 @@ def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
     """Add what a curve has to fear of small risk sets. A resample is spared the search."""
     if record.sample.entry is None or record.sample.draws is not None:
         return record
-    cautions = [lead + caution for caution in entry_cautions(record.sample)]
+    cautions = [
+        lead + as_note(caution).text(record.sample) for caution in entry_cautions(record.sample)
+    ]
     return replace(record, cautions=(*record.cautions, *cautions))
 
 

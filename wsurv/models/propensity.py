@@ -12,12 +12,13 @@ import numpy as np
 
 from wsurv._typing import Seed
 from wsurv.core.labels import Labels
+from wsurv.core.notes import as_note, warn
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.propensity import lasso_propensity, plain_propensity
 from wsurv.estimators.weights.weighting import ESTIMANDS, Population
-from wsurv.exceptions import DataError, PositivityError, listing, warn
+from wsurv.exceptions import DataError, PositivityError, listing
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
 from wsurv.models.remedies import with_remedies
@@ -213,7 +214,7 @@ def fit_propensity(
             LassoRecord.of("propensity", arm, lasso, penalized, other=other)
             for (arm, other), lasso in fit.lassos.items()
         ]
-    cautions = (*dropped_terms(dropped), *fit.cautions)
+    cautions = (*dropped_terms(dropped), *(as_note(x).text(cohort) for x in fit.cautions))
     refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())
     more = {"tuning": tuning, "lassos": tuple(lassos), "cautions": cautions, "refit": refit}
     return PropensityFit.of(cohort, fit, **more), penalized

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.notes import as_note
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
@@ -336,7 +337,8 @@ class WeightedModel(OutcomeModel[Results]):
         refitted = replace(
             refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)
         )
-        weighting, cautions = refitted.weighting, (*record.cautions, *refitted.cautions)
+        weighting = refitted.weighting
+        cautions = (*record.cautions, *(as_note(x).text(sample) for x in refitted.cautions))
         names = ["outcome"] if len(outcomes) == 1 else [f"outcome {x}" for x in sample.causes]
         lassos = [
             LassoRecord.of(name, arm, lasso, penalized, other=other)
@@ -352,7 +354,10 @@ class WeightedModel(OutcomeModel[Results]):
             ),
             lassos=(*record.lassos, *lassos),
             cautions=cautions,
-            notes=(*record.notes, *unselected_notes(sample, weighting)),
+            notes=(
+                *record.notes,
+                *(as_note(x).text(sample) for x in unselected_notes(sample, weighting)),
+            ),
         )
 
 

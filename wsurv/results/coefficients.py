@@ -76,7 +76,7 @@ class PropensityModels:
         return Solved(
             family=family,
             endog=endog,
-            exog=basis.lean,
+            exog=basis.design_operator,
             weights=weights,
             solution=solution,
             to_original=to_original(basis, self.cohort.case_weights),

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol, Self
 
 from wsurv.core.labels import Labels
+from wsurv.core.notes import as_note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.propensity import Propensity
@@ -39,7 +40,9 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """What the user is warned of at the fit, and reminded of in the summary."""
-        return [*self.cautions, *self.weight_checks.warnings]
+        return [
+            as_note(x).text(self.sample) for x in (*self.cautions, *self.weight_checks.warnings)
+        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,7 +121,10 @@ class OutcomeFit(Fit):
     @cached_property
     def warnings(self) -> list[str]:
         of_variance = failures(self.variance_checks(quick=True))
-        return [*super().warnings, *of_variance, *self.references.warnings()]
+        return [
+            *super().warnings,
+            *(as_note(x).text(self.sample) for x in (*of_variance, *self.references.warnings())),
+        ]
 
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
         # The limits do not hold for estimators that also have hazard models.

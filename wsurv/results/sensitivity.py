@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.core.notes import warn
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
 from wsurv.estimators.weights.weighting import Weighting
-from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, warn
+from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
 from wsurv.inputs.cohort.narrowing import narrowed
 from wsurv.results.diagnostics.balance import relative_differences
 from wsurv.results.record import OutcomeFit, Sensitivity

@@ -1,7 +1,10 @@
 import contextlib
+import warnings
 
 import joblib
 import pytest
+
+import wsurv
 
 
 @pytest.fixture
@@ -28,3 +31,13 @@ def dask_cluster():
             assert sum(executed.values()) > 0
 
     return running
+
+
+@pytest.fixture
+def warned():
+    """The text of each WsurvWarning so far."""
+    messages = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", wsurv.WsurvWarning)
+        warnings.showwarning = lambda message, *_: messages.append(str(message))
+        yield messages

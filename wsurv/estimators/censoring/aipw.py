@@ -221,7 +221,7 @@ class InverseWeighted(Stacked):
     def _inflation(self) -> Floats:
         """Without an outcome model, the leverage is that of the terms behind both weights."""
         basis = self.weighting.basis(self.weighting.pairs_of(self.arm)[0])
-        terms = [basis.lean[self.rows][:, 1:], self.models["censoring"].terms[self.rows]]
+        terms = [basis.design_operator[self.rows][:, 1:], self.models["censoring"].terms[self.rows]]
         return inflation(np.hstack(terms), self.weighting.total[self.rows])
 
     def _contributions(self) -> Iterator[Floats]:

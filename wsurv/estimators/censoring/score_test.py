@@ -16,9 +16,10 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
+from wsurv.core.sampling import group_sums
 from wsurv.estimators.censoring.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
-from wsurv.estimators.influence import by_cluster, group_sums
+from wsurv.estimators.influence import by_cluster
 from wsurv.glm.algebra import gram, inverse_root
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.

@@ -10,7 +10,8 @@ from scipy.linalg.lapack import dpotrf
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
-from wsurv.estimators.influence import by_cluster, group_sums
+from wsurv.core.sampling import group_sums
+from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.risk import RiskTable, ratio
 
 # Beyond this many independent units, those of `ColumnCurves` share their multipliers.

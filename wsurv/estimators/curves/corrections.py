@@ -13,8 +13,9 @@ from typing import TypeAlias
 import numpy as np
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.sampling import group_sums
 from wsurv.estimators.exits import Exits, Summand
-from wsurv.estimators.influence import Coefficients, InfluenceMap, by_cluster, group_sums
+from wsurv.estimators.influence import Coefficients, InfluenceMap, by_cluster
 from wsurv.glm.algebra import cross_product
 from wsurv.glm.matrices import Matrix
 
@@ -57,7 +58,7 @@ class Corrections:
         units = own.rows if self.cluster is None else self.cluster[own.rows]
         summands: dict[_Fit, Summand] = {}
         for j, fit in enumerate(own.fitted):
-            summands[None, j] = Summand(fit.slope, fit.basis.lean, own.rows)
+            summands[None, j] = Summand(fit.slope, fit.basis.design_operator, own.rows)
         for other in fitted:
             for j, (scale, loadings) in enumerate(self._loadings[other]):
                 summands[other, j] = Summand(own.direct * scale[units], loadings, units)
@@ -69,8 +70,8 @@ class Corrections:
 
         def loadings(fit: Coefficients) -> tuple[Floats, Matrix]:
             if self.cluster is None:
-                return fit.residual, fit.basis.lean
-            summed = group_sums(self.cluster, fit.residual) @ fit.basis.lean[:]
+                return fit.residual, fit.basis.design_operator
+            summed = group_sums(self.cluster, fit.residual) @ fit.basis.design_operator[:]
             return np.ones(len(summed)), summed
 
         return [[loadings(fit) for fit in own.fitted] for own in self.maps]
@@ -85,7 +86,7 @@ class Corrections:
                 for j, (second, right) in enumerate(self._loadings[b]):
                     if a == b and j < i:
                         blocks[i].append(blocks[j][i].T)
-                    elif left is right is basis.lean:
+                    elif left is right is basis.design_operator:
                         blocks[i].append(basis.products(first * second))
                     else:
                         blocks[i].append(cross_product(left, right, first * second))
@@ -137,7 +138,7 @@ class _WeightedSum:
     def __init__(self, own: InfluenceMap, exits: Exits, weights: Floats | None = None) -> None:
         self._direct = exits.total(own.direct * (1.0 if weights is None else weights[own.rows]))
         scale = 1.0 if weights is None else weights
-        self._loadings = [(fit.residual * scale) @ fit.basis.lean for fit in own.fitted]
+        self._loadings = [(fit.residual * scale) @ fit.basis.design_operator for fit in own.fitted]
 
     def __call__(self, block: slice, params: Floats | None) -> Floats:
         fitted = 0.0 if params is None else params @ np.concatenate(self._loadings)

@@ -9,9 +9,9 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.sample import Sample
+from wsurv.core.sampling import group_sums
 from wsurv.estimators.censoring.pooled_hazards import Periods
 from wsurv.estimators.censoring.score_test import ArmTest, followed, hazard_test
-from wsurv.estimators.influence import group_sums
 
 # A term restates the entry time if that explains this share of its variance.
 _RESTATES = 0.85

@@ -33,7 +33,7 @@ def mean_leverage(weighting: Weighting) -> float:
             weights = weighting.total * (weighting.arm == arm)
             if weighting.estimand != "ato":
                 weights = weighting.regression_weights(pair)
-            terms, ridge = weighting.basis(pair).lean, weighting.scores[pair].ridge
+            terms, ridge = weighting.basis(pair).design_operator, weighting.scores[pair].ridge
             root = inverse_root(gram(terms, weights) + (0 if ridge is None else np.diag(ridge)))
             leverage += squares @ (weights[rows] * squared_norms(terms, rows, root)) / len(pairs)
     return float(leverage / variance)

@@ -15,11 +15,11 @@ from wsurv.estimators.small_samples import few_events
 from wsurv.estimators.small_samples.few_events import EventSum
 
 
-def theta_scarcity(risk: RiskTable) -> float:
+def theta_small_sample_weight(risk: RiskTable) -> float:
     """Return the weight of the few-event limits, from the events while two arms are followed."""
     last = np.array([risk.last_shared_step])
     fewest = np.min([few_events.effective_events(arm, last) for arm in risk.arms], axis=0)
-    return float(few_events.scarcity(fewest)[0])
+    return float(few_events.small_sample_weight(fewest)[0])
 
 
 def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:

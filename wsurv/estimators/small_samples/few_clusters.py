@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.influence import InfluenceMap, group_sums
+from wsurv.core.sampling import group_sums
+from wsurv.estimators.influence import InfluenceMap
 
 # The normal reference needs this many clusters, and half as many in each arm.
 MANY_CLUSTERS = 50
@@ -95,7 +96,7 @@ class ClusterResponse:
         slope, lefts, rights = np.zeros(len(cluster)), [np.empty((size, 0))], [np.empty((size, 0))]
         for fit in influence.fitted:
             slope[rows] = fit.slope / total
-            terms = fit.basis.lean[:]
+            terms = fit.basis.design_operator[:]
             lefts.append(group_sums(cluster, fit.residual) @ terms)
             rights.append(group_sums(cluster, slope) @ terms)
         left, right = np.hstack(lefts) @ influence.inverse, np.hstack(rights)

@@ -28,7 +28,7 @@ OWN_SIDE = 2 / 3
 _LARGEST_CRITICAL = 36.0
 
 
-def scarcity(count: Floats, few: float = FEW, many: float = MANY) -> Floats:
+def small_sample_weight(count: Floats, few: float = FEW, many: float = MANY) -> Floats:
     """Return the weight of the few-event limits: 1 up to `few` events, falling to 0 at `many`."""
     return np.clip((many - count) / (many - few), 0, 1)
 
@@ -104,8 +104,8 @@ class Proportion:
         return cls(risk, variance, unit, events, 2 * survivors)
 
     @property
-    def scarcity(self) -> Floats:
-        return scarcity(np.minimum(self.inside, self.outside))
+    def small_sample_weight(self) -> Floats:
+        return small_sample_weight(np.minimum(self.inside, self.outside))
 
     def complement(self) -> "Proportion":
         return Proportion(1 - self.value, self.variance, self.unit, self.outside, self.inside)
@@ -123,7 +123,7 @@ class Proportion:
         # a variance even at 0 or 1.
         seen = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
         seen = np.where(variance > 1e-20, seen, self.unit)
-        unseen = seen + scarcity(self.outside) * np.maximum(self.unit - seen, 0)
+        unseen = seen + small_sample_weight(self.outside) * np.maximum(self.unit - seen, 0)
         added_in, added_out = (1 - OWN_SIDE) * seen, OWN_SIDE * unseen
         total = 1 + added_in + added_out
         mean = (value + added_in) / total
@@ -138,9 +138,9 @@ class Proportion:
 
 
 @elementwise
-def survival_scarcity(survival: Floats, se: Floats, events: Floats) -> Floats:
-    """Return the `scarcity` of the `Proportion` of these estimates, without keeping that."""
-    return Proportion.of_risk(1 - survival, se**2, events, np.zeros(len(se))).scarcity
+def survival_small_sample_weight(survival: Floats, se: Floats, events: Floats) -> Floats:
+    """Return the `small_sample_weight` of the `Proportion` of these estimates."""
+    return Proportion.of_risk(1 - survival, se**2, events, np.zeros(len(se))).small_sample_weight
 
 
 def _tail(critical: Floats | float) -> Floats:

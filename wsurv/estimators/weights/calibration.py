@@ -81,7 +81,7 @@ def calibrated_score(
     """Calibrate the pair's first arm to its second. Return None if there is no solution."""
     exog, own = basis.rows_of(pair[0]), cohort.case_weights[cohort.arm == pair[0]]
     # The loss is linear in the other arm's rows, so only their sum counts.
-    pull = (cohort.case_weights * (cohort.arm == pair[1])) @ basis.lean
+    pull = (cohort.case_weights * (cohort.arm == pair[1])) @ basis.design_operator
     # With the arm scaled to the size of the other, the score is the imbalance between them.
     size = pull[0] / own.sum()
     weights, hessian = own * size, None
@@ -109,7 +109,7 @@ def relaxed_score(
     sizes = np.bincount(cohort.arm, cohort.case_weights)
     # In this unit a penalty leaves the same imbalance for every estimand and number of arms.
     unit = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
-    ridge = np.zeros(basis.lean.shape[1])
+    ridge = np.zeros(basis.design_operator.shape[1])
     ridge[1:] = (RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
     if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
         raise EstimationError(
@@ -124,9 +124,11 @@ def fitted_logit(basis: Basis, solution: Solution) -> Floats:
 
     Their odds are then exactly 0, so a trace of weight cannot keep a risk set alive.
     """
-    logit = basis.lean @ solution.params
+    logit = basis.design_operator @ solution.params
     if solution.status is Status.LIMIT:
-        certain = (basis.lean @ solution.step * np.sign(logit) > 0.01) & (np.abs(logit) > 15)
+        certain = (basis.design_operator @ solution.step * np.sign(logit) > 0.01) & (
+            np.abs(logit) > 15
+        )
         logit[certain] *= np.inf
     return logit
 
@@ -181,7 +183,7 @@ def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
     gaps: dict[str, float] = {}
     shortfall = relaxed.shortfall(arm) / (relaxed.case_weights @ relaxed.in_target)
     for basis in dict.fromkeys(relaxed.basis(pair) for pair in relaxed.pairs_of(arm)):
-        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.lean)[1:], strict=True)
+        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.design_operator)[1:], strict=True)
     return [*gaps, "any term"], [*gaps.values(), 0.0]
 
 

@@ -143,7 +143,7 @@ def _combination(relaxed: Weighting, pair: Pair, other: Ints) -> Gap:
     for size in sorted({min(size, len(slopes)) for size in (*_SIZES, len(slopes))}):
         direction = np.zeros(len(solution.params))
         direction[1 + order[:size]] = slopes[order[:size]]
-        values = basis.lean @ direction
+        values = basis.design_operator @ direction
         beyond = values[other] < values[own].min() - 1e-9
         # Sauer's bound on the number of ways in which a plane can split the subjects.
         splits = (size + 1) * (1 + log(max(nobs / (size + 1), 1))) + log(comb(len(slopes), size))

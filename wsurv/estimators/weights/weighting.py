@@ -223,7 +223,7 @@ class Weighting:
         rows, sizes = self.rows[arm], np.bincount(self.arm, self.case_weights)
         direct, fitted, inverses = self.total[rows], [], []
         for pair in self.pairs_of(arm):
-            basis, ridge = self.basis(pair).lean, self.scores[pair].ridge
+            basis, ridge = self.basis(pair).design_operator, self.scores[pair].ridge
             regression = self.regression_weights(pair)
             penalty = 0 if ridge is None else np.diag(ridge)
             root = any_inverse_root(gram(basis, regression) + penalty)

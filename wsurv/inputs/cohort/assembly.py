@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from wsurv.core.design import Design
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort, Sample
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.cohort import leakage, reuse
 from wsurv.inputs.cohort.clusters import read_cluster
 from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from wsurv._typing import Ints
-from wsurv.exceptions import DataError, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column
 from wsurv.inputs.columns.levels import check_missing_marks, find_levels, look_alikes
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats
-from wsurv.exceptions import DataError, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.status import hidden_events, is_binary, read_causes, read_event
 from wsurv.inputs.columns.dtypes import Column, check_finite, examples, quoted
 from wsurv.inputs.columns.expressions import Expression
@@ -61,7 +62,7 @@ def read_follow_up(
         warn(f"The event {status.name} is true in every row, so no subject is censored.")
     hidden = hidden_events(status, rows, events)
     if hidden and outcome.competing:
-        warn(*hidden)
+        warn(hidden[0])
     return fields, notes + hidden
 
 

@@ -9,8 +9,9 @@ import patsy
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.source import named_rows, source_of
 from wsurv.inputs.columns.covariates import Covariates, are_names, read_covariates
 from wsurv.inputs.columns.dtypes import Column

@@ -9,8 +9,9 @@ import pandas as pd
 import patsy
 
 from wsurv._typing import Ints
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.source import named_rows, source_of
 from wsurv.inputs.columns.dtypes import examples, quoted
 from wsurv.inputs.columns.expressions import Expression

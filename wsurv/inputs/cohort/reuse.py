@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, listing, warn
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs.cohort.source import KeptData, named_rows, source_of
 from wsurv.inputs.columns.dtypes import examples
 from wsurv.inputs.columns.table import Rows, Table, in_order, positions_in

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
-from wsurv.exceptions import DataError, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label, quoted
 from wsurv.inputs.columns.expressions import Expression
 from wsurv.inputs.columns.levels import check_missing_marks, find_levels, look_alikes, odd_ones

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from wsurv.core.notes import warn
 from wsurv.core.options import suggestion
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label
 from wsurv.inputs.columns.levels import Levels, check_missing_marks, find_levels, fold, look_alikes
 

@@ -9,8 +9,9 @@ import patsy
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import dense_column
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, listing, warn
+from wsurv.exceptions import DataError, listing
 from wsurv.inputs.cohort.further import NO_CONFOUNDERS, Study, column_of, locate_terms, study_of
 from wsurv.inputs.cohort.source import source_of
 from wsurv.inputs.columns.covariates import Covariates, Matrix, Terms, numbered

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
-from wsurv.exceptions import DataError, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples, label, quoted
 
 # The most levels that become dummies without C(), and with it.

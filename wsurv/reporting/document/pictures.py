@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from wsurv.exceptions import warn
+from wsurv.core.notes import warn
 from wsurv.reporting.document.blocks import Picture
 from wsurv.reporting.figures.canvas import off_screen
 

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.blocks import row_blocks
+from wsurv.core.notes import warn
 from wsurv.core.options import fraction
 from wsurv.estimators.curves import bands
 from wsurv.estimators.curves.base import ColumnCurves, paired
@@ -15,7 +16,7 @@ from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.risk import survival_before
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.estimators.small_samples.few_events import Proportion, effective_events
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.results.curves.readings import Readings, by_arm, out_of_range
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.contrasts import (
@@ -169,7 +170,7 @@ def restricted_means(
         share = share if lost else share.complement()
         critical = inference.critical_value(alpha, readings.references.of(arm))
         row = inference.wald_limits(share.value, inference.standard_error(variance), critical)
-        row = with_arm_limits(row, share, critical, share.scarcity)
+        row = with_arm_limits(row, share, critical, share.small_sample_weight)
         rows.append(row | {"pvalue": np.array([np.nan])})
         shares.append(share)
     found = contrasts_of(shares, covariance, pairs.codes)

@@ -8,7 +8,7 @@ from wsurv._typing import Floats
 from wsurv.estimators.curves.base import ColumnCurves, Curves
 from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
-from wsurv.estimators.hazard_ratio.rate_ratio import theta_scarcity
+from wsurv.estimators.hazard_ratio.rate_ratio import theta_small_sample_weight
 from wsurv.estimators.small_samples.few_events import effective_events
 from wsurv.exceptions import DataError, listing
 from wsurv.results.curves.readings import Readings
@@ -34,7 +34,7 @@ def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
     contrasts = readings.contrasts(pairs)
     # Times before any event, and times that repeat a step, add nothing to test.
     distinct = np.unique(readings.position, return_index=True)[1][readings.steps > 0]
-    scarce = any(contrast.scarcity[distinct].any() for contrast in contrasts)
+    scarce = any(contrast.small_sample_weight[distinct].any() for contrast in contrasts)
     if not distinct.size or scarce or _has_sparse_period(readings):
         name = f"Test of equal {what} at {times}, for few events"
         z = np.array([contrast.z()[distinct if distinct.size else [0]] for contrast in contrasts])
@@ -73,7 +73,7 @@ def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
 def throughout(record: OutcomeFit, curves: Curves, name: str, cov_type: str) -> ChiSquaredTest:
     """The log-rank test of all arms. With few events it combines those of every pair."""
     name, arms = f"{name} ({cov_type} variance)", tuple(range(curves.n_arms))
-    if len(arms) == 2 or theta_scarcity(curves.risk) == 0 or not curves.risk.times.size:
+    if len(arms) == 2 or theta_small_sample_weight(curves.risk) == 0 or not curves.risk.times.size:
         return _logrank(record, curves, name, cov_type, arms)
     # Two arms without an event do not differ.
     informative = [x for x in all_pairs(len(arms)) if curves.risk.of_arms(x).arms_with_events]
@@ -87,7 +87,7 @@ def _logrank(
 ) -> ChiSquaredTest:
     score = WeightedScore(record.sample, curves.risk, record.weighting, arms)
     augmented = isinstance(curves, ColumnCurves)
-    reference, weight = record.references.of(*arms), theta_scarcity(score.risk)
+    reference, weight = record.references.of(*arms), theta_small_sample_weight(score.risk)
     if augmented:
         value, covariance = logrank.augmented_logrank(curves)
     else:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.notes import warn
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import ColumnCurves, Curves
 from wsurv.estimators.risk import ArmRisk, RiskTable
@@ -16,12 +17,11 @@ from wsurv.estimators.small_samples.few_events import (
     FEW_ON_LOG_SCALE,
     Proportion,
     effective_events,
-    scarcity,
+    small_sample_weight,
     subject_share,
-    survival_scarcity,
+    survival_small_sample_weight,
 )
 from wsurv.estimators.weights.weighting import Pair
-from wsurv.exceptions import warn
 from wsurv.reporting.figures import round_times
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.contrasts import Contrast, contrasts_of, with_arm_limits
@@ -99,7 +99,7 @@ class Readings:
             for value, variance, unit, arm in zip(values, variances, units, risk.arms, strict=True)
         ]
         # Only limits with few events need the unit, which takes a pass over the subjects.
-        few = np.any([one.scarcity > 0 for one in risks], axis=0)
+        few = np.any([one.small_sample_weight > 0 for one in risks], axis=0)
         if few.any():
             for arm, one in enumerate(risks):
                 one.unit[few] = self._unit(arm, few)
@@ -136,8 +136,10 @@ class Readings:
         few, share = self._scarce(arm)
         multiple = critical if wald_critical is None else wald_critical
         table = inference.survival_limits(estimate, se, multiple, transform, plain)
-        on_log_scale = scarcity(share.outside, *FEW_ON_LOG_SCALE)
-        weight = np.where(plain[few] | (transform == "plain"), share.scarcity, on_log_scale)
+        on_log_scale = small_sample_weight(share.outside, *FEW_ON_LOG_SCALE)
+        weight = np.where(
+            plain[few] | (transform == "plain"), share.small_sample_weight, on_log_scale
+        )
         limits = {name: table[name][few] for name in ("lower", "upper")}
         for name, moved in with_arm_limits(limits, share, critical, weight).items():
             table[name][few] = moved
@@ -147,7 +149,7 @@ class Readings:
         """Return the times at which an arm's survival rests on few subjects, and that survival."""
         estimate, se = self.estimate[arm], self.se[arm]
         events = effective_events(self.curves.risk.arms[arm], self.steps)[self.position]
-        few = np.flatnonzero(survival_scarcity(estimate, se, events) > 0)
+        few = np.flatnonzero(survival_small_sample_weight(estimate, se, events) > 0)
         unit = self._unit(arm, few) if few.size else np.empty(0)
         risk = Proportion.of_risk(1 - estimate[few], se[few] ** 2, events[few], unit)
         return few, replace(risk.complement(), value=estimate[few])

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.core.notes import warn
 from wsurv.core.options import choose
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.small_samples.few_events import FEW, effective_events
-from wsurv.exceptions import DataError, EstimationError, warn
+from wsurv.exceptions import DataError, EstimationError
 from wsurv.reporting import figures
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest

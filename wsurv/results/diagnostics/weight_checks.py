@@ -182,7 +182,9 @@ class WeightChecks:
             rows = np.flatnonzero(np.isin(cohort.arm, pair))
             cluster = None if cohort.cluster is None else cohort.cluster[rows]
             treated = cohort.arm[rows] == pair[1]
-            terms = basis.lean if len(rows) == cohort.nobs else basis.lean[rows]
+            terms = (
+                basis.design_operator if len(rows) == cohort.nobs else basis.design_operator[rows]
+            )
             test = score_agreement(terms, treated, cohort.case_weights[rows], cluster)
             where = " and ".join(cohort.label(arm) for arm in pair)
             pvalue, advice = np.nan, f"No test can be made: the terms separate the arms {where}."

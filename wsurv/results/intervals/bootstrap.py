@@ -15,9 +15,10 @@ from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints, Seed
 from wsurv.core.design import Design
+from wsurv.core.notes import warn
 from wsurv.core.options import choose, count, fraction, seed_of, workers
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import EstimationError, WsurvError, warn
+from wsurv.exceptions import EstimationError, WsurvError
 from wsurv.reporting.summary import Summary
 from wsurv.results.intervals.bootstrap_scales import COEFFICIENT_SCALES, Scales, percentile_cautions
 from wsurv.results.wording import confidence
@@ -160,10 +161,9 @@ def _replicates(
     cohort: Cohort, units: Ints, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
 ) -> list[Floats | str]:
     outcomes: list[Floats | str] = []
-    n_units = int(units.max()) + 1
     for number in numbers:
-        drawn = np.random.default_rng([seed, number]).integers(n_units, size=n_units)
-        resample = cohort.resample(np.bincount(drawn, minlength=n_units)[units])
+        rng = np.random.default_rng([seed, number])
+        resample = cohort.resample(cohort.sampling.resample(units, rng))
         try:
             if empty := resample.empty_arms:
                 raise EstimationError(f"The resample lacks the arm {cohort.label(empty[0])}.")

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wsurv._typing import Bools, Floats
+from wsurv.core.notes import warn
 from wsurv.estimators.risk import ratio
 from wsurv.estimators.small_samples import few_events
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.estimators.small_samples.few_events import Proportion
 from wsurv.estimators.weights.weighting import Pair
-from wsurv.exceptions import warn
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import Columns
 from wsurv.results.intervals.pairs import Pairs
@@ -45,8 +45,8 @@ class Contrast:
     slope: Callable[[Floats], Floats] = np.ones_like
 
     @property
-    def scarcity(self) -> Floats:
-        return np.maximum(self.arm.scarcity, self.reference.scarcity)
+    def small_sample_weight(self) -> Floats:
+        return np.maximum(self.arm.small_sample_weight, self.reference.small_sample_weight)
 
     def linearized(self) -> tuple[Floats, Floats]:
         """Return the estimate, and the slope of each arm's part of it."""
@@ -66,7 +66,7 @@ class Contrast:
 
     def with_limits(self, table: Columns, critical: Floats | float) -> Columns:
         """Replace the Wald limits of `table` in the rows that rest on few events."""
-        few = self.scarcity > 0
+        few = self.small_sample_weight > 0
         if not few.any():
             return table
         part, critical = self.take(few), np.broadcast_to(critical, few.shape)[few]
@@ -78,7 +78,7 @@ class Contrast:
     def z(self) -> Floats:
         """Return the critical value at which each interval just reaches 0."""
         estimate, se = self.wald()
-        few = self.scarcity > 0
+        few = self.small_sample_weight > 0
         z = np.where(few, 0.0, np.abs(estimate) / np.where(se > 0, se, np.nan))
         for rows, side in ((few & (estimate > 0), self), (few & (estimate < 0), self._reversed())):
             if rows.any():
@@ -111,7 +111,7 @@ class Contrast:
         shares = arm.value, arm.lower(critical), other.value, other.upper(critical)
         value, lower, other_value, other_upper = (self.measure(share) for share in shares)
         few = combine(value, lower, other_value, other_upper, correlation)
-        return few_events.blend(self.scarcity, few, wald)
+        return few_events.blend(self.small_sample_weight, few, wald)
 
     def _critical_at_zero(self) -> Floats:
         estimate, se = self.wald()

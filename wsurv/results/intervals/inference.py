@@ -11,9 +11,10 @@ from scipy.special import chdtrc, chdtri, fdtrc
 
 from wsurv._typing import Bools, Floats
 from wsurv.core.blocks import elementwise
+from wsurv.core.notes import warn
 from wsurv.core.options import choose, fraction
 from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
-from wsurv.exceptions import EstimationError, warn
+from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import inverse_root
 
 # The columns of a table. Only the finished table becomes a DataFrame, which is slow to build.

@@ -7,7 +7,7 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.estimators.hazard_ratio.estimates import Theta
-from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_scarcity
+from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_small_sample_weight
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.results.intervals import inference
@@ -64,7 +64,7 @@ class Thetas:
         if pair not in self._counts:
             risk = self.risk.of_arms(pair[::-1])
             (estimate,), (se,) = self.estimate([pair]), self.se([pair])
-            weight, counted = theta_scarcity(risk), len(risk.arms_with_events)
+            weight, counted = theta_small_sample_weight(risk), len(risk.arms_with_events)
             # Two arms that are compared only by way of a third have no counts of their own.
             usable = weight > 0 and counted == (2 if np.isfinite(estimate) else 1)
             self._counts[pair] = RateRatio.of(risk, estimate, se, weight) if usable else None

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wsurv.core.notes import collected, warn
 from wsurv.core.options import fraction, suggests_keywords
-from wsurv.exceptions import DataError, collected, warn
+from wsurv.exceptions import DataError
 from wsurv.reporting.document.blocks import Block, Bullets, Heading, Paragraph
 from wsurv.reporting.document.report import Report
 from wsurv.results.paper import checks, cohort, effects, further, methods
@@ -70,7 +71,7 @@ def report(
         raise DataError(f"title must be some text, but is {title!r}.")
     study = Study.of(curves, hazard_ratio, subgroups, sensitivity, times, fraction("alpha", alpha))
     main, supplement = Sheet(), Sheet("S")
-    with collected(silently=True) as building:
+    with collected(silently=True) as notes:
         cohort.baseline(study, main, terms, median)
         cohort.outcomes(study, main, per)
         found = effects.effects(study, main)
@@ -85,6 +86,7 @@ def report(
         checks.missing_information(study, supplement, last)
         diagnostics, advice = checks.diagnostics(study, supplement)
         text = methods.paragraphs(study, found, tabled=terms is None)
+    building = [note.text(study.sample) for note in notes]
     for message in dict.fromkeys(building):
         warn(message)
 

@@ -133,7 +133,10 @@ def _said(results: Any, of: Any) -> list[str]:
 
 def _warned(results: Any) -> list[str]:
     cautions = results.cautions if isinstance(results, PooledResults) else ()
-    return [*_said(results, lambda x: [*x.sample.warned, *x.warnings]), *cautions]
+    return [
+        *_said(results, lambda x: [*(n.text() for n in x.sample.warned), *x.warnings]),
+        *cautions,
+    ]
 
 
 def warnings(study: Study, building: list[str]) -> tuple[list[str], list[str]]:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from wsurv.exceptions import WsurvError, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import WsurvError
 from wsurv.reporting.document import numbers
 from wsurv.reporting.document.blocks import Figure, Row, Table
 from wsurv.reporting.document.pictures import picture

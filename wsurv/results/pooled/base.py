@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from wsurv.core.labels import Labels
+from wsurv.core.notes import collected, warn
 from wsurv.core.options import fraction, suggests_keywords
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, collected, warn
+from wsurv.exceptions import DataError
 from wsurv.reporting.summary import Summary
 from wsurv.reporting.writers import html, text
 from wsurv.results.base import WeightedResults
@@ -51,7 +52,7 @@ def each(fits: Iterable[Asked], question: Callable[[Asked], Answer]) -> list[Ans
     """Put a question to every fit, and give each kind of warning once."""
     with collected(silently=True) as messages:
         answers = [question(fit) for fit in fits]
-    for message, _ in _kinds([messages]):
+    for message, _ in _kinds([[note.text() for note in messages]]):
         warn(message)
     return answers
 

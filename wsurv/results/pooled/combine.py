@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from wsurv.core.design import dense_column
+from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
-from wsurv.exceptions import DataError, warn
+from wsurv.exceptions import DataError
 from wsurv.results import alike
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults

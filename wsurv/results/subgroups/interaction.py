@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from wsurv._typing import Floats
 from wsurv.core.sample import Sample
-from wsurv.estimators.influence import group_sums
+from wsurv.core.sampling import group_sums
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.exceptions import EstimationError
 from wsurv.results.intervals import inference

@@ -14,7 +14,6 @@ from scipy import stats
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.estimators.small_samples.few_clusters import NORMAL
-from wsurv.exceptions import collected
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.pooled import joint
 from wsurv.results.pooled.rubin import Rubin
@@ -24,10 +23,7 @@ R = json.loads((Path(__file__).parents[1] / "reference" / "pool.json").read_text
 LIMITS = ["estimate", "lower", "upper"]
 
 
-@pytest.fixture(autouse=True)
-def warned():
-    with collected(silently=True) as messages:
-        yield messages
+pytestmark = pytest.mark.usefixtures("warned")
 
 
 def imputations(data, m=3):

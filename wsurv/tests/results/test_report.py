@@ -8,7 +8,6 @@ import pytest
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.exceptions import collected
 from wsurv.reporting.document import numbers
 from wsurv.reporting.document.blocks import Picture
 from wsurv.results.paper import sheet
@@ -19,10 +18,7 @@ DATA = cohort(1, 300)
 HOSTILE = '<script>alert("x")</script> & $a_b$ \x0b'
 
 
-@pytest.fixture(autouse=True)
-def warned():
-    with collected(silently=True) as messages:
-        yield messages
+pytestmark = pytest.mark.usefixtures("warned")
 
 
 @pytest.fixture

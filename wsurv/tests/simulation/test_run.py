@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from wsurv.exceptions import DataError, EstimationError, WsurvWarning, warn
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError, EstimationError, WsurvWarning
 from wsurv.simulation import run, simulate
 
 generate = functools.partial(simulate, 30)

@@ -1,0 +1,115 @@
+"""What the user is told beside a result: kept as a code and values, and put into words last."""
+
+import string
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+from wsurv.exceptions import WsurvWarning, caller_depth, listing
+
+
+class Names(Protocol):
+    """What the arms, causes and terms are called. A cohort has these methods."""
+
+    def label(self, arm: int) -> str: ...
+    def cause_label(self, code: int) -> str: ...
+    def term_label(self, term: str) -> str: ...
+
+
+class Note:
+    """A finding about an analysis, and what to do about it.
+
+    `code` names the kind of finding. `finding` and `advice` are templates for ``str.format``, to be
+    filled with `values`. Text from the data or a label belongs in `values`, never in a template.
+    Beside the usual formats there are:
+
+    - ``{x:arm}``, ``{x:cause}`` and ``{x:term}``: the name of an arm's code, a cause's or a term;
+    - ``{x:terms}`` and ``{x:list}``: a list of terms, or of texts and notes, cut short if long;
+    - ``{x:s}``: the plural's "s", unless the number x is 1.
+
+    A value may be a note itself. The values named ``arm``, ``other``, ``cause`` and ``model`` say
+    where the finding arose.
+    """
+
+    def __init__(self, code: str, finding: str, advice: str = "", /, **values: Any) -> None:
+        self.code, self.finding, self.advice, self.values = code, finding, advice, values
+
+    @property
+    def key(self) -> tuple[Hashable, ...]:
+        """Equal for notes that report the same finding in the same place, whatever its size."""
+        return self.code, *(self.values.get(x) for x in ("arm", "other", "cause", "model"))
+
+    def text(self, names: Names | None = None, *, advice: bool = True) -> str:
+        """Put the note into words. `names` is needed if it mentions an arm, a cause or a term."""
+        template = f"{self.finding} {self.advice}".strip() if advice else self.finding
+        return _Wording(names, advice).format(template, **self.values)
+
+    def within(self, template: str, /, **values: Any) -> "Note":
+        """Return the same kind of note in the same place, as the ``{note}`` of `template`."""
+        return Note(self.code, template, **self.values | values | {"note": self})
+
+    def __repr__(self) -> str:
+        return f"Note({self.code!r}, {self.values})"
+
+
+class _Wording(string.Formatter):
+    def __init__(self, names: Any, advice: bool) -> None:
+        self._names, self._advice = names, advice
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if isinstance(value, Note):
+            return value.text(self._names, advice=self._advice)
+        match format_spec:
+            case "arm":
+                return str(self._names.label(value))
+            case "cause":
+                return str(self._names.cause_label(value))
+            case "term":
+                return str(self._names.term_label(value))
+            case "terms":
+                return listing(tuple(map(self._names.term_label, value)))
+            case "list":
+                return listing(tuple(self.format_field(x, "") for x in value))
+            case "s":
+                return "" if value == 1 else "s"
+        return format(value, format_spec)
+
+
+def as_note(message: Note | str) -> Note:
+    """Wrap a finished sentence, which is then a kind of its own."""
+    return message if isinstance(message, Note) else Note(message, "{text}", text=message)
+
+
+def distinct(notes: Iterable[Note]) -> list[Note]:
+    """Keep the first note of each kind and place."""
+    first: dict[Hashable, Note] = {}
+    for note in notes:
+        first.setdefault(note.key, note)
+    return list(first.values())
+
+
+# The lists that collect this thread's warnings, the innermost first, and whether each is silent.
+_COLLECTORS: ContextVar[tuple[tuple[list[Note], bool], ...]] = ContextVar("collectors", default=())
+
+
+@contextmanager
+def collected(*, silently: bool = False) -> Iterator[list[Note]]:
+    """List the notes of `warn`, whatever the warning filters are and without changing them."""
+    notes: list[Note] = []
+    token = _COLLECTORS.set(((notes, silently), *_COLLECTORS.get()))
+    try:
+        yield notes
+    finally:
+        _COLLECTORS.reset(token)
+
+
+def warn(message: Note | str, names: Names | None = None) -> None:
+    """Issue a `WsurvWarning` that points at the user's line."""
+    note = as_note(message)
+    for notes, silently in _COLLECTORS.get():
+        notes.append(note)
+        if silently:
+            return
+    warnings.warn(note.text(names), WsurvWarning, stacklevel=caller_depth() + 1)

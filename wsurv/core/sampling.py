@@ -1,0 +1,87 @@
+"""The sampling design: how the subjects' influence becomes a covariance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from wsurv._typing import Floats, Ints
+
+
+def group_sums(group: Ints, weights: Floats, n_groups: int | None = None) -> sparse.csc_array:
+    """Return the matrix that takes weighted sums of rows within each group."""
+    shape = (n_groups or int(group.max()) + 1, len(group))
+    return sparse.csc_array((weights, group, np.arange(len(group) + 1)), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """Each subject's stratum of a survey, and the number of clusters sampled in each stratum.
+
+    `n_clusters` counts the clusters without an analysed subject too, and is at least 2.
+    """
+
+    stratum: Ints
+    n_clusters: Ints
+
+    def take(self, rows: Ints) -> "Strata":
+        return Strata(self.stratum[rows], self.n_clusters)
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingDesign:
+    """Independent subjects, independent clusters, or clusters that were drawn within strata.
+
+    With z the influence summed over a cluster, the covariance is the sum of ``z z'``. With strata
+    z is taken around its stratum's mean, and a stratum of n clusters counts ``n / (n - 1)`` times.
+    """
+
+    # Codes 0, 1, ... without gaps. With strata there are always clusters, each in one stratum.
+    cluster: Ints | None = None
+    strata: Strata | None = None
+
+    @cached_property
+    def cluster_stratum(self) -> Ints:
+        """The stratum of each cluster."""
+        assert self.cluster is not None and self.strata is not None
+        stratum = np.empty(self.cluster.max() + 1, dtype=np.intp)
+        stratum[self.cluster] = self.strata.stratum
+        return stratum
+
+    def totals(self, influence: Floats) -> Floats:
+        """Reduce a row for each subject to the rows whose cross-product is the covariance."""
+        if self.cluster is None:
+            return influence
+        sums = group_sums(self.cluster, np.ones(len(self.cluster))) @ influence
+        if self.strata is None:
+            return np.asarray(sums)
+        stratum, sampled = self.cluster_stratum, self.strata.n_clusters
+        means = group_sums(stratum, 1 / sampled[stratum], len(sampled)) @ sums
+        # One further row stands for a stratum's clusters without subjects, whose z is 0.
+        empty = sampled - np.bincount(stratum, minlength=len(sampled))
+        factor = sampled / (sampled - 1)
+        scale = np.sqrt(np.append(factor[stratum], factor * empty))
+        return np.asarray((np.concatenate([sums - means[stratum], -means]).T * scale).T)
+
+    def covariance(self, influence: Floats) -> Floats:
+        """Return the covariance of the estimates whose `influence` has a row for each subject."""
+        totals = self.totals(influence)
+        return np.asarray(totals.T @ totals)
+
+    def resample(self, units: Ints, rng: np.random.Generator) -> Floats:
+        """Return how often each subject counts in a bootstrap resample of their `units`.
+
+        A stratum of n clusters draws n - 1, and scales them up (Rao and Wu).
+        """
+        if self.strata is None:
+            size = int(units.max()) + 1
+            return np.bincount(rng.integers(size, size=size), minlength=size)[units].astype(float)
+        stratum, sampled = self.cluster_stratum, self.strata.n_clusters
+        first = np.cumsum(sampled) - sampled
+        drawn = first.repeat(sampled - 1) + rng.integers(sampled.repeat(sampled - 1))
+        order = np.argsort(stratum, kind="stable")
+        place = np.empty(len(stratum), dtype=np.intp)
+        place[order] = np.arange(len(order)) - np.searchsorted(stratum[order], stratum[order])
+        counts = np.bincount(drawn, minlength=sampled.sum())[first[stratum] + place]
+        return np.asarray((counts * (sampled / (sampled - 1))[stratum])[self.cluster])
