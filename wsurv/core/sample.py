@@ -10,6 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.follow_up import FollowUp
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note
 from wsurv.core.sampling import SamplingDesign, Strata
@@ -151,10 +152,11 @@ class Cohort:
 
     def take(self, rows: Ints) -> Self:
         """Return the cohort of some subjects, without the data that it was read from."""
+        by_subject = np.ndarray | pd.Index | Design | Strata | FollowUp
         changes: dict[str, Any] = {
             name: value.take(rows)
             for name in self.__dataclass_fields__
-            if isinstance(value := getattr(self, name), np.ndarray | pd.Index | Design | Strata)
+            if isinstance(value := getattr(self, name), by_subject)
         }
         if self.cluster is not None:
             changes["cluster"] = np.unique(self.cluster[rows], return_inverse=True)[1]
@@ -187,11 +189,13 @@ class Sample(Cohort):
     # Terms of the censoring and event hazard models of the augmented estimator.
     censoring_terms: Design | None = None
     outcome_terms: Design | None = None
+    # Present if weights change over follow-up. A lapse from the protocol then censors `time`.
+    follow_up: FollowUp | None = None
 
     def _sort_keys(self) -> list[Any]:
         # The last key sorts first, so follow-up only breaks ties among equal baselines.
-        follow_up = [self.entry, self.cause, self.event, self.time]
-        return [*(key for key in follow_up if key is not None), *super()._sort_keys()]
+        outcome = [self.entry, self.cause, self.event, self.time]
+        return [*(key for key in outcome if key is not None), *super()._sort_keys()]
 
     def _shown(self, labels: Labels) -> dict[str, Any]:
         causes = tuple(labels.causes.get(cause, cause) for cause in self.causes)

@@ -1,0 +1,86 @@
+"""The rows of each subject's follow-up, for weights that change over it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import Design
+
+ADHERENCE = "adherence"
+
+
+@dataclass(frozen=True, eq=False)
+class Stopping:
+    """A reason for which follow-up ends early, and the terms that its model has in each row."""
+
+    name: str
+    terms: Design
+    # Marks the last row of each subject whose follow-up ended for this reason.
+    stopped: Bools
+
+    def take(self, rows: Ints) -> "Stopping":
+        return Stopping(self.name, self.terms.take(rows), self.stopped[rows])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FollowUp:
+    """Rows ``(start, stop]``, sorted by subject and time, without gaps or overlaps.
+
+    Every subject has a row. Their rows end with the first one in which they lapse, whose `stop`
+    is its `start`, or else at the horizon. So the last `stop` is the sample's `time`, unless that
+    was moved up to the sample's `start`: earlier rows stay, as the weights build up over them.
+    """
+
+    # The position in the sample.
+    subject: Ints
+    start: Floats
+    stop: Floats
+    # Named ADHERENCE. It marks the rows of the lapses.
+    adherence: Stopping | None = None
+    # No subject is marked twice, or has an event, a lapse or the horizon in a marked row.
+    censoring: tuple[Stopping, ...] = ()
+    # The caller's own weights, if they change within a subject. The sample's are then ones.
+    weights: Floats | None = None
+    # The arm, if it changes within a subject. The sample has that of the first row.
+    arm: Ints | None = None
+
+    @property
+    def reasons(self) -> tuple[Stopping, ...]:
+        """All the reasons for stopping that have a model."""
+        return self.censoring if self.adherence is None else (self.adherence, *self.censoring)
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first row."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def last(self) -> Ints:
+        """Each subject's last row."""
+        return np.append(self.first[1:], len(self.subject)) - 1
+
+    def stopped(self) -> dict[str, Bools]:
+        """Mark the subjects whose follow-up ended for each reason, by its name."""
+        return {reason.name: reason.stopped[self.last] for reason in self.reasons}
+
+    def take(self, subjects: Ints) -> "FollowUp":
+        """Return the rows of some subjects, who are numbered anew in that order."""
+        counts = (self.last - self.first + 1)[subjects]
+        rows = ranges(self.first[subjects], counts)
+        return replace(
+            self,
+            subject=np.arange(len(counts)).repeat(counts),
+            start=self.start[rows],
+            stop=self.stop[rows],
+            adherence=self.adherence and self.adherence.take(rows),
+            censoring=tuple(reason.take(rows) for reason in self.censoring),
+            weights=None if self.weights is None else self.weights[rows],
+            arm=None if self.arm is None else self.arm[rows],
+        )
+
+
+def ranges(first: Ints, counts: Ints) -> Ints:
+    """Join the ranges of so many whole numbers from each `first` on."""
+    return np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
