@@ -69,6 +69,7 @@ def sample_from_formula(
     reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
+    sampling_strata: Any = None,
     horizon: Any = None,
     missing: str = "drop",
     subset: Any = None,
@@ -94,7 +95,12 @@ def sample_from_formula(
                 lambda x: read_covariates(terms[x], x, table, env, faults), terms
             ),
             options=read_options(
-                table, faults, weights=weights, sampling_weights=sampling_weights, cluster=cluster
+                table,
+                faults,
+                weights=weights,
+                sampling_weights=sampling_weights,
+                cluster=cluster,
+                sampling_strata=sampling_strata,
             ),
             treated=treated,
             reference=reference,
@@ -115,6 +121,7 @@ def cohort_from_formula(
     reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
+    sampling_strata: Any = None,
     missing: str = "drop",
     subset: Any = None,
 ) -> Cohort:
@@ -126,7 +133,13 @@ def cohort_from_formula(
             table=table,
             variables=read_variables(table, env, faults, treatment=treatment),
             covariates={"confounders": from_terms(terms, "confounders", table, env, faults)},
-            options=read_options(table, faults, sampling_weights=sampling_weights, cluster=cluster),
+            options=read_options(
+                table,
+                faults,
+                sampling_weights=sampling_weights,
+                cluster=cluster,
+                sampling_strata=sampling_strata,
+            ),
             treated=treated,
             reference=reference,
             missing=missing,
@@ -147,6 +160,7 @@ def sample_from_arrays(
     reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
+    sampling_strata: Any = None,
     horizon: Any = None,
     missing: str = "drop",
     censoring: Any = None,
@@ -161,7 +175,12 @@ def sample_from_arrays(
         request = array_request(
             {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry),
             given_only(exog=exog, censoring=censoring, outcome=outcome),
-            given_only(weights=weights, sampling_weights=sampling_weights, cluster=cluster),
+            given_only(
+                weights=weights,
+                sampling_weights=sampling_weights,
+                cluster=cluster,
+                sampling_strata=sampling_strata,
+            ),
             treated=treated,
             reference=reference,
             missing=missing,
@@ -181,6 +200,7 @@ def cohort_from_arrays(
     reference: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
+    sampling_strata: Any = None,
     missing: str = "drop",
 ) -> Cohort:
     """Read a treatment and its confounders from separate arrays."""
@@ -188,7 +208,9 @@ def cohort_from_arrays(
         request = array_request(
             {"treatment": treatment},
             {"exog": exog},
-            given_only(sampling_weights=sampling_weights, cluster=cluster),
+            given_only(
+                sampling_weights=sampling_weights, cluster=cluster, sampling_strata=sampling_strata
+            ),
             treated=treated,
             reference=reference,
             missing=missing,

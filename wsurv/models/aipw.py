@@ -108,6 +108,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         horizon: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -123,6 +124,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             horizon=horizon,
             missing=missing,
         )
@@ -145,6 +147,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         horizon: Any = None,
         missing: str = "drop",
         subset: Any = None,
@@ -183,6 +186,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             horizon=horizon,
             missing=missing,
             subset=subset,

@@ -64,6 +64,7 @@ class PropensityScore(Labellable):
         estimand: str = "ate",
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         missing: str = "drop",
     ) -> None:
         self._estimand = choose("estimand", estimand, ESTIMANDS)
@@ -74,6 +75,7 @@ class PropensityScore(Labellable):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             missing=missing,
         )
 
@@ -89,6 +91,7 @@ class PropensityScore(Labellable):
         estimand: str = "ate",
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         missing: str = "drop",
         subset: Any = None,
         eval_env: Any = 0,
@@ -107,6 +110,7 @@ class PropensityScore(Labellable):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             missing=missing,
             subset=subset,
         )

@@ -46,6 +46,7 @@ class WeightedModel(OutcomeModel[Results]):
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         horizon: Any = None,
         start: Any = None,
         cause: Hashable = None,
@@ -65,6 +66,7 @@ class WeightedModel(OutcomeModel[Results]):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             horizon=horizon,
             start=start,
             competing=self._has_causes(cause, censored, hazard),
@@ -88,6 +90,7 @@ class WeightedModel(OutcomeModel[Results]):
         estimand: str | None = None,
         sampling_weights: Any = None,
         cluster: Any = None,
+        sampling_strata: Any = None,
         horizon: Any = None,
         start: Any = None,
         cause: Hashable = None,
@@ -127,6 +130,8 @@ class WeightedModel(OutcomeModel[Results]):
             How many members of the population each row stands for. Every model uses them.
         cluster : str or array_like, optional
             Labels of groups whose members may be dependent.
+        sampling_strata : str or array_like, optional
+            The strata of a survey, within which the clusters were drawn.
         horizon : float, optional
             Follow-up is cut off here.
         start : float, optional
@@ -157,6 +162,7 @@ class WeightedModel(OutcomeModel[Results]):
             reference=reference,
             sampling_weights=sampling_weights,
             cluster=cluster,
+            sampling_strata=sampling_strata,
             horizon=horizon,
             start=start,
             competing=cls._has_causes(cause, censored, hazard),

@@ -12,7 +12,7 @@ from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs.cohort import leakage, reuse
-from wsurv.inputs.cohort.clusters import read_cluster
+from wsurv.inputs.cohort.clusters import read_sampling
 from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk
 from wsurv.inputs.cohort.pieces import check_whole_subjects
 from wsurv.inputs.cohort.source import KeptData, Unweighted
@@ -131,9 +131,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
             fields |= read_treatment(treatment, treated, reference)
             fields["treatment_name"] = request.variables["treatment"].name
     with faults.step():
-        if "cluster" in request.options:
-            column = rows.of(request.options["cluster"])
-            fields["cluster"] = read_cluster(column, fields.get("arm"), fields.get("levels", ()))
+        fields |= read_sampling(request.options, rows, fields.get("arm"), fields.get("levels", ()))
     built = faults.each(lambda x: build_design(request.covariates[x], rows), request.covariates)
     if faults.errors:
         return fields, rows

@@ -143,6 +143,31 @@ def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[st
     return {"arm": _shared(arm, baseline.arm), "levels": levels, "treated": treated}
 
 
+def _same_groups(first: Ints, second: Ints) -> bool:
+    return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
+
+
+def _same_sampling(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the clusters and strata of the baseline, if it has any and none here differ."""
+    if baseline.cluster is None:
+        return {}
+    cluster, strata = fields.get("cluster"), fields.get("strata")
+    differs = DataError(
+        "cluster differs from that of the propensity score, or sampling_strata does. Fit it with "
+        "the same cluster= and sampling_strata=, which then carry over, or with neither."
+    )
+    if baseline.strata is not None:
+        fitted = baseline.strata.take(order)
+        if strata is None and cluster is not None:
+            cluster = fitted.stratum * len(order) + cluster
+        elif strata is not None and not _same_groups(strata.stratum, fitted.stratum):
+            raise differs
+        strata = fitted
+    if cluster is not None and not _same_groups(cluster, baseline.cluster[order]):
+        raise differs
+    return {"cluster": baseline.cluster[order], "strata": strata}
+
+
 def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
     """Check the `fields` read from the new data, and return those that the baseline supplies."""
     changed = _changed_confounders(baseline, order, fields["source"].rows)
@@ -153,15 +178,7 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any])
             "sampling_weights differ from those of the propensity score. Fit it with the same "
             "sampling_weights=; they then carry over."
         )
-    cluster = fields.get("cluster")
-    if baseline.cluster is not None:
-        fitted = baseline.cluster[order]
-        if cluster is not None and (pd.factorize(cluster)[0] != pd.factorize(fitted)[0]).any():
-            raise DataError(
-                "cluster differs from that of the propensity score. Fit it with the same "
-                "cluster=, which then carries over, or with none."
-            )
-        cluster = fitted
+    sampling = _same_sampling(baseline, order, fields)
     confounders = baseline.confounders
     if confounders is not None and not in_order(order):
         confounders = confounders.take(order)
@@ -176,7 +193,7 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any])
     return arms | {
         "confounders": confounders,
         "sampling_weights": None if weights is None else weights[order],
-        "cluster": cluster,
+        **sampling,
         "source": _inherit_source(baseline, places, order, fields["source"]),
     }
 

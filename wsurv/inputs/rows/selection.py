@@ -43,7 +43,7 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
     chosen = Selection(offered, used=offered)
     for reason, mask in already_out.items():
         chosen.drop(reason, mask)
-    roles = [role for role in request.options if role != "cluster"]
+    roles = [role for role in request.options if role.endswith("weights")]
     chosen.weights = faults.each(lambda x: _read_weights(request.options[x], x, chosen.used), roles)
     for values in chosen.weights.values():
         chosen.drop(ZERO_WEIGHT, values == 0)
