@@ -1,14 +1,19 @@
-"""Programs written against the release keep working, and named methods keep their numbers."""
+"""Programs written against either release keep working, and keep their numbers."""
 
+import inspect
 import json
+import operator
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 
-from wsurv.tests import release
+import wsurv
+from wsurv.tests import release, second_release
 
-RECORDED = json.loads((Path(__file__).parent / "reference" / "release.json").read_text())
+REFERENCE = Path(__file__).parent / "reference"
+RECORDED = json.loads((REFERENCE / "release.json").read_text())
+SECOND = json.loads((REFERENCE / "second_release.json").read_text())
 # Cautions may be added to a result.
 pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
@@ -46,3 +51,80 @@ def test_named_methods_and_variances_keep_their_results(case):
         for column, values in columns.items():
             found = tables[name][column]
             assert_allclose(found, values, rtol=tolerance, atol=1e-11, err_msg=f"{name} {column}")
+
+
+def parsed(signature):
+    """Return the parameters of a signature that was recorded as text."""
+    return inspect.signature(eval(f"lambda {signature[1:-1]}: None")).parameters
+
+
+def assert_accepts_calls(now, then, where):
+    message = f"{where}{then} is now {now}"
+    if now is None or then is None:
+        assert now == then, message
+        return
+    now, then = parsed(now), parsed(then)
+    listed = [
+        [[p.name, p.kind.name, p.default is not p.empty] for p in x.values()] for x in (now, then)
+    ]
+    assert accepts_released_calls(*listed), message
+    assert all(p.default in (p.empty, now[p.name].default) for p in then.values()), message
+
+
+def test_second_release_functions_remain():
+    assert not set(SECOND["exports"]) - set(wsurv.__all__)
+    for name, then in SECOND["interface"]["wsurv"].items():
+        now = second_release.parameters(operator.attrgetter(name)(wsurv))
+        assert_accepts_calls(now, then, name)
+
+
+@pytest.mark.parametrize("name", second_release.CLASSES)
+def test_second_release_members_remain(name):
+    thing = eval(second_release.CLASSES[name], dict(second_release.NAMES))
+    if name in SECOND["exports"]:
+        assert isinstance(thing, getattr(wsurv, name))
+    assert not SECOND["interface"][name].keys() - set(dir(thing)), f"{name} has lost members"
+    for member, then in SECOND["interface"][name].items():
+        assert_accepts_calls(second_release.member(thing, member), then, f"{name}.{member}")
+
+
+def same(now, then, tolerance):
+    if isinstance(then, list):
+        return (
+            isinstance(now, list)
+            and len(now) == len(then)
+            and all(same(a, b, tolerance) for a, b in zip(now, then, strict=True))
+        )
+    if isinstance(then, float):
+        return now == pytest.approx(then, rel=tolerance, abs=1e-9, nan_ok=True)
+    return now == then
+
+
+def table_changes(now, then):
+    """Yield what is compared, as it is and as it was. Columns may be added anywhere."""
+    for name, value in then["layout"].items():
+        yield name, now["layout"][name], value
+    yield "columns", [x for x in now["columns"] if x in then["columns"]], list(then["columns"])
+    for name in then["columns"].keys() & now["columns"].keys():
+        yield f"column {name} (dtype kind, values)", now["columns"][name], then["columns"][name]
+
+
+@pytest.mark.parametrize("case", second_release.CASES)
+def test_second_release_results_remain(case):
+    found = second_release.answers(case)
+    tolerance = 1e-4 if "regularized" in case else 1e-6
+    compared = []
+    for question, parts in SECOND[case].items():
+        for part, then in parts.items():
+            where, now = f"{case}.{question}: {part}", found[question].get(part)
+            if isinstance(then, dict) and now is not None:
+                compared += [(f"{where}, {x}", *both) for x, *both in table_changes(now, then)]
+            else:
+                compared.append((where, now, then))
+    changed = [
+        f"{where}\n  was {then}\n  is  {now}"
+        for where, now, then in compared
+        if not same(now, then, tolerance)
+    ]
+    if changed:
+        pytest.fail("\n".join(changed), pytrace=False)
