@@ -17,6 +17,7 @@ from scipy.special import expit, logit
 
 import wsurv
 from validation.study import resumable, save
+from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics.agreement import score_agreement
 
 SEED, RUNS, VARIANCE_RUNS = 3000, 1000, 2000
@@ -116,7 +117,7 @@ def agreement(data: dict[str, Any]) -> pd.DataFrame:
     """The test in ``diagnostics()``, which is the same for every estimand and method."""
     terms = np.column_stack([np.ones(len(data["exog"])), data["exog"]])
     weights = data.get("sampling_weights", terms[:, 0])
-    test = score_agreement(terms, data["treatment"], weights, data.get("cluster"))
+    test = score_agreement(terms, data["treatment"], weights, SamplingDesign(data.get("cluster")))
     return pd.DataFrame({"pvalue": test.pvalue if test else np.nan}, ["scores"])
 
 

@@ -9,6 +9,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.notes import warn
+from wsurv.core.sampling import SamplingDesign
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.basis import INTERCEPT
@@ -179,7 +180,7 @@ class CalibratedGLM(GLM):
             weights=weights,
             solution=solution,
             to_original=to_original,
-            cluster=groups,
+            sampling=SamplingDesign(groups),
             frequencies=self.freq_weights,
         )
         return GLMResultsWrapper(CalibratedGLMResults(self, solved.estimates))

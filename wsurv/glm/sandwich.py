@@ -1,12 +1,13 @@
 """Coefficients on the terms' own scale, with their sandwich covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import row_blocks
+from wsurv.core.sampling import SamplingDesign
 from wsurv.glm.algebra import inverse_root, run_sums
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
@@ -43,7 +44,7 @@ class Solved:
     # The matrix that turns coefficients of `exog` into those of the terms.
     to_original: Floats
     ridge: Floats | None = None
-    cluster: Ints | None = None
+    sampling: SamplingDesign = field(default_factory=SamplingDesign)
     # How many independent subjects each row stands for. `weights` includes these.
     frequencies: Floats | None = None
 
@@ -78,23 +79,34 @@ class Solved:
             root,
             self.solution.iterations,
             self.ridge is not None,
-            "HC0" if self.cluster is None else "cluster",
+            "HC0" if self.sampling.cluster is None else "cluster",
         )
 
     def _meat(self, slopes: Floats) -> Floats:
-        """Sum the outer products of the scores of independent units, a few units at a time."""
-        nobs, size = len(self.weights), self.solution.params.size
-        units = np.arange(nobs) if self.cluster is None else self.cluster
-        if self.cluster is None and self.frequencies is not None:
+        """Return the covariance of the summed score, without holding every row's score at once."""
+        cluster, size = self.sampling.cluster, self.solution.params.size
+        units = np.arange(len(self.weights)) if cluster is None else cluster
+        if cluster is None and self.frequencies is not None:
             slopes = slopes / np.sqrt(np.where(self.frequencies > 0, self.frequencies, 1))
         order, starts = np.argsort(units, kind="stable"), np.cumsum(np.bincount(units + 1))
-        meat = np.zeros((size, size))
-        for block in row_blocks(units.max() + 1, size):
+
+        def scores(block: slice) -> Floats:
             bounds = starts[block.start : block.stop + 1]
             rows = order[bounds[0] : bounds[-1]]
-            scores = np.hstack([*run_sums(slopes[:, rows], self.exog, rows, bounds - bounds[0])])
-            meat += scores.T @ scores
-        return meat
+            return np.hstack([*run_sums(slopes[:, rows], self.exog, rows, bounds - bounds[0])])
+
+        blocks = map(scores, row_blocks(units.max() + 1, size))
+        if cluster is None:
+            return np.asarray(sum(self.sampling.covariance(block) for block in blocks))
+        return sampling_of(self.sampling, order[starts[:-1]]).covariance(np.vstack(list(blocks)))
+
+
+def sampling_of(sampling: SamplingDesign, rows: Ints) -> SamplingDesign:
+    """Return the design of some subjects. The clusters of the others still count in a stratum."""
+    if sampling.cluster is None:
+        return sampling
+    cluster = np.unique(sampling.cluster[rows], return_inverse=True)[1]
+    return SamplingDesign(cluster, sampling.strata and sampling.strata.take(rows))
 
 
 def _undetermined(mapping: Floats, root: Floats) -> Bools:

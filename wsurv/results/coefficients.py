@@ -81,7 +81,7 @@ class PropensityModels:
             solution=solution,
             to_original=to_original(basis, self.cohort.case_weights),
             ridge=self.weighting.scores[pair].ridge,
-            cluster=self.cohort.cluster,
+            sampling=self.cohort.sampling,
         )
 
     def _of_pair(self, pair: Pair, values: Any) -> pd.Series:

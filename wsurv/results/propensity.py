@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.notes import as_note
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
@@ -110,7 +111,11 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
         agreement = self.record.weight_checks.agreement
-        facts += [(f"Scores agree, {test.where}", f"p = {test.value:.2g}") for test in agreement]
+        facts += [
+            (f"Scores agree, {x.where.text(self._cohort)}", f"p = {x.value:.2g}")
+            for x in agreement
+            if x.where
+        ]
         tables = {
             "Weights": self.weight_summary(),
             "Relative differences (imbalanced: above 0.1)": self.balance_summary(),
@@ -119,7 +124,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         for pair in () if self.record.estimate.lassos else self._models.pairs:
             caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
             tables[caption] = self._models.table(pair)
-        notes = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
+        remarks = (*self._cohort.notes, *self.record.warnings, *failures(agreement))
+        notes = [as_note(x).text(self._cohort) for x in remarks]
         if self.method != "ml":
             notes.append(
                 "Calibration balances the means of its terms even if the model is wrong. "

@@ -16,11 +16,11 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
-from wsurv.core.sampling import group_sums
+from wsurv.core.sampling import SamplingDesign, group_sums
 from wsurv.estimators.censoring.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
-from wsurv.estimators.influence import by_cluster
 from wsurv.glm.algebra import gram, inverse_root
+from wsurv.glm.sandwich import sampling_of
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.
 LEAST_FAILURES, LEAST_PER_TERM = 10, 5
@@ -104,9 +104,9 @@ def hazard_test(
     exposed = first <= last
     rows = rows[exposed]
     weights = sample.case_weights[rows] / sample.case_weights[rows].mean()
-    cluster = None if sample.cluster is None else sample.cluster[rows]
+    sampling = sampling_of(sample.sampling, rows)
     sets = _RiskSets(first[exposed], last[exposed], failed[exposed], weights)
-    effective = sets.effective_failures(cluster)
+    effective = sets.effective_failures(sampling.cluster)
     design = independent_terms(design.take(rows), weights)[0]
     if not design.names:
         return ArmTest(Verdict.NO_TERMS, failures, effective)
@@ -127,9 +127,9 @@ def hazard_test(
         return too_few
     terms /= np.sqrt(variance)
     thin = effective < _AMPLE * max(df, float(kurtosis[~rare].max()))
-    sandwich = guarded or thin or sample.sampling_weights is not None or cluster is not None
+    sandwich = guarded or thin or sample.sampling_weights is not None or sample.cluster is not None
     terms = terms[:, ~rare] if rare.any() else terms
-    statistic, df = sets.statistic(terms, cluster, sandwich, 1.0 if guarded else _COLLAPSED)
+    statistic, df = sets.statistic(terms, sampling, sandwich, 1.0 if guarded else _COLLAPSED)
     if not df:
         return ArmTest(Verdict.NO_TERMS, failures, effective)
     names = tuple(design.names[j] for j in np.flatnonzero(rare))
@@ -171,11 +171,11 @@ class _RiskSets:
         """
         counts = np.bincount(self.last, self.failed, self.size)
         staying = self._totals(np.ones(len(self.last))) - counts
-        totals = by_cluster(self.weights * self.failed, cluster)
+        totals = SamplingDesign(cluster).totals(self.weights * self.failed)
         return float(min(effective_size(totals), np.minimum(counts, staying).sum()))
 
     def statistic(
-        self, terms: Floats, cluster: Ints | None, sandwich: bool, least: float
+        self, terms: Floats, sampling: SamplingDesign, sandwich: bool, least: float
     ) -> tuple[float, int]:
         """Return the chi-squared statistic and its degrees of freedom.
 
@@ -199,8 +199,7 @@ class _RiskSets:
         parts += residual[:, None] * terms
         parts[self.failed] -= means[last[self.failed]]
         parts *= weights[:, None]
-        parts = by_cluster(parts, cluster)
-        ratios, axes = np.linalg.eigh(root.T @ (parts.T @ parts) @ root)
+        ratios, axes = np.linalg.eigh(root.T @ sampling.covariance(parts) @ root)
         # A small group with no failure has almost no residual, and the sandwich would take
         # that for certainty. In such directions the model's own variance stands in.
         ratios[ratios < least] = 1.0

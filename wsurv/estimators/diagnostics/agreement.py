@@ -15,13 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, expit
 
-from wsurv._typing import Bools, Floats, Ints
+from wsurv._typing import Bools, Floats
 from wsurv.core.blocks import row_blocks
-from wsurv.estimators.influence import by_cluster
+from wsurv.core.sampling import SamplingDesign
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Status, minimize
+from wsurv.glm.sandwich import sampling_of
 
 # Subjects whose treatment the terms predict this well say nothing about the model.
 _CERTAIN = 1e-6
@@ -37,7 +38,7 @@ class Agreement:
 
 
 def score_agreement(
-    basis: Matrix, treated: Bools, weights: Floats, cluster: Ints | None
+    basis: Matrix, treated: Bools, weights: Floats, sampling: SamplingDesign
 ) -> Agreement | None:
     """Test on the terms of `basis`, intercept first. Return None if no fit can be found."""
     weights = weights / weights.mean()
@@ -60,12 +61,12 @@ def score_agreement(
 
     residual = weights * (treated - score)
     total = residual @ contrasts
-    if cluster is not None or np.ptp(weights) > 0:
+    if sampling.cluster is not None or np.ptp(weights) > 0:
         # The sandwich, but in no direction less than the model's variance: in a small group
         # with nobody treated the sandwich is near 0, and would take that for certainty.
         contrasts *= residual[:, None]
-        parts = by_cluster(contrasts, None if cluster is None else cluster[used])
-        ratios, axes = np.linalg.eigh(parts.T @ parts)
+        variance = sampling_of(sampling, np.flatnonzero(used)).covariance(contrasts)
+        ratios, axes = np.linalg.eigh(variance)
         statistic = float(np.sum((total @ axes) ** 2 / np.maximum(ratios, 1.0)))
         return Agreement(statistic, df, float(chdtrc(df, statistic)))
 

@@ -14,7 +14,9 @@ from scipy.special import ndtri
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics.balance import effective_size
+from wsurv.glm.sandwich import sampling_of
 
 # Two shares differ enough to matter at this standardised difference: 45% against 55%, or 7%
 # against 13%. However rare, they must also be this far apart.
@@ -68,12 +70,12 @@ class RangeGap:
 class WeightedArms:
     """Each arm's subjects of positive weight, with their shares of its weight."""
 
-    def __init__(self, rows: Sequence[Ints], weights: Floats, cluster: Ints | None) -> None:
+    def __init__(self, rows: Sequence[Ints], weights: Floats, sampling: SamplingDesign) -> None:
         self.rows = [own[weights[own] > 0] for own in rows]
         self.shares = [weights[own] / weights[own].sum() for own in self.rows]
         self.sizes = [effective_size(share) for share in self.shares]
         self._pairs = list(itertools.combinations(range(len(rows)), 2))
-        self._cluster = cluster
+        self._sampling = sampling
 
     def share_gaps(self, design: Design, least: int = 0) -> list[ShareGap]:
         """Return the gaps of the terms that may pass their limit, the worst first.
@@ -158,7 +160,7 @@ class WeightedArms:
             # Weights that depend on the term may be largest on one side of a cut.
             low, whole = squares[a] + squares[b], 1 / self.sizes[a] + 1 / self.sizes[b]
             variance = np.maximum(variance, low * (1 - common) ** 2 + (whole - low) * common**2)
-            if self._cluster is not None:
+            if self._sampling.cluster is not None:
                 variance = np.maximum(variance, [*self._by_cluster(a, b, values, cuts, common)])
             limit = _limit(_spread(shares[a], shares[b]), critical * np.sqrt(variance))
             at = int(np.argmax(np.abs(shares[a] - shares[b]) / limit))
@@ -186,13 +188,11 @@ class WeightedArms:
 
         Residuals are from the common share, so that few clusters cannot make a gap look certain.
         """
-        assert self._cluster is not None
-        cluster = self._cluster[np.concatenate([self.rows[a], self.rows[b]])]
+        sampling = sampling_of(self._sampling, np.concatenate([self.rows[a], self.rows[b]]))
         signed = np.concatenate([self.shares[a], -self.shares[b]])
         both = np.concatenate([values[a], values[b]])
         for cut, share in zip(cuts, common, strict=True):
-            sums = np.bincount(cluster, signed * ((both <= cut) - share))
-            yield float(sums @ sums)
+            yield float(sampling.covariance(signed * ((both <= cut) - share)))
 
 
 def range_gaps(design: Design, arm: int, rows: Ints, target: Floats) -> Iterator[RangeGap]:

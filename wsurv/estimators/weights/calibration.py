@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights import overlap
 from wsurv.estimators.weights.overlap import Gap
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
-from wsurv.exceptions import EstimationError, PositivityError, listing
+from wsurv.exceptions import EstimationError, PositivityError
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.near_start import near_start
@@ -26,7 +27,7 @@ _MANY_ROWS, _MANY_COLUMNS = 2000, 50
 class Calibrated:
     weighting: Weighting
     relaxed: bool = False
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Note, ...] = ()
     # The terms that the cautions name as out of balance.
     unbalanced: tuple[str, ...] = ()
 
@@ -71,7 +72,7 @@ def calibrate(
     if loss == "cal":
         raise no_overlap(cohort, weighting, gaps, "Exact calibration has no solution.")
     lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
-    caution = relaxation_caution(cohort, weighting, gaps, lead)
+    caution = relaxation_caution(weighting, gaps, lead)
     return Calibrated(weighting, True, (caution,), named_terms(gaps))
 
 
@@ -147,7 +148,7 @@ def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -
     first = min(gaps, key=lambda gap: gap.by_chance).pair[0]
     terms = dict.fromkeys(term for gap in gaps if gap.pair[0] == first for term in gap.terms)
     return PositivityError(
-        f"{lead} {_describe(cohort, relaxed, gaps)}",
+        f"{lead} {_describe(relaxed, gaps).text(cohort)}",
         cohort.levels[first],
         tuple(terms),
         cohort.index[overlap.rows_of(gaps)],
@@ -158,24 +159,25 @@ def named_terms(gaps: list[Gap]) -> tuple[str, ...]:
     return tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
 
 
-def relaxation_caution(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -> str:
+def relaxation_caution(relaxed: Weighting, gaps: list[Gap], lead: str) -> Note:
     left = []
     for arm in relaxed.reweighted:
         names, imbalance = _imbalance(relaxed, arm)
         worst = int(np.argmax(imbalance))
         left.append((imbalance[worst], names[worst], arm))
     size, name, arm = max(left)
+    finding = (
+        "{lead} {gaps} The largest imbalance left is {size:.2g} standard deviations of "
+        "{term:term}, between the arm {arm:arm} and the target population."
+    )
     advice = "See balance()."
     if not all(gap.by_chance for gap in gaps):
-        advice = (
-            "For subjects without a counterpart the estimate is a guess from other subjects: "
-            "consider leaving them out with subset=."
+        finding += (
+            " For subjects without a counterpart the estimate is a guess from other subjects."
         )
-    return (
-        f"{lead} {_describe(cohort, relaxed, gaps)} The largest imbalance left is {size:.2g} "
-        f"standard deviations of {name}, between the arm {cohort.label(arm)} and the target "
-        f"population. {advice}"
-    )
+        advice = "Consider leaving them out with subset=."
+    values = {"lead": lead, "gaps": _describe(relaxed, gaps), "size": size, "term": name}
+    return Note("relaxed balance", finding, advice, arm=arm, **values)
 
 
 def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
@@ -187,29 +189,33 @@ def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
     return [*gaps, "any term"], [*gaps.values(), 0.0]
 
 
-def _describe(cohort: Cohort, weighting: Weighting, gaps: list[Gap]) -> str:
+def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
+    """Say for each arm whom it lacks: first beyond chance, and then within it."""
     sentences = []
     for by_chance, arm in sorted({(gap.by_chance, gap.pair[0]) for gap in gaps}):
         own = [gap for gap in gaps if (gap.by_chance, gap.pair[0]) == (by_chance, arm)]
-        by_place: dict[str, list[Gap]] = {}
+        by_place: dict[tuple[bool, tuple[str, ...]], list[Gap]] = {}
         for gap in own:
-            by_place.setdefault(_place(gap), []).append(gap)
-        counted = [f"{x} ({len(overlap.rows_of(found)):,})" for x, found in by_place.items()]
-        places = listing(tuple(counted if len(counted) > 1 else by_place))
-        if not (count := len(overlap.rows_of(own))):
-            sentences.append(f"The arm {cohort.label(arm)} is too small to match on {places}.")
-            continue
-        sentences.append(
-            f"The arm {cohort.label(arm)} has no counterpart for {count:,} "
-            f"subject{'s' * (count > 1)} ({100 * overlap.share_of(own, weighting):.3g}% of the "
-            f"target population), on {places}. "
-            f"Chance {'can' if by_chance else 'cannot'} explain that."
-        )
-    return " ".join(sentences)
+            by_place.setdefault((gap.kind == "first level", gap.terms), []).append(gap)
+        places = [_place(found, counted=len(by_place) > 1) for found in by_place.values()]
+        finding = "The arm {arm:arm} is too small to match on {places:list}."
+        if count := len(overlap.rows_of(own)):
+            finding = (
+                "The arm {arm:arm} has no counterpart for {count:,} subject{count:s} "
+                "({percent:.3g}% of the target population), on {places:list}. "
+            )
+            finding += "Chance can explain that." if by_chance else "Chance cannot explain that."
+        values = {"count": count, "percent": 100 * overlap.share_of(own, weighting)}
+        sentences.append(Note("no counterpart", finding, arm=arm, places=places, **values))
+    return overlap.joined("no counterpart", sentences)
 
 
-def _place(gap: Gap) -> str:
-    names = listing(gap.terms, 5)
-    if gap.kind == "first level":
-        return f"the level that is none of {names}"
-    return f"a combination of {names}" if len(gap.terms) > 1 else names
+def _place(gaps: list[Gap], *, counted: bool) -> Note:
+    """Name the terms that `gaps` share, and if `counted` say how many subjects lie in them."""
+    kind, terms = gaps[0].kind, gaps[0].terms
+    place = "a combination of {terms:terms}" if len(terms) > 1 else "{terms:terms}"
+    if kind == "first level":
+        place = "the level that is none of {terms:terms}"
+    if counted:
+        place += " ({count:,})"
+    return Note(kind, place, terms=terms, count=len(overlap.rows_of(gaps)))

@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from wsurv._typing import Bools, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.core.design import Design
+from wsurv.core.notes import Note
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.glm.positivity import leading
 
@@ -36,6 +37,12 @@ class Gap:
     # Whether the gap alone rules out exact calibration.
     decisive: bool = True
     by_chance: bool = True
+
+
+def joined(code: str, findings: list[Note], advice: str = "") -> Note:
+    """Return one note that gives all of `findings` in turn."""
+    template = " ".join(f"{{findings[{n}]}}" for n in range(len(findings)))
+    return Note(code, template, advice, findings=tuple(findings))
 
 
 def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:

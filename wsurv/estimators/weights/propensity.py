@@ -8,6 +8,7 @@ import numpy as np
 
 from wsurv.core.design import Design
 from wsurv.core.memory import check_dense
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weights.calibration import calibrate, fitted_logit
@@ -28,7 +29,7 @@ class Propensity:
     loss: str
     weighting: Weighting
     lassos: dict[Pair, LassoFit] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Note, ...] = ()
     # The terms that the cautions name as out of balance.
     unbalanced: tuple[str, ...] = ()
     # Whether the fit was free to choose between exact and relaxed calibration.
@@ -74,33 +75,36 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
 
     terms = tuple(basis.design.names[j] for j in leading(np.ptp(step, axis=0)[1:], 0.05))
     certain = np.any([members & np.isinf(logit) for members, logit in own], axis=0)
-    separation = (
-        f"{listing(terms)} predict{'s' * (len(terms) == 1)} {cohort.treatment_name} perfectly for "
-        f"{certain.sum():,} subjects. They have no counterparts in another arm,"
+    finding = (
+        "{terms:terms} predict{ending} {name} perfectly for {count:,} subjects. They have "
+        "no counterparts in another arm,"
     )
     if cohort.n_arms > 2:
-        separation = (
-            f"{listing(terms)} rule{'s' * (len(terms) == 1)} out an arm of {cohort.treatment_name} "
-            f"for {certain.sum():,} subjects. They have no counterparts in that arm,"
+        finding = (
+            "{terms:terms} rule{ending} out an arm of {name} for {count:,} subjects. They have no "
+            "counterparts in that arm,"
         )
+    ending = "s" if len(terms) == 1 else ""
+    values = {"name": cohort.treatment_name, "ending": ending, "count": certain.sum()}
+    separation = Note("separation", finding, terms=terms, **values)
     for arm in weighting.reweighted:
         if not weighting.weights[cohort.arm == arm].any():
             raise PositivityError(
-                f"Positivity fails: {separation} and nobody in the arm {cohort.label(arm)} keeps "
-                "any weight.",
+                f"Positivity fails: {separation.text(cohort)} and nobody in the arm "
+                f"{cohort.label(arm)} keeps any weight.",
                 cohort.levels[arm],
                 terms,
                 cohort.index[certain],
             )
-    effect = "so they get no weight."
+    effect, advice = "so they get no weight.", ""
     if weighting.weights[certain].any():
-        remedy = "Consider leaving them out."
+        effect = "so the weights cannot balance them."
         if len(np.unique(cohort.arm[~certain])) < cohort.n_arms:
-            remedy = "They make up a whole arm, so no comparison with it is adjusted for that."
-        effect = f"so the weights cannot balance them. {remedy}"
-    return Propensity(
-        "ml", weighting, cautions=(f"Separation: {separation} {effect}",), unbalanced=terms
-    )
+            effect += " They make up a whole arm, so no comparison with it is adjusted for that."
+        else:
+            advice = "Consider leaving them out."
+    caution = Note("separation", f"Separation: {{found}} {effect}", advice, found=separation)
+    return Propensity("ml", weighting, cautions=(caution,), unbalanced=terms)
 
 
 def _logistic_weighting(
@@ -142,24 +146,26 @@ def lasso_propensity(
             cohort, population, {(0, 1): PairScore(-scores[1, 0].logit), **scores}
         )
     cautions = [
-        f"Cross-validation of the weights of the arm {cohort.label(arm)} stopped short of a "
-        f"minimum, at alpha={fit.alpha:.3g}, since a smaller penalty has no solution in some fold. "
-        f"Part of the arm {cohort.label(other)} has few counterparts or none in this one, and may "
-        "stay unbalanced. Check balance(), and merge or leave out rare categories; in "
-        "interactions(), raise min_nonzero."
+        Note(
+            "cross-validation stopped short",
+            "Cross-validation of the weights of the arm {arm:arm} stopped short of a minimum, at "
+            "alpha={alpha:.3g}, since a smaller penalty has no solution in some fold. Part of the "
+            "arm {other:arm} has few counterparts or none in this one, and may stay unbalanced.",
+            "Check balance(), and merge or leave out rare categories; in interactions(), raise "
+            "min_nonzero.",
+            arm=arm,
+            other=other,
+            alpha=fit.alpha,
+        )
         for (arm, other), fit in lassos.items()
         if fit.path is not None and np.isinf(fit.path.loss[: fit.path.best + 2]).any()
     ]
-    unbalanced: tuple[str, ...] = ()
-    for names, caution in _one_sided_terms(cohort, penalized.design, population):
-        unbalanced += names
-        cautions.append(caution)
-    return Propensity(loss, weighting, lassos, tuple(cautions), unbalanced)
+    one_sided = list(_one_sided_terms(cohort, penalized.design, population))
+    unbalanced = tuple(term for note in one_sided for term in note.values["terms"])
+    return Propensity(loss, weighting, lassos, (*cautions, *one_sided), unbalanced)
 
 
-def _one_sided_terms(
-    cohort: Cohort, design: Design, population: Population
-) -> Iterator[tuple[tuple[str, ...], str]]:
+def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> Iterator[Note]:
     """Name terms that no weights can balance. A lasso passes over them without failing."""
     for arm, other in population.pairs if population.estimand != "ato" else ():
         mean, deviation = design.moments(cohort.case_weights * (cohort.arm == arm))
@@ -167,12 +173,15 @@ def _one_sided_terms(
         weights = cohort.case_weights * np.isin(cohort.arm, (arm, other))
         gaps = relative_difference(constant, (cohort.arm == other).astype(int), weights)
         if names := tuple(itertools.compress(constant.names, gaps > IMBALANCE)):
-            caution = (
-                f"Positivity fails in the arm {cohort.label(arm)} on {listing(names)}: it has one "
-                f"value there and others in the arm {cohort.label(other)}, so no weights can "
-                "balance it. Restrict the cohort, merge rare levels or change the estimand."
+            yield Note(
+                "constant in an arm",
+                "Positivity fails in the arm {arm:arm} on {terms:terms}: it has one value there "
+                "and others in the arm {other:arm}, so no weights can balance it.",
+                "Restrict the cohort, merge rare levels or change the estimand.",
+                arm=arm,
+                other=other,
+                terms=names,
             )
-            yield names, caution
 
 
 def _check_support(cohort: Cohort, design: Design, loss: str, population: Population) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.notes import Note
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
@@ -106,20 +107,24 @@ def recalibrate(
         return Propensity("cal_ridge" if inexact else "cal", weighting)
     gaps = calibration.judge_gaps(cohort, weighting, inexact)
     lead = "The selected terms cannot be balanced exactly, so refit balances them nearly."
-    caution = calibration.relaxation_caution(cohort, weighting, gaps, lead)
+    caution = calibration.relaxation_caution(weighting, gaps, lead)
     return Propensity("cal_ridge", weighting, {}, (caution,), calibration.named_terms(gaps))
 
 
-def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[str]:
+def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[Note]:
     """Say how many of the terms that no lasso selected have a part in the weights."""
-    counts = {}
-    for pair, score in refitted.scores.items():
-        if others := len(refitted.basis(pair).design.names) - len(score.selected or ()):
-            against = f" against {cohort.label(pair[1])}" * (refitted.population.n_arms > 2)
-            counts[f"{cohort.label(pair[0])}{against}"] = others
-    places = ", ".join(f"{count:,} for {place}" for place, count in counts.items())
-    note = f"Beside the selected terms, the weights balance others in part, by a ridge: {places}."
-    return [note] if counts else []
+    place = "{count:,} for {arm:arm}"
+    if cohort.n_arms > 2:
+        place += " against {other:arm}"
+    counts = [
+        Note("unselected terms", place, count=count, arm=pair[0], other=pair[1])
+        for pair, score in refitted.scores.items()
+        if (count := len(refitted.basis(pair).design.names) - len(score.selected or ()))
+    ]
+    finding = (
+        "Beside the selected terms, the weights balance others in part, by a ridge: {counts:list}."
+    )
+    return [Note("unselected terms", finding, counts=counts)] if counts else []
 
 
 def _score(

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wsurv.core.notes import Note
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.censoring.score_test import ArmTest, Verdict, score_test
 from wsurv.exceptions import DataError, listing
 from wsurv.reporting.summary import Summary
-from wsurv.results.diagnostics.checks import LEVEL, Check
+from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm, named
 from wsurv.results.diagnostics.score_tests import ScoreTests, shortage, terms_to_test
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
@@ -153,7 +154,7 @@ def censoring_test(
 
 def censoring_checks(
     sample: Sample, method: str, lassos: Sequence[LassoRecord], estimand: str = "ate"
-) -> Iterator[Check]:
+) -> list[Check]:
     """Test each arm on the terms of the fit. The arms share the level."""
     design = terms_to_test(sample, lassos, None)[0]
     # No p-value counts against an estimator that models the censoring.
@@ -161,17 +162,24 @@ def censoring_checks(
     augmented = _augmented(sample, estimand)
     remedy = f"Compare SurvivalCurves with {augmented}." if augmented else _WITHOUT_AIPW
     curves = "SurvivalCurves" if sample.cause is None else "CumulativeIncidence"
+    checks = []
     for arm in range(sample.n_arms):
-        test, label = score_test(sample, arm, design), sample.label(arm)
+        test = score_test(sample, arm, design)
         pvalue = 1.0 if test.verdict is Verdict.NO_FAILURES else test.pvalue
-        advice = (
-            f"In the arm {label} censoring depends on the terms, which biases the estimates if "
-            f"they also predict survival. {remedy}"
+        advice = Note(
+            "selective censoring",
+            "In the arm {arm:arm} censoring depends on the terms, which biases the estimates if "
+            "they also predict survival.",
+            remedy,
+            arm=arm,
         )
         if np.isnan(pvalue):
-            lacking = "no terms" if test.verdict is Verdict.NO_TERMS else "too few censorings"
-            advice = (
-                f"The arm {label} has {lacking} for this test. Name a few terms in "
-                f"censoring_test(terms=...), on the results of {curves}."
+            advice = Note(
+                "censoring not tested",
+                "The arm {arm:arm} has {lacking} for this test.",
+                f"Name a few terms in censoring_test(terms=...), on the results of {curves}.",
+                arm=arm,
+                lacking="no terms" if test.verdict is Verdict.NO_TERMS else "too few censorings",
             )
-        yield Check("censoring", pvalue, limit, label, advice, least=True)
+        checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, least=True))
+    return named(checks, sample)

@@ -1,27 +1,36 @@
 """The outcome of a check, and the table of ``diagnostics()``."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+
+from wsurv.core.notes import Names, Note, as_note, distinct
 
 # The level of the checks that are tests.
 LEVEL = 0.05
 
 
-@dataclass(frozen=True)
 class Check:
-    """One check in one place, such as an arm or a term. `value` is NaN if it cannot be made."""
+    """One check in one place, such as an arm or a term. `value` is NaN if it cannot be made.
 
-    name: str
-    value: float
-    limit: float
-    where: str = ""
-    # What is wrong and what to do if the check fails; why not, if it cannot be made.
-    advice: str = ""
-    # Whether `limit` is the least value that passes, and not the largest.
-    least: bool = False
+    `advice` says what is wrong and what to do if the check fails, and why not if it cannot be
+    made. With `least`, `limit` is the least value that passes, and not the largest.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        value: float,
+        limit: float,
+        where: Note | str = "",
+        advice: Note | str = "",
+        least: bool = False,
+    ) -> None:
+        self.name, self.value, self.limit, self.least = name, value, limit, least
+        self.where = as_note(where) if where else None
+        self.advice = as_note(advice) if advice else None
+        self.names: Names | None = None  # MOVED: goes when check_table is always given a cohort
 
     @property
     def room(self) -> float:
@@ -32,24 +41,62 @@ class Check:
     def fails(self) -> bool:
         return bool(self.room < 0)
 
+    @property
+    def holds(self) -> bool | None:
+        """None if the check could not be made."""
+        return None if np.isnan(self.room) else not self.fails
 
-def failures(checks: Iterable[Check]) -> list[str]:
-    """Return the advice of the checks that fail, each text once."""
-    return list(dict.fromkeys(check.advice for check in checks if check.fails and check.advice))
+
+def in_arm(arm: int) -> Note:
+    return Note("arm", "{arm:arm}", arm=arm)
 
 
-def check_table(checks: Iterable[Check]) -> pd.DataFrame:
-    """Return a row for each kind of check, from the place where it does worst."""
+def in_arms(arm: int, other: int) -> Note:
+    return Note("arms", "{arm:arm} and {other:arm}", arm=arm, other=other)
+
+
+def in_term(term: str) -> Note:
+    return Note("term", "{term:term}", term=term)
+
+
+def in_variance(cov_type: str) -> Note:
+    return Note("cov_type", "{cov_type}", cov_type=cov_type)
+
+
+def named(checks: Iterable[Check], names: Names) -> list[Check]:  # MOVED: goes with Check.names
+    checks = list(checks)
+    for check in checks:
+        check.names = names
+    return checks
+
+
+def failures(checks: Iterable[Check]) -> list[Note]:
+    """Return the advice of the checks that fail, once for each kind and place."""
+    return distinct(check.advice for check in checks if check.fails and check.advice)
+
+
+def worst_of_each(checks: Iterable[Check]) -> list[tuple[Check, list[Note]]]:
+    """Return each kind of check where it does worst, with the advice of all its places."""
     kinds: dict[str, list[Check]] = {}
     for check in checks:
         kinds.setdefault(check.name, []).append(check)
     rows = []
     for found in kinds.values():
-        # A check that could not be made ranks after a failure, but must not pass for a success.
-        worst = min(found, key=lambda check: 0.0 if np.isnan(check.room) else check.room)
-        holds = None if np.isnan(worst.room) else not worst.fails
-        advice = worst.advice if holds is None else " ".join(failures(found))
-        rows.append((worst.value, worst.limit, holds, worst.where, advice))
+        # A check that could not be made ranks after a failure, and before any success.
+        worst = min(found, key=lambda x: ([False, None, True].index(x.holds), x.room))
+        advice = [x.advice for x in found if not x.holds and x.holds is worst.holds and x.advice]
+        rows.append((worst, distinct(advice)))
+    return rows
+
+
+def check_table(checks: Iterable[Check], cohort: Names | None = None) -> pd.DataFrame:
+    """Return a row for each kind of check, from the place where it does worst."""
+    rows = {}
+    for worst, notes in worst_of_each(checks):
+        names = cohort or worst.names
+        where = worst.where.text(names) if worst.where else ""
+        advice = " ".join(note.text(names) for note in notes)
+        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice)
     columns = ["value", "limit", "holds", "where", "advice"]
-    frame = pd.DataFrame(rows, pd.Index(list(kinds), name="check"), columns)
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     return frame.astype({"value": float, "limit": float, "holds": "boolean"})

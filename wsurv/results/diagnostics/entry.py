@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from wsurv.core.design import Design
+from wsurv.core.notes import Note
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.censoring.score_test import ArmTest, Verdict
 from wsurv.estimators.diagnostics.entry import entry_on_terms, hazard_on_entry, restates_entry
 from wsurv.exceptions import DataError, listing
 from wsurv.reporting.summary import Summary
-from wsurv.results.diagnostics.checks import LEVEL, Check
+from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm, named
 from wsurv.results.diagnostics.score_tests import ScoreTests, shortage, terms_to_test
 from wsurv.results.regularization import LassoRecord
 
-_ON_TERMS = "entry on terms"
 _REMEDY = (
     "Weights do not repair that. Fit groups that entered at similar times with subset=, or "
     "count time from entry and make the entry time a confounder, and compare."
@@ -27,13 +27,33 @@ _REMEDY = (
 
 
 class _Question(NamedTuple):
-    """One test in one arm. `claim` is what a small p-value shows, and `counted` its failures."""
+    """One test in one arm: of entry on the terms, or else of the hazard of `cause` on entry."""
 
     arm: int
-    name: str
-    claim: str
-    counted: str
+    on_terms: bool
+    cause: int | None
     test: ArmTest
+
+    @property
+    def _hazard(self) -> str:
+        return "hazard" if self.cause is None else "hazard of cause {cause:cause}"
+
+    @property
+    def name(self) -> Note:
+        name = "entry on terms" if self.on_terms else f"{self._hazard} on entry"
+        return Note("test of entry", name, cause=self.cause)
+
+    @property
+    def claim(self) -> Note:
+        """What a small p-value shows."""
+        if self.on_terms:
+            return Note("entry depends on terms", "entry depends on the terms")
+        claim = f"the entry time predicts the {self._hazard}"
+        return Note("entry predicts hazard", claim, cause=self.cause)
+
+    @property
+    def counted(self) -> str:
+        return "late entries" if self.on_terms else "events"
 
 
 class EntryTest(ScoreTests):
@@ -50,15 +70,23 @@ class EntryTest(ScoreTests):
     ) -> None:
         self._questions, self._source, self._term = questions, source, sample.labels.term
         self._left_out = tuple(map(self._term, left_out))
-        self._levels, self._treatment_name = sample.levels, sample.arms_heading
+        self._sample, self._levels = sample, sample.levels
         self._labels = [sample.label(arm) for arm in range(sample.n_arms)]
 
     @property
     def table(self) -> pd.DataFrame:
         """By arm and test: ``count`` of entries or events, ``statistic``, ``df``, ``pvalue``."""
         rows = [
-            (self._levels[arm], name, test.failures, test.statistic, test.df, test.pvalue)
-            for arm, name, _, _, test in self._questions
+            (
+                self._levels[x.arm],
+                x.name.text(self._sample),
+                t.failures,
+                t.statistic,
+                t.df,
+                t.pvalue,
+            )
+            for x in self._questions
+            for t in [x.test]
         ]
         columns = ["arm", "test", "count", "statistic", "df", "pvalue"]
         return pd.DataFrame(rows, columns=columns).set_index(["arm", "test"])
@@ -67,7 +95,7 @@ class EntryTest(ScoreTests):
         """Return the table, and what follows if the tests share the level `alpha`."""
         facts = [("Test", "score, within risk sets"), ("Terms", self._source)]
         table = self.table
-        names = [f"{self._labels[question.arm]}, {question.name}" for question in self._questions]
+        names = [f"{self._labels[x.arm]}, {x.name.text(self._sample)}" for x in self._questions]
         notes = list(self._conclusions(fraction("alpha", alpha)))
         caption = "Late entries or events, and their tests"
         tables = [table.set_axis(pd.Index(names, name="test"))]
@@ -78,14 +106,14 @@ class EntryTest(ScoreTests):
             yield "There is nothing to test: within each arm, everyone enters at the same time."
             return
         for question in self._questions:
-            if finding := _finding(question, _shared(alpha, self._questions), self._term):
+            if finding := _finding(question, _shared(alpha, self._questions), self._sample):
                 yield f"In the arm {self._labels[question.arm]}, {finding}"
         if self._left_out:
             yield f"Left out, as they restate the time of entry: {listing(self._left_out)}."
         tested = [x for x in self._questions if x.test.verdict is Verdict.TESTED]
         level = _shared(alpha, self._questions)
-        rejected = {x.name for x in tested if x.test.pvalue < level}
-        if rejected - {_ON_TERMS}:
+        rejected = [x for x in tested if x.test.pvalue < level]
+        if not all(x.on_terms for x in rejected):
             yield (
                 "Those at risk at a given time then do not stand for all who reach it, and the "
                 f"curves are biased. {_REMEDY}"
@@ -111,16 +139,16 @@ def _shared(alpha: float, questions: Sequence[_Question]) -> float:
     return alpha / max(sum(x.test.verdict is Verdict.TESTED for x in questions), 1)
 
 
-def _finding(question: _Question, level: float, term: Callable[[str], str]) -> str:
+def _finding(question: _Question, level: float, sample: Sample) -> str:
     """Say what a test shows, or why it was not made; nothing if it finds nothing."""
-    test = question.test
+    test, claim = question.test, question.claim.text(sample)
     if test.verdict is Verdict.TOO_FEW:
-        return f"{shortage(test, question.counted)} Whether {question.claim} stays open."
-    if test.verdict is Verdict.NO_TERMS and question.name == _ON_TERMS:
+        return f"{shortage(test, question.counted)} Whether {claim} stays open."
+    if test.verdict is Verdict.NO_TERMS and question.on_terms:
         return "there is no term to test entry on. Name some with terms=."
-    findings = [f"{question.claim} (p = {test.pvalue:.2g})."] if test.pvalue < level else []
+    findings = [f"{claim} (p = {test.pvalue:.2g})."] if test.pvalue < level else []
     if test.rare:
-        rare = listing(tuple(map(term, test.rare)))
+        rare = listing(tuple(map(sample.term_label, test.rare)))
         findings.append(f"{rare} had to be left out, as too rare or skewed.")
     return " Also, ".join(findings)
 
@@ -128,23 +156,16 @@ def _finding(question: _Question, level: float, term: Callable[[str], str]) -> s
 def _ask(sample: Sample, design: Design) -> list[_Question]:
     """Make the tests in each arm whose subjects enter at different times."""
     assert sample.entry is not None
-    events = {"hazard": sample.event}
-    if sample.cause is not None and len(sample.causes) > 1:
-        codes = enumerate(sample.causes, start=1)
-        events = {f"hazard of cause {label}": sample.cause == code for code, label in codes}
+    causes = range(1, len(sample.causes) + 1) if len(sample.causes) > 1 else [None]
     questions = []
     for arm in range(sample.n_arms):
         on_terms = entry_on_terms(sample, arm, design)
         if on_terms.verdict is Verdict.NO_FAILURES:
             continue
-        claim = "entry depends on the terms"
-        questions.append(_Question(arm, _ON_TERMS, claim, "late entries", on_terms))
-        for hazard, event in events.items():
-            claim, test = (
-                f"the entry time predicts the {hazard}",
-                hazard_on_entry(sample, arm, event),
-            )
-            questions.append(_Question(arm, f"{hazard} on entry", claim, "events", test))
+        questions.append(_Question(arm, True, None, on_terms))
+        for cause in causes:
+            event = sample.event if cause is None else sample.had(cause)
+            questions.append(_Question(arm, False, cause, hazard_on_entry(sample, arm, event)))
     return questions
 
 
@@ -167,19 +188,25 @@ def entry_test(sample: Sample, method: str, lassos: Sequence[LassoRecord], terms
     return EntryTest(sample, _ask(sample, design), source, left_out)
 
 
-def entry_checks(sample: Sample, lassos: Sequence[LassoRecord]) -> Iterator[Check]:
+def entry_checks(sample: Sample, lassos: Sequence[LassoRecord]) -> list[Check]:
     """Make the tests on the terms of the fit, if entry is delayed. They share the level."""
     if sample.entry is None:
-        return
+        return []
     questions = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, None)[0])[0])
-    for arm, name, claim, counted, test in questions:
-        label = sample.label(arm)
-        if test.verdict is Verdict.TESTED:
-            unless = " if they also predict the event" * (name == _ON_TERMS)
-            advice = f"In the arm {label} {claim}, which biases the estimates{unless}."
-        elif test.verdict is Verdict.TOO_FEW:
-            advice = f"The arm {label} has too few {counted} to tell whether {claim}."
-        else:
+    limit, checks = _shared(LEVEL, questions), []
+    for question in questions:
+        arm, on_terms, cause, test = question
+        code, finding = (
+            question.claim.code,
+            "In the arm {arm:arm} {claim}, which biases the estimates",
+        )
+        finding += " if they also predict the event." if on_terms else "."
+        if test.verdict is Verdict.TOO_FEW:
+            code = "entry not tested"
+            finding = "The arm {arm:arm} has too few {counted} to tell whether {claim}."
+        elif test.verdict is not Verdict.TESTED:
             continue
-        limit = _shared(LEVEL, questions)
-        yield Check("entry", test.pvalue, limit, label, f"{advice} See entry_test().", least=True)
+        values = {"arm": arm, "cause": cause, "claim": question.claim, "counted": question.counted}
+        advice = Note(code, finding, "See entry_test().", **values)
+        checks.append(Check("entry", test.pvalue, limit, in_arm(arm), advice, least=True))
+    return named(checks, sample)

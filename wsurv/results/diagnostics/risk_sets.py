@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
+from wsurv.estimators.weights.overlap import joined
 
 # A risk set is thin if it has fewer subjects than this, and a later one is so many times larger.
 FEW_AT_RISK, _GROWTH = 10, 4
@@ -22,7 +24,7 @@ _HEAD_START, _HEAD_SHARE = 0.02, 0.05
 class _Counts(NamedTuple):
     """One arm's numbers at risk and of events in each stretch."""
 
-    label: str
+    code: int
     at_risk: Ints
     events: Ints
 
@@ -31,7 +33,7 @@ class _Counts(NamedTuple):
         return int(np.argmax(self.at_risk > 0))
 
 
-def entry_cautions(sample: Sample) -> list[str]:
+def entry_cautions(sample: Sample) -> list[Note]:
     """Return a warning if thin, empty or unaligned risk sets distort the curves."""
     if sample.entry is None:
         return []
@@ -47,10 +49,10 @@ def entry_cautions(sample: Sample) -> list[str]:
             enters, exits = places[: len(rows)][own], places[len(rows) :][own]
             change = np.bincount(enters, None, len(times)) - np.bincount(exits, None, len(times))
             events = np.bincount(exits[sample.event[rows][own]] - 1, None, len(times) - 1)
-            yield _Counts(sample.label(arm), np.cumsum(change[:-1]), events)
+            yield _Counts(arm, np.cumsum(change[:-1]), events)
 
-    begin, last_to_begin = max((arm.first, arm.label) for arm in arms())
-    findings: list[str] = []
+    begin, last_to_begin = max((arm.first, arm.code) for arm in arms())
+    findings: list[Note] = []
     # The size of the smallest arm in each stretch; 0 where any arm has trouble.
     sound = np.full(len(times) - 1, sample.nobs)
     for arm in arms():
@@ -58,7 +60,7 @@ def entry_cautions(sample: Sample) -> list[str]:
         findings += _on_thin_events(arm, thin, times) + _on_gaps(arm, times)
         findings += _on_head_start(arm, begin, last_to_begin, times)
         sound = np.minimum(sound, arm.at_risk * ~thin)
-    return [" ".join([*findings, _remedy(sound, times)])] if findings else []
+    return [joined("distorting risk sets", findings, _remedy(sound, times))] if findings else []
 
 
 def _thin_events(arm: _Counts) -> Bools:
@@ -70,44 +72,47 @@ def _thin_events(arm: _Counts) -> Bools:
     return np.asarray(thin & (arm.events > 0))
 
 
-def _on_thin_events(arm: _Counts, thin: Bools, times: Floats) -> list[str]:
+def _on_thin_events(arm: _Counts, thin: Bools, times: Floats) -> list[Note]:
     if not thin.any():
         return []
     at = np.flatnonzero(thin)
     hazard = arm.events[at] / arm.at_risk[at]
     worst, left = at[np.argmax(hazard)], float(np.prod(1 - hazard))
-    others = f" ({len(at) - 1:,} more such time{'s' * (len(at) > 2)})" * (len(at) > 1)
-    effect = f"lowers all later survival by {1 - left:.0%}" if left else "sends survival to 0"
-    return [
-        f"In the arm {arm.label}, an event at time {times[worst + 1]:g} occurs with only "
-        f"{arm.at_risk[worst]:,} at risk{others}. That {effect}, however many enter later."
-    ]
+    finding = "In the arm {arm:arm}, an event at time {time:g} occurs with only {at_risk:,} at risk"
+    if len(at) > 1:
+        finding += " ({more:,} more such time{more:s})"
+    effect = "lowers all later survival by {lost:.0%}" if left else "sends survival to 0"
+    finding += f". That {effect}, however many enter later."
+    values = {"time": times[worst + 1], "at_risk": arm.at_risk[worst], "more": len(at) - 1}
+    return [Note("thin risk set", finding, arm=arm.code, lost=1 - left, **values)]
 
 
-def _on_gaps(arm: _Counts, times: Floats) -> list[str]:
+def _on_gaps(arm: _Counts, times: Floats) -> list[Note]:
     occupied = np.flatnonzero(arm.at_risk)
     before = np.flatnonzero(np.diff(occupied) > 1)
     if not len(before):
         return []
     starts, ends = times[occupied[before] + 1], times[occupied[before + 1]]
     longest = np.argmax(ends - starts)
-    others = f" (the longest of {len(before):,} gaps)" * (len(before) > 1)
-    return [
-        f"Nobody in the arm {arm.label} is at risk from {starts[longest]:g} to "
-        f"{ends[longest]:g}{others}, and its curve assumes that no event happens then."
-    ]
+    finding = "Nobody in the arm {arm:arm} is at risk from {start:g} to {end:g}"
+    if len(before) > 1:
+        finding += " (the longest of {gaps:,} gaps)"
+    finding += ", and its curve assumes that no event happens then."
+    values = {"start": starts[longest], "end": ends[longest], "gaps": len(before)}
+    return [Note("empty risk set", finding, arm=arm.code, **values)]
 
 
-def _on_head_start(arm: _Counts, begin: int, other: str, times: Floats) -> list[str]:
+def _on_head_start(arm: _Counts, begin: int, other: int, times: Floats) -> list[Note]:
     hazard = arm.events / np.maximum(arm.at_risk, 1)
     early = hazard[:begin].sum()
     if not early or early < min(_HEAD_START, _HEAD_SHARE * hazard.sum()):
         return []
-    return [
-        f"The arm {arm.label} begins at {times[arm.first]:g}, and has {arm.events[:begin].sum():,} "
-        f"of its events before {other} begins at {times[begin]:g}, so their curves are not "
-        "comparable."
-    ]
+    finding = (
+        "The arm {arm:arm} begins at {start:g}, and has {events:,} of its events before "
+        "{other:arm} begins at {later:g}, so their curves are not comparable."
+    )
+    values = {"start": times[arm.first], "events": arm.events[:begin].sum(), "later": times[begin]}
+    return [Note("head start", finding, arm=arm.code, other=other, **values)]
 
 
 def _remedy(sound: Ints, times: Floats) -> str:
@@ -127,7 +132,7 @@ def _remedy(sound: Ints, times: Floats) -> str:
     if best + 2 < len(edges) or not options:
         options.append(f"horizon={_roundest(times[stop], times[stop - 1], slack)}")
     meaning = ", for results among those who are still free of the event at that start"
-    return f"Build the model with {' and '.join(options)}{meaning * bool(first)}."
+    return f"Build the model with {' and '.join(options)}{meaning if first else ''}."
 
 
 def _roundest(time: float, towards: float, slack: float) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.core.design import Design
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.agreement import score_agreement
 from wsurv.estimators.diagnostics.balance import IMBALANCE
@@ -21,10 +22,10 @@ from wsurv.estimators.diagnostics.distributions import (
 from wsurv.estimators.diagnostics.leverage import fitted_terms
 from wsurv.estimators.weights.overlap import WIDE_GAP
 from wsurv.estimators.weights.weighting import Weighting
-from wsurv.exceptions import listing
 from wsurv.glm.basis import Basis
+from wsurv.glm.sandwich import sampling_of
 from wsurv.results.diagnostics.balance import relative_differences
-from wsurv.results.diagnostics.checks import LEVEL, Check, failures
+from wsurv.results.diagnostics.checks import LEVEL, Check, failures, in_arm, in_arms, in_term, named
 
 _FEWEST = 5
 # An arm whose effective size is under a tenth of its subjects is in few hands only below this.
@@ -48,7 +49,7 @@ class WeightChecks:
         return [gap for gap in gaps if gap.excess > 1], list(self._weights(arms))
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         gaps, checks = self._at_fit
         gaps = [gap for gap in gaps if gap.term not in self._unbalanced]
         return failures([*self._distributions(gaps), *checks])
@@ -63,17 +64,18 @@ class WeightChecks:
         """Every check that applies to these weights."""
         arms, design = self._arms(), self._design
         if design is None or not design.names:
-            return [*self._means(), *self._weights(arms)]
-        return [
+            return named([*self._means(), *self._weights(arms)], self._cohort)
+        checks = [
             *self._positivity(design, arms),
             *self._means(),
             *self._distributions(arms.share_gaps(design, least=10)),
             *self.agreement,
             *self._weights(arms),
         ]
+        return named(checks, self._cohort)
 
     def _arms(self) -> WeightedArms:
-        return WeightedArms(self._weighting.rows, self._weighting.total, self._cohort.cluster)
+        return WeightedArms(self._weighting.rows, self._weighting.total, self._cohort.sampling)
 
     def _positivity(self, design: Design, arms: WeightedArms) -> Iterator[Check]:
         weighting = self._weighting
@@ -85,13 +87,18 @@ class WeightChecks:
             # An arm of m random subjects misses a share s with probability (1 - s) ** m.
             places = 2 * len(design.names) * len(weighting.reweighted)
             chance = 1 - (FALSE_ALARM / places) ** (1 / self._units(arms, arm))
-            label, side = self._cohort.label(arm), ">" if gap.above else "<"
-            advice = (
-                f"{gap.share:.0%} of the target population has {gap.term} {side} {gap.edge:g}, and "
-                f"nobody in the arm {label} does. Leave such subjects out with subset=, and report "
-                "the narrower population."
+            advice = Note(
+                "range not covered",
+                "{share:.0%} of the target population has {term:term} {side} {edge:g}, and nobody "
+                "in the arm {arm:arm} does.",
+                "Leave such subjects out with subset=, and report the narrower population.",
+                share=gap.share,
+                term=gap.term,
+                side=">" if gap.above else "<",
+                edge=gap.edge,
+                arm=arm,
             )
-            yield Check("positivity", gap.share, max(WIDE_GAP, chance), gap.term, advice)
+            yield Check("positivity", gap.share, max(WIDE_GAP, chance), in_term(gap.term), advice)
 
     def _units(self, arms: WeightedArms, arm: int) -> int:
         cluster, rows = self._cohort.cluster, arms.rows[arm]
@@ -104,10 +111,15 @@ class WeightChecks:
         after = relative_differences(cohort, self._weighting.total)["after"]
         after = after.sort_values(ascending=False, kind="stable")
         names = tuple(str(name) for name in after.index[after > IMBALANCE])
-        advice = f"The arms' means differ on {listing(names)}: see balance(). {self._to_balance}"
+        advice = Note(
+            "means differ",
+            "The arms' means differ on {terms:terms}.",
+            f"See balance(). {self._to_balance}",
+            terms=names,
+        )
         # Exact balance leaves rounding error, which no term should be named for.
         worst = round(float(after.iloc[0]), 8)
-        yield Check("means", worst, IMBALANCE, str(after.index[0]) if worst else "", advice)
+        yield Check("means", worst, IMBALANCE, in_term(after.index[0]) if worst else "", advice)
 
     @property
     def _to_balance(self) -> str:
@@ -128,30 +140,40 @@ class WeightChecks:
         if not gaps:
             return
         gap = gaps[0]
-        first, second = (self._cohort.label(arm) for arm in gap.arms)
-        cut = _plain_number(gap.below, gap.above)
-        advice = (
-            f"The weighted arms differ in the distribution of {gap.term}, by more than chance: "
-            f"{gap.term} <= {cut} holds for {gap.shares[0]:.0%} of the arm {first} and "
-            f"{gap.shares[1]:.0%} of the arm {second}, so confounding by it may remain. "
-            f"{self._to_match(gap, cut)}"
+        finding = (
+            "The weighted arms differ in the distribution of {term:term}, by more than chance: "
+            "{term:term} <= {cut} holds for {shares[0]:.0%} of the arm {arm:arm} and "
+            "{shares[1]:.0%} of the arm {other:arm}, so confounding by it may remain."
         )
         if others := tuple(other.term for other in gaps[1:] if other.excess > 1):
-            advice += f" The arms also differ on {listing(others)}."
-        yield Check("distributions", gap.difference, gap.limit, gap.term, advice)
+            finding += " The arms also differ on {others:terms}."
+        advice = Note(
+            "distributions differ",
+            finding,
+            self._to_match(gap),
+            term=gap.term,
+            cut=_plain_number(gap.below, gap.above),
+            shares=gap.shares,
+            arm=gap.arms[0],
+            other=gap.arms[1],
+            others=others,
+        )
+        yield Check("distributions", gap.difference, gap.limit, in_term(gap.term), advice)
 
-    def _to_match(self, gap: ShareGap, cut: str) -> str:
-        """The remedy for a difference in distribution."""
+    def _to_match(self, gap: ShareGap) -> str:
+        """The remedy for a difference in distribution, as a template for its note."""
         is_column = gap.term.isidentifier() and not keyword.iskeyword(gap.term)
-        for arm, share in zip(gap.arms, gap.shares, strict=True):
+        for field, arm, share in zip(
+            ("{arm:arm}", "{other:arm}"), gap.arms, gap.shares, strict=True
+        ):
             # An arm that is itself the target may lack what another has, at no cost.
             if share in (0, 1) and arm in self._weighting.reweighted:
                 lacking, kept = ("<=", ">") if share == 0 else (">", "<=")
-                call = f'subset=data["{gap.term}"] {kept} {cut}' if is_column else "subset="
+                call = f'subset=data["{{term}}"] {kept} {{cut}}' if is_column else "subset="
                 return (
-                    f"Nobody in the arm {self._cohort.label(arm)} has {gap.term} {lacking} {cut}, "
-                    f"which no weights can mend: leave such subjects out with {call}, and report "
-                    "the narrower population."
+                    f"Nobody in the arm {field} has {{term:term}} {lacking} {{cut}}, which no "
+                    f"weights can mend: leave such subjects out with {call}, and report the "
+                    "narrower population."
                 )
         # A further term is no use while the lassos pass over the term itself.
         selections = [score.selected for score in self._weighting.scores.values()]
@@ -161,9 +183,10 @@ class WeightChecks:
             return _AFTER_LASSO
         if gap.two_valued:
             return self._to_balance
-        term = f"I({gap.term} > {cut})" if is_column else "an indicator of that range"
-        smooth = ", or a square or a spline of the variable" * all(0 < x < 1 for x in gap.shares)
-        return f"Add {term} to the confounders{smooth}."
+        term = "I({term} > {cut})" if is_column else "an indicator of that range"
+        if all(0 < share < 1 for share in gap.shares):
+            return f"Add {term} to the confounders, or a square or a spline of the variable."
+        return f"Add {term} to the confounders."
 
     @cached_property
     def agreement(self) -> list[Check]:
@@ -180,44 +203,64 @@ class WeightChecks:
         checks = []
         for pair in pairs:
             rows = np.flatnonzero(np.isin(cohort.arm, pair))
-            cluster = None if cohort.cluster is None else cohort.cluster[rows]
             treated = cohort.arm[rows] == pair[1]
             terms = (
                 basis.design_operator if len(rows) == cohort.nobs else basis.design_operator[rows]
             )
-            test = score_agreement(terms, treated, cohort.case_weights[rows], cluster)
-            where = " and ".join(cohort.label(arm) for arm in pair)
-            pvalue, advice = np.nan, f"No test can be made: the terms separate the arms {where}."
-            if test is not None:
-                pvalue = test.pvalue
-                advice = (
-                    f"The scores calibrated for the arms {where} differ by more than chance, so "
-                    "the propensity model lacks terms. Add squares, splines or interactions; "
-                    "balance(terms) shows which are out of balance. In a large cohort the fault "
-                    "may be too small to matter."
+            sampling = sampling_of(cohort.sampling, rows)
+            test = score_agreement(terms, treated, cohort.case_weights[rows], sampling)
+            place = {"arm": pair[0], "other": pair[1]}
+            pvalue = np.nan if test is None else test.pvalue
+            advice = Note(
+                "scores differ",
+                "The scores calibrated for the arms {arm:arm} and {other:arm} differ by more than "
+                "chance, so the propensity model lacks terms. In a large cohort the fault may be "
+                "too small to matter.",
+                "Add squares, splines or interactions; balance(terms) shows which are out of "
+                "balance.",
+                **place,
+            )
+            if test is None:
+                finding = (
+                    "No test can be made: the terms separate the arms {arm:arm} and {other:arm}."
                 )
-            checks.append(Check("scores agree", pvalue, LEVEL / len(pairs), where, advice, True))
+                advice = Note("scores not tested", finding, **place)
+            level = LEVEL / len(pairs)
+            checks.append(Check("scores agree", pvalue, level, in_arms(*pair), advice, least=True))
         return checks
 
     def _weights(self, arms: WeightedArms) -> Iterator[Check]:
         for arm, (shares, size) in enumerate(zip(arms.shares, arms.sizes, strict=True)):
-            label, count, largest = self._cohort.label(arm), len(shares), float(shares.max())
-            weighted = " of positive weight" * (count < len(self._weighting.rows[arm]))
-            small = (
-                f"The arm {label} has fewer than {_FEWEST} subjects{weighted}. Standard errors "
-                "need large samples, and may be far too small."
+            place, count, largest = in_arm(arm), len(shares), float(shares.max())
+            subjects = "subjects"
+            if count < len(self._weighting.rows[arm]):
+                subjects = "subjects of positive weight"
+            small = Note(
+                "few subjects",
+                "The arm {arm:arm} has fewer than {fewest} {subjects}. Standard errors need large "
+                "samples, and may be far too small.",
+                arm=arm,
+                fewest=_FEWEST,
+                subjects=subjects,
             )
-            dominated = (
-                f"A few subjects dominate the arm {label}: one carries {largest:.0%} of its "
-                f"weight, and its {count:,} subjects{weighted} count as {size:,.1f}. The estimates "
-                "rest on them. Look at the largest weights for errors in the data or a lack of "
-                "overlap, and consider restricting the cohort or another estimand."
+            dominated = Note(
+                "dominant weights",
+                "A few subjects dominate the arm {arm:arm}: one carries {largest:.0%} of its "
+                "weight, and its {count:,} {subjects} count as {size:,.1f}. The estimates rest on "
+                "them.",
+                "Look at the largest weights for errors in the data or a lack of overlap, and "
+                "consider restricting the cohort or another estimand.",
+                arm=arm,
+                largest=largest,
+                count=count,
+                subjects=subjects,
+                size=size,
             )
             # Fifteen times the average weight is no rarity, and in a small arm it is a large share.
             most = float(np.clip(15 / count, 0.1, 0.5)) if count >= _FEWEST else 1.0
-            yield Check("largest weight", largest, most, label, dominated)
-            yield Check("effective size", size, min(count / 10, _FEW), label, dominated, True)
-            yield Check("subjects", count, _FEWEST, label, small, True)
+            yield Check("largest weight", largest, most, place, dominated)
+            yield Check("effective size", size, min(count / 10, _FEW), place, dominated, True)
+            yield Check("subjects", count, _FEWEST, place, small, True)
 
 
 def _plain_number(low: float, high: float) -> str:

@@ -13,6 +13,7 @@ from scipy.special import expit, logit, ndtri
 
 import wsurv
 from wsurv.core.design import Design
+from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics import agreement, distributions
 from wsurv.estimators.diagnostics.balance import relative_difference
 from wsurv.estimators.diagnostics.distributions import WeightedArms
@@ -48,7 +49,9 @@ def warning_of(call, match):
 
 
 def arms_of(arm, weights, cluster=None):
-    return WeightedArms([np.flatnonzero(arm == a) for a in np.unique(arm)], weights, cluster)
+    return WeightedArms(
+        [np.flatnonzero(arm == a) for a in np.unique(arm)], weights, SamplingDesign(cluster)
+    )
 
 
 @pytest.mark.parametrize("method", ["cal_lin", "ml"])
@@ -112,7 +115,7 @@ def test_the_test_of_the_scores_is_the_wald_test_of_their_coefficients():
     spread = influence[0] + influence[1]
     difference = np.diff(results.params.to_numpy(), axis=1)[:, 0]
     wald = difference @ np.linalg.solve(spread.T @ spread, difference)
-    test = agreement.score_agreement(f, treated, np.ones(len(f)), None)
+    test = agreement.score_agreement(f, treated, np.ones(len(f)), SamplingDesign())
     assert test.df == 3
     assert test.statistic == pytest.approx(wald, rel=0.1)
 

@@ -93,7 +93,7 @@ def test_truncation_alone_is_no_finding():
 def test_related_entry_is_found(design, finding):
     sample = sample_of(cohort(n=3000, **design))
     assert finding in text(entry_test(sample, "ml", [], None))
-    assert finding in check_table(entry_checks(sample, [])).loc["entry", "advice"]
+    assert finding in check_table(entry_checks(sample, []), sample).loc["entry", "advice"]
 
 
 @pytest.mark.parametrize("start", [None, 0.5])
@@ -122,12 +122,13 @@ def test_censoring_advice_names_no_model_that_refuses_the_data(censoring, n):
         sample_from_arrays(data.exit, data.status > 0, *columns, entry=data.entry),
         sample_from_arrays(data.exit, data.status, *columns, competing=True),
     ):
-        advice = [check.advice for check in censoring_checks(sample, "ml", [])]
+        advice = [check.advice.text(sample) for check in censoring_checks(sample, "ml", [])]
         assert "AIPW" not in " ".join([text(censoring_test(sample, "ml", [], None)), *advice])
 
 
 def cautions(data, **options):
-    return entry_cautions(sample_of(data, (), censored=0, **options))
+    sample = sample_of(data, (), censored=0, **options)
+    return [note.text(sample) for note in entry_cautions(sample)]
 
 
 def advised(caution):
