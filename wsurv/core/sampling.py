@@ -1,5 +1,6 @@
 """The sampling design: how the subjects' influence becomes a covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,15 +50,25 @@ class SamplingDesign:
         stratum[self.cluster] = self.strata.stratum
         return stratum
 
+    @cached_property
+    def _by_cluster(self) -> sparse.csc_array:
+        assert self.cluster is not None
+        return group_sums(self.cluster, np.ones(len(self.cluster)))
+
+    def _stratum_means(self, sums: Floats) -> Floats:
+        assert self.strata is not None
+        stratum, sampled = self.cluster_stratum, self.strata.n_clusters
+        return np.asarray(group_sums(stratum, 1 / sampled[stratum], len(sampled)) @ sums)
+
     def totals(self, influence: Floats) -> Floats:
         """Reduce a row for each subject to the rows whose cross-product is the covariance."""
         if self.cluster is None:
             return influence
-        sums = group_sums(self.cluster, np.ones(len(self.cluster))) @ influence
+        sums = self._by_cluster @ influence
         if self.strata is None:
             return np.asarray(sums)
         stratum, sampled = self.cluster_stratum, self.strata.n_clusters
-        means = group_sums(stratum, 1 / sampled[stratum], len(sampled)) @ sums
+        means = self._stratum_means(sums)
         # One further row stands for a stratum's clusters without subjects, whose z is 0.
         empty = sampled - np.bincount(stratum, minlength=len(sampled))
         factor = sampled / (sampled - 1)
@@ -68,6 +79,31 @@ class SamplingDesign:
         """Return the covariance of the estimates whose `influence` has a row for each subject."""
         totals = self.totals(influence)
         return np.asarray(totals.T @ totals)
+
+    def covariance_from(self, products: Callable[[Ints | None, Floats | None], Floats]) -> Floats:
+        """Return the covariance of estimates whose influence is too large to hold.
+
+        ``products(group, scale)`` must multiply each subject's influence by `scale`, sum it within
+        each `group`, and add up the products of those sums. None means 1, and single subjects.
+        """
+        if self.strata is None:
+            return products(self.cluster, None)
+        stratum = self.strata.stratum
+        sampled = self.strata.n_clusters[stratum]
+        of_clusters = products(self.cluster, np.sqrt(sampled / (sampled - 1)))
+        return of_clusters - products(stratum, np.sqrt(1 / (sampled - 1)))
+
+    def covariance_weights(self, sums: Floats) -> Floats:
+        """Turn the clusters' `sums` of one influence into weights, a row for each cluster.
+
+        Any other influence, summed with these weights, gives its covariance with the first.
+        """
+        if self.strata is None:
+            return sums
+        stratum = self.cluster_stratum
+        sampled = self.strata.n_clusters[stratum]
+        centered = sums - self._stratum_means(sums)[stratum]
+        return np.asarray((centered.T * (sampled / (sampled - 1))).T)
 
     def resample(self, units: Ints, rng: np.random.Generator) -> Floats:
         """Return how often each subject counts in a bootstrap resample of their `units`.

@@ -184,8 +184,14 @@ def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> F
     return products
 
 
-def direct_covariance(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:
+def each_subject(exits: Sequence[Exits]) -> Ints:
+    """Return the units of a sample without clusters."""
+    return np.arange(max(exit.arm.rows[-1] for exit in exits) + 1)
+
+
+def direct_covariance(exits: Sequence[Exits], direct: list[Floats], unit: Ints | None) -> Floats:
     """Return the covariance between all steps if the weights are fixed, (arm, arm, step, step)."""
+    unit = each_subject(exits) if unit is None else unit
     tallies = [exit.tally(weights, unit) for exit, weights in zip(exits, direct, strict=True)]
     # Large clusters have members in most groups, and dense products are then far quicker.
     dense = all(10 * tally.nnz > np.prod(tally.shape) for tally in tallies)
@@ -207,7 +213,7 @@ def direct_products(exits: Sequence[Exits], direct: list[Floats], cluster: Ints 
     squares = [
         exit.squares(weights)
         if exit.arm.entry is None
-        else unit_products([exit], [weights], np.arange(exit.arm.rows[-1] + 1))[0, 0]
+        else unit_products([exit], [weights], each_subject([exit]))[0, 0]
         for exit, weights in zip(exits, direct, strict=True)
     ]
     return np.eye(len(exits))[:, :, None] * np.stack(squares)

@@ -11,7 +11,6 @@ from scipy.linalg.lapack import dpotrf
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import group_sums
-from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.risk import RiskTable, ratio
 
 # Beyond this many independent units, those of `ColumnCurves` share their multipliers.
@@ -98,8 +97,7 @@ class InfluenceCurves(Curves):
 
     def joint(self, steps: Ints, coefficients: Floats) -> Floats:
         influence = np.hstack([self.influence(a, steps, c) for a, c in enumerate(coefficients)])
-        summed = by_cluster(influence, self.sample.cluster)
-        return summed.T @ summed
+        return self.sample.sampling.covariance(influence)
 
 
 class ColumnCurves(InfluenceCurves):
@@ -112,7 +110,7 @@ class ColumnCurves(InfluenceCurves):
     def _by_unit(self, steps: Ints) -> Iterator[Floats]:
         """Yield each step's influence, of shape (arm, independent unit)."""
         for arms in zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True):
-            yield np.stack([by_cluster(column, self.sample.cluster) for column in arms])
+            yield np.stack([self.sample.sampling.totals(column) for column in arms])
 
     def pointwise(self, steps: Ints) -> Floats:
         covariance = np.empty((self.n_arms, self.n_arms, len(steps)))
@@ -151,19 +149,20 @@ class ColumnCurves(InfluenceCurves):
         them standard normal and uncorrelated. It moves a band's width by about 1%, which is
         less than the Monte Carlo error of 1,000 reps.
         """
-        units = self.sample.units
+        totals, units = self.sample.sampling.totals, self.sample.units
+        if self.sample.cluster is not None:
+            units = np.arange(len(totals(np.zeros(self.sample.nobs))))
         groups, signs = np.arange(units.max() + 1), np.ones(units.max() + 1)
         if len(groups) > MOST_MULTIPLIERS:
             groups = rng.permutation(groups) % MOST_MULTIPLIERS
             signs = rng.choice([-1.0, 1.0], len(groups))
         sums = group_sums(groups[units], signs[units])
         multipliers = rng.standard_normal((reps, sums.shape[0])).T
-        return np.stack(
-            [
-                np.vstack([(sums @ block.T).T @ multipliers for _, block in self._blocks(a, steps)])
-                for a in range(self.n_arms)
-            ]
-        )
+        errors = np.empty((self.n_arms, len(steps), reps))
+        for arm in range(self.n_arms):
+            for positions, block in self._blocks(arm, steps):
+                errors[arm, positions] = (sums @ totals(block.T)).T @ multipliers
+        return errors
 
     def _blocks(self, arm: int, steps: Ints, size: int = 32) -> Iterator[tuple[slice, Floats]]:
         columns = self.columns(arm, steps)

@@ -12,12 +12,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from wsurv._typing import Floats, Ints
-from wsurv.core.sampling import group_sums
+from wsurv._typing import Floats
+from wsurv.core.sampling import SamplingDesign, group_sums
 from wsurv.estimators.exits import Exits, Summand
-from wsurv.estimators.influence import Coefficients, InfluenceMap, by_cluster
+from wsurv.estimators.influence import InfluenceMap
 from wsurv.glm.algebra import cross_product
-from wsurv.glm.matrices import Matrix
 
 # Some arms, each with its subjects in order of leaving, on the same steps.
 ByArm: TypeAlias = Mapping[int, Exits]
@@ -31,15 +30,15 @@ _Fit: TypeAlias = tuple[int | None, int]
 class Corrections:
     """All that the covariance holds beside the products of the direct parts."""
 
-    def __init__(self, maps: Sequence[InfluenceMap], cluster: Ints | None) -> None:
-        self.maps, self.cluster = maps, cluster
+    def __init__(self, maps: Sequence[InfluenceMap], sampling: SamplingDesign) -> None:
+        self.maps, self.sampling = maps, sampling
         self._products: dict[tuple[int, int], Floats] = {}
 
     def __call__(self, exits: ByArm, blocks: list[slice]) -> Iterator[Correction]:
         if not (fitted := [arm for arm in exits if self.maps[arm].fitted]):
             return
         centered = {a: x for a in exits if (x := self.maps[a].centering) is not None}
-        centering = _Centering(self.maps, self.cluster, exits, centered) if centered else None
+        centering = _Centering(self.maps, self.sampling, exits, centered) if centered else None
         series = {a: exits[a].sums(self._summands(a, fitted), blocks) for a in exits}
         for block in blocks:
             sums = {a: next(series[a]) for a in exits}
@@ -54,44 +53,51 @@ class Corrections:
 
     def _summands(self, arm: int, fitted: list[int]) -> dict[_Fit, Summand]:
         """The moments that give the arm's params, and its direct part times all loadings."""
-        own = self.maps[arm]
-        units = own.rows if self.cluster is None else self.cluster[own.rows]
+        own, cluster = self.maps[arm], self.sampling.cluster
         summands: dict[_Fit, Summand] = {}
         for j, fit in enumerate(own.fitted):
             summands[None, j] = Summand(fit.slope, fit.basis.design_operator, own.rows)
+        units = own.rows if cluster is None else cluster[own.rows]
         for other in fitted:
-            for j, (scale, loadings) in enumerate(self._loadings[other]):
-                summands[other, j] = Summand(own.direct * scale[units], loadings, units)
+            for j, fit in enumerate(self.maps[other].fitted):
+                if cluster is None:
+                    weights, matrix = own.direct * fit.residual[units], fit.basis.design_operator
+                else:
+                    weights, matrix = own.direct, self._by_cluster[other][j][1]
+                summands[other, j] = Summand(weights, matrix, units)
         return summands
 
     @functools.cached_property
-    def _loadings(self) -> list[list[tuple[Floats, Matrix]]]:
-        """Each fit's loadings per independent unit, as a scale and a matrix to spare a copy."""
-
-        def loadings(fit: Coefficients) -> tuple[Floats, Matrix]:
-            if self.cluster is None:
-                return fit.residual, fit.basis.design_operator
-            summed = group_sums(self.cluster, fit.residual) @ fit.basis.design_operator[:]
-            return np.ones(len(summed)), summed
-
-        return [[loadings(fit) for fit in own.fitted] for own in self.maps]
+    def _by_cluster(self) -> list[list[tuple[Floats, Floats]]]:
+        """Each fit's loadings summed within clusters, and their `covariance_weights`."""
+        cluster = self.sampling.cluster
+        assert cluster is not None
+        sums = [
+            [group_sums(cluster, fit.residual) @ fit.basis.design_operator[:] for fit in own.fitted]
+            for own in self.maps
+        ]
+        return [[(x, self.sampling.covariance_weights(x)) for x in own] for own in sums]
 
     def _loading_product(self, a: int, b: int) -> Floats:
+        """Return the covariance of the loadings of two arms."""
         if a > b:
             return self._loading_product(b, a).T
         if (a, b) not in self._products:
-            blocks: list[list[Floats]] = [[] for _ in self._loadings[a]]
-            for i, (first, left) in enumerate(self._loadings[a]):
-                basis = self.maps[a].fitted[i].basis
-                for j, (second, right) in enumerate(self._loadings[b]):
-                    if a == b and j < i:
-                        blocks[i].append(blocks[j][i].T)
-                    elif left is right is basis.design_operator:
-                        blocks[i].append(basis.products(first * second))
-                    else:
-                        blocks[i].append(cross_product(left, right, first * second))
+            blocks: list[list[Floats]] = [[] for _ in self.maps[a].fitted]
+            for i, j in itertools.product(range(len(blocks)), range(len(self.maps[b].fitted))):
+                blocks[i].append(blocks[j][i].T if a == b and j < i else self._block(a, i, b, j))
             self._products[a, b] = np.block(blocks)
         return self._products[a, b]
+
+    def _block(self, a: int, i: int, b: int, j: int) -> Floats:
+        if self.sampling.cluster is not None:
+            return self._by_cluster[a][i][0].T @ self._by_cluster[b][j][1]
+        first, second = self.maps[a].fitted[i], self.maps[b].fitted[j]
+        left, right = first.basis.design_operator, second.basis.design_operator
+        weights = first.residual * second.residual
+        return (
+            first.basis.products(weights) if left is right else cross_product(left, right, weights)
+        )
 
 
 def _joined(sums: Mapping[_Fit, Floats], of: int | None) -> Floats:
@@ -106,26 +112,23 @@ class _Centering:
     def __init__(
         self,
         maps: Sequence[InfluenceMap],
-        cluster: Ints | None,
+        sampling: SamplingDesign,
         exits: ByArm,
         centered: Mapping[int, Floats],
     ) -> None:
         self._totals = {a: _WeightedSum(maps[a], exits[a]) for a in centered}
-        shares = by_cluster(next(iter(centered.values())), cluster)
-        self._square = shares @ shares
-        if cluster is None and np.ptp(shares) == 0:
-            self._share = shares[0]
-            self._shared = {
-                a: self._totals.get(a) or _WeightedSum(maps[a], exits[a]) for a in exits
-            }
+        shares, cluster = next(iter(centered.values())), sampling.cluster
+        if cluster is not None:
+            weights = sampling.covariance_weights(np.bincount(cluster, shares))[cluster]
         else:
-            self._share, weights = 1.0, shares if cluster is None else shares[cluster]
-            self._shared = {a: _WeightedSum(maps[a], exits[a], weights) for a in exits}
+            weights = shares
+        self._square = shares @ weights
+        self._shared = {a: _WeightedSum(maps[a], exits[a], weights) for a in exits}
 
     def __call__(self, block: slice, params: Mapping[int, Floats]) -> Iterator[Correction]:
         totals = {a: total(block, params[a]) for a, total in self._totals.items()}
         for a, shared in self._shared.items():
-            left = -self._share * shared(block, params.get(a))
+            left = -shared(block, params.get(a))
             if a in totals:
                 left += totals[a] * self._square / 2
             for b, total in totals.items():

@@ -1,6 +1,7 @@
 """The Kaplan-Meier curves of a risk table, with variances from their influence."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class KaplanMeierCurves(InfluenceCurves):
     ) -> None:
         super().__init__(sample, risk)
         self.maps = [weighting.influence_map(arm, cov_type) for arm in range(self.n_arms)]
-        self._corrections = Corrections(self.maps, sample.cluster)
+        self._corrections = Corrections(self.maps, sample.sampling)
 
     def estimate(self, steps: Ints) -> Floats:
         return np.stack([arm.survival[steps] for arm in self.risk.arms])
@@ -63,19 +64,23 @@ class KaplanMeierCurves(InfluenceCurves):
     def _width(self) -> int:
         return max(len(influence_map.inverse) for influence_map in self.maps)
 
+    def _direct(self, products: Callable[..., Floats], exits: ByArm) -> Floats:
+        """Return the covariance of the direct parts, from the `products` of their sums by unit."""
+        maps = [self.maps[arm] for arm in exits]
+
+        def of_units(unit: Ints | None, scale: Floats | None) -> Floats:
+            direct = [x.direct if scale is None else x.direct * scale[x.rows] for x in maps]
+            return products([*exits.values()], direct, unit)
+
+        return self.sample.sampling.covariance_from(of_units)
+
     def _pointwise(self, exits: ByArm) -> Floats:
-        direct = [self.maps[arm].direct for arm in exits]
-        return self._completed(
-            exits, direct_products([*exits.values()], direct, self.sample.cluster)
-        )
+        return self._completed(exits, self._direct(direct_products, exits))
 
     def period_covariance(self, steps: Ints) -> Floats:
         """Return the arms' covariance of the change in log survival up to each of `steps`."""
         exits = {a: PeriodExits(arm, steps) for a, arm in enumerate(self.risk.arms)}
-        if self.sample.cluster is None and self.sample.entry is None:
-            return self._pointwise(exits)
-        direct = [own.direct for own in self.maps]
-        return self._completed(exits, period_products([*exits.values()], direct, self._units))
+        return self._completed(exits, self._direct(period_products, exits))
 
     def _completed(self, exits: ByArm, covariance: Floats) -> Floats:
         """Add `_corrections` to the `covariance` of the direct parts at each step."""
@@ -90,15 +95,10 @@ class KaplanMeierCurves(InfluenceCurves):
     def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
         """Draw from the covariance between all `steps`, whose size must be moderate."""
         exits = {a: Exits(arm, steps) for a, arm in enumerate(self.risk.arms)}
-        direct = [own.direct for own in self.maps]
-        covariance = direct_covariance([*exits.values()], direct, self._units)
+        covariance = self._direct(direct_covariance, exits)
         for a, b, _, left, right in self._corrections(exits, [slice(0, len(steps))]):
             half = left @ right.T
             covariance[a, b] += half
             covariance[b, a] += half.T
         joint = covariance.transpose(0, 2, 1, 3).reshape(self.n_arms * len(steps), -1)
         return gaussian(joint, rng, reps).reshape(self.n_arms, len(steps), reps)
-
-    @property
-    def _units(self) -> Ints:
-        return np.arange(self.sample.nobs) if self.sample.cluster is None else self.sample.cluster

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.exits import Exits
+from wsurv.estimators.exits import Exits, direct_products, each_subject
 from wsurv.estimators.risk import ArmRisk, tail_sums
 from wsurv.glm.matrices import Matrix
 
@@ -46,8 +46,14 @@ class PeriodExits(Exits):
         return leaving[:-1] + self.gain**2 * staying[:-1]
 
 
-def period_products(exits: Sequence[PeriodExits], direct: list[Floats], unit: Ints) -> Floats:
+def period_products(
+    exits: Sequence[PeriodExits], direct: list[Floats], unit: Ints | None
+) -> Floats:
     """Sum the products of the units' influence, which is ``leaving + gain * staying``."""
+    if unit is None:
+        if exits[0].arm.entry is None:
+            return direct_products(exits, direct, None)
+        unit = each_subject(exits)
     size = exits[0].size
     # A cell holds the records of one unit that leave in one period.
     keys = [x.records(unit[x.arm.rows]).astype(np.int64) * size + x.group for x in exits]

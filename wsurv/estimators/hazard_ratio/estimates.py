@@ -8,9 +8,9 @@ import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
+from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
-from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import RegressionFit
@@ -38,11 +38,8 @@ class WeightedScore:
         self, sample: Sample, risk: RiskTable, weighting: Weighting, arms: Sequence[int] = ()
     ) -> None:
         self.arms = tuple(arms or range(len(risk.arms)))
-        self.risk, self.weighting, self._cluster = (
-            risk.of_arms(self.arms),
-            weighting,
-            sample.cluster,
-        )
+        self.risk, self.weighting = risk.of_arms(self.arms), weighting
+        self._sampling = sample.sampling
         self.equation = BreslowPeto.of(self.risk)
 
     def influence(self, theta: Floats, cov_type: str) -> Floats:
@@ -58,8 +55,7 @@ class WeightedScore:
         if cov_type == "model_based":
             hazard = self.equation.hazard
             return self.equation.event_covariance(theta, self.squares * hazard * (1 - hazard))
-        summed = by_cluster(self.influence(theta, cov_type), self._cluster)
-        return summed.T @ summed
+        return self._sampling.covariance(self.influence(theta, cov_type))
 
     @property
     def squares(self) -> Floats:
@@ -92,15 +88,14 @@ class AugmentedTheta:
 
     estimate: Floats
     values: Floats
-    cluster: Ints | None
+    sampling: SamplingDesign
     arms: tuple[int, ...] = (0, 1)
 
     def influence(self, cov_type: str) -> Floats:
         return self.values[:, None]
 
     def covariance(self, cov_type: str) -> Floats:
-        summed = by_cluster(self.values, self.cluster)
-        return np.array([[summed @ summed]])
+        return self.sampling.covariance(self.influence(cov_type))
 
 
 def linearized_theta(
@@ -121,7 +116,7 @@ def linearized_theta(
     theta = score.equation.solve(float(augmentation.sum()))
     influence = score.influence(theta, "survival_robust")[:, 0] + augmentation
     influence /= score.equation.information(theta).item()
-    return AugmentedTheta(theta, influence, sample.cluster), fits
+    return AugmentedTheta(theta, influence, sample.sampling), fits
 
 
 def per_time_theta(
@@ -144,4 +139,4 @@ def per_time_theta(
         for coefficient, (_, column) in zip(slope, series.columns(steps), strict=True):
             influence += coefficient * column
     influence /= equation.information(theta).item()
-    return AugmentedTheta(theta, influence, sample.cluster), surviving + staying, steps
+    return AugmentedTheta(theta, influence, sample.sampling), surviving + staying, steps
