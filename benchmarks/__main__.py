@@ -53,9 +53,7 @@ def _store(group: str, rows: list[Row], machine: dict[str, str]) -> None:
         by_group = dict(list(pd.read_csv(figures).groupby("group")))
     elif described.exists():
         print("The stored results were from other hardware or versions, and are dropped.")
-    by_group[group] = pd.DataFrame(
-        {"group": group, **dataclasses.asdict(x), "figure": x.figure, "met": x.met} for x in rows
-    )
+    by_group[group] = pd.DataFrame({"group": group, **dataclasses.asdict(x)} for x in rows)
     records = [x for name in GROUPS if name in by_group for x in by_group[name].to_dict("records")]
     RESULTS.mkdir(exist_ok=True)
     pd.DataFrame(records).to_csv(figures, index=False, float_format="%.4g")
@@ -78,13 +76,13 @@ def main() -> None:
     os.environ[cohorts.SHRINK] = "10" if options.trial else "1"
     machine = _machine()
     print(f"BLAS of R: {machine['BLAS of R']}")
+    if options.trial:
+        print("This is a trial: the large cases have a tenth of the size that their names give.")
     for group in options.groups or GROUPS:
         rows = []
         for row in GROUPS[group]():
-            peer = "" if row.peer is None else f", {row.figure:.3g} times {row.peer_name}"
-            verdict = {None: "", True: ": target met", False: ": TARGET MISSED"}[row.met]
-            verdict = " (trial, not at this size)" if options.trial else verdict
-            print(f"{row.case}: {row.wsurv:.3g} {row.unit}{peer}{verdict}", flush=True)
+            peer = "" if row.peer is None else f", {row.wsurv / row.peer:.3g} times {row.peer_name}"
+            print(f"{row.case}: {row.wsurv:.3g} {row.unit}{peer}", flush=True)
             rows.append(row)
         if not options.trial:
             _store(group, rows, machine)

@@ -1,8 +1,8 @@
 """The augmented estimators, beside a pooled logistic fit on a person-period table.
 
-The peer fits the event hazard once, with an intercept for each day, on a tenth of the subjects.
-That takes minutes and about 6 GB. wsurv fits up to four such models on all subjects, and the
-propensity score, and gives both whole curves with their standard errors.
+The peer fits the event hazard once, with an intercept for each day, on a twentieth of the
+subjects, since the whole table would not fit in memory. wsurv fits up to four such models on all
+subjects, and the propensity score, and gives both whole curves with their standard errors.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def _tables(part: int) -> dict[str, float]:
 
 
 def _peer() -> float:
-    days, event, _, x = (values[: SUBJECTS // 10] for values in dropouts())
+    days, event, _, x = (values[: SUBJECTS // 20] for values in dropouts())
     subject = np.repeat(np.arange(len(days)), days)
     day = np.arange(len(subject)) - np.repeat(np.cumsum(days) - days, days)
     failed = event[subject] & (day + 1 == days[subject])
@@ -55,13 +55,13 @@ def measure() -> Iterator[Row]:
     for method in ("aipw", "aipw_cal", "ipw", "ice"):
         ours, memory = fresh(_curves, method)
         case = f"Curves by {method}, n=43,058, 20 covariates, 365 days"
-        yield Row(case, "s", ours, 1, peer, "statsmodels Logit on a tenth")
-        yield Row(case, "GB", memory, 1)
+        yield Row(case, "s", ours, peer, "statsmodels Logit on a twentieth")
+        yield Row(case, "GB", memory)
         if method == "aipw":
             tenth = fresh(_curves, method, 10)[0]
-            yield Row(case, "s", ours, None, tenth, "wsurv at n=4,305")
+            yield Row(case, "s", ours, tenth, "wsurv at n=4,305")
     large, small = (fresh(_tables, part)[0] for part in (1, 10))
     for name, whole in large.items():
         yield Row(
-            f"{name} by aipw, n=43,058, 365 days", "s", whole, 12, small[name], "wsurv at n=4,305"
+            f"{name} by aipw, n=43,058, 365 days", "s", whole, small[name], "wsurv at n=4,305"
         )

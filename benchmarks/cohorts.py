@@ -57,7 +57,8 @@ def covariates(data: pd.DataFrame) -> list[str]:
 
 
 def formula(data: pd.DataFrame) -> str:
-    return f"Surv({'entry, ' * ('entry' in data)}time, event) ~ treatment"
+    times = "entry, time" if "entry" in data else "time"
+    return f"Surv({times}, event) ~ treatment"
 
 
 def claims_terms(data: pd.DataFrame) -> sparse.csc_array:

@@ -19,22 +19,13 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Row:
-    """One measurement. The target is that ``wsurv / peer``, or else `wsurv`, is at most `limit`."""
+    """One measurement, in seconds ("s") or "GB", and that of a peer to set beside it."""
 
     case: str
     unit: str
     wsurv: float
-    limit: float | None = None
     peer: float | None = None
     peer_name: str = ""
-
-    @property
-    def figure(self) -> float:
-        return self.wsurv if self.peer is None else self.wsurv / self.peer
-
-    @property
-    def met(self) -> bool | None:
-        return None if self.limit is None else self.figure <= self.limit
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:

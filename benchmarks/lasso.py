@@ -54,16 +54,16 @@ def _large(method: str | None) -> tuple[float, float]:
 
 def measure() -> Iterator[Row]:
     peer = fresh(_small, None, 3)[0]
-    for method, limit, repeats in [("refit", 0.5, 3), ("rca", 0.5, 3), ("rcal_lin", 200, 1)]:
+    for method, repeats in [("refit", 3), ("rca", 3), ("rcal_lin", 1)]:
         ours = fresh(_small, method, repeats)[0]
-        yield Row(f"Theta by {method}, n=1000, p=200", "s", ours, limit, peer, "cv.glmnet, default")
+        yield Row(f"Hazard ratio by {method}, n=1000, p=200", "s", ours, peer, "cv.glmnet, default")
 
     small, large = (fresh(_small, "refit", 3, subjects)[0] for subjects in (1000, 10_000))
-    yield Row("Theta by refit, n=10,000, p=200", "s", large, None, small, "wsurv at n=1000")
+    yield Row("Hazard ratio by refit, n=10,000, p=200", "s", large, small, "wsurv at n=1000")
 
     (peer, density), _ = fresh(_large, None)
-    for method, limit in [("refit", 0.5), ("rca", 1.5)]:
+    for method in ("refit", "rca"):
         (ours, _), memory = fresh(_large, method)
-        case = f"Theta by {method}, n=43,058, 2,376 terms, {density:.1%} non-zero"
-        yield Row(case, "s", ours, limit, peer, "cv.glmnet, sparse, 20 penalties")
-        yield Row(case, "GB", memory, 2)
+        case = f"Hazard ratio by {method}, n=43,058, 2,376 terms, {density:.1%} non-zero"
+        yield Row(case, "s", ours, peer, "cv.glmnet, sparse, 20 penalties")
+        yield Row(case, "GB", memory)

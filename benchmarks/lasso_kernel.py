@@ -96,8 +96,8 @@ def measure(solver):
     for size in SIZES:
         problem = _, y, gram, moments, alphas = make_problem(*size)
         seconds, slopes = min((timed(solver, problem) for _ in range(5)), key=lambda run: run[0])
-        pull = (moments - slopes @ gram) / alphas[:, -1:]
-        breach = max(breach, (np.abs(pull - np.sign(slopes)) - (slopes == 0)).max())
+        scaled_gradient = (moments - slopes @ gram) / alphas[:, -1:]
+        breach = max(breach, (np.abs(scaled_gradient - np.sign(slopes)) - (slopes == 0)).max())
         cells.append(f"{1000 * seconds / len(y):10.2f} ms")
     print(*cells, f"{breach:8.0e}")
 

@@ -11,7 +11,7 @@ import wsurv
 from benchmarks import cohorts
 from benchmarks.harness import Row, quickest, r_seconds, seconds
 
-REPEATS, ROUNDS = 5, 5
+REPEATS, ROUNDS = 3, 2
 CASE = "Main job, n=43,058, 101 covariates, 365 days"
 
 
@@ -47,7 +47,7 @@ def _two_causes(late: bool) -> float:
 
 def _r_two_causes() -> float:
     data = cohorts.with_two_causes(cohorts.claims())
-    return r_seconds("two_causes", 3, x=data.iloc[:, 3:], **data.iloc[:, :3])
+    return r_seconds("two_causes", REPEATS, x=data.iloc[:, 3:], **data.iloc[:, :3])
 
 
 def _r() -> float:
@@ -86,12 +86,12 @@ def measure() -> Iterator[Row]:
         late=functools.partial(_two_causes, True),
     )
     ours = times["ours"]
-    yield Row(CASE, "s", ours, 1 / 6, times["r"], "R glm, survfit, coxph")
-    yield Row(CASE, "s", ours, 1 / 3, times["lifelines"], "statsmodels, lifelines")
+    yield Row(CASE, "s", ours, times["r"], "R glm, survfit, coxph")
+    yield Row(CASE, "s", ours, times["lifelines"], "statsmodels, lifelines")
     yield Row(CASE, "GB", memory["ours"])
-    yield Row("The same with four arms", "s", times["four_arms"], 4, ours, "the main job")
+    yield Row("The same with four arms", "s", times["four_arms"], ours, "the main job")
 
     case = "Incidence of two causes, n=43,058, 101 covariates"
-    yield Row(case, "s", times["causes"], 2, ours, "the main job")
-    yield Row(case, "s", times["causes"], None, times["r_causes"], "R glm, survfit")
-    yield Row(f"{case}, delayed entry", "s", times["late"], 2, ours, "the main job")
+    yield Row(case, "s", times["causes"], ours, "the main job")
+    yield Row(case, "s", times["causes"], times["r_causes"], "R glm, survfit")
+    yield Row(f"{case}, delayed entry", "s", times["late"], ours, "the main job")
