@@ -5,7 +5,7 @@ followed. Its Kaplan-Meier curve is one minus the Aalen-Johansen cumulative inci
 model is Fine and Gray's with censoring by arm. So all code for risk tables serves one cause too.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +13,26 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
+from wsurv.estimators.follow_up.weights import FollowUpWeights
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
 from wsurv.estimators.weights.weighting import Weighting
 
 
-def risk_table(sample: Sample, weighting: Weighting) -> RiskTable:
-    """Return the table of the sample's event: any, or the cause that its hazard ratio is of."""
+def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = None) -> RiskTable:
+    """Return the table of the sample's event: any, or the cause that its hazard ratio is of.
+
+    If weights change over follow-up their models are fitted here, and `quantile` caps them.
+    """
     event = sample.event
     if sample.hazard == "cause_specific":
         event = sample.had(sample.of_cause)
-    risk = weighting.risk_tables.of(sample.time, event, sample.entry)
+    if sample.follow_up is None:
+        risk = weighting.risk_tables.of(sample.time, event, sample.entry)
+    else:
+        arms = [FollowUpWeights.of(sample, arm) for arm in range(sample.n_arms)]
+        if quantile is not None:
+            arms = [arm.capped(weighting.weights, sample.case_weights, quantile) for arm in arms]
+        risk = RiskTable.of_pieces(sample.time, event, arms, weighting.total, sample.entry)
     if sample.hazard == "subdistribution":
         return of_cause(risk, sample.had(sample.of_cause))
     return risk
@@ -53,7 +63,7 @@ class Subdistribution(ArmRisk):
     def of(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
         before = _before(arm.survival)
         # Late entrants cannot move a curve that has run out.
-        event = event & (before[arm.step] > 0)
+        event = event & arm.event & (before[arm.step] > 0)
         events, others = (
             np.bincount(arm.step, arm.weights * mask, len(before)).astype(float)
             for mask in (event, arm.event & ~event)
@@ -61,8 +71,9 @@ class Subdistribution(ArmRisk):
         incidence, elsewhere = np.cumsum(ratio(before, arm.at_risk) * [events, others], axis=1)
         spared = np.where(incidence < 0.5, 1 - incidence, arm.survival + elsewhere)
         survivors = ratio(arm.at_risk, before) * spared
-        counts = arm.rows, arm.step, event, arm.weights, events, survivors, arm.end, arm.entry
-        return cls(*counts, any_event=arm, incidence=incidence, spared=spared)
+        same = {field.name: getattr(arm, field.name) for field in fields(ArmRisk)}
+        counts = same | {"event": event, "events": events, "survivors": survivors}
+        return cls(**counts, any_event=arm, incidence=incidence, spared=spared)
 
     @property
     def survival(self) -> Floats:
@@ -75,6 +86,10 @@ class Subdistribution(ArmRisk):
     @property
     def exit_step(self) -> Ints:
         return self.any_event.exit_step
+
+    @property
+    def leverage(self) -> Floats:
+        return self.any_event.leverage
 
     @cached_property
     def derivative(self) -> Derivative:

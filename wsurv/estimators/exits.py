@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.blocks import row_blocks
 from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
 from wsurv.glm.algebra import run_sums
 from wsurv.glm.matrices import Matrix
@@ -106,10 +107,13 @@ class Exits:
         for block in blocks:
             bounds = starts[block.start : block.stop + 1]
             leaving = order[bounds[0] : bounds[-1]]
-            subjects = leaving if self.arm.entry is None else leaving % len(rows)
-            numbers = np.vstack([-signs[leaving], self.own.take(leaving, axis=1)])
-            changes = weights.take(subjects, axis=1)[:, None] * numbers
-            running = run_sums(changes, matrix, rows.take(subjects), bounds - bounds[0])
+            running = np.zeros((*carried.shape[:2], len(bounds) - 1, matrix.shape[1]))
+            for part in row_blocks(len(leaving), matrix.shape[1], 1 << 20):
+                records, runs = leaving[part], np.clip(bounds - bounds[0], part.start, part.stop)
+                subjects = records if self.arm.entry is None else records % len(rows)
+                numbers = np.vstack([-signs[records], self.own.take(records, axis=1)])
+                changes = weights.take(subjects, axis=1)[:, None] * numbers
+                running += run_sums(changes, matrix, rows.take(subjects), runs - part.start)
             running[:, :, 0] += carried
             carried = np.cumsum(running, axis=2, out=running)[:, :, -1]
             multiples = np.vstack([self.common[block], self.factors[:, block]])
@@ -162,7 +166,7 @@ def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> F
         weights, records = exit.records(direct[arm]), slice(start, start + len(exit.group))
         change[arm, 0, records], change[arm, 1:, records] = -weights * exit.sign, weights * exit.own
         start = records.stop
-    order = np.lexsort((group, unit))
+    order = np.argsort(unit * size + group, kind="stable")
     group, change, unit = group[order], change[:, :, order], unit[order]
     after = np.cumsum(change, axis=2)
     at_end = after[:, :, np.cumsum(np.bincount(unit)) - 1]

@@ -5,14 +5,15 @@ A weighting supplies an `InfluenceMap`, which also allows for how the weights we
 Influence is scaled here as a plain derivative, so a variance is a sum of squares.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sampling import group_sums
 from wsurv.glm.basis import Basis
+from wsurv.glm.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +26,42 @@ class Coefficients:
     residual: Floats
     basis: Basis
 
+    @property
+    def terms(self) -> Matrix:
+        return self.basis.design_operator
+
+    def moments(self, rows: Ints, derivatives: Floats) -> Floats:
+        """Return the derivatives of the estimates in the coefficients."""
+        by_subject = group_sums(rows, self.slope, len(self.residual)) @ derivatives
+        return np.asarray(by_subject.T @ self.terms).T
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUpCoefficients:
+    """The same for a model of adherence or censoring, whose terms change over follow-up."""
+
+    # For the arm's pieces of follow-up: their weights, and the matrix of the gradients of the logs.
+    slope: Floats
+    gradient: Any
+    # For all subjects: their scores, which are the products of residuals and terms.
+    terms: Floats
+
+    @property
+    def residual(self) -> Floats:
+        return np.ones(len(self.terms))
+
+    def moments(self, rows: Ints, derivatives: Floats) -> Floats:
+        return np.asarray((derivatives.T * self.slope) @ self.gradient).T
+
 
 @dataclass(frozen=True, eq=False)
 class InfluenceMap:
     """The linear map ``b -> direct * b + residual * f' inverse sum(slope * b * f)``.
 
-    `direct` belongs to the arm's `rows`. The second part runs over all `fitted` coefficients, end
-    to end, and is absent if the weights are held fixed. Where `centering` is set, the total
-    influence is then taken off in those shares.
+    `direct` belongs to the arm's `rows`, in which a subject recurs for each piece of follow-up
+    if weights change over it. The second part runs over all `coefficients`, end to end, and is
+    absent if the weights are held fixed. Where `centering` is set, the total influence is then
+    taken off in those shares.
     """
 
     nobs: int
@@ -41,24 +70,20 @@ class InfluenceMap:
     fitted: tuple[Coefficients, ...] = ()
     inverse: Floats = field(default_factory=lambda: np.empty((0, 0)))
     centering: Floats | None = None
+    follow_up: tuple[FollowUpCoefficients, ...] = ()
 
-    def _solved(self, moments: Sequence[Floats]) -> list[Floats]:
-        """Multiply by `inverse`, and part the answer as `moments` were parted."""
-        if not moments:
-            return []
-        cuts = np.cumsum([len(part) for part in moments])[:-1]
-        return np.split(self.inverse @ np.vstack(moments), cuts)
+    @property
+    def coefficients(self) -> tuple[Coefficients | FollowUpCoefficients, ...]:
+        return *self.fitted, *self.follow_up
 
-    def __call__(self, terms: Floats) -> Floats:
-        """Map terms of shape (arm's subjects, m) to influence of shape (all subjects, m)."""
-        influence = np.zeros((self.nobs, terms.shape[1]))
-        moments = []
-        for fit in self.fitted:
-            influence[self.rows] = fit.slope[:, None] * terms
-            moments.append((influence.T @ fit.basis.design_operator).T)
-        influence[self.rows] = self.direct[:, None] * terms
-        for fit, params in zip(self.fitted, self._solved(moments), strict=True):
-            influence += fit.residual[:, None] * (fit.basis.design_operator @ params)
+    def __call__(self, derivatives: Floats) -> Floats:
+        """Map derivatives of shape (arm's rows, m) to influence of shape (all subjects, m)."""
+        influence = np.asarray(group_sums(self.rows, self.direct, self.nobs) @ derivatives)
+        if moments := [fit.moments(self.rows, derivatives) for fit in self.coefficients]:
+            cuts = np.cumsum([len(part) for part in moments])[:-1]
+            solved = np.split(self.inverse @ np.vstack(moments), cuts)
+            for fit, params in zip(self.coefficients, solved, strict=True):
+                influence += fit.residual[:, None] * (fit.terms @ params)
         if self.centering is not None:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence

@@ -13,6 +13,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import CACHED, elementwise, row_blocks
+from wsurv.estimators.follow_up.weights import FollowUpWeights
 
 
 def tail_sums(values: Floats) -> Floats:
@@ -64,7 +65,11 @@ class Derivative:
 
 @dataclass(frozen=True, eq=False)
 class ArmRisk:
-    """One arm's subjects (`rows` of the sample) and its weighted counts at each step."""
+    """One arm's subjects (`rows` of the sample) and its weighted counts at each step.
+
+    If weights change over `follow_up`, a subject has a row here for each piece of it, and every
+    piece enters and leaves as a subject would.
+    """
 
     rows: Ints
     step: Ints
@@ -72,10 +77,86 @@ class ArmRisk:
     weights: Floats
     events: Floats
     survivors: Floats
-    # The last time at which anyone who carries weight is followed.
-    end: float
-    # With delayed entry, the last step before each subject is at risk.
+    # The times at which each row leaves, and with delayed entry those at which it enters.
+    stop: Floats
+    start: Floats | None = None
+    # With delayed entry, the last step before each row is at risk.
     entry: Ints | None = None
+    follow_up: FollowUpWeights | None = None
+
+    @classmethod
+    def of(
+        cls,
+        times: Floats,
+        rows: Ints,
+        start: Floats | None,
+        stop: Floats,
+        event: Bools,
+        weights: Floats,
+    ) -> "ArmRisk":
+        """Count the events and risk sets of `rows` on the grid of `times`."""
+        size, step = len(times) + 1, _count_up_to(times, stop)
+        leaving = np.bincount(step + size * event, weights, 2 * size).astype(float, copy=False)
+        censored, events = leaving.reshape(2, size)
+        # Built up from the end, so that it is exactly 0 when everyone at risk dies.
+        survivors = np.add(censored, tail_sums(events + censored), out=censored)
+        if start is None:
+            return cls(rows, step, event, weights, events, survivors, stop)
+        entry, counted = _count_up_to(times, start), weights > 0
+        # A count tells an empty risk set from the rounding error of this difference.
+        heads = _from_each_on(step - event, counted, size) - _from_each_on(entry, counted, size)
+        survivors = np.maximum(survivors - _from_each_on(entry, weights, size), 0) * (heads > 0)
+        return cls(rows, step, event, weights, events, survivors, stop, start, entry)
+
+    @cached_property
+    def end(self) -> float:
+        """The last time at which anyone who carries weight is followed."""
+        counted = self.weights > 0
+        if self.start is not None:
+            counted &= self.start < self.stop
+        return float(self.stop.max(where=counted, initial=self.stop.min()))
+
+    @property
+    def _first(self) -> Bools | slice:
+        """Picks each subject's first row."""
+        return slice(None) if self.follow_up is None else self.follow_up.pieces.is_first
+
+    @property
+    def subjects(self) -> Ints:
+        """The distinct `rows`."""
+        return self.rows[self._first]
+
+    @property
+    def size(self) -> float:
+        """The subjects' total weight as their follow-up begins."""
+        return float(self.weights[self._first].sum())
+
+    def by_subject(self, derivatives: Floats) -> Floats:
+        """Turn derivatives in the rows' weights into those in the subjects' baseline weights."""
+        if self.follow_up is None:
+            return derivatives
+        return np.add.reduceat(self.follow_up.factor * derivatives, np.flatnonzero(self._first))
+
+    def at_times(self, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the number at risk at any `times`, and their sums of weights and of squares."""
+        grid, position = np.unique(times, return_inverse=True)
+        ends = [_count_up_to(grid, x) for x in (self.stop, self.start) if x is not None]
+        sums = []
+        for values in (np.ones(len(self.rows)), self.weights, self.weights**2):
+            staying, *awaited = (_from_each_on(x, values, len(grid) + 1)[1:] for x in ends)
+            sums.append(np.maximum(staying - sum(awaited), 0)[position])
+        heads, total, squares = sums
+        return heads, total * (heads > 0), squares * (heads > 0)
+
+    @property
+    def leverage(self) -> Floats:
+        """Each row's share of the mean risk set of its steps, if anyone else is in those."""
+        assert self.entry is not None
+        exposure = np.cumsum(self.at_risk)
+        share = ratio(
+            self.weights * (self.step - self.entry), exposure[self.step] - exposure[self.entry]
+        )
+        return np.where(share < 1 - 1e-6, share, 0.0)
 
     @property
     def at_risk(self) -> Floats:
@@ -140,8 +221,9 @@ class ArmRisk:
         """
         if self.entry is None:
             return np.ones(len(steps))
-        whole = np.cumsum(_from_each_on(self.step, self.weights, len(self.events))[1:])
         seen = np.cumsum(ArmRisk.sum_at_risk(self, self.weights)[1:])
+        awaited = _from_each_on(self.entry[self._first], self.weights[self._first], len(seen) + 1)
+        whole = seen + np.cumsum(awaited[1:])
         shares = np.maximum(np.where(whole > 0, ratio(seen, whole), 1), 1e-6)
         return np.append(shares[0] if shares.size else 1.0, shares)[steps]
 
@@ -155,19 +237,13 @@ class ArmRisk:
         own = np.where(self.step <= step, parts.on_exit, parts.at_risk[:, step, None])
         if self.entry is not None:
             own -= parts.at_risk[:, np.minimum(self.entry, step)]
-        return self.survival[step] + self.weights.sum() * parts.factors[:, step] @ own
+        return self.survival[step] + self.size * self.by_subject(parts.factors[:, step] @ own)
 
 
 def _from_each_on(step: Ints, values: Floats | Bools, size: int) -> Floats:
     """Sum `values` over the subjects of each step and all later ones."""
     leaving = np.bincount(step, values, size).astype(float)
     return leaving + tail_sums(leaving)
-
-
-def _grid(time: Floats, event: Bools) -> tuple[Floats, Ints]:
-    """Return the distinct times of the events, and each subject's step."""
-    times = np.unique(time[event])
-    return times, _count_up_to(times, time)
 
 
 def _count_up_to(grid: Floats, times: Floats) -> Ints:
@@ -201,27 +277,31 @@ class RiskTable:
         entry: Floats | None = None,
     ) -> "RiskTable":
         """Count the events and risk sets of the subjects whose rows are given `by_arm`."""
-        times, step = _grid(time, event)
-        size = len(times) + 1
+        times, arms = np.unique(time[event]), []
+        for rows in by_arm:
+            start = None if entry is None else entry[rows]
+            arms.append(ArmRisk.of(times, rows, start, time[rows], event[rows], weights[rows]))
+        return cls(times, tuple(arms), len(time))
 
-        def table(rows: Ints) -> ArmRisk:
-            steps, died, own = step[rows], event[rows], weights[rows]
-            leaving = np.bincount(steps + size * died, own, 2 * size).astype(float, copy=False)
-            censored, events = leaving.reshape(2, size)
-            # Built up from the end, so that it is exactly 0 when everyone at risk dies.
-            survivors = np.add(censored, tail_sums(events + censored), out=censored)
-            if entry is None:
-                return ArmRisk(rows, steps, died, own, events, survivors, time[rows][own > 0].max())
-            entered = _count_up_to(times, entry[rows])
-            # A count tells an empty risk set from the rounding error of this difference.
-            heads = _from_each_on(steps - died.astype(int), own > 0, size) - _from_each_on(
-                entered, own > 0, size
-            )
-            survivors = np.maximum(survivors - _from_each_on(entered, own, size), 0) * (heads > 0)
-            end = time[rows][(own > 0) & (entry[rows] < time[rows])].max(initial=entry.min())
-            return ArmRisk(rows, steps, died, own, events, survivors, end, entered)
-
-        return cls(times, tuple(table(rows) for rows in by_arm), len(time))
+    @classmethod
+    def of_pieces(
+        cls,
+        time: Floats,
+        event: Bools,
+        by_arm: Sequence[FollowUpWeights],
+        weights: Floats,
+        entry: Floats | None,
+    ) -> "RiskTable":
+        """Do the same for subjects whose baseline `weights` change over follow-up."""
+        times, arms = np.unique(time[event]), []
+        for own in by_arm:
+            rows, start = own.pieces.subject, own.pieces.start
+            if entry is not None:
+                start = np.maximum(start, entry[rows])
+            stop, died = np.maximum(own.pieces.stop, start), own.event & event[rows]
+            table = ArmRisk.of(times, rows, start, stop, died, weights[rows] * own.factor)
+            arms.append(replace(table, follow_up=own))
+        return cls(times, tuple(arms), len(time))
 
     def of_arms(self, arms: Sequence[int]) -> "RiskTable":
         """Return the table of some arms, in that order, on the same grid."""

@@ -15,7 +15,7 @@ import numpy as np
 from wsurv._typing import Floats
 from wsurv.core.sampling import SamplingDesign, group_sums
 from wsurv.estimators.exits import Exits, Summand
-from wsurv.estimators.influence import InfluenceMap
+from wsurv.estimators.influence import Coefficients, InfluenceMap
 from wsurv.glm.algebra import cross_product
 
 # Some arms, each with its subjects in order of leaving, on the same steps.
@@ -35,7 +35,7 @@ class Corrections:
         self._products: dict[tuple[int, int], Floats] = {}
 
     def __call__(self, exits: ByArm, blocks: list[slice]) -> Iterator[Correction]:
-        if not (fitted := [arm for arm in exits if self.maps[arm].fitted]):
+        if not (fitted := [arm for arm in exits if self.maps[arm].coefficients]):
             return
         centered = {a: x for a in exits if (x := self.maps[a].centering) is not None}
         centering = _Centering(self.maps, self.sampling, exits, centered) if centered else None
@@ -56,12 +56,14 @@ class Corrections:
         own, cluster = self.maps[arm], self.sampling.cluster
         summands: dict[_Fit, Summand] = {}
         for j, fit in enumerate(own.fitted):
-            summands[None, j] = Summand(fit.slope, fit.basis.design_operator, own.rows)
+            summands[None, j] = Summand(fit.slope, fit.terms, own.rows)
+        for j, model in enumerate(own.follow_up, start=len(own.fitted)):
+            summands[None, j] = Summand(model.slope, model.gradient, np.arange(len(own.rows)))
         units = own.rows if cluster is None else cluster[own.rows]
         for other in fitted:
-            for j, fit in enumerate(self.maps[other].fitted):
+            for j, each in enumerate(self.maps[other].coefficients):
                 if cluster is None:
-                    weights, matrix = own.direct * fit.residual[units], fit.basis.design_operator
+                    weights, matrix = own.direct * each.residual[units], each.terms
                 else:
                     weights, matrix = own.direct, self._by_cluster[other][j][1]
                 summands[other, j] = Summand(weights, matrix, units)
@@ -73,7 +75,7 @@ class Corrections:
         cluster = self.sampling.cluster
         assert cluster is not None
         sums = [
-            [group_sums(cluster, fit.residual) @ fit.basis.design_operator[:] for fit in own.fitted]
+            [group_sums(cluster, fit.residual) @ fit.terms[:] for fit in own.coefficients]
             for own in self.maps
         ]
         return [[(x, self.sampling.covariance_weights(x)) for x in own] for own in sums]
@@ -83,8 +85,10 @@ class Corrections:
         if a > b:
             return self._loading_product(b, a).T
         if (a, b) not in self._products:
-            blocks: list[list[Floats]] = [[] for _ in self.maps[a].fitted]
-            for i, j in itertools.product(range(len(blocks)), range(len(self.maps[b].fitted))):
+            blocks: list[list[Floats]] = [[] for _ in self.maps[a].coefficients]
+            for i, j in itertools.product(
+                range(len(blocks)), range(len(self.maps[b].coefficients))
+            ):
                 blocks[i].append(blocks[j][i].T if a == b and j < i else self._block(a, i, b, j))
             self._products[a, b] = np.block(blocks)
         return self._products[a, b]
@@ -92,12 +96,11 @@ class Corrections:
     def _block(self, a: int, i: int, b: int, j: int) -> Floats:
         if self.sampling.cluster is not None:
             return self._by_cluster[a][i][0].T @ self._by_cluster[b][j][1]
-        first, second = self.maps[a].fitted[i], self.maps[b].fitted[j]
-        left, right = first.basis.design_operator, second.basis.design_operator
+        first, second = self.maps[a].coefficients[i], self.maps[b].coefficients[j]
         weights = first.residual * second.residual
-        return (
-            first.basis.products(weights) if left is right else cross_product(left, right, weights)
-        )
+        if isinstance(first, Coefficients) and first.terms is second.terms:
+            return first.basis.products(weights)
+        return cross_product(first.terms, second.terms, weights)
 
 
 def _joined(sums: Mapping[_Fit, Floats], of: int | None) -> Floats:
@@ -141,7 +144,7 @@ class _WeightedSum:
     def __init__(self, own: InfluenceMap, exits: Exits, weights: Floats | None = None) -> None:
         self._direct = exits.total(own.direct * (1.0 if weights is None else weights[own.rows]))
         scale = 1.0 if weights is None else weights
-        self._loadings = [(fit.residual * scale) @ fit.basis.design_operator for fit in own.fitted]
+        self._loadings = [(fit.residual * scale) @ fit.terms for fit in own.coefficients]
 
     def __call__(self, block: slice, params: Floats | None) -> Floats:
         fitted = 0.0 if params is None else params @ np.concatenate(self._loadings)

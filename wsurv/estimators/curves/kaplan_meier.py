@@ -23,7 +23,7 @@ class KaplanMeierCurves(InfluenceCurves):
         self, sample: Sample, risk: RiskTable, weighting: Weighting, cov_type: str
     ) -> None:
         super().__init__(sample, risk)
-        self.maps = [weighting.influence_map(arm, cov_type) for arm in range(self.n_arms)]
+        self.maps = [weighting.map_of(arm, own, cov_type) for arm, own in enumerate(risk.arms)]
         self._corrections = Corrections(self.maps, sample.sampling)
 
     def estimate(self, steps: Ints) -> Floats:
@@ -36,7 +36,9 @@ class KaplanMeierCurves(InfluenceCurves):
         return curves
 
     def influence(self, arm: int, steps: Ints, coefficients: Floats) -> Floats:
-        return self.maps[arm](Exits(self.risk.arms[arm], steps).terms(coefficients))
+        exits, own = Exits(self.risk.arms[arm], steps), self.maps[arm]
+        blocks = row_blocks(coefficients.shape[1], len(own.rows), 1 << 23)
+        return np.hstack([own(exits.terms(coefficients[:, block])) for block in blocks])
 
     def pointwise(self, steps: Ints) -> Floats:
         if self._are_few(steps):

@@ -46,7 +46,7 @@ class WeightedScore:
         total, others = np.zeros((self.risk.nobs, len(theta))), list(range(1, len(self.arms)))
         for place, (arm, subjects) in enumerate(zip(self.arms, self.risk.arms, strict=True)):
             terms = self.equation.subject_terms(subjects, place, theta, others)
-            total += self.weighting.influence_map(arm, cov_type)(terms)
+            total += self.weighting.map_of(arm, subjects, cov_type)(terms)
         return total
 
     def covariance(self, theta: Floats, cov_type: str) -> Floats:

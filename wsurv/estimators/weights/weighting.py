@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import Coefficients, InfluenceMap
-from wsurv.estimators.risk import RiskTables
+from wsurv.estimators.risk import ArmRisk, RiskTables
 from wsurv.glm.algebra import any_inverse_root, gram, inverse, squared_norms
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import information
@@ -176,11 +176,19 @@ class Weighting:
         """
         return self.case_weights * self.in_target - self.total * (self.arm == arm)
 
+    def map_of(self, arm: int, table: ArmRisk, cov_type: str) -> InfluenceMap:
+        """Return the map of the rows of an arm's `table`, whose weights may change over time."""
+        baseline = self.influence_map(arm, cov_type)
+        if table.follow_up is None:
+            return baseline
+        return table.follow_up.influence_map(baseline, table.weights, cov_type, table.leverage)
+
     def influence_map(self, arm: int, cov_type: str) -> InfluenceMap:
+        """Return the map of an arm's subjects, which allows for the baseline weights."""
         if (arm, cov_type) not in self._maps:
             if cov_type == "survival_robust" or arm not in self.reweighted:
                 built = InfluenceMap(len(self.arm), self.rows[arm], self.total[self.rows[arm]])
-            elif cov_type == "stacked":
+            elif cov_type in ("stacked", "stacked_hc3"):
                 built = self._likelihood_map(arm)
             else:
                 built = self._calibrated_map(arm, widened=cov_type == "calibrated_hc3")

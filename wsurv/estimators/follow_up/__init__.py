@@ -1,0 +1,1 @@
+"""Weights that change over follow-up: for adherence, and for censoring."""

@@ -1,0 +1,264 @@
+"""One arm's pooled logistic model of lapsing from the protocol, or of being censored.
+
+With p the chance of stopping at a decision and z its terms, a subject who gets past it has their
+weight divided by ``1 - p``, and the gradient of their log weight in the coefficients gains ``p z``.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import LinearOperator
+from scipy.special import expit
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.design import Design
+from wsurv.core.follow_up import Stopping
+from wsurv.core.memory import check_dense
+from wsurv.core.rank import independent_terms
+from wsurv.core.sample import Sample
+from wsurv.core.sampling import SamplingDesign
+from wsurv.estimators.follow_up.pieces import Pieces, sums_so_far
+from wsurv.exceptions import EstimationError
+from wsurv.glm.algebra import gram, inverse
+from wsurv.glm.basis import Basis
+from wsurv.glm.families import QuasiLogistic
+from wsurv.glm.newton import Status, minimize
+from wsurv.glm.sandwich import Solved, sampling_of, to_original
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decisions:
+    """The occasions on which an arm's subjects could stop for one reason, at most one per piece."""
+
+    # Marks the pieces that the model is fitted to, and those of them in which the subject stopped.
+    fitted: Bools
+    stopped: Bools
+    # Marks the pieces with a decision that raises the subject's weight.
+    raises: Bools
+    # Each piece's position among the `times` of the model's intercepts.
+    period: Ints
+    times: Floats
+    # Censoring is decided as a piece ends, and adherence as it starts.
+    at_end: bool
+
+    @classmethod
+    def of_adherence(cls, pieces: Pieces, reason: Stopping) -> "Decisions":
+        stopped = pieces.ending(reason.stopped)
+        fitted = pieces.begins_row & ((pieces.start < pieces.stop) | stopped)
+        if not (stopped & pieces.is_first).any():
+            fitted &= ~pieces.is_first
+        return cls(
+            fitted=fitted,
+            stopped=stopped,
+            raises=fitted & ~stopped,
+            period=np.zeros(len(fitted), dtype=np.intp),
+            times=np.zeros(1),
+            at_end=False,
+        )
+
+    @classmethod
+    def of_censoring(cls, pieces: Pieces, reason: Stopping, ended: Bools) -> "Decisions":
+        """Compare those censored within a period with those who get past its median.
+
+        `ended` marks the pieces that end in an event, or in a censoring that comes first at a tie.
+        """
+        size, stopped = len(pieces.medians), pieces.ending(reason.stopped)
+        period = pieces.passed.copy()
+        period[stopped] = np.searchsorted(pieces.period_ends, pieces.stop[stopped])
+        at_median = pieces.stop == np.append(pieces.medians, np.inf)[pieces.passed]
+        raises = at_median & (pieces.start < pieces.stop) & ~ended & ~stopped
+        censored_in = np.full(pieces.subject[-1] + 1, -1)
+        censored_in[pieces.subject[stopped]] = period[stopped]
+        stayed = raises & (censored_in[pieces.subject] != period)
+        # A period in which nobody is censored, or everyone is, changes nobody's weight.
+        counts = [np.bincount(period[marked], minlength=size + 1) for marked in (stopped, stayed)]
+        informs = (counts[0] > 0) & (counts[1] > 0)
+        used = informs[period]
+        return cls(
+            fitted=(stopped | stayed) & used,
+            stopped=stopped & used,
+            raises=raises & used,
+            period=np.maximum(np.cumsum(informs) - 1, 0)[period],
+            times=pieces.medians[informs[:-1]],
+            at_end=True,
+        )
+
+
+class _Terms(LinearOperator):
+    """A row for each piece: ones, the terms of its row, and an indicator of each later period."""
+
+    def __init__(self, basis: Floats, row: Ints, period: Ints, n_periods: int) -> None:
+        super().__init__(float, (len(row), basis.shape[1] + n_periods - 1))
+        self.basis, self.row, self.period, self.n_periods = basis, row, period, n_periods
+
+    def _matvec(self, params: Floats) -> Floats:
+        slopes, intercepts = np.split(params.ravel(), [self.basis.shape[1]])
+        return (self.basis @ slopes)[self.row] + np.append(0.0, intercepts)[self.period]
+
+    def _rmatvec(self, values: Floats) -> Floats:
+        by_period = np.bincount(self.period, values.ravel(), self.n_periods)
+        return np.append(np.bincount(self.row, values.ravel()) @ self.basis, by_period[1:])
+
+    def sums(self, values: Floats, group: Ints, size: int) -> Floats:
+        """Sum `values` times the terms within each `group` of pieces."""
+        by_row = sparse.coo_array((values, (group, self.row)), shape=(size, len(self.basis)))
+        by_period = np.bincount(group * self.n_periods + self.period, values, size * self.n_periods)
+        return np.hstack([by_row @ self.basis, by_period.reshape(size, -1)[:, 1:]])
+
+    def gram(self, weights: Floats) -> Floats:
+        corner = gram(self.basis, np.bincount(self.row, weights))
+        if self.n_periods == 1:
+            return corner
+        below = self.sums(weights, self.period, self.n_periods)[1:]
+        return np.vstack([np.hstack([corner, below[:, : len(corner)].T]), below])
+
+
+class _Logistic(QuasiLogistic):
+    def information(self, exog: Any, curvature: Floats) -> Floats:
+        return np.asarray(exog.gram(curvature))
+
+
+class StoppingModel:
+    """The fit for one `reason`, under the sampling weights alone.
+
+    Attributes
+    ----------
+    names, dropped : tuple of str
+        The terms in the model, and those that are constant or collinear in the arm.
+    linear : ndarray
+        Each piece's log odds of stopping.
+    """
+
+    def __init__(
+        self, sample: Sample, arm: int, pieces: Pieces, reason: Stopping, decisions: Decisions
+    ) -> None:
+        self.reason, self.pieces, self.decisions = reason, pieces, decisions
+        self._case_weights, self._sampling = sample.case_weights, sample.sampling
+        weights = self.weights
+        of_rows = np.bincount(pieces.row, weights)
+        design, self.dropped = independent_terms(reason.terms.take(pieces.rows), of_rows)
+        basis, self.names = Basis.of(design, of_rows), design.names
+        self._to_original = to_original(basis, of_rows)
+        self._terms = _Terms(basis.matrix, pieces.row, decisions.period, len(decisions.times))
+
+        stopped = decisions.stopped
+        counts = [np.bincount(decisions.period, weights * x) for x in (stopped, ~stopped)]
+        # If everyone stops, the fit runs to its limit from any finite start.
+        logits = np.log(counts[0] / np.maximum(counts[1], 1e-9 * counts[0]))
+        start = np.concatenate([logits[:1], np.zeros(len(self.names)), logits[1:] - logits[0]])
+        self.solution = minimize(_Logistic(), stopped * 1.0, self._terms, weights, start)
+        if self.solution.status is Status.NO_SOLUTION:
+            raise EstimationError(
+                f"The model of {reason.name} in the arm {sample.label(arm)} did not converge. "
+                "Give it fewer terms."
+            )
+        self.linear: Floats = self._terms @ self.solution.params
+
+    @property
+    def weights(self) -> Floats:
+        """Each piece's weight in the fit."""
+        return np.asarray(self._case_weights[self.pieces.subject] * self.decisions.fitted)
+
+    @property
+    def log_weights(self) -> Floats:
+        """Each piece's minus log probability of having got past the decisions so far."""
+        return self._so_far(np.logaddexp(0, self.linear) * self.decisions.raises)
+
+    def _so_far(self, gains: Floats) -> Floats:
+        sums = sums_so_far(gains, self.pieces.is_first)
+        return sums - gains if self.decisions.at_end else sums
+
+    @cached_property
+    def inverse_information(self) -> Floats:
+        chance = expit(self.linear)
+        return inverse(self._terms.gram(self.weights * chance * (1 - chance)))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """A row for each subject of the sample."""
+        residual = self.weights * (self.decisions.stopped - expit(self.linear))
+        return self._terms.sums(residual, self.pieces.subject, len(self._case_weights))
+
+    @cached_property
+    def gradient(self) -> "Gradient":
+        gains = expit(self.linear) * self.decisions.raises
+        return Gradient(self._terms, self.pieces, gains, self.decisions.at_end)
+
+    def solved(self) -> tuple[Solved, Design, Ints]:
+        """Return the fit on a table of its decisions, with their terms and their subjects.
+
+        The response of a model of adherence is to stay, and that of censoring is to stop.
+        """
+        decisions, pieces, terms = self.decisions, self.pieces, self._terms
+        used = np.flatnonzero(decisions.fitted)
+        check_dense(len(used), terms.shape[1])
+        later = decisions.period[used, None] == np.arange(1, terms.n_periods)
+        given = self.reason.terms.take(pieces.rows[pieces.row[used]])
+        given = given.select(np.flatnonzero(np.isin(given.names, self.names)))
+        names = (*self.names, *(f"period[{time:.10g}]" for time in decisions.times[1:]))
+        subjects, sampling, sign = (
+            pieces.subject[used],
+            self._sampling,
+            1 if decisions.at_end else -1,
+        )
+        if sampling.cluster is None:
+            sampling = SamplingDesign(np.arange(len(self._case_weights)))
+        params, step = sign * self.solution.params, sign * self.solution.step
+        solved = Solved(
+            family=QuasiLogistic(),
+            endog=(decisions.stopped[used] == decisions.at_end) * 1.0,
+            exog=np.hstack([terms.basis[pieces.row[used]], later]),
+            weights=self._case_weights[subjects],
+            solution=replace(self.solution, params=params, step=step),
+            to_original=block_diag(self._to_original, np.eye(later.shape[1])),
+            sampling=sampling_of(sampling, subjects),
+        )
+        return solved, Design(np.hstack([given.with_intercept()[:, 1:], later]), names), subjects
+
+
+class Gradient:
+    """The matrix of each piece's gradient of its log weight, which is too large to store.
+
+    `gains` is the chance of stopping at each decision that raises a weight.
+    """
+
+    # Makes NumPy leave ``array @ self`` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
+        self._terms, self._pieces, self._gains, self._at_end = terms, pieces, gains, at_end
+        self.shape: tuple[int, int] = terms.shape
+
+    def __rmatmul__(self, weights: Floats) -> Floats:
+        """Each decision counts with the weights of all the subject's pieces that follow it."""
+        is_last = np.roll(self._pieces.is_first, -1)
+        later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
+        if self._at_end:
+            later -= weights
+        return np.array([self._terms.rmatvec(self._gains * each) for each in later])
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats, Ints]:
+        terms, pieces, gains = self._terms, self._pieces, self._gains
+        of_rows = terms.basis * np.bincount(pieces.row, gains)[:, None]
+        before_row = sums_so_far(of_rows, pieces.is_first[pieces.begins_row])
+        before_row -= of_rows
+        within_row = sums_so_far(gains, pieces.begins_row) - (gains if self._at_end else 0)
+        by_period = sparse.coo_array((gains, (pieces.subject, terms.period))).toarray()
+        # The last period whose decision lies behind each piece.
+        reached = np.maximum.accumulate(
+            np.roll(terms.period * (gains > 0), 1) * ~pieces.is_first
+            + pieces.subject * terms.n_periods
+        )
+        return before_row, within_row, by_period[:, 1:], reached % terms.n_periods
+
+    def __getitem__(self, pieces: Ints) -> Floats:
+        before_row, within_row, by_period, reached = self._parts
+        row = self._pieces.row[pieces]
+        slopes = before_row[row] + within_row[pieces, None] * self._terms.basis[row]
+        behind = np.arange(by_period.shape[1]) < reached[pieces, None]
+        return np.hstack([slopes, by_period[self._pieces.subject[pieces]] * behind])

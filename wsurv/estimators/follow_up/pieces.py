@@ -1,0 +1,92 @@
+"""One arm's rows of follow-up, split at the times at which censoring weights change."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.follow_up import ranges
+from wsurv.core.sample import Sample
+
+# An arm's censoring times are grouped if there are more than this many.
+MOST_PERIODS = 40
+
+
+def censoring_periods(times: Floats) -> tuple[Floats, Floats]:
+    """Group the `times` of censorings. Return each period's last time, and its median time.
+
+    Weights change at the medians, so that they are too small for as long as they are too large.
+    Later periods hold fewer censorings, since fewer subjects are at risk in them.
+    """
+    distinct, counts = np.unique(times, return_counts=True)
+    if len(distinct) <= MOST_PERIODS:
+        return distinct, distinct
+    passed = np.cumsum(counts)
+    # The last time stands alone, as it may be the end of the study for everyone who is left.
+    period = np.ceil((MOST_PERIODS - 1) * np.sqrt(1 - passed / len(times)))
+    last = np.flatnonzero(np.diff(period, append=-1))
+    halfway = (np.append(0, passed[last[:-1]]) + passed[last]) / 2
+    return distinct[last], distinct[np.searchsorted(passed, halfway)]
+
+
+def sums_so_far(values: Floats, is_first: Bools) -> Floats:
+    """Return cumulative sums along the first axis, which begin anew wherever `is_first`."""
+    first = np.flatnonzero(is_first)
+    sums = np.array(values, dtype=float)
+    # Taking off each total as the next sum begins keeps the rounding error small.
+    sums[first[1:]] -= np.add.reduceat(sums, first)[:-1]
+    return np.cumsum(sums, axis=0, out=sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Stretches ``(start, stop]`` of constant weight, sorted by subject and time."""
+
+    # The arm's rows of the sample's `follow_up`, and each piece's position among them.
+    rows: Ints
+    row: Ints
+    subject: Ints
+    # Minus infinity where follow-up begins for everyone, so that an event then counts.
+    start: Floats
+    stop: Floats
+    # The last and the median time of each period of censoring.
+    period_ends: Floats
+    medians: Floats
+    # The number of `medians` up to each piece's start.
+    passed: Ints
+
+    @classmethod
+    def of(cls, sample: Sample, arm: int) -> "Pieces":
+        follow_up = sample.follow_up
+        assert follow_up is not None
+        arms = sample.arm[follow_up.subject] if follow_up.arm is None else follow_up.arm
+        rows, start = np.flatnonzero(arms == arm), follow_up.start.copy()
+        if sample.entry is None:
+            start[follow_up.first] = -np.inf
+        if follow_up.adherence is not None:
+            start = np.where(follow_up.adherence.stopped, follow_up.stop, start)
+        start, stop, censored = start[rows], follow_up.stop[rows], np.zeros(len(rows), dtype=bool)
+        for reason in follow_up.censoring:
+            censored |= reason.stopped[rows]
+        ends, medians = censoring_periods(stop[censored])
+
+        first = np.searchsorted(medians, start, side="right")
+        counts = np.maximum(np.searchsorted(medians, stop) - first, 0) + 1
+        row, passed = np.arange(len(rows)).repeat(counts), ranges(first, counts)
+        start = np.maximum(start[row], np.append(-np.inf, medians)[passed])
+        stop = np.minimum(stop[row], np.append(medians, np.inf)[passed])
+        return cls(rows, row, follow_up.subject[rows][row], start, stop, ends, medians, passed)
+
+    @cached_property
+    def is_first(self) -> Bools:
+        """Marks each subject's first piece."""
+        return np.asarray(np.diff(self.subject, prepend=-1) > 0)
+
+    @cached_property
+    def begins_row(self) -> Bools:
+        return np.asarray(np.diff(self.row, prepend=-1) > 0)
+
+    def ending(self, marked: Bools) -> Bools:
+        """Mark the last piece of each row of the sample's `follow_up` that is `marked`."""
+        return np.asarray(marked[self.rows][self.row] & np.roll(self.begins_row, -1))

@@ -1,0 +1,80 @@
+"""One arm's weights over follow-up, and how each variance allows for their estimation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from wsurv._typing import Bools, Floats
+from wsurv.core.sample import Sample
+from wsurv.estimators.follow_up.models import Decisions, StoppingModel
+from wsurv.estimators.follow_up.pieces import Pieces
+from wsurv.estimators.influence import FollowUpCoefficients, InfluenceMap
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUpWeights:
+    """Each piece weighs its subject's baseline weight times its `factor`."""
+
+    pieces: Pieces
+    # Marks the pieces that end in an event of any cause.
+    event: Bools
+    # One over the chance of being followed so far, times any weights of the caller's.
+    factor: Floats
+    # A reason for which nobody in the arm stops has no model.
+    models: tuple[StoppingModel, ...]
+
+    @classmethod
+    def of(cls, sample: Sample, arm: int) -> "FollowUpWeights":
+        follow_up, pieces = sample.follow_up, Pieces.of(sample, arm)
+        assert follow_up is not None
+        final = np.zeros(len(follow_up.subject), dtype=bool)
+        final[follow_up.last] = sample.event
+        ended = event = pieces.ending(final)
+        factor, models = np.ones(len(event)), []
+        if follow_up.weights is not None:
+            factor = follow_up.weights[pieces.rows][pieces.row]
+        for reason in follow_up.reasons:
+            if reason is follow_up.adherence:
+                decisions = Decisions.of_adherence(pieces, reason)
+                factor[decisions.stopped] = 0.0
+            else:
+                decisions = Decisions.of_censoring(pieces, reason, ended)
+                ended = ended | pieces.ending(reason.stopped)
+            if decisions.stopped.any():
+                models.append(StoppingModel(sample, arm, pieces, reason, decisions))
+                factor *= np.exp(models[-1].log_weights)
+        return cls(pieces, event, factor, tuple(models))
+
+    def capped(self, baseline: Floats, case_weights: Floats, quantile: float) -> "FollowUpWeights":
+        """Cap the whole weights at the least that a share `quantile` of the pieces do not exceed.
+
+        `baseline` has each subject's weight without the `case_weights`, which count in the share.
+        """
+        subject = self.pieces.subject
+        whole = baseline[subject] * self.factor
+        order = np.argsort(whole)
+        below = np.cumsum((case_weights[subject] * (self.factor > 0))[order])
+        cap = whole[order[np.searchsorted(below, quantile * below[-1] * (1 - 1e-12))]]
+        return replace(self, factor=self.factor * (cap / np.maximum(whole, cap)))
+
+    def influence_map(
+        self, baseline: InfluenceMap, weights: Floats, cov_type: str, leverage: Floats
+    ) -> InfluenceMap:
+        """Extend the map of the arm's subjects to one of its pieces, which have these `weights`."""
+        subject, direct, fitted = self.pieces.subject, weights, baseline.fitted
+        if fitted:
+            place = np.cumsum(self.pieces.is_first) - 1
+            direct = baseline.direct[place] * self.factor
+            fitted = tuple(replace(fit, slope=fit.slope[place] * self.factor) for fit in fitted)
+        if cov_type.endswith("_hc3"):
+            direct = direct / (1 - leverage)
+        models = () if cov_type == "survival_robust" else self.models
+        return replace(
+            baseline,
+            rows=subject,
+            direct=direct,
+            fitted=fitted,
+            follow_up=tuple(FollowUpCoefficients(weights, x.gradient, x.scores) for x in models),
+            inverse=block_diag(baseline.inverse, *(x.inverse_information for x in models)),
+        )
