@@ -65,6 +65,15 @@ class FollowUp:
         """Mark the subjects whose follow-up ended for each reason, by its name."""
         return {reason.name: reason.stopped[self.last] for reason in self.reasons}
 
+    def sort_key(self) -> Floats:
+        """Return a number that tells apart subjects whose rows differ."""
+        parts = [self.stop, *(x for x in (self.weights, self.arm) if x is not None)]
+        for reason in self.reasons:
+            direction = np.sin(1.0 + np.arange(len(reason.terms.names)))
+            parts += [reason.terms.matrix @ direction, reason.stopped]
+        mixed = sum(np.sqrt(2.0 + place) * part for place, part in enumerate(parts))
+        return np.round(np.bincount(self.subject, mixed * np.cos(self.start)), 6)
+
     def take(self, subjects: Ints) -> "FollowUp":
         """Return the rows of some subjects, who are numbered anew in that order."""
         counts = (self.last - self.first + 1)[subjects]

@@ -192,9 +192,21 @@ class Sample(Cohort):
     # Present if weights change over follow-up. A lapse from the protocol then censors `time`.
     follow_up: FollowUp | None = None
 
+    @property
+    def empty_arms(self) -> list[int]:
+        if self.follow_up is None or self.follow_up.arm is None:
+            return super().empty_arms
+        return np.setdiff1d(np.arange(self.n_arms), self.follow_up.arm).tolist()
+
     def _sort_keys(self) -> list[Any]:
         # The last key sorts first, so follow-up only breaks ties among equal baselines.
-        outcome = [self.entry, self.cause, self.event, self.time]
+        outcome = [
+            self.follow_up and self.follow_up.sort_key(),
+            self.entry,
+            self.cause,
+            self.event,
+            self.time,
+        ]
         return [*(key for key in outcome if key is not None), *super()._sort_keys()]
 
     def _shown(self, labels: Labels) -> dict[str, Any]:

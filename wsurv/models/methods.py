@@ -44,20 +44,36 @@ class Method:
         return self.is_general and not (self.penalized and self.loss == "ml")
 
     def cov_types_for(self, sample: Sample) -> tuple[str, ...]:
-        """Return the variances that apply.
+        """Return the variances that apply."""
+        offered = self.cov_types
+        if self._stacks_follow_up(sample):
+            offered = (*_FIXED, "stacked", "stacked_hc3")
+        excluded = GREENWOOD_TYPES if _against_greenwood(sample) else ()
+        return tuple(name for name in offered if name not in excluded)
 
-        Greenwood's forms allow neither for clusters, nor for the estimated risk sets of a
-        subdistribution.
-        """
-        limited = sample.cluster is not None or sample.hazard == "subdistribution"
-        return tuple(c for c in self.cov_types if not (limited and c in GREENWOOD_TYPES))
+    def _stacks_follow_up(self, sample: Sample) -> bool:
+        """Whether there are follow-up models, and at most a plain logistic model beside them."""
+        modelled = sample.follow_up is not None and bool(sample.follow_up.reasons)
+        return modelled and self.loss in (None, "ml") and not self.penalized
 
     def cov_type(self, requested: str | None, sample: Sample) -> str:
         if requested is None:
-            return self.default_cov_type
-        context = f"with method={self.name!r}" + " and cluster=" * (sample.cluster is not None)
-        context += ' and hazard="subdistribution"' * (sample.hazard == "subdistribution")
+            return "stacked_hc3" if self._stacks_follow_up(sample) else self.default_cov_type
+        context = f"with method={self.name!r}{_against_greenwood(sample)}"
         return choose("cov_type", requested, self.cov_types_for(sample), context)
+
+
+def _against_greenwood(sample: Sample) -> str:
+    """Name what the variances of Greenwood's form cannot allow for in this sample, if anything."""
+    obstacles = {
+        "cluster=": sample.cluster is not None and sample.strata is None,
+        "sampling_strata=": sample.strata is not None,
+        'hazard="subdistribution"': sample.hazard == "subdistribution",
+        "weights that change over follow-up, which need a variance that sums each subject's rows": (
+            sample.follow_up is not None
+        ),
+    }
+    return "".join(f" and {name}" for name, present in obstacles.items() if present)
 
 
 _ROBUST, _CAL, _HC3 = "survival_robust", "calibrated", "calibrated_hc3"
