@@ -15,7 +15,7 @@ from wsurv.inputs.cohort import leakage, reuse
 from wsurv.inputs.cohort.clusters import read_sampling
 from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk
 from wsurv.inputs.cohort.pieces import check_whole_subjects
-from wsurv.inputs.cohort.source import KeptData, Unweighted
+from wsurv.inputs.cohort.source import KeptData, Unweighted, source_of
 from wsurv.inputs.cohort.treatment import read_treatment
 from wsurv.inputs.cohort.window import apply_window
 from wsurv.inputs.columns.dtypes import examples, gaps_in
@@ -148,6 +148,9 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
         kept = Rows(rows.table.sharing(fields["confounders"]), rows.positions)
     fields["source"] = KeptData(
         rows=kept,
+        used_subset=request.subset is not None
+        or bool(baseline and source_of(baseline).used_subset),
+        n_rows=len(request.table),
         left_out={reason: np.flatnonzero(mask) for reason, mask in chosen.left_out.items()},
         missing=chosen.missing,
         confounder_columns=confounders.columns if confounders else (),

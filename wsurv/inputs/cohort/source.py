@@ -41,6 +41,10 @@ class KeptData:
     unweighted: Unweighted
     # The position of each row in the cohort of a propensity fit that is reused.
     baseline_rows: Ints | None = None
+    used_subset: bool = False
+    # With ``id=``: its name, and the rows in the data. All other counts are then of subjects.
+    id_name: str | None = None
+    n_rows: int = 0
 
     @property
     def flow(self) -> dict[str, int]:
@@ -59,6 +63,12 @@ def source_of(cohort: Cohort) -> KeptData:
     if not isinstance(cohort.source, KeptData):
         raise DataError("This fit no longer holds its data, so it cannot read further columns.")
     return cohort.source
+
+
+def data_columns(cohort: Cohort) -> dict[str, pd.Series]:
+    """Return the columns of all the data that `cohort` was read from, if it still has them."""
+    frame = None if cohort.source is None else named_rows(cohort).table.frame
+    return {} if frame is None else {str(name): values for name, values in frame.items()}
 
 
 def named_rows(cohort: Cohort) -> Rows:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 import numpy as np
 
@@ -16,6 +17,20 @@ from wsurv.inputs.rows.subset import select
 
 MISSING = "missing values"
 ZERO_WEIGHT = "zero weight"
+
+
+class Step(StrEnum):
+    """The steps from the data to the analysis. Their values name the rows of the flow table."""
+
+    IN_DATA = "in the data"
+    EMPTY = "empty rows"
+    SUBSET = "outside the subset"
+    ZERO_WEIGHT = "zero weight"
+    MISSING = "missing values"
+    NO_TIME = "no time at risk"
+    SUBGROUP = "outside the subgroup"
+    TRIMMED = "trimmed"
+    ANALYSED = "analysed"
 
 
 @dataclass(eq=False)
