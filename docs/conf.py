@@ -59,6 +59,7 @@ html_css_files = ["manual.css"]
 (DOCS / "_tables").mkdir(exist_ok=True)
 for name, text in (validation_page.tables() | benchmark_page.tables()).items():
     (DOCS / "_tables" / f"{name}.rst").write_text(text, encoding="utf-8")
+(DOCS / "_tables" / "paper.csv").write_text(validation_page.paper_csv(), encoding="utf-8")
 
 
 def skip_internal(app, what, name, obj, skip, options):

@@ -20,10 +20,68 @@ MEASURES = {
     "coverage95": ("coverage", "Cov 95"),
     "length95": ("length", "Len 95"),
 }
+# A verdict goes by the worst share of intervals that miss, or of tests that reject. The first
+# bound is three Monte Carlo errors above 0.05 at 1,000 runs.
+VERDICTS = {"Holds": 0.07, "Falls a little short": 0.1, "**Does not hold**": 1.0}
+# The rows of the opening table: what is judged, its study, and the query that finds its results.
+FINDINGS = [
+    ("The default fit, in the paper's design", "hard_paper", "n > 0"),
+    ("The default fit, in hard designs", "hard", "estimator.str.startswith('default')"),
+    ("The usual IPTW analysis, in hard designs", "hard", "estimator.str.startswith('ml')"),
+    (
+        "Restricted means, ratios, bands and the log-rank test",
+        "effects",
+        "estimator in ['ATE', 'ATT', 'ATT by ml', 'clustered']"
+        " or target in ['cal_lin', 'ml, stacked']",
+    ),
+    ("Clustered data without ``cluster=``", "effects", "estimator == 'clusters ignored'"),
+    ("Few events", "small_samples", "not design.str.contains('cluster')"),
+    ("Few clusters", "small_samples", "design.str.contains('cluster')"),
+    ("Three and four arms", "arms", "estimator != 'ml'"),
+    ("Three and four arms, by ``ml``", "arms", "estimator == 'ml'"),
+    ("Competing risks", "competing", "estimator == 'from the start'"),
+    ("Delayed entry", "competing", "estimator == 'delayed entry'"),
+    ("Pooled imputations", "imputation", "analysis == 'pooled'"),
+    ("Complete cases, with 40% missing at random", "imputation", "analysis == 'complete cases'"),
+    ("Tests of interaction and of proportional hazards", "subgroups", "measure == 'level'"),
+    ("The test of censoring", "censoring", "estimator.str.startswith('censoring_test, level')"),
+    ("Tests of entry and of censoring, with delayed entry", "entry", "design.str.match('unrel')"),
+    (
+        "Selective censoring, by ``AIPWSurvivalCurves``",
+        "censoring",
+        "estimator.str.match('aipw|ipw|ice') and estimator != 'aipw, all wrong'",
+    ),
+    (
+        "``AIPWSurvivalCurves`` with a small arm or poor overlap",
+        "censoring_hard",
+        "estimator.str.endswith('default')",
+    ),
+    (
+        "Selective censoring, ignored",
+        "censoring",
+        "estimator in ['weighted Kaplan-Meier', 'cal_lin']",
+    ),
+    ("``refit``, with 10 confounders among 200 terms", "paper", "estimator == 'refit'"),
+    ("``refit``, with 200 weak confounders", "many_terms", "design != 'equal, one way'"),
+    (
+        "``refit``, with 200 equal confounders that all bias one way",
+        "many_terms",
+        "design == 'equal, one way'",
+    ),
+    (
+        "The paper's lassos with outcome models, at 200 terms",
+        "paper",
+        "p == 200 and estimator.str.startswith('rca')",
+    ),
+    ("Lasso weights alone, at 200 terms", "paper", "p == 200 and estimator in ['rcw', 'rml']"),
+    ("Another variance, where the fit does not warn", "diagnostics_variances", "not warned"),
+    ("Another variance, where the fit warns that it is narrow", "diagnostics_variances", "warned"),
+]
 
 
 def rst_table(table: pd.DataFrame, *, compact: bool = True) -> str:
-    lines = [".. list-table::", "   :header-rows: 1", *["   :class: figures"] * compact, ""]
+    lines = [".. list-table::", "   :header-rows: 1"]
+    lines += ["   :class: figures", ""] if compact else [""]
     for row in [table.columns, *table.to_numpy()]:
         lines += [f"   {' *'[at == 0]} - {cell}".rstrip() for at, cell in enumerate(row)]
     return "\n".join(lines) + "\n\n"
@@ -31,10 +89,6 @@ def rst_table(table: pd.DataFrame, *, compact: bool = True) -> str:
 
 def _read(name: str) -> pd.DataFrame:
     return pd.read_csv(HERE / f"{name}.csv")
-
-
-def _heading(name: str) -> str:
-    return name if name in ("n", "p") else name.capitalize()
 
 
 def _number(value: float, digits: int = 3) -> str:
@@ -67,33 +121,146 @@ def comparison() -> pd.DataFrame:
     return table
 
 
+def _range(values: pd.Series, style: str = "{:.3f}") -> str:
+    ends = [] if values.isna().all() else [values.min(), values.max()]
+    return " to ".join(dict.fromkeys(map(style.format, ends)))
+
+
+def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
+    """Lay out the ``cell`` of each row, after the columns `rows` and the least number of runs."""
+    runs = table.groupby(rows)["runs"].transform("min").map("{:,}".format)
+    wide = table.assign(runs=runs).pivot_table(
+        "cell", [*rows, "runs"], column, aggfunc="first", sort=False
+    )
+    return rst_table(wide.fillna("").reset_index().rename(columns=_capitalized))
+
+
+def _capitalized(name: str) -> str:
+    return name[0].upper() + name[1:]
+
+
+def _rates(study: str) -> pd.DataFrame:
+    """Return a study's results, with a row for each ``coverage`` or rate of ``rejection``."""
+    table = _read(f"results/{study}")
+    if study == "imputation":
+        table = pd.concat(
+            table.assign(analysis=analysis, coverage=table[f"{analysis} coverage"])
+            for analysis in ("pooled", "complete cases")
+        )
+    elif study == "entry":
+        tests = ["entry on terms", "hazard on entry", "censoring"]
+        table = table.melt(["design", "runs"], tests, "target", "rejection")
+    table = table.rename(columns={"level": "rejection", "rejected": "rejection"})
+    return table.reindex(columns=table.columns.union(["coverage", "rejection"]))
+
+
+def _verdicts() -> str:
+    rows = []
+    for analysis, study, query in FINDINGS:
+        rates = _rates(study).query(query, engine="python")
+        worst = pd.concat([1 - rates["coverage"], rates["rejection"]]).max()
+        if pd.isna(worst):
+            raise ValueError(f"results/{study}.csv has no rates where {query}")
+        rows.append(
+            {
+                "Analysis": analysis,
+                "Verdict": next(x for x, bound in VERDICTS.items() if round(worst, 3) <= bound),
+                "Coverage": _range(rates["coverage"]),
+                "Level": _range(rates["rejection"]),
+                "Runs": _range(rates["runs"], "{:,}"),
+                "Results": study,
+            }
+        )
+    rows.sort(key=lambda row: VERDICTS[row["Verdict"]])
+    return rst_table(pd.DataFrame(rows))
+
+
+def _hard() -> str:
+    table = _read("results/hard")
+    table[["fit", "estimand"]] = table["estimator"].str.split(", ", n=1, expand=True)
+    keys = ["design", "estimand"]
+    default, usual = (
+        table[table["fit"] == fit].set_index([*keys, "target"]) for fit in ("default", "ml")
+    )
+    ratio = (default["median_length"] / usual["median_length"]).reindex(default.index)
+    rows = default.assign(usual=usual["coverage"], ratio=ratio).groupby(keys, sort=False)
+    cells = {
+        "Runs": rows["runs"].min().map("{:,}".format),
+        "Coverage": rows["coverage"].agg(_range),
+        "Usual coverage": rows["usual"].agg(_range),
+        "Length over the usual": rows["ratio"].agg(_range, "{:.2f}"),
+    }
+    answered = 1 - (default["failures"] / default["runs"]).max()
+    return (
+        rst_table(pd.DataFrame(cells).reset_index().rename(columns=_capitalized))
+        + f"In every design, at least {answered:.1%} of runs gave a finite estimate.\n"
+    )
+
+
+def _precision() -> str:
+    """Compare the default's interval for theta with the usual one, in the paper's design."""
+    default = _read("results/hard_paper").query("target == 'theta'").set_index("n")
+    usual = _read("results/paper").query("target == 'theta' and estimator == 'ml' and case == 'C1'")
+    usual = usual.set_index("n")
+    return (
+        "In the paper's design, with arms of like size and ten continuous terms, the default "
+        f"interval for theta has {_range(default['length'] / usual['length'], '{:.2f}')} of the "
+        f"mean length of the usual one, which covers {_range(usual['coverage'])}.\n"
+    )
+
+
+def _small_samples() -> str:
+    table = _read("results/small_samples")
+    return _wide(table.assign(cell=table["level"].map(_number)), ["design", "method"], "target")
+
+
+def _augmented() -> str:
+    large = _read("results/censoring").query("target == 'difference(8)'")
+    large = large.assign(design="large", variant="uncorrected")
+    hard = _read("results/censoring_hard")
+    hard[["estimator", "variant"]] = hard["estimator"].str.split(": ", expand=True)
+    table = pd.concat([hard, large], ignore_index=True)
+    coverage, bias, sd = (table[name].map(_number) for name in ("coverage", "bias", "sd"))
+    cells = table.assign(cell=coverage + " (" + bias + ", " + sd + ")")
+    return _wide(cells, ["design", "estimator"], "variant")
+
+
+def _alarms() -> str:
+    """Tabulate how often each check finds a fault that is there, or one that is not."""
+    rows = []
+
+    def add(check: str, truth: str, rates: pd.DataFrame, column: str = "rejection") -> None:
+        rows.append([check, truth, _range(rates["runs"], "{:,}"), _range(rates[column])])
+
+    fits = _read("results/diagnostics")
+    wrong = fits["feature"].isin(["square", "step", "product"])
+    models = ("the model lacks a " + fits["feature"]).where(wrong, "the model is right")
+    for check, column in [("Any warning of the fit", "any"), ("Scores agree", "scores")]:
+        for truth, rates in fits.groupby(models, sort=False):
+            add(check, truth, rates, column)
+    censoring = _rates("censoring").query("estimator == 'censoring_test, power'")
+    add("Censoring", "censoring depends on the confounders", censoring)
+    for (test, truth), rates in _rates("entry").groupby(["target", "design"], sort=False):
+        if not truth.startswith("unrelated"):
+            add(f"Delayed entry: {test}", truth, rates)
+    power = _rates("subgroups").query("measure == 'power'")
+    events = np.where(power["design"] == "few events", "90 events", "550 events")
+    for (test, count), rates in power.groupby(["target", events]):
+        add(_capitalized(test), f"the effect varies; {count}", rates)
+    return rst_table(pd.DataFrame(rows, columns=["Check", "Truth", "Runs", "Alarms"]))
+
+
 def _marks(table: pd.DataFrame) -> str:
     marks = pd.concat(table[f"{name}_mark"][table[f"{name}_paper"].notna()] for name in MEASURES)
     counts = marks.value_counts()
+    fits = table.groupby(KEYS[:-1])[["runs", "failures"]].max().sum()
     return (
         f"Of {len(marks):,} published figures, {len(marks) - counts['']} are marked: "
         f"{counts.get('L', 0)} with L, {counts.get('F', 0)} with F "
         f"and {counts.get('U', 0)} with U. "
-        f"Chance alone would mark about {0.0027 * len(marks):.0f}.\n"
+        f"Chance alone would mark about {0.0027 * len(marks):.0f}. "
+        f"Of {fits['runs']:,} fits, {fits['failures']:,} failed. {_limits()}\n"
     )
-
-
-def _paper_tables(table: pd.DataFrame) -> str:
-    text = ""
-    for (p, n, case), rows in table.groupby(["p", "n", "case"]):
-        title = f"p={p}, n={n}, {case}"
-        rows = rows.sort_values("target", key=_target_order, kind="stable")
-        cells = {"Target": rows["target"], "Estimator": rows["estimator"]}
-        for theirs, (ours, heading) in MEASURES.items():
-            values = rows[[ours, f"{theirs}_paper", f"{theirs}_mark"]].to_numpy()
-            cells[heading] = [_beside(*row) for row in values]
-        text += f"{title}\n{'~' * len(title)}\n\n" + rst_table(pd.DataFrame(cells))
-    return text
-
-
-def _target_order(targets: pd.Series) -> pd.Series:
-    order = ["theta", *(f"S{arm}({time})" for arm in (1, 0) for time in (60, 90, 120))]
-    return targets.map(order.index)
 
 
 def _limits() -> str:
@@ -102,181 +269,39 @@ def _limits() -> str:
     table = _read("results/limits").merge(published, on=["case", "estimator", "target"])
     theirs = np.where(table["target"] == "theta", 0.002, 0.001) / np.sqrt(20)
     error = np.sqrt(table["mcse"] ** 2 + (table["estimator"] != "truth") * theirs**2 + ROUNDING**2)
-    table["mark"] = np.where((table["value_x"] - table["value_y"]).abs() > 3 * error, "T", "")
-    table["cell"] = [_beside(*row) for row in table[["value_x", "value_y", "mark"]].to_numpy()]
-    return _wide(table, ["case", "estimator"], "target")
+    apart = (table["value_x"] - table["value_y"]).abs() > 3 * error
+    return f"Of {len(table)} published true values and limits, {(~apart).sum()} agree."
 
 
-def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
-    wide = table.pivot_table("cell", rows, column, aggfunc="first", sort=False).fillna("")
-    return rst_table(
-        wide.reset_index().rename(columns=dict(zip(rows, map(_heading, rows), strict=True)))
-    )
+def _paper_theta(table: pd.DataFrame) -> str:
+    rows = table[table["target"] == "theta"].sort_values(["p", "n", "case"], kind="stable")
+    cells = {"p": rows["p"], "n": rows["n"], "Case": rows["case"], "Estimator": rows["estimator"]}
+    cells["Runs"] = rows["runs"].map("{:,}".format)
+    for theirs in ("bias", "sd", "root_mean_variance", "coverage95"):
+        ours, heading = MEASURES[theirs]
+        values = rows[[ours, f"{theirs}_paper", f"{theirs}_mark"]].to_numpy()
+        cells[heading] = [_beside(*row) for row in values]
+    return rst_table(pd.DataFrame(cells))
 
 
-def _refit(table: pd.DataFrame) -> str:
-    papers = table["estimator"].isin(["rca", "rcal_lin"]) & (table["runs"] >= 1000)
-    rows = table[(table["p"] == 200) & (papers | (table["estimator"] == "refit"))]
-    rows = rows.assign(
-        estimator=rows["estimator"].where(rows["estimator"] == "refit", "paper's"),
-        design=rows["case"] + ", n=" + rows["n"].astype(str),
-        cell=rows["coverage"].map(_number) + " (" + rows["bias"].map(_number) + ")",
-    )
-    rows = rows.sort_values(["estimator", "n"], ascending=[False, True])
-    return _wide(rows, ["estimator", "design"], "target")
-
-
-def _many_terms() -> str:
-    table = _read("results/many_terms")
-    figures = table[["bias", "sd", "mean_se", "coverage"]].apply(lambda x: x.map(_number))
-    rows = pd.concat([table[["design", "target", "runs"]], figures], axis=1)
-    headings = ["Slopes", "Target", "Runs", "Bias", "SD", "Mean SE", "Coverage"]
-    return rst_table(rows.set_axis(headings, axis=1))
-
-
-def _censoring_hard() -> str:
-    table = _read("results/censoring_hard")
-    table[["estimator", "variant"]] = table["estimator"].str.split(": ", expand=True)
-    coverage, bias, sd = (table[name].map(_number) for name in ("coverage", "bias", "sd"))
-    cells = table.assign(cell=coverage + " (" + bias + ", " + sd + ")")
-    return _wide(cells, ["design", "estimator"], "variant")
-
-
-def _counts(table: pd.DataFrame) -> str:
-    cells = table.groupby(["p", "estimator", "runs", "n", "case"])[["failures", "warned"]].max()
-    totals = cells.reset_index().groupby(["p", "estimator"])[["runs", "failures", "warned"]].sum()
-    return rst_table(totals.reset_index().rename(columns=_heading))
-
-
-def _study(name: str) -> dict[str, str]:
-    table = _read(f"results/{name}")
-    tests, estimates = table[table["truth"].isna()], table[table["truth"].notna()]
-    cells = estimates["coverage"].map(_number)
-    if name == "censoring":
-        cells += " (" + estimates["bias"].map(_number) + ")"
-    rates = tests[["estimator", "target"]].assign(rejected=tests["rejection"].map(_number))
-    layout = (["estimator"], "target") if name == "censoring" else (["target"], "estimator")
-    return {
-        name: _wide(estimates.assign(cell=cells), *layout),
-        f"{name}_tests": rst_table(rates.set_axis(["Test", "Variant", "Rejected"], axis=1)),
-    }
-
-
-def _small_samples() -> str:
-    table = _read("results/small_samples")
-    fewest = table.groupby(["design", "method"])["answered"].min()
-    counts = (
-        f"Each row has {table['runs'].min():,} cohorts or more, and at least {fewest.min():,} got "
-        "every answer.\n\n"
-    )
-    cells = table.assign(cell=table["level"].map(_number))
-    return counts + _wide(cells, ["design", "method"], "target")
-
-
-def _diagnostics() -> dict[str, str]:
-    table = _read("results/diagnostics")
-    features = {"weights": "right; sampling weights", "clusters": "right; 50 clusters", "": "right"}
-    table["model"] = [features.get(x, f"lacks a {x}") for x in table["feature"].fillna("")]
-    table["treated"] = table["treated"].map("{:.0%}".format)
-    fits = table["fit"].str.replace("ate ", "ATE, ", n=1).str.replace("att ", "ATT, ")
-    scores = table.assign(fit="Scores", any=table["scores"])
-    cells = pd.concat([table.assign(fit=fits), scores])
-    cells["cell"] = cells["any"].map(_number)
-    variances = _read("results/diagnostics_variances")
-    variances["warned"] = variances["warned"].map({True: "yes", False: "no"})
-    variances[["coverage", "default"]] = variances[["coverage", "default"]].apply(
-        lambda column: column.map(_number)
-    )
-    headings = ["Variance", "Warned", "Cohorts", "Coverage", "Plain fit"]
-    return {
-        "diagnostics": _wide(cells, ["model", "n", "terms", "treated"], "fit"),
-        "diagnostics_variances": rst_table(variances.set_axis(headings, axis=1)),
-    }
-
-
-def _entry() -> str:
-    table = _read("results/entry").set_index("design").drop(columns=["runs", "least tested"])
-    return rst_table(table.apply(lambda x: x.map(_number)).reset_index().rename(columns=_heading))
-
-
-def _hard() -> dict[str, str]:
-    table = _read("results/hard")
-    table[["fit", "estimand"]] = table["estimator"].str.split(", ", expand=True)
-    table[["target", "effect"]] = table["target"].str.split(", ", expand=True)
-    keys = ["design", "estimand", "target"]
-    default, ml = (table[table["fit"] == fit] for fit in ("default", "ml"))
-    rows = default.query("effect == 'effect'").set_index(keys)
-    null, ml = default.query("effect != 'effect'").set_index(keys), ml.set_index(keys)
-    coverage = rows["coverage"].map(_number) + " / " + null["coverage"].map(_number)
-    lengths = (rows["median_length"] / ml["median_length"]).map("{:.2f}".format)
-    lengths = rows["median_length"].map("{:.3g}".format) + " (" + lengths + "; "
-    lengths += ml["coverage"].map(_number) + ")"
-    answered = 1 - (default["failures"] / default["runs"]).max()
-    paper = _read("results/hard_paper")
-    return {
-        "hard": _wide(coverage.rename("cell").reset_index(), keys[:2], "target")
-        + f"In every cell, at least {answered:.1%} of runs gave a finite estimate.\n",
-        "hard_lengths": _wide(lengths.rename("cell").reset_index(), keys[:2], "target"),
-        "hard_paper": _wide(paper.assign(cell=paper["coverage"].map(_number)), ["n"], "target"),
-    }
-
-
-def _arms() -> str:
-    table = _read("results/arms")
-    rate = table["coverage"].fillna(table["rejection"])
-    kinds = table["target"].str.replace(r" \d$", "s", regex=True)
-    ranges = rate.groupby([table["arms"], kinds, table["estimator"]], sort=False).agg(
-        lambda x: " to ".join(dict.fromkeys(map(_number, (x.min(), x.max()))))
-    )
-    return _wide(ranges.rename("cell").reset_index(), ["arms", "target"], "estimator")
-
-
-def _competing() -> str:
-    table = _read("results/competing")
-    cells = table["coverage"].map(_number) + " (" + table["bias"].map(_number) + ")"
-    cells = cells.where(table["coverage"].notna(), table["rejection"].map(_number))
-    return _wide(table.assign(cell=cells), ["target"], "estimator")
-
-
-def _imputation() -> str:
-    table = _read("results/imputation")
-    cells = {
-        analysis.capitalize(): table[f"{analysis} coverage"].map(_number)
-        + table[f"{analysis} median bias"].map(lambda bias: f" ({_number(bias)})")
-        for analysis in ("pooled", "complete cases")
-    }
-    return rst_table(table[["design", "runs", "quantity"]].rename(columns=_heading).assign(**cells))
-
-
-def _subgroups() -> str:
-    table = _read("results/subgroups")
-    level, power = (table[table["measure"] == name] for name in ("level", "power"))
-    cells = [
-        f"{x:.3f} ({y:.2f})" for x, y in zip(level["rejected"], power["rejected"], strict=True)
-    ]
-    return _wide(
-        level.assign(cell=cells, target=level["target"].map(_heading)), ["design"], "target"
-    )
+def paper_csv() -> str:
+    """Return every figure of the paper's tables: ours, the published one, and any mark."""
+    names = {}
+    for theirs, (ours, _) in MEASURES.items():
+        names |= {ours: theirs} | {x: x for x in (f"{theirs}_paper", f"{theirs}_mark")}
+    table = comparison()[[*KEYS, "runs", *names]].rename(columns=names)
+    return table.to_csv(index=False, float_format="%.4f", lineterminator="\n")
 
 
 def tables() -> dict[str, str]:
-    table = comparison()
+    paper = comparison()
     return {
-        "paper": _paper_tables(table),
-        "marks": _marks(table),
-        "limits": _limits(),
-        "arms": _arms(),
-        "competing": _competing(),
-        **_hard(),
-        "refit": _refit(table),
-        "many_terms": _many_terms(),
-        "censoring_hard": _censoring_hard(),
-        "counts": _counts(table),
+        "verdicts": _verdicts(),
+        "hard": _hard(),
+        "precision": _precision(),
         "small_samples": _small_samples(),
-        "entry": _entry(),
-        "subgroups": _subgroups(),
-        "imputation": _imputation(),
-        **_study("effects"),
-        **_study("censoring"),
-        **_diagnostics(),
+        "augmented": _augmented(),
+        "alarms": _alarms(),
+        "marks": _marks(paper),
+        "paper": _paper_theta(paper),
     }
