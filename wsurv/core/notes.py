@@ -82,6 +82,12 @@ def as_note(message: Note | str) -> Note:
     return message if isinstance(message, Note) else Note(message, "{text}", text=message)
 
 
+def joined(code: str, findings: Iterable[Note], advice: str = "") -> Note:
+    """Return one note that gives all of `findings` in turn."""
+    parts = tuple(findings)
+    return Note(code, " ".join(f"{{parts[{n}]}}" for n in range(len(parts))), advice, parts=parts)
+
+
 def distinct(notes: Iterable[Note]) -> list[Note]:
     """Keep the first note of each kind and place."""
     first: dict[Hashable, Note] = {}

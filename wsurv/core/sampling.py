@@ -60,6 +60,13 @@ class SamplingDesign:
         stratum, sampled = self.cluster_stratum, self.strata.n_clusters
         return np.asarray(group_sums(stratum, 1 / sampled[stratum], len(sampled)) @ sums)
 
+    def take(self, rows: Ints) -> "SamplingDesign":
+        """Return the design of some subjects. The others' clusters still count in their strata."""
+        if self.cluster is None:
+            return self
+        cluster = np.unique(self.cluster[rows], return_inverse=True)[1]
+        return SamplingDesign(cluster, self.strata and self.strata.take(rows))
+
     def totals(self, influence: Floats) -> Floats:
         """Reduce a row for each subject to the rows whose cross-product is the covariance."""
         if self.cluster is None:

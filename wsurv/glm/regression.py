@@ -17,7 +17,7 @@ from wsurv.glm.families import LeastSquares, QuasiLogistic
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, assign_folds
 from wsurv.glm.model import glm_results
 from wsurv.glm.newton import Solution, Status, minimize, null_start
-from wsurv.glm.sandwich import Solved, sampling_of, to_original
+from wsurv.glm.sandwich import Solved, to_original
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class PlainRegression:
             solution=Solution(Status.MINIMUM, fit.params, 0 * fit.params, fit.iterations),
             to_original=to_original(self.basis, cohort.case_weights),
             ridge=self._ridge,
-            sampling=sampling_of(cohort.sampling, self._rows),
+            sampling=cohort.sampling.take(self._rows),
         )
         design = self.basis.design.take(self._rows)
         return glm_results(response, design, solved.family, self._weights, solved.estimates)

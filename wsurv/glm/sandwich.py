@@ -98,15 +98,7 @@ class Solved:
         blocks = map(scores, row_blocks(units.max() + 1, size))
         if cluster is None:
             return np.asarray(sum(self.sampling.covariance(block) for block in blocks))
-        return sampling_of(self.sampling, order[starts[:-1]]).covariance(np.vstack(list(blocks)))
-
-
-def sampling_of(sampling: SamplingDesign, rows: Ints) -> SamplingDesign:
-    """Return the design of some subjects. The clusters of the others still count in a stratum."""
-    if sampling.cluster is None:
-        return sampling
-    cluster = np.unique(sampling.cluster[rows], return_inverse=True)[1]
-    return SamplingDesign(cluster, sampling.strata and sampling.strata.take(rows))
+        return self.sampling.take(order[starts[:-1]]).covariance(np.vstack(list(blocks)))
 
 
 def _undetermined(mapping: Floats, root: Floats) -> Bools:

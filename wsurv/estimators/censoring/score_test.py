@@ -20,7 +20,6 @@ from wsurv.core.sampling import SamplingDesign, group_sums
 from wsurv.estimators.censoring.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.glm.algebra import gram, inverse_root
-from wsurv.glm.sandwich import sampling_of
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.
 LEAST_FAILURES, LEAST_PER_TERM = 10, 5
@@ -104,7 +103,7 @@ def hazard_test(
     exposed = first <= last
     rows = rows[exposed]
     weights = sample.case_weights[rows] / sample.case_weights[rows].mean()
-    sampling = sampling_of(sample.sampling, rows)
+    sampling = sample.sampling.take(rows)
     sets = _RiskSets(first[exposed], last[exposed], failed[exposed], weights)
     effective = sets.effective_failures(sampling.cluster)
     design = independent_terms(design.take(rows), weights)[0]

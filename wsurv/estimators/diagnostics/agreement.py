@@ -22,7 +22,6 @@ from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Status, minimize
-from wsurv.glm.sandwich import sampling_of
 
 # Subjects whose treatment the terms predict this well say nothing about the model.
 _CERTAIN = 1e-6
@@ -65,7 +64,7 @@ def score_agreement(
         # The sandwich, but in no direction less than the model's variance: in a small group
         # with nobody treated the sandwich is near 0, and would take that for certainty.
         contrasts *= residual[:, None]
-        variance = sampling_of(sampling, np.flatnonzero(used)).covariance(contrasts)
+        variance = sampling.take(np.flatnonzero(used)).covariance(contrasts)
         ratios, axes = np.linalg.eigh(variance)
         statistic = float(np.sum((total @ axes) ** 2 / np.maximum(ratios, 1.0)))
         return Agreement(statistic, df, float(chdtrc(df, statistic)))

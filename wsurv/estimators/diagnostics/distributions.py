@@ -16,7 +16,6 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics.balance import effective_size
-from wsurv.glm.sandwich import sampling_of
 
 # Two shares differ enough to matter at this standardised difference: 45% against 55%, or 7%
 # against 13%. However rare, they must also be this far apart.
@@ -188,7 +187,7 @@ class WeightedArms:
 
         Residuals are from the common share, so that few clusters cannot make a gap look certain.
         """
-        sampling = sampling_of(self._sampling, np.concatenate([self.rows[a], self.rows[b]]))
+        sampling = self._sampling.take(np.concatenate([self.rows[a], self.rows[b]]))
         signed = np.concatenate([self.shares[a], -self.shares[b]])
         both = np.concatenate([values[a], values[b]])
         for cut, share in zip(cuts, common, strict=True):

@@ -1,4 +1,8 @@
-"""Who has no counterpart in another arm, and whether chance can explain it."""
+"""Why exact calibration fails: who has no counterpart in an arm, and whether by chance.
+
+A gap counts only if its own terms rule out exact calibration. Under any confounding one arm's tail
+reaches past the other's, and a rare category elsewhere in the model must not make that a fault.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,8 +14,12 @@ from scipy.special import gammaln
 from wsurv._typing import Bools, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.core.design import Design
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, joined
+from wsurv.core.sample import Cohort
+from wsurv.estimators.weights.calibration import calibrated_score, relaxed_score
 from wsurv.estimators.weights.weighting import Pair, Weighting
+from wsurv.exceptions import PositivityError
+from wsurv.glm.basis import Basis
 from wsurv.glm.positivity import leading
 
 # A fit is refused if this share of the target population has no counterpart, and not by chance.
@@ -34,38 +42,35 @@ class Gap:
     rows: Ints
     # The log probability of such a gap, allowing for the search, if arms were assigned at random.
     log_chance: float
-    # Whether the gap alone rules out exact calibration.
-    decisive: bool = True
     by_chance: bool = True
 
 
-def joined(code: str, findings: list[Note], advice: str = "") -> Note:
-    """Return one note that gives all of `findings` in turn."""
-    template = " ".join(f"{{findings[{n}]}}" for n in range(len(findings)))
-    return Note(code, template, advice, findings=tuple(findings))
-
-
-def find_gaps(relaxed: Weighting, pair: Pair) -> list[Gap]:
-    """Return a pair's gaps that rule out exact calibration or are wide, the largest first."""
-    design = relaxed.basis(pair).design
+def find_gaps(cohort: Cohort, relaxed: Weighting, pair: Pair) -> list[Gap]:
+    """Return the gaps that rule out exact calibration of a pair, the largest first."""
+    design, selected = relaxed.basis(pair).design, relaxed.scores[pair].selected
+    if selected is not None:
+        design = design.select(np.flatnonzero(np.isin(design.names, selected)))
     own, other = (relaxed.rows[arm] for arm in pair)
     gaps = [
-        Gap(pair, kind, terms, other[beyond], _log_chance(beyond, own) + log(searched), decisive)
-        for kind, terms, beyond, searched, decisive in _single(design, relaxed, pair)
+        Gap(pair, kind, terms, other[beyond], _log_chance(beyond, own) + log(len(design.names)))
+        for kind, terms, beyond in _single(design, relaxed, pair)
     ]
     # Benjamini and Hochberg's rule: many small gaps can be beyond chance where each is not.
     gaps.sort(key=lambda gap: gap.log_chance)
     passed = [n for n, gap in enumerate(gaps, 1) if gap.log_chance < log(_rate(relaxed) * n)]
     gaps = [replace(gap, by_chance=n >= max(passed, default=0)) for n, gap in enumerate(gaps)]
-    # Under any confounding one arm's tail reaches past the other's. That counts only if wide.
-    gaps = [gap for gap in gaps if gap.decisive or is_wide([gap], relaxed)]
 
-    # A combination is sought among the others, so that it does not restate those gaps.
-    others = np.setdiff1d(other, rows_of([gap for gap in gaps if not gap.by_chance]))
-    combined = _combination(relaxed, pair, others)
-    if not combined.by_chance or not any(gap.decisive for gap in gaps):
-        gaps.append(combined)
+    # The other terms are judged as they would be in a model of their own.
+    rest = design.select(np.flatnonzero(~np.isin(design.names, named_terms(gaps))))
+    if not gaps or not _has_exact_weights(cohort, rest, pair):
+        others = np.setdiff1d(other, rows_of([gap for gap in gaps if not gap.by_chance]))
+        gaps.append(_combination(cohort, relaxed, rest, pair, others))
     return sorted(gaps, key=lambda gap: -len(gap.rows))
+
+
+def _has_exact_weights(cohort: Cohort, design: Design, pair: Pair) -> bool:
+    basis = Basis.of(design, cohort.case_weights, cohort.arm)
+    return calibrated_score(cohort, basis, pair) is not None
 
 
 def _rate(weighting: Weighting) -> float:
@@ -83,11 +88,6 @@ def share_of(gaps: list[Gap], weighting: Weighting) -> float:
     return float(weights[rows_of(gaps)].sum() / (weights @ weighting.in_target))
 
 
-def is_wide(gaps: list[Gap], weighting: Weighting) -> bool:
-    real = [gap for gap in gaps if not gap.by_chance]
-    return share_of(real, weighting) >= WIDE_GAP - 1e-12
-
-
 def _log_chance(beyond: Bools, own: Ints) -> float:
     """The log probability that an arm of this size, drawn at random, misses all those `beyond`."""
     count, others = np.count_nonzero(beyond), len(beyond)
@@ -98,10 +98,10 @@ def _log_chance(beyond: Bools, own: Ints) -> float:
 
 def _single(
     design: Design, weighting: Weighting, pair: Pair
-) -> Iterator[tuple[str, tuple[str, ...], Bools, int, bool]]:
-    """Yield the gaps in one variable, each with the number of places that were searched."""
+) -> Iterator[tuple[str, tuple[str, ...], Bools]]:
+    """Yield the gaps in one variable that put the other arm's mean out of this arm's reach."""
     own, other = (weighting.rows[arm] for arm in pair)
-    weights, searched, indicators = weighting.case_weights[other], len(design.names), []
+    weights, indicators = weighting.case_weights[other], []
     for j, name in enumerate(design.names):
         column = design.matrix[:, j]
         members, others = column[own], column[other]
@@ -109,12 +109,11 @@ def _single(
         if is_indicator := bool(((column == 0) | (column == 1)).all()):
             indicators.append(j)
         for beyond, outside in ((others < low, mean < low), (others > high, mean > high)):
-            if beyond.any():
-                kind = "category" if is_indicator else "range"
-                yield kind, (name,), beyond, searched, bool(outside) or is_indicator
+            if beyond.any() and (outside or is_indicator):
+                yield "category" if is_indicator else "range", (name,), beyond
     for columns in _factors_that_cover(design, indicators, own):
         if (beyond := ~design.matrix[:, columns][other].any(axis=1)).any():
-            yield "first level", tuple(design.names[j] for j in columns), beyond, searched, True
+            yield "first level", tuple(design.names[j] for j in columns), beyond
 
 
 def _factors_that_cover(design: Design, indicators: list[int], own: Ints) -> Iterator[list[int]]:
@@ -136,28 +135,120 @@ def _factors_that_cover(design: Design, indicators: list[int], own: Ints) -> Ite
             start += 1
 
 
-def _combination(relaxed: Weighting, pair: Pair, other: Ints) -> Gap:
-    """Return the gap along the relaxed fit's coefficients, or along the largest of them.
+def _combination(
+    cohort: Cohort, relaxed: Weighting, design: Design, pair: Pair, other: Ints
+) -> Gap:
+    """Return the gap along a relaxed fit's coefficients, or along the largest of them.
 
     Those coefficients are proportional to the imbalance that is left, so they point at any gap.
     """
-    basis, solution = relaxed.basis(pair), relaxed.scores[pair].solution
+    basis = Basis.of(design, cohort.case_weights, cohort.arm)
+    solution = relaxed_score(cohort, relaxed.population, basis, pair).solution
     assert solution is not None
     own = relaxed.rows[pair[0]]
     slopes, nobs = solution.params[1:], len(own) + len(other)
     order = np.argsort(-np.abs(slopes), kind="stable")
     gaps = []
     for size in sorted({min(size, len(slopes)) for size in (*_SIZES, len(slopes))}):
+        if size < len(slopes) and _has_exact_weights(cohort, design.select(order[:size]), pair):
+            continue
         direction = np.zeros(len(solution.params))
         direction[1 + order[:size]] = slopes[order[:size]]
         values = basis.design_operator @ direction
         beyond = values[other] < values[own].min() - 1e-9
         # Sauer's bound on the number of ways in which a plane can split the subjects.
         splits = (size + 1) * (1 + log(max(nobs / (size + 1), 1))) + log(comb(len(slopes), size))
-        terms = tuple(basis.design.names[j] for j in leading(direction[1:], 0.25))
+        terms = tuple(design.names[j] for j in leading(direction[1:], 0.25))
         chance = _log_chance(beyond, own) + splits
         gaps.append(Gap(pair, "combination", terms, other[beyond], chance))
     real = [gap for gap in gaps if gap.log_chance < log(_rate(relaxed))]
     if not real:
-        return gaps[-1]
+        return gaps[0]
     return replace(max(real, key=lambda gap: len(gap.rows)), by_chance=False)
+
+
+def judge_gaps(cohort: Cohort, relaxed: Weighting, pairs: list[Pair]) -> list[Gap]:
+    """Return the gaps of the `pairs` that have no exact fit. A wide one is an error."""
+    gaps = [gap for pair in pairs for gap in find_gaps(cohort, relaxed, pair)]
+    real = [gap for gap in gaps if not gap.by_chance]
+    if share_of(real, relaxed) >= WIDE_GAP - 1e-12:
+        raise no_overlap(cohort, relaxed, real, "Positivity fails.")
+    return gaps
+
+
+def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -> PositivityError:
+    """Return the error that describes `gaps`. The models add the remedies that work."""
+    first = min(gaps, key=lambda gap: gap.by_chance).pair[0]
+    terms = dict.fromkeys(term for gap in gaps if gap.pair[0] == first for term in gap.terms)
+    return PositivityError(
+        f"{lead} {_describe(relaxed, gaps).text(cohort)}",
+        cohort.levels[first],
+        tuple(terms),
+        cohort.index[rows_of(gaps)],
+    )
+
+
+def named_terms(gaps: list[Gap]) -> tuple[str, ...]:
+    return tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
+
+
+def relaxation_caution(relaxed: Weighting, gaps: list[Gap], lead: str) -> Note:
+    left = []
+    for arm in relaxed.reweighted:
+        names, imbalance = _imbalance(relaxed, arm)
+        worst = int(np.argmax(imbalance))
+        left.append((imbalance[worst], names[worst], arm))
+    size, name, arm = max(left)
+    finding = (
+        "{lead} {gaps} The largest imbalance left is {size:.2g} standard deviations of "
+        "{term:term}, between the arm {arm:arm} and the target population."
+    )
+    advice = "See balance()."
+    if not all(gap.by_chance for gap in gaps):
+        finding += (
+            " For subjects without a counterpart the estimate is a guess from other subjects."
+        )
+        advice = "Consider leaving them out with subset=."
+    values = {"lead": lead, "gaps": _describe(relaxed, gaps), "size": size, "term": name}
+    return Note("relaxed balance", finding, advice, arm=arm, **values)
+
+
+def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
+    """Return each term's distance between the weighted arm and the target population."""
+    gaps: dict[str, float] = {}
+    shortfall = relaxed.shortfall(arm) / (relaxed.case_weights @ relaxed.in_target)
+    for basis in dict.fromkeys(relaxed.basis(pair) for pair in relaxed.pairs_of(arm)):
+        gaps |= zip(basis.design.names, np.abs(shortfall @ basis.design_operator)[1:], strict=True)
+    return [*gaps, "any term"], [*gaps.values(), 0.0]
+
+
+def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
+    """Say for each arm whom it lacks: first beyond chance, and then within it."""
+    sentences = []
+    for by_chance, arm in sorted({(gap.by_chance, gap.pair[0]) for gap in gaps}):
+        own = [gap for gap in gaps if (gap.by_chance, gap.pair[0]) == (by_chance, arm)]
+        by_place: dict[tuple[bool, tuple[str, ...]], list[Gap]] = {}
+        for gap in own:
+            by_place.setdefault((gap.kind == "first level", gap.terms), []).append(gap)
+        places = [_place(found, counted=len(by_place) > 1) for found in by_place.values()]
+        finding = "The arm {arm:arm} is too small to match on {places:list}."
+        if count := len(rows_of(own)):
+            finding = (
+                "The arm {arm:arm} has no counterpart for {count:,} subject{count:s} "
+                "({percent:.3g}% of the target population), on {places:list}. "
+            )
+            finding += "Chance can explain that." if by_chance else "Chance cannot explain that."
+        values = {"count": count, "percent": 100 * share_of(own, weighting)}
+        sentences.append(Note("no counterpart", finding, arm=arm, places=places, **values))
+    return joined("no counterpart", sentences)
+
+
+def _place(gaps: list[Gap], *, counted: bool) -> Note:
+    """Name the terms that `gaps` share, and if `counted` say how many subjects lie in them."""
+    kind, terms = gaps[0].kind, gaps[0].terms
+    place = "a combination of {terms:terms}" if len(terms) > 1 else "{terms:terms}"
+    if kind == "first level":
+        place = "the level that is none of {terms:terms}"
+    if counted:
+        place += " ({count:,})"
+    return Note(kind, place, terms=terms, count=len(rows_of(gaps)))

@@ -11,7 +11,8 @@ from wsurv.core.memory import check_dense
 from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
-from wsurv.estimators.weights.calibration import calibrate, fitted_logit
+from wsurv.estimators.weights import overlap
+from wsurv.estimators.weights.calibration import calibrated_score, fitted_logit, relaxed_score
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
@@ -41,7 +42,8 @@ def plain_propensity(
 ) -> Propensity:
     """Fit without a lasso. The terms of `design` must be linearly independent.
 
-    `loss` is "ml", or one of those of `calibrate`.
+    `loss` is "ml", "cal" for exact calibration, "cal_ridge" for relaxed calibration, or "cal_auto"
+    for exact calibration unless some pair of arms has none.
     """
     _check_support(cohort, design, loss, population)
     if cohort.n_arms > 2:
@@ -49,9 +51,31 @@ def plain_propensity(
     basis = Basis.of(design, cohort.case_weights, cohort.arm)
     if loss == "ml":
         return _likelihood(cohort, basis, population)
-    fit = calibrate(cohort, population, dict.fromkeys(population.pairs, basis), loss)
-    name = "cal_ridge" if fit.relaxed else "cal"
-    return Propensity(name, fit.weighting, {}, fit.cautions, fit.unbalanced, loss == "cal_auto")
+    return replace(_calibration(cohort, basis, population, loss), automatic=loss == "cal_auto")
+
+
+def _calibration(cohort: Cohort, basis: Basis, population: Population, loss: str) -> Propensity:
+    weighting = Weighting(cohort.arm, cohort.case_weights, population)
+    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    resampled = cohort.draws is not None
+    exact = {}
+    for pair in () if resampled and loss == "cal_ridge" else population.pairs:
+        if (score := calibrated_score(cohort, basis, pair)) is not None:
+            exact[pair] = score
+    inexact = [pair for pair in population.pairs if pair not in exact]
+    if not inexact and loss != "cal_ridge":
+        return Propensity("cal", replace(weighting, scores=exact))
+
+    scores = {pair: relaxed_score(cohort, population, basis, pair) for pair in population.pairs}
+    weighting = replace(weighting, scores=scores)
+    if not inexact or (resampled and loss != "cal"):
+        return Propensity("cal_ridge", weighting)
+    gaps = overlap.judge_gaps(cohort, weighting, inexact)
+    if loss == "cal":
+        raise overlap.no_overlap(cohort, weighting, gaps, "Exact calibration has no solution.")
+    lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
+    caution = overlap.relaxation_caution(weighting, gaps, lead)
+    return Propensity("cal_ridge", weighting, {}, (caution,), overlap.named_terms(gaps))
 
 
 def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propensity:

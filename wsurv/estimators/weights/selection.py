@@ -17,7 +17,7 @@ from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.weights import calibration
+from wsurv.estimators.weights import calibration, overlap
 from wsurv.estimators.weights.propensity import Propensity
 from wsurv.estimators.weights.weighting import Pair, PairScore, Weighting
 from wsurv.exceptions import EstimationError
@@ -34,7 +34,7 @@ MOST_TERMS, MOST_WORK = 400, 400_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class SelectedTerms:
     """For each pair of arms, the lasso of each outcome and the columns that any lasso selected."""
 
     lassos: dict[Pair, list[LassoFit]]
@@ -67,7 +67,7 @@ def curve_outcomes(risk: RiskTable) -> list[Floats]:
 
 def double_selection(
     penalized: PenalizedDesign, first: Propensity, outcomes: list[list[Floats]]
-) -> Selection:
+) -> SelectedTerms:
     """Join the terms of each pair's propensity lasso to those of lassos of its arm's `outcomes`.
 
     Cross-validation admits noise terms to offset shrinkage, which a refit does not suffer
@@ -86,15 +86,15 @@ def double_selection(
             path = fit.path
             sparser = fit.columns if path is None else path.supports[max(path.best - 1, 0)]
             columns[pair] = np.union1d(columns[pair], sparser).astype(int)
-    return Selection(lassos, columns)
+    return SelectedTerms(lassos, columns)
 
 
 def recalibrate(
-    cohort: Cohort, penalized: PenalizedDesign, first: Weighting, selection: Selection
+    cohort: Cohort, penalized: PenalizedDesign, first: Weighting, selection: SelectedTerms
 ) -> Propensity:
     """Balance the selected terms exactly where that is possible, and else nearly.
 
-    Raises `PositivityError` where `calibration.calibrate` would for a plain fit.
+    Raises `PositivityError` where a plain fit of the selected terms would.
     """
     scores, inexact = {}, []
     for pair, selected in selection.columns.items():
@@ -105,10 +105,10 @@ def recalibrate(
     # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
     if not inexact or cohort.draws is not None:
         return Propensity("cal_ridge" if inexact else "cal", weighting)
-    gaps = calibration.judge_gaps(cohort, weighting, inexact)
+    gaps = overlap.judge_gaps(cohort, weighting, inexact)
     lead = "The selected terms cannot be balanced exactly, so refit balances them nearly."
-    caution = calibration.relaxation_caution(weighting, gaps, lead)
-    return Propensity("cal_ridge", weighting, {}, (caution,), calibration.named_terms(gaps))
+    caution = overlap.relaxation_caution(weighting, gaps, lead)
+    return Propensity("cal_ridge", weighting, {}, (caution,), overlap.named_terms(gaps))
 
 
 def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[Note]:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, joined
 from wsurv.core.sample import Sample
-from wsurv.estimators.weights.overlap import joined
 
 # A risk set is thin if it has fewer subjects than this, and a later one is so many times larger.
 FEW_AT_RISK, _GROWTH = 10, 4

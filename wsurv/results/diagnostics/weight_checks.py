@@ -23,7 +23,6 @@ from wsurv.estimators.diagnostics.leverage import fitted_terms
 from wsurv.estimators.weights.overlap import WIDE_GAP
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.basis import Basis
-from wsurv.glm.sandwich import sampling_of
 from wsurv.results.diagnostics.balance import relative_differences
 from wsurv.results.diagnostics.checks import LEVEL, Check, failures, in_arm, in_arms, in_term, named
 
@@ -207,7 +206,7 @@ class WeightChecks:
             terms = (
                 basis.design_operator if len(rows) == cohort.nobs else basis.design_operator[rows]
             )
-            sampling = sampling_of(cohort.sampling, rows)
+            sampling = cohort.sampling.take(rows)
             test = score_agreement(terms, treated, cohort.case_weights[rows], sampling)
             place = {"arm": pair[0], "other": pair[1]}
             pvalue = np.nan if test is None else test.pvalue

@@ -201,3 +201,30 @@ def test_advice_to_leave_subjects_out_allows_for_repeated_index_labels(labels):
     with pytest.raises(wsurv.PositivityError, match="leave these subjects out") as got:
         model(wsurv.HazardRatio, data, **TERMS).fit()
     assert ("first reset the index" in str(got.value)) == (labels < 300)
+
+
+def strongly_confounded(seed):
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=300), rng.binomial(1, 0.4, 300)
+    arm = rng.random(300) < 1 / (1 + np.exp(1.5 - 1.2 * x - 0.5 * z))
+    return arm, pd.DataFrame({"x": x, "z": z, "rare": np.arange(300) == np.argmin(arm)})
+
+
+@QUIET
+@pytest.mark.parametrize("seed", range(8))
+def test_a_rare_flag_does_not_change_the_verdict_on_other_terms(seed):
+    arm, terms = strongly_confounded(seed)
+    assert wsurv.PropensityScore(arm, terms[["x", "z"]]).fit().method == "cal"
+    with pytest.warns(wsurv.WsurvWarning, match=r"for 1 subject \(.*\), on rare\S* Chance can "):
+        assert wsurv.PropensityScore(arm, terms).fit().method == "cal_ridge"
+    with pytest.raises(wsurv.PositivityError) as got:
+        wsurv.PropensityScore(arm, terms).fit("cal")
+    assert got.value.terms == ("rare",)
+
+
+def test_a_rare_flag_does_not_hide_a_gap_in_a_combination():
+    data = marked(DATA, controls=60).eval("u = x1 + rare")
+    data["flag"] = (data.index == data.index[data["treatment"] == 0][-1]) * 1
+    with pytest.raises(wsurv.PositivityError, match="combination of") as got:
+        model(wsurv.HazardRatio, data, confounders="x1 + x3 + u + flag").fit()
+    assert set(got.value.terms) == {"x1", "u"}
