@@ -114,3 +114,6 @@ def to_original(basis: Basis, weights: Floats) -> Floats:
     matrix = np.diag(np.append(1.0, 1 / scale))
     matrix[0, 1:] = -center / scale
     return matrix
+
+
+sampling_of = SamplingDesign.take  # MOVED
