@@ -74,8 +74,8 @@ FINDINGS = [
         "p == 200 and estimator.str.startswith('rca')",
     ),
     ("Lasso weights alone, at 200 terms", "paper", "p == 200 and estimator in ['rcw', 'rml']"),
-    ("Another variance, where the fit does not warn", "diagnostics_variances", "not warned"),
-    ("Another variance, where the fit warns that it is narrow", "diagnostics_variances", "warned"),
+    ("Variances without leverage, if the fit does not warn", "diagnostics_variances", "not warned"),
+    ("Variances without leverage, if the fit warns of them", "diagnostics_variances", "warned"),
 ]
 
 
@@ -123,7 +123,7 @@ def comparison() -> pd.DataFrame:
 
 def _range(values: pd.Series, style: str = "{:.3f}") -> str:
     ends = [] if values.isna().all() else [values.min(), values.max()]
-    return " to ".join(dict.fromkeys(map(style.format, ends)))
+    return "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}".join(dict.fromkeys(map(style.format, ends)))
 
 
 def _wide(table: pd.DataFrame, rows: list[str], column: str) -> str:
