@@ -7,6 +7,7 @@ model is Fine and Gray's with censoring by arm. So all code for risk tables serv
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,9 @@ def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = No
 
 def of_cause(risk: RiskTable, event: Bools) -> RiskTable:
     """From the table of any event to that of one cause, which `event` marks."""
-    return replace(risk, arms=tuple(Subdistribution.of(arm, event[arm.rows]) for arm in risk.arms))
+    return replace(
+        risk, arms=tuple(Subdistribution.of_cause(arm, event[arm.rows]) for arm in risk.arms)
+    )
 
 
 def _before(curve: Floats, first: float = 1.0) -> Floats:
@@ -60,7 +63,7 @@ class Subdistribution(ArmRisk):
     spared: Floats
 
     @classmethod
-    def of(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
+    def of_cause(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
         before = _before(arm.survival)
         # Late entrants cannot move a curve that has run out.
         event = event & arm.event & (before[arm.step] > 0)
@@ -72,7 +75,7 @@ class Subdistribution(ArmRisk):
         spared = np.where(incidence < 0.5, 1 - incidence, arm.survival + elsewhere)
         survivors = ratio(arm.at_risk, before) * spared
         same = {field.name: getattr(arm, field.name) for field in fields(ArmRisk)}
-        counts = same | {"event": event, "events": events, "survivors": survivors}
+        counts: dict[str, Any] = same | {"event": event, "events": events, "survivors": survivors}
         return cls(**counts, any_event=arm, incidence=incidence, spared=spared)
 
     @property

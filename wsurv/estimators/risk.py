@@ -135,7 +135,8 @@ class ArmRisk:
         """Turn derivatives in the rows' weights into those in the subjects' baseline weights."""
         if self.follow_up is None:
             return derivatives
-        return np.add.reduceat(self.follow_up.factor * derivatives, np.flatnonzero(self._first))
+        first = np.flatnonzero(self.follow_up.pieces.is_first)
+        return np.add.reduceat(self.follow_up.factor * derivatives, first)
 
     def at_times(self, times: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the number at risk at any `times`, and their sums of weights and of squares."""

@@ -63,10 +63,10 @@ class Corrections:
         for other in fitted:
             for j, each in enumerate(self.maps[other].coefficients):
                 if cluster is None:
-                    weights, matrix = own.direct * each.residual[units], each.terms
+                    summand = Summand(own.direct * each.residual[units], each.terms, units)
                 else:
-                    weights, matrix = own.direct, self._by_cluster[other][j][1]
-                summands[other, j] = Summand(weights, matrix, units)
+                    summand = Summand(own.direct, self._by_cluster[other][j][1], units)
+                summands[other, j] = summand
         return summands
 
     @functools.cached_property
@@ -122,7 +122,7 @@ class _Centering:
         self._totals = {a: _WeightedSum(maps[a], exits[a]) for a in centered}
         shares, cluster = next(iter(centered.values())), sampling.cluster
         if cluster is not None:
-            weights = sampling.covariance_weights(np.bincount(cluster, shares))[cluster]
+            weights = sampling.covariance_weights(np.bincount(cluster, shares) * 1.0)[cluster]
         else:
             weights = shares
         self._square = shares @ weights

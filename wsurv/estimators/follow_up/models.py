@@ -110,7 +110,7 @@ class _Terms(LinearOperator):
         return np.hstack([by_row @ self.basis, by_period.reshape(size, -1)[:, 1:]])
 
     def gram(self, weights: Floats) -> Floats:
-        corner = gram(self.basis, np.bincount(self.row, weights))
+        corner = gram(self.basis, np.bincount(self.row, weights).astype(float))
         if self.n_periods == 1:
             return corner
         below = self.sums(weights, self.period, self.n_periods)[1:]
@@ -139,7 +139,7 @@ class StoppingModel:
         self.reason, self.pieces, self.decisions = reason, pieces, decisions
         self._case_weights, self._sampling = sample.case_weights, sample.sampling
         weights = self.weights
-        of_rows = np.bincount(pieces.row, weights)
+        of_rows = np.bincount(pieces.row, weights).astype(float)
         design, self.dropped = independent_terms(reason.terms.take(pieces.rows), of_rows)
         basis, self.names = Basis.of(design, of_rows), design.names
         self._to_original = to_original(basis, of_rows)
@@ -164,11 +164,18 @@ class StoppingModel:
         return np.asarray(self._case_weights[self.pieces.subject] * self.decisions.fitted)
 
     @property
+    def slopes(self) -> Floats:
+        """The coefficients of the standardised terms."""
+        return self.solution.params[1 : len(self.names) + 1]
+
+    def standardized_means(self, weights: Floats) -> Floats:
+        """Return the terms' means under the pieces' `weights`. In the fit they are 0."""
+        return np.asarray(self._terms.rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
+
+    @property
     def log_weights(self) -> Floats:
         """Each piece's minus log probability of having got past the decisions so far."""
-        return self._so_far(np.logaddexp(0, self.linear) * self.decisions.raises)
-
-    def _so_far(self, gains: Floats) -> Floats:
+        gains = np.logaddexp(0, self.linear) * self.decisions.raises
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
 

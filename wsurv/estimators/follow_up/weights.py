@@ -31,7 +31,8 @@ class FollowUpWeights:
         final = np.zeros(len(follow_up.subject), dtype=bool)
         final[follow_up.last] = sample.event
         ended = event = pieces.ending(final)
-        factor, models = np.ones(len(event)), []
+        factor: Floats = np.ones(len(event))
+        models = []
         if follow_up.weights is not None:
             factor = follow_up.weights[pieces.rows][pieces.row]
         for reason in follow_up.reasons:
