@@ -81,8 +81,8 @@ def stayers_balance(model: StoppingModel) -> tuple[Floats, Floats]:
     Each term of `model.names` gets the difference of its means over its standard deviation, with
     all decisions pooled. After weighting, those who stay count ``1 / (1 - p)`` times.
     """
-    stayed = model.weights * ~model.decisions.stopped
-    weighted = stayed * np.exp(np.logaddexp(0, model.linear) * (stayed > 0))
+    stayed = model.weights * model.decisions.stayed
+    weighted = stayed * np.exp(np.logaddexp(0, model.linear) * model.decisions.stayed)
     return model.standardized_means(stayed), model.standardized_means(weighted)
 
 

@@ -2,8 +2,14 @@
 
 With p the chance of stopping at a decision and z its terms, a subject who gets past it has their
 weight divided by ``1 - p``, and the gradient of their log weight in the coefficients gains ``p z``.
+
+Where censoring times are grouped, those censored within a period are compared with all who are
+followed just after its median. Their odds are then the period's cumulative hazard, by which the log
+weight grows. If a share f of the censorings are tied at the median, it grows by
+``log(1 + f odds) / f``, which for a period of one time is ``-log(1 - p)`` again.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -27,65 +33,53 @@ from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import Status, minimize
-from wsurv.glm.sandwich import Solved, sampling_of, to_original
+from wsurv.glm.sandwich import Solved, to_original
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Decisions:
     """The occasions on which an arm's subjects could stop for one reason, at most one per piece."""
 
-    # Marks the pieces that the model is fitted to, and those of them in which the subject stopped.
-    fitted: Bools
+    # These mark the pieces with a decision, by its outcome.
+    stayed: Bools
     stopped: Bools
-    # Marks the pieces with a decision that raises the subject's weight.
-    raises: Bools
     # Each piece's position among the `times` of the model's intercepts.
     period: Ints
     times: Floats
+    # The share of each period's stops that are tied at its time.
+    tied: Floats
     # Censoring is decided as a piece ends, and adherence as it starts.
     at_end: bool
 
     @classmethod
     def of_adherence(cls, pieces: Pieces, reason: Stopping) -> "Decisions":
         stopped = pieces.ending(reason.stopped)
-        fitted = pieces.begins_row & ((pieces.start < pieces.stop) | stopped)
+        stayed = pieces.begins_row & (pieces.start < pieces.stop)
         if not (stopped & pieces.is_first).any():
-            fitted &= ~pieces.is_first
-        return cls(
-            fitted=fitted,
-            stopped=stopped,
-            raises=fitted & ~stopped,
-            period=np.zeros(len(fitted), dtype=np.intp),
-            times=np.zeros(1),
-            at_end=False,
-        )
+            stayed &= ~pieces.is_first
+        return cls(stayed, stopped, np.zeros_like(pieces.row), np.zeros(1), np.ones(1), False)
 
     @classmethod
     def of_censoring(cls, pieces: Pieces, reason: Stopping, ended: Bools) -> "Decisions":
-        """Compare those censored within a period with those who get past its median.
-
-        `ended` marks the pieces that end in an event, or in a censoring that comes first at a tie.
-        """
-        size, stopped = len(pieces.medians), pieces.ending(reason.stopped)
-        period = pieces.passed.copy()
+        """`ended` marks the pieces that end in an event, or a censoring that comes first at a tie."""
+        stopped, period = pieces.ending(reason.stopped), pieces.passed.copy()
         period[stopped] = np.searchsorted(pieces.period_ends, pieces.stop[stopped])
-        at_median = pieces.stop == np.append(pieces.medians, np.inf)[pieces.passed]
-        raises = at_median & (pieces.start < pieces.stop) & ~ended & ~stopped
-        censored_in = np.full(pieces.subject[-1] + 1, -1)
-        censored_in[pieces.subject[stopped]] = period[stopped]
-        stayed = raises & (censored_in[pieces.subject] != period)
-        # A period in which nobody is censored, or everyone is, changes nobody's weight.
-        counts = [np.bincount(period[marked], minlength=size + 1) for marked in (stopped, stayed)]
-        informs = (counts[0] > 0) & (counts[1] > 0)
-        used = informs[period]
-        return cls(
-            fitted=(stopped | stayed) & used,
-            stopped=stopped & used,
-            raises=raises & used,
-            period=np.maximum(np.cumsum(informs) - 1, 0)[period],
-            times=pieces.medians[informs[:-1]],
-            at_end=True,
+        medians = np.append(pieces.medians, np.inf)
+        at_median = pieces.stop == medians[period]
+        stayed = at_median & (pieces.start < pieces.stop) & ~ended & ~stopped
+        stays, stops, ties = (
+            np.bincount(period[marked], minlength=len(medians))
+            for marked in (stayed, stopped, stopped & at_median)
         )
+        # A period in which nobody is censored, or everyone is, changes nobody's weight.
+        informs = (stays > 0) & (stops > 0)
+        used, tied = informs[period], np.maximum(ties, 1)[informs] / stops[informs]
+        period = np.maximum(np.cumsum(informs) - 1, 0)[period]
+        return cls(stayed & used, stopped & used, period, medians[informs], tied, True)
+
+    @property
+    def fitted(self) -> Bools:
+        return self.stayed | self.stopped
 
 
 class _Terms(LinearOperator):
@@ -172,10 +166,17 @@ class StoppingModel:
         """Return the terms' means under the pieces' `weights`. In the fit they are 0."""
         return np.asarray(self._terms.rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
 
+    def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
+        stayed, values = self.decisions.stayed, np.zeros(len(self.linear))
+        tied = self.decisions.tied[self.decisions.period[stayed]]
+        values[stayed] = function(self.linear[stayed] + np.log(tied)) / tied
+        return values
+
     @property
     def log_weights(self) -> Floats:
         """Each piece's minus log probability of having got past the decisions so far."""
-        gains = np.logaddexp(0, self.linear) * self.decisions.raises
+        gains = self._at_stays(lambda logit: np.logaddexp(0, logit))
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
 
@@ -192,8 +193,7 @@ class StoppingModel:
 
     @cached_property
     def gradient(self) -> "Gradient":
-        gains = expit(self.linear) * self.decisions.raises
-        return Gradient(self._terms, self.pieces, gains, self.decisions.at_end)
+        return Gradient(self._terms, self.pieces, self._at_stays(expit), self.decisions.at_end)
 
     def solved(self) -> tuple[Solved, Design, Ints]:
         """Return the fit on a table of its decisions, with their terms and their subjects.
@@ -222,7 +222,7 @@ class StoppingModel:
             weights=self._case_weights[subjects],
             solution=replace(self.solution, params=params, step=step),
             to_original=block_diag(self._to_original, np.eye(later.shape[1])),
-            sampling=sampling_of(sampling, subjects),
+            sampling=sampling.take(subjects),
         )
         return solved, Design(np.hstack([given.with_intercept()[:, 1:], later]), names), subjects
 
@@ -230,7 +230,7 @@ class StoppingModel:
 class Gradient:
     """The matrix of each piece's gradient of its log weight, which is too large to store.
 
-    `gains` is the chance of stopping at each decision that raises a weight.
+    `gains` is the derivative of each decision's part of a log weight in its log odds.
     """
 
     # Makes NumPy leave ``array @ self`` to this class.

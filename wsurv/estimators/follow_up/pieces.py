@@ -9,22 +9,23 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.follow_up import ranges
 from wsurv.core.sample import Sample
 
-# An arm's censoring times are grouped if there are more than this many.
-MOST_PERIODS = 40
+# An arm's censoring times are grouped into PERIODS if there are more than MOST_TIMES, or if their
+# number times that of all subjects passes MOST_PIECES.
+PERIODS, MOST_TIMES, MOST_PIECES = 20, 60, 20_000_000
 
 
-def censoring_periods(times: Floats) -> tuple[Floats, Floats]:
+def censoring_periods(times: Floats, n_subjects: int) -> tuple[Floats, Floats]:
     """Group the `times` of censorings. Return each period's last time, and its median time.
 
     Weights change at the medians, so that they are too small for as long as they are too large.
     Later periods hold fewer censorings, since fewer subjects are at risk in them.
     """
     distinct, counts = np.unique(times, return_counts=True)
-    if len(distinct) <= MOST_PERIODS:
+    if len(distinct) <= max(PERIODS, min(MOST_TIMES, MOST_PIECES // n_subjects)):
         return distinct, distinct
     passed = np.cumsum(counts)
     # The last time stands alone, as it may be the end of the study for everyone who is left.
-    period = np.ceil((MOST_PERIODS - 1) * np.sqrt(1 - passed / len(times)))
+    period = np.ceil((PERIODS - 1) * np.sqrt(1 - passed / len(times)))
     last = np.flatnonzero(np.diff(period, append=-1))
     halfway = (np.append(0, passed[last[:-1]]) + passed[last]) / 2
     return distinct[last], distinct[np.searchsorted(passed, halfway)]
@@ -69,7 +70,7 @@ class Pieces:
         start, stop, censored = start[rows], follow_up.stop[rows], np.zeros(len(rows), dtype=bool)
         for reason in follow_up.censoring:
             censored |= reason.stopped[rows]
-        ends, medians = censoring_periods(stop[censored])
+        ends, medians = censoring_periods(stop[censored], len(sample.arm))
 
         first = np.searchsorted(medians, start, side="right")
         counts = np.maximum(np.searchsorted(medians, stop) - first, 0) + 1
