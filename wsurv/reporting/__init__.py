@@ -1,1 +1,1 @@
-"""Tables to text, HTML, LaTeX, CSV and figures."""
+"""Tables and documents as text, HTML, LaTeX, CSV and Word, and figures."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from wsurv.reporting.writers import csv, html, latex, text
+from wsurv.reporting import html, latex, text
+from wsurv.reporting.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,27 +44,50 @@ class Summary:
             )
 
     def as_text(self) -> str:
-        """Return plain text, 78 columns wide. A wider table continues in further panels."""
-        return self._write(text.render)
+        """Write the summary as plain text.
+
+        Returns
+        -------
+        str
+            Lines of 78 columns. A wider table continues in further panels.
+        """
+        return self._write(text.summary)
 
     def as_html(self) -> str:
-        """Return an HTML fragment."""
-        return self._write(html.render)
+        """Write the summary as HTML.
+
+        Returns
+        -------
+        str
+            A fragment with its styles inline.
+        """
+        return self._write(html.summary)
 
     def as_latex(self) -> str:
-        """Return a LaTeX fragment, which needs the ``booktabs`` package."""
-        return self._write(latex.render)
+        """Write the summary as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment that needs the ``booktabs`` package. Greek letters, accents, subscripts
+            and mathematical signs become commands. Other scripts need XeLaTeX or LuaLaTeX:
+            pdfLaTeX prints their code points, as in ``[U+6CBB]``.
+        """
+        return self._write(latex.summary)
 
     def as_csv(self) -> str:
-        """Return CSV with numbers at full precision and an empty line between the parts.
+        """Write the summary as comma-separated values.
 
-        Text is quoted, and gains a leading apostrophe where a spreadsheet
-        would otherwise read it as a formula.
+        Returns
+        -------
+        str
+            Numbers at full precision, with an empty line between the parts. Text is quoted, and
+            gains a leading apostrophe where a spreadsheet would read it as a formula.
         """
-        return self._write(csv.render)
+        return self._write(text.as_csv)
 
     def _write(self, render: Callable[..., str]) -> str:
-        tables = list(zip(self.captions, self.tables, strict=True))
+        tables = list(map(Table.from_frame, self.tables, self.captions))
         return render(self.title, self.facts, tables, self.notes)
 
     def __repr__(self) -> str:

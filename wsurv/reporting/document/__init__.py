@@ -1,1 +1,1 @@
-"""A document of headings, text, tables and figures, and its HTML and Word files."""
+"""The parts of a report, and the finished report."""

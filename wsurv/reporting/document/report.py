@@ -9,8 +9,10 @@ from html import escape
 from pathlib import Path
 
 from wsurv.exceptions import DataError
-from wsurv.reporting.document import html
-from wsurv.reporting.document.blocks import Block, Figure, Table, writable
+from wsurv.reporting import html
+from wsurv.reporting.document.blocks import Block, Figure
+from wsurv.reporting.formats import plain
+from wsurv.reporting.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +34,18 @@ class Report:
     _blocks: Sequence[Block]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained ``.html`` file or a Word ``.docx`` file, by the end of `path`."""
+        """Write the report to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ``.html``, for one self-contained page, or in ``.docx``, for a
+            Word file with tables that can be edited. An existing file is replaced.
+
+        Returns
+        -------
+        None
+        """
         if not isinstance(path, str | os.PathLike):
             raise DataError(f'path must be a file name such as "report.html", not {path!r}.')
         file = Path(path).expanduser()
@@ -46,23 +59,29 @@ class Report:
             )
 
     def as_html(self) -> str:
-        """Return the text of the HTML file."""
-        return html.render(self.title, self._blocks)
+        """Write the report as HTML.
+
+        Returns
+        -------
+        str
+            The text of the file that `save` writes, figures included.
+        """
+        return html.document(self.title, self._blocks)
 
     def _as_word(self) -> bytes:
         try:
-            from wsurv.reporting.document import word
+            from wsurv.reporting import word
         except ImportError as error:
             raise ImportError(
                 "Word files need python-docx, which the extra wsurv[report] brings. To add it "
                 "now: pip install python-docx. An .html file needs nothing more."
             ) from error
-        return word.render(self.title, self._blocks)
+        return word.document(self.title, self._blocks)
 
     def __repr__(self) -> str:
         parts = [f"  {x.label}. {x.caption}" for x in self._blocks if isinstance(x, Table | Figure)]
         lines = [f"Report: {self.title}", *parts, f"Warnings: {len(self.warnings)}."]
-        return "\n".join(map(writable, [*lines, 'Write it with save("report.html") or ".docx".']))
+        return "\n".join(map(plain, [*lines, 'Write it with save("report.html") or ".docx".']))
 
     def _repr_html_(self) -> str:
         # A frame keeps the report's styles from the notebook, and the notebook's from the report.

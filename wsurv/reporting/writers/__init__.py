@@ -1,1 +1,2 @@
-"""One module for each format of a summary. `cells` formats the numbers for them."""
+from wsurv.reporting import html as html  # MOVED
+from wsurv.reporting import text as text  # MOVED

@@ -1,0 +1,135 @@
+"""How labels, numbers, intervals and p-values are written, in tables, sentences and figures."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+
+NOT_ESTIMABLE = "NE"
+# The first two are forbidden in XML. The rest reorder the text around them.
+_UNSAFE = frozenset("\ufffe\uffff\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+_ANSWERS = {"yes", "no", "y", "n", "true", "false"}
+
+
+def plain(label: object) -> str:
+    """Write a label from the user's data on one line, with control characters spelled out."""
+    if isinstance(label, float | np.floating):
+        if np.isnan(label):
+            return "NaN"
+        return f"{label:.0f}" if float(label).is_integer() and abs(label) < 1e15 else f"{label:.6g}"
+    text = str(label)
+    return text if text.isprintable() else "".join(map(_visible, text))
+
+
+def _visible(character: str) -> str:
+    if character in "\t\n\r\u2028\u2029":
+        return " "
+    if unicodedata.category(character) in ("Cc", "Cs") or character in _UNSAFE:
+        return character.encode("unicode_escape").decode("ascii")
+    return character
+
+
+def level_names(variable: str, levels: Sequence[Hashable]) -> list[str]:
+    """Name arms or causes for a reader, with their `variable` only if the values say too little.
+
+    Examples
+    --------
+    >>> level_names("swang1", ["No RHC", "RHC"])
+    ['No RHC', 'RHC']
+    >>> level_names("Blood group", ["O", "AB"])
+    ['Blood group O', 'Blood group AB']
+    >>> level_names("Smoker", [False, True])
+    ['Smoker: No', 'Smoker: Yes']
+    >>> level_names("qsmk", [0, 1])
+    ['qsmk = 0', 'qsmk = 1']
+    """
+    texts = [("Yes" if x else "No") if isinstance(x, bool | np.bool_) else plain(x) for x in levels]
+    if all(text.lower() in _ANSWERS for text in texts):
+        link = ": "
+    elif not all(isinstance(x, str) and any(map(str.isalpha, x)) for x in levels):
+        link = " = "
+    elif any(len(text) == 1 and text.isascii() for text in texts):
+        link = " "
+    else:
+        return texts
+    return [f"{plain(variable)}{link}{text}" if variable else text for text in texts]
+
+
+def fixed(value: float, decimals: int = 0) -> str:
+    """Write a number in ASCII, as in -1,234.5."""
+    return "NaN" if np.isnan(value) else f"{value:z,.{decimals}f}"
+
+
+def typeset(numbers: str) -> str:
+    """Give a text of numbers the minus sign, the infinity sign and the "NE" of print."""
+    signed = re.sub(r"-(?=\d|inf)", "\N{MINUS SIGN}", numbers)
+    return signed.replace("inf", "\N{INFINITY}").replace("NaN", NOT_ESTIMABLE)
+
+
+def number(value: float, decimals: int = 0) -> str:
+    """Write a number for print."""
+    return typeset(fixed(value, decimals))
+
+
+def fixed_or_scientific(value: float, decimals: int) -> str:
+    """Write an estimate, with an exponent if it is too large or would be rounded away."""
+    if 0 < abs(value) < 10.0**-decimals or 1e7 <= abs(value) < np.inf:
+        return f"{value:.3e}"
+    return fixed(value, decimals)
+
+
+def decimals_for(values: Sequence[float] | Floats, digits: int, least: int = 0) -> int:
+    """Return the decimals that give the smallest positive value this many significant digits."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    smallest = sizes[np.isfinite(sizes) & (sizes > 1e-12)].min(initial=10.0**digits)
+    return int(np.clip(digits - 1 - np.floor(np.log10(smallest)), least, 8))
+
+
+def column(values: Sequence[float], digits: int = 3) -> list[str]:
+    """Write values for print, all with the same number of decimals."""
+    decimals = decimals_for(values, digits)
+    return [number(value, decimals) for value in values]
+
+
+def intervals(table: pd.DataFrame, least: int = 1, times: float = 1, of: str = "") -> list[str]:
+    """Write each row as "estimate (lower to upper)", with `least` decimals or as many as it needs.
+
+    The values are multiplied by `times`. `of` names the interval within the brackets.
+    """
+    values = times * table[["estimate", "lower", "upper"]].to_numpy(float, na_value=np.nan)
+    with np.errstate(invalid="ignore"):
+        decimals = decimals_for((values[:, 2] - values[:, 1]) * 2, 2, least)
+
+    def write(row: Floats) -> str:
+        estimate, lower, upper = (
+            typeset(f"{x:.1e}") if abs(x) >= 1e7 else number(x, decimals) for x in row
+        )
+        return f"{estimate} ({f'{of} ' if of else ''}{lower} to {upper})"
+
+    return [NOT_ESTIMABLE if np.isnan(row).all() else write(row) for row in values]
+
+
+def pvalue(value: float) -> str:
+    """Give two decimals, or more where two would hide how small it is or its side of 0.05."""
+    if value < 0.001:
+        return "<0.001"
+    if value > 0.99:
+        return ">0.99"
+    if 0.0495 <= value < 0.05:
+        return number(min(value, 0.0499), 4)
+    return number(value, 3 if value < 0.01 or 0.045 <= value < 0.055 else 2)
+
+
+def p_equals(value: float) -> str:
+    """Write "p = 0.03" or "p < 0.001", for a message."""
+    text = pvalue(value)
+    return f"p {text[0]} {text[1:]}" if value < 0.001 or value > 0.99 else f"p = {text}"
+
+
+def pvalue_in_text(value: float) -> str:
+    """Write "P = 0.03" for print, with spaces at which no line breaks."""
+    return p_equals(value).replace("p", "P").replace(" ", "\xa0")
