@@ -15,7 +15,8 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs.cohort.source import named_rows
 from wsurv.inputs.columns.dtypes import examples, label
-from wsurv.reporting.figures.line_styles import arm_color, read_color
+from wsurv.reporting.figures.arms import arm_color, read_color
+from wsurv.reporting.formats import level_names
 from wsurv.results.intervals.pairs import check_arm_names
 
 
@@ -120,6 +121,11 @@ def arm_style(cohort: Cohort) -> dict[str, Any]:
     """Return the arguments by which a figure names and colours the arms."""
     name = "" if cohort.arms_are_labelled else cohort.treatment_name
     return {"levels": cohort.levels, "treatment_name": name, "colors": arm_colors(cohort)}
+
+
+def arm_names(cohort: Cohort) -> list[str]:
+    """Name the arms for a reader, as the figures do: "RHC", "Blood group O" or "qsmk = 1"."""
+    return level_names(arm_style(cohort)["treatment_name"], cohort.levels)
 
 
 def _columns(cohort: Cohort) -> dict[str, pd.Series]:

@@ -1,12 +1,16 @@
 """Tables to figures. Importing this package does not import matplotlib; drawing does."""
 
-from wsurv.reporting.figures.estimates import forest
-from wsurv.reporting.figures.hazard_ratio import log_hazard_ratio
-from wsurv.reporting.figures.over_time import curves, difference, standardized_difference
+from wsurv.reporting.figures.canvas import picture
+from wsurv.reporting.figures.over_time import (
+    curves,
+    difference,
+    log_hazard_ratio,
+    standardized_difference,
+    weights_over_time,
+)
 from wsurv.reporting.figures.penalty import cross_validation
 from wsurv.reporting.figures.propensity import overlap, scores
-from wsurv.reporting.figures.subgroup_forest import subgroups
-from wsurv.reporting.figures.terms import balance
+from wsurv.reporting.figures.rows import balance, forest, subgroups
 from wsurv.reporting.figures.ticks import round_times
 
 __all__ = [
@@ -17,8 +21,10 @@ __all__ = [
     "forest",
     "log_hazard_ratio",
     "overlap",
+    "picture",
     "round_times",
     "scores",
     "standardized_difference",
     "subgroups",
+    "weights_over_time",
 ]

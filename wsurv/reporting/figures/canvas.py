@@ -1,44 +1,60 @@
-"""The axes that every figure starts from, its colours, and room for its labels."""
+"""The axes that every figure starts from, room for its labels, and its image for a document."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from __future__ import annotations
+
+import io
+import threading
+import warnings
+from collections.abc import Callable
 from contextvars import ContextVar
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures.lettering import LITERAL, fit_text
-from wsurv.reporting.figures.ticks import log_ticks, tick_label
+from wsurv.core.notes import warn
+from wsurv.reporting.document.blocks import Picture
+from wsurv.reporting.figures.lettering import (
+    LITERAL,
+    extent,
+    fit_text,
+)
+from wsurv.reporting.figures.ticks import thin_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.transforms import Bbox
 
-LIGHT, DARK, GREY = "#E08A00", "#004488", "#555555"
-# These stay apart under each kind of colour blindness. The first two also differ enough in
-# lightness for greyscale; with more arms, that takes dashes or markers.
-ARM_COLORS = (
-    *(LIGHT, DARK, "#EE3377", "#33BBEE", "#661100"),
-    *("#000000", "#7755DD", "#009988", "#8C510A", "#882255"),
-)
-GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
-
+_DPI = 300
+# While set, new figures are kept from pyplot, so that no window or notebook shows them.
 _OFF_SCREEN = ContextVar("off_screen", default=False)
+# Catching warnings changes the filters of the whole process, so threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-@contextmanager
-def off_screen() -> Iterator[None]:
-    """Keep new figures away from pyplot, so that no window or notebook shows them."""
-    token = _OFF_SCREEN.set(True)
+def picture(draw: Callable[[], Any]) -> Picture:
+    """Call a plot, which returns its axes, off screen. Each warning of matplotlib is given once."""
+    file, token = io.BytesIO(), _OFF_SCREEN.set(True)
     try:
-        yield
+        with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            figure = draw().figure
+            figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
     finally:
         _OFF_SCREEN.reset(token)
+    said = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
+    if any("Glyph" in message for message in said):
+        warn(
+            "The figures' font lacks some characters of the labels, which show as boxes. Set "
+            'matplotlib.rcParams["font.family"] to a font that has them.'
+        )
+    for message in dict.fromkeys(x for x in said if "Glyph" not in x):
+        warn(message)
+    return Picture(file.getvalue(), *figure.get_size_inches())
 
 
-def prepare(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes":
+def prepare(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
     """Return the user's axes, or those of a new figure of `size` inches."""
     if ax is None:
         try:
@@ -58,10 +74,9 @@ def prepare(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes"
     return ax
 
 
-def extent(ax: "Axes") -> tuple[float, float]:
-    """Return the width and height of the axes in points."""
-    scale = 72 / ax.figure.dpi
-    return ax.bbox.width * scale, ax.bbox.height * scale
+def numbers(table: pd.DataFrame, *names: str) -> list[Floats]:
+    """Return columns as floating-point arrays, with NaN for what is missing."""
+    return [table[name].to_numpy(dtype=float, na_value=np.nan) for name in names]
 
 
 def padded(*values: Any, margin: float = 0.05) -> tuple[float, float]:
@@ -73,18 +88,7 @@ def padded(*values: Any, margin: float = 0.05) -> tuple[float, float]:
     return float(low - pad), float(high + pad)
 
 
-def log_axis(ax: "Axes", low: float, high: float) -> None:
-    """Make the x axis logarithmic, with ticks in plain digits."""
-    from matplotlib.ticker import NullLocator
-
-    ax.set_xscale("log")
-    ticks = log_ticks(low, high, most=7)
-    ax.set_xticks(ticks, [tick_label(tick) for tick in ticks])
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.set_xlim(low, high)
-
-
-def finish(ax: "Axes", xlabel: str, ylabel: str = "", *, note: str = "") -> None:
+def finish(ax: Axes, xlabel: str, ylabel: str = "", *, note: str = "") -> None:
     """Label the axes and make room for all that is drawn around them.
 
     A `note` goes under the x label.
@@ -103,25 +107,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str = "", *, note: str = "") -> None
     thin_ticks(ax)
 
 
-def visible_ticks(ax: "Axes") -> Floats:
-    """Return the x ticks that lie within the axes."""
-    ticks, (low, high) = np.asarray(ax.get_xticks()), ax.get_xlim()
-    return ticks[(ticks >= low) & (ticks <= high)]
-
-
-def thin_ticks(ax: "Axes") -> None:
-    """Drop every other x tick until their labels stand apart."""
-    while len(ticks := visible_ticks(ax)) > 2:
-        labels = [label for label in ax.get_xticklabels() if label.get_position()[0] in ticks]
-        boxes = [label.get_window_extent() for label in labels]
-        if all(left.x1 + 3 < right.x0 for left, right in pairwise(boxes)):
-            return
-        anchor = np.argmin(np.abs(ticks - (ax.get_xscale() == "log")))  # keeps 0, or 1 for ratios
-        kept = ticks[anchor % 2 :: 2]
-        ax.set_xticks(kept, [tick_label(tick) for tick in kept])
-
-
-def make_room(ax: "Axes") -> None:
+def make_room(ax: Axes) -> None:
     """Shrink the axes until their labels clear the neighbours and the figure's edge."""
     figure = ax.figure.figure  # the whole figure, if `ax` is in a subfigure
     engine = figure.get_layout_engine()
@@ -151,7 +137,7 @@ def make_room(ax: "Axes") -> None:
     ax.set_subplotspec(grid[0, 1])
 
 
-def _grid_cell(ax: "Axes") -> "Bbox":
+def _grid_cell(ax: Axes) -> Bbox:
     """Return the place of the axes in the user's grid, in pixels."""
     spec = ax.get_subplotspec()
     if spec is None:
@@ -160,7 +146,7 @@ def _grid_cell(ax: "Axes") -> "Bbox":
     return spec.get_topmost_subplotspec().get_position(figure).transformed(figure.transSubfigure)
 
 
-def _free_area(ax: "Axes") -> "Bbox":
+def _free_area(ax: Axes) -> Bbox:
     """Find how far labels may reach, in pixels.
 
     The gap between two axes belongs to the y labels of the right one. The gap

@@ -1,5 +1,7 @@
 """Cross-validated loss along the penalty path."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures import canvas
-from wsurv.reporting.figures.canvas import extent, padded
-from wsurv.reporting.figures.legend import place_legend
-from wsurv.reporting.figures.lettering import fit_text, small_size
-from wsurv.reporting.figures.line_styles import arm_color
-from wsurv.reporting.figures.rows import write_at_right
-from wsurv.reporting.figures.steps import numbers
+from wsurv.reporting.figures.arms import (
+    arm_color,
+)
+from wsurv.reporting.figures.canvas import finish, make_room, numbers, padded, prepare
+from wsurv.reporting.figures.lettering import (
+    extent,
+    fit_text,
+    place_legend,
+    small_size,
+    write_at_right,
+)
+from wsurv.reporting.figures.ticks import log_axis
+from wsurv.reporting.formats import typeset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +30,8 @@ _FILLED = 0.8  # the share of a strip's height that its curve may use
 
 
 def cross_validation(
-    table: pd.DataFrame, *, colors: Sequence[str] = (), ax: "Axes | None" = None
-) -> "Axes":
+    table: pd.DataFrame, *, colors: Sequence[str] = (), ax: Axes | None = None
+) -> Axes:
     """Draw each model's loss against the penalty, in a strip with a scale of its own.
 
     A loss that is infinite, or so large that it would flatten the rest of its
@@ -36,10 +44,10 @@ def cross_validation(
     """
     models = list(table.groupby("model", sort=False, observed=True))
     height = len(models) * max(0.6, min(3.0, 4.4 / max(len(models), 1)))
-    ax = canvas.prepare(ax, (7.0, 1.4 + height))
+    ax = prepare(ax, (7.0, 1.4 + height))
     (alpha,) = numbers(table, "alpha")
     low, high = np.exp(padded(np.log(alpha[alpha > 0]), margin=0.04))
-    canvas.log_axis(ax, low, high)
+    log_axis(ax, low, high)
     ax.set_ylim(-max(len(models), 1), 0)
 
     keys: dict[str, Any] = {}
@@ -49,7 +57,7 @@ def cross_validation(
         write_at_right(ax, fit_text(model, room, small_size()), -0.5 - i, small_size())
         for i, (model, _) in enumerate(models)
     ]
-    canvas.finish(ax, "Penalty (alpha)", "Cross-validated loss")
+    finish(ax, "Penalty (alpha)", "Cross-validated loss")
     entries = [(artist, label) for label, artist in keys.items()]
     top = [(np.array([low, high]), 0.0)]
     place_legend(ax, entries, top, ["upper left"], columns=3 if extent(ax)[0] > 260 else 1)
@@ -63,7 +71,7 @@ def cross_validation(
     ticks = [tick for scale in scales for tick in scale[: 2 if pitch > 3.5 * size else 1]]
     ax.set_yticks([y for y, _ in ticks], [text for _, text in ticks], fontsize=size)
     ax.set_ylim(limits)
-    canvas.make_room(ax)
+    make_room(ax)
     return ax
 
 
@@ -80,7 +88,7 @@ def _loss_limits(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]
 
 
 def _draw_model(
-    ax: "Axes", rows: pd.DataFrame, floor: float, keys: dict[str, Any], colors: Sequence[str]
+    ax: Axes, rows: pd.DataFrame, floor: float, keys: dict[str, Any], colors: Sequence[str]
 ) -> list[tuple[float, str]]:
     """Draw one model between `floor` and `floor` + 1, and return its y ticks.
 
@@ -110,7 +118,7 @@ def _draw_model(
             x[beyond], height(loss[beyond]), "^", color=dark, mfc="white", markersize=4
         )
     ticks = [] if np.isnan(shown).all() else _ticks(float(np.nanmin(shown)), low, high)
-    return [(height(float(text)), text.replace("-", "\N{MINUS SIGN}")) for text in ticks]
+    return [(height(float(text)), typeset(text)) for text in ticks]
 
 
 def _ticks(best: float, low: float, high: float) -> list[str]:

@@ -1,18 +1,29 @@
 """Figures of propensity scores."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.reporting.figures.canvas import GREY, GUIDE, extent, finish, padded, prepare
-from wsurv.reporting.figures.legend import legend_patch, place_legend
-from wsurv.reporting.figures.lettering import arm_label, fit_text, small_size
-from wsurv.reporting.figures.line_styles import arm_color
-from wsurv.reporting.figures.rows import row_positions, write_at_right
+from wsurv.reporting.figures.arms import (
+    GREY,
+    GUIDE,
+    arm_color,
+)
+from wsurv.reporting.figures.canvas import finish, padded, prepare
+from wsurv.reporting.figures.lettering import (
+    extent,
+    fit_text,
+    legend_patch,
+    place_legend,
+    small_size,
+    write_at_right,
+)
 from wsurv.reporting.figures.ticks import round_times, tick_label
-from wsurv.reporting.labels import plain
+from wsurv.reporting.formats import level_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,9 +41,10 @@ def overlap(
     sampling_weights: Floats | None = None,
     score_name: str = "Propensity score",
     score_of: int | None = None,
+    fitted_for: int | None = None,
     colors: Sequence[str] = (),
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each arm's scores: two arms above and below the axis, more in a row each.
 
     Bars give the percentage of each arm before weighting, and outlines after.
@@ -47,7 +59,10 @@ def overlap(
     sampling_weights : ndarray, optional
         The weights of the bars.
     score_of : int, optional
-        The arm of which the score is the probability, to be named under the axis.
+        The arm of which the score is the probability, to be named under the axis. With two
+        arms, the default is the second.
+    fitted_for : int, optional
+        The arm whose fit gave the scores, if each arm has its own.
     """
     ax = prepare(ax, (6.4, max(4.4, 1.4 + 0.75 * len(levels))))
     low, high = padded(scores, margin=0.02)
@@ -60,16 +75,18 @@ def overlap(
             for code in range(len(levels))
         ]
     )
-    names = [arm_label(treatment_name, level) for level in levels]
-    if score_of is not None:
-        score_name += f": probability of {names[score_of]}"
+    names = level_names(treatment_name, levels)
+    if score_of is not None or len(levels) == 2:
+        score_name += f": probability of {names[1 if score_of is None else score_of]}"
+    if fitted_for is not None:
+        score_name += f" (from the model that weights {names[fitted_for]})"
     ax.set_xlim(padded(edges, margin=0.02))
     draw = _mirrored if len(levels) == 2 else _in_rows
     draw(ax, edges, percentages, names, colors, score_name)
     return ax
 
 
-def _histogram(ax: "Axes", edges: Floats, heights: Floats, color: str, floor: float = 0) -> Any:
+def _histogram(ax: Axes, edges: Floats, heights: Floats, color: str, floor: float = 0) -> Any:
     """Draw an arm before and after weighting, and return its bars and outline."""
     before, after = floor + heights
     bars = ax.stairs(before, edges, baseline=floor, fill=True, color=color, alpha=0.55, linewidth=0)
@@ -77,7 +94,7 @@ def _histogram(ax: "Axes", edges: Floats, heights: Floats, color: str, floor: fl
 
 
 def _mirrored(
-    ax: "Axes",
+    ax: Axes,
     edges: Floats,
     percentages: Floats,
     names: Sequence[str],
@@ -98,7 +115,7 @@ def _mirrored(
 
 
 def _in_rows(
-    ax: "Axes",
+    ax: Axes,
     edges: Floats,
     percentages: Floats,
     names: Sequence[str],
@@ -107,7 +124,7 @@ def _in_rows(
 ) -> None:
     """Give each arm a row, all on one scale, with the reference at the top."""
     pitch = 1.15 * percentages.max()
-    floors = pitch * row_positions(len(names))
+    floors = -pitch * np.arange(len(names))
     for code, floor in enumerate(floors):
         _, outline = _histogram(ax, edges, percentages[code], arm_color(code, colors), floor)
         ax.axhline(floor, **GUIDE)
@@ -131,8 +148,8 @@ def scores(
     treatment_name: str,
     pair: tuple[int, int] = (0, 1),
     colors: Sequence[str] = (),
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the scores calibrated for one arm against those calibrated for another.
 
     Points far from the diagonal speak against the propensity model.
@@ -158,10 +175,11 @@ def scores(
     ax.plot(limits, limits, color="black", linestyle="--", linewidth=0.9)
     ax.set_xlim(limits)
     ax.set_ylim(limits)
-    first, second = (plain(levels[code]) for code in pair)
+    first, second = (level_names(treatment_name, levels)[code] for code in pair)
     if len(levels) == 2:
-        x, y = (f"Propensity score fitted for {arm_label(treatment_name, levels[c])}" for c in pair)
+        x, y = (f"Propensity score fitted for {arm}" for arm in (first, second))
     else:
+        first, second = (level_names("", levels)[code] for code in pair)
         x, y = (f"Probability of {second} vs {first}, fitted for {arm}" for arm in (first, second))
     finish(ax, x, y)
     return ax
@@ -176,7 +194,7 @@ def _unsigned(value: float, position: float) -> str:
     return f"{abs(value):g}"
 
 
-def _density(ax: "Axes", x: Floats, y: Floats, limits: tuple[float, float], color: str) -> None:
+def _density(ax: Axes, x: Floats, y: Floats, limits: tuple[float, float], color: str) -> None:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgb
     from matplotlib.ticker import NullLocator
 

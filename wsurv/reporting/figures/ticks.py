@@ -1,11 +1,18 @@
-"""Round positions along an axis."""
+"""Round positions along an axis, and their labels."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wsurv._typing import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def round_times(end: float, most: int = 6, start: float = 0.0) -> Floats:
@@ -61,3 +68,30 @@ def tick_label(value: float) -> str:
     if 1e-5 <= abs(value) < 1e7:
         return np.format_float_positional(value, precision=7, fractional=False, trim="-")
     return f"{value:g}"
+
+
+def log_axis(ax: Axes, low: float, high: float, which: str = "x") -> None:
+    """Make the x or the y axis logarithmic, with ticks in plain digits."""
+    axis, ticks = getattr(ax, f"{which}axis"), log_ticks(low, high, most=7)
+    ax.set(**{f"{which}scale": "log"})
+    axis.set_ticks(ticks, [tick_label(tick) for tick in ticks])
+    axis.set_ticks([], minor=True)
+    ax.set(**{f"{which}lim": (low, high)})
+
+
+def _visible_ticks(ax: Axes) -> Floats:
+    """Return the x ticks that lie within the axes."""
+    ticks, (low, high) = np.asarray(ax.get_xticks()), ax.get_xlim()
+    return ticks[(ticks >= low) & (ticks <= high)]
+
+
+def thin_ticks(ax: Axes) -> None:
+    """Drop every other x tick until their labels stand apart."""
+    while len(ticks := _visible_ticks(ax)) > 2:
+        labels = [label for label in ax.get_xticklabels() if label.get_position()[0] in ticks]
+        boxes = [label.get_window_extent() for label in labels]
+        if all(left.x1 + 3 < right.x0 for left, right in pairwise(boxes)):
+            return
+        anchor = np.argmin(np.abs(ticks - (ax.get_xscale() == "log")))  # keeps 0, or 1 for ratios
+        kept = ticks[anchor % 2 :: 2]
+        ax.set_xticks(kept, [tick_label(tick) for tick in kept])

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from wsurv.reporting import figures
-from wsurv.reporting.figures import line_styles
+from wsurv.reporting.figures.arms import dashed_by_arm
 
 pytest.importorskip("matplotlib").use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -92,7 +92,7 @@ def many_arms(count):
 
 
 def test_ten_arms_differ_in_both_colour_and_dashes():
-    styles = [line_styles.dashed_by_arm(code) for code in range(10)]
+    styles = [dashed_by_arm(code) for code in range(10)]
     assert len({s["color"] for s in styles}) == len({s["linestyle"] for s in styles}) == 10
 
 
@@ -104,7 +104,7 @@ def test_many_arms_get_error_bars_with_the_limits_of_their_own_times(ax):
     estimate = 1 - (time >= 5) * np.arange(1, 7)[:, None] / 20
     assert_allclose(bars[..., 1], estimate[..., None] + [-0.01, 0.02])
     assert np.unique(time).size == 30
-    assert legend(ax) == [*(f"drug = d{k}" for k in range(6)), "95% CI"]
+    assert legend(ax) == [*(f"d{k}" for k in range(6)), "95% CI"]
 
 
 def test_an_arm_keeps_its_colour_in_every_figure(ax):
@@ -116,8 +116,8 @@ def test_an_arm_keeps_its_colour_in_every_figure(ax):
     assert {line.get_ydata()[-1]: line.get_color() for line in drawn.lines[:3]}.items() < (
         colors.items()
     )
-    assert drawn.get_legend().get_title().get_text() == "Compared with drug = d0"
-    assert legend(drawn) == ["drug = d3", "drug = d2", "drug = d1"]
+    assert drawn.get_legend().get_title().get_text() == "Compared with d0"
+    assert legend(drawn) == ["d3", "d2", "d1"]
     last = others[others.time == 10].set_axis(["ml"] * 3)
     drawn = figures.forest(last, value_label="Ratio", log=False, reference=None, **arms)
     assert {line.get_xdata()[0]: line.get_color() for line in drawn.lines}.items() < colors.items()
@@ -132,7 +132,7 @@ def test_causes_differ_by_dashes_and_arms_by_colour(ax):
     assert [line.get_linestyle() for line in ax.lines] == ["-", "--"] * 2
     colors = [line.get_color() for line in ax.lines]
     assert colors[0] == colors[1] != colors[2] == colors[3]
-    assert legend(ax) == ["drug = no", "drug = yes", "cause = relapse", "cause = death"]
+    assert legend(ax) == ["drug: no", "drug: yes", "relapse", "death"]
 
 
 def test_a_later_start_carries_the_value_that_holds_then(ax):
@@ -152,7 +152,7 @@ def test_curves_are_right_continuous_steps(ax):
     assert treated.get_xydata()[-1].tolist() == [10, 0.8]
     assert control.get_linestyle() != treated.get_linestyle()
     assert marked(ax, "|") == [[[3, 0.5]], []]
-    assert legend(ax) == [*names, "Censored"] == ["drug = no", "drug = yes", "Censored"]
+    assert legend(ax) == [*names, "Censored"] == ["drug: no", "drug: yes", "Censored"]
 
 
 def test_an_arm_without_rows_is_refused(ax):
@@ -172,7 +172,7 @@ def test_counts_stand_under_their_times_and_follow_a_zoom(ax):
         for time, count in zip([0, 5, 10], counts, strict=True):
             x, y = boxes[count].get_points().mean(axis=0)
             assert x == pytest.approx(ax.transData.transform((time, 0))[0], abs=1)
-            assert boxes[f"drug = {arm}"].containsy(y)
+            assert boxes[f"drug: {arm}"].containsy(y)
     ax.set_xlim(0, 6)
     assert {text.get_text() for text in ax.texts if not text.get_visible()} == {"0.0", "4.0"}
 
@@ -239,13 +239,13 @@ def test_overlap_mirrors_the_percentages_of_each_arm(ax):
     figures.overlap(scores, arm, np.array([4.0, 1, 1, 3]), ax=ax, **ARMS)
     heights = [patch.get_data().values for patch in ax.patches]
     assert [h[h != 0].tolist() for h in heights] == [[50, 50], [80, 20], [-50, -50], [-25, -75]]
-    assert legend(ax)[0].startswith("drug = yes (above)")
+    assert legend(ax)[0].startswith("drug: yes (above)")
 
 
 def test_scores_put_the_control_fit_on_the_x_axis(ax):
     figures.scores(np.array([0.1, 0.5]), np.array([0.2, 0.7]), ax=ax, **ARMS)
     assert marked(ax, "o") == [[[0.1, 0.2], [0.5, 0.7]]]
-    assert ax.get_xlabel().endswith("drug = no")
+    assert ax.get_xlabel().endswith("drug: no")
 
 
 def test_overlap_gives_each_of_several_arms_a_row_on_one_scale(ax):
@@ -255,9 +255,9 @@ def test_overlap_gives_each_of_several_arms_a_row_on_one_scale(ax):
     data = [patch.get_data() for patch in ax.patches]
     heights = [(d.values - d.baseline)[[0, -1]] for d in data]
     assert_allclose(heights, [[50, 50], [25, 75], [50, 50], [50, 50], [50, 50], [80, 20]])
-    assert [text.get_text() for text in ax.texts] == ["drug = d0", "drug = d1", "drug = d2"]
+    assert [text.get_text() for text in ax.texts] == ["d0", "d1", "d2"]
     assert all(d.baseline < t.xy[1] for d, t in zip(data[::2], ax.texts, strict=True))
-    assert ax.get_xlabel().endswith("probability of drug = d2")
+    assert ax.get_xlabel().endswith("probability of d2")
 
 
 def test_scores_name_any_pair(ax):
@@ -285,7 +285,7 @@ def test_forest_draws_and_prints_each_row(ax):
     assert marked(ax, "s") == [[[0.5, 0], [2, -1]]]
     assert ax.collections[0].get_segments()[0].tolist() == [[0.25, 0], [1, 0]]
     assert marked(ax, ">") == [[[ax.get_xlim()[1], -1]]]
-    assert [text.get_text() for text in ax.texts] == ["0.50 (0.25, 1.00)", "2.00 (1.00, ∞)"]
+    assert [text.get_text() for text in ax.texts] == ["0.50 (0.25 to 1.00)", "2.00 (1.00 to ∞)"]
     assert ax.get_xscale() == "log"
     assert [text.get_text() for text in ax.get_xticklabels()] == ["0.3", "0.5", "1", "2"]
 
@@ -301,6 +301,61 @@ def test_cross_validation_gives_each_model_its_own_scale(ax):
     assert_allclose(first - 1, second)
     assert_allclose((first - first.min()) / np.ptp(first), [0.5, 0, 1])
     assert [points[0][0] for points in marked(ax, "^")] == [0.001, 0.001]
+
+
+@pytest.mark.parametrize(
+    ("until", "corners"),
+    [(5, [[0, 1], [2, 1], [2, 0.5], [5, 0.5], [5, 0.5]]), (1, [[0, 1], [1, 1], [1, 1]])],
+)
+def test_until_ends_the_axis_and_fits_values_and_counts_to_it(ax, until, corners):
+    at_risk = pd.DataFrame(dict(arm=["no"] * 2 + ["yes"] * 2, time=[0, 6] * 2, count=[9, 3, 8, 2]))
+    figures.curves(CURVES, until=until, at_risk=at_risk, ax=ax, **ARMS, **LABELS)
+    assert ax.lines[0].get_xydata().tolist() == corners
+    assert until <= ax.get_xlim()[1] < 1.05 * until
+    assert {text.get_text() for text in ax.texts} & set("9382") == {"9", "8"}
+    assert figures.difference(CURVES[3:], until=until, **LABELS).lines[0].get_ydata().min() >= 0.5
+
+
+@pytest.mark.parametrize("until", [0, -1, np.nan, "5", True])
+def test_until_must_be_a_later_time(ax, until):
+    with pytest.raises(ValueError, match="must be a time after 0"):
+        figures.curves(CURVES, until=until, ax=ax, **ARMS, **LABELS)
+
+
+def test_the_hazard_ratio_over_time_is_labelled_with_ratios(ax):
+    logs = np.log([0.5, 1.0, 2.7, 30])
+    table = pd.DataFrame(dict(arm="yes", time=range(4), estimate=logs, lower=logs, upper=logs))
+    labels = dict(time_label="Days", interval_label="95% CI")
+    figures.log_hazard_ratio(table, np.log([1.5]), until=2, ax=ax, **ARMS, **labels)
+    assert ax.get_yscale() == "log" and ax.get_ylim()[1] < 30
+    assert_allclose(ax.lines[0].get_ydata(), [0.5, 1, 2.7])
+    assert_allclose(ax.lines[1].get_ydata(), 1.5)
+    assert_allclose([float(text) for text in row_labels(ax)], ax.get_yticks())
+
+
+def test_weights_over_time_has_the_effective_numbers_that_hold_at_each_tick(ax):
+    table = CURVES.assign(mean=1.0, max=1 + CURVES.time, effective=100.4 * CURVES.estimate)
+    figures.weights_over_time(table, time_label="Days", ax=ax, **ARMS)
+    assert [line.get_ydata()[-1] for line in ax.lines[:4]] == [1, 9, 1, 11]
+    assert ax.get_xticks().tolist() == [0, 2, 4, 6, 8, 10]
+    assert [text.get_text() for text in ax.texts[1:]] == [
+        *("drug: no", "100", "50", "50", "50", "40", ""),
+        *("drug: yes", "100", "100", "80", "80", "80", "80"),
+    ]
+
+
+def test_subgroups_show_counts_by_arm_and_mark_rows(ax):
+    table = pd.DataFrame(dict(variable=["Overall", "Old", "Old"], level=["", False, True]))
+    table = table.assign(estimate=1.0, lower=0.5, upper=2.0, marked=[False, False, True])
+    table = table.assign(events_0=[3, 1, 2], subjects_0=1000, events_1=[9, 4, 5], subjects_1=20)
+    labels = dict(value_label="Ratio", interval_label="CI", log=True)
+    figures.subgroups(table[:1], table[1:], {"Old": 0.0004}, ax=ax, **labels, **ARMS)
+    lines = pd.Series({i: text.get_text() for i, text in enumerate(ax.texts)})
+    lines = lines.groupby([text.xy[1] for text in ax.texts]).agg(list)
+    assert lines[-1] == ["Old", "<0.001"]
+    assert lines[-2] == ["No", "1 / 1,000", "4 / 20", "1.00 (0.50 to 2.00)"]
+    assert lines[-3][:3] == ["Yes †", "2 / 1,000", "5 / 20"]
+    assert ax.texts[-1].get_text().startswith("† ")
 
 
 def test_only_drawing_needs_matplotlib():

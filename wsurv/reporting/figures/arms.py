@@ -1,11 +1,21 @@
 """Colours, dashes and markers that tell arms apart. Code 0 is the reference arm."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from wsurv.exceptions import DataError
-from wsurv.reporting.figures.canvas import ARM_COLORS
+from wsurv.reporting.formats import level_names
 
+LIGHT, DARK, GREY = "#E08A00", "#004488", "#555555"
+# These stay apart under each kind of colour blindness. The first two also differ enough in
+# lightness for greyscale; with more arms, that takes dashes or markers.
+ARM_COLORS = (
+    *(LIGHT, DARK, "#EE3377", "#33BBEE", "#661100"),
+    *("#000000", "#7755DD", "#009988", "#8C510A", "#882255"),
+)
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
 DASHED = (0, (4, 1.5))
 
 _DASHES = (
@@ -60,3 +70,8 @@ def marked_by_arm(code: int, n_arms: int, colors: Sequence[str] = ()) -> dict[st
         "markevery": (0.15 * (1 + code / n_arms), 0.15),
         "markersize": 5,
     }
+
+
+def versus(treatment_name: str, levels: Sequence[Hashable], code: int) -> str:
+    """Name the comparison of an arm with the reference, as in "qsmk = 1 vs 0"."""
+    return f"{level_names(treatment_name, levels)[code]} vs {level_names('', levels)[0]}"
