@@ -18,9 +18,10 @@ _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 def plain(label: object) -> str:
     """Write a label from the user's data on one line, with control characters spelled out."""
     if isinstance(label, float | np.floating):
+        label = float(label)
         if np.isnan(label):
             return "NaN"
-        return f"{label:.0f}" if float(label).is_integer() and abs(label) < 1e15 else f"{label:.6g}"
+        return f"{label:.0f}" if label.is_integer() and abs(label) < 1e15 else f"{label:.6g}"
     text = str(label)
     return text if text.isprintable() else "".join(map(_visible, text))
 

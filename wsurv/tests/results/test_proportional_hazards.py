@@ -101,8 +101,8 @@ def test_the_figure_shows_the_curve_and_theta_under_the_users_labels():
     results = weibull(600).labelled(arms={0: "Placebo", 1: "Drug"}, time="years")
     ax = results.plot_hazard_ratio(ax=figure.Figure().subplots())
     table = log_ratios_over_time(results.record, None, 0.05)
-    assert_allclose(ax.lines[0].get_ydata(), table.estimate)
-    assert_allclose(ax.lines[1].get_ydata(), results.params.iloc[0])
+    assert_allclose(np.log(ax.lines[0].get_ydata()), table.estimate)
+    assert_allclose(np.log(ax.lines[1].get_ydata()), results.params.iloc[0])
     assert ax.get_xlabel() == "Time (years)"
     assert "Drug vs Placebo" in ax.get_ylabel()
 
