@@ -21,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.design import Design
 from wsurv.core.follow_up import Stopping
 from wsurv.core.memory import check_dense
@@ -96,6 +97,15 @@ class _Terms(LinearOperator):
     def _rmatvec(self, values: Floats) -> Floats:
         by_period = np.bincount(self.period, values.ravel(), self.n_periods)
         return np.append(np.bincount(self.row, values.ravel()) @ self.basis, by_period[1:])
+
+    def each(self, params: Floats, group: Ints) -> Floats:
+        """Multiply each piece's terms by the row of `params` for its `group`."""
+        n_slopes, of_rows = self.basis.shape[1], np.empty(len(self.basis), dtype=np.intp)
+        of_rows[self.row] = group
+        slopes = np.empty(len(of_rows))
+        for rows in row_blocks(*self.basis.shape, CACHED):
+            slopes[rows] = np.einsum("ij,ij->i", self.basis[rows], params[of_rows[rows], :n_slopes])
+        return slopes[self.row] + (self.period > 0) * params[group, n_slopes - 1 + self.period]
 
     def sums(self, values: Floats, group: Ints, size: int) -> Floats:
         """Sum `values` times the terms within each `group` of pieces."""
@@ -176,9 +186,18 @@ class StoppingModel:
     @property
     def log_weights(self) -> Floats:
         """Each piece's minus log probability of having got past the decisions so far."""
-        gains = self._at_stays(lambda logit: np.logaddexp(0, logit))
+        return self._so_far(self._at_stays(lambda logit: np.logaddexp(0, logit)))
+
+    def _so_far(self, gains: Floats) -> Floats:
+        """Sum the `gains` of the decisions that lie behind each piece."""
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
+
+    @property
+    def own_effect(self) -> Floats:
+        """How much each piece's log weight would grow if its subject were left out of the fit."""
+        changes = -self.scores @ self.inverse_information
+        return self._so_far(self.gradient.gains * self._terms.each(changes, self.pieces.subject))
 
     @cached_property
     def inverse_information(self) -> Floats:
@@ -237,7 +256,7 @@ class Gradient:
     __array_ufunc__ = None
 
     def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
-        self._terms, self._pieces, self._gains, self._at_end = terms, pieces, gains, at_end
+        self._terms, self._pieces, self.gains, self._at_end = terms, pieces, gains, at_end
         self.shape: tuple[int, int] = terms.shape
 
     def __rmatmul__(self, weights: Floats) -> Floats:
@@ -246,11 +265,11 @@ class Gradient:
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self._at_end:
             later -= weights
-        return np.array([self._terms.rmatvec(self._gains * each) for each in later])
+        return np.array([self._terms.rmatvec(self.gains * each) for each in later])
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats, Floats, Ints]:
-        terms, pieces, gains = self._terms, self._pieces, self._gains
+        terms, pieces, gains = self._terms, self._pieces, self.gains
         of_rows = terms.basis * np.bincount(pieces.row, gains)[:, None]
         before_row = sums_so_far(of_rows, pieces.is_first[pieces.begins_row])
         before_row -= of_rows

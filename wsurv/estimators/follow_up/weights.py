@@ -69,7 +69,7 @@ class FollowUpWeights:
             direct = baseline.direct[place] * self.factor
             fitted = tuple(replace(fit, slope=fit.slope[place] * self.factor) for fit in fitted)
         if cov_type.endswith("_hc3"):
-            direct = direct / (1 - leverage)
+            direct = direct * (1 + sum(x.own_effect for x in self.models)) / (1 - leverage)
         models = () if cov_type == "survival_robust" else self.models
         return replace(
             baseline,
