@@ -67,7 +67,10 @@ class FollowUp:
 
     def sort_key(self) -> Floats:
         """Return a number that tells apart subjects whose rows differ."""
-        parts: list[np.ndarray] = [self.stop, *(x for x in (self.weights, self.arm) if x is not None)]
+        parts: list[np.ndarray] = [
+            self.stop,
+            *(x for x in (self.weights, self.arm) if x is not None),
+        ]
         for reason in self.reasons:
             direction = np.sin(1.0 + np.arange(len(reason.terms.names)))
             parts += [reason.terms.matrix @ direction, reason.stopped]

@@ -6,12 +6,12 @@ Influence is scaled here as a plain derivative, so a variance is a sum of square
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sampling import group_sums
+from wsurv.estimators.follow_up.models import StoppingModel
 from wsurv.glm.basis import Basis
 from wsurv.glm.matrices import Matrix
 
@@ -40,18 +40,21 @@ class Coefficients:
 class FollowUpCoefficients:
     """The same for a model of adherence or censoring, whose terms change over follow-up."""
 
-    # For the arm's pieces of follow-up: their weights, and the matrix of the gradients of the logs.
+    # The weights of the arm's pieces of follow-up.
     slope: Floats
-    gradient: Any
-    # For all subjects: their scores, which are the products of residuals and terms.
-    terms: Floats
+    model: StoppingModel
+
+    @property
+    def terms(self) -> Floats:
+        """All subjects' scores, which are the products of residuals and terms already."""
+        return self.model.scores
 
     @property
     def residual(self) -> Floats:
         return np.ones(len(self.terms))
 
     def moments(self, rows: Ints, derivatives: Floats) -> Floats:
-        return np.asarray((derivatives.T * self.slope) @ self.gradient).T
+        return self.model.sum_gradients(derivatives.T * self.slope).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ the subjects is taken once for all steps.
 import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -57,8 +57,9 @@ class Corrections:
         summands: dict[_Fit, Summand] = {}
         for j, fit in enumerate(own.fitted):
             summands[None, j] = Summand(fit.slope, fit.terms, own.rows)
-        for j, model in enumerate(own.follow_up, start=len(own.fitted)):
-            summands[None, j] = Summand(model.slope, model.gradient, np.arange(len(own.rows)))
+        for j, part in enumerate(own.follow_up, start=len(own.fitted)):
+            gradients: Any = part.model.gradients()
+            summands[None, j] = Summand(part.slope, gradients, np.arange(len(own.rows)))
         units = own.rows if cluster is None else cluster[own.rows]
         for other in fitted:
             for j, each in enumerate(self.maps[other].coefficients):

@@ -33,6 +33,7 @@ from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import QuasiLogistic
+from wsurv.glm.matrices import take_rows
 from wsurv.glm.newton import Status, minimize
 from wsurv.glm.sandwich import Solved, to_original
 
@@ -62,7 +63,7 @@ class Decisions:
 
     @classmethod
     def of_censoring(cls, pieces: Pieces, reason: Stopping, ended: Bools) -> "Decisions":
-        """`ended` marks the pieces that end in an event, or a censoring that comes first at a tie."""
+        """`ended` marks the pieces that end in an event, or in a censoring that wins a tie."""
         stopped, period = pieces.ending(reason.stopped), pieces.passed.copy()
         period[stopped] = np.searchsorted(pieces.period_ends, pieces.stop[stopped])
         medians = np.append(pieces.medians, np.inf)
@@ -103,7 +104,7 @@ class _Terms(LinearOperator):
         n_slopes, of_rows = self.basis.shape[1], np.empty(len(self.basis), dtype=np.intp)
         of_rows[self.row] = group
         slopes = np.empty(len(of_rows))
-        for rows in row_blocks(*self.basis.shape, CACHED):
+        for rows in row_blocks(len(of_rows), n_slopes, CACHED):
             slopes[rows] = np.einsum("ij,ij->i", self.basis[rows], params[of_rows[rows], :n_slopes])
         return slopes[self.row] + (self.period > 0) * params[group, n_slopes - 1 + self.period]
 
@@ -144,7 +145,8 @@ class StoppingModel:
         self._case_weights, self._sampling = sample.case_weights, sample.sampling
         weights = self.weights
         of_rows = np.bincount(pieces.row, weights).astype(float)
-        design, self.dropped = independent_terms(reason.terms.take(pieces.rows), of_rows)
+        design = replace(reason.terms, matrix=take_rows(reason.terms.matrix, pieces.rows))
+        design, self.dropped = independent_terms(design, of_rows)
         basis, self.names = Basis.of(design, of_rows), design.names
         self._to_original = to_original(basis, of_rows)
         self._terms = _Terms(basis.matrix, pieces.row, decisions.period, len(decisions.times))
@@ -179,8 +181,8 @@ class StoppingModel:
     def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
         stayed, values = self.decisions.stayed, np.zeros(len(self.linear))
-        tied = self.decisions.tied[self.decisions.period[stayed]]
-        values[stayed] = function(self.linear[stayed] + np.log(tied)) / tied
+        period, tied = self.decisions.period[stayed], self.decisions.tied
+        values[stayed] = function(self.linear[stayed] + np.log(tied)[period]) / tied[period]
         return values
 
     @property
@@ -193,11 +195,11 @@ class StoppingModel:
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
 
-    @property
+    @cached_property
     def own_effect(self) -> Floats:
         """How much each piece's log weight would grow if its subject were left out of the fit."""
         changes = -self.scores @ self.inverse_information
-        return self._so_far(self.gradient.gains * self._terms.each(changes, self.pieces.subject))
+        return self._so_far(self._at_stays(expit) * self._terms.each(changes, self.pieces.subject))
 
     @cached_property
     def inverse_information(self) -> Floats:
@@ -210,9 +212,17 @@ class StoppingModel:
         residual = self.weights * (self.decisions.stopped - expit(self.linear))
         return self._terms.sums(residual, self.pieces.subject, len(self._case_weights))
 
-    @cached_property
-    def gradient(self) -> "Gradient":
-        return Gradient(self._terms, self.pieces, self._at_stays(expit), self.decisions.at_end)
+    def gradients(self) -> "Gradients":
+        return Gradients(self._terms, self.pieces, self._at_stays(expit), self.decisions.at_end)
+
+    def sum_gradients(self, weights: Floats) -> Floats:
+        """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
+        # Each decision counts with the weights of all the subject's pieces that follow it.
+        is_last, gains = np.roll(self.pieces.is_first, -1), self._at_stays(expit)
+        later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
+        if self.decisions.at_end:
+            later -= weights
+        return np.array([self._terms.rmatvec(gains * each) for each in later])
 
     def solved(self) -> tuple[Solved, Design, Ints]:
         """Return the fit on a table of its decisions, with their terms and their subjects.
@@ -246,45 +256,32 @@ class StoppingModel:
         return solved, Design(np.hstack([given.with_intercept()[:, 1:], later]), names), subjects
 
 
-class Gradient:
+class Gradients:
     """The matrix of each piece's gradient of its log weight, which is too large to store.
 
     `gains` is the derivative of each decision's part of a log weight in its log odds.
     """
 
-    # Makes NumPy leave ``array @ self`` to this class.
-    __array_ufunc__ = None
-
     def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
-        self._terms, self._pieces, self.gains, self._at_end = terms, pieces, gains, at_end
-        self.shape: tuple[int, int] = terms.shape
-
-    def __rmatmul__(self, weights: Floats) -> Floats:
-        """Each decision counts with the weights of all the subject's pieces that follow it."""
-        is_last = np.roll(self._pieces.is_first, -1)
-        later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
-        if self._at_end:
-            later -= weights
-        return np.array([self._terms.rmatvec(self.gains * each) for each in later])
-
-    @cached_property
-    def _parts(self) -> tuple[Floats, Floats, Floats, Ints]:
-        terms, pieces, gains = self._terms, self._pieces, self.gains
-        of_rows = terms.basis * np.bincount(pieces.row, gains)[:, None]
-        before_row = sums_so_far(of_rows, pieces.is_first[pieces.begins_row])
-        before_row -= of_rows
-        within_row = sums_so_far(gains, pieces.begins_row) - (gains if self._at_end else 0)
-        by_period = sparse.coo_array((gains, (pieces.subject, terms.period))).toarray()
+        self.shape, self._terms, self._pieces, self._at_end = terms.shape, terms, pieces, at_end
+        of_rows = np.bincount(pieces.row, gains)
+        self._through_row = terms.basis * of_rows[:, None]
+        sums_so_far(self._through_row, pieces.is_first[pieces.begins_row], overwrite=True)
+        if not at_end:
+            return
+        # Censoring is decided within rows too: this is what a piece has yet to gain in its row.
+        self._ahead = of_rows[pieces.row] - sums_so_far(gains, pieces.begins_row) + gains
+        self._by_period = sparse.coo_array((gains, (pieces.subject, terms.period))).toarray()[:, 1:]
         # The last period whose decision lies behind each piece.
-        reached = np.maximum.accumulate(
-            np.roll(terms.period * (gains > 0), 1) * ~pieces.is_first
-            + pieces.subject * terms.n_periods
-        )
-        return before_row, within_row, by_period[:, 1:], reached % terms.n_periods
+        decided = np.roll(terms.period * (gains > 0), 1) * ~pieces.is_first
+        self._reached = np.maximum.accumulate(decided + pieces.subject * terms.n_periods)
+        self._reached %= terms.n_periods
 
     def __getitem__(self, pieces: Ints) -> Floats:
-        before_row, within_row, by_period, reached = self._parts
         row = self._pieces.row[pieces]
-        slopes = before_row[row] + within_row[pieces, None] * self._terms.basis[row]
-        behind = np.arange(by_period.shape[1]) < reached[pieces, None]
-        return np.hstack([slopes, by_period[self._pieces.subject[pieces]] * behind])
+        slopes = self._through_row.take(row, axis=0)
+        if not self._at_end:
+            return slopes
+        slopes -= self._ahead[pieces, None] * self._terms.basis.take(row, axis=0)
+        behind = np.arange(self._by_period.shape[1]) < self._reached[pieces, None]
+        return np.hstack([slopes, self._by_period[self._pieces.subject[pieces]] * behind])

@@ -31,10 +31,10 @@ def censoring_periods(times: Floats, n_subjects: int) -> tuple[Floats, Floats]:
     return distinct[last], distinct[np.searchsorted(passed, halfway)]
 
 
-def sums_so_far(values: Floats, is_first: Bools) -> Floats:
+def sums_so_far(values: Floats, is_first: Bools, *, overwrite: bool = False) -> Floats:
     """Return cumulative sums along the first axis, which begin anew wherever `is_first`."""
     first = np.flatnonzero(is_first)
-    sums = np.array(values, dtype=float)
+    sums = values if overwrite else values.astype(float)
     # Taking off each total as the next sum begins keeps the rounding error small.
     sums[first[1:]] -= np.add.reduceat(sums, first)[:-1]
     return np.cumsum(sums, axis=0, out=sums)

@@ -76,6 +76,6 @@ class FollowUpWeights:
             rows=subject,
             direct=direct,
             fitted=fitted,
-            follow_up=tuple(FollowUpCoefficients(weights, x.gradient, x.scores) for x in models),
+            follow_up=tuple(FollowUpCoefficients(weights, x) for x in models),
             inverse=block_diag(baseline.inverse, *(x.inverse_information for x in models)),
         )
