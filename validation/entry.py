@@ -11,8 +11,7 @@ from joblib import Parallel, delayed
 from validation.study import save
 from wsurv.core.design import Design
 from wsurv.core.sample import Sample
-from wsurv.estimators.censoring.score_test import score_test
-from wsurv.estimators.diagnostics.entry import entry_on_terms, hazard_on_entry
+from wsurv.estimators.diagnostics.score_tests import entry_on_terms, hazard_on_entry, score_test
 
 RUNS = 2000
 DESIGNS = {

@@ -13,6 +13,7 @@ from scipy.special import expit
 from wsurv._typing import Floats, Seed
 from wsurv.core.notes import as_note
 from wsurv.core.sample import Cohort
+from wsurv.estimators.weights.extremes import score_arm
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.identified import Identified
@@ -124,7 +125,11 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         for pair in () if self.record.estimate.lassos else self._models.pairs:
             caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
             tables[caption] = self._models.table(pair)
-        remarks = (*self._cohort.notes, *self.record.warnings, *failures(agreement))
+        remarks: tuple[Any, ...] = (
+            *self._cohort.notes,
+            *self.record.warnings,
+            *failures(agreement),
+        )
         notes = [as_note(x).text(self._cohort) for x in remarks]
         if self.method != "ml":
             notes.append(
@@ -161,11 +166,11 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         fit of its own, which is the most precise. "Before" keeps any sampling weights.
         """
         cohort, scores, name = self._cohort, self.scores, "Propensity score"
-        code = max(self._fitted_arms, key=lambda arm: len(self._weighting.rows[arm]))
+        code = score_arm(self._weighting)
         if arm is not None:
             code = cohort.levels.index(scores.columns[arm_code(list(scores), arm)])
-        if cohort.n_arms == 2 and len(self._fitted_arms) > 1:
-            name += f" fitted for {cohort.label(code)}"
+        if cohort.n_arms == 2 and self.method != "ml" and len(self._fitted_arms) > 1:
+            name += f" (calibrated for {cohort.label(code)})"
         return figures.overlap(
             scores[cohort.levels[code]].to_numpy(),
             cohort.arm,
@@ -173,7 +178,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             **arm_style(cohort),
             sampling_weights=cohort.sampling_weights,
             score_name=name,
-            score_of=code if cohort.n_arms > 2 else None,
+            score_of=code if cohort.n_arms > 2 else 1,
             ax=ax,
         )
 

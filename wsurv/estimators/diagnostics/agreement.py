@@ -18,6 +18,7 @@ from scipy.special import chdtrc, expit
 from wsurv._typing import Bools, Floats
 from wsurv.core.blocks import row_blocks
 from wsurv.core.sampling import SamplingDesign
+from wsurv.estimators.diagnostics.score_tests import sandwich_pvalue
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.matrices import Matrix
@@ -64,10 +65,10 @@ def score_agreement(
         # The sandwich, but in no direction less than the model's variance: in a small group
         # with nobody treated the sandwich is near 0, and would take that for certainty.
         contrasts *= residual[:, None]
-        variance = sampling.take(np.flatnonzero(used)).covariance(contrasts)
-        ratios, axes = np.linalg.eigh(variance)
+        sampling = sampling.take(np.flatnonzero(used))
+        ratios, axes = np.linalg.eigh(sampling.covariance(contrasts))
         statistic = float(np.sum((total @ axes) ** 2 / np.maximum(ratios, 1.0)))
-        return Agreement(statistic, df, float(chdtrc(df, statistic)))
+        return Agreement(statistic, df, sandwich_pvalue(statistic, df, sampling, residual))
 
     # Rare terms and extreme scores give the statistic a longer tail than chi-squared has, so
     # the reference is scaled to have the statistic's variance.

@@ -1,11 +1,16 @@
-"""How well weights balance the arms, and what they cost."""
+"""How well weights balance the arms, in each term's mean and in its whole distribution."""
 
 import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.design import Design
+from wsurv.core.design import Design, dense_column
+from wsurv.core.sampling import SamplingDesign
 
 # A relative difference above this counts as imbalance.
 IMBALANCE = 0.1
@@ -35,3 +40,204 @@ def relative_difference(design: Design, arm: Ints, weights: Floats) -> Floats:
         constant = np.where(difference > rounding, np.inf, 0.0)
         differences.append(np.divide(difference, pooled, out=constant, where=pooled > rounding))
     return np.asarray(np.max(differences, axis=0))
+
+
+# Two shares differ enough to matter at this standardised difference: 45% against 55%, or 7%
+# against 13%. However rare, they must also be this far apart.
+_MATTERS, _SMALLEST = 0.2, 0.05
+# The chance of a false alarm, over all terms, cuts and pairs of arms together.
+FALSE_ALARM = 0.01
+_QUANTILES = np.arange(1, 20) / 20
+# A first look draws this many subjects from each arm. That adds an error of at most 0.032 to a
+# standardised difference, so the margin is over three such errors.
+_DRAWS, _MARGIN = 2000, 0.1
+# In a large cohort it draws one subject for this many rows, as a false suspect costs a long sort.
+_ROWS_PER_DRAW = 250
+_TERMS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class ShareGap:
+    """The cut at which one term tells most against the weights."""
+
+    term: str
+    arms: tuple[int, int]
+    # The cut lies between these two successive values of the term.
+    below: float
+    above: float
+    # The share of each of the two arms that is at or below the cut.
+    shares: tuple[float, float]
+    # The largest difference in shares that is either small or within chance.
+    limit: float
+    two_valued: bool
+
+    @property
+    def difference(self) -> float:
+        return abs(self.shares[0] - self.shares[1])
+
+    @property
+    def excess(self) -> float:
+        return self.difference / self.limit
+
+
+@dataclass(frozen=True)
+class RangeGap:
+    """The `share` of the target population that lies past the `edge` of an arm's values."""
+
+    term: str
+    arm: int
+    edge: float
+    above: bool
+    share: float
+
+
+class WeightedArms:
+    """Each arm's subjects of positive weight, with their shares of its weight.
+
+    To compare distributions, a term is cut at every twentieth of its weighted distribution. At
+    each cut, each pair of arms is compared on the share of its weight at or below the cut.
+    """
+
+    def __init__(self, rows: Sequence[Ints], weights: Floats, sampling: SamplingDesign) -> None:
+        self.rows = [own[weights[own] > 0] for own in rows]
+        self.shares = [weights[own] / weights[own].sum() for own in self.rows]
+        self.sizes = [effective_size(share) for share in self.shares]
+        self._pairs = list(itertools.combinations(range(len(rows)), 2))
+        self._sampling = sampling
+
+    def share_gaps(self, design: Design, least: int = 0) -> list[ShareGap]:
+        """Return the gaps of the terms that may pass their limit, the worst first.
+
+        A first look at a sample of each arm picks those terms, and at least `least` terms, so
+        the cost hardly grows with the cohort. Their gaps are then found on all subjects.
+        """
+        if not design.names:
+            return []
+        shares, n_cuts = self._first_look(design)
+        critical = float(-ndtri(FALSE_ALARM / (2 * n_cuts * len(self._pairs))))
+        room = np.full(len(design.names), np.inf)
+        for a, b in self._pairs:
+            spread = _spread(shares[a], shares[b])
+            chance = critical * np.sqrt(self._common(a, b, shares[a], shares[b])[1])
+            left = _limit(spread, chance) - np.abs(shares[a] - shares[b])
+            left = np.divide(
+                left, spread, out=np.where(left < 0, -np.inf, np.inf), where=spread > 0
+            )
+            room = np.minimum(room, left.min(axis=1))
+        suspects = np.sort(np.argsort(room)[: max(np.count_nonzero(room < _MARGIN), least)])
+        gaps = [
+            gap
+            for j in suspects.tolist()
+            if (gap := self._worst_cut(design.names[j], dense_column(design.matrix, j), critical))
+        ]
+        # Terms such as age and its square tie, and then keep the user's order.
+        return sorted(gaps, key=lambda gap: -round(gap.excess, 6))
+
+    def _first_look(self, design: Design) -> tuple[Floats, int]:
+        """Return rough shares by arm, term and cut, and the number of distinct cuts."""
+        # One draw from each equal slice of an arm's weight.
+        draws = max(_DRAWS, design.matrix.shape[0] // _ROWS_PER_DRAW)
+        points = (np.arange(draws) + np.random.default_rng(0).random(draws)) / draws
+        drawn = [
+            rows[np.minimum(np.searchsorted(np.cumsum(share), points), len(rows) - 1)]
+            for rows, share in zip(self.rows, self.shares, strict=True)
+        ]
+        sample = design.take(np.concatenate(drawn)).matrix
+        shares = np.empty((len(drawn), len(design.names), len(_QUANTILES)))
+        places = (_QUANTILES * sample.shape[0]).astype(int)
+        n_cuts = 0
+        for start in range(0, len(design.names), _TERMS_AT_ONCE):
+            block = sample[:, start : start + _TERMS_AT_ONCE]
+            block = np.array((block.toarray() if sparse.issparse(block) else block).T, order="C")
+            by_arm = np.sort(block.reshape(len(block), len(drawn), draws), axis=2)
+            block.sort(axis=1)
+            cuts = block[:, places]
+            # A cut at the largest value parts nothing: move it down to the next value.
+            lower = np.maximum(np.count_nonzero(block < block[:, -1:], axis=1) - 1, 0)
+            cuts = np.minimum(cuts, block[np.arange(len(block)), lower][:, None])
+            n_cuts += len(cuts) + int(np.count_nonzero(np.diff(cuts, axis=1)))
+            for j, arms in enumerate(by_arm):
+                for arm, values in enumerate(arms):
+                    shares[arm, start + j] = values.searchsorted(cuts[j], side="right") / draws
+        return shares, int(n_cuts)
+
+    def _common(self, a: int, b: int, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """Return the share if two arms had the same one, and the variance of their difference.
+
+        That variance holds where the weights are unrelated to the term.
+        """
+        one, other = self.sizes[a], self.sizes[b]
+        common = np.clip((one * first + other * second) / (one + other), 0, 1)
+        return common, common * (1 - common) * (1 / one + 1 / other)
+
+    def _worst_cut(self, term: str, column: Floats, critical: float) -> ShareGap | None:
+        values = [column[rows] for rows in self.rows]
+        cuts, distinct = self._cuts(values)
+        if not cuts.size:
+            return None
+        shares, squares = [], []
+        for own, share in zip(values, self.shares, strict=True):
+            bins = np.searchsorted(cuts, own)
+            below = np.cumsum(np.bincount(bins, share, len(cuts) + 1))
+            shares.append(below[:-1] / below[-1])
+            squares.append(np.cumsum(np.bincount(bins, share**2, len(cuts) + 1))[:-1])
+
+        gaps = []
+        for a, b in self._pairs:
+            common, variance = self._common(a, b, shares[a], shares[b])
+            # Weights that depend on the term may be largest on one side of a cut.
+            low, whole = squares[a] + squares[b], 1 / self.sizes[a] + 1 / self.sizes[b]
+            variance = np.maximum(variance, low * (1 - common) ** 2 + (whole - low) * common**2)
+            if self._sampling.cluster is not None:
+                variance = np.maximum(variance, [*self._by_cluster(a, b, values, cuts, common)])
+            limit = _limit(_spread(shares[a], shares[b]), critical * np.sqrt(variance))
+            at = int(np.argmax(np.abs(shares[a] - shares[b]) / limit))
+            above = distinct[np.searchsorted(distinct, cuts[at], side="right")]
+            pair = float(shares[a][at]), float(shares[b][at])
+            sides = float(cuts[at]), float(above)
+            gaps.append(ShareGap(term, (a, b), *sides, pair, float(limit[at]), len(distinct) == 2))
+        return max(gaps, key=lambda gap: gap.excess)
+
+    def _cuts(self, values: list[Floats]) -> tuple[Floats, Floats]:
+        """Return a term's cuts, with those at the ends of each arm, and its distinct values."""
+        distinct, position = np.unique(np.concatenate(values), return_inverse=True)
+        mass = np.cumsum(np.bincount(position, np.concatenate(self.shares)))
+        # Equal weights put a quantile exactly on a value, where rounding must not decide.
+        places = np.searchsorted(mass, (_QUANTILES - 1e-9) * mass[-1])
+        starts = np.searchsorted(distinct, [own.min() for own in values]) - 1
+        ends = np.searchsorted(distinct, [own.max() for own in values])
+        places = np.unique(np.minimum([*places, *starts, *ends], len(distinct) - 2))
+        return distinct[places[places >= 0]], distinct
+
+    def _by_cluster(
+        self, a: int, b: int, values: list[Floats], cuts: Floats, common: Floats
+    ) -> Iterator[float]:
+        """Yield the variance at each cut, with a cluster's subjects taken together.
+
+        Residuals are from the common share, so that few clusters cannot make a gap look certain.
+        """
+        sampling = self._sampling.take(np.concatenate([self.rows[a], self.rows[b]]))
+        signed = np.concatenate([self.shares[a], -self.shares[b]])
+        both = np.concatenate([values[a], values[b]])
+        for cut, share in zip(cuts, common, strict=True):
+            yield float(sampling.covariance(signed * ((both <= cut) - share)))
+
+
+def range_gaps(design: Design, arm: int, rows: Ints, target: Floats) -> Iterator[RangeGap]:
+    """Yield the share of the `target` weights past each end of each term's values in `rows`."""
+    target = target / target.sum()
+    for j, term in enumerate(design.names):
+        column = dense_column(design.matrix, j)
+        own = column[rows]
+        low, high = float(own.min()), float(own.max())
+        yield RangeGap(term, arm, low, False, float(target @ (column < low)))
+        yield RangeGap(term, arm, high, True, float(target @ (column > high)))
+
+
+def _spread(first: Floats, second: Floats) -> Floats:
+    """Return the pooled standard deviation of an indicator with these shares."""
+    return np.sqrt(np.maximum(first * (1 - first) + second * (1 - second), 0) / 2)
+
+
+def _limit(spread: Floats, chance: Floats) -> Floats:
+    return np.maximum(np.maximum(_MATTERS * spread, _SMALLEST), chance)

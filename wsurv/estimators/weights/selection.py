@@ -52,7 +52,10 @@ def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
     # An arm without events leaves no finite estimate, but the other arm's events still inform.
     with contextlib.suppress(EstimationError):
         theta = equation.solve()
-    return [equation.subject_terms(own, a, theta, [a])[:, 0] for a, own in enumerate(risk.arms)]
+    return [
+        own.by_subject(equation.subject_terms(own, a, theta, [a])[:, 0])
+        for a, own in enumerate(risk.arms)
+    ]
 
 
 def curve_outcomes(risk: RiskTable) -> list[Floats]:

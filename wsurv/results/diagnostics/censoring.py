@@ -1,29 +1,104 @@
-"""The test of whether censoring depends on covariates, and what follows from it."""
+"""The test of whether censoring depends on covariates. The test of entry builds on it."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from wsurv._typing import Bools
+from wsurv.core.design import Design
 from wsurv.core.notes import Note
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
-from wsurv.estimators.censoring.score_test import ArmTest, Verdict, score_test
+from wsurv.estimators.diagnostics.score_tests import (
+    ArmTest,
+    Verdict,
+    clusters_needed,
+    failures_needed,
+    score_test,
+)
 from wsurv.exceptions import DataError, listing
+from wsurv.inputs import capture_environment, further_terms
 from wsurv.reporting.summary import Summary
 from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm, named
-from wsurv.results.diagnostics.score_tests import ScoreTests, shortage, terms_to_test
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
 
-# What is left to do where no estimator models the censoring.
-_WITHOUT_AIPW = (
-    "Fit groups that are alike in those terms with subset=, or end follow-up before most of the "
-    "censoring with horizon=, and compare."
+CENSORING = "censoring"
+_REMEDY = (
+    'Build the model with censoring="terms", naming those terms, to weight for it, and compare.'
 )
+
+
+class ScoreTests(ABC):
+    """A table of tests that prints as its summary."""
+
+    @property
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """A row for each test."""
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the table, and what follows from it."""
+
+    @property
+    def statistic(self) -> pd.Series:
+        """The chi-squared statistic of each test."""
+        return self.table["statistic"]
+
+    @property
+    def df(self) -> pd.Series:
+        """The number of independent terms in each test."""
+        return self.table["df"]
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """The p-value of each test."""
+        return self.table["pvalue"]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def shortage(test: ArmTest, counted: str) -> Note:
+    """Say why a test could not be made. Its failures are `counted`, such as "events"."""
+    lack, needed = "{counted} ({failures:,})", failures_needed(test.df)
+    if test.verdict is Verdict.TOO_FEW_CLUSTERS:
+        lack = "clusters (the {failures:,} {counted} are worth {worth:,.1f} equal clusters)"
+        needed = clusters_needed(test.df)
+    elif test.effective < test.failures - 0.05:
+        lack = "{counted} ({failures:,}, worth {worth:,.1f} independent ones)"
+    reason = "it takes {needed:,}" if test.effective < needed else "each is too rare"
+    finding = f"there are too few {lack} to test {{df:,}} term{{df:s}}: {reason}."
+    values = {"failures": test.failures, "worth": test.effective, "needed": needed, "df": test.df}
+    return Note("too little to test", finding, counted=counted, **values)
+
+
+def terms_to_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> tuple[Design, str]:
+    """Return the terms to test, and where they come from."""
+    if terms is not None:
+        return further_terms(sample, terms, capture_environment(0)), "as given"
+    design, extra = sample.confounders, sample.censoring_terms
+    if design is None:
+        return Design(np.empty((sample.nobs, 0)), ()), "none"
+    if lassos:
+        selected = {term for lasso in lassos for term in lasso.terms}
+        columns = np.flatnonzero([name in selected for name in design.names])
+        source = f"the {len(columns):,} of {len(design.names):,} that the lassos selected"
+        return design.select(columns), source
+    if extra is None or not extra.names:
+        return design, "the confounders"
+    parts = [d.matrix.toarray() if sparse.issparse(d.matrix) else d.matrix for d in (design, extra)]
+    return Design(np.hstack(parts), design.names + extra.names), "confounders and censoring terms"
 
 
 class CensoringTest(ScoreTests):
@@ -33,15 +108,13 @@ class CensoringTest(ScoreTests):
     to test, or too few censorings, its statistic and p-value are NaN.
     """
 
-    def __init__(
-        self, sample: Sample, method: str, tests: list[ArmTest], source: str, estimand: str
-    ) -> None:
+    def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
         self._tests, self._source, self._method = tests, source, method
         self._levels, self._labels = sample.levels, [sample.label(arm) for arm in range(len(tests))]
-        self._treatment_name = sample.arms_heading
+        self._treatment_name, self._term = sample.arms_heading, sample.labels.term
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
-        self._augmented, self._delayed = _augmented(sample, estimand), sample.entry is not None
-        self._term = sample.labels.term
+        self._weighted, self._delayed = _weights_all_censoring(sample), sample.entry is not None
+        self._exempt = list(_modelled_exits(sample))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -64,6 +137,8 @@ class CensoringTest(ScoreTests):
         return Summary("Does censoring depend on covariates?", facts, [table], [caption], notes)
 
     def _conclusions(self, alpha: float) -> Iterator[str]:
+        if self._exempt:
+            yield f"Exits with a model of their own are not counted: {', '.join(self._exempt)}."
         if all(test.verdict is Verdict.NO_FAILURES for test in self._tests):
             yield (
                 "There is nothing to test: nobody is censored before the end of their arm's "
@@ -71,7 +146,7 @@ class CensoringTest(ScoreTests):
             )
             return
         for label, test in zip(self._labels, self._tests, strict=True):
-            yield f"In the arm {label}, {_finding(test, alpha, self._augmented, self._term)}"
+            yield f"In the arm {label}, {_finding(test, alpha, self._term)}"
         rejected = any(test.pvalue < alpha for test in self._tests)
         if rejected and self._method in VALID_WHEN:
             yield (
@@ -79,10 +154,15 @@ class CensoringTest(ScoreTests):
                 f"survival. This fit, by method={self._method!r}, allows for that as far as its "
                 "hazard models hold those terms and are right."
             )
-        elif rejected and not self._augmented:
+        elif rejected and self._weighted:
             yield (
-                "If those terms also predict an event, these curves are biased, even with a "
-                f"correct propensity model. {_WITHOUT_AIPW}"
+                "This fit weights for censoring, and so allows for that as far as its censoring= "
+                "holds those terms and that model is right."
+            )
+        elif rejected:
+            yield (
+                "If those terms also predict an event, the estimates are biased, even with a "
+                f"correct propensity model. {_REMEDY}"
             )
             if self._delayed:
                 yield (
@@ -90,96 +170,93 @@ class CensoringTest(ScoreTests):
                     "and so on terms such as age at entry. That alone does no harm unless entry "
                     "predicts the hazard: see entry_test()."
                 )
-        elif rejected:
-            yield (
-                "If those terms also predict survival, these curves are biased, even with a "
-                f"correct propensity model. Use {self._augmented}, which allows for such "
-                "censoring, and compare."
-            )
         elif any(test.verdict is Verdict.TESTED for test in self._tests):
-            reason = "prefer AIPWSurvivalCurves to SurvivalCurves"
             yield (
-                "Where it ran, the test gives no reason to "
-                f"{reason if self._augmented else 'doubt the curves'}. That is no proof: it can "
-                "miss a dependence that is weak, changes over time, or runs through other "
+                "Where it ran, the test gives no reason to weight for censoring. That is no proof: "
+                "it can miss a dependence that is weak, changes over time, or runs through other "
                 "variables."
             )
 
 
-def _augmented(sample: Sample, estimand: str) -> str:
-    """Name AIPWSurvivalCurves with what it needs here; nothing if it refuses such follow-up."""
-    if sample.entry is not None or sample.cause is not None:
-        return ""
-    needs = {
-        "on two arms at a time, chosen with subset=": sample.n_arms > 2,
-        'with estimand="ate", its only one': estimand != "ate",
-        "with confounders= in place of weights=": sample.weights is not None,
-        'with confounders="1" and the terms in censoring= and outcome=': sample.weights is None
-        and sample.confounders is None,
-    }
-    needed = "; ".join(need for need, holds in needs.items() if holds)
-    return f"AIPWSurvivalCurves ({needed})" if needed else "AIPWSurvivalCurves"
+def _weights_all_censoring(sample: Sample) -> bool:
+    reasons = sample.follow_up.censoring if sample.follow_up else ()
+    return any(reason.name == CENSORING for reason in reasons)
 
 
-def _finding(test: ArmTest, alpha: float, augmented: str, term: Callable[[str], str]) -> str:
+def _modelled_exits(sample: Sample) -> dict[str, Bools]:
+    """Mark who left for each particular reason that has a model, such as a lapse."""
+    stopped = sample.follow_up.stopped() if sample.follow_up else {}
+    return {name: marks for name, marks in stopped.items() if name != CENSORING}
+
+
+def _arm_tests(sample: Sample, design: Design) -> list[ArmTest]:
+    exits = list(_modelled_exits(sample).values())
+    exempt = np.any(exits, axis=0) if exits else None
+    return [score_test(sample, arm, design, exempt) for arm in range(sample.n_arms)]
+
+
+def _finding(test: ArmTest, alpha: float, term: Callable[[str], str]) -> str:
     if test.verdict is Verdict.NO_FAILURES:
         return "nobody is censored before the end of follow-up, so there is nothing to test."
     if test.verdict is Verdict.NO_TERMS:
         return "no term varies among those at risk, so no test was made. Name some with terms=."
-    if test.verdict is Verdict.TOO_FEW:
-        compare = f", or compare the curves of SurvivalCurves and {augmented}" * bool(augmented)
+    if test.verdict is not Verdict.TESTED:
         return (
-            f"{shortage(test, 'censorings')} The question stays open. Try fewer or other "
-            f"terms={compare}."
+            f"{shortage(test, 'censorings').text()} The question stays open. Try fewer or other "
+            'terms=, or compare with a model that is built with censoring="terms".'
         )
     finding = f"there is no evidence that censoring depends on the terms (p >= {alpha:g})."
     if test.pvalue < alpha:
         finding = f"censoring depends on the terms (p < {alpha:g})."
     if test.rare:
-        rare = listing(tuple(map(term, test.rare)))
-        finding += f" Left out as too rare or skewed for so few censorings: {rare}."
+        finding += (
+            f" Left out as too rare or skewed to test: {listing(tuple(map(term, test.rare)))}."
+        )
     return finding
 
 
 def censoring_test(
-    sample: Sample, method: str, lassos: Sequence[LassoRecord], terms: Any, estimand: str = "ate"
+    sample: Sample,
+    method: str,
+    lassos: Sequence[LassoRecord],
+    terms: Any,
+    estimand: str = "",  # MOVED: no longer used
 ) -> CensoringTest:
     """Test the user's `terms`, or else those of the fit."""
     design, source = terms_to_test(sample, lassos, terms)
-    tests = [score_test(sample, arm, design) for arm in range(sample.n_arms)]
+    tests = _arm_tests(sample, design)
     if terms is None and sample.confounders is None and any(test.failures for test in tests):
         raise DataError("This fit has no confounders. Name the terms: censoring_test(terms=...).")
-    return CensoringTest(sample, method, tests, source, estimand)
+    return CensoringTest(sample, method, tests, source)
 
 
 def censoring_checks(
-    sample: Sample, method: str, lassos: Sequence[LassoRecord], estimand: str = "ate"
+    sample: Sample,
+    method: str,
+    lassos: Sequence[LassoRecord],
+    estimand: str = "",  # MOVED: no longer used
 ) -> list[Check]:
     """Test each arm on the terms of the fit. The arms share the level."""
-    design = terms_to_test(sample, lassos, None)[0]
-    # No p-value counts against an estimator that models the censoring.
-    limit = 0.0 if method in VALID_WHEN else LEVEL / sample.n_arms
-    augmented = _augmented(sample, estimand)
-    remedy = f"Compare SurvivalCurves with {augmented}." if augmented else _WITHOUT_AIPW
-    curves = "SurvivalCurves" if sample.cause is None else "CumulativeIncidence"
-    checks = []
-    for arm in range(sample.n_arms):
-        test = score_test(sample, arm, design)
+    # No p-value counts against a fit that models the censoring.
+    modelled = method in VALID_WHEN or _weights_all_censoring(sample)
+    limit, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
+    for arm, test in enumerate(_arm_tests(sample, terms_to_test(sample, lassos, None)[0])):
         pvalue = 1.0 if test.verdict is Verdict.NO_FAILURES else test.pvalue
         advice = Note(
             "selective censoring",
             "In the arm {arm:arm} censoring depends on the terms, which biases the estimates if "
             "they also predict survival.",
-            remedy,
+            _REMEDY,
             arm=arm,
         )
         if np.isnan(pvalue):
+            no_terms = test.verdict is Verdict.NO_TERMS
             advice = Note(
                 "censoring not tested",
-                "The arm {arm:arm} has {lacking} for this test.",
-                f"Name a few terms in censoring_test(terms=...), on the results of {curves}.",
+                "In the arm {arm:arm} {reason}",
+                "Name a few terms in censoring_test(terms=...).",
                 arm=arm,
-                lacking="no terms" if test.verdict is Verdict.NO_TERMS else "too few censorings",
+                reason="there are no terms to test." if no_terms else shortage(test, "censorings"),
             )
         checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, least=True))
     return named(checks, sample)

@@ -1,5 +1,6 @@
 """The outcome of a check, and the table of ``diagnostics()``."""
 
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -89,6 +90,25 @@ def worst_of_each(checks: Iterable[Check]) -> list[tuple[Check, list[Note]]]:
     return rows
 
 
+class DiagnosticsTable(pd.DataFrame):
+    """A DataFrame that shows its advice in full, where pandas would cut it off."""
+
+    @property
+    def _constructor(self) -> type["DiagnosticsTable"]:
+        return DiagnosticsTable
+
+    def _repr_html_(self) -> str:
+        with pd.option_context("display.max_colwidth", None):
+            return str(pd.DataFrame(self).to_html())
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame(self)
+        if "advice" not in table:
+            return repr(table)
+        advice = [textwrap.fill(f"{x}: {text}", 88) for x, text in table["advice"].items() if text]
+        return "\n\n".join([table.drop(columns="advice").to_string(), *advice])
+
+
 def check_table(checks: Iterable[Check], cohort: Names | None = None) -> pd.DataFrame:
     """Return a row for each kind of check, from the place where it does worst."""
     rows = {}
@@ -98,5 +118,5 @@ def check_table(checks: Iterable[Check], cohort: Names | None = None) -> pd.Data
         advice = " ".join(note.text(names) for note in notes)
         rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice)
     columns = ["value", "limit", "holds", "where", "advice"]
-    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), columns)
+    frame = DiagnosticsTable(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     return frame.astype({"value": float, "limit": float, "holds": "boolean"})

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -87,8 +88,8 @@ def test_many_rare_terms_do_not_inflate_the_level():
 def test_text_says_what_follows():
     data = cohort(3, 600, dependence=1.2)
     dependent = pickle.loads(pickle.dumps(curves(data).censoring_test()))
-    assert "these curves are biased" in text(dependent)
-    assert "Use AIPWSurvivalCurves" in dependent._repr_html_()
+    assert "the estimates are biased" in text(dependent)
+    assert "Build the model with censoring=" in dependent._repr_html_()
     assert "no evidence" in text(dependent.summary(alpha=1e-30))
     assert "That is no proof" in text(curves(data).censoring_test("x2"))
     model = wsurv.AIPWSurvivalCurves.from_formula(
@@ -134,14 +135,14 @@ def test_a_term_too_rare_to_test_is_left_out_by_name():
     )
     test = curves(data).censoring_test([*TERMS, "rare"])
     assert_allclose(test.table, curves().censoring_test().table)
-    assert "too rare or skewed for so few censorings: rare" in text(test)
+    assert "too rare or skewed to test: rare" in text(test)
 
 
 @pytest.mark.parametrize(
-    ("data", "options"),
+    ("data", "options", "lacking"),
     [
-        (DATA[:80], {}),
-        (DATA.assign(site=DATA.index % 8), {"cluster": "site"}),
+        (DATA[:80], {}, "censorings"),
+        (DATA.assign(site=DATA.index % 8), {"cluster": "site"}, "clusters"),
         # One subject in each arm outlasts the end of the study, and nobody drops out before it.
         (
             DATA.assign(
@@ -149,14 +150,20 @@ def test_a_term_too_rare_to_test_is_left_out_by_name():
                 time=DATA["time"].mask(DATA.groupby("treatment").cumcount() == 0, 7),
             ),
             {},
+            "censorings",
         ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The 8 clusters")
-def test_too_few_censorings_give_no_p_value(data, options):
-    test = curves(data, **options).censoring_test()
-    assert test.pvalue.isna().all()
-    assert text(test).count("too few censorings") == 2
+def test_too_little_to_test_gives_no_p_value_and_is_no_pass(data, options, lacking):
+    fit = curves(data, **options)
+    assert fit.censoring_test().pvalue.isna().all()
+    assert text(fit.censoring_test()).count(f"too few {lacking}") == 2
+    checks = fit.diagnostics()
+    assert checks.loc["censoring", "holds"] is pd.NA
+    # Neither a terminal nor a notebook cuts off the advice.
+    for shown in (" ".join(repr(checks).split()), checks._repr_html_()):
+        assert checks.loc["censoring", "advice"] in shown
 
 
 def test_after_a_lasso_the_selected_terms_are_tested():

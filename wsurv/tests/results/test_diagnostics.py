@@ -14,9 +14,8 @@ from scipy.special import expit, logit, ndtri
 import wsurv
 from wsurv.core.design import Design
 from wsurv.core.sampling import SamplingDesign
-from wsurv.estimators.diagnostics import agreement, distributions
-from wsurv.estimators.diagnostics.balance import relative_difference
-from wsurv.estimators.diagnostics.distributions import WeightedArms
+from wsurv.estimators.diagnostics import agreement
+from wsurv.estimators.diagnostics.balance import WeightedArms, relative_difference
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DIFFER = "differ in the distribution of"
@@ -187,9 +186,7 @@ def test_the_check_of_distributions_makes_no_copy_of_the_design():
 
 def test_the_checks_run_once_for_a_reused_fit_and_never_in_a_replicate(monkeypatch):
     calls, share_gaps = [], WeightedArms.share_gaps
-    monkeypatch.setattr(
-        distributions.WeightedArms, "share_gaps", lambda *a: calls.append(1) or share_gaps(*a)
-    )
+    monkeypatch.setattr(WeightedArms, "share_gaps", lambda *a: calls.append(1) or share_gaps(*a))
     data = cohort(0, 300)
     score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
     model(wsurv.SurvivalCurves, data, propensity=score).fit().summary()

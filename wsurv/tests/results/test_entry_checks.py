@@ -12,8 +12,7 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.readers import sample_from_arrays
 from wsurv.results.diagnostics.censoring import censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import check_table
-from wsurv.results.diagnostics.entry import entry_checks, entry_test
-from wsurv.results.diagnostics.risk_sets import entry_cautions
+from wsurv.results.diagnostics.entry import entry_cautions, entry_checks, entry_test
 
 
 def cohort(seed=0, n=600, on_term=0.0, on_frailty=0.0, censoring=0.0, periods=0):

@@ -1,16 +1,19 @@
-"""The score test of zero slopes in one arm's pooled logistic model of a hazard.
+"""Score tests of censoring and of delayed entry, in one arm's pooled logistic model of a hazard.
 
 To fail is to be censored or, in the tests of delayed entry, to enter or to have the event. With
 q_j the share of the risk set that fails in period j, and xbar_j its mean terms, the score is
 ``sum_ij weight_i at_risk_ij (failed_ij - q_j) (x_i - xbar_j)``. Each subject is at risk in a run
 of periods, so the score and its variances are cumulative sums.
+
+Only those who live to their entry are seen, so observed entry correlates with every prognostic
+term even where entry is harmless. Its tests therefore compare subjects within risk sets too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
@@ -36,6 +39,7 @@ class Verdict(Enum):
     NO_FAILURES = auto()
     NO_TERMS = auto()
     TOO_FEW = auto()
+    TOO_FEW_CLUSTERS = auto()
 
 
 @dataclass(frozen=True)
@@ -44,21 +48,39 @@ class ArmTest:
 
     verdict: Verdict
     failures: int
-    # The number of independent, equally weighted failures that they are worth.
+    # The number of equally weighted failures, or of equal clusters, that they are worth.
     effective: float = 0.0
     statistic: float = np.nan
     df: int = 0
     # Terms that were left out as too rare for the number of failures.
     rare: tuple[str, ...] = ()
     sandwich: bool = False
-
-    @property
-    def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic)) if self.verdict is Verdict.TESTED else np.nan
+    pvalue: float = np.nan
 
 
 def failures_needed(n_terms: int) -> int:
     return max(LEAST_FAILURES, LEAST_PER_TERM * n_terms)
+
+
+def clusters_needed(n_terms: int) -> int:
+    """A statistic from n clusters is at most n, so with fewer than these it could hardly reject."""
+    return min(failures_needed(n_terms), LEAST_FAILURES + 2 * n_terms)
+
+
+def sandwich_pvalue(statistic: float, df: int, sampling: SamplingDesign, weights: Floats) -> float:
+    """Return the p-value of a score statistic whose sandwich sums over subjects of these `weights`.
+
+    Without strata the sandwich grows with the score, and chi-squared errs on the safe side. With
+    strata it is centred, so the reference is Hotelling's, on the effective degrees of freedom.
+    """
+    if sampling.strata is None:
+        return float(chdtrc(df, statistic))
+    stratum, sampled = sampling.cluster_stratum, sampling.strata.n_clusters
+    variances = np.bincount(
+        stratum, SamplingDesign(sampling.cluster).totals(weights**2), len(sampled)
+    )
+    free = max(variances.sum() ** 2 / (variances**2 @ (1 / (sampled - 1))), df)
+    return float(fdtrc(df, free - df + 1, statistic * (free - df + 1) / (free * df)))
 
 
 def followed(sample: Sample, arm: int) -> Ints:
@@ -67,10 +89,15 @@ def followed(sample: Sample, arm: int) -> Ints:
     return np.flatnonzero(own if sample.entry is None else own & (sample.entry < sample.time))
 
 
-def score_test(sample: Sample, arm: int, design: Design) -> ArmTest:
-    """Test whether censoring in `arm` depends on the terms. No kind of event is censoring."""
-    rows = followed(sample, arm)
-    periods = Periods.of(sample.time[rows], sample.event[rows], censoring=True)
+def score_test(sample: Sample, arm: int, design: Design, exempt: Bools | None = None) -> ArmTest:
+    """Test whether censoring in `arm` depends on the terms. No kind of event is censoring.
+
+    Nor is the exit of those marked `exempt`, who were at risk of censoring up to and at their time.
+    """
+    rows, time, event = followed(sample, arm), sample.time, sample.event
+    if exempt is not None:
+        time, event = np.where(exempt, np.nextafter(time, np.inf), time), event | exempt
+    periods = Periods.of(time[rows], event[rows], censoring=True)
     entry = None if sample.entry is None else sample.entry[rows]
     return hazard_test(sample, rows, periods, entry, design)
 
@@ -105,11 +132,14 @@ def hazard_test(
     weights = sample.case_weights[rows] / sample.case_weights[rows].mean()
     sampling = sample.sampling.take(rows)
     sets = _RiskSets(first[exposed], last[exposed], failed[exposed], weights)
-    effective = sets.effective_failures(sampling.cluster)
+    worth = sets.effective_failures(None)
+    effective = worth if sampling.cluster is None else sets.effective_failures(sampling.cluster)
     design = independent_terms(design.take(rows), weights)[0]
     if not design.names:
         return ArmTest(Verdict.NO_TERMS, failures, effective)
-    too_few = ArmTest(Verdict.TOO_FEW, failures, effective, df=len(design.names))
+    too_few = ArmTest(Verdict.TOO_FEW, failures, worth, df=len(design.names))
+    if effective < worth >= failures_needed(too_few.df):
+        too_few = replace(too_few, verdict=Verdict.TOO_FEW_CLUSTERS, effective=effective)
     if effective < LEAST_FAILURES:
         return too_few
 
@@ -122,7 +152,7 @@ def hazard_test(
     kurtosis = np.einsum("i,ij,ij->j", weights, squares, squares) / weights.sum()
     rare = kurtosis > effective
     df = int(np.count_nonzero(~rare))
-    if not df or effective < failures_needed(df):
+    if not df or worth < failures_needed(df) or effective < clusters_needed(df):
         return too_few
     terms /= np.sqrt(variance)
     thin = effective < _AMPLE * max(df, float(kurtosis[~rare].max()))
@@ -132,7 +162,8 @@ def hazard_test(
     if not df:
         return ArmTest(Verdict.NO_TERMS, failures, effective)
     names = tuple(design.names[j] for j in np.flatnonzero(rare))
-    return ArmTest(Verdict.TESTED, failures, effective, statistic, df, names, sandwich)
+    pvalue = sandwich_pvalue(statistic, df, sampling, weights)
+    return ArmTest(Verdict.TESTED, failures, effective, statistic, df, names, sandwich, pvalue)
 
 
 class _RiskSets:
@@ -203,3 +234,55 @@ class _RiskSets:
         # that for certainty. In such directions the model's own variance stands in.
         ratios[ratios < least] = 1.0
         return float(np.sum((score @ root @ axes) ** 2 / ratios)), len(ratios)
+
+
+# A term restates the entry time if that explains this share of its variance.
+_RESTATES = 0.85
+
+
+def entry_on_terms(sample: Sample, arm: int, design: Design) -> ArmTest:
+    """Test whether entry depends on the terms, by its hazard in reverse time.
+
+    Among those with ``entry <= u < exit``, the chance of having entered at u is then the same
+    whatever the terms. If follow-up has a fixed length, the exit tells of the entry. That leaves
+    the score's mean at 0, but the model's variance may be wrong. A sandwich alone rejects too
+    often in small samples, so the larger of the two is used.
+    """
+    assert sample.entry is not None
+    rows = followed(sample, arm)
+    periods = Periods.of(-sample.entry[rows], np.ones(len(rows), dtype=bool), censoring=False)
+    return hazard_test(sample, rows, periods, -sample.time[rows], design, guarded=True)
+
+
+def hazard_on_entry(sample: Sample, arm: int, event: Bools) -> ArmTest:
+    """Test whether, among those at risk at one time, the time of entry predicts `event`."""
+    assert sample.entry is not None
+    rows = followed(sample, arm)
+    periods = Periods.of(sample.time[rows], event[rows], censoring=False)
+    design = Design(sample.entry[:, None], ("entry",))
+    return hazard_test(sample, rows, periods, sample.entry[rows], design)
+
+
+def restates_entry(sample: Sample, design: Design) -> Bools:
+    """Mark the terms that are nearly functions of the entry time, such as age at entry."""
+    assert sample.entry is not None
+    # start= gives all who entered before it the same entry, whatever their age.
+    late = (sample.entry < sample.time) & (sample.entry > sample.entry.min())
+    entry = sample.entry[late]
+    if len(entry) < 10 or entry.min() == entry.max():
+        return np.zeros(len(design.names), dtype=bool)
+    band = np.zeros(sample.nobs, dtype=np.intp)
+    band[late] = _bands(entry, min(len(entry) // 3, 100))
+    sizes = np.bincount(band[late])
+    mean, spread = design.moments(late.astype(float))
+    sums = group_sums(band, late.astype(float)) @ design.matrix
+    means = (sums if isinstance(sums, np.ndarray) else sums.toarray()) / sizes[:, None]
+    within = (len(entry) * spread**2 - sizes @ (means - mean) ** 2) / (len(entry) - len(sizes))
+    varies = spread > 1e-9 * np.abs(mean)
+    return np.asarray(varies & (within < (1 - _RESTATES) * spread**2))
+
+
+def _bands(values: Floats, count: int) -> Ints:
+    """Number about `count` bands of equal size, keeping equal values together."""
+    edges = np.quantile(values, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
