@@ -16,6 +16,7 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
 from wsurv.estimators.follow_up.weights import FollowUpWeights
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
+from wsurv.estimators.small_samples.few_events import with_sampling_weights
 from wsurv.estimators.weights.weighting import Weighting
 
 
@@ -35,15 +36,14 @@ def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = No
             arms = [arm.capped(weighting.weights, sample.case_weights, quantile) for arm in arms]
         risk = RiskTable.of_pieces(sample.time, event, arms, weighting.total, sample.entry)
     if sample.hazard == "subdistribution":
-        return of_cause(risk, sample.had(sample.of_cause))
-    return risk
+        risk = of_cause(risk, sample.had(sample.of_cause))
+    return with_sampling_weights(risk, sample.sampling_weights)
 
 
 def of_cause(risk: RiskTable, event: Bools) -> RiskTable:
     """From the table of any event to that of one cause, which `event` marks."""
-    return replace(
-        risk, arms=tuple(Subdistribution.of_cause(arm, event[arm.rows]) for arm in risk.arms)
-    )
+    arms = tuple(Subdistribution.of_cause(arm, event[arm.rows]) for arm in risk.arms)
+    return with_sampling_weights(replace(risk, arms=arms), risk.sampling_weights)
 
 
 def _before(curve: Floats, first: float = 1.0) -> Floats:

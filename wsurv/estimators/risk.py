@@ -83,6 +83,8 @@ class ArmRisk:
     # With delayed entry, the last step before each row is at risk.
     entry: Ints | None = None
     follow_up: FollowUpWeights | None = None
+    # The sampling weight of an event over that of a typical subject, if events were oversampled.
+    relative_event_weight: float = 1.0
 
     @classmethod
     def of(
@@ -267,6 +269,7 @@ class RiskTable:
     times: Floats
     arms: tuple[ArmRisk, ...]
     nobs: int
+    sampling_weights: Floats | None = None
 
     @classmethod
     def of(

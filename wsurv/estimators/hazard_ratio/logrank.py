@@ -1,5 +1,7 @@
 """Score tests of equal survival curves. Each test returns the score and its covariance."""
 
+import contextlib
+
 import numpy as np
 from scipy.linalg import sqrtm
 
@@ -9,6 +11,8 @@ from wsurv.estimators.hazard_ratio import rate_ratio
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import RiskTable, ratio
+from wsurv.estimators.small_samples import few_events
+from wsurv.exceptions import EstimationError
 
 
 def weighted_logrank(score: WeightedScore, cov_type: str) -> tuple[Floats, Floats]:
@@ -23,13 +27,10 @@ def centered_covariance(score: WeightedScore, cov_type: str) -> Floats:
     Around 0, the clusters' terms add up to the score itself, so that the statistic could never
     exceed their number. A t reference needs them centred.
     """
-    equation = score.equation
-    if len(score.risk.arms_with_events) < len(score.arms):
-        return score.covariance(equation.null, cov_type)
-    theta = equation.solve()
+    equation, theta = score.equation, _estimate_or_null(score)
     informations = equation.information(equation.null), equation.information(theta)
     # The square root of their ratio takes a score at theta to the scale of one at 0.
-    rescale = np.real(sqrtm(informations[0] @ np.linalg.inv(informations[1])))
+    rescale = np.real(sqrtm(informations[0] @ np.linalg.pinv(informations[1])))
     return np.asarray(rescale @ score.covariance(theta, cov_type) @ rescale.T)
 
 
@@ -41,6 +42,45 @@ def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) 
         estimate = float(np.log(events.total) - np.log(reference.total))
     few = rate_ratio.RateRatio(estimate, np.nan, 1.0, events, reference).z()
     return few if weight == 1 else weight * few + (1 - weight) * abs(score) / variance**0.5
+
+
+def few_events_covariance(score: WeightedScore, theta: Floats, cov_type: str) -> Floats:
+    """Return the covariance of the score at `theta`, from the events that are expected there.
+
+    It takes over what clusters or leverage add to the variance, but nothing that they save.
+    Without weights it is that of the usual log-rank test.
+    """
+    equation, arms = score.equation, score.risk.arms
+    hazard = equation.fitted_hazard(theta)
+    squares = np.array([few_events.squared_events(arm)[: equation.n_steps].sum() for arm in arms])
+    observed, expected = equation.events.sum(axis=1), (hazard * equation.at_risk).sum(axis=1)
+    by_step = hazard * score.squares
+    typical = ratio(by_step.sum(axis=1), expected) * [arm.relative_event_weight for arm in arms]
+    seen = ratio(squares, observed)
+    unseen = np.maximum(seen, typical)
+    information = ratio(expected, unseen)
+    variances = few_events.variance_under_null(
+        observed, expected, seen, unseen, information / information.sum()
+    )
+    variances *= np.where(observed > 0, np.maximum(_design_effects(score, cov_type), 1), 1)
+    by_step *= np.maximum(1 - hazard, 0) * ratio(variances, by_step.sum(axis=1))[:, None]
+    return equation.event_covariance(theta, by_step)
+
+
+def _design_effects(score: WeightedScore, cov_type: str) -> Floats:
+    """Return the variance of each arm's score over that with independent subjects."""
+    theta = _estimate_or_null(score)
+    independent = score.influence(theta, "survival_robust")
+    both = score.covariance(theta, cov_type), independent.T @ independent
+    # The first arm's score is minus the sum of the others.
+    return ratio(*(np.append(x.sum(), np.diag(x)) for x in both))
+
+
+def _estimate_or_null(score: WeightedScore) -> Floats:
+    if len(score.risk.arms_with_events) == len(score.arms):
+        with contextlib.suppress(EstimationError):
+            return score.equation.solve()
+    return score.equation.null
 
 
 def augmented_logrank(curves: Curves) -> tuple[Floats, Floats]:

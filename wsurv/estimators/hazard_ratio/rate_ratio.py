@@ -28,10 +28,10 @@ def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:
     shared, hazards = slice(equation.n_steps), equation.fitted_hazard(np.array([theta]))
     others = equation.shares(np.array([theta]))[::-1]
     for arm, share, hazard in zip(risk.arms, others, hazards, strict=True):
-        squares = arm.weights**2
-        of_events = np.bincount(arm.step, squares * arm.event, len(arm.events))[shared]
+        of_events = few_events.squared_events(arm)[shared]
         expected = (hazard * share) @ arm.at_risk[shared]
-        unit = (hazard * share**2) @ arm.sum_at_risk(squares)[shared] / expected
+        unit = (hazard * share**2) @ arm.sum_at_risk(arm.weights**2)[shared] / expected
+        unit *= arm.relative_event_weight
         sums.append(EventSum(share @ arm.events[shared], share**2 @ of_events, unit))
     return sums
 

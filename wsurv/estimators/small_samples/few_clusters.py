@@ -18,8 +18,9 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.sampling import group_sums
 from wsurv.estimators.influence import InfluenceMap
 
-# The normal reference needs this many clusters, and half as many in each arm.
-MANY_CLUSTERS = 50
+# The allowance is whole while an arm has up to the first number of effective clusters, and ends
+# when every arm has the second.
+FEW_CLUSTERS = 30, 60
 
 
 class Multiplicity(Protocol):
@@ -66,10 +67,10 @@ def clusters_by_arm(cluster: Ints, rows: Sequence[Ints]) -> list[int]:
     return [int(np.count_nonzero(np.bincount(cluster[own]))) for own in rows]
 
 
-def are_few(cluster: Ints, rows: Sequence[Ints]) -> bool:
-    return (
-        cluster.max() + 1 < MANY_CLUSTERS or 2 * min(clusters_by_arm(cluster, rows)) < MANY_CLUSTERS
-    )
+def effective_clusters(cluster: Ints) -> float:
+    """Count the equal clusters that would give a variance the same degrees of freedom."""
+    squares = np.bincount(cluster).astype(float) ** 2
+    return float(squares.sum() ** 2 / (squares @ squares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +120,8 @@ class ClusterResponse:
         )
 
 
-def cluster_reference(arms: Sequence[ClusterResponse]) -> Reference:
-    """Return the reference for an estimate of one arm, or for a contrast of several."""
-    if any(np.count_nonzero(arm.shares) < 2 for arm in arms):
-        return Reference(np.nan)
+def cluster_reference(arms: Sequence[ClusterResponse], weight: float) -> Reference:
+    """Return the reference for one arm or a contrast of several, with `weight` on the allowance."""
     diagonals, lefts, rights = zip(*(arm.covariance() for arm in arms), strict=True)
     diagonal, left, right = np.sum(diagonals, axis=0), np.hstack(lefts), np.hstack(rights)
     rest, inner = (left * right).sum(axis=1), right.T @ left
@@ -131,4 +130,5 @@ def cluster_reference(arms: Sequence[ClusterResponse]) -> Reference:
     true = sum(arm.shares @ arm.shares for arm in arms)
     if expected < 1e-6 * true:
         return Reference(np.nan)
-    return Reference(float(max(expected**2 / noise, 1)), float(np.sqrt(max(true / expected, 1))))
+    df, scale = max(expected**2 / noise, 1), max(true / expected, 1) ** (weight / 2)
+    return Reference(float(df / weight), float(scale))

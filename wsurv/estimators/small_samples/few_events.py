@@ -9,14 +9,15 @@ A limit is a function of `critical`, the number of standard errors that a Wald l
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import betaincinv, ndtr
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import elementwise
-from wsurv.estimators.risk import ArmRisk, ratio
+from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, survival_before
 
 # Up to FEW effective events these limits stand alone. From MANY on, Wald's do.
 FEW, MANY = 10, 20
@@ -38,16 +39,57 @@ def blend(weight: Floats, few: Floats, wald: Floats) -> Floats:
     return weight * few + (1 - weight) * np.where(weight < 1, wald, 0.0)
 
 
+def with_sampling_weights(risk: RiskTable, weights: Floats | None) -> RiskTable:
+    """Tell each arm how much lighter than its other subjects the events were sampled.
+
+    In a case-cohort study an unseen event would have the cases' sampling weight. The ratio comes
+    from a regression of the log weights on the event, within arms. It is shrunk to 1 as far as
+    chance explains it, for in an ordinary survey a few events may just happen to be light.
+    """
+    if weights is None:
+        return risk
+    had_event = np.zeros(risk.nobs)
+    for arm in risk.arms:
+        had_event[arm.rows[arm.event]] = 1
+    rows = [arm.subjects for arm in risk.arms]
+    x, y = (
+        np.concatenate([values[own] - values[own].mean() for own in rows if own.size])
+        for values in (had_event, np.log(weights))
+    )
+    slope = 0.0
+    if x @ y < -1e-9:
+        slope = x @ y / (x @ x)
+        slope *= max(1 - 2 * np.var(y - slope * x) / (x @ x) / slope**2, 0)
+    # No event is lighter than the lightest subject.
+    floors = (
+        weights.min() * ratio(weights[own].sum(), weights[own] @ weights[own]) for own in rows
+    )
+    arms = (
+        replace(arm, relative_event_weight=float(max(np.exp(slope), floor)))
+        for arm, floor in zip(risk.arms, floors, strict=True)
+    )
+    return replace(risk, arms=tuple(arms), sampling_weights=weights)
+
+
+def typical_weight(arm: ArmRisk) -> float:
+    """Return the weight to expect of an event that the arm has not had."""
+    return float(arm.relative_event_weight * (arm.weights @ arm.weights) / arm.weights.sum())
+
+
+def squared_events(arm: ArmRisk) -> Floats:
+    """Return the sum of the events' squared weights at each step."""
+    squares = arm.weights[arm.event] ** 2
+    return np.bincount(arm.step[arm.event], squares, len(arm.events)).astype(float, copy=False)
+
+
 def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Floats:
     """Count the events of equal weight that are worth the arm's, from `after` up to `steps`.
 
     This is Kish's effective number, or if it is less, the events' weight in units of the arm's
     typical weight: light events say little about the heavy subjects.
     """
-    weights = arm.weights[arm.event]
-    squares = np.bincount(arm.step[arm.event], weights**2, len(arm.events))
-    total, square = (_sums_between(values, after, steps) for values in (arm.events, squares))
-    return _effective_number(total, square, arm.weights @ arm.weights / arm.weights.sum())
+    total, square = (_sums_between(x, after, steps) for x in (arm.events, squared_events(arm)))
+    return _effective_number(total, square, typical_weight(arm))
 
 
 @elementwise
@@ -79,7 +121,7 @@ def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) 
     )
     before, through = (np.searchsorted(grid, times, side=side) for side in ("left", "right"))
     share = arm.event_free[before] * square / total**2 / arm.observed_share(through)
-    return np.minimum(share, 1)[position]
+    return np.minimum(share * arm.relative_event_weight, 1)[position]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +158,17 @@ class Proportion:
     def where(self, rows: Bools) -> "Proportion":
         return Proportion(*(np.where(rows, values, np.nan) for values in vars(self).values()))
 
+    @property
+    def seen(self) -> Floats:
+        """The share that one subject stands for, going by the variance."""
+        # An augmented estimate can have a variance even at 0 or 1.
+        value, variance = np.clip(self.value, 0, 1), np.maximum(self.variance, 0)
+        seen = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
+        return np.where(variance > 1e-20, seen, self.unit)
+
     def lower(self, critical: Floats | float) -> Floats:
         """Return a quantile of the beta distribution with the moments after the addition."""
-        value, variance = np.clip(self.value, 0, 1), np.maximum(self.variance, 0)
-        # What one subject stands for, going by the variance. An augmented estimate can have
-        # a variance even at 0 or 1.
-        seen = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
-        seen = np.where(variance > 1e-20, seen, self.unit)
+        value, variance, seen = np.clip(self.value, 0, 1), np.maximum(self.variance, 0), self.seen
         unseen = seen + small_sample_weight(self.outside) * np.maximum(self.unit - seen, 0)
         added_in, added_out = (1 - OWN_SIDE) * seen, OWN_SIDE * unseen
         total = 1 + added_in + added_out
@@ -141,6 +187,57 @@ class Proportion:
 def survival_small_sample_weight(survival: Floats, se: Floats, events: Floats) -> Floats:
     """Return the `small_sample_weight` of the `Proportion` of these estimates."""
     return Proportion.of_risk(1 - survival, se**2, events, np.zeros(len(se))).small_sample_weight
+
+
+def variance_under_null(
+    observed: Floats, expected: Floats, seen: Floats, unseen: Floats, share: Floats
+) -> Floats:
+    """Return the variance of an arm's weighted events if their mean is `expected`, as Pearson does.
+
+    Events that were `observed` have the weight `seen`, and those that are lacking `unseen`. An arm
+    with a small `share` of the information has a skewed count, and a third of its excess then
+    counts as well, as it does in a likelihood-ratio test.
+    """
+    excess = observed - expected
+    counted = np.minimum(observed, expected + excess * np.maximum(1 - 2 * share, 0) / 3)
+    return np.asarray(
+        np.where(excess > 0, counted, observed) * seen - np.minimum(excess, 0) * unseen
+    )
+
+
+def covariance_under_null(
+    survival: Floats, covariance: Floats, events: Floats, units: Floats
+) -> Floats:
+    """Carry the `covariance` of all arms' `survival` (arm, time) to where their curves are equal.
+
+    This goes by the risk in each period between the times, of which `events` and `units` are.
+    Without weights or censoring, a Wald test with the result is Pearson's test of the counts.
+    """
+    n_arms, n_times = survival.shape
+    before = np.maximum(survival_before(survival), 0)
+    passing = np.clip(ratio(survival, before), 0, 1)
+    slopes = (np.eye(n_times) - passing[:, :, None] * np.eye(n_times, k=-1)) * ratio(
+        before > 0, np.sqrt(before)
+    )[:, :, None]
+    # The covariance of the periods' risks, had the whole arm been at risk in each.
+    covariance = block_diag(*slopes) @ covariance @ block_diag(*slopes).T
+    variance = np.diag(covariance).reshape(n_arms, n_times)
+    variance = np.where(variance > 1e-10 * units**2, variance, 0)
+    risk = Proportion.of_risk(1 - passing, variance, events, units)
+    seen = risk.seen
+    unseen = seen + risk.small_sample_weight * np.maximum(units - seen, 0)
+    share = ratio(before / unseen, (before / unseen).sum(axis=0))
+    common = (share * passing).sum(axis=0)
+    observed, expected = variance / seen, common * (1 - common)
+    null = variance_under_null(observed, expected, seen, unseen, share)
+    # What is added to a variance is of unseen events, and so has no correlations.
+    kept = np.sqrt(np.minimum(ratio(null, variance), 1)).ravel()
+    covariance = covariance * kept * kept[:, None]
+    np.fill_diagonal(covariance, null.ravel())
+    curve = np.cumprod(common)
+    start = np.append(1, curve[:-1])
+    back = np.kron(np.eye(n_arms), np.tril(ratio(curve[:, None], curve)) * np.sqrt(start))
+    return np.asarray(back @ covariance @ back.T)
 
 
 def _tail(critical: Floats | float) -> Floats:

@@ -9,16 +9,18 @@ from wsurv.estimators.curves.base import ColumnCurves, Curves
 from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.hazard_ratio.rate_ratio import theta_small_sample_weight
-from wsurv.estimators.small_samples.few_events import effective_events
+from wsurv.estimators.small_samples.few_events import (
+    blend,
+    covariance_under_null,
+    effective_events,
+    small_sample_weight,
+    subject_share,
+)
 from wsurv.exceptions import DataError, listing
 from wsurv.results.curves.readings import Readings
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.intervals.pairs import all_pairs
 from wsurv.results.record import OutcomeFit
-
-# A joint Wald test needs this many effective events in each arm between successive times.
-_FEWEST_IN_PERIOD = 5
 
 
 def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
@@ -30,20 +32,41 @@ def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
         )
         which = "Both" if len(arms) == 2 else "All"
         raise DataError(f"{which} arms are followed only up to {end:g}: test no later times.")
-    times, pairs = listing(tuple(f"{t:g}" for t in readings.times)), all_pairs(len(arms))
-    contrasts = readings.contrasts(pairs)
+    null = f"equal {what} at {listing(tuple(f'{t:g}' for t in readings.times))}"
+    name = f"Test of {null}, for few events"
     # Times before any event, and times that repeat a step, add nothing to test.
-    distinct = np.unique(readings.position, return_index=True)[1][readings.steps > 0]
-    scarce = any(contrast.small_sample_weight[distinct].any() for contrast in contrasts)
-    if not distinct.size or scarce or _has_sparse_period(readings):
-        name = f"Test of equal {what} at {times}, for few events"
-        z = np.array([contrast.z()[distinct if distinct.size else [0]] for contrast in contrasts])
-        if z.size == 1:
-            return inference.referred(name, z.item() ** 2, 1, references.overall)
-        pvalues = [references.of(*pair).pvalue(own) for pair, own in zip(pairs, z, strict=True)]
-        return inference.simes(name, np.concatenate(pvalues), (len(arms) - 1) * z.shape[1])
-    name = f"Wald test of equal {what} at {times}"
-    return inference.chi_squared(name, *gaps(readings), references.overall)
+    distinct = np.unique(readings.position, return_index=True)[1]
+    distinct = distinct[np.diff(readings.estimate[:, distinct], prepend=1).any(axis=0)]
+    if not distinct.size:
+        return inference.referred(name, 0.0, len(arms) - 1, references.overall)
+    if len(distinct) == 1 and len(arms) == 2:
+        (contrast,) = readings.contrasts([(1, 0)])
+        if contrast.small_sample_weight[distinct].any():
+            z = contrast.z()[distinct].item()
+            return inference.referred(name, z**2, 1, references.overall)
+    values, covariance = gaps(readings)
+    steps, survival = readings.steps[readings.position[distinct]], readings.estimate[:, distinct]
+    events = np.array([effective_events(arm, steps, np.append(-1, steps[:-1])) for arm in arms])
+    weight = max(
+        small_sample_weight(events.min()),
+        *(x.small_sample_weight[distinct].max() for x in readings.survival),
+    )
+    if weight == 0:
+        name = f"Wald test of {null}"
+    else:
+        grid = readings.curves.risk.times
+        times = np.maximum(readings.times[distinct], grid[steps - 1])
+        units = np.array(
+            [subject_share(x, readings.sample.time[x.rows], grid, times) for x in arms]
+        )
+        joint = readings.curves.joint(steps, np.stack([np.eye(len(steps))] * len(arms)))
+        pearson = covariance_under_null(survival, joint, events, units)
+        # Each time takes the last of the distinct ones that it has reached.
+        reached = np.searchsorted(steps, readings.steps[readings.position], "right") - 1
+        picks = reached[:, None] == np.arange(len(steps))
+        successive = np.kron(np.diff(np.eye(len(arms)), axis=0), picks)
+        covariance = blend(np.asarray(weight), successive @ pearson @ successive.T, covariance)
+    return inference.chi_squared(name, values, covariance, references.overall)
 
 
 def gaps(readings: Readings) -> tuple[Floats, Floats]:
@@ -52,13 +75,6 @@ def gaps(readings: Readings) -> tuple[Floats, Floats]:
     joint = readings.curves.joint(steps, np.stack([picks] * n_arms))
     successive = np.kron(np.diff(np.eye(n_arms), axis=0), np.eye(len(readings.times)))
     return successive @ readings.estimate.ravel(), successive @ joint @ successive.T
-
-
-def _has_sparse_period(readings: Readings) -> bool:
-    """Tell whether an arm has too few events between two times for their joint covariance."""
-    steps = readings.steps[readings.steps > 0]
-    arms, after = readings.curves.risk.arms, np.append(-1, steps[:-1])
-    return any((effective_events(arm, steps, after) < _FEWEST_IN_PERIOD).any() for arm in arms)
 
 
 def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
@@ -70,37 +86,32 @@ def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
     return inference.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
 
 
-def throughout(record: OutcomeFit, curves: Curves, name: str, cov_type: str) -> ChiSquaredTest:
-    """The log-rank test of all arms. With few events it combines those of every pair."""
-    name, arms = f"{name} ({cov_type} variance)", tuple(range(curves.n_arms))
-    if len(arms) == 2 or theta_small_sample_weight(curves.risk) == 0 or not curves.risk.times.size:
-        return _logrank(record, curves, name, cov_type, arms)
-    # Two arms without an event do not differ.
-    informative = [x for x in all_pairs(len(arms)) if curves.risk.of_arms(x).arms_with_events]
-    pvalues = [_logrank(record, curves, name, cov_type, pair).pvalue for pair in informative]
-    pvalues += [1.0] * (len(all_pairs(len(arms))) - len(pvalues))
-    return inference.simes(f"{name}, for few events", np.array(pvalues), len(arms) - 1)
-
-
-def _logrank(
-    record: OutcomeFit, curves: Curves, name: str, cov_type: str, arms: tuple[int, ...]
+def throughout(
+    record: OutcomeFit, curves: Curves, name: str, cov_type: str, arms: tuple[int, ...] = ()
 ) -> ChiSquaredTest:
+    """The log-rank test of some `arms`, by default of all."""
+    name, arms = f"{name} ({cov_type} variance)", arms or tuple(range(curves.n_arms))
     score = WeightedScore(record.sample, curves.risk, record.weighting, arms)
-    augmented = isinstance(curves, ColumnCurves)
     reference, weight = record.references.of(*arms), theta_small_sample_weight(score.risk)
-    if augmented:
-        value, covariance = logrank.augmented_logrank(curves)
+    if isinstance(curves, ColumnCurves):
+        value, sandwich = logrank.augmented_logrank(curves)
     else:
-        value, covariance = logrank.weighted_logrank(score, cov_type)
-    if weight == 0 or not score.risk.arms_with_events:
-        test = inference.chi_squared(name, value, covariance)
-        if reference.is_normal:
-            return test
-    if not (augmented or reference.is_normal):
-        covariance = logrank.centered_covariance(score, cov_type)
+        value, sandwich = logrank.weighted_logrank(score, cov_type)
+    if not score.risk.arms_with_events:
+        return inference.chi_squared(name, value, sandwich)
+    covariance = sandwich
+    if not (isinstance(curves, ColumnCurves) or reference.is_normal):
+        centered = logrank.centered_covariance(score, cov_type)
+        covariance = blend(np.asarray(record.references.weight(*arms)), centered, sandwich)
     if weight == 0:
+        test = inference.chi_squared(name, value, sandwich)
         statistic = float(value @ np.linalg.pinv(covariance) @ value)
         corrected = inference.referred(name, statistic, len(value), reference)
-        return replace(test, cluster_pvalue=corrected.pvalue)
-    z = logrank.few_events_z(score.risk, value.item(), covariance.item(), weight)
-    return inference.referred(f"{name}, for few events", z**2, 1, reference)
+        return replace(test, cluster_pvalue=corrected.cluster_pvalue)
+    name = f"{name}, for few events"
+    if len(arms) == 2:
+        z = logrank.few_events_z(score.risk, value.item(), covariance.item(), weight)
+        return inference.referred(name, z**2, 1, reference)
+    pearson = logrank.few_events_covariance(score, score.equation.null, cov_type)
+    covariance = blend(np.asarray(weight), pearson, covariance)
+    return inference.chi_squared(name, value, covariance, reference)

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from wsurv._typing import Floats
 from wsurv.core.sample import Sample
 from wsurv.estimators.small_samples import few_clusters
 from wsurv.estimators.small_samples.few_clusters import NORMAL, ClusterResponse, Reference
+from wsurv.estimators.small_samples.few_events import small_sample_weight
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.results.diagnostics.checks import Check
 
@@ -25,8 +27,7 @@ class References:
     @cached_property
     def _responses(self) -> list[ClusterResponse]:
         cluster, weighting = self._sample.cluster, self._weighting
-        if cluster is None or not few_clusters.are_few(cluster, weighting.rows):
-            return []
+        assert cluster is not None
         cov_type = self._cov_type
         if cov_type not in _ALLOW_FOR_WEIGHTS or any(
             score.basis is None for score in weighting.scores.values()
@@ -37,11 +38,30 @@ class References:
             for arm in range(len(weighting.rows))
         ]
 
+    @cached_property
+    def _effective_clusters(self) -> Floats:
+        cluster, rows = self._sample.cluster, self._weighting.rows
+        if cluster is None:
+            return np.full(len(rows), np.inf)
+        return np.array([few_clusters.effective_clusters(cluster[own]) for own in rows])
+
+    def weight(self, *arms: int) -> float:
+        """Return the weight of the allowance for few clusters in an estimate from these arms."""
+        if self._sample.strata is not None:
+            return 1.0
+        fewest = self._effective_clusters[list(arms)].min()
+        return float(small_sample_weight(fewest, *few_clusters.FEW_CLUSTERS))
+
     def of(self, *arms: int) -> Reference:
         """Return the reference for one arm's estimates, or for a contrast of several arms."""
-        if not self._responses:
+        if (weight := self.weight(*arms)) == 0:
             return NORMAL
-        return few_clusters.cluster_reference([self._responses[arm] for arm in arms])
+        if (self._effective_clusters[list(arms)] == 1).any():
+            return Reference(np.nan)
+        if (strata := self._sample.strata) is not None:
+            analysed = np.bincount(strata.stratum, minlength=len(strata.n_clusters)) > 0
+            return Reference(float(np.sum(strata.n_clusters[analysed] - 1)))
+        return few_clusters.cluster_reference([self._responses[arm] for arm in arms], weight)
 
     @property
     def overall(self) -> Reference:
@@ -52,9 +72,15 @@ class References:
         reference = self.overall
         if not np.isfinite(reference.df):
             return []
+        if self._sample.strata is not None:
+            return [
+                f"Limits and p-values take Student's t with {reference.df:,.0f} degrees of "
+                "freedom: the clusters less the strata."
+            ]
         return [
-            f"With few clusters, comparisons of the arms take {reference.scale:.2f} times the "
-            f"standard error shown, and Student's t with {reference.df:.1f} degrees of freedom."
+            f"With few or unequal clusters, comparisons of the arms take {reference.scale:.2f} "
+            f"times the standard error shown, and Student's t with {reference.df:.1f} degrees of "
+            "freedom."
         ]
 
     def checks(self) -> Iterator[Check]:

@@ -75,8 +75,8 @@ def test_wald_test_does_not_pass_over_a_difference_without_variance():
     time, event = [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8, 9], [1] * 8 + [1, 1, 0, 1, 0]
     curves = wsurv.SurvivalCurves(time, event, [1] * 8 + [0] * 5).fit()
     # At time 4 the curves are 0 and 1, each without a variance.
-    assert curves.wald_test([1, 4]).pvalue == pytest.approx(2 * curves.contrast(4)["pvalue"].item())
-    assert 1e-5 < curves.wald_test([1, 4]).pvalue < 0.01
+    # Pearson's statistic of the counts (2, 6, 0) and (0, 0, 5) is their total.
+    assert curves.wald_test([1, 4]).statistic == pytest.approx(13, rel=1e-3)
 
 
 def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():

@@ -156,19 +156,20 @@ def test_e_values_solve_the_bias_bound():
 @pytest.mark.parametrize(
     ("method", "cov_type", "cluster"),
     [
-        ("cal_lin", "calibrated_hc3", "family"),
+        ("cal_lin", "calibrated_hc3", "pairs"),
         ("ml", "stacked", None),
-        ("cal", "calibrated", "family"),
+        ("cal", "calibrated", "pairs"),
         ("unweighted", "survival_naive", None),
     ],
 )
 def test_band_has_the_critical_value_of_the_joint_normal(method, cov_type, cluster):
+    cluster = cluster and DATA.index // 2
     built, times = model(wsurv.SurvivalCurves, DATA, cluster=cluster), [1, 2, 3, 5]
     band = built.fit(method, cov_type).confidence_band(times, "plain", reps=20_000)
     # Unweighted, Greenwood's covariance is that of the influence values.
     influence = built.fit(method, None if method == "unweighted" else cov_type).influence(times)
-    if cluster:
-        influence = influence.groupby(DATA[cluster]).sum()
+    if cluster is not None:
+        influence = influence.groupby(cluster).sum()
     parts = {0: influence[0], 1: influence[1], "difference": influence[1] - influence[0]}
     weights, df = built.fit(method).weights, {}
     for arm in (0, 1):

@@ -82,6 +82,79 @@ def test_an_interval_at_the_level_of_the_p_value_just_reaches_the_null(events, c
         assert min(abs(row["lower"] - null), abs(row["upper"] - null)) < 1e-4
 
 
+def case_cohort(size):
+    """All cases, and one in a hundred of the others."""
+    rng = np.random.default_rng(0)
+    arm = rng.binomial(1, 0.5, size)
+    time = rng.exponential(1 / (0.0005 * 0.6**arm))
+    chance = np.where(time < 10, 1, 0.01)
+    kept = rng.random(size) < chance
+    return (np.minimum(time, 10)[kept], time[kept] < 10, arm[kept]), 1 / chance[kept]
+
+
+def test_a_case_cohort_study_has_the_usual_limits():
+    columns, weights = case_cohort(100_000)
+    row = wsurv.HazardRatio(*columns, sampling_weights=weights).fit().hazard_ratio().iloc[0]
+    # From R's svycoxph.
+    assert_allclose(row[["estimate", "lower", "upper"]], [0.496, 0.394, 0.625], atol=5e-4)
+    curves = wsurv.SurvivalCurves(*columns, sampling_weights=weights).fit()
+    for row in (curves.contrast(10).iloc[0], curves.rmst(10).iloc[2]):
+        assert row["upper"] - row["estimate"] == pytest.approx(stats.norm.ppf(0.975) * row["se"])
+
+
+def test_an_unseen_case_has_the_sampling_weight_of_the_cases():
+    (time, event, arm), weights = case_cohort(20_000)
+    kept = ~event | (arm == 0)
+    curves = wsurv.SurvivalCurves(
+        time[kept], event[kept], arm[kept], sampling_weights=weights[kept]
+    )
+    size = weights[kept & (arm == 1)].sum()
+    expected = stats.beta.ppf(0.975, 2 / 3, size + 1 / 3)
+    assert 1 - curves.fit().survival(10)["lower"][1] == pytest.approx(expected, rel=0.02)
+
+
+def test_events_that_only_happen_to_be_light_leave_the_unseen_one_typical():
+    weights = np.tile([1.0, 4.0], 100)
+    weights[[1, 101]] = 1.0
+    sampled, weighted = (
+        counts(wsurv.SurvivalCurves, 1, 100, 1, 100, **{name: weights}).contrast(1)
+        for name in ("sampling_weights", "weights")
+    )
+    assert_allclose(sampled, weighted)
+
+
+def by_period(table):
+    """Fit arms with a row of `table` each: the events at times 1, 2, ..., and then the rest."""
+    table = np.asarray(table)
+    arm, period = (x.ravel().repeat(table.ravel()) for x in np.indices(table.shape))
+    return wsurv.SurvivalCurves(period + 1.0, period + 1 < table.shape[1], arm, reference=0).fit()
+
+
+@pytest.mark.parametrize(
+    ("table", "tolerance"),
+    [
+        ([[29, 5, 66], [19, 26, 55]], 1e-9),
+        ([[29, 5, 66], [20, 26, 54]], 1e-9),
+        ([[9, 6, 0, 85], [2, 16, 7, 75]], 0.01),
+        ([[12, 6, 82], [8, 20, 122], [25, 11, 84]], 0.06),
+        ([[8, 92], [14, 86], [19, 81], [11, 89]], 0.06),
+    ],
+)
+def test_the_joint_test_with_few_events_is_near_pearsons(table, tolerance):
+    expected = stats.chi2_contingency(table)
+    test = by_period(table).wald_test(np.arange(1, len(table[0])))
+    assert test.df == expected.dof
+    assert test.statistic == pytest.approx(expected.statistic, rel=tolerance)
+
+
+def test_joint_tests_of_six_arms_stay_near_pearsons_as_events_are_added():
+    for events in range(8, 23):
+        table = [[n, 300 - n] for n in (events, 24, 30, 36, 40, 27)]
+        curves, expected = by_period(table), stats.chi2_contingency(table).statistic
+        assert curves.logrank_test().statistic == pytest.approx(expected, rel=0.05)
+        assert curves.wald_test(1).statistic == pytest.approx(expected, rel=0.06)
+
+
 def test_a_curve_that_has_reached_zero_stays_there():
     time, event = [1, 2, 3, 4, 5, 6, 2, 4, 7, 9, 12, 12], [1] * 10 + [0, 0]
     curves = wsurv.SurvivalCurves(time, event, [0] * 6 + [1] * 6).fit()
@@ -121,9 +194,30 @@ def test_equal_clusters_treated_within_give_the_paired_t_test():
     assert "t with 14.0 degrees" in " ".join(str(fit.summary()).split())
 
 
-def test_fifty_clusters_keep_the_normal_reference():
-    row = by_cluster(50, lambda cluster: cluster % 2)[0].fit().contrast(1).iloc[0]
-    assert row["upper"] == pytest.approx(row["estimate"] + stats.norm.ppf(0.975) * row["se"])
+def test_the_allowance_fades_as_equal_clusters_grow_many():
+    def widening(n_clusters):
+        row = by_cluster(n_clusters, lambda cluster: cluster % 2)[0].fit().contrast(1).iloc[0]
+        return (row["upper"] - row["estimate"]) / (stats.norm.ppf(0.975) * row["se"])
+
+    factors = np.array([widening(n) for n in (48, 50, 60, 62, 118, 120)])
+    assert (np.diff(factors) < 0).all()
+    assert np.diff(factors)[::2].min() > -0.003
+    assert factors[-1] == pytest.approx(1)
+
+
+def test_one_more_hospital_of_one_patient_hardly_changes_the_interval():
+    rng = np.random.default_rng(0)
+    sizes = np.ceil(30 * np.exp(1.2 * stats.norm.ppf((np.arange(49) + 0.5) / 49))).astype(int)
+    site = np.append(np.repeat(np.arange(49), sizes), 49)
+    arm = rng.binomial(1, 0.5, len(site))
+    time = rng.exponential(np.exp(rng.normal(0, 0.3, (50, 2))[site, arm]))
+    data = pd.DataFrame({"time": np.minimum(time, 1), "event": time < 1, "arm": arm, "site": site})
+    before, after = (
+        wsurv.HazardRatio.from_formula("Surv(time, event) ~ arm", x, cluster="site").fit()
+        for x in (data[:-1], data)
+    )
+    assert_allclose(before.hazard_ratio(), after.hazard_ratio(), rtol=0.01)
+    assert np.ptp(after.conf_int().to_numpy()) > 1.3 * 2 * 1.96 * after.bse.item()
 
 
 def test_clusters_that_leave_nothing_to_estimate_give_nan():
