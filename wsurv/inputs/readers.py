@@ -21,6 +21,7 @@ from wsurv.inputs.columns.request import (
     array_request,
     given_only,
     read_options,
+    read_reasons,
     read_variables,
 )
 from wsurv.inputs.columns.table import read_table
@@ -78,6 +79,10 @@ def sample_from_formula(
     competing: bool = False,
     censored: Any = 0,
     start: Any = None,
+    id: Any = None,
+    adherence: Any = None,
+    stopping: Any = None,
+    arm_may_change: bool = False,
 ) -> Sample:
     """Read ``Surv(time, event) ~ treatment``; `baseline` is the cohort of a propensity fit.
 
@@ -97,6 +102,7 @@ def sample_from_formula(
             options=read_options(
                 table,
                 faults,
+                id=id,
                 weights=weights,
                 sampling_weights=sampling_weights,
                 cluster=cluster,
@@ -107,6 +113,8 @@ def sample_from_formula(
             missing=missing,
             subset=subset,
             baseline=baseline,
+            arm_may_change=arm_may_change,
+            **read_reasons(adherence, stopping, table, env, faults),
         )
         sample = make_sample(request, faults, Outcome(name, competing, censored, start, horizon))
     return _remembering(sample, warned, baseline)
@@ -169,13 +177,17 @@ def sample_from_arrays(
     censored: Any = 0,
     entry: Any = None,
     start: Any = None,
+    id: Any = None,
+    stopping: Any = None,
+    arm_may_change: bool = False,
 ) -> Sample:
     """Read separate arrays; `baseline` is the cohort of a propensity fit."""
     with _ONE_AT_A_TIME, collected() as warned:
         request = array_request(
             {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry),
-            given_only(exog=exog, censoring=censoring, outcome=outcome),
+            given_only(exog=exog, censoring=censoring, outcome=outcome, stopping=stopping),
             given_only(
+                id=id,
                 weights=weights,
                 sampling_weights=sampling_weights,
                 cluster=cluster,
@@ -185,6 +197,7 @@ def sample_from_arrays(
             reference=reference,
             missing=missing,
             baseline=baseline,
+            arm_may_change=arm_may_change,
         )
         given = request.variables
         names = ", ".join(given[x].name for x in ("entry", "time", "event") if x in given)

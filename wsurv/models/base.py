@@ -113,6 +113,11 @@ class OutcomeModel(Labellable, Generic[Results]):
         """Say why this model cannot run `method`, if it cannot."""
         if self._sample.n_arms > 2 and not method.takes_several_arms:
             return "with several arms: it is limited to two"
+        follow_up = self._sample.follow_up
+        if follow_up is not None and not method.is_general:
+            return "with weights that change over follow-up: its outcome models know only baseline"
+        if follow_up is not None and follow_up.weights is not None and method.name == "unweighted":
+            return "with weights= that change over follow-up"
         if self._sample.entry is not None and not method.is_general:
             return "with delayed entry or start=, which it cannot allow for"
         if self._sample.hazard == "subdistribution" and not method.is_general:

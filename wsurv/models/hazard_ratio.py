@@ -40,6 +40,8 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
         The time at which each subject comes under observation, on the scale of `time`.
     propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
         As in `from_formula`.
+    id, censoring : array_like, optional
+        The subject of each row, and a matrix of the terms on which censoring depends.
     start, cause, censored, hazard
         As in `from_formula`.
 
@@ -64,6 +66,8 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
           estimate    se  lower  upper  pvalue
     qsmk      0.97  0.11   0.79    1.2    0.78
     """
+
+    _arm_may_change = True
 
     @classmethod
     def _has_causes(cls, cause: Hashable, censored: Any, hazard: str | None) -> bool:

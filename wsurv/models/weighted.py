@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.notes import as_note
@@ -30,6 +30,9 @@ from wsurv.results.regularization import LassoRecord
 class WeightedModel(OutcomeModel[Results]):
     """A model whose estimators are the rows of `METHODS`."""
 
+    # Whether the treatment may change over follow-up, under the caller's own weights.
+    _arm_may_change: ClassVar[bool] = False
+
     @suggests_keywords
     def __init__(
         self,
@@ -39,6 +42,8 @@ class WeightedModel(OutcomeModel[Results]):
         exog: Any = None,
         *,
         entry: Any = None,
+        id: Any = None,
+        censoring: Any = None,
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
@@ -60,6 +65,9 @@ class WeightedModel(OutcomeModel[Results]):
             treatment,
             exog,
             entry=entry,
+            id=id,
+            stopping=censoring,
+            arm_may_change=self._arm_may_change,
             baseline=baseline_of(propensity, exog, weights),
             weights=weights,
             treated=treated,
@@ -83,6 +91,9 @@ class WeightedModel(OutcomeModel[Results]):
         data: Any,
         *,
         confounders: Any = None,
+        id: Any = None,
+        adherence: str | None = None,
+        censoring: Any = None,
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
@@ -113,10 +124,23 @@ class WeightedModel(OutcomeModel[Results]):
             pandas or Polars. It is never changed.
         confounders : str, list of str or DataFrame, optional
             A patsy right-hand side, column names, or the output of `interactions`.
+        id : str or array_like, optional
+            Names the subject of each row ``Surv(start, stop, event)``. A subject's rows may come
+            in any order, and must join up without gaps or overlaps. The arm, confounders, sampling
+            weight and cluster are those of the first row in time.
+        adherence : str, optional
+            With `id`: ``"kept ~ terms"``. The left side, which may be an expression such as
+            ``drug == arm``, is true in rows that follow the protocol. Follow-up ends as the first
+            other row starts, and those who remain are weighted up by a model in each arm.
+        censoring : str or list of str, optional
+            The terms on which censoring depends, to weight for it. Or ``"switched ~ terms"``, or
+            a list of such: a model for each reason, which the left side marks in the last row.
+            Censoring for any other reason is then taken as unrelated to prognosis.
         propensity : PropensityScoreResults, optional
             Instead of `confounders`: a fit on the same rows, reused across outcomes.
         weights : str or array_like, optional
-            Instead of `confounders`: your own inverse-probability weights, taken as fixed.
+            Instead of `confounders`: your own inverse-probability weights, taken as fixed. With
+            `id` they may change from row to row, and in `HazardRatio` so may the treatment.
         treated : optional
             The treated level of two. It or `reference` is required unless the treatment is 0/1 or
             boolean. With more levels it names the population of ``estimand="att"``.
@@ -147,7 +171,7 @@ class WeightedModel(OutcomeModel[Results]):
         missing : {"drop", "raise"}
             ``"drop"`` leaves out incomplete rows, with a warning that counts them.
         subset : array_like, optional
-            A boolean mask, or index labels, of the rows to use.
+            A boolean mask, or index labels, of the rows to use. With `id`, of whole subjects.
         eval_env : int or patsy.EvalEnvironment
             Where names in the formulas are looked up; 0 is the caller's namespace.
         """
@@ -156,6 +180,10 @@ class WeightedModel(OutcomeModel[Results]):
             data,
             env=readers.capture_environment(eval_env),
             confounders=confounders,
+            id=id,
+            adherence=adherence,
+            stopping=censoring,
+            arm_may_change=cls._arm_may_change,
             baseline=baseline_of(propensity, confounders, weights),
             weights=weights,
             treated=treated,

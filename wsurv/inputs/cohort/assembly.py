@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,16 +16,28 @@ from wsurv.inputs.cohort.clusters import read_sampling
 from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk
 from wsurv.inputs.cohort.pieces import check_whole_subjects
 from wsurv.inputs.cohort.source import KeptData, Unweighted, source_of
+from wsurv.inputs.cohort.stopping import changing_arm, with_follow_up
 from wsurv.inputs.cohort.treatment import read_treatment
+from wsurv.inputs.cohort.visits import Visits, check_sequence, read_visits
 from wsurv.inputs.cohort.window import apply_window
 from wsurv.inputs.columns.dtypes import examples, gaps_in
 from wsurv.inputs.columns.levels import find_levels
 from wsurv.inputs.columns.request import Request
 from wsurv.inputs.columns.table import Rows
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.rows.selection import MISSING, Selection, choose_rows, incomplete, listed
+from wsurv.inputs.rows.selection import (
+    MISSING,
+    Selection,
+    Step,
+    choose_rows,
+    empty_rows,
+    incomplete,
+    listed,
+)
+from wsurv.inputs.rows.subset import select
 from wsurv.inputs.terms.build import build_design
 from wsurv.inputs.terms.every_level import Coding
+from wsurv.inputs.times import read_length
 
 # The field of a sample that each kind of terms fills.
 _FIELDS = {"confounders": "confounders", "censoring": "censoring_terms", "outcome": "outcome_terms"}
@@ -40,18 +52,34 @@ _IMPUTE = (
 def make_cohort(request: Request, faults: Faults) -> Cohort:
     """Return the cohort, unless the `faults` so far or any further ones forbid it."""
     with faults:
-        fields, _ = _at_baseline(request, faults)
+        fields = _at_baseline(request, faults).fields
     return Cohort(**_frozen(fields))
 
 
 def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
     """Return the sample, unless the `faults` so far or any further ones forbid it."""
     with faults:
-        fields, rows = _at_baseline(request, faults)
-        follow_up, notes = read_follow_up(request.variables, rows, outcome)
-    fields |= follow_up
+        if request.adherence is not None and "id" not in request.options:
+            raise DataError(
+                "adherence= needs id=, which names the subject of each row, and rows such as "
+                "Surv(start, stop, event). With one row for each subject, end it at the lapse, and "
+                'pass censoring="lapsed ~ terms".'
+            )
+        fields, rows, visits, weights, arm = _at_baseline(request, faults)
+        timed = visits is not None
+        status, notes = read_follow_up(
+            request.variables, rows if visits is None else visits.rows, outcome, timed
+        )
+    fields |= status
     fields["notes"] += tuple(notes)
-    if fields["entry"] is not None:
+    horizon = outcome.horizon
+    if horizon is not None:
+        horizon = read_length(horizon, "horizon", fields["time_unit"] is not None)
+    if visits is not None:
+        check_sequence(visits, fields["event"], request.variables["event"].name)
+        fields |= {x: fields[x][visits.last] for x in ("event", "cause") if x in fields}
+        fields |= {"time": visits.stop[visits.last], "entry": visits.entry()}
+    elif fields["entry"] is not None:
         check_whole_subjects(fields, rows)
     outcomes = _outcome_values(request, rows, fields)
     for kind, name in _FIELDS.items():
@@ -59,7 +87,13 @@ def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
             role = request.covariates[kind].role if kind in request.covariates else "propensity"
             for what, values in outcomes:
                 leakage.check_values(what, values, role, fields[name])
-    fields |= apply_window(fields, outcome.start, outcome.horizon)
+    if visits is None and request.censoring:
+        start = np.full(len(rows), -np.inf) if fields["entry"] is None else fields["entry"]
+        ids, each = rows.index.set_names([None] * rows.index.nlevels), np.arange(len(rows))
+        visits = Visits(request.table, ids, rows.positions, each, start, fields["time"])
+    if visits is not None:
+        fields |= with_follow_up(request, visits, fields, horizon, weights, arm)
+    fields |= apply_window(fields, outcome.start, horizon)
     sample = Sample(outcome_name=outcome.name, **_frozen(fields))
     if request.baseline is None:
         return sample
@@ -69,7 +103,9 @@ def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
 
 def _outcome_values(request: Request, rows: Rows, fields: dict[str, Any]) -> list[tuple[str, Any]]:
     """Return the forms of the outcome that no term may equal."""
-    time = request.variables["time"].column(rows).decoded().floats()
+    time = fields["time"]
+    if "id" not in request.options:
+        time = request.variables["time"].column(rows).decoded().floats()
     values = [("time", time), ("event", fields["event"])]
     if fields["entry"] is not None:
         values.append(("time at risk", time - fields["entry"]))
@@ -80,14 +116,18 @@ def _outcome_values(request: Request, rows: Rows, fields: dict[str, Any]) -> lis
     return values
 
 
-def _drop_without_time(request: Request, chosen: Selection) -> None:
+def _drop_without_time(request: Request, chosen: Selection, visits: Visits | None) -> None:
     """Leave out rows that exit when they enter, unless a reused propensity score needs them."""
-    empty = without_time_at_risk(
-        request.variables, Rows(request.table, np.flatnonzero(chosen.used))
-    )
+    if visits is None:
+        rows = Rows(request.table, np.flatnonzero(chosen.used))
+        empty = without_time_at_risk(request.variables, rows)
+    else:
+        empty = np.zeros(len(request.table), dtype=bool)
+        empty[visits.positions[visits.first]] = ~visits.any(visits.start != visits.stop)
+        empty &= chosen.used
     if not empty.any():
         return
-    which = f"{empty.sum():,} of {chosen.used.sum():,} rows"
+    which = f"{empty.sum():,} of {chosen.used.sum():,} {request.unit}"
     why = (
         "no time at risk, as their exit equals their entry (index labels "
         f"{examples(request.table.index[empty])}). Their events do not count. If they were "
@@ -100,17 +140,39 @@ def _drop_without_time(request: Request, chosen: Selection) -> None:
         warn(f"The weights of propensity= include {which} with {why}")
 
 
-def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows]:
-    """Return the fields of a cohort, unfinished if there are `faults`, and its rows."""
+class _Baseline(NamedTuple):
+    """The fields of a cohort, and the rows that they were read from."""
+
+    fields: dict[str, Any]
+    rows: Rows
+    # With ``id=``: all rows of these subjects, and their arms if those change.
+    visits: Visits | None
+    # The caller's ``weights`` in every row of the table.
+    weights: Any
+    arm: Any
+
+
+def _at_baseline(request: Request, faults: Faults) -> _Baseline:
+    """Read what is known as follow-up starts. It is unfinished if there are `faults`."""
     baseline = request.baseline and request.baseline.unlabelled
     treated, reference = request.treated, request.reference
     leakage.check_names(request, faults)
     if baseline is not None:
-        places = reuse.locate(baseline, request.table)
-    chosen = choose_rows(request, reuse.left_out(baseline, places) if baseline else {}, faults)
+        places = reuse.locate(baseline, request.table, request.options.get("id"))
+    empty, visits, n_subjects = empty_rows(request), None, len(request.table)
+    already_out = reuse.left_out(baseline, places) if baseline else {}
+    empty |= already_out.pop(Step.EMPTY.value, False)
+    offered = select(request.table, request.subset) & ~empty
+    if "id" in request.options and offered.any():
+        if faults.errors:
+            raise faults.errors[0]
+        visits, n_subjects = read_visits(request, ~empty, offered)
+    chosen = choose_rows(request, offered, already_out, visits, faults)
+    if visits is None and empty.any():
+        chosen.left_out = {Step.EMPTY.value: empty, **chosen.left_out}
     if {"entry", "time"} <= request.variables.keys():
         with faults.step():
-            _drop_without_time(request, chosen)
+            _drop_without_time(request, chosen, visits)
     rows = Rows(request.table, np.flatnonzero(chosen.used))
     if baseline is not None:
         order = reuse.match_rows(baseline, places, rows, chosen.missing)
@@ -119,22 +181,32 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
     if chosen.missing and not faults.errors:
         many = dropped[MISSING] > _MANY_MISSING * chosen.offered.sum()
         warn(
-            f"Dropped {dropped[MISSING]:,} of {chosen.offered.sum():,} rows with missing values "
-            f"({listed(chosen.missing)}).{_IMPUTE * bool(many)}"
+            f"Dropped {dropped[MISSING]:,} of {chosen.offered.sum():,} {request.unit} with "
+            f"missing values ({listed(chosen.missing)}).{_IMPUTE * bool(many)}"
         )
 
     fields: dict[str, Any] = {"index": rows.index, "dropped": dropped, "notes": ()}
     fields |= {role: values[rows.positions] for role, values in chosen.weights.items()}
+    arm = None
+    if visits is not None:
+        visits = visits.beginning_at(rows.positions)
+        fields["index"] = visits.ids
     with faults.step():
         if "treatment" in request.variables:
             treatment = request.variables["treatment"].column(rows)
-            fields |= read_treatment(treatment, treated, reference)
+            if visits is not None and changing_arm(request, visits):
+                changing = request.variables["treatment"].column(visits.rows)
+                fields |= read_treatment(changing, treated, reference)
+                arm, fields["arm"] = fields["arm"], fields["arm"][visits.first]
+            else:
+                fields |= read_treatment(treatment, treated, reference)
             fields["treatment_name"] = request.variables["treatment"].name
     with faults.step():
         fields |= read_sampling(request.options, rows, fields.get("arm"), fields.get("levels", ()))
     built = faults.each(lambda x: build_design(request.covariates[x], rows), request.covariates)
+    result = _Baseline(fields, rows, visits, chosen.weights.get("weights"), arm)
     if faults.errors:
-        return fields, rows
+        return result
 
     for kind, covariates in request.covariates.items():
         fields[_FIELDS[kind]] = design = built[kind][0]
@@ -150,7 +222,8 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
         rows=kept,
         used_subset=request.subset is not None
         or bool(baseline and source_of(baseline).used_subset),
-        n_rows=len(request.table),
+        n_subjects=n_subjects,
+        id_name=None if visits is None else request.options["id"].name,
         left_out={reason: np.flatnonzero(mask) for reason, mask in chosen.left_out.items()},
         missing=chosen.missing,
         confounder_columns=confounders.columns if confounders else (),
@@ -159,7 +232,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Rows
     )
     if baseline is not None:
         fields |= reuse.inherit(baseline, places, order, fields)
-    return fields, rows
+    return result
 
 
 def _unweighted(request: Request, chosen: Selection, levels: tuple[Any, ...]) -> Unweighted:
@@ -167,7 +240,7 @@ def _unweighted(request: Request, chosen: Selection, levels: tuple[Any, ...]) ->
     treatment, ones = request.variables["treatment"], np.broadcast_to(1.0, len(request.table))
     case_weights = chosen.weights.get("sampling_weights", ones)
     zero = chosen.offered & (chosen.weights.get("weights", ones) == 0) & (case_weights > 0)
-    zero &= ~incomplete(gaps_in(treatment.inputs.values()), zero)[0]
+    zero &= ~chosen.used & ~incomplete(gaps_in(treatment.inputs.values()), zero)[0]
     positions, arm = np.flatnonzero(zero), np.full(np.count_nonzero(zero), -1)
     with suppress(DataError):
         if len(positions):

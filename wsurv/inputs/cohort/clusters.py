@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from wsurv._typing import Ints
-from wsurv.core.notes import warn
 from wsurv.core.sampling import Strata
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples
-from wsurv.inputs.columns.levels import Levels, check_missing_marks, find_levels, look_alikes
+from wsurv.inputs.columns.levels import Levels, find_groups
 from wsurv.inputs.columns.table import Rows
 
 
@@ -22,7 +21,7 @@ def read_sampling(
     if "sampling_strata" in options:
         fields = _nested(options["sampling_strata"], given, rows)
     elif given is not None:
-        fields = {"cluster": _groups(rows.of(given), "clusters").codes.astype(np.intp)}
+        fields = {"cluster": find_groups(rows.of(given), "clusters").codes.astype(np.intp)}
     for code, level in enumerate(arms if given is not None else ()):
         own = np.flatnonzero(arm == code)
         if given is not None and len(own) and np.ptp(fields["cluster"][own]) == 0:
@@ -35,23 +34,14 @@ def read_sampling(
     return fields
 
 
-def _groups(column: Column, kind: str) -> Levels:
-    levels = find_levels(column.decoded())
-    if column.decoded().kind == "text":
-        check_missing_marks(column.name, levels.labels)
-        if alike := look_alikes(column.name, levels.labels):
-            warn(f"{alike} They are kept as separate {kind}.")
-    return levels
-
-
 def _nested(stratum: Column, cluster: Column | None, rows: Rows) -> dict[str, Any]:
     """Number the clusters within strata. All rows of the data count towards a stratum's size."""
     known = np.ones(len(rows.table), dtype=bool)
     for column in (stratum, cluster or stratum):
         known[column.missing] = False
     sampled = np.flatnonzero(known)
-    strata = _groups(stratum.take(sampled), "strata")
-    within = sampled if cluster is None else _groups(cluster.take(sampled), "clusters").codes
+    strata = find_groups(stratum.take(sampled), "strata")
+    within = sampled if cluster is None else find_groups(cluster.take(sampled), "clusters").codes
     keys = strata.codes.astype(np.int64) * len(known) + within
     sizes = np.bincount(np.unique(keys) // len(known))
     analysed = np.searchsorted(sampled, rows.positions)

@@ -1,7 +1,7 @@
 """Follow-up: when each subject is at risk, and how that ends."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,22 @@ class Outcome:
 
 
 def read_follow_up(
-    variables: Mapping[str, Expression], rows: Rows, outcome: Outcome
+    variables: Mapping[str, Expression], rows: Rows, outcome: Outcome, timed: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the fields of a `Sample` for the whole of follow-up, and notes on them.
 
-    Where a variable could not be found, the others are only checked.
+    Where a variable could not be found, the others are only checked. Rows that are `timed`
+    already get only their status and the unit of time.
     """
     fields: dict[str, Any] = {}
+    notes: list[str] = []
     with Faults() as faults:
         columns = _columns(variables, rows, faults)
         names = [quoted(columns[what].name) for what in ("entry", "time") if what in columns]
         times = ", ".join(names) or "time"
-        if "time" in columns:
+        if timed:
+            fields = {"time": None, "time_unit": _unit(columns["time"])}
+        elif "time" in columns:
             with faults.step():
                 fields, notes = _read_times(columns, rows.index)
         if "event" in columns and outcome.competing:
@@ -129,8 +133,25 @@ def _read_times(columns: Mapping[str, Column], index: pd.Index) -> tuple[dict[st
         )
     moved = np.count_nonzero(tied != given)
     note = f"Times that differ by rounding error only were tied ({moved:,} changed)."
-    unit = "days" if time.kind == "duration" else None
-    return {"time": exits, "entry": entries, "time_unit": unit}, [note] if moved else []
+    return {"time": exits, "entry": entries, "time_unit": _unit(time)}, [note] if moved else []
+
+
+def _unit(time: Column) -> str | None:
+    return "days" if time.decoded().kind == "duration" else None
+
+
+def read_exits(variables: Mapping[str, Expression], rows: Rows) -> tuple[Floats, Floats]:
+    """Return the start and stop of rows that are parts of a follow-up, which may start before 0."""
+    with Faults() as faults:
+        columns = _columns(variables, rows, faults)
+    start = np.full(len(rows), -np.inf)
+    if "entry" in columns and (entry := columns["entry"].decoded()).kind in ("number", "duration"):
+        start = entry.floats()
+        columns["entry"] = replace(entry, values=entry.values * (start >= 0))
+    fields = _read_times(columns, rows.index)[0]
+    return start if fields["entry"] is None else np.where(
+        start < 0, start, fields["entry"]
+    ), fields["time"]
 
 
 def _entry_values(entry: Column, time: Column) -> Floats:

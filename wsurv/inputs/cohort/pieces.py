@@ -29,10 +29,10 @@ def check_whole_subjects(fields: dict[str, Any], rows: Rows) -> None:
     spells = _Spells(codes[: len(rows)], codes[len(rows) :], ~fields["event"], len(times))
     if sign := next(_signs(spells, fields, rows), None):
         raise DataError(
-            f"The rows seem to be pieces of the same subjects' follow-up: {sign}. One row must "
-            "be one subject, so join the pieces: keep the first entry, with the treatment and "
-            "confounders at that time, and the last exit, with its event. A treatment that "
-            "changes during follow-up and repeated events are not supported."
+            f"The rows seem to be pieces of the same subjects' follow-up: {sign}. Name the "
+            "column that identifies the subjects with id=, in SurvivalCurves, HazardRatio or "
+            "CumulativeIncidence. The treatment and confounders are then those of the first row, "
+            "and adherence= and censoring= can use the later rows."
         )
 
 

@@ -12,16 +12,31 @@ from wsurv.core.notes import warn
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs.cohort.source import KeptData, named_rows, source_of
-from wsurv.inputs.columns.dtypes import examples
+from wsurv.inputs.columns.dtypes import Column, examples
 from wsurv.inputs.columns.table import Rows, Table, in_order, positions_in
 from wsurv.inputs.rows.selection import listed
 
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
 
 
-def locate(baseline: Cohort, table: Table) -> Ints:
-    """Return where each row of `table` stands in the baseline's data, or -1."""
+def locate(baseline: Cohort, table: Table, ids: Column | None) -> Ints:
+    """Return where each row of `table` stands in the baseline's data, or -1.
+
+    Subjects are matched by their `ids`, if those data have them too.
+    """
     fitted: Rows = source_of(baseline).rows
+    if ids is not None and ids.name in (*fitted.table.places, fitted.table.index.name):
+        known = fitted.table.index
+        if ids.name in fitted.table.places:
+            known = pd.Index(fitted.table.column(ids.name).decoded().values)
+        if not known[fitted.positions].is_unique:
+            raise DataError(
+                f"The propensity score was fitted on several rows with the same {ids.name}. Fit "
+                "it on each subject's first row, or pass confounders= instead."
+            )
+        seen = np.concatenate([fitted.positions, *source_of(baseline).left_out.values()])
+        seen = seen[~known[seen].duplicated()]
+        return np.append(seen, -1)[positions_in(known[seen], pd.Index(ids.decoded().values))]
     by_label = table.labelled and fitted.table.labelled
     if table.index.equals(fitted.table.index) if by_label else len(table) == len(fitted.table):
         return np.arange(len(table))

@@ -13,6 +13,7 @@ from wsurv.core.design import Design, dense_column
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.table import Rows, Table
+from wsurv.inputs.rows.selection import Step
 from wsurv.inputs.terms.every_level import Coding
 
 
@@ -42,20 +43,24 @@ class KeptData:
     # The position of each row in the cohort of a propensity fit that is reused.
     baseline_rows: Ints | None = None
     used_subset: bool = False
-    # With ``id=``: its name, and the rows in the data. All other counts are then of subjects.
+    # With ``id=``, its name. Each subject's first row then stands for them in all of the above.
     id_name: str | None = None
-    n_rows: int = 0
+    n_subjects: int
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows.table)
 
     @property
     def flow(self) -> dict[str, int]:
         dropped = {why: len(rows) for why, rows in self.left_out.items()}
-        outside = len(self.rows.table) - len(self.rows) - sum(dropped.values())
-        subset = {"outside the subset": outside} if outside else {}
+        outside = self.n_subjects - len(self.rows) - sum(dropped.values())
+        counts = {Step.EMPTY: dropped.pop(Step.EMPTY, 0), Step.SUBSET: outside}
         return {
-            "in the data": len(self.rows.table),
-            **subset,
+            Step.IN_DATA.value: self.n_subjects,
+            **{step.value: count for step, count in counts.items() if count},
             **dropped,
-            "analysed": len(self.rows),
+            Step.ANALYSED.value: len(self.rows),
         }
 
 

@@ -7,18 +7,17 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
-from wsurv.inputs.times import TOLERANCE, read_length, read_times
+from wsurv.inputs.times import TOLERANCE, read_times
 
 
-def apply_window(fields: dict[str, Any], start: Any, horizon: Any) -> dict[str, Any]:
+def apply_window(fields: dict[str, Any], start: Any, horizon: float | None) -> dict[str, Any]:
     """Return the fields of a `Sample` that change when follow-up is cut at both ends."""
     time, entry, event = fields["time"], fields["entry"], fields["event"]
     in_days = fields["time_unit"] is not None
     if horizon is not None:
-        horizon = read_length(horizon, "horizon", in_days)
         event = event & (time <= horizon + _margin(horizon))
-        time = _not_after(time, horizon)
-        entry = None if entry is None else _not_after(entry, horizon)
+        time = not_after(time, horizon)
+        entry = None if entry is None else not_after(entry, horizon)
     if start is not None:
         if pd.api.types.is_list_like(start):
             raise DataError(
@@ -34,7 +33,8 @@ def apply_window(fields: dict[str, Any], start: Any, horizon: Any) -> dict[str, 
         entry = np.full(len(time), start) if entry is None else _not_before(entry, start)
     if entry is not None:
         event = event & (entry < time)
-        _check_arms(fields, entry < time, start, horizon)
+        if fields.get("follow_up") is None or fields["follow_up"].arm is None:
+            _check_arms(fields, entry < time, start, horizon)
     cut = {"time": time, "entry": entry, "event": event, "start": start, "horizon": horizon}
     return cut | ({"cause": fields["cause"] * event} if "cause" in fields else {})
 
@@ -43,7 +43,7 @@ def _margin(time: float) -> float:
     return TOLERANCE * max(1.0, time)
 
 
-def _not_after(times: Floats, limit: float) -> Floats:
+def not_after(times: Floats, limit: float) -> Floats:
     return np.where(times >= limit - _margin(limit), limit, times)
 
 

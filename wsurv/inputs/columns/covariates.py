@@ -1,5 +1,6 @@
 """Covariates in any form: a right-hand side, column names, a frame or a matrix."""
 
+import functools
 from collections.abc import KeysView, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
+from wsurv._typing import Ints
 from wsurv.core.memory import check_dense, check_sparse
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import LARGEST, Column, Gaps, examples, gaps_in, read_column
@@ -32,6 +34,10 @@ class Covariates:
     # Whether the terms were named in the table, and not passed as values.
     from_table: bool = False
 
+    def all_missing(self, positions: Ints) -> Ints:
+        """Return those of `positions` at which every column is missing."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Terms(Covariates):
@@ -43,6 +49,10 @@ class Terms(Covariates):
     is_formula: bool
     given_sparse: bool
 
+    def all_missing(self, positions: Ints) -> Ints:
+        missing = (x.missing for factor in self.factors.values() for x in factor.inputs.values())
+        return functools.reduce(np.intersect1d, missing, positions)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Matrix(Covariates):
@@ -51,6 +61,10 @@ class Matrix(Covariates):
     values: Any
     # Whether every value is present and finite.
     is_clean: bool
+
+    def all_missing(self, positions: Ints) -> Ints:
+        values = self.values[positions]
+        return positions[np.asarray((values != values).sum(axis=1)).ravel() == values.shape[1]]
 
 
 def read_covariates(

@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from wsurv._typing import Bools
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.comparisons import Comparison
 from wsurv.inputs.columns.dtypes import Column, examples, quoted, read_column
@@ -43,6 +44,13 @@ class Expression:
         name = next(iter(self.columns), "")
         declared = self.name.startswith((f"C({quoted(name)})", f"C({quoted(name)},"))
         return name if self.code is None or declared else None
+
+    def known(self, n_rows: int) -> Bools:
+        """Mark the rows of the table in which every input is present."""
+        known = np.ones(n_rows, dtype=bool)
+        for column in self.inputs.values():
+            known[column.missing] = False
+        return known
 
     def column(self, rows: Rows) -> Column:
         """Return the value on complete `rows` as a single column."""

@@ -136,6 +136,16 @@ def check_missing_marks(name: str, labels: Iterable[Any], advice: str = "") -> N
         )
 
 
+def find_groups(column: Column, kind: str) -> Levels:
+    """Code the labels of subjects, clusters or strata, which is their `kind`."""
+    levels = find_levels(column.decoded())
+    if column.decoded().kind == "text":
+        check_missing_marks(column.name, levels.labels)
+        if alike := look_alikes(column.name, levels.labels):
+            warn(f"{alike} They are kept as separate {kind}.")
+    return levels
+
+
 def not_numbers(column: Column, role: str) -> DataError:
     """Return the error for text or dates where `role` needs numbers."""
     present = np.delete(np.asarray(column.values, dtype=object), column.missing)

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from tokenize import TokenError
 from typing import Any
 
@@ -71,6 +71,19 @@ def propensity_parts(formula: Any) -> tuple[str, list[Term]]:
     if "Surv" in treatment and _is_surv(parse_python(treatment)):
         raise DataError(f"A propensity score never sees the outcome. Write it as {shape}.")
     return treatment, terms
+
+
+def model_parts(formula: Any, role: str, shape: str) -> tuple[str, list[Term]]:
+    """Return the code of the left side of a model of adherence or censoring, and its terms."""
+    if not isinstance(formula, str) or "~" not in formula.lstrip(" ~"):
+        raise DataError(f"{role}={_short(str(formula))} must be a formula such as {shape}.")
+    # The left side is Python code, which may have a ~ of its own.
+    for tilde in re.finditer("~", formula):
+        left, right = formula[: tilde.start()].strip(), formula[tilde.end() :]
+        with suppress(DataError):
+            parse_python(left)
+            break
+    return left, right_hand_side(right, role)
 
 
 def right_hand_side(text: str, role: str) -> list[Term]:

@@ -1,5 +1,6 @@
 """Which rows are used: the subset, without zero weights and missing values."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -9,11 +10,11 @@ import numpy as np
 from wsurv._typing import Bools, Floats
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
+from wsurv.inputs.cohort.visits import Visits
 from wsurv.inputs.columns.dtypes import Column, Gaps, check_finite, examples, gaps_in
 from wsurv.inputs.columns.levels import not_numbers
 from wsurv.inputs.columns.request import Request
 from wsurv.inputs.faults import Faults
-from wsurv.inputs.rows.subset import select
 
 MISSING = "missing values"
 ZERO_WEIGHT = "zero weight"
@@ -51,26 +52,62 @@ class Selection:
             self.used = self.used & ~gone
 
 
-def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faults) -> Selection:
-    """Take the subset, then drop rows that are `already_out`, of zero weight, or incomplete."""
+def empty_rows(request: Request) -> Bools:
+    """Mark the rows that are empty in every column used, apart from any id."""
+    options = [column for role, column in request.options.items() if role != "id"]
+    columns = [x for variable in request.variables.values() for x in variable.inputs.values()]
+    empty = np.zeros(len(request.table), dtype=bool)
+    if not columns or not all(len(column.missing) for column in columns + options):
+        return empty
+    positions = functools.reduce(np.intersect1d, [x.missing for x in columns + options])
+    for terms in (*request.covariates.values(), *(x.terms for x in request.reasons)):
+        positions = terms.all_missing(positions)
+    empty[positions] = len(positions) < len(empty)
+    return empty
+
+
+def choose_rows(
+    request: Request,
+    offered: Bools,
+    already_out: Mapping[str, Bools],
+    visits: Visits | None,
+    faults: Faults,
+) -> Selection:
+    """Drop the rows `offered` that are `already_out`, of zero weight, or incomplete.
+
+    With `visits`, each subject's first row stands for them.
+    """
     policy = choose("missing", request.missing, ("drop", "raise", "none"))
-    offered = select(request.table, request.subset)
     chosen = Selection(offered, used=offered)
+    roles = [role for role in request.options if role.endswith("weights")]
     for reason, mask in already_out.items():
         chosen.drop(reason, mask)
-    roles = [role for role in request.options if role.endswith("weights")]
     chosen.weights = faults.each(lambda x: _read_weights(request.options[x], x, chosen.used), roles)
-    for values in chosen.weights.values():
-        chosen.drop(ZERO_WEIGHT, values == 0)
+    zero = {role: values == 0 for role, values in chosen.weights.items()}
+    later = [gap for reason in request.reasons for gap in reason.terms.gaps]
+    later += gaps_in(column for role, column in request.options.items() if role == "weights")
+    if request.adherence is not None and request.adherence.marker is not None:
+        later += gaps_in(request.adherence.marker.inputs.values())
+    if visits is not None:
+        first = visits.positions[visits.first]
+        chosen.offered = np.isin(np.arange(len(offered)), first, kind="table")
+        chosen.used = chosen.used & chosen.offered
+        chosen.left_out = {why: x & chosen.offered for why, x in chosen.left_out.items()}
+        later = visits.never_known(later)
+        if "weights" in zero:
+            zero["weights"][first] = ~visits.any(~zero["weights"][visits.positions])
+    for mask in zero.values():
+        chosen.drop(ZERO_WEIGHT, mask)
     gaps = gaps_in(x for variable in request.variables.values() for x in variable.inputs.values())
-    gaps += gaps_in(request.options.values())
+    gaps += gaps_in(column for role, column in request.options.items() if role != "weights")
+    gaps += later
     gaps += [gap for covariates in request.covariates.values() for gap in covariates.gaps]
     mask, chosen.missing = incomplete(gaps, chosen.used)
     counts = listed(chosen.missing)
     with faults.step():
         if counts and policy != "drop":
             raise DataError(
-                f"{mask.sum():,} rows have missing values ({counts}), and "
+                f"{mask.sum():,} {request.unit} have missing values ({counts}), and "
                 f"missing={policy!r}. Fill them in, or pass missing='drop' to leave those rows out."
             )
     chosen.drop(MISSING, mask)

@@ -1,0 +1,207 @@
+"""Several rows for each subject: ``id=``, ``adherence=``, ``censoring=`` and weights by row."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+
+import wsurv
+from wsurv.exceptions import DataError, WsurvWarning
+
+FORMULA = "Surv(start, stop, death) ~ arm"
+MODELS = {"adherence": "kept ~ lab + start", "censoring": "age + lab"}
+
+
+def simulate(n=300, seed=0):
+    rng, rows = np.random.default_rng(seed), []
+    for patient in range(100, 100 + n):
+        age, lab = rng.normal(size=2)
+        arm = rng.binomial(1, expit(age / 2))
+        for visit in range(5):
+            lab = 0.7 * lab + rng.normal(0, 0.7)
+            death, left = rng.random(2) < expit(np.array([-2.2, -2.7]) + lab / 2)
+            kept = rng.random() > expit(-2.2 + lab / 2)
+            rows.append((patient, visit, visit + 1, death * 1, arm, age, lab, kept, left > death))
+            if death or left:
+                break
+    names = ["patient", "start", "stop", "death", "arm", "age", "lab", "kept", "left"]
+    return pd.DataFrame(rows, columns=names).astype({"start": float, "stop": float})
+
+
+VISITS = simulate()
+# A subject with five rows who keeps to the protocol, and the label of their third row.
+WHO = VISITS.groupby("patient").kept.sum().idxmax()
+THIRD = VISITS.index[VISITS.patient == WHO][2]
+
+
+def model(data=VISITS, kind=wsurv.HazardRatio, **options):
+    return kind.from_formula(FORMULA, data, **{"id": "patient"} | options)
+
+
+def sample(data=VISITS, **options):
+    return model(data, **options)._sample
+
+
+def changed(column, value, row=THIRD):
+    return VISITS.assign(**{column: VISITS[column].astype(float).mask(VISITS.index == row, value)})
+
+
+def one_row_each(data=VISITS):
+    by = data.groupby("patient")
+    return by.first().assign(stop=by.stop.last(), death=by.death.last(), left=by.left.last())
+
+
+def test_rows_are_joined_by_subject_in_any_order():
+    shuffled = VISITS.sample(frac=1, random_state=1)
+    long = model(shuffled, confounders="age + lab").fit()
+    wide = wsurv.HazardRatio.from_formula(
+        "Surv(stop, death) ~ arm", one_row_each(), confounders="age + lab"
+    ).fit()
+    assert_allclose([long.params, long.bse], [wide.params, wide.bse])
+    pd.testing.assert_series_equal(long.weights.sort_index(), wide.weights)
+
+
+def test_a_worked_example():
+    data = pd.DataFrame(
+        [
+            ("c", 2, 9, 0, 1, 1, 7),
+            ("a", 0, 2, 0, 0, 1, 1),
+            ("a", 2, 3, 0, 0, 0, 2),
+            ("a", 3, 4, 1, 0, None, None),
+            ("b", 0, 4, 0, 0, 1, 3),
+            ("b", 4, 4, 1, 0, 1, 4),
+            ("c", 0, 2, 0, 1, 1, 6),
+            ("c", 9, 12, 1, 1, 0, None),
+            ("d", 0, 5, 1, 1, 0, 8),
+            ("e", 0, 3, 0, 1, 1, 9),
+        ],
+        columns=["patient", "start", "stop", "death", "arm", "kept", "lab"],
+    )
+    read = sample(data, adherence="kept ~ lab", censoring="1", horizon=8)
+    rows = read.follow_up
+    assert list(read.index) == list("abcde")
+    assert_array_equal([read.time, read.event], [[2, 4, 8, 0, 3], [0, 1, 0, 0, 0]])
+    assert_array_equal(rows.subject, [0, 0, 1, 2, 2, 3, 4])
+    assert_array_equal([rows.start, rows.stop], [[0, 2, 0, 0, 2, 0, 0], [2, 2, 4, 2, 8, 0, 3]])
+    assert_array_equal(rows.adherence.terms.matrix[:, 0], [1, 2, 3, 6, 7, 8, 9])
+    assert_array_equal(rows.stopped()["adherence"], [1, 0, 0, 1, 0])
+    assert_array_equal(rows.stopped()["censoring"], [0, 0, 0, 0, 1])
+
+
+def test_adherence_gives_the_weights_of_pooled_logistic_models():
+    lapses = (~VISITS.kept).groupby(VISITS.patient).cumsum()
+    data = VISITS[lapses - ~VISITS.kept == 0].astype({"kept": int})
+    fits = [smf.logit(MODELS["adherence"], x).fit(disp=0) for _, x in data.groupby("arm")]
+    chance = pd.concat([fit.predict(data[data.arm == arm]) for arm, fit in enumerate(fits)])
+    data = data.assign(w=1 / chance.sort_index().groupby(data.patient).cumprod())[data.kept == 1]
+    fitted = model(adherence=MODELS["adherence"]).fit(cov_type="survival_robust")
+    given = model(data, weights="w").fit()
+    assert_allclose([fitted.params, fitted.bse], [given.params, given.bse], rtol=1e-6)
+
+
+def test_the_left_side_may_be_an_expression():
+    data = VISITS.assign(drug=VISITS.arm.where(VISITS.kept, 2), lapsed=~VISITS.kept)
+    expected = model(adherence="kept ~ lab").fit().params
+    for left in ("drug == arm", "~lapsed", "(drug == arm) & ~lapsed"):
+        assert_allclose(model(data, adherence=f"{left} ~ lab").fit().params, expected)
+
+
+def test_censoring_with_one_row_for_each_subject():
+    wide = one_row_each()
+    expected = model(censoring="age").fit()
+    formula = wsurv.HazardRatio.from_formula("Surv(stop, death) ~ arm", wide, censoring=["age"])
+    arrays = wsurv.HazardRatio(wide.stop, wide.death, wide.arm, censoring=wide[["age"]])
+    for fit in (formula.fit(), arrays.fit()):
+        assert_allclose([fit.params, fit.bse], [expected.params, expected.bse])
+
+
+def test_each_reason_marks_its_own_subjects():
+    data = VISITS.assign(why=np.where(VISITS.left, VISITS.patient % 2 + 1, 0))
+    stopped = sample(data, censoring=["why == 1 ~ lab", "why == 2 ~ age"]).follow_up.stopped()
+    why = data.groupby("patient").why.last()
+    assert_array_equal([stopped["why == 1"], stopped["why == 2"]], [why == 1, why == 2])
+    with pytest.raises(DataError, match="Both why > 0 and why == 2 are true for the subject"):
+        model(data, censoring=["why > 0 ~ lab", "why == 2 ~ age"])
+    with pytest.warns(WsurvWarning, match="which has an event"):
+        model(data.assign(why=data.death), censoring="why ~ lab")
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (changed("start", 1.5), "Rows overlap"),
+        (pd.concat([VISITS, VISITS.loc[[THIRD]]]), "Rows overlap"),
+        (VISITS.drop(THIRD), "has a gap"),
+        (changed("death", 1), "event before the last row"),
+        (changed("arm", 1 - VISITS.arm[THIRD]), "The treatment arm changes"),
+        (changed("lab", np.nan), "lab is missing"),
+        (changed("kept", np.nan), "kept is missing"),
+        (changed("stop", np.nan), "stop is missing"),
+        (changed("left", 1), "left is true before the last row"),
+    ],
+)
+def test_bad_rows_name_their_subject(data, words):
+    options = {"adherence": "kept ~ lab", "censoring": "left ~ age"}
+    with pytest.raises(DataError, match=f"{words}.* patient={WHO}"):
+        model(data, **options)
+    assert sample(data, subset=data.patient != WHO, **options).nobs == 299
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"id": None}, "with id="),
+        ({"id": None, "adherence": "kept ~ lab"}, "adherence= needs id="),
+        ({"adherence": "kept"}, "must be a formula"),
+        ({"adherence": "lab ~ age"}, "must be 0/1 or boolean"),
+        ({"censoring": ["left ~ lab", "age"]}, "must be a formula"),
+        ({"censoring": "lab + death"}, r"The event \(death\) is among the terms of censoring"),
+        ({"subset": VISITS.start < 2}, "must choose whole subjects"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises(DataError, match=words):
+        model(**options)
+
+
+def test_outcome_regressions_are_refused():
+    with pytest.raises(DataError, match="weights that change over follow-up"):
+        model(confounders="age", **MODELS).fit("cal")
+
+
+def test_subjects_are_dropped_and_counted_whole():
+    data = VISITS.assign(age=VISITS.age.mask(VISITS.patient == WHO))
+    with pytest.warns(WsurvWarning, match="Dropped 1 of 290 subjects"):
+        read = sample(data, subset=data.patient < 390, **MODELS)
+    flow = {"in the data": 300, "outside the subset": 10, "missing values": 1, "analysed": 289}
+    assert read.source.flow == flow
+    assert WHO not in read.index
+
+
+def test_subgroups_are_those_of_the_first_row():
+    high = VISITS.groupby("patient").lab.transform("first") > 0
+    table = model(confounders="age", **MODELS).subgroups("lab > 0").table()
+    alone = model(confounders="age", subset=high, **MODELS).fit()
+    assert_allclose(table["estimate"].iloc[1], np.exp(alone.params.iloc[0]))
+
+
+@pytest.mark.parametrize("reset", [False, True])
+def test_a_propensity_score_is_matched_by_id(reset):
+    wide = one_row_each().sample(frac=1, random_state=0)
+    score = wsurv.PropensityScore.from_formula("arm ~ age", wide.reset_index() if reset else wide)
+    reused, own = (
+        model(**x, **MODELS).fit() for x in ({"propensity": score.fit()}, {"confounders": "age"})
+    )
+    assert_allclose([reused.params, reused.bse], [own.params, own.bse])
+
+
+def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
+    data = VISITS.assign(arm=VISITS.arm * (VISITS.start > 1), w=np.exp(VISITS.lab / 4))
+    read = sample(data, weights="w")
+    assert not read.arm.any()
+    assert_array_equal([read.follow_up.arm, read.follow_up.weights], [data.arm, data.w])
+    for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}):
+        with pytest.raises(DataError, match="The treatment arm changes"):
+            model(data, **options)
