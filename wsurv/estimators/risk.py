@@ -105,7 +105,7 @@ class ArmRisk:
         if start is None:
             return cls(rows, step, event, weights, events, survivors, stop)
         entry, counted = _count_up_to(times, start), weights > 0
-        # A count tells an empty risk set from the rounding error of this difference.
+        # The difference of the weights is not exactly 0 in an empty risk set, so count heads.
         heads = _from_each_on(step - event, counted, size) - _from_each_on(entry, counted, size)
         survivors = np.maximum(survivors - _from_each_on(entry, weights, size), 0) * (heads > 0)
         return cls(rows, step, event, weights, events, survivors, stop, start, entry)
@@ -253,7 +253,7 @@ def _count_up_to(grid: Floats, times: Floats) -> Ints:
     """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
     if len(grid) < CACHED:
         return np.searchsorted(grid, times, side="right")
-    # The bits of positive floats are in their order, and single precision is near enough.
+    # Positive floats sort as their bits do. A rough order suffices to keep the search in the cache.
     with np.errstate(over="ignore"):
         order = stable_order(times.astype(np.float32).view(np.uint32))
     counts = np.empty(len(times), dtype=np.intp)
@@ -334,7 +334,7 @@ class RiskTable:
 
 
 class RiskTables:
-    """The tables of one set of weights. The last is kept, as the next model often needs it too."""
+    """Makes risk tables under one set of weights, and keeps the last for a model of its outcome."""
 
     def __init__(self, by_arm: Sequence[Ints], weights: Floats) -> None:
         self._by_arm, self._weights = by_arm, weights

@@ -13,8 +13,8 @@ from wsurv.core.design import Design
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
-from wsurv.estimators.censoring import aipw
-from wsurv.estimators.censoring.pooled_hazards import NEAR_ZERO, first_near_zero
+from wsurv.estimators.curves import aipw
+from wsurv.estimators.curves.pooled_hazards import NEAR_ZERO, first_near_zero
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs import readers
 from wsurv.models.base import OutcomeModel, Plan, baseline_of

@@ -8,7 +8,7 @@ from wsurv.core.blocks import row_blocks
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 
-# The normal approximation needs this many events behind, and subjects ahead, in each arm.
+# The normal approximation needs this many events so far, and subjects left, in each arm.
 LEAST_COUNT = 10
 # Errors are drawn at no more steps than this.
 MOST_STEPS = 400
@@ -65,7 +65,7 @@ def _largest(errors: Floats, moves: Ints) -> Floats:
     """
     sizes = np.abs(errors)
     if (moves > 1).any():
-        # Where there is no standard error there is no band, and so no walk.
+        # Steps without a standard error have no band, and add nothing.
         known = np.asarray(errors.any(axis=1))
         spread = np.diff(errors, axis=0).std(axis=1) * (known[1:] & known[:-1])
         excess = np.pad(_SHORTFALL * spread * (1 - np.maximum(moves, 1) ** -0.5), 1)

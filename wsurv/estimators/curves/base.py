@@ -13,7 +13,7 @@ from wsurv.core.sample import Sample
 from wsurv.core.sampling import group_sums
 from wsurv.estimators.risk import RiskTable, ratio
 
-# Beyond this many independent units, those of `ColumnCurves` share their multipliers.
+# The most random multipliers in a draw of `ColumnCurves`. Further subjects or clusters share them.
 MOST_MULTIPLIERS = 4096
 
 

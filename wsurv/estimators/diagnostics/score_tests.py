@@ -20,7 +20,7 @@ from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign, group_sums
-from wsurv.estimators.censoring.pooled_hazards import Periods
+from wsurv.estimators.curves.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.glm.algebra import gram, inverse_root
 

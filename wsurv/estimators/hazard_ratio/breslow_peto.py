@@ -71,7 +71,7 @@ class BreslowPeto:
         return np.outer(ratios, baseline)
 
     def _score_and_information(self, theta: Floats) -> tuple[Floats, Floats]:
-        # Sums over pairs of arms lose nothing where one arm's share is almost 1.
+        # Summing over pairs of arms avoids rounding error where one arm's share is almost 1.
         crossed, spread = np.zeros((2, len(self.at_risk), len(self.at_risk)))
         for steps in self._blocks:
             shares, events = self.shares(theta, steps), self.events[:, steps]

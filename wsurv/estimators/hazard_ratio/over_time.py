@@ -57,14 +57,14 @@ def pooled_risk(equation: BreslowPeto) -> Floats:
     return 1 - np.append(1.0, np.cumprod(1 - hazard)[:-1])
 
 
-def trend_score(score: WeightedScore, theta: Floats, clock: Floats) -> WeightedScore:
-    """Return the score of a slope of theta in `clock`, with what the fit of theta explains removed.
+def trend_score(score: WeightedScore, theta: Floats, time_scale: Floats) -> WeightedScore:
+    """Return the score of a slope of theta in `time_scale`, less what the fit of theta explains.
 
-    `clock` is a function of time that is 0 or more, with a value for each step.
+    `time_scale` is a function of time that is 0 or more, with a value for each step.
     """
     equation = score.equation
-    crossed = _scaled(equation, clock).information(theta)
-    return _with_factor(score, clock, np.linalg.solve(equation.information(theta), crossed).T)
+    crossed = _scaled(equation, time_scale).information(theta)
+    return _with_factor(score, time_scale, np.linalg.solve(equation.information(theta), crossed).T)
 
 
 def smoothed(

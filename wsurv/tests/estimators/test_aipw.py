@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.estimators.censoring import aipw
-from wsurv.estimators.censoring.pooled_hazards import HazardModel, longest_first
+from wsurv.estimators.curves import aipw
+from wsurv.estimators.curves.pooled_hazards import HazardModel, longest_first
 from wsurv.glm import pooled
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort, hazards
 

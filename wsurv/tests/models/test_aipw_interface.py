@@ -11,7 +11,7 @@ from scipy import sparse
 
 import wsurv
 from wsurv import AIPWSurvivalCurves, DataError, WsurvWarning
-from wsurv.estimators.censoring import aipw
+from wsurv.estimators.curves import aipw
 from wsurv.estimators.curves import base as curves
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort
 

@@ -29,9 +29,9 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.core.design import Design
 from wsurv.core.sample import Sample
-from wsurv.estimators.censoring.pooled_hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
+from wsurv.estimators.curves.pooled_hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError
@@ -241,7 +241,7 @@ class InverseWeighted(Stacked):
         else:
             influence = self._through_weights(direct, "stacked") + self._through_hazards(derivative)
         if hc3:
-            # No outcome model leaves a residual here, so the whole influence stands in for one.
+            # Without an outcome model there is no residual, so the whole influence is inflated.
             influence -= np.outer(self._share, influence.sum(axis=0))
             influence[self.rows] *= self._inflation[:, None]
         return influence

@@ -1,1 +1,0 @@
-"""Censoring that depends on covariates: its test, and curves that allow for it."""
