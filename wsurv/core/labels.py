@@ -1,16 +1,54 @@
-"""The user's own words and colours for the variables, arms and causes of a study."""
+"""The user's own words and colours for a study, and its terms and arms in a reader's words."""
 
+import ast
 import re
-from collections.abc import Hashable, Iterator, Mapping
+import unicodedata
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-# A column as a formula writes it: bare, or in Q("...").
-_COLUMN = r"""Q\((?P<quote>['"])(?P<quoted>.*?)(?P=quote)\)|(?P<bare>[^\W\d][\w.]*)"""
-_WHOLE = re.compile(rf"(?P<declared>C\(\s*)?(?:{_COLUMN})(?(declared)\s*(?:,.*)?\))")
-# Text in quotes is matched only so that it is passed over.
-_WITHIN = re.compile(rf"""(?:{_COLUMN})(?![\w.(]|\s*=[^=])|'[^']*'|"[^"]*\"""")
-_LEVEL = re.compile(r"(?P<code>[^\[]+|.*?\))\[(?P<coded>T\.)?(?P<level>.*)\]", re.DOTALL)
+import numpy as np
+
+# A column of numbers with no more values than this may hold codes.
+FEW_LEVELS = 10
+_TIMES = " \N{MULTIPLICATION SIGN} "
+_LEVEL = re.compile(r"(?P<code>[^\[]+|.*?\))\[(?P<coded>[TSDH]\.)?(?P<level>.*)\]", re.DOTALL)
+_ANSWERS = {"yes", "no", "y", "n", "true", "false"}
+# The first two are forbidden in XML. The rest reorder the text around them.
+_UNSAFE = frozenset("\ufffe\uffff\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+_POWERS = {2: "squared", 3: "cubed"}
+# What each function does to its first argument.
+_FUNCTIONS = {
+    "log": "log",
+    "log2": "log base 2",
+    "log10": "log base 10",
+    "log1p": "log of 1 more",
+    "sqrt": "square root",
+    "square": "squared",
+    "exp": "exponential",
+    "abs": "absolute",
+    "center": "centred",
+    "standardize": "standardised",
+    "scale": "standardised",
+    "bs": "spline",
+    "cr": "natural spline",
+    "cc": "cyclic spline",
+}
+_OPERATORS: dict[type, str] = {
+    ast.Eq: "=",
+    ast.NotEq: "\N{NOT EQUAL TO}",
+    ast.Lt: "<",
+    ast.LtE: "\N{LESS-THAN OR EQUAL TO}",
+    ast.Gt: ">",
+    ast.GtE: "\N{GREATER-THAN OR EQUAL TO}",
+    ast.Add: "+",
+    ast.Sub: "\N{MINUS SIGN}",
+    ast.Mult: _TIMES.strip(),
+    ast.Div: "/",
+    ast.Pow: "to the power",
+    ast.BitAnd: "and",
+    ast.BitOr: "or",
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +62,8 @@ class Labels:
     colors: Mapping[Hashable, str] = field(default_factory=dict)
     outcome: str | None = None
     time: str | None = None
+    # For what is printed and not indexed by a program: terms and arms are in words, labels or not.
+    in_words: bool = False
 
     def variable(self, name: str) -> str:
         """Return the label of a column, or its name."""
@@ -33,53 +73,154 @@ class Labels:
         """Return the label of a column's value, or the value."""
         return self.levels.get(name, {}).get(value, value)
 
+    def level_in_words(self, name: str, value: Any) -> str:
+        """Return the label of a column's value, or the value as text, with Yes for True."""
+        return _answer(self.level(name, value))
+
     def term(self, name: str) -> str:
         """Write a model term in words, as ``Disease: COPD`` for ``cat1[T.COPD]``.
 
-        Without labels for any variable or level, terms keep patsy's names.
+        Without labels for any variable or level, or `in_words`, terms keep patsy's names.
         """
-        if not (self.variables or self.levels):
+        if not (self.variables or self.levels or self.in_words):
             return name
         if name in self.variables:
             return self._factor(name)
-        return " \N{MULTIPLICATION SIGN} ".join(map(self._factor, _factors(name)))
+        return _TIMES.join(map(self._factor, _factors(name)))
 
     def _factor(self, text: str) -> str:
         parts = _LEVEL.fullmatch(text)
         if parts is None or text in self.variables:
             # A column of 0 and 1 stands for its level 1.
-            name = _column(text) or text
+            name = _column(_parsed(text)) or text
             named = self.levels.get(name, {})
             if 1 in named and set(named) <= {0, 1}:
                 return f"{self.variable(name)}: {named[1]}"
             return self._expression(text)
         code, level = parts["code"], parts["level"]
-        if column := (code if code in self.levels else _column(code)):
-            named = self.levels.get(column, {})
-            shown = next((named[x] for x in named if _prints_as(x, level)), level)
-            return f"{self.variable(column)}: {shown}"
-        if level == "True":
-            return self._expression(code)
-        if level.isdigit() and not parts["coded"]:
-            return f"{self._expression(code)}[{level}]"
-        return f"{self._expression(code)}: {level}"
+        if column := (code if code in self.levels else _column(_parsed(code))):
+            value = {"True": True, "False": False}.get(level, level)
+            same = (x for x in self.levels.get(column, ()) if level in (str(x), f"{x}.0"))
+            return f"{self.variable(column)}: {self.level_in_words(column, next(same, value))}"
+        words = self._expression(code)
+        if level.isdigit() and not parts["coded"] and not code.startswith("C("):
+            return f"{words} term {int(level) + 1}"
+        return words if level == "True" else f"{words}: {'No' if level == 'False' else level}"
 
     def _expression(self, code: str) -> str:
-        if code in self.variables or "(" not in code:
-            return self.variable(code)
-        if code.startswith("I(") and code.endswith(")"):
-            code = code[2:-1]
-        if code.endswith(" ** 2") and (column := _column(code.removesuffix(" ** 2"))):
-            return f"{self.variable(column)}, squared"
-        if column := _column(code):
+        # Without a bracket it is a column's name, even if it looks like a sum.
+        node = _parsed(code) if "(" in code and code not in self.variables else None
+        return self.variable(code) if node is None else self._words(node)
+
+    def _words(self, node: ast.expr, *, nested: bool = False) -> str:
+        """Put an expression into words. If `nested` in another, it gets any brackets it needs."""
+        if column := _column(node):
             return self.variable(column)
-        return _WITHIN.sub(lambda x: self.variables.get(x["quoted"] or x["bare"], x[0]), code)
+        match node:
+            case ast.Constant(value):
+                return _answer(value)
+            case ast.Call(ast.Name("I" | "C"), [inner, *_]):
+                return self._words(inner, nested=nested)
+            case ast.Call(ast.Attribute(inner, "isin"), [ast.List(values) | ast.Tuple(values)]):
+                text = f"{self._words(inner)}: {' or '.join(self._value(inner, x) for x in values)}"
+            case ast.Call(ast.Attribute(inner, "isna" | "isnull"), []):
+                text = f"{self._words(inner)} missing"
+            case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner, *_]) if (
+                name in _FUNCTIONS
+            ):
+                text = f"{self._words(inner)}, {_FUNCTIONS[name]}"
+            case ast.BinOp(inner, ast.Pow(), ast.Constant(power)) if power in _POWERS:
+                text = f"{self._words(inner, nested=True)}, {_POWERS[power]}"  # type: ignore[index]
+            case ast.Compare(left, [op], [right]) | ast.BinOp(left, op, right) if (
+                type(op) in _OPERATORS
+            ):
+                first, second = (self._words(x, nested=True) for x in (left, right))
+                if isinstance(op, ast.Eq | ast.NotEq):
+                    second = self._value(left, right)
+                text = f"{first} {_OPERATORS[type(op)]} {second}"
+            case ast.UnaryOp(ast.Invert(), inner):
+                text = f"not {self._words(inner, nested=True)}"
+            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), arguments, []):
+                return f"{name} of ({', '.join(map(self._words, arguments))})"
+            case _:
+                return ast.unparse(node)
+        return f"({text})" if nested else text
+
+    def _value(self, of: ast.expr, node: ast.expr) -> str:
+        """Write what an expression is compared with, by its label if it is a column's value."""
+        if isinstance(node, ast.Constant):
+            return self.level_in_words(_column(of) or "", node.value)
+        return self._words(node, nested=True)
 
 
-def _column(code: str) -> str | None:
-    """Return the column that `code` is, as it stands or within ``C()``."""
-    match = _WHOLE.fullmatch(code)
-    return match and (match["quoted"] or match["bare"])
+def level_names(variable: str, levels: Sequence[Hashable]) -> list[str]:
+    """Name arms or causes for a reader, with their `variable` only if the values say too little.
+
+    Examples
+    --------
+    >>> level_names("swang1", ["No RHC", "RHC"])
+    ['No RHC', 'RHC']
+    >>> level_names("Blood group", ["O", "AB"])
+    ['Blood group O', 'Blood group AB']
+    >>> level_names("Smoker", [False, True])
+    ['Smoker: No', 'Smoker: Yes']
+    >>> level_names("qsmk", [0, 1])
+    ['qsmk = 0', 'qsmk = 1']
+    """
+    texts = [_answer(x) if isinstance(x, bool | np.bool_) else plain(x) for x in levels]
+    if all(text.lower() in _ANSWERS for text in texts):
+        link = ": "
+    elif not all(isinstance(x, str) and any(map(str.isalpha, x)) for x in levels):
+        link = " = "
+    elif any(len(text) == 1 and text.isascii() for text in texts):
+        link = " "
+    else:
+        return texts
+    return [f"{plain(variable)}{link}{text}" if variable else text for text in texts]
+
+
+def plain(label: object) -> str:
+    """Write a label from the user's data on one line, with control characters spelled out."""
+    if isinstance(label, float | np.floating):
+        label = float(label)
+        if np.isnan(label):
+            return "NaN"
+        return f"{label:.0f}" if label.is_integer() and abs(label) < 1e15 else f"{label:.6g}"
+    text = str(label)
+    return text if text.isprintable() else "".join(map(_visible, text))
+
+
+def _visible(character: str) -> str:
+    if character in "\t\n\r\u2028\u2029":
+        return " "
+    if unicodedata.category(character) in ("Cc", "Cs") or character in _UNSAFE:
+        return character.encode("unicode_escape").decode("ascii")
+    return character
+
+
+def _answer(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    return str(value)
+
+
+def _parsed(code: str) -> ast.expr | None:
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError):
+        return None
+
+
+def _column(node: ast.expr | None) -> str | None:
+    """Return the column that an expression is: bare, with dots, in ``Q()`` or in ``C()``."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+        case ast.Attribute(inner, name) if start := _column(inner):
+            return f"{start}.{name}"
+        case ast.Call(ast.Name("C"), [inner, *_]):
+            return _column(inner)
+    return None
 
 
 def _factors(term: str) -> Iterator[str]:
@@ -91,7 +232,3 @@ def _factors(term: str) -> Iterator[str]:
             yield term[start:place]
             start = place + 1
     yield term[start:]
-
-
-def _prints_as(value: Hashable, text: str) -> bool:
-    return text in (str(value), f"{value}.0")

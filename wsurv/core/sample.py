@@ -11,7 +11,7 @@ import pandas as pd
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.follow_up import FollowUp
-from wsurv.core.labels import Labels
+from wsurv.core.labels import Labels, level_names
 from wsurv.core.notes import Note
 from wsurv.core.sampling import SamplingDesign, Strata
 from wsurv.exceptions import DataError
@@ -75,6 +75,8 @@ class Cohort:
     def label(self, arm: int) -> str:
         """Name an arm in a message, as in ``qsmk=1``, or by the user's label for it."""
         level = self.levels[arm]
+        if self.labels.in_words and not self.arms_are_labelled:
+            return level_names(self.treatment_name, self.levels)[arm]
         return str(level) if self.arms_are_labelled else f"{self.treatment_name}={level}"
 
     def cause_label(self, code: int) -> str:

@@ -1,63 +1,16 @@
-"""How labels, numbers, intervals and p-values are written, in tables, sentences and figures."""
+"""How numbers, intervals and p-values are written, in tables, sentences and figures."""
 
 import re
-import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.core.labels import level_names as level_names  # MOVED
+from wsurv.core.labels import plain as plain  # MOVED
 
 NOT_ESTIMABLE = "NE"
-# The first two are forbidden in XML. The rest reorder the text around them.
-_UNSAFE = frozenset("\ufffe\uffff\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
-_ANSWERS = {"yes", "no", "y", "n", "true", "false"}
-
-
-def plain(label: object) -> str:
-    """Write a label from the user's data on one line, with control characters spelled out."""
-    if isinstance(label, float | np.floating):
-        label = float(label)
-        if np.isnan(label):
-            return "NaN"
-        return f"{label:.0f}" if label.is_integer() and abs(label) < 1e15 else f"{label:.6g}"
-    text = str(label)
-    return text if text.isprintable() else "".join(map(_visible, text))
-
-
-def _visible(character: str) -> str:
-    if character in "\t\n\r\u2028\u2029":
-        return " "
-    if unicodedata.category(character) in ("Cc", "Cs") or character in _UNSAFE:
-        return character.encode("unicode_escape").decode("ascii")
-    return character
-
-
-def level_names(variable: str, levels: Sequence[Hashable]) -> list[str]:
-    """Name arms or causes for a reader, with their `variable` only if the values say too little.
-
-    Examples
-    --------
-    >>> level_names("swang1", ["No RHC", "RHC"])
-    ['No RHC', 'RHC']
-    >>> level_names("Blood group", ["O", "AB"])
-    ['Blood group O', 'Blood group AB']
-    >>> level_names("Smoker", [False, True])
-    ['Smoker: No', 'Smoker: Yes']
-    >>> level_names("qsmk", [0, 1])
-    ['qsmk = 0', 'qsmk = 1']
-    """
-    texts = [("Yes" if x else "No") if isinstance(x, bool | np.bool_) else plain(x) for x in levels]
-    if all(text.lower() in _ANSWERS for text in texts):
-        link = ": "
-    elif not all(isinstance(x, str) and any(map(str.isalpha, x)) for x in levels):
-        link = " = "
-    elif any(len(text) == 1 and text.isascii() for text in texts):
-        link = " "
-    else:
-        return texts
-    return [f"{plain(variable)}{link}{text}" if variable else text for text in texts]
 
 
 def fixed(value: float, decimals: int = 0) -> str:

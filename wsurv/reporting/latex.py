@@ -4,7 +4,7 @@ import math
 import unicodedata
 from collections.abc import Sequence
 
-from wsurv.reporting.formats import plain
+from wsurv.core.labels import plain
 from wsurv.reporting.table import Facts, Page, Table
 
 # Widths are in ems of small type. A line of the article class holds this many, at 10 to 12 points.

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from wsurv.reporting.formats import fixed, fixed_or_scientific, plain, pvalue
+from wsurv.core.labels import plain
+from wsurv.reporting.formats import fixed, fixed_or_scientific, pvalue
 
 Facts = Sequence[tuple[str, str]]  # labels and their values
 _P_VALUE_COLUMNS = ("pvalue", "P>|z|")

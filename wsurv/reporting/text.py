@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from wsurv.reporting.formats import plain
+from wsurv.core.labels import plain
 from wsurv.reporting.table import Facts, Page, Table, is_number
 
 WIDTH = 78

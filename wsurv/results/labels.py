@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
-from wsurv.core.labels import Labels
+from wsurv.core.labels import Labels, level_names
+from wsurv.core.notes import warn
 from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
-from wsurv.inputs.cohort.source import named_rows
-from wsurv.inputs.columns.dtypes import examples, label
+from wsurv.inputs import data_columns, examples, label
 from wsurv.reporting.figures.arms import arm_color, read_color
-from wsurv.reporting.formats import level_names
 from wsurv.results.intervals.pairs import check_arm_names
+
+Labelled = TypeVar("Labelled", bound="Labellable")
 
 
 class Labellable:
@@ -56,7 +58,8 @@ class Labellable:
         variables : dict, optional
             Labels for columns of the data or for whole terms, as ``{"wt71": "Weight, kg"}``.
         levels : dict of dicts, optional
-            Labels for the values of columns, as ``{"sex": {0: "Male", 1: "Female"}}``.
+            Labels for the values of columns, as ``{"sex": {0: "Male", 1: "Female"}}``. Table 1
+            follows their order, and of two levels shows the second.
         arms, causes : dict, optional
             Labels for the values of the treatment, and for the causes of competing events.
             They replace those values in every table.
@@ -67,33 +70,62 @@ class Labellable:
         colors : dict or list, optional
             Matplotlib colours by arm, or in the arms' order with the reference first. Figures
             that show no arms use the first two.
+
+        Returns
+        -------
+        model or results
+            Of the same kind.
+
+        Notes
+        -----
+        A file's own codebook can be passed as it is, as in ``labelled(meta.column_names_to_labels,
+        levels=meta.variable_value_labels)`` with pyreadstat. Empty labels, and names or codes that
+        the data lack, are passed over, with a warning if they look like a slip. Variables or
+        levels that share a label get their name or code after it.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> score = wsurv.PropensityScore.from_formula(
+        ...     "qsmk ~ sex + I(age**2)", wsurv.datasets.load_nhefs()
+        ... ).labelled({"sex": "Sex", "age": "Age"}, levels={"sex": {0: "Male", 1: "Female"}})
+        >>> list(score.fit().balance().index)
+        ['Sex: Female', 'Age, squared']
         """
         cohort, old = self._cohort.unlabelled, self._cohort.labels
-        columns = _columns(cohort)
+        columns = data_columns(cohort)
         names = [*columns, cohort.treatment_name, *getattr(cohort.confounders, "names", ())]
         named_levels = dict(old.levels)
         for name, given in _keyed("levels", levels, [*columns, cohort.treatment_name]).items():
             values = columns[name].dropna().unique() if name in columns else cohort.levels
-            own = _texts(f"levels[{name!r}]", given, list(map(label, values)))
-            named_levels[name] = {**named_levels.get(name, {}), **own}
-            _check_distinct(f"levels of {name}", [named_levels[name].get(x, x) for x in values])
-        labels = Labels(
-            variables={**old.variables, **_texts("variables", variables, names)},
+            values = list(map(label, values))
+            own = _texts(f"levels[{name!r}]", given, values, codes=True, may_lack=True)
+            earlier = {x: text for x, text in named_levels.get(name, {}).items() if x not in own}
+            if earlier or own:
+                named_levels[name] = _told_apart(earlier | own, values)
+        known_causes = getattr(cohort, "causes", ())
+        named_variables = {**old.variables, **_texts("variables", variables, names)}
+        labels = replace(
+            old,
+            variables=_told_apart(named_variables, names),
             levels=named_levels,
-            arms={**old.arms, **_texts("arms", arms, cohort.levels)},
-            causes={**old.causes, **_texts("causes", causes, getattr(cohort, "causes", ()))},
-            colors=old.colors,
+            arms={**old.arms, **_texts("arms", arms, cohort.levels, codes=True)},
+            causes={**old.causes, **_texts("causes", causes, known_causes, codes=True)},
             outcome=old.outcome if outcome is None else _text("outcome", outcome),
             time=old.time if time is None else _unit(cohort, _text("time", time)),
         )
         shown = cohort.with_labels(labels)
-        _check_distinct("variables", [labels.variable(x) for x in dict.fromkeys(names)])
         _check_distinct("causes", getattr(shown, "causes", ()))
         _check_distinct("arms", shown.levels)
         check_arm_names([level for level in shown.levels if level not in cohort.levels])
         if colors is not None:
             labels = replace(labels, colors={**old.colors, **_colors(colors, shown)})
         return self.with_labels(labels)
+
+
+def in_words(results: Labelled) -> Labelled:
+    """Return results whose terms and arms read as words, even where they have no labels."""
+    return results.with_labels(replace(results._cohort.labels, in_words=True))
 
 
 def share_labels(fits: list[Any]) -> list[Any]:
@@ -128,31 +160,53 @@ def arm_names(cohort: Cohort) -> list[str]:
     return level_names(arm_style(cohort)["treatment_name"], cohort.levels)
 
 
-def _columns(cohort: Cohort) -> dict[str, pd.Series]:
-    frame = None if cohort.source is None else named_rows(cohort).table.frame
-    return {} if frame is None else {str(name): values for name, values in frame.items()}
+def _keyed(
+    role: str, given: Any, known: Sequence[Hashable], *, codes: bool = False, may_lack: bool = False
+) -> dict[Any, Any]:
+    """Return the entries of `given` whose keys are `known`, with the keys as they stand there.
 
-
-def _keyed(role: str, given: Any, known: Sequence[Hashable]) -> dict[Any, Any]:
-    """Return the mapping `given` with its keys as they stand in `known`."""
+    Other keys are passed over, as a codebook has more than one study uses. If no key is known
+    that is an error, unless the data `may_lack` them all.
+    """
     if given is None:
         return {}
     if not isinstance(given, Mapping | pd.Series):
         example = f"{{{known[0]!r}: ...}}" if len(known) else "{...}"
         raise DataError(f"{role} must be a dict, as in {example}, not {type(given).__name__}.")
     found = {key: key for key in known}
-    for key in given.keys():  # noqa: SIM118 (a Series iterates over its values)
-        if key not in found:
-            choices = f" It can name: {examples(found, 8)}." if found else " There are none here."
-            raise DataError(
-                f"{role} names {key!r}, which this study does not have."
-                f"{suggestion(key, found) or choices}"
-            )
-    return {found[key]: value for key, value in given.items()}
+    entries = {found[key]: value for key, value in given.items() if key in found}
+    unknown = [key for key, _ in given.items() if key not in found]
+    unnamed = [key for key in found if key not in entries]
+    # Numbers that look alike, such as 9 and 99, are no slips of the pen.
+    slips = (suggestion(x, unnamed) if isinstance(x, str) else "" for x in unknown)
+    key, hint = next(((x, y) for x, y in zip(unknown, slips, strict=True) if y), (None, ""))
+    if unknown and not entries and (hint or not may_lack):
+        choices = f" It can name: {examples(found, 8)}." if found else " There are none here."
+        key = key or unknown[0]
+        raise DataError(f"{role} names {key!r}, which this study does not have.{hint or choices}")
+    if hint:
+        warn(f"{role} names {key!r}, which this study does not have.{hint}")
+    elif codes and entries and 0 < len(unnamed) <= len(unknown):
+        warn(
+            f"{role} has labels for {examples(unknown)}, which the data lack, and none for "
+            f"{examples(unnamed)}. Check that the labels are for the codes that the data have."
+        )
+    return entries
 
 
-def _texts(role: str, given: Any, known: Sequence[Hashable]) -> dict[Any, str]:
-    return {x: _text(f"{role}[{x!r}]", text) for x, text in _keyed(role, given, known).items()}
+def _texts(role: str, given: Any, known: Sequence[Hashable], **options: bool) -> dict[Any, str]:
+    """Return the labels in `given`, without the empty ones."""
+    return {
+        key: _text(f"{role}[{key!r}]", text)
+        for key, text in _keyed(role, given, known, **options).items()
+        if (text.strip() if isinstance(text, str) else pd.isna(text) is not True)
+    }
+
+
+def _told_apart(texts: Mapping[Any, str], keys: Iterable[Hashable]) -> dict[Any, str]:
+    """Add its key to each label that another of the `keys` shows too, so that none are merged."""
+    shown = Counter(str(texts.get(key, key)) for key in dict.fromkeys(keys))
+    return {key: f"{text} ({key})" if shown[text] > 1 else text for key, text in texts.items()}
 
 
 def _text(role: str, given: Any) -> str:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 
+from wsurv.core.labels import plain
 from wsurv.exceptions import DataError
 from wsurv.reporting import html
 from wsurv.reporting.document.blocks import Block, Figure
-from wsurv.reporting.formats import plain
 from wsurv.reporting.table import Table
 
 

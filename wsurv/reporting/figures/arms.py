@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from wsurv.core.labels import level_names
 from wsurv.exceptions import DataError
-from wsurv.reporting.formats import level_names
 
 LIGHT, DARK, GREY = "#E08A00", "#004488", "#555555"
 # These stay apart under each kind of colour blindness. The first two also differ enough in

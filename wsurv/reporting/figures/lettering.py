@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wsurv.reporting.formats import plain
+from wsurv.core.labels import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
+from wsurv.core.labels import level_names, plain
 from wsurv.reporting.figures.arms import (
     DASHED,
     GREY,
@@ -27,7 +28,6 @@ from wsurv.reporting.figures.lettering import (
 )
 from wsurv.reporting.figures.steps import Steps, axis_end, draw_risk_table, slices
 from wsurv.reporting.figures.ticks import log_axis, round_times
-from wsurv.reporting.formats import level_names, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

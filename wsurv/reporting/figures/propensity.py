@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.labels import level_names
 from wsurv.reporting.figures.arms import (
     GREY,
     GUIDE,
@@ -23,7 +24,6 @@ from wsurv.reporting.figures.lettering import (
     write_at_right,
 )
 from wsurv.reporting.figures.ticks import round_times, tick_label
-from wsurv.reporting.formats import level_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.labels import level_names, plain
 from wsurv.reporting.figures.arms import (
     GUIDE,
     arm_color,
@@ -27,7 +28,7 @@ from wsurv.reporting.figures.lettering import (
     write_at_right,
 )
 from wsurv.reporting.figures.ticks import log_axis
-from wsurv.reporting.formats import fixed, intervals, level_names, plain, pvalue
+from wsurv.reporting.formats import fixed, intervals, pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats, Ints
+from wsurv.core.labels import plain
 from wsurv.exceptions import DataError
 from wsurv.reporting.figures.canvas import make_room, numbers
 from wsurv.reporting.figures.lettering import (
@@ -20,7 +21,7 @@ from wsurv.reporting.figures.lettering import (
     width,
 )
 from wsurv.reporting.figures.ticks import tick_label
-from wsurv.reporting.formats import fixed, plain
+from wsurv.reporting.formats import fixed
 from wsurv.reporting.table import is_number
 
 if TYPE_CHECKING:

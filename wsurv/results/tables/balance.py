@@ -8,12 +8,12 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.design import Design, dense_column
 from wsurv.estimators.diagnostics.descriptives import Stages
-from wsurv.inputs.readers import Study, capture_environment, study_terms
+from wsurv.inputs import StudySubjects, capture_environment, study_terms
 from wsurv.results.intervals.pairs import all_pairs
 from wsurv.results.record import Fit
 
 
-def stages_of(record: Fit, study: Study) -> Stages:
+def stages_of(record: Fit, study: StudySubjects) -> Stages:
     """Return the weights that a fit gives to everyone in its `study`."""
     weighting = record.weighting
     arms = weighting.population.arms

@@ -1,56 +1,84 @@
 """Table 1: each variable in each arm, before and after weighting, as journals print it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.core.labels import Labels
+from wsurv.core.labels import FEW_LEVELS, Labels
 from wsurv.core.options import suggestion
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.diagnostics.descriptives import Described, Distribution, Stages
 from wsurv.exceptions import DataError, listing
-from wsurv.inputs.readers import Variable, capture_environment, study_variables
+from wsurv.inputs import StudySubjects, Variable, capture_environment, study_variables
+from wsurv.reporting.formats import fixed
 from wsurv.results.intervals.pairs import all_pairs
 from wsurv.results.record import Fit
 from wsurv.results.tables.balance import stages_of
+from wsurv.results.tables.flow import ever_at_risk, mean_count, missing_before
 
-_HEADINGS = {"before": "Before weighting", "after": "After weighting"}
-# A row's variable and level, and for each stage its cells: one for each arm, then the SMD.
-_Row = tuple[str, str, dict[str, list[str]]]
+HEADINGS = {"before": "Before weighting", "after": "After weighting"}
 
 
-def table_one(records: Sequence[Fit], terms: Any, median: Any) -> pd.DataFrame:
-    """Return the table of ``table_one()``, of one fit or of those of several imputations."""
-    cohort, env = records[0].sample, capture_environment(0)
-    studies, found = zip(*(study_variables(x.sample, terms, env) for x in records), strict=True)
-    variables = [_as_factor(_stacked(parts), cohort.labels) for parts in zip(*found, strict=False)]
-    stages = Stages.stacked([stages_of(*both) for both in zip(records, studies, strict=True)])
-    medians = _medians(median, variables)
+@dataclass(frozen=True)
+class BaselineRow:
+    """A row of Table 1. The rows that give the arms' sizes have no `statistic`."""
+
+    variable: str
+    # "mean (SD)", "median (IQR)" or "n (%)".
+    statistic: str
+    # Under "before" and, if the fit is weighted, "after": a cell for each arm, and then the SMD.
+    cells: Mapping[str, Sequence[str]]
+    level: str = ""
+    # Whether the level is a bare 1 or True, which the variable's name says as well.
+    is_flag: bool = False
+    # In the first row of a variable, if it is known.
+    missing: int | None = None
+
+
+def baseline_rows(
+    records: Sequence[Fit], terms: Any, median: Any, incomplete: Any = None
+) -> list[BaselineRow]:
+    """Describe the subjects of one fit, or of several imputations of the data `incomplete`."""
+    cohorts, env = [record.sample for record in records], capture_environment(0)
+    labels, surveyed = cohorts[0].labels, cohorts[0].sampling_weights is not None
+    studies, found = zip(*(study_variables(x, terms, env) for x in cohorts), strict=True)
+    variables = [_as_factor(_stacked(parts), labels) for parts in _side_by_side(found)]
+    parts = [stages_of(*both) for both in zip(records, studies, strict=True)]
+    stages, medians = Stages.stacked(parts), _medians(median, variables)
+    missing = {variable.name: variable.missing for variable in variables}
+    if incomplete is not None:
+        missing = missing_before(cohorts, incomplete, missing)[0]
+
     weighted = records[0].method != "unweighted"
-    rows = list(_sizes(stages, weighted or cohort.sampling_weights is not None))
-    missing = [""] * len(rows)
+    rows = list(_sizes(records, studies, parts, weighted or surveyed))
     for variable in variables:
         if variable.levels is None:
-            own = [_number_row(variable, stages, cohort.labels, variable.name in medians)]
+            first, *rest = [_number_row(variable, stages, labels, variable.name in medians)]
         else:
-            own = list(_level_rows(variable, stages, cohort.labels))
-        rows += own
-        missing += [f"{variable.missing:,}", *[""] * (len(own) - 1)]
+            first, *rest = _level_rows(variable, stages, labels, surveyed)
+        rows += [replace(first, missing=missing.get(variable.name)), *rest]
+    return rows if weighted else [replace(x, cells={"before": x.cells["before"]}) for x in rows]
 
-    shown = list(_HEADINGS) if weighted else ["before"]
+
+def table_one(
+    records: Sequence[Fit], terms: Any, median: Any, incomplete: Any = None
+) -> pd.DataFrame:
+    """Return the table of ``table_one()``."""
+    cohort, rows = records[0].sample, baseline_rows(records, terms, median, incomplete)
     arms = [cohort.label(arm) for arm in range(cohort.n_arms)]
     headings = [*arms, "SMD" if cohort.n_arms == 2 else "Largest SMD"]
+    keys = [(f"{x.variable}, {x.statistic}" if x.statistic else x.variable, x.level) for x in rows]
     table = pd.DataFrame(
-        [[cell for when in shown for cell in cells[when]] for _, _, cells in rows],
-        _in_order([row[:2] for row in rows], ["variable", "level"]),
-        _in_order([(_HEADINGS[when], x) for when in shown for x in headings], [None, None]),
+        [[cell for cells in row.cells.values() for cell in cells] for row in rows],
+        _in_order(keys, ["variable", "level"]),
+        _in_order([(HEADINGS[when], x) for when in rows[0].cells for x in headings], [None, None]),
     )
-    if any(variable.missing for variable in variables):
-        table["Missing", ""] = missing
+    if any(row.missing for row in rows):
+        table["Missing", ""] = ["" if row.missing is None else fixed(row.missing) for row in rows]
     return table
 
 
@@ -76,17 +104,26 @@ def _medians(median: Any, variables: list[Variable]) -> list[str]:
     return names
 
 
-def _stacked(parts: Sequence[Variable]) -> Variable:
-    """Join one variable's values in several imputations."""
-    first = parts[0]
-    if any((x.name, x.levels is None) != (first.name, first.levels is None) for x in parts):
+def _side_by_side(found: Sequence[Sequence[Variable]]) -> Iterator[tuple[Variable, ...]]:
+    """Yield each variable as it is in every imputation."""
+    kinds = [{(x.name, x.levels is None) for x in variables} for variables in found]
+    if odd := sorted(set.union(*kinds) - set.intersection(*kinds)):
         raise DataError(
-            f"The imputed data sets differ in their columns or in the type of {first.name}. "
+            f"The imputed data sets differ in their columns or in the type of {odd[0][0]}. "
             "Name the variables of the table in terms=."
         )
+    by_name = [{x.name: x for x in variables} for variables in found]
+    return (tuple(own[name] for own in by_name) for name in by_name[0])
+
+
+def _stacked(parts: Sequence[Variable]) -> Variable:
+    """Join one variable's values in several imputations."""
+    first = replace(parts[0], missing=mean_count(x.missing for x in parts))
     if first.levels is None:
         return replace(first, values=np.concatenate([x.values for x in parts], dtype=float))
-    levels = tuple(dict.fromkeys(level for part in parts for level in part.levels or ()))
+    # The longest first, as it has the levels in their order even if others lack some.
+    orders = sorted((x.levels or () for x in parts), key=len, reverse=True)
+    levels = tuple(dict.fromkeys(level for order in orders for level in order))
     codes = [
         np.array([*map(levels.index, x.levels or ()), -1]).take(x.values.astype(int)) for x in parts
     ]
@@ -94,62 +131,101 @@ def _stacked(parts: Sequence[Variable]) -> Variable:
 
 
 def _as_factor(variable: Variable, labels: Labels) -> Variable:
-    """Read numbers as a factor if they are 0 and 1, or if their values have labels."""
+    """Read numbers as a factor if they are 0 and 1, or if they are codes with labels.
+
+    A measurement stays one if a few of its values have labels, as in "80 or older".
+    """
     if variable.levels is not None:
         return variable
-    known = ~np.isnan(variable.values)
+    known, named = ~np.isnan(variable.values), list(labels.levels.get(variable.name, ()))
     values = variable.values[known]
     if len(values) and np.isin(values, (0, 1)).all():
         levels = np.array([0.0, 1.0])
-    elif len(values) and variable.name in labels.levels:
-        levels = np.unique(values)
     else:
-        return variable
+        levels = np.unique(values) if named else values[:0]
+        labelled = sum(level in named for level in levels.tolist())
+        if not labelled or (len(levels) > FEW_LEVELS and 2 * labelled < len(levels)):
+            return variable
     codes = np.where(known, np.searchsorted(levels, variable.values), -1)
     whole = tuple(int(x) if x.is_integer() else x for x in levels.tolist())
     return Variable(variable.name, codes, whole, variable.missing)
 
 
-def _sizes(stages: Stages, weighted: bool) -> Iterator[_Row]:
-    measures: dict[str, Any] = {"Subjects": np.count_nonzero}
-    if weighted:
-        measures |= {"Sum of weights": np.sum, "Effective sample size": effective_size}
-    for name, measure in measures.items():
+def _sizes(
+    records: Sequence[Fit],
+    studies: Sequence[StudySubjects],
+    parts: Sequence[Stages],
+    weighted: bool,
+) -> Iterator[BaselineRow]:
+    """Yield the arms' sizes, each of which is its mean over the imputations."""
+
+    def row(name: str, measure: Any, among: Sequence[Any]) -> BaselineRow:
         cells = {}
-        for when, weights in (("before", stages.before), ("after", stages.after)):
-            sizes = np.array([measure(weights[stages.arm == arm]) for arm in range(stages.n_arms)])
-            sizes = sizes if measure is np.sum else sizes / stages.copies
+        for when in HEADINGS:
+            each = [
+                [measure((getattr(x, when) * own)[x.arm == arm]) for arm in range(x.n_arms)]
+                for x, own in zip(parts, among, strict=True)
+            ]
+            sizes = np.mean(each, axis=0)
+            sizes = sizes.round() if measure is np.count_nonzero else sizes
             cells[when] = [*_counts(sizes, sizes), ""]
-        yield name, "", cells
+        return BaselineRow(name, "", cells)
+
+    everyone = [1.0] * len(parts)
+    yield row("Subjects", np.count_nonzero, everyone)
+    if not all(ever_at_risk(record.sample).all() for record in records):
+        followed = (ever_at_risk(record.sample) * 1.0 for record in records)
+        among = [study.spread(own) for study, own in zip(studies, followed, strict=True)]
+        yield row("Ever at risk", np.count_nonzero, among)
+    if weighted:
+        yield row("Sum of weights", np.sum, everyone)
+        yield row("Effective sample size", effective_size, everyone)
 
 
-def _level_rows(variable: Variable, stages: Stages, labels: Labels) -> Iterator[_Row]:
+def _level_rows(
+    variable: Variable, stages: Stages, labels: Labels, surveyed: bool
+) -> Iterator[BaselineRow]:
+    """Yield n (%) of each level, or of the second of two. In a survey, n counts subjects."""
     assert variable.levels is not None
     levels, named = list(variable.levels), labels.levels.get(variable.name, {})
-    shown = levels[-1:] if len(levels) == 2 else levels
-    if len(levels) > 2 and all(level in named for level in levels):
-        shown = [level for level in named if level in levels]
+    shown, labelled = levels, [level for level in named if level in levels]
+    if len(labelled) == len(levels):
+        shown = labelled
+    if len(levels) == 2:
+        shown = (labelled or levels)[-1:]
     for level in shown:
         has = np.where(variable.values < 0, np.nan, variable.values == levels.index(level))
         described, cells = stages.describe(has), {}
         for when, x in described.stages.items():
-            counts = _counts(x.mass @ x.values, x.total)
+            if surveyed or when == "before":
+                counted = (has == 1) & (getattr(stages, when) > 0)
+                subjects = np.bincount(stages.arm[counted], minlength=stages.n_arms)
+                counts = [fixed(round(n / stages.copies)) for n in subjects]
+            else:
+                counts = _counts(x.mass @ x.values, x.total)
             texts = [f"{n} ({100 * share:.1f})" for n, share in zip(counts, x.mean, strict=True)]
             cells[when] = _cells(texts, described, when)
-        name = _name(variable, labels)
-        yield f"{name}, n (%)", str(labels.level(variable.name, level)), cells
+        is_flag = len(shown) == 1 and level == 1 and level not in named and set(levels) <= {0, 1}
+        text = labels.level_in_words(variable.name, level)
+        yield BaselineRow(_name(variable, labels), "n (%)", cells, text, is_flag)
 
 
-def _number_row(variable: Variable, stages: Stages, labels: Labels, by_median: bool) -> _Row:
+def _number_row(variable: Variable, stages: Stages, labels: Labels, by_median: bool) -> BaselineRow:
     described, cells = stages.describe(np.asarray(variable.values, dtype=float)), {}
-    decimals = _decimals(described.stages["before"], by_median)
+    before = described.stages["before"]
+    # Four digits take no comma, which would be wrong in a year.
+    comma = "," if np.abs(before.values).max() >= 10_000 else ""
+    style = f"z{comma}.{_decimals(before, by_median)}f"
     for when, x in described.stages.items():
         form, parts = "{} ({})", [x.mean, np.sqrt(x.variance)]
         if by_median:
             form, parts = "{} ({} to {})", [x.quantile(q) for q in (0.5, 0.25, 0.75)]
-        texts = [form.format(*(_fixed(v, decimals) for v in arm)) for arm in np.transpose(parts)]
+        texts = [
+            form.format(*("NaN" if np.isnan(value) else format(value, style) for value in arm))
+            for arm in np.transpose(parts)
+        ]
         cells[when] = _cells(texts, described, when)
-    return f"{_name(variable, labels)}, {'median (IQR)' if by_median else 'mean (SD)'}", "", cells
+    return BaselineRow(_name(variable, labels), "median (IQR)" if by_median else "mean (SD)", cells)
 
 
 def _name(variable: Variable, labels: Labels) -> str:
@@ -163,7 +239,7 @@ def _cells(texts: list[str], described: Described, when: str) -> list[str]:
     gaps = np.array([described.smd(when, *pair) for pair in all_pairs(len(texts))])
     smd = gaps[0] if len(gaps) == 1 else np.abs(gaps).max()
     cells = [text if seen else "" for text, seen in zip(texts, known, strict=True)]
-    return [*cells, "" if np.isnan(smd) else _fixed(smd, 3)]
+    return [*cells, "" if np.isnan(smd) else fixed(smd, 3)]
 
 
 def _decimals(distribution: Distribution, by_median: bool) -> int:
@@ -182,8 +258,4 @@ def _counts(counts: Floats, totals: Floats) -> list[str]:
     """Write sums of weights as whole numbers, unless an arm's total is too small for that."""
     whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-9)
     decimals = 0 if whole else max(2 - int(np.floor(np.log10(np.fmin.reduce(totals)))), 0)
-    return [_fixed(count, decimals) for count in counts]
-
-
-def _fixed(value: float, decimals: int) -> str:
-    return "NaN" if np.isnan(value) else f"{value:z,.{decimals}f}"
+    return [fixed(count, decimals) for count in counts]

@@ -1,25 +1,172 @@
-"""The flow of rows from the data to the analysis."""
+"""The flow of subjects from the data to the analysis, and what was missing before imputation.
+
+Over imputations, every count is the mean, rounded.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wsurv.core.sample import Cohort
-from wsurv.inputs.readers import source_of
-from wsurv.inputs.rows.selection import MISSING, listed
+from wsurv._typing import Bools, Ints
+from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.sample import Cohort, Sample
+from wsurv.exceptions import DataError
+from wsurv.inputs import Step, data_columns, listed, source_of
+
+NEVER_AT_RISK = "never at risk"
 
 
-def flow_table(cohort: Cohort) -> pd.DataFrame:
+def mean_count(counts: Iterable[float]) -> int:
+    """Return the one figure for a count that is stated anywhere: its mean, rounded."""
+    return round(float(np.mean(list(counts))))
+
+
+def _mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    # The longest first, as it has the keys in their order even if others lack some.
+    keys = dict.fromkeys(key for own in sorted(counts, key=len, reverse=True) for key in own)
+    return {key: mean_count(own.get(key, 0) for own in counts) for key in keys}
+
+
+def ever_at_risk(cohort: Cohort) -> Bools:
+    """Mark the subjects with follow-up between ``start=`` and ``horizon=``.
+
+    The others count towards the weights, which are those of baseline, but are not analysed.
+    """
+    if not isinstance(cohort, Sample) or cohort.entry is None:
+        return np.ones(cohort.nobs, dtype=bool)
+    followed, rows = cohort.entry < cohort.time, cohort.follow_up
+    if rows is not None and rows.adherence is not None:
+        # Who leaves the protocol on entry is analysed, and censored at once.
+        followed |= rows.adherence.stopped[rows.last] & (rows.stop[rows.last] == cohort.entry)
+    return followed
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Counts of subjects. `left_out` is by `Step` or NEVER_AT_RISK, in the order applied."""
+
+    in_data: int
+    left_out: Mapping[str, int]
+    # Those who remain after each step of `left_out`.
+    remaining: Sequence[int]
+    analysed: int
+    by_arm: Sequence[int]
+    # The missing values of each column, which has its name in the data.
+    missing: Mapping[str, int]
+    # Those analysed who were censored for each modelled reason, by its name and then by arm.
+    censored: Mapping[str, Sequence[int]]
+
+    @classmethod
+    def of(cls, cohorts: Sequence[Cohort]) -> "Flow":
+        """Count the subjects of one fit, or of several imputations."""
+        sources, followed = list(map(source_of, cohorts)), list(map(ever_at_risk, cohorts))
+
+        def by_arm(marks: Iterable[Bools]) -> list[int]:
+            counts = [
+                np.bincount(cohort.arm[at_risk & marked], minlength=cohort.n_arms)
+                for cohort, at_risk, marked in zip(cohorts, followed, marks, strict=True)
+            ]
+            return list(map(mean_count, np.transpose(counts)))
+
+        offered, steps = [], []
+        for source, at_risk in zip(sources, followed, strict=True):
+            (_, first), *between, _ = source.flow.items()
+            offered.append(first)
+            steps.append(dict(between))
+            if not at_risk.all():
+                steps[-1][NEVER_AT_RISK] = int(np.count_nonzero(~at_risk))
+        left_out = _mean_counts(steps)
+        gone = np.cumsum([[own.get(step, 0) for step in left_out] for own in steps], axis=1)
+        stopped = [x.follow_up.stopped() for x in cohorts if isinstance(x, Sample) and x.follow_up]
+        reasons = stopped[0] if stopped else ()
+        return cls(
+            in_data=mean_count(offered),
+            left_out=left_out,
+            remaining=[mean_count(offered - so_far) for so_far in gone.T],
+            analysed=mean_count(map(np.count_nonzero, followed)),
+            by_arm=by_arm(followed),
+            missing=_mean_counts([source.missing for source in sources]),
+            censored={name: by_arm(own[name] for own in stopped) for name in reasons},
+        )
+
+
+def flow_table(*cohorts: Cohort) -> pd.DataFrame:
     """Return the table of ``flow_table()``."""
+    flow, cohort = Flow.of(cohorts), cohorts[0]
     source = source_of(cohort)
-    steps, (offered, *left_out, analysed) = list(source.flow), source.flow.values()
-    sizes = np.bincount(cohort.arm, minlength=cohort.n_arms)
+
+    def by_arm(counts: Sequence[int]) -> str:
+        return "; ".join(f"{cohort.label(arm)}: {n:,}" for arm, n in enumerate(counts))
+
     details = {
-        MISSING: listed({cohort.labels.variable(x): n for x, n in source.missing.items()}),
-        steps[-1]: "; ".join(f"{cohort.label(arm)}: {n:,}" for arm, n in enumerate(sizes)),
+        Step.MISSING: listed({cohort.labels.variable(x): n for x, n in flow.missing.items()}),
+        NEVER_AT_RISK: "they count only towards the weights",
     }
-    columns = {
-        "rows": [offered, *left_out, analysed],
-        "remaining": offered - np.cumsum([0, *left_out, 0]),
-        "detail": [details.get(step, "") for step in steps],
-    }
-    return pd.DataFrame(columns, pd.Index(steps, name="step"))
+    long_data = f"subjects, in {source.n_rows:,} rows" if source.id_name else ""
+    rows: dict[str, tuple[int, int, str]] = {Step.IN_DATA: (flow.in_data, flow.in_data, long_data)}
+    for (step, count), remaining in zip(flow.left_out.items(), flow.remaining, strict=True):
+        rows[step] = count, remaining, details.get(step, "")
+    rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm)
+    for name, counts in flow.censored.items():
+        reason = "left the protocol" if name == ADHERENCE else cohort.labels.variable(name)
+        rows[f"censored: {reason}"] = sum(counts), flow.analysed, by_arm(counts)
+    index = pd.Index(list(map(str, rows)), name="step")
+    return pd.DataFrame(list(rows.values()), index, ["rows", "remaining", "detail"])
+
+
+def missing_before(
+    cohorts: Sequence[Cohort], incomplete: Any, names: Iterable[str]
+) -> tuple[dict[str, int], int]:
+    """Count what the subjects of the fits lacked in `incomplete`, the data before imputation.
+
+    Return the count of each of the columns `names` that these data have, and the number of
+    subjects who lacked any of them. Those left out for values that are still missing count too.
+    """
+    if not isinstance(incomplete, pd.DataFrame):
+        if not hasattr(incomplete, "to_pandas"):
+            raise DataError(
+                "incomplete= must be the DataFrame from before imputation, not "
+                f"{type(incomplete).__name__}."
+            )
+        incomplete = incomplete.to_pandas()
+    before = {str(name): values for name, values in incomplete.items()}
+    names = [name for name in dict.fromkeys(names) if name in before]
+    gaps = np.array([before[name].isna() for name in names], bool).reshape(-1, len(incomplete))
+    counts, subjects = [], []
+    for cohort in cohorts:
+        source = source_of(cohort)
+        counted = np.union1d(source.rows.positions, source.left_out.get(Step.MISSING, []))
+        own = gaps[:, _rows_before(cohort, incomplete, before)[counted.astype(np.intp)]]
+        counts.append(dict(zip(names, own.sum(axis=1), strict=True)))
+        subjects.append(own.any(axis=0).sum())
+    return _mean_counts(counts), mean_count(subjects)
+
+
+def _rows_before(cohort: Cohort, incomplete: pd.DataFrame, before: dict[str, pd.Series]) -> Ints:
+    """Find each row of an imputed data set in `incomplete`: by its label, or else by position."""
+    index, after = source_of(cohort).rows.table.index, data_columns(cohort)
+    candidates = [np.arange(len(index))] if len(index) == len(incomplete) else []
+    if incomplete.index.is_unique and index.isin(incomplete.index).all():
+        candidates.insert(0, incomplete.index.get_indexer(index))
+    shared = before.keys() & after.keys()
+
+    def agrees(name: str, rows: Ints) -> bool:
+        old, new = before[name].iloc[rows], after[name]
+        known = old.notna().to_numpy() & new.notna().to_numpy()
+        old, new = old[known], new[known]
+        if all(map(pd.api.types.is_numeric_dtype, (old, new))):
+            return bool(np.allclose(old.to_numpy(float), new.to_numpy(float)))
+        return bool((old.to_numpy(object) == new.to_numpy(object)).all())
+
+    # Some columns may have been recoded since, so not all need agree.
+    for rows in candidates:
+        if 2 * sum(agrees(name, rows) for name in shared) > len(shared):
+            return rows
+    raise DataError(
+        "The rows of incomplete= do not match those of the imputed data sets, by their index or "
+        "by their order. Pass the data as they were before imputation, with the same column names, "
+        "and keep their index in each imputed data set."
+    )

@@ -3,6 +3,7 @@
 # The weights are R's own: a multinomial or logistic fit, times any sampling weights.
 library(jsonlite)
 library(nnet)
+library(survey)
 library(survival)
 
 data <- subset(colon, etype == 2 & id %% 4 == 0, c(time, status, rx, age, sex, nodes, extent, differ))
@@ -10,6 +11,8 @@ data$rx <- as.character(data$rx)
 data$extent <- c("submucosa", "muscle", "serosa", "serosa")[data$extent]
 data$sampling <- 1 + seq_len(nrow(data)) %% 3
 data$entry <- floor(data$time * (seq_len(nrow(data)) %% 5) / 10)
+data$stratum <- seq_len(nrow(data)) %% 4
+data$psu <- seq_len(nrow(data)) %% 28
 
 moments <- function(x, w) {
   fit <- cov.wt(cbind(x), w / sum(w))
@@ -65,7 +68,27 @@ study <- function(arms, target = NA, sampled = FALSE) {
     fit <- pyears(formula, cbind(d, w = w), weights = w, scale = 1)
     list(events = as.vector(fit$event), person_time = as.vector(fit$pyears))
   }
+  follow_up <- function(w, entry = 0) {
+    fit <- survfit(Surv(time - entry, 1 - status) ~ arm, cbind(d[names(d) != "entry"], w, entry), w)
+    list(median = as.vector(quantile(fit, 0.5, FALSE)), censored = as.vector(rowsum(w * (1 - d$status), d$arm)))
+  }
+  # Exact limits for the number of events that has the rate's variance under the survey design.
+  survey_limits <- function(w) {
+    design <- svydesign(~psu, strata = ~stratum, weights = ~w, data = cbind(d, w))
+    t(sapply(levels(d$arm), USE.NAMES = FALSE, function(a) {
+      part <- subset(design, arm == a)
+      rate <- svyratio(~status, ~time, part)
+      events <- (coef(rate) / SE(rate) * qnorm(0.95) / qt(0.95, degf(part)))^2
+      unname(coef(rate) * qgamma(c(0.05, 0.95), events + 0:1) / events)
+    }))
+  }
+  exact <- function(x) as.vector(poisson.test(sum(x$status), sum(x$time), conf.level = 0.9)$conf.int)
   list(
+    follow_up = list(crude = follow_up(1), weighted = follow_up(d$after), delayed = follow_up(d$after, d$entry)),
+    limits = list(
+      exact = unname(t(sapply(split(d, d$arm), exact))),
+      crude = survey_limits(1), weighted = survey_limits(d$after)
+    ),
     weights = d$after,
     terms = lapply(terms, describe, d$arm, d$before, d$after, target),
     crude = years(Surv(time, status) ~ arm, 1),

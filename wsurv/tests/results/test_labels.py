@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv.core.labels import Labels
+from wsurv.results.labels import in_words
 from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(0, 400).assign(grade=lambda x: np.array(["lo", "mid", "top"])[x["family"] % 3])
@@ -148,9 +149,17 @@ def test_labels_of_causes_and_of_several_arms():
         ("sex:cat1[T.COPD]", "sex: Female \N{MULTIPLICATION SIGN} Disease: Lung"),
         ("I(age ** 2)", "Age, squared"),
         ("I(age > 60)[T.True]", "Age > 60"),
-        ("I(cat1 == 'age')[T.True]", "Disease == 'age'"),
-        ("bs(age, df=4)[2]", "bs(Age, df=4)[2]"),
-        ("np.log(age_at)", "np.log(age_at)"),
+        ("I(cat1 == 'age')[T.True]", "Disease = age"),
+        ("I((cat1 != 'COPD') & (age >= 60))[T.True]", "(Disease ≠ Lung) and (Age ≥ 60)"),
+        ("I(age < 3)[False]", "Age < 3: No"),
+        ("flag[T.True]", "flag: Yes"),
+        ("cat1.isin(['COPD', 'MI'])[T.True]", "Disease: Lung or MI"),
+        ("C(edu, Sum)[S.2]", "edu: Some"),
+        ("cr(np.log(age), df=3)[0]", "Age, log, natural spline term 1"),
+        ("I(center(age) ** 3)", "(Age, centred), cubed"),
+        ("np.minimum(age, 80)", "minimum of (Age, 80)"),
+        ("bs(age, df=4)[2]", "Age, spline term 3"),
+        ("np.log(age_at)", "age_at, log"),
         ("Intercept", "Intercept"),
     ],
 )
@@ -173,9 +182,7 @@ def test_terms_are_put_in_words(term, words):
         ({"arms": ["a", "b"]}, "arms must be a dict"),
         ({"arms": {0: "Same", 1: "Same"}}, "Two arms would both be called 'Same'"),
         ({"arms": {1: "ratio"}}, "would be taken for that contrast"),
-        ({"variables": {"x1": "x3"}}, "Two variables"),
-        ({"levels": {"grade": {"lo": "mid"}}}, "Two levels of grade"),
-        ({"variables": {"x1": None}}, "must be some text"),
+        ({"variables": {"x1": 5}}, "must be some text"),
         ({"colors": ["red"]}, "a list of 2 colours"),
         ({"colors": {0: "rde"}}, "'rde', which is no colour"),
         ({"colours": ["red", "blue"]}, "Did you mean 'colors'"),
@@ -184,6 +191,44 @@ def test_terms_are_put_in_words(term, words):
 def test_a_bad_label_is_refused(plain, options, message):
     with pytest.raises(wsurv.DataError, match=message):
         plain[0].labelled(**options)
+
+
+def test_a_codebook_is_taken_as_it_is():
+    data = DATA.assign(sex=1 + DATA["x3"], age=(60 + 10 * DATA["x2"]).round().clip(upper=70))
+    results = model(wsurv.HazardRatio, data, confounders="sex + age + x1 + grade").fit()
+    variables = {"sex": "Sex", "age": "Score", "x1": "Score", "grade": None, "x2": "", "gone": "?"}
+    levels = {
+        "sex": {2.0: "Female", 1.0: "Male", 9.0: "Unknown"},
+        "age": {70.0: "70 or more", 999.0: "Refused"},
+        "x1": {-9.0: "Refused"},
+        "grade": {"lo": "Low", "mid": "Low", "top": " "},
+        "treatment": {0.0: "Placebo", 1.0: "Drug", 2.0: "Other drug"},
+        "gone": {1.0: "Yes"},
+    }
+    table = results.labelled(variables, levels=levels).table_one()["Before weighting"]
+    assert list(table) == ["treatment=Placebo", "treatment=Drug", "SMD"]
+    assert list(table.index[3:]) == [
+        ("Sex, n (%)", "Male"),
+        ("Score (age), mean (SD)", ""),
+        ("Score (x1), mean (SD)", ""),
+        *[("grade, n (%)", level) for level in ("Low (lo)", "Low (mid)", "top")],
+    ]
+    assert table.iloc[3, 0].startswith(f"{len(data.query('sex == 1 and treatment == 0'))} (")
+
+
+def test_a_slip_among_good_labels_is_pointed_out(plain):
+    with pytest.warns(wsurv.WsurvWarning, match="names 'grad'.*Did you mean 'grade'"):
+        plain[0].labelled({"x1": "Age", "grad": "Stage"})
+    with pytest.warns(wsurv.WsurvWarning, match="labels for 2, which the data lack, and none for 0"):
+        plain[0].labelled(levels={"x3": {1: "Male", 2: "Female"}})
+
+
+def test_arms_and_terms_can_be_put_in_words_without_labels():
+    data = DATA.assign(treatment=np.where(DATA["treatment"], "A", "O"))
+    plain = model(wsurv.HazardRatio, data, confounders="I(x1**2)", treated="A").fit()
+    results = in_words(plain.labelled({"treatment": "Blood group"}))
+    assert list(results.table_one()["Before weighting"])[:2] == ["Blood group O", "Blood group A"]
+    assert list(in_words(plain).balance().index) == ["x1, squared"]
 
 
 def test_durations_cannot_be_labelled_as_years():

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 
 import wsurv
+from wsurv.results.tables.baseline import table_one
+from wsurv.results.tables.flow import flow_table
+from wsurv.results.tables.outcomes import outcomes
 from wsurv.tests.cohorts import cohort, model
 
 R = json.loads(resources.files("wsurv.tests").joinpath("reference/tables.json").read_text())
@@ -70,6 +73,7 @@ def test_the_balance_table_equals_r(study):
 def test_table_one_equals_r(study):
     results, r = study
     table = results.table_one(f"{CONFOUNDERS} + differ", median="nodes")
+    analysed = COLON.loc[results.weights.index]
     rows = {
         "age": ("age, mean (SD)", ""),
         "differ": ("differ, mean (SD)", ""),
@@ -82,7 +86,11 @@ def test_table_one_equals_r(study):
             *cells, smd = table.loc[row][STAGES[when]]
             expected = np.transpose([x["mean"], x["sd"]])
             if row[1]:
-                expected = np.transpose([x["sum"], 100 * np.array(x["mean"])])
+                counts = x["sum"]
+                if "Sampling weights" in dict(results.summary().facts):
+                    has = analysed["sex"] == 1 if term == "sex" else analysed["extent"] == term
+                    counts = has.groupby(analysed["rx"]).sum()[results.weight_summary().index]
+                expected = np.transpose([counts, 100 * np.array(x["mean"])])
             assert_printed(cells, x["quartiles"] if term == "nodes" else expected)
             assert_printed([smd], x["smd"] if len(cells) == 2 else np.abs(x["smd"]).max())
     data = COLON[COLON["rx"].isin(results.weight_summary().index)]
@@ -107,6 +115,108 @@ def test_the_outcome_table_equals_r(study):
         assert_allclose(found[f"{prefix}person_time"], time, rtol=1e-6)
         assert_allclose(found[f"{prefix}rate"], 365250 * events / time, rtol=1e-6)
     assert table["weighted_subjects"].sum() == pytest.approx(sum(r["weights"]), rel=1e-6)
+
+
+def test_follow_up_and_the_limits_of_rates_equal_r(study):
+    results, r = study
+    data = COLON.loc[results.weights.index].assign(w=r["weights"])
+
+    def table(outcome="time, status", **design):
+        formula = f"Surv({outcome}) ~ rx"
+        model = wsurv.HazardRatio.from_formula(formula, data, weights="w", reference="Obs", **design)
+        return outcomes([model.fit().record], 1, alpha=0.1)
+
+    plain, late = table(), table("entry, time, status")
+    cases = [(plain, "", "crude"), (plain, "weighted_", "weighted"), (late, "weighted_", "delayed")]
+    for found, prefix, name in cases:
+        assert_allclose(found[f"{prefix}median_follow_up"], r["follow_up"][name]["median"])
+        assert_allclose(found[f"{prefix}censored"], r["follow_up"][name]["censored"])
+    survey = table(cluster="psu", sampling_strata="stratum")
+    cases = [(plain, "", "exact"), (survey, "", "crude"), (survey, "weighted_", "weighted")]
+    for found, prefix, name in cases:
+        limits = found[[f"{prefix}rate_lower", f"{prefix}rate_upper"]]
+        assert_allclose(limits, r["limits"][name], rtol=1e-6)
+
+
+def test_a_rate_without_events_has_an_upper_limit():
+    data = MATCHED.assign(event=[1, 0, 2, 2, 1, 2, 0, 2], w=3.0)
+    results = model(wsurv.CumulativeIncidence, data, weights="w").fit()
+    row = outcomes([results.record], 1, 0.05).loc[1, 1]
+    for prefix in ("", "weighted_"):
+        limits = row[[f"{prefix}rate_lower", f"{prefix}rate_upper"]]
+        assert_allclose(limits, [0, -np.log(0.025) / 21])
+
+
+def test_subjects_never_at_risk_are_not_analysed():
+    results = model(wsurv.HazardRatio, MATCHED, confounders="x", start=2).fit("ml")
+    assert results.flow_table()[["rows", "remaining"]].T.to_dict("list") == {
+        "in the data": [8, 8],
+        "never at risk": [2, 6],
+        "analysed": [6, 6],
+    }
+    table = outcomes([results.record], 1, 0.05)
+    assert table[["subjects", "events", "censored"]].to_numpy().tolist() == [[3, 3, 0], [3, 2, 1]]
+    sizes = results.table_one()["Before weighting"].iloc[:2, :2].droplevel("level")
+    assert sizes.T.to_dict("list") == {"Subjects": ["5", "3"], "Ever at risk": ["3", "3"]}
+
+
+def test_years_and_answers_read_as_such():
+    data = MATCHED.assign(year=1990 + MATCHED["x"], cost=1e4 * MATCHED["x"], old=MATCHED["x"] > 3)
+    table = model(wsurv.HazardRatio, data).fit("unweighted").table_one("year + cost + old")
+    assert table.iloc[1:, 0].to_dict() == {
+        ("year, mean (SD)", ""): "1994.0 (3.5)",
+        ("cost, mean (SD)", ""): "40,000 (35,355)",
+        ("old, n (%)", "Yes"): "2 (40.0)",
+    }
+
+
+@pytest.fixture(scope="module")
+def imputed():
+    """Data with gaps, and three imputations whose eligible subjects differ."""
+    data, rng = cohort(4, 300), np.random.default_rng(0)
+    incomplete = data.assign(x1=data["x1"].mask(data.index % 4 == 0))
+    sets = [incomplete.fillna({"x1": pd.Series(rng.normal(size=300))}) for _ in range(3)]
+    eligible = [x[x["x1"] > -0.5] for x in sets]
+    fits = [model(wsurv.HazardRatio, x, subset=x["x1"] > -0.5).fit() for x in sets]
+    assert len({len(x) for x in eligible}) > 1
+    return incomplete, eligible, fits
+
+
+def test_pooled_counts_are_rounded_means_in_every_table(imputed):
+    _, eligible, fits = imputed
+    records = [x.record for x in fits]
+    by_arm = np.mean([np.bincount(x["treatment"]) for x in eligible], axis=0).round().astype(int)
+    table = table_one(records, None, False)
+    assert list(table.loc["Subjects", ""].iloc[:2]) == list(map(str, by_arm))
+    effective = np.mean([x.effective_sample_size for x in fits], axis=0)
+    assert_printed(table["After weighting"].loc["Effective sample size", ""].iloc[:2], effective)
+    flow = flow_table(*(x.sample for x in records))
+    assert flow.loc["analysed", "rows"] == round(np.mean(list(map(len, eligible))))
+    assert flow.loc["analysed", "detail"] == "treatment=0: {}; treatment=1: {}".format(*by_arm)
+    assert list(outcomes(records, 1, 0.05)["subjects"]) == list(by_arm)
+
+
+def test_the_limits_of_a_pooled_rate_follow_rubins_rules(imputed):
+    tables = [outcomes([x.record], 1, 0.05).iloc[0] for x in imputed[2]]
+    rates, times = (np.array([x[name] for x in tables]) for name in ("rate", "person_time"))
+    between = 4 / 3 * rates.var(ddof=1)
+    variance = np.mean(rates / times) + between
+    t = stats.t.ppf(0.975, 2 * (variance / between) ** 2)
+    events = rates.mean() ** 2 / variance * (1.959964 / t) ** 2
+    expected = rates.mean() * stats.chi2.ppf([0.025, 0.975], [2 * events, 2 * events + 2])
+    found = outcomes([x.record for x in imputed[2]], 1, 0.05).iloc[0]
+    assert_allclose(found[["rate_lower", "rate_upper"]], expected / (2 * events), rtol=1e-6)
+
+
+def test_table_one_counts_what_was_missing_before_imputation(imputed):
+    incomplete, eligible, fits = imputed
+    records = [x.record for x in fits]
+    lacked = round(np.mean([(x.index % 4 == 0).sum() for x in eligible]))
+    for data in (incomplete, incomplete.iloc[::-1], incomplete.set_axis(range(900, 1200))):
+        table = table_one(records, None, False, data.drop(columns="x3"))
+        assert list(table["Missing", ""].iloc[3:]) == [str(lacked), "0", ""]
+    with pytest.raises(wsurv.DataError, match="do not match"):
+        table_one(records, None, False, incomplete.iloc[::-1].reset_index(drop=True))
 
 
 def test_weighted_events_accumulate():
