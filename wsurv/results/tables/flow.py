@@ -17,6 +17,7 @@ from wsurv.exceptions import DataError
 from wsurv.inputs import Step, data_columns, listed, source_of
 
 NEVER_AT_RISK = "never at risk"
+_REASONS = {ADHERENCE: "left the protocol", "censoring": "no stated reason"}
 
 
 def mean_count(counts: Iterable[float]) -> int:
@@ -111,7 +112,7 @@ def flow_table(*cohorts: Cohort) -> pd.DataFrame:
         rows[step] = count, remaining, details.get(step, "")
     rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm)
     for name, counts in flow.censored.items():
-        reason = "left the protocol" if name == ADHERENCE else cohort.labels.variable(name)
+        reason = _REASONS.get(name) or cohort.labels.variable(name)
         rows[f"censored: {reason}"] = sum(counts), flow.analysed, by_arm(counts)
     index = pd.Index(list(map(str, rows)), name="step")
     return pd.DataFrame(list(rows.values()), index, ["rows", "remaining", "detail"])

@@ -219,7 +219,9 @@ def test_a_codebook_is_taken_as_it_is():
 def test_a_slip_among_good_labels_is_pointed_out(plain):
     with pytest.warns(wsurv.WsurvWarning, match="names 'grad'.*Did you mean 'grade'"):
         plain[0].labelled({"x1": "Age", "grad": "Stage"})
-    with pytest.warns(wsurv.WsurvWarning, match="labels for 2, which the data lack, and none for 0"):
+    with pytest.warns(
+        wsurv.WsurvWarning, match="labels for 2, which the data lack, and none for 0"
+    ):
         plain[0].labelled(levels={"x3": {1: "Male", 2: "Female"}})
 
 

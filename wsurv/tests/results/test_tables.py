@@ -123,7 +123,9 @@ def test_follow_up_and_the_limits_of_rates_equal_r(study):
 
     def table(outcome="time, status", **design):
         formula = f"Surv({outcome}) ~ rx"
-        model = wsurv.HazardRatio.from_formula(formula, data, weights="w", reference="Obs", **design)
+        model = wsurv.HazardRatio.from_formula(
+            formula, data, weights="w", reference="Obs", **design
+        )
         return outcomes([model.fit().record], 1, alpha=0.1)
 
     plain, late = table(), table("entry, time, status")
@@ -160,9 +162,36 @@ def test_subjects_never_at_risk_are_not_analysed():
     assert sizes.T.to_dict("list") == {"Subjects": ["5", "3"], "Ever at risk": ["3", "3"]}
 
 
+def test_long_data_are_counted_by_subject():
+    # Whether a subject keeps to the protocol, and whether they die, at each visit.
+    histories = [((1, 0), (1, 1)), ((1, 0), (0, 1)), ((1, 1),), ((0, 0), (0, 0))]
+    rows = [
+        (f"{arm}-{kind}-{copy}", arm, visit, kept, died)
+        for arm in (0, 1)
+        for kind, history in enumerate(histories)
+        for copy in range(5)
+        for visit, (kept, died) in enumerate(history)
+    ]
+    data = pd.DataFrame(rows, columns=["who", "arm", "visit", "kept", "died"]).assign(w=1.0)
+    results = wsurv.SurvivalCurves.from_formula(
+        "Surv(visit, visit + 1, died) ~ arm", data, id="who", adherence="kept ~ visit", weights="w"
+    ).fit()
+    flow = results.flow_table()
+    assert flow["rows"].to_dict() == {
+        "in the data": 40,
+        "analysed": 40,
+        "censored: left the protocol": 20,
+    }
+    assert flow["detail"].iloc[0] == "subjects, in 70 rows"
+    row = outcomes([results.record], 1, 0.05).loc[1]
+    assert list(row[["subjects", "events", "censored", "person_time"]]) == [20, 10, 10, 20]
+    # Three in four keep to the protocol at first, and then one in two: the weights are 4/3 and 8/3.
+    assert_allclose(row[["weighted_events", "weighted_person_time"]], [20, 15 * 4 / 3 + 5 * 8 / 3])
+
+
 def test_years_and_answers_read_as_such():
     data = MATCHED.assign(year=1990 + MATCHED["x"], cost=1e4 * MATCHED["x"], old=MATCHED["x"] > 3)
-    table = model(wsurv.HazardRatio, data).fit("unweighted").table_one("year + cost + old")
+    table = model(wsurv.HazardRatio, data, confounders="x").fit("unweighted").table_one("year + cost + old")
     assert table.iloc[1:, 0].to_dict() == {
         ("year, mean (SD)", ""): "1994.0 (3.5)",
         ("cost, mean (SD)", ""): "40,000 (35,355)",
