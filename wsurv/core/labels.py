@@ -12,7 +12,9 @@ import numpy as np
 # A column of numbers with no more values than this may hold codes.
 FEW_LEVELS = 10
 _TIMES = " \N{MULTIPLICATION SIGN} "
-_LEVEL = re.compile(r"(?P<code>[^\[(]+|.*?\)|[^\[]+)\[(?P<coded>[TSDH]\.)?(?P<level>.*)\]", re.DOTALL)
+_LEVEL = re.compile(
+    r"(?P<code>[^\[(]+|.*?\)|[^\[]+)\[(?P<coded>[TSDH]\.)?(?P<level>.*)\]", re.DOTALL
+)
 _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 # The first two are forbidden in XML. The rest reorder the text around them.
 _UNSAFE = frozenset("\ufffe\uffff\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from wsurv.core.labels import plain
-from wsurv.reporting.document.blocks import Block, Bullets, Figure, Heading, Paragraph, Placeholder
+from wsurv.reporting.blocks import Block, Bullets, Figure, Heading, Paragraph, Placeholder
 from wsurv.reporting.table import Facts, Page, Row, Table, sans_serif_ems, unbroken_parts
 
 # Tables have their styles inline, because notebooks strip style sheets from untrusted output.

@@ -16,7 +16,7 @@ from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 
 from wsurv.core.labels import plain
-from wsurv.reporting.document.blocks import Block, Bullets, Figure, Heading, Paragraph, Placeholder
+from wsurv.reporting.blocks import Block, Bullets, Figure, Heading, Paragraph, Placeholder
 from wsurv.reporting.table import Page, Row, Table, sans_serif_ems, unbroken_parts
 
 # A4, with a text block that also fits US letter paper.

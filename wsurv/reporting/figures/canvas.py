@@ -14,7 +14,7 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.core.notes import warn
-from wsurv.reporting.document.blocks import Picture
+from wsurv.reporting.blocks import Picture
 from wsurv.reporting.figures.lettering import (
     LITERAL,
     extent,

@@ -9,7 +9,7 @@ import pytest
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.reporting.document import numbers
-from wsurv.reporting.document.blocks import Picture
+from wsurv.reporting.blocks import Picture
 from wsurv.results.paper import sheet
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 

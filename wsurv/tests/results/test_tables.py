@@ -191,7 +191,11 @@ def test_long_data_are_counted_by_subject():
 
 def test_years_and_answers_read_as_such():
     data = MATCHED.assign(year=1990 + MATCHED["x"], cost=1e4 * MATCHED["x"], old=MATCHED["x"] > 3)
-    table = model(wsurv.HazardRatio, data, confounders="x").fit("unweighted").table_one("year + cost + old")
+    table = (
+        model(wsurv.HazardRatio, data, confounders="x")
+        .fit("unweighted")
+        .table_one("year + cost + old")
+    )
     assert table.iloc[1:, 0].to_dict() == {
         ("year, mean (SD)", ""): "1994.0 (3.5)",
         ("cost, mean (SD)", ""): "40,000 (35,355)",
