@@ -29,8 +29,8 @@ class Note:
     - ``{x:terms}`` and ``{x:list}``: a list of terms, or of texts and notes, cut short if long;
     - ``{x:s}``: the plural's "s", unless the number x is 1.
 
-    A value may be a note itself. The values named ``arm``, ``other``, ``cause`` and ``model`` say
-    where the finding arose.
+    A value may be a note itself. The values named ``arm``, ``other``, ``cause``, ``model`` and
+    ``column`` say where the finding arose.
     """
 
     def __init__(self, code: str, finding: str, advice: str = "", /, **values: Any) -> None:
@@ -39,7 +39,9 @@ class Note:
     @property
     def key(self) -> tuple[Hashable, ...]:
         """Equal for notes that report the same finding in the same place, whatever its size."""
-        return self.code, *(self.values.get(x) for x in ("arm", "other", "cause", "model"))
+        return self.code, *(
+            self.values.get(x) for x in ("arm", "other", "cause", "model", "column")
+        )
 
     def text(self, names: Names | None = None, *, advice: bool = True) -> str:
         """Put the note into words. `names` is needed if it mentions an arm, a cause or a term."""

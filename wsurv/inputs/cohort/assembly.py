@@ -14,7 +14,7 @@ from wsurv.exceptions import DataError
 from wsurv.inputs.cohort import leakage, reuse
 from wsurv.inputs.cohort.clusters import read_sampling
 from wsurv.inputs.cohort.follow_up import NO_TIME, Outcome, read_follow_up, without_time_at_risk
-from wsurv.inputs.cohort.pieces import check_whole_subjects
+from wsurv.inputs.cohort.pieces import check_whole_subjects, warn_of_repeats
 from wsurv.inputs.cohort.source import KeptData, Unweighted, source_of
 from wsurv.inputs.cohort.stopping import changing_arm, with_follow_up
 from wsurv.inputs.cohort.treatment import read_treatment
@@ -52,7 +52,8 @@ _IMPUTE = (
 def make_cohort(request: Request, faults: Faults) -> Cohort:
     """Return the cohort, unless the `faults` so far or any further ones forbid it."""
     with faults:
-        fields = _at_baseline(request, faults).fields
+        fields, rows, *_ = _at_baseline(request, faults)
+    warn_of_repeats(fields, rows)
     return Cohort(**_frozen(fields))
 
 
@@ -79,8 +80,10 @@ def make_sample(request: Request, faults: Faults, outcome: Outcome) -> Sample:
         check_sequence(visits, fields["event"], request.variables["event"].name)
         fields |= {x: fields[x][visits.last] for x in ("event", "cause") if x in fields}
         fields |= {"time": visits.stop[visits.last], "entry": visits.entry()}
-    elif fields["entry"] is not None:
-        check_whole_subjects(fields, rows)
+    else:
+        if fields["entry"] is not None:
+            check_whole_subjects(fields, rows)
+        warn_of_repeats(fields, rows)
     outcomes = _outcome_values(request, rows, fields)
     for kind, name in _FIELDS.items():
         if fields.get(name) is not None:

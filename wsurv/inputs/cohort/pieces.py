@@ -6,6 +6,7 @@ each sign below must hold for most of the rows that could show it, and far beyon
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +16,17 @@ from scipy.special import bdtrc, gammaln
 
 from wsurv._typing import Bools, Ints
 from wsurv.core.design import Design
+from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.table import Rows
 
-_ID = re.compile(r"(.*[_. ])?(p|pt|pat|u?subj|subject|patient|person)?id|subject|patient", re.I)
+_PERSON = "u?subj|subject|patient|participant|person|individual|respondent"
+_SUBJECT_ID = re.compile(
+    rf"({_PERSON}|p|pt|pat|record)[_. ]?(id|no|nr|num|number)|{_PERSON}|[_.]?id|seqn|eid|mrn", re.I
+)
+# These may also name sites, families or matched sets.
+_ANY_ID = re.compile(rf"{_SUBJECT_ID.pattern}|.*id", re.I)
+_SITE = re.compile(r"(site|cent(er|re)|hospital|study|trial|cohort)([_. ]?(id|no))?", re.I)
 # The share of the rows that must show a sign, and how unlikely that must be by chance.
 _MOST, _NEARLY_ALL, _CHANCE = 0.8, 0.95, 1e-5
 
@@ -94,7 +102,10 @@ def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]
     # Subjects may share their confounders, but they are seldom neighbours too.
     neighbours = np.cumsum(np.diff(in_arm, prepend=in_arm[0]) != 0)
     alike = [("confounders", baseline), ("baseline", neighbours)]
-    for name, group in (*_identifiers(fields, rows), *alike):
+    named = [] if fields.get("cluster") is None else [("cluster", fields["cluster"])]
+    with suppress(TypeError):
+        named.append(("index label", pd.factorize(rows.index.get_level_values(0))[0] + 1))
+    for name, group in (*named, *_identifiers(rows, _ANY_ID), *alike):
         if group.any() and (links := spells.chained_within(group)):
             yield f"{links:,} rows enter just when another with the same {name} exits"
     if links := spells.chained_in_order():
@@ -103,21 +114,74 @@ def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]
         yield f"{links:,} rows enter at times when exactly as many are censored"
 
 
-def _identifiers(fields: dict[str, Any], rows: Rows) -> Iterator[tuple[str, Ints]]:
-    """Yield whatever may name the subjects: the cluster, the index, and columns called id."""
-    if fields.get("cluster") is not None:
-        yield "cluster", fields["cluster"]
-    found = [("index label", rows.index.get_level_values(0))]
-    if (frame := rows.table.frame) is not None:
-        named = [j for j, name in enumerate(frame.columns) if _ID.fullmatch(str(name))]
-        found += [(frame.columns[j], frame.iloc[rows.positions, j]) for j in named[:5]]
-    for name, values in found:
-        try:
-            codes, labels = pd.factorize(values)
-        except TypeError:
+def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, Ints]]:
+    """Yield codes for the columns and levels of the index that are so named, and that repeat."""
+    index, frame = rows.table.index, rows.table.frame
+    found = {
+        x: index.get_level_values(j) for j, x in enumerate(index.names) if pattern.fullmatch(str(x))
+    }
+    for name, places in rows.table.places.items():
+        if frame is not None and len(found) < 8 and pattern.fullmatch(str(name)):
+            found[name] = pd.Index(frame.iloc[:, places[0]])
+    for name, values in found.items():
+        values = values if rows.whole else values[rows.positions]
+        with suppress(TypeError):
+            if not (values.is_monotonic_increasing and values.is_unique):
+                codes, labels = pd.factorize(values)
+                # A row without a label is a subject of its own.
+                unknown = np.append(labels.isin(["", "."]), True)[codes]
+                if unknown.any():
+                    codes = pd.factorize(np.where(unknown, -1 - np.arange(len(codes)), codes))[0]
+                if codes.max() + 1 < len(codes):
+                    yield str(name), codes
+
+
+def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
+    """Warn if a column that names the subjects repeats, and no cluster holds their rows."""
+    sites: list[Ints] | None = None
+    for name, codes in _identifiers(rows, _ANY_ID):
+        if sites is None:
+            sites = [site for _, site in _identifiers(rows, _SITE)]
+        first = np.unique(codes, return_index=True)[1][codes]
+        again = np.flatnonzero(first != np.arange(len(codes)))
+        cluster = fields.get("cluster")
+        if cluster is not None and np.array_equal(cluster, cluster[first]):
             continue
-        if len(labels) < len(codes):
-            yield name, codes + 1
+        # Each site may number its subjects from 1.
+        of_subjects = _SUBJECT_ID.fullmatch(name) and not any(
+            pd.Index(site * len(codes) + codes).is_unique for site in sites
+        )
+        if of_subjects or _are_copies(fields, again, first[again]):
+            finding = (
+                "{column} seems to name the subjects, but has only {distinct:,} different values "
+                "in {nobs:,} rows. Each row is taken for another subject, so standard errors may "
+                "be too small."
+            )
+            advice = (
+                "Keep one endpoint with subset=, or fit each imputation on its own and combine "
+                "them with wsurv.pool. If the rows belong together, pass cluster={column!r}, or "
+                "id={column!r} for parts of one follow-up."
+            )
+            counts = {"distinct": len(codes) - len(again), "nobs": len(codes)}
+            warn(Note("repeated_subjects", finding, advice, column=name, **counts))
+            return
+
+
+def _are_copies(fields: dict[str, Any], again: Ints, first: Ints) -> bool:
+    """Whether the rows `again` have the arm and the time or confounders of the rows `first`."""
+    arm = fields["arm"]
+    # The members of a few large groups, such as sites, may share all of these.
+    if (
+        not 20 <= len(again) <= _NEARLY_ALL * len(arm)
+        or np.mean(arm[again] == arm[first]) < _NEARLY_ALL
+    ):
+        return False
+    times = [pd.factorize(fields["time"])[0]] if "time" in fields else []
+    for codes in (*times, _baseline_codes(fields.get("confounders"), len(arm))):
+        by_chance = np.sum((np.bincount(codes) / len(codes)) ** 2)
+        if by_chance < _MOST and np.mean(codes[again] == codes[first]) >= _NEARLY_ALL:
+            return True
+    return False
 
 
 def _baseline_codes(design: Design | None, nobs: int) -> Ints:

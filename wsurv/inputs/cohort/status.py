@@ -1,5 +1,6 @@
 """How follow-up ended: in the event or not, or with competing risks in one of several causes."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,14 +8,27 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label, quoted
 from wsurv.inputs.columns.expressions import Expression
-from wsurv.inputs.columns.levels import check_missing_marks, find_levels, look_alikes, odd_ones
+from wsurv.inputs.columns.levels import (
+    Levels,
+    check_missing_marks,
+    find_levels,
+    look_alikes,
+    misspellings,
+    odd_ones,
+    slips_note,
+)
 from wsurv.inputs.columns.table import Rows
 
 MOST_STATUSES = 20
+# Codes apart from the others are suspect if together they have at most this share of the rows.
+_RARE = 0.02
+_CENSORING_NAME = re.compile(
+    r"(?!(not?|non)[_. ])(\w*cnsr\w*|(\w+[_. ])?censor(ed|ing)?([_. ]\w+|\d+)?)", re.I
+)
 
 
 def is_binary(column: Column) -> bool:
@@ -28,7 +42,8 @@ def read_event(column: Column, times: str) -> Bools:
     """Read a decoded 0/1 event. `times` is what precedes it in ``Surv()``."""
     name = quoted(column.name)
     if is_binary(column):
-        _check_name(name, times)
+        if _marks_censoring(column.name):
+            _warn_of_inversion(column.name, times, (1,))
         return np.array(column.values, dtype=bool)
     labels = find_levels(column).labels
     shown = examples(odd_ones(labels) if len(labels) > 10 else labels, 10)
@@ -40,23 +55,37 @@ def read_event(column: Column, times: str) -> Bools:
         )
     check_missing_marks(column.name, labels)
     choices = " or ".join(f"Surv({times}, {name} == {each!r})" for each in labels)
-    several = (
-        f" For the risk of each kind of event, give Surv({times}, {name}) to CumulativeIncidence, "
-        "with censored= set to the value that is no event. HazardRatio takes it too, with "
-        "censored= and with cause= set to the event of interest."
-    )
+    several = ""
+    if _marks_censoring(column.name) and 0 in labels:
+        several = " In ADaM data, 0 is the event and the other values are reasons for censoring."
+    elif len(labels) > 2:
+        several = (
+            f" For the risk of each kind of event, give Surv({times}, {name}) to "
+            "CumulativeIncidence, with censored= set to the value that is no event. HazardRatio "
+            "takes it too, with censored= and with cause= set to the event of interest."
+        )
     raise DataError(
         f"{problem} Say which value is the event: {choices}. Every other value, a competing event "
-        f"included, then counts as censoring.{several * (len(labels) > 2)}"
+        f"included, then counts as censoring.{several}"
     )
 
 
-def _check_name(name: str, times: str) -> None:
-    if name.lower() in ("cnsr", "censored"):
-        warn(
-            f"{name}=1 is taken for the event. If 1 means censored, as the name suggests, "
-            f"write Surv({times}, {name} == 0). To confirm it, write {name} == 1."
-        )
+def _marks_censoring(name: str) -> bool:
+    """Whether a column is named like ADaM's CNSR, which is 0 for the event."""
+    return bool(_CENSORING_NAME.fullmatch(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)))
+
+
+def _warn_of_inversion(name: str, times: str, codes: tuple[Any, ...]) -> None:
+    """Warn that the `codes` of a column that seems to mark censoring are taken for events."""
+    advice = "If 0 is the event, as the name suggests, write Surv({times}, {code} == 0). "
+    if codes == (1,):
+        finding = "{column}=1 is taken for the event."
+        advice += "If 1 is, confirm it with {code} == 1."
+    else:
+        finding = "{column}=0 is taken for censoring, and {codes} for causes of events."
+        advice += "If it is censoring, rename the column."
+    values = {"column": name, "code": quoted(name), "times": times, "codes": examples(codes)}
+    warn(Note("censoring_flag", finding, advice, **values))
 
 
 def read_causes(
@@ -86,9 +115,37 @@ def read_causes(
             f"The status {name} holds only {examples(labels)}, which censored= names, so there "
             "is no event in the rows used. Check the column, censored= and subset=."
         )
-    if marks == [0] and set(labels) == {0, 1}:
-        _check_name(quoted(name), times)
-    return levels.among(causes) + 1, causes
+    if 0 in marks and 0 in labels and _marks_censoring(status.whole_column or ""):
+        _warn_of_inversion(status.whole_column or name, times, causes)
+    cause = levels.among(causes) + 1
+    _warn_of_slips(levels, cause)
+    return cause, causes
+
+
+def _warn_of_slips(levels: Levels, outcome: Ints | Bools) -> None:
+    """Warn of values of a status that seem mistyped, if that changes the rows' `outcome`."""
+    of_level = np.zeros(len(levels.labels), dtype=np.intp)
+    of_level[levels.codes] = outcome
+    taken = dict(zip(levels.labels, of_level, strict=True))
+    if slips := {x: y for x, y in misspellings(levels).items() if taken[x] != taken[y]}:
+        warn(slips_note(levels, slips, "status", "a different outcome"))
+    if strays := [x for x in _stray_codes(levels) if taken[x] and outcome.dtype != bool]:
+        finding = "The status {column} has rare codes apart from its others: {codes}."
+        advice = "Each is taken for a cause. Correct any that is mistyped or stands for unknown."
+        warn(Note("stray_status", finding, advice, column=levels.name, codes=examples(strays)))
+
+
+def _stray_codes(levels: Levels) -> list[Any]:
+    """Return rare numbers such as -1, 1.5 or 99 beside codes that count up from 0 or 1."""
+    labels = levels.labels
+    if 1 not in labels or not all(isinstance(x, int | float) for x in labels):
+        return []
+    highest = 1
+    while highest + 1 in labels or highest + 2 in labels:
+        highest += 1
+    others = [x for x in labels if x not in range(highest + 1)]
+    sizes = levels.sizes() if others else {}
+    return others if sum(sizes[x] for x in others) <= _RARE * len(levels.codes) else []
 
 
 def _censoring_marks(censored: Any) -> list[Any]:
@@ -139,6 +196,9 @@ def hidden_events(event: Expression, rows: Rows, happened: Bools) -> list[str]:
     column = rows.of(next(iter(event.inputs.values())))
     levels = find_levels(column)
     if len(levels.labels) > MOST_STATUSES:
+        return []
+    _warn_of_slips(levels, happened)
+    if _marks_censoring(column.name):
         return []
     others = [levels.labels[code] for code in np.unique(levels.codes[~happened])]
     note = (

@@ -1,7 +1,5 @@
 """The arms: which levels the treatment has, and which of them is the reference."""
 
-import difflib
-import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,7 +9,14 @@ from wsurv.core.notes import warn
 from wsurv.core.options import suggestion
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, check_finite, decode, examples, label
-from wsurv.inputs.columns.levels import Levels, check_missing_marks, find_levels, fold, look_alikes
+from wsurv.inputs.columns.levels import (
+    Levels,
+    check_missing_marks,
+    find_levels,
+    look_alikes,
+    misspellings,
+    slips_note,
+)
 
 MOST_ARMS = 20
 # Among several arms, one with fewer subjects is taken for a stray value if another is large.
@@ -101,38 +106,16 @@ def _choices(option: str, labels: tuple[Any, ...]) -> str:
 def _check_strays(levels: Levels) -> None:
     """Keep typing slips and stray codes from becoming arms."""
     name = levels.name
-    sizes = dict(zip(levels.labels, np.bincount(levels.codes).tolist(), strict=True))
-    slips = {
-        rare: common
-        for common in sorted(sizes, key=lambda x: sizes[x])
-        for rare in sizes
-        if sizes[rare] * 5 <= sizes[common] and _misspells(rare, common)
-    }
+    sizes = levels.sizes()
+    slips = misspellings(levels)
     few = [x for x in sizes if sizes[x] < _FEWEST and (x in slips or max(sizes.values()) >= _LARGE)]
-    messages = []
-    if slips:
-        pairs = (f"{x!r} ({sizes[x]:,} of the rows) resembles {y!r}" for x, y in slips.items())
-        messages.append(
-            f"In the treatment {name}, {', and '.join(pairs)}. If that is a typing slip, correct "
-            f"it with data[{name!r}].replace({slips!r})."
-        )
+    slip = slips_note(levels, slips, "treatment", "an arm of its own")
     if few:
         counts = ", ".join(f"{x!r} has {sizes[x]}" for x in few)
-        messages.append(
+        message = (
             f"An arm of {name} needs at least {_FEWEST} subjects, but {counts}. Merge such a level "
             f"with another, or leave it out with subset=~data[{name!r}].isin({few!r})."
         )
-        raise DataError(" ".join(messages))
+        raise DataError(f"{slip.text()} {message}" if slips else message)
     if slips:
-        warn(f"{messages[0]} As it stands, it is an arm of its own.")
-
-
-def _misspells(one: Any, other: Any) -> bool:
-    """Whether two labels are nearly the same word, unlike "10 mg" and "20 mg" or "Arm A" and B."""
-    if not (isinstance(one, str) and isinstance(other, str)):
-        return False
-    marks = [re.findall(r"\d+|(?<![^\W_])[^\W_]{1,3}(?![^\W_])", x.lower()) for x in (one, other)]
-    one, other = fold(one), fold(other)
-    shared = sum(x.size for x in difflib.SequenceMatcher(None, one, other).get_matching_blocks())
-    differing = max(len(one), len(other)) - shared
-    return marks[0] == marks[1] and differing <= min(2, shared / 3)
+        warn(slip)

@@ -1,5 +1,7 @@
 """The levels of a categorical column, and the text that must not be taken for levels."""
 
+import difflib
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns.dtypes import Column, examples, label, quoted
 
@@ -47,6 +49,7 @@ _MERGES: list[tuple[str, str, Callable[[str], str]]] = [
     ("case or spaces", ".str.split().str.join('')", lambda x: "".join(x.split())),
     ("case or spaces", ".str.casefold()", str.casefold),
 ]
+_PUNCTUATION = ".,;:!'\"`"
 _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 
 
@@ -65,6 +68,10 @@ class Levels:
         places = {label: j for j, label in enumerate(labels)}
         return np.array([places.get(label, -1) for label in self.labels])[self.codes]
 
+    def sizes(self) -> dict[Any, int]:
+        """Count the rows with each label."""
+        return dict(zip(self.labels, np.bincount(self.codes).tolist(), strict=True))
+
     def ordered(self, order: Ints) -> "Levels":
         """Return the same column with its labels in the given order."""
         labels = tuple(self.labels[j] for j in order)
@@ -79,7 +86,8 @@ def find_levels(column: Column) -> Levels:
     values = np.asarray(column.values) if column.is_sparse else column.values
     if column.kind != "text":
         codes, found = pd.factorize(values, sort=True)
-        return Levels(column.name, codes, tuple(map(label, found)))
+        whole = column.kind == "number" and found.dtype.kind == "i"
+        return Levels(column.name, codes, tuple(found.tolist() if whole else map(label, found)))
     codes, found = pd.factorize(values)
     labels = [label(value) for value in found]
     order = sorted(range(len(labels)), key=lambda j: _sort_key(labels[j]))
@@ -122,6 +130,46 @@ def look_alikes(name: str, labels: Iterable[Any]) -> str:
     return (
         f"{name} has levels that differ only in {' and '.join(dict.fromkeys(ways))}: {shown}. "
         f"If they mean the same, merge them with data[{name!r}]{merge}."
+    )
+
+
+def misspellings(levels: Levels) -> dict[Any, Any]:
+    """Map each label that may be a typing slip to the more common one that it resembles."""
+    if not any(isinstance(x, str) for x in levels.labels):
+        return {}
+    sizes = levels.sizes()
+    texts = sorted((x for x in sizes if isinstance(x, str)), key=lambda x: sizes[x])
+    return {
+        rare: common
+        for rare, common in itertools.combinations(texts, 2)
+        if fold(rare).strip(_PUNCTUATION) == fold(common).strip(_PUNCTUATION)
+        or (sizes[rare] * 5 <= sizes[common] and _nearly_same(rare, common))
+    }
+
+
+def _nearly_same(one: str, other: str) -> bool:
+    """Whether two labels are nearly the same word, unlike "10 mg" and "20 mg" or "Arm A" and B."""
+    plain_words = all(x.isalpha() and x[1:].islower() for x in (one, other))
+    codes = [re.findall(r"\d+|(?<![^\W_])[^\W_]{1,3}(?![^\W_])", x.lower()) for x in (one, other)]
+    one, other = fold(one), fold(other)
+    shared = sum(x.size for x in difflib.SequenceMatcher(None, one, other).get_matching_blocks())
+    differing = max(len(one), len(other)) - shared
+    return (plain_words or codes[0] == codes[1]) and differing <= min(2, shared / 3)
+
+
+def slips_note(levels: Levels, slips: dict[Any, Any], role: str, taken_for: str) -> Note:
+    """Describe the `misspellings` in a column, and what they are `taken_for`."""
+    sizes = levels.sizes()
+    pairs = (f"{x!r} ({sizes[x]:,} of the rows) resembles {y!r}" for x, y in slips.items())
+    return Note(
+        "typing_slip",
+        "In the {role} {column}, {pairs}. As it stands, it is {taken_for}.",
+        "If that is a typing slip, correct it with data[{column!r}].replace({slips!r}).",
+        role=role,
+        column=levels.name,
+        pairs=", and ".join(pairs),
+        taken_for=taken_for,
+        slips=slips,
     )
 
 

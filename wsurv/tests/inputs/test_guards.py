@@ -1,0 +1,95 @@
+"""Data that can be fitted, but most likely not as the user meant."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.core.notes import collected
+from wsurv.exceptions import DataError
+
+DATA = wsurv.datasets.load_nhefs()[["months", "death", "qsmk", "age", "wt71"]]
+ROW = np.arange(len(DATA))
+HR, RISKS = wsurv.HazardRatio.from_formula, wsurv.CumulativeIncidence.from_formula
+DEATH = "Surv(months, death) ~ qsmk"
+
+
+def codes(build, *arguments, **options):
+    with collected(silently=True) as notes:
+        build(*arguments, **options)
+    return [note.code for note in notes]
+
+
+@pytest.mark.parametrize("name", ["CNSR", "OS_CNSR", "PFSCNSR", "censored", "isCensored", "censor"])
+def test_reasons_for_censoring_are_not_taken_for_causes_in_silence(name):
+    data = DATA.assign(**{name: (1 - DATA.death) * (1 + ROW % 2)})
+    formula = f"Surv(months, {name}) ~ qsmk"
+    assert codes(RISKS, formula, data) == codes(HR, formula, data, cause=1) == ["censoring_flag"]
+    assert codes(wsurv.CumulativeIncidence, data.months, data[name], data.qsmk)
+    with pytest.raises(DataError, match="In ADaM data, 0 is the event"):
+        HR(formula, data)
+    assert not codes(RISKS, formula, data, censored=[1, 2])
+    assert not codes(RISKS, f"Surv(months, {name} == 0) ~ qsmk", data)
+
+
+@pytest.mark.parametrize("name", ["cens", "uncensored", "not_censored", "status"])
+def test_other_names_of_events_are_believed(name):
+    assert not codes(HR, f"Surv(months, {name}) ~ qsmk", DATA.rename(columns={"death": name}))
+
+
+@pytest.mark.parametrize("name", ["USUBJID", "patient_id", "PatientID", ".id", "seqn", "enrolid"])
+def test_repeated_subjects(name):
+    one = DATA.assign(**{name: ROW}, site=ROW % 30)
+    twice = pd.concat([one, one.assign(months=one.months / 2)], ignore_index=True)
+    terms = {"confounders": "age + wt71"}
+    for data in (twice, twice.set_index(name), pd.concat([one] * 5)):
+        assert codes(HR, DEATH, data, **terms) == ["repeated_subjects"]
+    assert codes(wsurv.PropensityScore.from_formula, "qsmk ~ wt71", twice) == ["repeated_subjects"]
+    assert codes(HR, DEATH, twice, cluster=twice.index % 7, **terms) == ["repeated_subjects"]
+    for options in ({"cluster": name}, {"cluster": "site"}, {"subset": twice.index < len(one)}):
+        assert not codes(HR, DEATH, twice, **terms, **options)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"hospital_id": ROW % 40, "pair_id": ROW // 2, "STUDYID": "A", "covid": ROW % 2},
+        {"SITEID": ROW % 9, "SUBJID": ROW // 9},
+        {"id": np.where(ROW % 2, ROW, np.nan)},
+    ],
+)
+def test_other_labels_may_repeat(columns):
+    assert not codes(HR, DEATH, DATA.assign(**columns), confounders="age")
+
+
+@pytest.mark.parametrize("slip", ["alive.", "alvie", "ded", "dead;"])
+def test_a_mistyped_status(slip):
+    data = DATA.assign(fate=DATA.death.map({0: "alive", 1: "dead"}).mask(ROW == 0, slip))
+    with pytest.warns(wsurv.WsurvWarning, match=f"'{slip}' \\(1 of the rows\\) resembles"):
+        RISKS("Surv(months, fate) ~ qsmk", data, censored="alive")
+    event = "fate != 'alive'" if slip[0] == "a" else "fate == 'dead'"
+    assert codes(HR, f"Surv(months, {event}) ~ qsmk", data) == ["typing_slip"]
+
+
+@pytest.mark.parametrize(
+    ("rare", "warned"), [(99, True), (-1, True), (1.5, True), (2, False), (3, False)]
+)
+def test_a_stray_code(rare, warned):
+    data = DATA.assign(fate=np.where(ROW == 0, rare, DATA.death))
+    assert bool(codes(RISKS, "Surv(months, fate) ~ qsmk", data)) == warned
+
+
+def test_empty_rows_are_no_subjects():
+    padded = DATA.reindex(range(3000)).assign(record_id=np.arange(3000) % len(DATA))
+    fit = HR(DEATH, padded, confounders="age", missing="raise").fit()
+    assert_allclose(fit.params, HR(DEATH, DATA, confounders="age").fit().params)
+    flow = {"in the data": 3000, "empty rows": 1371, "analysed": 1629}
+    score = wsurv.PropensityScore.from_formula("qsmk ~ age", padded).fit()
+    arrays = wsurv.HazardRatio(padded.months, padded.death, padded.qsmk, padded[["age"]])
+    for model in (fit.model, HR(DEATH, padded, propensity=score), arrays):
+        assert model._sample.source.flow == flow
+        assert not model._sample.source.missing
+    padded.loc[2000, "age"] = 50
+    with pytest.warns(wsurv.WsurvWarning, match="Dropped 1 of 1,630"):
+        HR(DEATH, padded, confounders="age")
