@@ -14,6 +14,15 @@ from wsurv.reporting.formats import fixed, fixed_or_scientific, pvalue
 
 Facts = Sequence[tuple[str, str]]  # labels and their values
 _P_VALUE_COLUMNS = ("pvalue", "P>|z|")
+_EMS = {
+    character: ems
+    for ems, characters in [
+        (0.3, " .,()ijlt"),
+        (0.77, "<>=+\u2212\u2264\u2265"),
+        (1.0, "%mw\u221e"),
+    ]
+    for character in characters
+}
 
 
 @dataclass(frozen=True)
@@ -147,10 +156,7 @@ def unbroken_parts(number: str) -> list[str]:
 
 def sans_serif_ems(text: str) -> float:
     """Estimate a text's width in Arial, in font sizes. A digit has 0.56, and a comma half that."""
-    return sum(
-        0.3 if x in " .,()ijlt" else 0.72 if x.isupper() else 1.0 if x in "%mw\u221e" else 0.585
-        for x in text
-    )
+    return sum(_EMS.get(x, 0.72 if x.isupper() else 0.585) for x in text)
 
 
 @dataclass(frozen=True)

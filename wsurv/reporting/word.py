@@ -24,7 +24,9 @@ _PAGE, _MARGIN, _TALLEST_PICTURE = (595, 842), 60, 600
 _WIDTH, _WIDE = (side - 2 * _MARGIN for side in _PAGE)
 _FONT, _CELL_SIZE, _PADDING, _INDENT = "Arial", 8.5, 4, 9
 _GAP = 2 * _PADDING + 1
-_PORTRAIT = Page(lambda text: _CELL_SIZE * sans_serif_ems(text), _WIDTH - _GAP, _GAP, 96, 1.08)
+# Where Arial is not installed, a font that is up to a tenth wider stands in for it.
+_EM = 1.1 * _CELL_SIZE
+_PORTRAIT = Page(lambda text: _EM * sans_serif_ems(text), _WIDTH - _GAP, _GAP, 96, 1.08)
 _LANDSCAPE = replace(_PORTRAIT, width=_WIDE - _GAP)
 # The widths of rules, in eighths of a point.
 _THICK, _THIN = 8, 4

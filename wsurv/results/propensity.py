@@ -165,20 +165,19 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         The score is the column `arm` of `scores`. The default is that of the largest arm with a
         fit of its own, which is the most precise. "Before" keeps any sampling weights.
         """
-        cohort, scores, name = self._cohort, self.scores, "Propensity score"
+        cohort, scores = self._cohort, self.scores
         code = score_arm(self._weighting)
         if arm is not None:
             code = cohort.levels.index(scores.columns[arm_code(list(scores), arm)])
-        if cohort.n_arms == 2 and self.method != "ml" and len(self._fitted_arms) > 1:
-            name += f" (calibrated for {cohort.label(code)})"
+        each_has_a_fit = cohort.n_arms == 2 and self.method != "ml" and len(self._fitted_arms) > 1
         return figures.overlap(
             scores[cohort.levels[code]].to_numpy(),
             cohort.arm,
             self._weighting.total,
             **arm_style(cohort),
             sampling_weights=cohort.sampling_weights,
-            score_name=name,
             score_of=code if cohort.n_arms > 2 else 1,
+            fitted_for=code if each_has_a_fit else None,
             ax=ax,
         )
 

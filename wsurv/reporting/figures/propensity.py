@@ -39,7 +39,6 @@ def overlap(
     levels: Sequence[Hashable],
     treatment_name: str,
     sampling_weights: Floats | None = None,
-    score_name: str = "Propensity score",
     score_of: int | None = None,
     fitted_for: int | None = None,
     colors: Sequence[str] = (),
@@ -75,7 +74,7 @@ def overlap(
             for code in range(len(levels))
         ]
     )
-    names = level_names(treatment_name, levels)
+    names, score_name = level_names(treatment_name, levels), "Propensity score"
     if score_of is not None or len(levels) == 2:
         score_name += f": probability of {names[1 if score_of is None else score_of]}"
     if fitted_for is not None:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _GAP, _INDENT = 10, 8  # points
 _MARK = "\N{DAGGER}"
 _MEASURES = {
-    "relative": "Relative difference in means (over the weighted SD)",
+    "relative": "Relative difference in means (over the weighted SD, unlike the SMD)",
     "smd": "Absolute standardised mean difference (SMD)",
 }
 _TIGHTEST_PITCH = 9  # points a row, at which names can still be read

@@ -39,6 +39,5 @@ def plot_balance(records: Sequence[Any], table: pd.DataFrame, most: int, ax: Any
         note = f"Means only. The arms differ in the distribution of {names}."
     if cohort.n_arms > 2:
         note = f"Each mark is for the pair of arms that differs most. {note}"
-    note = f"The relative difference divides by the weighted SD, unlike the SMD. {note}"
     colors = arm_colors(cohort)
     return figures.balance(table, threshold=IMBALANCE, most=most, note=note, colors=colors, ax=ax)

@@ -145,7 +145,9 @@ def weights(study: Study, sheet: Sheet) -> None:
         balance.columns, colors = ["before", "after"], arm_colors(study.sample)
         sheet.figure(
             "Balance before and after weighting",
-            lambda: figures.balance(balance, threshold=IMBALANCE, most=30, colors=colors),
+            lambda: figures.balance(
+                balance, measure="smd", threshold=IMBALANCE, most=30, colors=colors
+            ),
             "Each mark is for the two arms that differ most." * (len(study.arms) > 2),
             averaged_note(study),
         )
