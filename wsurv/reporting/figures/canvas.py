@@ -15,11 +15,7 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.notes import warn
 from wsurv.reporting.blocks import Picture
-from wsurv.reporting.figures.lettering import (
-    LITERAL,
-    extent,
-    fit_text,
-)
+from wsurv.reporting.figures.lettering import LITERAL, extent, fit_text
 from wsurv.reporting.figures.ticks import thin_ticks
 
 if TYPE_CHECKING:

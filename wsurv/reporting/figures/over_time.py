@@ -21,11 +21,7 @@ from wsurv.reporting.figures.arms import (
     versus,
 )
 from wsurv.reporting.figures.canvas import finish, numbers, padded, prepare
-from wsurv.reporting.figures.lettering import (
-    legend_line,
-    legend_patch,
-    place_legend,
-)
+from wsurv.reporting.figures.lettering import legend_line, legend_patch, place_legend
 from wsurv.reporting.figures.steps import Steps, axis_end, draw_risk_table, slices
 from wsurv.reporting.figures.ticks import log_axis, round_times
 

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.reporting.figures.arms import (
-    arm_color,
-)
+from wsurv.reporting.figures.arms import arm_color
 from wsurv.reporting.figures.canvas import finish, make_room, numbers, padded, prepare
 from wsurv.reporting.figures.lettering import (
     extent,

@@ -9,11 +9,7 @@ import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.labels import level_names
-from wsurv.reporting.figures.arms import (
-    GREY,
-    GUIDE,
-    arm_color,
-)
+from wsurv.reporting.figures.arms import GREY, GUIDE, arm_color
 from wsurv.reporting.figures.canvas import finish, padded, prepare
 from wsurv.reporting.figures.lettering import (
     extent,

@@ -12,11 +12,7 @@ import pandas as pd
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.labels import level_names, plain
-from wsurv.reporting.figures.arms import (
-    GUIDE,
-    arm_color,
-    versus,
-)
+from wsurv.reporting.figures.arms import GUIDE, arm_color, versus
 from wsurv.reporting.figures.canvas import finish, make_room, numbers, padded, prepare
 from wsurv.reporting.figures.lettering import (
     LITERAL,

@@ -13,13 +13,7 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.labels import plain
 from wsurv.exceptions import DataError
 from wsurv.reporting.figures.canvas import make_room, numbers
-from wsurv.reporting.figures.lettering import (
-    LITERAL,
-    extent,
-    fit_text,
-    small_size,
-    width,
-)
+from wsurv.reporting.figures.lettering import LITERAL, extent, fit_text, small_size, width
 from wsurv.reporting.figures.ticks import tick_label
 from wsurv.reporting.formats import fixed
 from wsurv.reporting.table import is_number

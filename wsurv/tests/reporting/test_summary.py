@@ -162,7 +162,10 @@ def test_latex_fits_the_page_of_an_article(points, tmp_path):
     if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
         pytest.skip("needs booktabs")
     preamble = rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs}}\begin{{document}}"
-    (tmp_path / "a.tex").write_text(preamble + oversized().as_latex() + r"\end{document}")
+    signs = everywhere("Δ ≥ SpO₂ µg/m² Škoda 治").as_latex()
+    assert r"$\Delta$ $\geq$ SpO\textsubscript{2}" in signs
+    text = preamble + oversized().as_latex() + signs + r"\end{document}"
+    (tmp_path / "a.tex").write_text(text, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout
     assert b"Overfull" not in log
