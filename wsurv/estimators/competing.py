@@ -90,9 +90,8 @@ class Subdistribution(ArmRisk):
     def exit_step(self) -> Ints:
         return self.any_event.exit_step
 
-    @property
-    def leverage(self) -> Floats:
-        return self.any_event.leverage
+    def leverage(self, at_risk: Floats | None = None) -> Floats:
+        return self.any_event.leverage(at_risk)
 
     @cached_property
     def derivative(self) -> Derivative:

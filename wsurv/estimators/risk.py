@@ -151,11 +151,13 @@ class ArmRisk:
         heads, total, squares = sums
         return heads, total * (heads > 0), squares * (heads > 0)
 
-    @property
-    def leverage(self) -> Floats:
-        """Each row's share of the mean risk set of its steps, if anyone else is in those."""
+    def leverage(self, at_risk: Floats | None = None) -> Floats:
+        """Return each row's share of the mean risk set of its steps, if anyone else is in those.
+
+        The risk sets are the arm's own, unless `at_risk` gives larger ones.
+        """
         assert self.entry is not None
-        exposure = np.cumsum(self.at_risk)
+        exposure = np.cumsum(self.at_risk if at_risk is None else at_risk)
         share = ratio(
             self.weights * (self.step - self.entry), exposure[self.step] - exposure[self.entry]
         )

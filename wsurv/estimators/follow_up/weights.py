@@ -62,14 +62,18 @@ class FollowUpWeights:
     def influence_map(
         self, baseline: InfluenceMap, weights: Floats, cov_type: str, leverage: Floats
     ) -> InfluenceMap:
-        """Extend the map of the arm's subjects to one of its pieces, which have these `weights`."""
+        """Extend the map of the arm's subjects to one of its pieces, which have these `weights`.
+
+        The "hc3" variances come near the jackknife. They allow for each piece's `leverage` in its
+        risk sets, and for the part that a subject has in the fit of their own weights.
+        """
         subject, direct, fitted = self.pieces.subject, weights, baseline.fitted
         if fitted:
             place = np.cumsum(self.pieces.is_first) - 1
             direct = baseline.direct[place] * self.factor
             fitted = tuple(replace(fit, slope=fit.slope[place] * self.factor) for fit in fitted)
         if cov_type.endswith("_hc3"):
-            direct = direct * (1 + sum(x.own_effect for x in self.models)) / (1 - leverage)
+            direct = direct * (1 / (1 - leverage) + sum(x.own_effect for x in self.models))
         models = () if cov_type == "survival_robust" else self.models
         return replace(
             baseline,

@@ -44,9 +44,10 @@ class WeightedScore:
 
     def influence(self, theta: Floats, cov_type: str) -> Floats:
         total, others = np.zeros((self.risk.nobs, len(theta))), list(range(1, len(self.arms)))
+        at_risk = np.sum([subjects.at_risk for subjects in self.risk.arms], axis=0)
         for place, (arm, subjects) in enumerate(zip(self.arms, self.risk.arms, strict=True)):
             terms = self.equation.subject_terms(subjects, place, theta, others)
-            total += self.weighting.map_of(arm, subjects, cov_type)(terms)
+            total += self.weighting.map_of(arm, subjects, cov_type, at_risk)(terms)
         return total
 
     def covariance(self, theta: Floats, cov_type: str) -> Floats:

@@ -176,12 +176,19 @@ class Weighting:
         """
         return self.case_weights * self.in_target - self.total * (self.arm == arm)
 
-    def map_of(self, arm: int, table: ArmRisk, cov_type: str) -> InfluenceMap:
-        """Return the map of the rows of an arm's `table`, whose weights may change over time."""
+    def map_of(
+        self, arm: int, table: ArmRisk, cov_type: str, at_risk: Floats | None = None
+    ) -> InfluenceMap:
+        """Return the map of the rows of an arm's `table`, whose weights may change over time.
+
+        `at_risk` has the risk sets of the estimand, if they hold more than the arm.
+        """
         baseline = self.influence_map(arm, cov_type)
         if table.follow_up is None:
             return baseline
-        return table.follow_up.influence_map(baseline, table.weights, cov_type, table.leverage)
+        return table.follow_up.influence_map(
+            baseline, table.weights, cov_type, table.leverage(at_risk)
+        )
 
     def influence_map(self, arm: int, cov_type: str) -> InfluenceMap:
         """Return the map of an arm's subjects, which allows for the baseline weights."""
