@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import aipw, cohorts, lasso, main_job, scale, tables
+from benchmarks import aipw, cohorts, lasso, main_job, per_protocol, scale, tables
 from benchmarks.harness import Row
 
 GROUPS = {
@@ -22,6 +22,7 @@ GROUPS = {
     "scale": scale.measure,
     "lasso": lasso.measure,
     "aipw": aipw.measure,
+    "per_protocol": per_protocol.measure,
 }
 RESULTS = Path(__file__).with_name("results")
 

@@ -99,3 +99,24 @@ def continuous(n: int, p: int = 20) -> pd.DataFrame:
     for position, (name, values) in enumerate(outcome.items()):
         data.insert(position, name, values)
     return data
+
+
+def visits(n: int, p: int = 20, most: int = 24) -> pd.DataFrame:
+    """About 20 visits of each subject, with covariates that change and drive lapses and death.
+
+    A subject's rows end with their first lapse.
+    """
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, p))
+    treatment = rng.random(n) < expit(0.5 * x.sum(axis=1) / np.sqrt(p))
+    # The mean of the covariates takes a random walk.
+    drift = np.cumsum(rng.normal(0, 0.2, (n, most)), axis=1) + x.sum(axis=1)[:, None] / np.sqrt(p)
+    lapsed = (rng.random((n, most)) < expit(-4.7 + 0.5 * drift)) & (np.arange(most) > 0)
+    died = rng.random((n, most)) < expit(-5.1 + 0.5 * drift - 0.3 * treatment[:, None])
+    subject, visit = np.nonzero(np.cumsum(lapsed | died, axis=1) == (lapsed | died))
+    columns = {"id": subject, "start": visit, "stop": visit + 1, "event": died[subject, visit]}
+    columns |= {"treatment": treatment[subject], "kept": ~lapsed[subject, visit]}
+    shared = (drift - x.sum(axis=1)[:, None] / np.sqrt(p))[subject, visit] / np.sqrt(p)
+    for j in range(p):
+        columns[f"x{j + 1}"] = x[subject, j] + shared + rng.normal(0, 0.2, len(subject))
+    return pd.DataFrame(columns, copy=False)

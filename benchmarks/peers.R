@@ -31,6 +31,27 @@ two_causes <- function() {
   }
 }
 
+per_protocol <- function() {
+  x <- matrix(read("x"), n)
+  data <- data.frame(id = read("id"), start = read("start"), stop = read("stop"),
+                     event = read("event"), kept = read("kept"), treatment, x)
+  terms <- grep("^X", names(data), value = TRUE)
+  function() {
+    first <- data$start == 0
+    score <- fitted(glm(reformulate(terms, "treatment"), binomial, data[first, ]))[cumsum(first)]
+    staying <- rep(1, n)
+    for (arm in 0:1) {
+      rows <- !first & treatment == arm
+      staying[rows] <- fitted(glm(reformulate(terms, "kept"), binomial, data[rows, ]))
+    }
+    data$weight <- 1 / ifelse(treatment == 1, score, 1 - score) / ave(staying, data$id, FUN = cumprod)
+    kept <- data[data$kept == 1, ]
+    formula <- Surv(start, stop, event) ~ treatment
+    survfit(formula, kept, weights = weight, id = id, robust = TRUE)
+    coxph(formula, kept, weights = weight, cluster = id, ties = "breslow")
+  }
+}
+
 dense_lasso <- function() {
   x <- matrix(read("x"), n)
   function() cv.glmnet(x, treatment, family = "binomial", nfolds = 5)
