@@ -13,6 +13,7 @@ from validation import (
     imputation,
     many_terms,
     paper,
+    per_protocol,
     small_samples,
     subgroups,
 )
@@ -27,6 +28,8 @@ STUDIES = {
     "many_terms": many_terms.main,
     "effects": effects.main,
     "censoring": censoring.main,
+    "per_protocol": per_protocol.main,
+    "per_protocol_grouping": per_protocol.grouping,
     "entry": entry.main,
     "subgroups": subgroups.main,
     "imputation": imputation.main,
