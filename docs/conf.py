@@ -26,7 +26,7 @@ exclude_patterns = ["_build", "_tables", "lessons"]
 default_role = "code"
 
 # These attributes have no underscore because other modules read them, but they are not public.
-INTERNAL = {"check", "reader", "record", "thetas", "with_labels"}
+INTERNAL = {"cautions", "check", "incomplete", "record", "with_labels"}
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"

@@ -1,6 +1,6 @@
 """Calibrated weighted survival analysis for causal inference."""
 
-from wsurv import datasets, families, simulation
+from wsurv import datasets, families, released_paths, simulation
 from wsurv._version import __version__
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
 from wsurv.inputs.interactions import interactions
@@ -20,9 +20,11 @@ from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.paper.build import report
-from wsurv.results.pooled.combine import pool
+from wsurv.results.pooling.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.subgroups.results import SubgroupResults
+
+released_paths.install()
 
 __all__ = [
     "AIPWSurvivalCurves",

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from wsurv.core.design import Design
+from wsurv.core.notes import as_note
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
@@ -279,7 +280,9 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             f"Hazard models are fitted with{'out' * (not weighted)} the weights for treatment.",
             *(note for curve in arms for note in _overfitting(curve)),
         ]
-        record = replace(record, cautions=(*record.cautions, *cautions), notes=tuple(notes))
+        record = replace(
+            record, cautions=(*record.cautions, *map(as_note, cautions)), notes=tuple(notes)
+        )
         curves_for = functools.partial(aipw.AIPWCurves, sample, record.risk, arms)
         return SurvivalCurvesResults(record, curves_for(plan.cov_type), curves_for)
 

@@ -19,17 +19,17 @@ from wsurv.estimators.competing import risk_table
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign, Tuning
-from wsurv.inputs import readers
-from wsurv.inputs.cohort.groups import read_groupings
+from wsurv.inputs import read_groupings, read_times, readers
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
+from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import Labellable
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.quantities import Quantity
 from wsurv.results.record import OutcomeFit
-from wsurv.results.subgroups.levels import Analysis
-from wsurv.results.subgroups.measures import Measure
+from wsurv.results.subgroups.levels import Split, Splitter
 from wsurv.results.subgroups.results import SubgroupResults
 
 Results = TypeVar("Results", bound=OutcomeResults)
@@ -167,6 +167,10 @@ class OutcomeModel(Labellable, Generic[Results]):
         regularized : bool or dict
             Whether to fit as ``fit_regularized`` does. A dict holds its further options.
 
+        Returns
+        -------
+        SubgroupResults
+
         Notes
         -----
         Terms that are constant within a level are dropped there. A reused ``propensity`` lends
@@ -174,22 +178,35 @@ class OutcomeModel(Labellable, Generic[Results]):
         estimated gets a row that says why. One warning sums up those of all levels.
         """
         sample = self._sample
-        measure = self._measure(times, kind, cause)
+        quantity = self._quantity(times, kind, cause)
         plan = self._plan_for(method, cov_type, regularized)
         groupings = read_groupings(sample, by, readers.capture_environment(0))
         run = functools.partial(_refit, type(self), self._estimand, plan.quiet())
         lasso = plan.propensity_tuning is not None and plan.propensity_tuning.alpha != 0
-        analysis = Analysis(sample, run, penalized=lasso, reused=self._reused is not None)
-        levels = {grouping.name: list(analysis.levels(grouping)) for grouping in groupings}
-        whole = analysis.overall(functools.partial(self._run, plan))
-        results = SubgroupResults(sample, measure, whole, levels)
+        splitter = Splitter(sample, run, penalized=lasso, reused=self._reused is not None)
+        levels = {grouping.name: list(splitter.levels(grouping)) for grouping in groupings}
+        whole = splitter.overall(functools.partial(self._run, plan))
+        results = SubgroupResults(quantity, [Split(sample, whole, levels)])
         for caution in results.warnings:
             warn(caution)
         return results
 
-    def _measure(self, times: Any, kind: str | None, cause: Hashable) -> Measure:
+    def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:
         """Read the options that say what subgroups are compared on."""
-        return Measure.of_curves(self._sample, times, kind, cause)
+        sample = self._sample
+        if times is None:
+            raise DataError(
+                "Subgroups of curves compare risks at a time. Pass times=, as in "
+                f"times={np.median(sample.time):.3g}."
+            )
+        if sample.cause is None and cause is not None:
+            raise DataError(
+                "These curves have one kind of event. For cause=, see CumulativeIncidence."
+            )
+        code = None if sample.cause is None else sample.cause_code(cause)
+        times = np.unique(read_times(times, "times", sample.time_unit is not None))
+        kind = kind or "risk_difference"
+        return Quantity.of_kind(kind, times, code, Pairs.of(sample), periods=False)
 
     def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
         """Return the plan of ``fit``, or of ``fit_regularized`` with the options `regularized`."""
@@ -218,7 +235,7 @@ class OutcomeModel(Labellable, Generic[Results]):
                 error, self._sample, population, plan.loss, **self._remedy_words
             ) from None
         for caution in results.record.warnings:
-            warn(caution)
+            warn(caution, self._sample)
         return results
 
     def _run(self, plan: Plan) -> Results:

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.core.notes import as_note
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES, GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
@@ -19,7 +18,7 @@ from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.curves.survival import SurvivalCurvesResults
-from wsurv.results.diagnostics.risk_sets import entry_cautions
+from wsurv.results.diagnostics.entry import entry_cautions
 from wsurv.results.record import OutcomeFit
 
 
@@ -85,9 +84,7 @@ def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
     """Add what a curve has to fear of small risk sets. A resample is spared the search."""
     if record.sample.entry is None or record.sample.draws is not None:
         return record
-    cautions = [
-        lead + as_note(caution).text(record.sample) for caution in entry_cautions(record.sample)
-    ]
+    cautions = [note.within(lead + "{note}") for note in entry_cautions(record.sample)]
     return replace(record, cautions=(*record.cautions, *cautions))
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from wsurv._typing import Floats
+from wsurv.core.notes import Note
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.hazard_ratio.estimates import WeightedTheta, linearized_theta, per_time_theta
 from wsurv.estimators.risk import RiskTable
@@ -19,9 +20,9 @@ from wsurv.models.methods import Form
 from wsurv.models.weighted import WeightedModel, is_zero
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults
-from wsurv.results.record import OutcomeFit
+from wsurv.results.quantities import Quantity
+from wsurv.results.record import NO_EVENTS, OutcomeFit
 from wsurv.results.regularization import LassoRecord
-from wsurv.results.subgroups.measures import Measure
 
 
 class HazardRatio(WeightedModel[HazardRatioResults]):
@@ -52,8 +53,8 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
 
     References
     ----------
-    Xu, W., Zhang, Y., Gerhard, T. and Tan, Z. Re-examining and calibrating weighted survival
-    record for causal inference.
+    Xu, W., Zhang, Y., Gerhard, T. and Tan, Z. (2026). Re-examining and calibrating weighted
+    survival analysis for causal inference. arXiv:2605.15702.
 
     Examples
     --------
@@ -75,8 +76,15 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
             raise DataError("censored= and hazard= need cause=: the value of the status to study.")
         return cause is not None
 
-    def _measure(self, times: Any, kind: str | None, cause: Hashable) -> Measure:
-        return Measure.of_hazards(self._sample, times, kind, cause)
+    def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:
+        if times is not None or kind is not None:
+            raise DataError(
+                "A hazard ratio is of the whole follow-up, and takes no times= or kind=. For risks "
+                "at a time, call subgroups on SurvivalCurves or CumulativeIncidence."
+            )
+        if cause is not None:
+            raise DataError("For a hazard ratio, pass cause= where you build the model.")
+        return Quantity.hazard_ratio(self._sample)
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
         return [hazard_ratio_outcomes(risk)]
@@ -111,32 +119,33 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
         lassos = [x for one in series for x in lasso_records(one, record, [*one.fits])]
         notes = []
         if steps[-1] < record.risk.last_shared_step:
-            notes.append(
-                f"theta uses follow-up to {record.risk.times[steps[-1] - 1]:g}. Later, an "
-                "augmented estimate of survival or of the share at risk is not positive."
+            finding = (
+                "theta uses follow-up to {time:g}. Later, an augmented estimate of survival or of "
+                "the share at risk is not positive."
             )
+            notes.append(Note("follow-up cut", finding, time=record.risk.times[steps[-1] - 1]))
         record = replace(record, lassos=(*record.lassos, *lassos), notes=tuple(notes))
         return HazardRatioResults(record, theta, series)
 
 
-def _arms_without_events(record: OutcomeFit) -> Iterator[str]:
-    risk, label = record.risk, record.sample.label
+def _arms_without_events(record: OutcomeFit) -> Iterator[Note]:
+    risk = record.risk
     for arm, own in enumerate(risk.arms):
         if arm in risk.arms_with_events:
             continue
-        when = " while another arm is followed" * bool(own.events.any())
-        lack = f"The arm {label(arm)} has no events{when}"
+        lack = "The arm {arm:arm} has no events"
+        lack += " while another arm is followed" if own.events.any() else ""
         if arm and 0 not in risk.arms_with_events:
-            yield (
-                f"{lack}, like the reference, so their hazard ratio is NaN. Compare their risks "
-                "with SurvivalCurves."
-            )
+            finding = f"{lack}, like the reference, so their hazard ratio is NaN."
+            yield Note(NO_EVENTS, finding, "Compare their risks with SurvivalCurves.", arm=arm)
             continue
         value, side = ("0", "upper") if arm else ("infinite", "lower")
         ratio = "the hazard ratio"
         if len(risk.arms) > 2:
             ratio = "its hazard ratio" if arm else "the hazard ratio of an arm with events"
-        yield (
-            f"{lack}, so {ratio} is {value} and has no standard error. Report its {side} limit "
-            "and p-value, or compare risks with SurvivalCurves."
+        yield Note(
+            NO_EVENTS,
+            f"{lack}, so {ratio} is {value} and has no standard error.",
+            f"Report its {side} limit and p-value, or compare risks with SurvivalCurves.",
+            arm=arm,
         )

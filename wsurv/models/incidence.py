@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -75,4 +76,5 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
                 "Every subject is censored, so there is no cause. Check censored=, or use "
                 "SurvivalCurves for the limits of a risk of 0."
             )
-        return CumulativeIncidenceResults(with_entry_cautions(record), weighted_curves)
+        curves_for = functools.partial(weighted_curves, record := with_entry_cautions(record))
+        return CumulativeIncidenceResults(record, curves_for(record.cov_type), curves_for)

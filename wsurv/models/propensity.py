@@ -12,7 +12,7 @@ import numpy as np
 
 from wsurv._typing import Seed
 from wsurv.core.labels import Labels
-from wsurv.core.notes import as_note, warn
+from wsurv.core.notes import warn
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
@@ -177,7 +177,7 @@ class PropensityScore(Labellable):
             population = population_of(self._cohort, self._estimand)
             raise with_remedies(error, self._cohort, population, loss) from None
         for caution in record.warnings:
-            warn(caution)
+            warn(caution, self._cohort)
         return PropensityScoreResults(record)
 
 
@@ -218,7 +218,7 @@ def fit_propensity(
             LassoRecord.of("propensity", arm, lasso, penalized, other=other)
             for (arm, other), lasso in fit.lassos.items()
         ]
-    cautions = (*dropped_terms(dropped), *(as_note(x).text(cohort) for x in fit.cautions))
+    cautions = (*dropped_terms(dropped), *fit.cautions)
     refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())
     more = {"tuning": tuning, "lassos": tuple(lassos), "cautions": cautions, "refit": refit}
     return PropensityFit.of(cohort, fit, **more), penalized

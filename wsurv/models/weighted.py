@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from wsurv._typing import Floats, Seed
-from wsurv.core.notes import as_note
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
@@ -372,7 +371,7 @@ class WeightedModel(OutcomeModel[Results]):
             refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)
         )
         weighting = refitted.weighting
-        cautions = (*record.cautions, *(as_note(x).text(sample) for x in refitted.cautions))
+        cautions = (*record.cautions, *refitted.cautions)
         names = ["outcome"] if len(outcomes) == 1 else [f"outcome {x}" for x in sample.causes]
         lassos = [
             LassoRecord.of(name, arm, lasso, penalized, other=other)
@@ -390,7 +389,7 @@ class WeightedModel(OutcomeModel[Results]):
             cautions=cautions,
             notes=(
                 *record.notes,
-                *(as_note(x).text(sample) for x in unselected_notes(sample, weighting)),
+                *unselected_notes(sample, weighting),
             ),
         )
 

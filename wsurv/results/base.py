@@ -1,25 +1,32 @@
-"""What every results class offers: the subjects, their weights and their balance."""
+"""What every results class offers: the subjects, their weights and their balance.
+
+Results hold the records of one fit, or of the same fit of several imputed data sets. A method that
+reads `records` answers for both. One that reads `record` is of one fit alone.
+"""
 
 from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from wsurv.core.labels import Labels
+from wsurv.core.notes import Note, collected, warn
 from wsurv.core.options import suggests_keywords
 from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import effective_size
-from wsurv.estimators.weights.weighting import Pair
-from wsurv.reporting.writers import html, text
-from wsurv.results.diagnostics.balance import relative_differences
+from wsurv.estimators.weights.weighting import Pair, Weighting
+from wsurv.reporting import html, text
+from wsurv.reporting.summary import Summary
+from wsurv.results.diagnostics.balance import plot_balance, relative_differences, summarize_balance
 from wsurv.results.diagnostics.checks import Check, check_table
-from wsurv.results.diagnostics.imbalance import plot_balance, summarize_balance
 from wsurv.results.labels import Labellable
+from wsurv.results.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
 from wsurv.results.record import Fit
 from wsurv.results.regularization import RegularizationResults
 from wsurv.results.tables.balance import balance_table
@@ -28,29 +35,82 @@ from wsurv.results.tables.flow import flow_table
 from wsurv.results.wording import ESTIMANDS
 
 Record = TypeVar("Record", bound=Fit)
+Answer = TypeVar("Answer")
 
 
 class WeightedResults(Labellable, Generic[Record]):
     """The part of a fit that does not concern the outcome."""
 
+    # What pooling has to warn of, and the data before imputation.
+    cautions: tuple[Note, ...] = ()
+    incomplete: Any = None
+
     def __init__(self, record: Record) -> None:
-        self.record, self._weighting = record, record.weighting
+        self.records: tuple[Record, ...] = (record,)
+
+    @property
+    def record(self) -> Record:
+        (record,) = self.records
+        return record
+
+    @property
+    def _weighting(self) -> Weighting:
+        return self.record.weighting
 
     @property
     def _cohort(self) -> Cohort:
-        return self.record.sample
+        """The cohort that names the arms and terms."""
+        return self.records[0].sample
 
     def with_labels(self, labels: Labels) -> Self:
+        return self.with_records(record.with_labels(labels) for record in self.records)
+
+    def with_records(self, records: Iterable[Record]) -> Self:
+        """Return the same kind of results for other records.
+
+        :meta private:
+        """
         results = copy.copy(self)
-        # What was worked out on demand may hold the old labels.
+        # What was worked out on demand is of the old records.
         for name in list(vars(results)):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 delattr(results, name)
-        results.record = self.record.with_labels(labels)
+        results.records = tuple(records)
         return results
 
-    def _checks(self) -> Iterator[Check]:
-        yield from self.record.weight_checks.checks
+    def _each(self, question: Callable[[Record], Answer]) -> list[Answer]:
+        """Put a question to every record, and give each kind of warning once."""
+        answers, notes = [], []
+        for record in self.records:
+            with collected(silently=True) as own:
+                answers.append(question(record))
+            notes.append(own)
+        self._warn(merged_notes(notes))
+        return answers
+
+    def _warn(self, notes: Iterable[Note]) -> None:
+        for note in notes:
+            warn(note, self._cohort)
+
+    def _mean(self, question: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
+        return averaged(self._each(question))
+
+    def notes_of(self, of: Callable[[Record], Iterable[Note | str]]) -> list[Note]:
+        """Return what the records have to say, with a count where only some say it.
+
+        :meta private:
+        """
+        return merged_notes([of(record) for record in self.records])
+
+    def _checks(self, record: Record) -> Iterator[Check]:
+        yield from record.weight_checks.checks
+
+    def checks(self) -> list[tuple[list[Check], int]]:
+        """Return each kind of check in all its places, and the imputations in which it fails.
+
+        :meta private:
+        """
+        return median_checks(self._each(lambda record: list(self._checks(record))))
 
     def diagnostics(self) -> pd.DataFrame:
         """Return a row for each check of the fit, from the arm or term where it does worst.
@@ -60,7 +120,8 @@ class WeightedResults(Labellable, Generic[Record]):
         DataFrame
             Indexed by ``check``, with its ``value``, its ``limit``, whether it ``holds``,
             ``where`` it was measured, and the ``advice`` if it does not hold. ``holds`` is missing
-            if the check cannot be made on these data.
+            if the check cannot be made on these data, which is no pass. Pooled results show the
+            imputation with the median value, and count in ``fails_in`` those in which it fails.
 
         Notes
         -----
@@ -68,25 +129,26 @@ class WeightedResults(Labellable, Generic[Record]):
         the arms' scores, and the weights. With an outcome there are also those of the variance,
         the events, the clusters and the censoring. :doc:`/diagnostics` explains each.
         """
-        table = check_table(self._checks())
-        terms = getattr(self._cohort.confounders, "names", ())
-        where = [self._cohort.labels.term(x) if x in terms else x for x in table["where"]]
-        return table.assign(where=where)
+        kinds, failures = zip(*self.checks(), strict=True)
+        table = check_table([check for kind in kinds for check in kind], self._cohort)
+        return table if len(self.records) == 1 else table.assign(fails_in=failures)
 
     @property
     def nobs(self) -> int:
-        """The number of subjects in the fit."""
-        return self._cohort.nobs
+        """The number of subjects in the fit. Like every pooled count, it is a mean."""
+        return mean_count(record.sample.nobs for record in self.records)
 
     @property
     def method(self) -> str:
-        """The estimator."""
-        return self.record.method
+        """The estimator. If pooled, it is ``"cal_ridge"`` where any imputation needed that."""
+        methods = [record.method for record in self.records]
+        return "cal_ridge" if "cal_ridge" in methods else methods[0]
 
     @property
     def estimand(self) -> str | None:
         """The target population; None without weights, or with the user's own."""
-        return self._weighting.estimand if self._weighting.scores else None
+        weighting = self.records[0].weighting
+        return weighting.estimand if weighting.scores else None
 
     @property
     def weights(self) -> pd.Series:
@@ -96,15 +158,15 @@ class WeightedResults(Labellable, Generic[Record]):
     @property
     def effective_sample_size(self) -> pd.Series:
         """Kish's effective size of each arm, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
-        sizes = [effective_size(self._weighting.total[rows]) for rows in self._weighting.rows]
-        return pd.Series(sizes, self._arms, name="effective_sample_size")
+        weightings = (record.weighting for record in self.records)
+        sizes = [[effective_size(x.total[rows]) for rows in x.rows] for x in weightings]
+        return pd.Series(np.mean(sizes, axis=0), self._arms, name="effective_sample_size")
 
     @property
     def regularization(self) -> RegularizationResults | None:
         """The penalties, terms and cross-validation of the lassos; None if there were none."""
-        return (
-            RegularizationResults(self._cohort, self.record.lassos) if self.record.lassos else None
-        )
+        lassos = self.record.lassos
+        return RegularizationResults(self._cohort, lassos) if lassos else None
 
     @property
     def terms(self) -> dict[Hashable, list[str]]:
@@ -136,17 +198,28 @@ class WeightedResults(Labellable, Generic[Record]):
         return pd.Index(self._cohort.levels, name="arm", tupleize_cols=False)
 
     def weight_summary(self) -> pd.DataFrame:
-        """Describe each arm's weights, multiplied by any sampling weights."""
-        arms = [self._weighting.total[rows] for rows in self._weighting.rows]
-        rows = [
-            (len(w), effective_size(w), w.sum(), w.min(), np.median(w), w.max(), w.max() / w.sum())
-            for w in arms
-        ]
+        """Describe each arm's weights, multiplied by any sampling weights.
+
+        Returns
+        -------
+        DataFrame
+            By ``arm``: the ``subjects`` and their ``effective`` number, the weights' ``sum``,
+            ``min``, ``median`` and ``max``, and the largest one's share of all, ``max_share``.
+        """
         names = ["subjects", "effective", "sum", "min", "median", "max", "max_share"]
-        return pd.DataFrame(rows, self._arms, names)
+
+        def describe(w: np.ndarray) -> tuple[float, ...]:
+            size, total = effective_size(w), w.sum()
+            return len(w), size, total, w.min(), float(np.median(w)), w.max(), w.max() / total
+
+        return self._mean(
+            lambda x: pd.DataFrame(
+                [describe(x.weighting.total[rows]) for rows in x.weighting.rows], self._arms, names
+            )
+        )
 
     def balance(self, terms: Any = None) -> pd.DataFrame:
-        """Return the relative difference between the arms, ``before`` and ``after`` weighting.
+        """Return the paper's relative difference between the arms, before and after weighting.
 
         Parameters
         ----------
@@ -154,17 +227,21 @@ class WeightedResults(Labellable, Generic[Record]):
             A patsy right-hand side, columns of the data, or a matrix of terms. They need not be
             in the model. The default is the confounders.
 
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``, with the columns ``before`` and ``after``. A factor has a row for
+            every level, or one row if it has two.
+
         Notes
         -----
-        The paper's relative difference is an absolute standardised difference: that of the
-        weighted means, over the root of the arms' average weighted variance. ``before`` keeps
-        any sampling weights, and includes the subjects whose ``weights`` are 0, such as the
-        unmatched. A factor has a row for every level, or one row if it has two. With more
-        than two arms, each value is that of the pair of arms that differs most.
-
-        Most papers report another measure, the signed difference of `balance_table`.
+        The relative difference is the absolute difference of the weighted means, over the root of
+        the arms' average weighted variance. With more than two arms it is that of the pair that
+        differs most. ``before`` keeps any sampling weights, and includes the subjects whose
+        ``weights`` are 0, such as the unmatched. Most papers report another measure, the
+        standardised mean difference of `balance_table`.
         """
-        table = relative_differences(self._cohort, self._weighting.total, terms)
+        table = self._mean(lambda x: relative_differences(x.sample, x.weighting.total, terms))
         return table.rename(index=self._cohort.labels.term)
 
     def balance_table(self, terms: Any = None) -> pd.DataFrame:
@@ -190,7 +267,7 @@ class WeightedResults(Labellable, Generic[Record]):
         target arm's for the ATT and ATC, and otherwise the root of the arms' average variance.
         A term with two values is standardised too, with the variance ``p * (1 - p)``.
         """
-        return balance_table(self.record, terms)
+        return self._mean(lambda record: balance_table(record, terms))
 
     @suggests_keywords
     def table_one(self, terms: Any = None, *, median: bool | Sequence[str] = False) -> pd.DataFrame:
@@ -213,63 +290,94 @@ class WeightedResults(Labellable, Generic[Record]):
         Notes
         -----
         Text, categories, 0/1 columns, columns in ``C()`` and columns with labelled levels are
-        given as n (%), where n is a sum of weights. Of two levels, the second is shown. If any
-        value is missing, a last column counts them, those in dropped rows included. Percentages
-        are of the known values. "Before" is as in `balance`.
+        given as n (%). Of two levels, the second is shown. If any value is missing, a last column
+        counts them, those in dropped rows included. Percentages are of the known values. "Before"
+        is as in `balance`. Imputed data sets each have an equal share in the table.
         """
-        return table_one([self.record], terms, median)
+        return table_one(self.records, terms, median)
 
     def flow_table(self) -> pd.DataFrame:
-        """Count the ``rows`` in the data, those left out at each ``step``, and those analysed.
+        """Count the rows in the data, those left out at each step, and those analysed.
 
-        ``remaining`` is the count after each step. ``detail`` gives the missing values by
-        column, and the subjects by arm.
+        Returns
+        -------
+        DataFrame
+            By ``step``: its ``rows``, those ``remaining`` after it, and in ``detail`` the missing
+            values by column and the subjects by arm.
         """
         return flow_table(self._cohort)
 
     def balance_summary(self, terms: Any = None) -> pd.DataFrame:
-        """Return the range of `balance` and the count of terms above 0.1, before and after."""
+        """Sum up the relative differences of `balance`.
+
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`.
+
+        Returns
+        -------
+        DataFrame
+            For ``before`` and ``after``: the number of ``terms``, the ``min`` and ``max``, and the
+            number that are ``imbalanced``, above 0.1.
+        """
         return summarize_balance(self.balance(terms))
 
     def plot_balance(self, terms: Any = None, *, most: int = 25, ax: Any = None) -> Any:
-        """Draw `balance` for the `most` imbalanced terms on `ax`, and return it."""
-        return plot_balance([self.record], self.balance(terms), most, ax)
+        """Draw the relative differences of `balance`.
 
-    def _population(self) -> str:
-        if self.method == "unweighted":
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `balance`.
+        most : int
+            The number of terms to draw. They are those with the largest imbalance.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_balance(self.records, self.balance(terms), most, ax)
+
+    def _population(self, record: Record) -> str:
+        weighting = record.weighting
+        if record.method == "unweighted":
             return "crude comparison"
-        if self.estimand is None:
+        if not weighting.scores:
             return "set by the given weights"
-        arms = self._weighting.population.arms
-        if self._cohort.n_arms > 2 and len(arms) == 1:
-            return f"{self.estimand.upper()} (those with {self._cohort.label(arms[0])})"
-        return ESTIMANDS[self.estimand]
+        if self._cohort.n_arms > 2 and len(arms := weighting.population.arms) == 1:
+            return f"{weighting.estimand.upper()} (those with {self._cohort.label(arms[0])})"
+        return ESTIMANDS[weighting.estimand]
 
     def _facts(self) -> list[tuple[str, str]]:
-        cohort = self._cohort
-        dropped = ", ".join(f"{n:,} ({why})" for why, n in cohort.dropped.items() if n)
+        cohort, cohorts = self._cohort, [record.sample for record in self.records]
+        reasons = dict.fromkeys(why for each in cohorts for why in each.dropped)
+        dropped = {why: mean_count(x.dropped.get(why, 0) for x in cohorts) for why in reasons}
         facts = [
-            ("Estimand", self._population()),
+            ("Estimand", self._population(self.records[0])),
             ("Treated", cohort.label(1)) if cohort.n_arms == 2 else ("Reference", cohort.label(0)),
             ("Subjects", f"{self.nobs:,}"),
-            ("Rows dropped", dropped or "0"),
+            ("Rows dropped", ", ".join(f"{n:,} ({why})" for why, n in dropped.items() if n) or "0"),
         ]
         if cohort.n_arms > 2:
             facts.insert(2, ("Arms", f"{cohort.n_arms}"))
         if cohort.confounders is not None and self.method != "unweighted":
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
-        if self.record.lassos:
+        if len(self.records) == 1 and self.record.lassos:
             by_arm = zip(self._weighting.reweighted, self.terms.values(), strict=True)
             kept = (f"{len(terms)} for {cohort.label(arm)}" for arm, terms in by_arm)
             facts.append(("Terms selected", ", ".join(kept)))
-        if cohort.cluster is not None:
-            facts.append(("Clusters", f"{cohort.cluster.max() + 1:,}"))
+        if cohort.strata is not None:
+            facts.append(("Strata", f"{len(np.unique(cohort.strata.stratum)):,}"))
+        if clusters := [x.cluster.max() + 1 for x in cohorts if x.cluster is not None]:
+            facts.append(("Clusters", f"{mean_count(clusters):,}"))
         if cohort.sampling_weights is not None:
             facts.append(("Sampling weights", "yes"))
         return facts
 
     def _lasso_tables(self) -> dict[str, pd.DataFrame]:
-        if self.regularization is None:
+        if len(self.records) > 1 or self.regularization is None:
             return {}
         penalties = self.regularization.penalties
         keys = [name for name in penalties if name not in ("time", "alpha", "terms")]
@@ -279,6 +387,23 @@ class WeightedResults(Labellable, Generic[Record]):
             return {"Lassos": table}
         return {"Lassos (medians over time)": table.assign(fits=groups.size())}
 
+    def _summarize(
+        self,
+        title: str,
+        facts: list[tuple[str, str]],
+        tables: Mapping[str, pd.DataFrame],
+        notes: Iterable[Note | str],
+    ) -> Summary:
+        """Finish a summary whose first fact is the method. The fit's warnings end its notes."""
+        if len(methods := Counter(record.method for record in self.records)) > 1:
+            facts[0] = facts[0][0], ", ".join(f"{name} in {n}" for name, n in methods.items())
+        if len(self.records) > 1:
+            title = f"{title}, pooled"
+            facts.insert(1, ("Imputations", f"{len(self.records)}"))
+        notes = [*notes, *self.notes_of(lambda x: [*x.sample.notes, *x.warnings]), *self.cautions]
+        texts = [x if isinstance(x, str) else x.text(self._cohort) for x in notes]
+        return Summary(title, facts, list(tables.values()), list(tables), texts)
+
     def _headline(self) -> tuple[str, pd.DataFrame]:
         """Return the caption and table that the bare result shows. They must cost little."""
         sizes = self.weight_summary()[["subjects", "effective"]].round()
@@ -286,9 +411,12 @@ class WeightedResults(Labellable, Generic[Record]):
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
         title = f"{type(self).__name__}: method={self.method!r}, {self.nobs:,} subjects"
-        warnings = len(self.record.warnings)
-        note = f"{warnings} warning{'s' * (warnings > 1)}: see summary()." if warnings else ""
-        return title, *self._headline(), note
+        if len(self.records) > 1:
+            title += f", {len(self.records)} imputations"
+        n = len(self.notes_of(lambda record: record.warnings)) + len(self.cautions)
+        note = f"{n} warning{'' if n == 1 else 's'}: see summary()." if n else ""
+        with collected(silently=True):
+            return title, *self._headline(), note
 
     def __repr__(self) -> str:
         return text.brief(*self._brief())

@@ -13,16 +13,15 @@ from numpy.typing import ArrayLike
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.reporting import figures
-from wsurv.results.curves.readings import report_times
+from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style, share_labels
+from wsurv.results.quantities import Quantity
 from wsurv.results.wording import time_label
 
-Fit = HazardRatioResults | SurvivalCurvesResults
-Fits = Mapping[Hashable, Fit] | Iterable[Fit]
+Fits = Mapping[Hashable, Any] | Iterable[Any]
 _STATISTICS = ["estimate", "se", "lower", "upper"]
 # Each scale with its heading, the default first.
 _THETA_SCALES = {"log": inference.LOG_HAZARD_RATIO, "ratio": "hazard ratio"}
@@ -37,21 +36,22 @@ def compare(
     Parameters
     ----------
     results : list or dict of results
-        All hazard ratios or all curves. A dict's keys name the fits; otherwise their methods do.
+        All hazard ratios, all survival curves or all cumulative incidence, each of one data set
+        or pooled. A dict's keys name the fits; otherwise their methods do.
     times : array_like, optional
         For curves. The default is the times of the first fit's summary.
     alpha : float
     scale : str, optional
         For hazard ratios ``"log"``, the default, or ``"ratio"``, which leaves ``se`` on the log
-        scale. For curves ``"survival"``, the default, or ``"risk"``.
+        scale. For survival curves ``"survival"``, the default, or ``"risk"``.
 
     Returns
     -------
     DataFrame
         The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
         fit. For theta there is a row per outcome, and with several arms per arm. For
-        survival there is a row per arm and time.
-        The heading of the columns names the scale.
+        survival there is a row per arm and time, and for incidence also per cause. The heading
+        of the columns names the scale.
 
     Examples
     --------
@@ -65,10 +65,12 @@ def compare(
     """
     long = _stacked(results, times, alpha)
     headings = _THETA_SCALES if "outcome" in long.index.names else _CURVE_SCALES
+    if "cause" in long.index.names:
+        headings = {"risk": "incidence"}
     scale = choose("scale", next(iter(headings)) if scale is None else scale, headings)
     if scale == "ratio":
         long = inference.exponentiated(long)
-    elif scale == "risk":
+    elif scale == "risk" and "cause" not in long.index.names:
         long = inference.flipped(long)
     rows = long.index.droplevel("fit").unique()
     fits = long.index.unique("fit")
@@ -81,9 +83,17 @@ def compare(
 
 
 def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> Any:
-    """Draw a forest plot of several hazard ratios on `ax`, and return it.
+    """Draw a forest plot of several hazard ratios.
 
-    `results` is as in `compare`.
+    Parameters
+    ----------
+    results, alpha
+        As in `compare`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     results = list(results) if isinstance(results, Iterator) else results
     table = _stacked(results, None, alpha)
@@ -94,14 +104,19 @@ def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> An
     labels = [f"{x}: {fit}" if several else fit for fit, x in zip(fits, outcomes, strict=True)]
     if "arm" in table.index.names:
         table = table.reset_index("arm")
-    first = _alike(list(results.values() if isinstance(results, Mapping) else results))[0]
-    return plot_hazard_ratios(table.set_axis(labels), first.record.sample, alpha, ax)
+    first = _comparable(list(results.values() if isinstance(results, Mapping) else results))[0]
+    return plot_hazard_ratios(table.set_axis(labels), first.records[0].sample, alpha, ax)
 
 
 def standardized_difference(
     a: SurvivalCurvesResults, b: SurvivalCurvesResults, times: ArrayLike
 ) -> pd.DataFrame:
     """Measure the gap between two fits of the same curves in standard errors.
+
+    Parameters
+    ----------
+    a, b : results of survival curves
+    times : array_like
 
     Returns
     -------
@@ -114,7 +129,7 @@ def standardized_difference(
     This is a description, not a test, since two fits of one data set are correlated. The paper
     takes note of values above 1.5.
     """
-    a, b = _alike([a, b])
+    a, b = _comparable([a, b])
     if not isinstance(a, SurvivalCurvesResults):
         raise DataError("a and b must be results of survival curves. For theta, use compare.")
     first, second = a.survival(times), b.survival(times)
@@ -129,8 +144,19 @@ def standardized_difference(
 def plot_standardized_difference(
     a: SurvivalCurvesResults, b: SurvivalCurvesResults, times: ArrayLike, *, ax: Any = None
 ) -> Any:
-    """Draw `standardized_difference` over time on `ax`, and return it."""
-    table, sample = standardized_difference(a, b, times), _alike([a, b])[0].record.sample
+    """Draw `standardized_difference` over time.
+
+    Parameters
+    ----------
+    a, b, times
+        As in `standardized_difference`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table, sample = standardized_difference(a, b, times), _comparable([a, b])[0].records[0].sample
     style = arm_style(sample)
     first, second = _names([a, b], ["", ""])
     return figures.standardized_difference(
@@ -143,11 +169,14 @@ def plot_standardized_difference(
     )
 
 
-def _alike(fits: list[Any]) -> list[Any]:
-    kinds = (HazardRatioResults, SurvivalCurvesResults)
+def _comparable(fits: list[Any]) -> list[Any]:
+    kinds = (HazardRatioResults, SurvivalCurvesResults, CumulativeIncidenceResults)
     if not fits or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
-        raise DataError("Pass fitted results that are all hazard ratios or all survival curves.")
-    arms = list(dict.fromkeys(fit.record.sample.unlabelled.levels for fit in fits))
+        raise DataError(
+            "Pass fitted results that are all hazard ratios, all survival curves or all cumulative "
+            "incidence."
+        )
+    arms = list(dict.fromkeys(fit.records[0].sample.unlabelled.levels for fit in fits))
     if len(arms) > 1:
         raise DataError(
             f"The fits have different arms, reference first: {arms}. Match treated= or reference=."
@@ -161,6 +190,7 @@ def _names(fits: list[Any], outcomes: list[str]) -> list[str]:
     details = [
         [fit.estimand for fit in fits],
         [fit.cov_type for fit in fits],
+        ["pooled" if len(fit.records) > 1 else "one data set" for fit in fits],
         range(1, len(fits) + 1),
     ]
     for detail in details:
@@ -175,21 +205,24 @@ def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFra
     """Return one long table whose index starts with the name of the fit."""
     if not isinstance(results, Iterable):
         raise DataError("results must be a list or dict of fitted results.")
-    fits = _alike(list(results.values() if isinstance(results, Mapping) else results))
+    fits = _comparable(list(results.values() if isinstance(results, Mapping) else results))
     if isinstance(fits[0], HazardRatioResults):
         if times is not None:
             raise DataError("times= applies to survival curves, not to hazard ratios.")
-        outcomes = [fit.record.sample.outcome_name for fit in fits]
-        pairs = Pairs.of(fits[0].record.sample)
-        tables = [
-            pd.DataFrame({"outcome": outcome, **pairs.keys, **fit.thetas.columns(pairs, alpha)})
-            for fit, outcome in zip(fits, outcomes, strict=True)
-        ]
-        tables = [table.set_index(["outcome", *pairs.keys]) for table in tables]
+        outcomes = [fit.records[0].sample.outcome_name for fit in fits]
+        tables = []
+        for fit, outcome in zip(fits, outcomes, strict=True):
+            quantity = Quantity.hazard_ratio(sample := fit.records[0].sample)
+            parts, keys = fit.estimates(quantity)[0].columns(alpha, log=True), quantity.keys(sample)
+            table = inference.stacked(parts, keys, {}).assign(outcome=outcome)
+            tables.append(table.set_index(["outcome", *keys]))
     else:
-        times = report_times(fits[0].record) if times is None else times
-        outcomes = [""] * len(fits)
-        tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
+        times, outcomes = fits[0].read_times(None) if times is None else times, [""] * len(fits)
+        if isinstance(fits[0], SurvivalCurvesResults):
+            tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
+        else:
+            keyed = ["arm", "cause", "time"]
+            tables = [fit.incidence(times, alpha=alpha).set_index(keyed) for fit in fits]
         tables = [table[~table.index.duplicated()] for table in tables]
     names = list(map(str, results)) if isinstance(results, Mapping) else _names(fits, outcomes)
     fit_names = np.repeat(names, [len(table) for table in tables])

@@ -130,7 +130,7 @@ def in_words(results: Labelled) -> Labelled:
 
 def share_labels(fits: list[Any]) -> list[Any]:
     """Lend the labels of the first fit that has any to the others. Each keeps its outcome's."""
-    cohorts = [fit.record.sample for fit in fits]
+    cohorts = [fit.records[0].sample for fit in fits]
     shared = next((cohort.labels for cohort in cohorts if cohort.labels != Labels()), None)
     if shared is None:
         return fits

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from wsurv._typing import Floats, Ints
+from wsurv._typing import Ints
+from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
-from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
-from wsurv.estimators.small_samples.few_events import FEW, MANY, effective_events
+from wsurv.estimators.small_samples.few_events import FEW, MANY
 from wsurv.exceptions import DataError
 from wsurv.reporting.summary import Summary
 from wsurv.results import sensitivity
@@ -20,32 +20,55 @@ from wsurv.results.base import WeightedResults
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
+from wsurv.results.diagnostics.weights import events_beyond_overlap
+from wsurv.results.intervals.estimates import Estimates
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.quantities import Quantity
 from wsurv.results.record import OutcomeFit
+from wsurv.results.sources import source_of, tabulate
 from wsurv.results.tables.outcomes import outcome_table
-from wsurv.results.wording import ALLOWS_FOR, ASSUMES, DELAYED_ENTRY
+from wsurv.results.wording import ALLOWS_FOR, DELAYED_ENTRY, RUBINS_RULES
 
 
 class OutcomeResults(WeightedResults[OutcomeFit]):
     """The results of any model with follow-up."""
 
-    def __init__(self, record: OutcomeFit) -> None:
-        super().__init__(record)
-        self._risk = record.risk
-
     @property
     def _sample(self) -> Sample:
-        return self.record.sample
+        """The sample that names the arms, causes and outcome."""
+        return self.records[0].sample
+
+    def estimates(self, *quantities: Quantity, ignore: Collection[str] = ()) -> list[Estimates]:
+        """Estimate quantities, and warn of their notes but for those with a code to `ignore`.
+
+        :meta private:
+        """
+        source = source_of(self.records)
+        found = [source.estimates(quantity) for quantity in quantities]
+        notes = {note.key: note for one in reversed(found) for note in one.notes}
+        self._warn(note for note in notes.values() if note.code not in ignore)
+        return found
+
+    def table_of(self, quantity: Quantity, alpha: float, **options: Any) -> pd.DataFrame:
+        """Return the tidy table of any quantity. `options` are those of `estimates`.
+
+        :meta private:
+        """
+        return tabulate(quantity, self.estimates(quantity, **options)[0], self._sample, alpha)
+
+    def _under_each_variance(self) -> dict[str, Self]:
+        names = self.records[0].cov_types
+        return {name: self.with_records(x.under(name) for x in self.records) for name in names}
 
     @property
     def model(self) -> Any:
-        """The model that was fitted."""
-        return self.record.model
+        """The model that was fitted. If pooled, it is that of the first imputation."""
+        return self.records[0].model
 
     @property
     def cov_type(self) -> str:
         """The variance behind the standard errors, intervals and tests."""
-        return self.record.cov_type
+        return self.records[0].cov_type
 
     @property
     def propensity(self) -> PropensityScoreResults | None:
@@ -67,7 +90,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         ``weighted_`` use the weights times any sampling weights. Person-time runs from entry to
         exit or the horizon. With competing risks there is a row for each arm and cause.
         """
-        return outcome_table(self._sample, self._weighting.total, per)
+        return self._mean(lambda x: outcome_table(x.sample, x.weighting.total, per))
 
     def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
         """Fit again without the subjects whose propensity score is outside the bounds.
@@ -77,67 +100,86 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         lower, upper : float
             The scores to keep. The default for `upper` is ``1 - lower``.
 
+        Returns
+        -------
+        results
+            Of the same kind, for the narrower population. Each imputation is trimmed by its own
+            score.
+
         Notes
         -----
         All arms are trimmed by one score: the one that ``propensity.plot_overlap()`` draws. With
         several arms, a subject's probability of every arm must be within the bounds. The weights
-        are then fitted again, and the estimates are of the narrower population. Standard errors
-        take that population as given, whereas ``bootstrap`` trims each resample afresh.
+        are then fitted again. Standard errors take the narrower population as given, whereas
+        ``bootstrap`` trims each resample afresh.
         """
-        return cast("Self", sensitivity.trimmed(self.record, self._population(), lower, upper))
+        return self._changed(lambda record: sensitivity.trimmed(record, lower, upper))
 
     def truncated(self, quantile: float = 0.99) -> Self:
-        """Estimate again with each arm's weights capped at their own `quantile`.
+        """Estimate again with each arm's weights capped.
+
+        Parameters
+        ----------
+        quantile : float
+            The share of each arm's weights that stay as they are.
+
+        Returns
+        -------
+        results
+            Of the same kind.
 
         Notes
         -----
         Capped weights no longer balance the arms, so this trades variance for bias. Standard
         errors take them as fixed, whereas ``bootstrap`` fits and caps them in each resample.
         """
-        return cast("Self", sensitivity.truncated(self.record, self._population(), quantile))
+        return self._changed(lambda record: sensitivity.truncated(record, quantile))
 
-    def _population(self) -> str:
-        change = self.record.sensitivity
-        return change.population if change else super()._population()
+    def _changed(self, change: Callable[[OutcomeFit], OutcomeFit]) -> Self:
+        results = self.with_records(self._each(change))
+        self._warn(results.notes_of(lambda record: record.warnings))
+        return results
+
+    def _population(self, record: OutcomeFit) -> str:
+        population, change = super()._population(record.uncapped), record.sensitivity
+        if change and change.bounds:
+            population += ", trimmed to scores {:g} to {:g}".format(*change.bounds)
+        return population if record.uncapped is record else f"{population}, but with capped weights"
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
         title, caption, table, note = super()._brief()
-        if self.record.sensitivity is not None:
-            note = f"{self.record.sensitivity.name}. {note}".strip()
+        if change := self.records[0].sensitivity:
+            note = f"{change.name}. {note}".strip()
         return title, caption, table, note
 
-    def _checks(self) -> Iterator[Check]:
-        yield from super()._checks()
-        yield from self.record.variance_checks(quick=False)
-        for label, events in self._events():
-            advice = (
-                f"The arm {label} has few events. Limits and p-values allow for that: report "
-                "them, and not the standard errors."
+    def _checks(self, record: OutcomeFit) -> Iterator[Check]:
+        yield from super()._checks(record)
+        yield from events_beyond_overlap(record.sample, record.uncapped.weighting)
+        yield from record.variance_checks(quick=False)
+        for place, events in _effective_events(record):
+            finding, advice = (
+                "The arm {place} has few events. Limits and p-values allow for that.",
+                "Report them, and not the standard errors.",
             )
-            yield Check("events", events, FEW, label, advice, least=True)
-        yield from self.record.references.checks()
-        yield from censoring_checks(
-            self._sample, self.method, self.record.lassos, self._weighting.estimand
-        )
-        yield from entry_checks(self._sample, self.record.lassos)
-
-    def _events(self) -> Iterator[tuple[str, float]]:
-        """Yield each arm's name and its effective number of events."""
-        for arm, events in enumerate(self._effective_events(np.array([len(self._risk.times)]))):
-            yield self._sample.label(arm), float(events[0])
-
-    def _effective_events(self, steps: Ints) -> Floats:
-        """Return each arm's effective number of events up to `steps`, of shape (arm, step)."""
-        return np.stack([effective_events(arm, steps) for arm in self._risk.arms])
+            note = Note("few events", finding, advice, place=place, **place.values)
+            yield Check("events", events, FEW, place, note, least=True)
+        yield from record.references.checks()
+        yield from censoring_checks(record.sample, record.method, record.lassos)
+        yield from entry_checks(record.sample, record.lassos)
 
     def censoring_test(self, terms: Any = None) -> CensoringTest:
-        """Test in each arm whether censoring depends on covariates. Print it for what follows.
+        """Test in each arm whether censoring depends on covariates.
 
         Parameters
         ----------
         terms : str, list of str, DataFrame or array, optional
             As in `balance`. The default is the confounders and any ``censoring=`` terms, or
             after a lasso the terms that it selected.
+
+        Returns
+        -------
+        CensoringTest
+            Print it for what follows.
 
         Notes
         -----
@@ -146,14 +188,20 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
         An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
-        return censoring_test(
-            self._sample, self.method, self.record.lassos, terms, self._weighting.estimand
-        )
+        return censoring_test(self._sample, self.method, self.record.lassos, terms)
 
     def entry_test(self, terms: Any = None) -> EntryTest:
         """Test in each arm whether the time of entry is related to prognosis.
 
-        Print it for what follows. `terms` is as in `censoring_test`.
+        Parameters
+        ----------
+        terms : str, list of str, DataFrame or array, optional
+            As in `censoring_test`.
+
+        Returns
+        -------
+        EntryTest
+            Print it for what follows.
         """
         return entry_test(self._sample, self.method, self.record.lassos, terms)
 
@@ -164,39 +212,25 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
                 'values. Fit with the default cov_type or with "survival_robust".'
             )
 
-    def _fallbacks(self, series: Iterable[AugmentedSeries], steps: Ints) -> pd.DataFrame:
-        """List the models of `series` that are linear for want of a logistic fit."""
+    def _fallbacks(self, steps: Ints) -> pd.DataFrame:
+        """List the outcome models at `steps` that are linear for want of a logistic fit."""
         rows = [
-            (one.outcome, self._sample.levels[one.arm], self._risk.times[step - 1])
-            for one in series
+            (one.outcome, self._sample.levels[one.arm], self.record.risk.times[step - 1])
+            for one in self.record.series
             for step in one.linear_fallbacks(steps)
         ]
         return pd.DataFrame(rows, columns=["model", "arm", "time"])
 
-    def _fallback_notes(self, fallbacks: pd.DataFrame) -> list[str]:
-        groups = fallbacks.groupby(["model", "arm"], sort=False)["time"]
-        places = [
-            f"{model} for {self._sample.label(self._sample.levels.index(arm))} at {len(times)} "
-            f"time{'s' * (len(times) > 1)} ({times.min():g} to {times.max():g})"
-            for (model, arm), times in groups
-        ]
-        note = (
-            "The logistic outcome model has no fit, and the linear one stands in: "
-            f"{'; '.join(places)}. linear_fallbacks() lists them."
-        )
-        return [note] if places else []
-
-    def _by_arm(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Index a tidy table for a summary, in which the treatment's name heads the arms."""
-        keys = list(table.columns[: table.columns.get_loc("estimate")])
-        return table.set_index(keys).rename_axis(
-            [self._sample.arms_heading if key == "arm" else key for key in keys]
-        )
+        keys = [key for key in ("arm", "time") if key in table]
+        names = [self._sample.arms_heading if key == "arm" else key for key in keys]
+        return table.set_index(keys).rename_axis(names).rename_axis(columns=None)
 
     def _summary(
-        self, title: str, ties: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str]
+        self, title: str, ties: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[Note | str]
     ) -> Summary:
-        record, sample = self.record, self._sample
+        record, sample = self.records[0], self._sample
         facts = [
             ("Estimator", f"{self.method} ({record.description})"),
             ("Outcome", sample.outcome_name),
@@ -210,35 +244,64 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             facts.append(("Horizon", f"{sample.horizon:g}"))
         if sample.entry is not None:
             facts.append(("Delayed entry", f"from {sample.first_time:g}"))
-        arms = pd.DataFrame(
+        sizes = self._counts(
             {
-                "subjects": [len(arm.rows) for arm in self._risk.arms],
-                "events": [np.count_nonzero(arm.event) for arm in self._risk.arms],
-                "effective size": self.effective_sample_size.round().to_numpy(),
-            },
-            self._arms.rename(sample.arms_heading),
+                "subjects": lambda x: [len(arm.subjects) for arm in x.risk.arms],
+                "events": lambda x: [np.count_nonzero(arm.event) for arm in x.risk.arms],
+            }
         )
-        tables = {"": arms, **tables, **self._lasso_tables()}
-        few_events = [
-            f"The arm {label} has few events ({events:.3g} in effect). Limits and p-values allow "
-            "for that, and do not follow from the standard errors alone."
-            for label, events in self._events()
-            if events < MANY
-        ]
-        clusters = " Subjects of one cluster may be dependent." * (sample.cluster is not None)
+        sizes["effective size"] = self.effective_sample_size.round().to_numpy()
+        errors = [f"Standard errors {ALLOWS_FOR[self.cov_type]}"]
+        if sample.cluster is not None:
+            errors.append("Subjects of one cluster may be dependent.")
+        if len(self.records) > 1:
+            errors.append(RUBINS_RULES)
         notes = [
-            *(record.sensitivity.notes if record.sensitivity else ()),
-            f"Standard errors {ALLOWS_FOR[self.cov_type]}{clusters}",
-            *self.record.references.notes(),
-            *few_events,
+            *sensitivity.notes(self.records),
+            " ".join(errors),
+            *self.notes_of(lambda x: [*x.references.notes(), *_few_events(x)]),
             *notes,
-            *[DELAYED_ENTRY] * (sample.entry is not None),
-            *record.notes,
-            *sample.notes,
-            *self.record.warnings,
+            *([] if sample.entry is None else [DELAYED_ENTRY]),
+            *self.notes_of(lambda x: x.notes),
         ]
-        return Summary(title, facts, list(tables.values()), list(tables), notes)
+        return self._summarize(title, facts, {"": sizes, **tables, **self._lasso_tables()}, notes)
 
-    @property
-    def _assumptions(self) -> dict[str, str]:
-        return {cov_type: ASSUMES[cov_type] for cov_type in self.record.cov_types}
+    def _counts(self, columns: Mapping[str, Callable[..., list[Any]]]) -> pd.DataFrame:
+        """Tabulate counts by arm for a summary."""
+        means = {x: np.mean(list(map(count, self.records)), axis=0) for x, count in columns.items()}
+        return pd.DataFrame(means, self._arms.rename(self._sample.arms_heading)).round().astype(int)
+
+
+def _effective_events(record: OutcomeFit) -> Iterator[tuple[Note, float]]:
+    """Yield each arm, or each arm and cause, with its effective number of events."""
+    by_cause = record.fitted_curves is not None and record.sample.cause is not None
+    for cause in range(1, len(record.sample.causes) + 1) if by_cause else [None]:
+        place = "{arm:arm} (cause {cause:cause})" if by_cause else "{arm:arm}"
+        for arm, events in enumerate(record.effective_events(cause=cause).tolist()):
+            yield Note("arm", place, arm=arm, cause=cause), events
+
+
+def _few_events(record: OutcomeFit) -> Iterator[Note]:
+    for place, events in _effective_events(record):
+        if events < MANY:
+            yield Note(
+                "few events",
+                "The arm {place} has few events ({events:.3g} in effect). Limits and p-values "
+                "allow for that, and do not follow from the standard errors alone.",
+                place=place,
+                events=events,
+                **place.values,
+            )
+
+
+def fallback_notes(record: OutcomeFit, steps: Ints) -> Iterator[Note]:
+    """Say where, among `steps`, a linear outcome model stands in for a logistic one."""
+    place = "{model} for {arm:arm} at {n} time{n:s} ({first:g} to {last:g})"
+    places = [
+        Note("", place, model=x.outcome, arm=x.arm, n=len(at), first=at.min(), last=at.max())
+        for x in record.series
+        if (at := record.risk.times[x.linear_fallbacks(steps) - 1]).size
+    ]
+    if places:
+        finding = "The logistic outcome model has no fit, and the linear one stands in: {at:list}."
+        yield Note("linear fallback", finding, "linear_fallbacks() lists them.", at=places)

@@ -20,9 +20,9 @@ from wsurv.glm.identified import Identified
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results.base import WeightedResults
+from wsurv.results.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.coefficients import PropensityModels, params_table
 from wsurv.results.diagnostics.checks import failures
-from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.intervals.pairs import Pairs, arm_code
 from wsurv.results.labels import arm_style
 from wsurv.results.record import PropensityFit

@@ -1,23 +1,38 @@
-"""The record of a fit. Models write it, and results wrap it as their attribute ``record``."""
+"""The record of a fit. Models write it, and results answer from it: from one, or from several."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
+import numpy as np
+
+from wsurv._typing import Floats
 from wsurv.core.labels import Labels
-from wsurv.core.notes import as_note
+from wsurv.core.notes import Note, as_note
 from wsurv.core.sample import Cohort, Sample
+from wsurv.estimators.competing import of_cause
+from wsurv.estimators.curves.base import Curves
+from wsurv.estimators.curves.greenwood import GreenwoodCurves
+from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
+from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
+from wsurv.estimators.follow_up.diagnostics import follow_up_notes
+from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.small_samples.few_events import effective_events
 from wsurv.estimators.weights.propensity import Propensity
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import Tuning
 from wsurv.results.diagnostics.checks import Check, failures
-from wsurv.results.diagnostics.variance_checks import variance_checks
-from wsurv.results.diagnostics.weight_checks import WeightChecks
+from wsurv.results.diagnostics.weights import WeightChecks, events_beyond_overlap, variance_checks
 from wsurv.results.intervals.references import References
+from wsurv.results.intervals.thetas import Thetas
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
+
+# The code of the note that an arm has no finite hazard ratio.
+NO_EVENTS = "arm without events"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,21 +43,27 @@ class Fit:
     method: str
     weighting: Weighting
     lassos: tuple[LassoRecord, ...] = ()
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Note, ...] = ()
 
     def with_labels(self, labels: Labels) -> Self:
-        return replace(self, sample=self.sample.with_labels(labels))
+        # What is cached holds no labels, so the copy keeps it.
+        record = copy.copy(self)
+        vars(record)["sample"] = self.sample.with_labels(labels)
+        return record
 
     @cached_property
     def weight_checks(self) -> WeightChecks:
         return WeightChecks(self.sample, self.weighting, ())
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         """What the user is warned of at the fit, and reminded of in the summary."""
-        return [
-            as_note(x).text(self.sample) for x in (*self.cautions, *self.weight_checks.warnings)
-        ]
+        return [*self.cautions, *self.weight_checks.warnings]
+
+    @property
+    def undefined(self) -> list[Note]:
+        """Those of the `warnings` that leave a value NaN, here and in anything pooled with it."""
+        return []
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,21 +84,57 @@ class PropensityFit(Fit):
 
 
 class WrapsPropensity(Protocol):
-    record: PropensityFit
+    @property
+    def record(self) -> PropensityFit: ...
 
     def with_labels(self, labels: Labels) -> Self: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """How trimming or truncation changed a fit of the sample `origin`."""
+    """How trimming, truncation or both changed a fit of the sample `origin`."""
 
-    name: str
-    population: str
-    # What was done, and what the standard errors allow for.
-    notes: tuple[str, ...]
     origin: Sample
-    capped: bool = False
+    # The scores that trimming kept, and the arm whose score it was if each arm has its own.
+    bounds: tuple[float, float] | None = None
+    score_arm: int | None = None
+    # The quantile at which the weights were capped, and the fit before that.
+    quantile: float | None = None
+    uncapped: "OutcomeFit | None" = None
+
+    @property
+    def name(self) -> str:
+        parts = []
+        if self.bounds is not None:
+            parts.append("trimmed to scores {:g} to {:g}".format(*self.bounds))
+        if self.quantile is not None:
+            parts.append(f"weights truncated at the {self.quantile:g} quantile")
+        return "; ".join(parts).capitalize()
+
+
+class FittedCurves:
+    """A fit's curves of any event and of each cause, under each variance that it offers.
+
+    With `on_demand`, each new time costs a cross-validated lasso.
+    """
+
+    def __init__(
+        self, curves: Curves, under: Callable[[str], Curves] | None, on_demand: bool = False
+    ) -> None:
+        self.own, self.under, self.on_demand = curves, under, on_demand
+        self._of_causes: dict[int, Curves] = {}
+
+    def of(self, record: "OutcomeFit", cause: int | None) -> Curves:
+        if cause is None:
+            return self.own
+        if cause not in self._of_causes:
+            risk = of_cause(record.risk, record.sample.had(cause))
+            self._of_causes[cause] = (
+                self.own.of_table(risk)
+                if isinstance(self.own, KaplanMeierCurves)
+                else GreenwoodCurves(risk, record.cov_type)
+            )
+        return self._of_causes[cause]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,10 +148,14 @@ class OutcomeFit(Fit):
     propensity: WrapsPropensity | None
     # Runs the same analysis on another sample, and returns its results.
     refit: Callable[[Sample], Any]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note | str, ...] = ()
     # Gives the results of a record with other weights. None where outcome models rest on them.
     reweigh: Callable[["OutcomeFit"], Any] | None = None
     sensitivity: Sensitivity | None = None
+    # The estimate: curves or else theta, with the outcome regressions of an augmented one.
+    fitted_curves: FittedCurves | None = None
+    theta: Theta | None = None
+    series: Sequence[AugmentedSeries] = ()
 
     @property
     def origin(self) -> Sample:
@@ -103,12 +164,41 @@ class OutcomeFit(Fit):
             return self.sample
         return self.sensitivity.origin.with_labels(self.sample.labels)
 
+    @property
+    def uncapped(self) -> "OutcomeFit":
+        """The fit whose weights these are, or were before truncation."""
+        return (self.sensitivity and self.sensitivity.uncapped) or self
+
     def with_labels(self, labels: Labels) -> Self:
-        return replace(
-            super().with_labels(labels),
-            model=self.model.with_labels(labels),
-            propensity=self.propensity and self.propensity.with_labels(labels),
-        )
+        record = super().with_labels(labels)
+        vars(record)["model"] = self.model.with_labels(labels)
+        vars(record)["propensity"] = self.propensity and self.propensity.with_labels(labels)
+        return record
+
+    def under(self, cov_type: str) -> Self:
+        """Return the same fit with another of its `cov_types`."""
+        if cov_type == self.cov_type:
+            return self
+        curves = self.fitted_curves
+        if curves is not None and curves.under is not None:
+            curves = FittedCurves(curves.under(cov_type), curves.under)
+        return replace(self, cov_type=cov_type, fitted_curves=curves)
+
+    def curves(self, cause: int | None = None) -> Curves:
+        """Return the arms' survival, or for a `cause` one minus its cumulative incidence."""
+        assert self.fitted_curves is not None
+        return self.fitted_curves.of(self, cause)
+
+    @cached_property
+    def thetas(self) -> Thetas:
+        assert self.theta is not None
+        return Thetas(self.theta, self.risk, self.cov_type, self.references)
+
+    def effective_events(self, step: int | None = None, cause: int | None = None) -> Floats:
+        """Return each arm's effective number of events up to a step, by default the last."""
+        risk = self.risk if cause is None else self.curves(cause).risk
+        steps = np.array([len(risk.times) if step is None else step])
+        return np.concatenate([effective_events(arm, steps) for arm in risk.arms])
 
     @cached_property
     def weight_checks(self) -> WeightChecks:
@@ -119,12 +209,21 @@ class OutcomeFit(Fit):
         return References(self.sample, self.weighting, self.cov_type)
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         of_variance = failures(self.variance_checks(quick=True))
-        return [
-            *super().warnings,
-            *(as_note(x).text(self.sample) for x in (*of_variance, *self.references.warnings())),
-        ]
+        of_clusters = map(as_note, self.references.warnings())
+        of_follow_up = follow_up_notes(self.sample, self.risk)
+        of_overlap = failures(
+            events_beyond_overlap(self.sample, self.uncapped.weighting, quick=True)
+        )
+        return [*super().warnings, *of_overlap, *of_follow_up, *of_variance, *of_clusters]
+
+    @property
+    def undefined(self) -> list[Note]:
+        notes = [note for note in self.cautions if note.code == NO_EVENTS]
+        if np.isnan(self.references.overall.df):
+            notes += map(as_note, self.references.warnings())
+        return notes
 
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
         # The limits do not hold for estimators that also have hazard models.

@@ -2,29 +2,31 @@
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
+from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
-from wsurv.inputs.cohort.narrowing import narrowed
+from wsurv.inputs import Step, narrowed
 from wsurv.results.diagnostics.balance import relative_differences
+from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.record import OutcomeFit, Sensitivity
 
-_FIXED = ("model_based", "survival_naive", "survival_robust")
+_FIXED = (*GREENWOOD_TYPES, "survival_robust")
 
 
-def trimmed(record: OutcomeFit, population: str, lower: Any, upper: Any) -> Any:
-    """Return the results of ``trimmed()``. `population` describes that of `record`."""
+def trimmed(record: OutcomeFit, lower: Any, upper: Any) -> OutcomeFit:
+    """Return the fit of ``trimmed()``."""
     if record.sensitivity is not None:
         raise DataError(
             "These results are trimmed or truncated already. Call trimmed() on the original fit, "
@@ -42,32 +44,14 @@ def trimmed(record: OutcomeFit, population: str, lower: Any, upper: Any) -> Any:
             f"lower={lower!r} and upper={upper!r} must be propensity scores with "
             "0 <= lower < upper <= 1, as in trimmed(0.1, 0.9)."
         )
-    sample, arm = record.sample, score_arm(record.weighting)
-    bounds = float(lower), float(upper)
-    results = _trim(record, arm, bounds)
-    kept, between = results.record.sample, f"{lower:g} to {upper:g}"
-    if sample.n_arms > 2:
-        score = "probability of every arm"
-    elif record.weighting.probabilities is None and len(record.weighting.reweighted) > 1:
-        score = f"propensity score, as fitted for the arm {sample.label(arm)},"
-    else:
-        score = "propensity score"
-    lost = np.bincount(sample.arm) - np.bincount(kept.arm)
-    by_arm = ", ".join(f"{n:,} with {sample.label(a)}" for a, n in enumerate(lost))
-    notes = (
-        f"Trimming kept the {kept.nobs:,} of {sample.nobs:,} subjects whose {score} is from "
-        f"{between}, and left out {by_arm}. The weights were fitted again on those kept. The "
-        "estimates are of this narrower population: describe it with table_one().",
-        "Standard errors take the subjects kept as given, and do not allow for their choice by an "
-        "estimated score. bootstrap() does: it resamples the whole cohort, fits the score, trims "
-        "and fits again.",
+    weighting, bounds = record.weighting, (float(lower), float(upper))
+    arm = score_arm(weighting)
+    own_scores = weighting.probabilities is None and len(weighting.reweighted) > 1
+    return replace(
+        _trim(record, arm, bounds).record,
+        sensitivity=Sensitivity(record.sample, bounds, arm if own_scores else None),
+        refit=functools.partial(_retrim, record.refit, arm, bounds),
     )
-    name, refit = (
-        f"Trimmed to scores {between}",
-        functools.partial(_retrim, record.refit, arm, bounds),
-    )
-    change = Sensitivity(name, f"{population}, trimmed to scores {between}", notes, sample)
-    return _finished(results, change, refit)
 
 
 def _trim(record: OutcomeFit, arm: int, bounds: tuple[float, float]) -> Any:
@@ -83,7 +67,7 @@ def _trim(record: OutcomeFit, arm: int, bounds: tuple[float, float]) -> Any:
                 "Widen the bounds."
             )
     try:
-        return record.refit(narrowed(sample, kept, "trimmed", penalized=bool(record.lassos)))
+        return record.refit(narrowed(sample, kept, Step.TRIMMED, penalized=bool(record.lassos)))
     except WsurvError as error:
         message = f"The {kept.sum():,} subjects left after trimming cannot be fitted. {error}"
         if isinstance(error, PositivityError):
@@ -97,12 +81,11 @@ def _retrim(
     return _trim(refit(sample).record, arm, bounds)
 
 
-def truncated(record: OutcomeFit, population: str, quantile: Any) -> Any:
-    """Return the results of ``truncated()``. `population` describes that of `record`."""
-    earlier = record.sensitivity
-    if earlier is not None and earlier.capped:
+def truncated(record: OutcomeFit, quantile: Any) -> OutcomeFit:
+    """Return the fit of ``truncated()``."""
+    if record.uncapped is not record:
         raise DataError("These weights are truncated already. Call truncated() on the fit before.")
-    if record.method == "unweighted":
+    if record.method == "unweighted" and record.sample.follow_up is None:
         raise DataError("This fit has no weights to truncate. Pass confounders= or weights=.")
     if record.reweigh is None:
         raise DataError(
@@ -115,42 +98,26 @@ def truncated(record: OutcomeFit, population: str, quantile: Any) -> Any:
             f"quantile={quantile!r} must be from 0.5 to 1: it is the share of each arm's weights "
             "that stay as they are, as in truncated(0.99)."
         )
-    results = _cap(record, float(quantile))
-    sample, before, after = record.sample, record.weighting, results.record.weighting
-    changes = [
-        f"{count:,} with {sample.label(arm)} at {after.weights[rows].max():.3g} (the largest was "
-        f"{before.weights[rows].max():.3g})"
-        for arm, rows in enumerate(before.rows)
-        if (count := np.count_nonzero(after.weights[rows] < before.weights[rows]))
-    ]
-    again = (
-        "fits the weights again and caps them" if record.propensity else "caps the weights again"
+    fit, earlier = _cap(record, float(quantile)).record, record.sensitivity
+    lost = _lost_balance(record.sample, record.weighting.total, fit.weighting.total)
+    change = earlier or Sensitivity(record.sample)
+    return replace(
+        fit,
+        cautions=(*fit.cautions, *lost),
+        sensitivity=replace(change, quantile=float(quantile), uncapped=record),
+        refit=functools.partial(_recap, record.refit, float(quantile)),
     )
-    notes = (
-        f"Truncation capped each arm's weights at their {quantile:g} quantile: "
-        f"{'; '.join(changes) or 'none was above it'}. Everyone stays in, but subjects with capped "
-        "weights count for less than they should. The arms then no longer stand for quite the same "
-        "population, and some confounding returns.",
-        "Standard errors take the capped weights as fixed, and the intervals do not allow for that "
-        f"bias. bootstrap() {again} in each resample.",
-    )
-    name = f"Weights truncated at the {quantile:g} quantile"
-    change = Sensitivity(name, f"{population}, but with capped weights", notes, sample, capped=True)
-    if earlier is not None:
-        name = f"{earlier.name}; {name[0].lower()}{name[1:]}"
-        change = replace(change, name=name, notes=(*earlier.notes, *notes), origin=earlier.origin)
-    cautions = (*results.record.cautions, *_lost_balance(sample, before.total, after.total))
-    results.record = replace(results.record, cautions=cautions)
-    return _finished(results, change, functools.partial(_recap, record.refit, float(quantile)))
 
 
 def _cap(record: OutcomeFit, quantile: float) -> Any:
     """Estimate with capped weights. No variance that rests on their fit is left on offer."""
     assert record.reweigh is not None
     sample, fitted = record.sample, record.weighting
-    given = capped(fitted, quantile)
-    cautions = record.propensity.record.cautions if record.propensity else ()
+    # Weights that change over follow-up are capped as a whole, row by row.
+    by_row = sample.follow_up is not None
+    given = fitted.weights if by_row else capped(fitted, quantile)
     weighting = Weighting(sample.arm, sample.case_weights, fitted.population, given=given)
+    cautions = record.propensity.record.cautions if record.propensity else ()
     fixed = replace(
         record,
         method="weighted",
@@ -158,10 +125,10 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
         cov_type=record.cov_type if record.cov_type in _FIXED else "survival_robust",
         cov_types=tuple(name for name in record.cov_types if name in _FIXED),
         weighting=weighting,
-        risk=risk_table(sample, weighting),
+        risk=risk_table(sample, weighting, quantile if by_row else None),
         propensity=None,
         lassos=(),
-        cautions=tuple(f"Before truncation: {caution}" for caution in cautions),
+        cautions=tuple(caution.within("Before truncation: {note}") for caution in cautions),
         notes=(),
     )
     return record.reweigh(fixed)
@@ -171,25 +138,89 @@ def _recap(refit: Callable[[Sample], Any], quantile: float, sample: Sample) -> A
     return _cap(refit(sample).record, quantile)
 
 
-def _lost_balance(sample: Sample, before: Floats, after: Floats) -> list[str]:
+def _lost_balance(sample: Sample, before: Floats, after: Floats) -> Iterator[Note]:
     if sample.confounders is None or not sample.confounders.names:
-        return []
+        return
     was, now = (relative_differences(sample, weights)["after"] for weights in (before, after))
-    lost = now[(now > IMBALANCE) & (was <= IMBALANCE)]
-    if lost.empty:
-        return []
-    return [
-        f"Truncation puts {len(lost):,} term{'s' * (len(lost) > 1)} out of balance, the worst "
-        f"{sample.labels.term(lost.idxmax())} by {lost.max():.2f} standard deviations, so the "
-        "estimate may be confounded. See balance(), and raise quantile or use trimmed()."
-    ]
+    if not (lost := now[(now > IMBALANCE) & (was <= IMBALANCE)]).empty:
+        yield Note(
+            "balance lost",
+            "Truncation puts {n:,} term{n:s} out of balance, the worst {term:term} by {size:.2f} "
+            "standard deviations, so the estimate may be confounded.",
+            "See balance(), and raise quantile or use trimmed().",
+            n=len(lost),
+            term=lost.idxmax(),
+            size=lost.max(),
+        )
 
 
-def _finished(results: Any, change: Sensitivity, refit: Callable[[Sample], Any]) -> Any:
-    results.record = replace(results.record, sensitivity=change, refit=refit)
-    for caution in results.record.warnings:
-        warn(caution)
-    return results
+def notes(records: Sequence[OutcomeFit]) -> Iterator[Note]:
+    """Say what trimming or truncation did, and what the standard errors then allow for."""
+    if (change := records[0].sensitivity) is None:
+        return
+    if change.bounds is not None:
+        yield _trimming_note(records, change)
+        yield Note(
+            "errors after trimming",
+            "Standard errors take the subjects kept as given, and do not allow for their choice by "
+            "an estimated score.",
+            "bootstrap() does: it resamples the whole cohort, fits the score, trims and refits.",
+        )
+    if change.quantile is not None:
+        yield _truncation_note(records, change.quantile)
+        fitted = records[0].uncapped.propensity is not None
+        yield Note(
+            "errors after truncation",
+            "Standard errors take the capped weights as fixed, and the intervals do not allow for "
+            "that bias.",
+            "bootstrap() {again} in each resample.",
+            again="fits the weights again and caps them" if fitted else "caps the weights again",
+        )
+
+
+def _trimming_note(records: Sequence[OutcomeFit], change: Sensitivity) -> Note:
+    score = "propensity score"
+    if change.origin.n_arms > 2:
+        score = "probability of every arm"
+    elif change.score_arm is not None:
+        score += ", as fitted for the arm {arm:arm},"
+    lost = [np.bincount(x.origin.arm) - np.bincount(x.sample.arm) for x in records]
+    return Note(
+        "trimming",
+        f"Trimming kept the {{kept:,}} of {{n:,}} subjects whose {score} is from {{bounds[0]:g}} "
+        "to {bounds[1]:g}, and left out {lost:list}. The weights were fitted again on those kept. "
+        "The estimates are of this narrower population.",
+        "Describe it with table_one().",
+        kept=mean_count(x.sample.nobs for x in records),
+        n=mean_count(x.origin.nobs for x in records),
+        arm=change.score_arm,
+        bounds=change.bounds,
+        lost=[
+            Note("", "{n:,} with {arm:arm}", n=mean_count(counts), arm=arm)
+            for arm, counts in enumerate(np.transpose(lost))
+        ],
+    )
+
+
+def _truncation_note(records: Sequence[OutcomeFit], quantile: float) -> Note:
+    def weights(record: OutcomeFit, arm: int) -> Floats:
+        own = record.risk.arms[arm]
+        return own.weights / record.sample.case_weights[own.rows]
+
+    changes, place = [], "{n:,} with {arm:arm} at {cap:.3g} (the largest was {largest:.3g})"
+    for arm in range(records[0].sample.n_arms):
+        both = [(weights(x.uncapped, arm), weights(x, arm)) for x in records]
+        largest, cap = np.mean([(was.max(), now.max()) for was, now in both], axis=0)
+        if n := mean_count(np.count_nonzero(now < was * (1 - 1e-12)) for was, now in both):
+            changes.append(Note("", place, n=n, arm=arm, cap=cap, largest=largest))
+    return Note(
+        "truncation",
+        "Truncation capped each arm's weights at their {quantile:g} quantile: {changes:list}. "
+        "Everyone stays in, but subjects with capped weights count for less than they should. The "
+        "arms then no longer stand for quite the same population, and some confounding returns.",
+        quantile=quantile,
+        changes=changes or ["none was above it"],
+    )
 
 
 def _is_number(value: Any) -> bool:

@@ -75,6 +75,12 @@ VALID_WHEN = {
     ),
 }
 
+RUBINS_RULES = (
+    "That is within each imputation. Rubin's rules add the variance between imputations, and "
+    "limits use Barnard and Rubin's degrees of freedom. fmi is the fraction of missing "
+    "information, and mc_error the error that more imputations would remove. Counts are means."
+)
+
 DELAYED_ENTRY = (
     "The estimates are of subjects who reach the first entry time, and the weights describe those "
     "who entered. Within an arm, the time of entry must be unrelated to prognosis: see "

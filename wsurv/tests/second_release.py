@@ -320,7 +320,7 @@ CLASSES = {
 }
 # The release's API page hid these members, or did not list them.
 NOT_PUBLIC = """
-    check reader record thetas with_labels cause_label remarks cautions
+    check reader record thetas with_labels cause_label remarks cautions any_event
 """.split()  # noqa: SIM905
 
 

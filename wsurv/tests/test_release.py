@@ -1,5 +1,6 @@
 """Programs written against either release keep working, and keep their numbers."""
 
+import importlib
 import inspect
 import json
 import operator
@@ -83,9 +84,33 @@ def test_second_release_members_remain(name):
     thing = eval(second_release.CLASSES[name], dict(second_release.NAMES))
     if name in SECOND["exports"]:
         assert isinstance(thing, getattr(wsurv, name))
-    assert not SECOND["interface"][name].keys() - set(dir(thing)), f"{name} has lost members"
-    for member, then in SECOND["interface"][name].items():
+    members = {
+        x: y for x, y in SECOND["interface"][name].items() if x not in second_release.NOT_PUBLIC
+    }
+    assert not members.keys() - set(dir(thing)), f"{name} has lost members"
+    for member, then in members.items():
         assert_accepts_calls(second_release.member(thing, member), then, f"{name}.{member}")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "reporting.summary.Summary",
+        "reporting.document.report.Report",
+        "results.intervals.inference.ChiSquaredTest",
+        "results.intervals.bootstrap.BootstrapResults",
+        "results.diagnostics.censoring.CensoringTest",
+        "results.diagnostics.entry.EntryTest",
+        "results.regularization.RegularizationResults",
+        "results.pooled.hazard_ratio.PooledHazardRatio",
+        "results.pooled.curves.PooledSurvivalCurves",
+        "results.pooled.curves.PooledCumulativeIncidence",
+        "results.pooled.subgroups.PooledSubgroups",
+    ],
+)
+def test_second_release_import_paths_remain(path):
+    module, _, name = f"wsurv.{path}".rpartition(".")
+    assert getattr(importlib.import_module(module), name) is eval(f"wsurv.{path}")
 
 
 def same(now, then, tolerance):
@@ -106,7 +131,10 @@ def table_changes(now, then):
         yield name, now["layout"][name], value
     yield "columns", [x for x in now["columns"] if x in then["columns"]], list(then["columns"])
     for name in then["columns"].keys() & now["columns"].keys():
-        yield f"column {name} (dtype kind, values)", now["columns"][name], then["columns"][name]
+        (kind, values), was = now["columns"][name], then["columns"][name]
+        # Counts that were whole floats may be integers.
+        kind = "f" if (kind, was[0]) == ("i", "f") else kind
+        yield f"column {name} (dtype kind, values)", [kind, values], was
 
 
 @pytest.mark.parametrize("case", second_release.CASES)

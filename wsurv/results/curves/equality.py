@@ -17,13 +17,13 @@ from wsurv.estimators.small_samples.few_events import (
     subject_share,
 )
 from wsurv.exceptions import DataError, listing
-from wsurv.results.curves.readings import Readings
+from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.record import OutcomeFit
 
 
-def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
+def at_times(readings: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
     """Test that the arms agree at all the times of `readings`."""
     arms, references = readings.curves.risk.arms, readings.references
     if not readings.followed.all():
@@ -69,7 +69,7 @@ def at_times(readings: Readings, what: str = "survival") -> ChiSquaredTest:
     return inference.chi_squared(name, values, covariance, references.overall)
 
 
-def gaps(readings: Readings) -> tuple[Floats, Floats]:
+def gaps(readings: CurvesAtTimes) -> tuple[Floats, Floats]:
     """Return the differences between successive arms at all the times, and their covariance."""
     (steps, picks), n_arms = readings.selector(), readings.curves.n_arms
     joint = readings.curves.joint(steps, np.stack([picks] * n_arms))

@@ -2,38 +2,25 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from wsurv._typing import Floats, Seed
-from wsurv.core.labels import Labels
-from wsurv.core.options import choose
-from wsurv.core.sample import Sample
-from wsurv.estimators.competing import of_cause
-from wsurv.estimators.curves.base import Curves
-from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
-from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
-from wsurv.estimators.small_samples.few_events import effective_events
+from wsurv._typing import Seed
 from wsurv.reporting.summary import Summary
-from wsurv.results.curves import effects, equality, plots
-from wsurv.results.curves.reader import Reader
+from wsurv.results.bootstrap import BootstrapResults
+from wsurv.results.curves import plots
+from wsurv.results.curves.base import CurveResults
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.intervals.bootstrap_scales import incidence_scales
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.intervals.pairs import Pairs, check_arm_names
-from wsurv.results.outcome import OutcomeResults
+from wsurv.results.quantities import RISK, SURVIVAL, TIME_LOST
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import confidence
 
 
-class CumulativeIncidenceResults(OutcomeResults):
+class CumulativeIncidenceResults(CurveResults):
     """Each arm's risk of every cause in the target population, and the effects that follow.
 
     Notes
@@ -43,22 +30,8 @@ class CumulativeIncidenceResults(OutcomeResults):
     events of a cause or few clusters. A ``transform`` applies to one minus the incidence.
     """
 
-    def __init__(self, record: OutcomeFit, curves_of: Callable[[OutcomeFit, str], Curves]) -> None:
-        super().__init__(record)
-        check_arm_names(record.sample.levels)
-        self._curves_of = curves_of
-        self.any_event = Reader(record, curves_of(record, record.cov_type))
-        self._readers: dict[int, Reader] = {}
-
-    def with_labels(self, labels: Labels) -> Self:
-        results = super().with_labels(labels)
-        results.any_event, results._readers = replace(self.any_event, record=results.record), {}
-        return results
-
     def _headline(self) -> tuple[str, pd.DataFrame]:
-        whens, tables = zip(
-            *(self.reader(x).headline(of_risk=True) for x in self.causes), strict=True
-        )
+        whens, tables = zip(*(self._at_the_end(RISK, x) for x in self._codes(None)), strict=True)
         table = pd.concat(tables, keys=self.causes, names=["cause", "arm"])
         return f"Cumulative incidence at {whens[0]}, with 95% intervals", table
 
@@ -67,28 +40,23 @@ class CumulativeIncidenceResults(OutcomeResults):
         """The values of the status that are events."""
         return list(self._sample.causes)
 
-    def cause_label(self, cause: Hashable) -> Hashable:
-        """Return the name that tables give a cause.
+    def _code(self, cause: Hashable) -> int:
+        return self._sample.cause_code(cause)
 
-        :meta private:
-        """
-        return self.causes[self._sample.cause_code(cause) - 1]
+    def _codes(self, cause: Hashable) -> list[int]:
+        """Return the code of one cause, or by default those of all."""
+        return list(range(1, len(self.causes) + 1)) if cause is None else [self._code(cause)]
 
-    def reader(self, cause: Hashable) -> Reader:
-        # Its curves are one minus the incidence.
-        if (code := self._sample.cause_code(cause)) not in self._readers:
-            record = replace(self.record, risk=of_cause(self._risk, self._sample.had(code)))
-            curves_for, shared = functools.partial(self._curves_of, record), self.any_event.curves
-            if isinstance(shared, KaplanMeierCurves):
-                self._readers[code] = Reader(record, shared.of_table(record.risk), curves_for)
-            else:
-                self._readers[code] = Reader(record, curves_for(self.cov_type), curves_for)
-        return self._readers[code]
+    def _name(self, cause: Hashable) -> str:
+        return f"cause {self._sample.cause_label(self._code(cause))}"
 
-    def _readers_of(self, cause: Hashable) -> dict[Hashable, Reader]:
-        """Return the reader of one cause, or by default those of all, by their labels."""
-        causes = self.causes if cause is None else [self.cause_label(cause)]
-        return {each: self.reader(each) for each in causes}
+    def _by_cause(self, tables: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+        """Join the causes' tables, with the causes nested in the arms."""
+        joined = pd.concat(tables.values(), ignore_index=True)
+        causes = pd.Index([self.causes[code - 1] for code in tables], tupleize_cols=False)
+        joined.insert(1, "cause", causes.repeat(list(map(len, tables.values()))))
+        order = np.argsort(pd.factorize(joined["arm"])[0], kind="stable")
+        return joined if len(tables) == 1 else joined.take(order).reset_index(drop=True)
 
     def incidence(
         self,
@@ -97,17 +65,43 @@ class CumulativeIncidenceResults(OutcomeResults):
         transform: str = "loglog",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Return the probability of having had a cause by `times`; by default, of every cause."""
-        tables = {
-            x: one.table(times, transform, alpha) for x, one in self._readers_of(cause).items()
-        }
-        return inference.flipped(by_cause(tables))
+        """Return the probability of having had a cause by `times`.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is every event time, within the arm's follow-up.
+        cause : a value of the status, optional
+            The default is every cause.
+        transform : {"loglog", "log", "plain"}
+            The scale of the interval, for one minus the incidence.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``cause``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        codes = self._codes(cause)
+        return self._by_cause({x: self._curve(RISK, times, x, transform, alpha) for x in codes})
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the probability of no event of any cause by `times`."""
-        return self.any_event.table(times, transform, alpha)
+        """Return the probability of no event of any cause by `times`.
+
+        Parameters
+        ----------
+        times, transform, alpha
+            As in `incidence`.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        return self._curve(SURVIVAL, times, None, transform, alpha)
 
     def contrast(
         self,
@@ -119,11 +113,29 @@ class CumulativeIncidenceResults(OutcomeResults):
         pairs: Any = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Compare the incidence of one cause, by ``"risk_difference"`` or ``"risk_ratio"``."""
-        choose("kind", kind, ("risk_difference", "risk_ratio"))
-        chosen = Pairs.of(self._sample, pairs, simultaneous)
-        table = effects.contrasts(self.reader(cause).read(times), kind, chosen, alpha)
-        return table.rename_axis(columns=f"cause {self.cause_label(cause)}")
+        """Compare the arms in the incidence of one cause.
+
+        Parameters
+        ----------
+        times : array_like
+        cause : a value of the status, optional
+        kind : {"risk_difference", "risk_ratio"}
+        alpha : float
+            0.05 gives 95% intervals.
+        pairs : "all" or list of (arm, reference), optional
+            The arms to compare. The default is every other arm against the reference.
+        simultaneous : bool
+            Whether the limits and p-values hold for all the pairs at once, at each time.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, under a heading
+            that names the cause. Several arms add ``arm``, and `pairs` also ``reference``.
+        """
+        chosen = self._pairs(pairs, simultaneous)
+        table = self._contrast(times, self._code(cause), kind, alpha, chosen)
+        return table.rename_axis(columns=self._name(cause))
 
     def time_lost(
         self,
@@ -134,16 +146,23 @@ class CumulativeIncidenceResults(OutcomeResults):
         pairs: Any = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Return the mean time lost to one cause by `horizon`, with its difference and ratio.
+        """Return the mean time lost to one cause by `horizon`: the area under its curve.
 
-        It is the area under the cause's curve, and the table is shaped like that of ``rmst``.
+        Parameters
+        ----------
+        horizon : float
+        cause, alpha, pairs, simultaneous
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by the arms,
+            ``"difference"`` and ``"ratio"``.
         """
-        chosen, readings = (
-            Pairs.of(self._sample, pairs, simultaneous),
-            self.reader(cause).up_to(horizon),
-        )
-        table = effects.restricted_means(readings, chosen, alpha, lost=True)
-        return table.rename_axis(columns=f"cause {self.cause_label(cause)}")
+        chosen = self._pairs(pairs, simultaneous)
+        table = self._mean_time(TIME_LOST, horizon, self._code(cause), alpha, chosen)
+        return table.rename_axis(columns=self._name(cause))
 
     def confidence_band(
         self,
@@ -155,46 +174,140 @@ class CumulativeIncidenceResults(OutcomeResults):
         reps: int = 1000,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Return limits for one cause that hold at all times, for each arm and their difference."""
-        band = self.reader(cause).band(times, transform, alpha, reps, rng)
-        table = by_cause({self.cause_label(cause): band})
+        """Return limits for one cause that hold at all times, for each arm and their difference.
+
+        Parameters
+        ----------
+        times, transform, alpha, reps, rng
+            As in `SurvivalCurvesResults.confidence_band`.
+        cause : a value of the status, optional
+
+        Returns
+        -------
+        DataFrame
+            The columns of `incidence`. ``arm`` also names the differences.
+        """
+        code = self._code(cause)
+        table = self._by_cause({code: self._band(times, code, transform, alpha, reps, rng)})
         return inference.flipped(table, table["arm"].isin(self._sample.levels).to_numpy(float))
 
     def gray_test(self, cause: Hashable = None) -> ChiSquaredTest:
         """Test that the arms' incidence of one cause is equal at all times.
 
+        Parameters
+        ----------
+        cause : a value of the status, optional
+
+        Returns
+        -------
+        ChiSquaredTest
+
+        Notes
+        -----
         This is Gray's score, weighted, over the fit's own variance of it. The score has no
         variance of Greenwood's form, so ``"survival_robust"`` stands in for those.
         """
-        reader, name = self.reader(cause), f"Gray's test of the cause {self.cause_label(cause)}"
-        cov_type = "survival_robust" if self.cov_type in GREENWOOD_TYPES else self.cov_type
-        return equality.throughout(reader.record, reader.curves, name, cov_type)
+        return self._logrank(self._code(cause), f"Gray's test of the {self._name(cause)}")
+
+    def logrank_table(
+        self, cause: Hashable = None, *, pairs: Any = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return `gray_test`, the log-rank test of cumulative incidence, for each pair of arms.
+
+        Parameters
+        ----------
+        cause, pairs
+            As in `contrast`.
+        simultaneous : bool
+            Whether the p-values allow for the number of pairs, by Sidak's rule.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``reference``, the chi-squared ``statistic``, ``df`` and ``pvalue``.
+        """
+        table = self._logrank_table(self._code(cause), self._pairs(pairs, simultaneous))
+        return table.rename_axis(columns=self._name(cause))
 
     def wald_test(self, times: ArrayLike, cause: Hashable = None) -> ChiSquaredTest:
-        """Test that the arms have equal incidence of one cause at all of `times`."""
-        reader, what = self.reader(cause), f"incidence of the cause {self.cause_label(cause)}"
-        return equality.at_times(reader.at(reader.times(times)), what)
+        """Test that the arms have equal incidence of one cause at all of `times`.
+
+        Parameters
+        ----------
+        times, cause
+            As in `contrast`.
+
+        Returns
+        -------
+        ChiSquaredTest
+        """
+        return self._wald_test(times, self._code(cause), f"incidence of the {self._name(cause)}")
 
     def compare_variances(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
-        """Return standard errors of one cause's incidence, with a column for each variance."""
-        return self.reader(cause).variances(
-            times, f"se of incidence, cause {self.cause_label(cause)}"
-        )
+        """Return the standard errors of one cause's incidence under each variance.
+
+        Parameters
+        ----------
+        times, cause
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``arm`` and ``time``, and a column for each ``cov_type``.
+        """
+        heading = f"se of incidence, {self._name(cause)}"
+        return self._variances(self._times(times), self._code(cause), heading)
 
     def influence(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
-        """Return each subject's influence on one cause's incidence, for each arm and time."""
-        self._require_influence()
-        return -self.reader(cause).influence(times)
+        """Return each subject's influence on one cause's incidence.
+
+        Parameters
+        ----------
+        times, cause
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            As in `SurvivalCurvesResults.influence`.
+        """
+        return self._influence(RISK, times, self._code(cause))
 
     def e_value(
         self, times: ArrayLike, cause: Hashable = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return how strong unmeasured confounding must be to explain each risk ratio away."""
+        """Return how strong unmeasured confounding must be to explain each risk ratio away.
+
+        Parameters
+        ----------
+        times, cause, alpha
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
+            the interval that is nearest to 1.
+        """
         return inference.keyed_e_values(self.contrast(times, cause, "risk_ratio", alpha))
 
-    def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Count those ``at_risk`` at each time and the ``events`` of any cause, also weighted."""
-        return self.any_event.at_risk(times)
+    def at_risk(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
+        """Count the subjects at risk at each time, and the events so far.
+
+        Parameters
+        ----------
+        times : array_like
+        cause : a value of the status, optional
+            The events to count. The default is those of any cause.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``time``, ``at_risk``, ``events``, and the sums of weights
+            ``weighted_at_risk`` and ``weighted_events``.
+        """
+        return self._at_risk(times, None if cause is None else self._code(cause))
 
     def bootstrap(
         self,
@@ -206,43 +319,47 @@ class CumulativeIncidenceResults(OutcomeResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
-        """Resample subjects or clusters `reps` times, and refit every model on each.
+        """Resample subjects or clusters, and refit every model on each resample.
 
-        It gives each arm's incidence of one cause and their ``"difference"`` at `times`, and
-        ``table(scale="ratio")`` the risk ratio.
+        Parameters
+        ----------
+        reps, times, rng, n_jobs, progress
+            As in `SurvivalCurvesResults.bootstrap`.
+        cause : a value of the status, optional
+
+        Returns
+        -------
+        BootstrapResults
+            Of each arm's incidence of the cause and their ``"difference"``.
+            ``table(scale="ratio")`` gives the risk ratio.
         """
-        times, spared, events = self.reader(cause).to_resample(times)
-        estimate = pd.Series(_incidence(self.reader(cause), times), spared.index)
-        values = functools.partial(
-            _replicate, self.record.refit, self._sample.cause_code(cause), times
-        )
-        runs, scales = (reps, rng, n_jobs, progress), incidence_scales(Pairs.of(self._sample))
-        return bootstrap(self.record.origin, estimate, values, runs, scales, events)
-
-    def _events(self) -> Iterator[tuple[str, float]]:
-        last = np.array([len(self._risk.times)])
-        for cause in self.causes:
-            for arm, own in enumerate(self.reader(cause).record.risk.arms):
-                label = f"{self._sample.label(arm)} (cause {cause})"
-                yield label, float(effective_events(own, last)[0])
+        runs = reps, rng, n_jobs, progress
+        return self._bootstrap({"cumulative incidence": RISK}, times, self._code(cause), runs)
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
-        """Describe the fit, with each cause's incidence and its difference at a few `times`."""
-        sample, level = self._sample, confidence(alpha)
-        times = self.any_event.for_report(times).times
-        arms = f"{'each arm' if sample.n_arms > 2 else sample.label(1)} less {sample.label(0)}"
-        counts = {
-            str(cause): [np.count_nonzero(sample.had(code)[arm.rows]) for arm in self._risk.arms]
-            for code, cause in enumerate(self.causes, 1)
-        }
-        tables = {"Events by cause": pd.DataFrame(counts, self._arms.rename(sample.arms_heading))}
-        for cause in self.causes:
-            readings = self.reader(cause).at(times)
-            own = inference.flipped(readings.table(alpha, "loglog"))
-            difference = effects.contrasts(readings, "risk_difference", Pairs.of(sample), alpha)
-            tables[f"Incidence of the cause {cause}, with {level} intervals"] = self._by_arm(own)
-            tables[f"Risk difference for the cause {cause}, {arms}"] = self._by_arm(difference)
-            tables |= self.reader(cause).side_by_side(readings, f"the cause {cause}")
+        """Describe the fit, with each cause's incidence and its difference.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is a few round times.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        read, causes = self.read_times(times), dict(enumerate(map(str, self.causes), 1))
+        counts = {name: lambda x, code=code: _events(x, code) for code, name in causes.items()}
+        tables = {"Events by cause": self._counts(counts)}
+        for code, name in causes.items():
+            tables |= self._summary_tables(
+                RISK, read, code, alpha, f"Incidence of the cause {name}"
+            )
+        if len(self.records) > 1:
+            # Programs read these tables by position, and pooled summaries start with the incidence.
+            tables["Events by cause"] = tables.pop("Events by cause")
         return self._summary("Cumulative incidence", "events before censoring", tables, [])
 
     def plot(
@@ -255,10 +372,20 @@ class CumulativeIncidenceResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw the incidence of one cause, by default of all, on `ax`, and return it."""
-        return plots.curves(
-            self._readers_of(cause), "risk", interval, at_risk, censor_marks, alpha, ax
-        )
+        """Draw the incidence of one cause, or by default of all.
+
+        Parameters
+        ----------
+        cause : a value of the status, optional
+        interval, at_risk, censor_marks, alpha, ax
+            As in `SurvivalCurvesResults.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        codes = self._codes(cause)
+        return plots.curves(self, RISK, codes, interval, at_risk, censor_marks, alpha, ax)
 
     def plot_difference(
         self,
@@ -268,26 +395,21 @@ class CumulativeIncidenceResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw each arm's incidence of one cause less the reference's on `ax`, and return it."""
-        of = f" for the cause {self.cause_label(cause)}"
-        return plots.difference(self.reader(cause), "risk", interval, alpha, ax, of)
+        """Draw each arm's incidence of one cause less that of the reference.
+
+        Parameters
+        ----------
+        cause : a value of the status, optional
+        interval, alpha, ax
+            As in `SurvivalCurvesResults.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.difference(self, RISK, self._code(cause), interval, alpha, ax)
 
 
-def by_cause(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
-    """Join the causes' tables, with the causes nested in the arms."""
-    joined, sizes = pd.concat(tables.values(), ignore_index=True), list(map(len, tables.values()))
-    joined.insert(1, "cause", pd.Index(list(tables), tupleize_cols=False).repeat(sizes))
-    order = np.argsort(pd.factorize(joined["arm"])[0], kind="stable")
-    return joined if len(tables) == 1 else joined.take(order).reset_index(drop=True)
-
-
-def _incidence(reader: Reader, times: Floats) -> Floats:
-    values = -reader.point_estimates(times)
-    values[: reader.curves.n_arms * len(times)] += 1
-    return values
-
-
-def _replicate(
-    refit: Callable[[Sample], CumulativeIncidenceResults], code: int, times: Floats, sample: Sample
-) -> Floats:
-    return _incidence(refit(sample).reader(sample.causes[code - 1]), times)
+def _events(record: OutcomeFit, cause: int) -> list[int]:
+    had = record.sample.had(cause)
+    return [int(had[arm.subjects].sum()) for arm in record.risk.arms]

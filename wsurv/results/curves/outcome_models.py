@@ -9,24 +9,24 @@ import pandas as pd
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PlainRegression
-from wsurv.results.curves.readings import Readings
+from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.results.intervals.pairs import arm_code
 from wsurv.results.record import OutcomeFit
 from wsurv.results.regularization import LassoRecord, RegularizationResults
 
 
-def outcome_model(record: OutcomeFit, readings: Readings, level: Hashable) -> Any:
+def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any:
     sample = record.sample
     if sample.n_arms > 2:
         raise DataError("outcome_model is limited to two arms. Choose two with subset=.")
     if sample.entry is not None:
         raise DataError("outcome_model is not available with delayed entry or start=.")
     arm = arm_code(sample.levels, level)
-    if len(readings.times) != 1 or not readings.followed[arm, 0]:
+    if len(at.times) != 1 or not at.followed[arm, 0]:
         end = record.risk.arms[arm].end
         raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
-    if readings.curves.series:
-        series = readings.curves.series[arm]
+    if at.curves.series:
+        series = at.curves.series[arm]
     elif "calibrated_hc3" in record.cov_types:
         # These curves need no outcome model for their estimate, but their variance rests on it.
         series = AugmentedSeries(record.risk, record.weighting, arm, OutcomeModels(), "survival")
@@ -38,11 +38,11 @@ def outcome_model(record: OutcomeFit, readings: Readings, level: Hashable) -> An
     if series.regression is None:
         raise DataError(f"The arm {sample.label(arm)} is the target population and needs no model.")
 
-    series.fit(readings.steps)
-    step = int(series.first_alike[readings.steps[0]])
+    series.fit(at.steps)
+    step = int(series.first_alike[at.steps[0]])
     if step not in series.fits:
         raise EstimationError(
-            f"At time {readings.times[0]:g} nobody or everybody in the arm {sample.label(arm)} has "
+            f"At time {at.times[0]:g} nobody or everybody in the arm {sample.label(arm)} has "
             "had the event, so there is no outcome model. Ask for another time."
         )
     if isinstance(series.regression, PlainRegression):

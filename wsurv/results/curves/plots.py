@@ -1,135 +1,135 @@
-"""Survival curves laid out as the tables that the figures draw."""
+"""Curves laid out as the tables that the figures draw. Causes are codes here."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wsurv._typing import Floats
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
 from wsurv.reporting import figures
+from wsurv.results.curves.at_times import follow_up_ends
 from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style
-from wsurv.results.record import OutcomeFit
+from wsurv.results.quantities import RISK, Measure, Quantity
 from wsurv.results.wording import confidence, time_label
-
-_KINDS = ("survival", "risk")
-
-
-class Reader(Protocol):
-    """The curves of one fit, or those pooled over imputations."""
-
-    @property
-    def record(self) -> OutcomeFit: ...
-
-    def lines(self, alpha: float) -> pd.DataFrame: ...
-
-    def differences(self, times: Floats, alpha: float) -> pd.DataFrame: ...
-
-    def at_risk(self, times: Floats) -> pd.DataFrame: ...
-
-    def band(self, *, alpha: float) -> pd.DataFrame: ...
 
 
 def curves(
-    readers: Mapping[Hashable, Reader],
-    kind: str,
+    results: Any,
+    measure: Measure,
+    causes: Sequence[int | None],
     interval: str | None,
     at_risk: bool | str,
     censor_marks: bool,
     alpha: float,
     ax: Any,
+    until: float | None = None,
 ) -> Any:
-    """Draw the curves of each cause in `readers`. Plain survival has the one key None."""
-    cause, reader = next(iter(readers.items()))
-    sample, risk = reader.record.sample, reader.record.risk
-    labels = _labels(sample, kind, interval, alpha)
-    by_cause = [_tables(one, kind, interval, censor_marks, alpha) for one in readers.values()]
-    table, intervals, censored = by_cause[0]
-    if len(readers) > 1:
-        table, intervals, censored = (_by_cause(x, readers) for x in zip(*by_cause, strict=True))
-    value_label = "Survival probability" if kind == "survival" else "Risk"
-    if kind == "risk" and sample.labels.outcome:
+    """Draw the curves of each of `causes`, where None stands for any event."""
+    sample = results.records[0].sample
+    options = _options(sample, interval, alpha)
+    names = [None if code is None else sample.causes[code - 1] for code in causes]
+    named = set(names) <= set(sample.labels.causes.values())
+    value_label = "Risk" if measure == RISK else "Survival probability"
+    if causes[0] is not None:
+        value_label = "Cumulative incidence"
+        if len(causes) == 1:
+            value_label += f" of {names[0]}" if named else f", cause {names[0]}"
+    elif measure == RISK and sample.labels.outcome:
         value_label += f" of {sample.labels.outcome}"
-    named = set(readers) <= set(sample.labels.causes.values())
-    if cause is not None:
-        of = f" of {cause}" if named else f", cause {cause}"
-        value_label = "Cumulative incidence" + of * (len(readers) == 1)
 
-    counts, column = None, "at_risk"
+    def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        if len(causes) == 1:
+            return tables[0]
+        return pd.concat(x.assign(cause=name) for x, name in zip(tables, names, strict=True))
+
+    quantities = [Quantity(measure, cause=cause) for cause in causes]
+    lines = [_lines(results, quantity, alpha) for quantity in quantities]
+    if interval is not None:
+        bands = (_band(results, x, alpha) for x in quantities)
+        options["intervals"] = joined(list(bands) if interval == "band" else lines)
+    if censor_marks:
+        options["censored"] = joined([_censor_marks(results, table) for table in lines])
+    column = "at_risk"
     if isinstance(at_risk, str):
         column = f"{choose('at_risk', at_risk, ['weighted'], 'beside True and False')}_at_risk"
-        labels["at_risk_label"] = "Weighted number at risk"
+        options["at_risk_label"] = "Weighted number at risk"
     if at_risk:
-        times = figures.round_times(max(arm.end for arm in risk.arms), 7, sample.first_time)
-        counts = reader.at_risk(times).rename(columns={column: "count"})
+        end = follow_up_ends(results.records).max() if until is None else until
+        counts = results.at_risk(figures.round_times(end, 7, sample.first_time))
+        options["at_risk"] = counts.rename(columns={column: "count"})
     return figures.curves(
-        table,
+        joined(lines),
         cause_name="" if named else "cause",
         value_label=value_label,
-        intervals=intervals,
-        censored=censored,
-        at_risk=counts,
+        until=until,
         ax=ax,
-        **labels,
+        **options,
     )
 
 
-def _tables(
-    reader: Reader, kind: str, interval: str | None, censor_marks: bool, alpha: float
-) -> tuple[Any, ...]:
-    """Return the lines, the intervals and the marks of censoring, the last two perhaps None."""
-    sample, whole = reader.record.sample, reader.lines(alpha)
-    followed = True if sample.entry is None else sample.entry < sample.time
-    is_censored, lines, marks = ~sample.event & followed, [], []
-    for level, arm in zip(sample.levels, reader.record.risk.arms, strict=True):
-        line = _spanning(whole[whole["arm"] == level], arm.end).assign(arm=level)
-        times = np.unique(sample.time[arm.rows][is_censored[arm.rows] & (arm.weights > 0)])
-        heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
-        lines.append(line)
-        marks.append(pd.DataFrame({"time": times, "estimate": heights}).assign(arm=level))
-    table = pd.concat(lines, ignore_index=True)
-    intervals = table if interval else None
-    if interval == "band":
-        intervals = reader.band(alpha=alpha)
-        intervals = intervals[intervals["arm"].isin(sample.levels)]
-    parts = table, intervals, pd.concat(marks, ignore_index=True) if censor_marks else None
-    return parts if kind == "survival" else tuple(_flipped(part, 1.0) for part in parts)
-
-
-def _by_cause(tables: Sequence[Any], causes: Iterable[Hashable]) -> Any:
-    if tables[0] is None:
-        return None
-    return pd.concat(x.assign(cause=cause) for x, cause in zip(tables, causes, strict=True))
-
-
 def difference(
-    reader: Reader, kind: str, interval: str | None, alpha: float, ax: Any, of: str = ""
+    results: Any, measure: Measure, cause: int | None, interval: str | None, alpha: float, ax: Any
 ) -> Any:
-    sample, risk = reader.record.sample, reader.record.risk
-    labels = _labels(sample, kind, interval, alpha)
-    pairs, end = Pairs.of(sample), risk.shared_end
-    times = np.unique(np.concatenate([[sample.first_time, end], risk.times[risk.times < end]]))
-    table = reader.differences(times, alpha)
-    intervals = table if interval else None
-    if interval == "band":
-        intervals = reader.band(alpha=alpha)
-        arms = dict(zip(pairs.names("difference"), sample.levels[1:], strict=True))
-        intervals = intervals[intervals["arm"].isin(list(arms))]
-        intervals = intervals.assign(arm=intervals["arm"].map(arms))
-    if kind == "risk":
-        table, intervals = _flipped(table, 0.0), _flipped(intervals, 0.0)
-    label = f"{kind.capitalize()} difference{of}"
-    if not pairs.keys:
+    """Draw each arm's curve less that of the reference."""
+    sample = results.records[0].sample
+    options = _options(sample, interval, alpha)
+    quantity = Quantity(measure, None, cause, "difference", Pairs.of(sample))
+    table = _lines(results, quantity, alpha)
+    if interval is not None:
+        options["intervals"] = _band(results, quantity, alpha) if interval == "band" else table
+    label = f"{measure.name.capitalize()} difference"
+    if cause is not None:
+        label += f" for the cause {sample.cause_label(cause)}"
+    if sample.n_arms == 2:
         label += f", {sample.label(1)} less {sample.label(0)}"
-    return figures.difference(table, value_label=label, intervals=intervals, ax=ax, **labels)
+    return figures.difference(table, value_label=label, ax=ax, **options)
 
 
-def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> dict[str, Any]:
-    choose("kind", kind, _KINDS)
+def _lines(results: Any, quantity: Quantity, alpha: float) -> pd.DataFrame:
+    """Tabulate each arm or pair at every step, and at the end of its follow-up."""
+    table, ends = results.steps_of(quantity, alpha), follow_up_ends(results.records)
+    if "arm" not in table:
+        return pd.concat([table, table.tail(1).assign(time=ends.min())], ignore_index=True)
+    if quantity.pairs is not None:
+        ends = np.full(len(quantity.pairs.codes), ends.min())
+    arms = (part for _, part in table.groupby(pd.factorize(table["arm"])[0]))
+    parts = [(x, x.tail(1).assign(time=end)) for x, end in zip(arms, ends, strict=True)]
+    return pd.concat([part for both in parts for part in both], ignore_index=True)
+
+
+def _band(results: Any, quantity: Quantity, alpha: float) -> pd.DataFrame:
+    """Return the rows of ``confidence_band()`` that are of `quantity`, by arm."""
+    sample = results.records[0].sample
+    if quantity.cause is not None:
+        table = results.confidence_band(cause=sample.causes[quantity.cause - 1], alpha=alpha)
+    else:
+        table = results.confidence_band(alpha=alpha)
+        if quantity.measure == RISK:
+            table = flipped(table, 1.0 if quantity.pairs is None else 0.0)
+    levels = sample.levels if quantity.pairs is None else sample.levels[1:]
+    arms = dict(zip(quantity.row_names(sample), levels, strict=True))
+    table = table[table["arm"].isin(list(arms))].drop(columns="cause", errors="ignore")
+    return table.assign(arm=table["arm"].map(arms))
+
+
+def _censor_marks(results: Any, lines: pd.DataFrame) -> pd.DataFrame:
+    record, marks = results.records[0], []
+    sample = record.sample
+    followed = True if sample.entry is None else sample.entry < sample.time
+    is_censored = ~sample.event & followed & (record.weighting.total > 0)
+    for level, arm in zip(sample.levels, record.risk.arms, strict=True):
+        line = lines[lines["arm"].isin([level])]
+        times = np.unique(sample.time[arm.subjects][is_censored[arm.subjects]])
+        heights = line["estimate"].to_numpy()[np.searchsorted(line["time"], times, "right") - 1]
+        marks.append(pd.DataFrame({"time": times, "estimate": heights}).assign(arm=level))
+    return pd.concat(marks, ignore_index=True)
+
+
+def _options(sample: Sample, interval: str | None, alpha: float) -> dict[str, Any]:
     if interval is not None:
         choose("interval", interval, ("pointwise", "band"), "beside None")
     name = "simultaneous band" if interval == "band" else "pointwise interval"
@@ -139,14 +139,3 @@ def _labels(sample: Sample, kind: str, interval: str | None, alpha: float) -> di
         "start": sample.first_time,
         "interval_label": f"{confidence(alpha)} {name}",
     }
-
-
-def _spanning(table: pd.DataFrame, end: float) -> pd.DataFrame:
-    """Extend a step function forward to `end`."""
-    values = table[["time", "estimate", "lower", "upper"]]
-    rows = values.to_numpy()
-    return pd.DataFrame(np.vstack([rows, [end, *rows[-1, 1:]]]), columns=values.columns)
-
-
-def _flipped(table: Any, total: float) -> Any:
-    return None if table is None else flipped(table, total)

@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
-from wsurv.core.labels import Labels
+from wsurv.core.notes import Note
 from wsurv.core.options import choose, fraction
-from wsurv.core.sample import Sample
-from wsurv.estimators.curves.base import ColumnCurves, Curves
+from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.reporting.summary import Summary
-from wsurv.results.curves import effects, equality, plots
+from wsurv.results.bootstrap import BootstrapResults
+from wsurv.results.curves import at_times, equality, plots
+from wsurv.results.curves.at_times import CurvesAtTimes
+from wsurv.results.curves.base import CurveResults
 from wsurv.results.curves.outcome_models import outcome_model
-from wsurv.results.curves.reader import Reader
-from wsurv.results.curves.readings import by_arm
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.intervals.bootstrap_scales import curve_scales
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.intervals.pairs import Pairs, check_arm_names
-from wsurv.results.outcome import OutcomeResults
+from wsurv.results.outcome import fallback_notes
+from wsurv.results.pooling import joint_tests
+from wsurv.results.quantities import RESTRICTED_MEAN, RISK, SURVIVAL, Quantity
 from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import confidence
 
-_BY_PERIOD = ("hazard_ratio", "cumulative_hazard_ratio")
-CONTRASTS = ("survival_difference", "risk_difference", "risk_ratio", *_BY_PERIOD)
+_KINDS = {"survival": SURVIVAL, "risk": RISK}
 
 
-class SurvivalCurvesResults(OutcomeResults):
+class SurvivalCurvesResults(CurveResults):
     """Each arm's survival curve in the target population, and the effects that follow.
 
     Notes
@@ -42,40 +37,20 @@ class SurvivalCurvesResults(OutcomeResults):
     A curve is carried forward from an arm's last event to the end of its follow-up. Past that
     it is NaN, with a warning, unless it has reached 0. Contrasts are of treated against control.
     With several arms they are of each arm against the reference, and have a column ``arm``.
-    A ratio has its ``se`` on the log scale. Every ``alpha`` is the level of the intervals: 0.05
-    gives 95%. With under 20 effective events in an arm, or few clusters, limits and p-values
-    allow for that, and no longer follow from ``se`` alone.
+    A ratio has its ``se`` on the log scale. With under 20 effective events in an arm, or few
+    clusters, limits and p-values allow for that, and no longer follow from ``se`` alone.
     """
 
-    def __init__(
-        self,
-        record: OutcomeFit,
-        curves: Curves,
-        curves_for: Callable[[str], Curves] | None = None,
-        *,
-        on_demand: bool = False,
-    ) -> None:
-        super().__init__(record)
-        check_arm_names(record.sample.levels)
-        self.reader, self._curves = Reader(record, curves, curves_for), curves
-        # Whether each new time costs a cross-validated lasso.
-        self._on_demand = on_demand
-
-    def with_labels(self, labels: Labels) -> Self:
-        results = super().with_labels(labels)
-        results.reader = replace(self.reader, record=results.record)
-        return results
-
     def _headline(self) -> tuple[str, pd.DataFrame]:
-        if self._on_demand:
+        if _on_demand(self.records[0]):
             return "Each time takes lassos of its own: ask for survival(times).", pd.DataFrame()
-        when, table = self.reader.headline(of_risk=False)
+        when, table = self._at_the_end(SURVIVAL, None)
         return f"Survival at {when}, with 95% intervals", table
 
     def survival(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the probability of surviving past `times`, the reference arm's rows first.
+        """Return the probability of surviving past `times`.
 
         Parameters
         ----------
@@ -86,14 +61,41 @@ class SurvivalCurvesResults(OutcomeResults):
             Before an arm's third event, and once its curve is 0, its limits are of a binomial
             kind instead. They also replace plain limits that rest on few events.
         alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``, with the reference
+            arm's rows first.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> curves = wsurv.SurvivalCurves.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... ).fit()
+        >>> curves.survival([60, 120]).shape
+        (4, 6)
         """
-        return self.reader.table(times, transform, alpha)
+        return self._curve(SURVIVAL, times, None, transform, alpha)
 
     def risk(
         self, times: ArrayLike | None = None, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the probability of the event by `times`: one minus `survival`, with its limits."""
-        return inference.flipped(self.survival(times, transform, alpha))
+        """Return the probability of the event by `times`: one minus `survival`.
+
+        Parameters
+        ----------
+        times, transform, alpha
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        return self._curve(RISK, times, None, transform, alpha)
 
     def contrast(
         self,
@@ -117,39 +119,72 @@ class SurvivalCurvesResults(OutcomeResults):
             ratio. ``"hazard_ratio"`` is the ratio of the risks within the period. That is nearer
             to 1, and you are warned where the two differ much.
         alpha : float
+            0.05 gives 95% intervals.
         pairs : "all" or list of (arm, reference), optional
             The arms to compare. The default is every other arm against the reference.
         simultaneous : bool
             Whether the limits and p-values hold for all the pairs at once, at each time.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. Several arms add
+            ``arm``, `pairs` adds ``arm`` and ``reference``, and periods add ``start``.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> curves = wsurv.SurvivalCurves.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... ).fit()
+        >>> list(curves.contrast(120, "risk_ratio"))
+        ['time', 'estimate', 'se', 'lower', 'upper', 'pvalue']
         """
-        choose("kind", kind, CONTRASTS)
-        chosen = Pairs.of(self._sample, pairs, simultaneous)
-        tabulate = effects.period_ratios if kind in _BY_PERIOD else effects.contrasts
-        return tabulate(self.reader.read(times).warn_irregular(), kind, chosen, alpha)
+        return self._contrast(times, None, kind, alpha, self._pairs(pairs, simultaneous))
 
     def compare_variances(self, times: ArrayLike) -> pd.DataFrame:
-        """Return standard errors of survival, with a column for each variance that applies.
+        """Return the standard errors of survival under each variance that applies.
 
-        ``attrs["assumes"]`` of the table says in a line what each variance assumes.
+        Parameters
+        ----------
+        times : array_like
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``arm`` and ``time``, and a column for each ``cov_type``. Its
+            ``attrs["assumes"]`` says in a line what each variance assumes.
         """
-        return self.reader.variances(times, "se of survival")
+        return self._variances(self._times(times), None, "se of survival")
 
     def influence(self, times: ArrayLike) -> pd.DataFrame:
-        """Return each subject's influence on survival, with a column for each arm and time.
+        """Return each subject's influence on survival.
 
-        ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each cluster first.
+        Parameters
+        ----------
+        times : array_like
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject, and a column for each ``arm`` and ``time``, such that
+            ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each one first.
         """
-        self._require_influence()
-        return self.reader.influence(times)
+        return self._influence(SURVIVAL, times, None)
 
     def wald_test(self, times: ArrayLike) -> ChiSquaredTest:
         """Test that the arms have equal survival at all of `times`.
 
-        With few events up to a time or between two, the p-values of `contrast` at the times
-        are combined by Simes's rule instead.
+        Parameters
+        ----------
+        times : array_like
+
+        Returns
+        -------
+        ChiSquaredTest
+            It allows for few events up to a time or between two.
         """
-        readings = self.reader.at(self.reader.times(times))
-        return equality.at_times(readings)
+        return self._wald_test(times, None, "survival")
 
     def logrank_test(self, kind: str = "score") -> ChiSquaredTest:
         """Test that the arms' curves are all equal.
@@ -160,42 +195,93 @@ class SurvivalCurvesResults(OutcomeResults):
             ``"score"`` is the weighted log-rank score over the fit's own variance of it.
             ``"xie_liu"`` is for teaching: its variance holds only if survival does not depend
             on covariates. Without weights it is the classical log-rank test.
+
+        Returns
+        -------
+        ChiSquaredTest
         """
-        choose("kind", kind, ("score", "xie_liu"))
-        if kind == "xie_liu":
-            return equality.xie_liu(self.record, self._curves)
-        name = "Log-rank test of equal curves"
-        return equality.throughout(self.record, self._curves, name, self.cov_type)
+        if choose("kind", kind, ("score", "xie_liu")) == "xie_liu":
+            return joint_tests.of_tests(self._each(lambda x: equality.xie_liu(x, x.curves())))
+        return self._logrank(None, "Log-rank test of equal curves")
+
+    def logrank_table(self, *, pairs: Any = None, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the test of `logrank_test` for each pair of arms.
+
+        Parameters
+        ----------
+        pairs : "all" or list of (arm, reference), optional
+            The default is every other arm against the reference.
+        simultaneous : bool
+            Whether the p-values allow for the number of pairs, by Sidak's rule.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``reference``, the chi-squared ``statistic``, ``df`` and ``pvalue``.
+        """
+        return self._logrank_table(None, self._pairs(pairs, simultaneous))
 
     def rmst(
         self, horizon: Any, alpha: float = 0.05, *, pairs: Any = None, simultaneous: bool = False
     ) -> pd.DataFrame:
         """Return each arm's mean survival time up to `horizon`, their difference and ratio.
 
-        `pairs` and `simultaneous` are as in `contrast`. Time counts from 0, or from ``start``.
+        Parameters
+        ----------
+        horizon : float
+            Time counts from 0, or from the model's ``start``.
+        alpha, pairs, simultaneous
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by the arms,
+            ``"difference"`` and ``"ratio"``.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> curves = wsurv.SurvivalCurves.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... ).fit()
+        >>> list(curves.rmst(120).index)
+        [0, 1, 'difference', 'ratio']
         """
-        chosen = Pairs.of(self._sample, pairs, simultaneous)
-        return effects.restricted_means(self.reader.up_to(horizon), chosen, alpha)
+        chosen = self._pairs(pairs, simultaneous)
+        return self._mean_time(RESTRICTED_MEAN, horizon, None, alpha, chosen)
 
     def quantile(
         self, q: ArrayLike = 0.5, transform: str = "loglog", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return the time by which a share `q` of each arm has had the event.
 
-        The interval inverts the pointwise intervals of `survival`, and ``se`` is the standard
-        error that its length implies. A value is NaN where the curve does not fall that far.
+        Parameters
+        ----------
+        q : float or array_like
+            The default gives the median survival time.
+        transform, alpha
+            As in `survival`, whose pointwise limits are inverted.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``q``, ``estimate``, ``se``, ``lower`` and ``upper``. A value is NaN where
+            the curve does not fall that far. ``se`` is what the length of the interval implies.
         """
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
-        readings = self.reader.from_start()
-        critical = [
-            inference.critical_value(alpha, self.record.references.of(arm))
-            for arm in range(len(self._sample.levels))
-        ]
-        tables = {
-            level: effects.quantiles(readings, arm, shares, critical[arm], transform)
-            for arm, level in enumerate(self._sample.levels)
-        }
-        return by_arm(tables, q=shares)
+        choose("transform", transform, inference.TRANSFORMS)
+        table = self.steps_of(Quantity(SURVIVAL, transform=transform), alpha, at_times.IRREGULAR)
+        levels, parts = self._sample.levels, []
+        for arm, end in enumerate(at_times.follow_up_ends(self.records)):
+            curve = table[table["arm"].isin([levels[arm]])]
+            estimate, lower, upper = (
+                np.array([_crossing(curve["time"], curve[name], 1 - x, end) for x in shares])
+                for name in ("estimate", "lower", "upper")
+            )
+            se = (upper - lower) / (2 * self.records[0].references.of(arm).critical(alpha))
+            parts.append({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+        return inference.stacked(parts, {"arm": levels}, {"q": shares})
 
     def confidence_band(
         self,
@@ -206,9 +292,7 @@ class SurvivalCurvesResults(OutcomeResults):
         reps: int = 1000,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Return limits that hold at all times at once, for each arm and their ``"difference"``.
-
-        With several arms, each difference from the reference is named like ``"B - A"``.
+        """Return limits that hold at all times at once, for each arm and their difference.
 
         Parameters
         ----------
@@ -222,22 +306,53 @@ class SurvivalCurvesResults(OutcomeResults):
         reps : int
             Gaussian draws of the curves' errors.
         rng : int or Generator
+
+        Returns
+        -------
+        DataFrame
+            The columns of `survival`. Beside the arms, ``arm`` holds ``"difference"``, or with
+            several arms a name like ``"B - A"`` for each difference from the reference.
         """
-        return self.reader.band(times, transform, alpha, reps, rng)
+        return self._band(times, None, transform, alpha, reps, rng)
 
     def e_value(self, times: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain each risk ratio away.
 
-        ``e_value_limit`` is for the limit of the interval that is nearest to 1.
+        Parameters
+        ----------
+        times, alpha
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
+            the interval that is nearest to 1.
         """
         return inference.keyed_e_values(self.contrast(times, "risk_ratio", alpha))
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Count the subjects ``at_risk`` at each time and the ``events`` so far, also weighted."""
-        return self.reader.at_risk(times)
+        """Count the subjects at risk at each time, and the events so far.
+
+        Parameters
+        ----------
+        times : array_like
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``time``, ``at_risk``, ``events``, and the sums of weights
+            ``weighted_at_risk`` and ``weighted_events``.
+        """
+        return self._at_risk(times, None)
 
     def outcome_model(self, arm: Hashable, time: float) -> Any:
-        """Return one arm's calibrated regression of imputed survival at `time`.
+        """Return one arm's calibrated regression of imputed survival at one time.
+
+        Parameters
+        ----------
+        arm : a value of the treatment
+        time : float
 
         Returns
         -------
@@ -245,12 +360,23 @@ class SurvivalCurvesResults(OutcomeResults):
             The latter for a lasso. The standard errors are sandwich estimates that take the
             weights and the imputed outcome as given.
         """
-        readings = self.reader.at(self.reader.times(time, "time"))
-        return outcome_model(self.record, readings, arm)
+        at = CurvesAtTimes(self.record, self.read_times(time, "time"))
+        return outcome_model(self.record, at, arm)
 
     def linear_fallbacks(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """List the logistic outcome models that had no fit and were replaced by linear ones."""
-        return self._fallbacks(self._curves.series, self.reader.read(times).steps)
+        """List the logistic outcome models that had no fit and were replaced by linear ones.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is every event time.
+
+        Returns
+        -------
+        DataFrame
+            The ``model``, ``arm`` and ``time`` of each.
+        """
+        return self._fallbacks(CurvesAtTimes(self.record, self._times(times)).steps)
 
     def bootstrap(
         self,
@@ -261,39 +387,47 @@ class SurvivalCurvesResults(OutcomeResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
-        """Resample subjects or clusters `reps` times, and refit every model on each.
+        """Resample subjects or clusters, and refit every model on each resample.
 
-        It gives each arm's survival and their ``"difference"`` at `times`, by default those of
-        the summary. ``table(scale="risk")`` gives risks and the risk difference instead, and
-        ``scale="ratio"`` the risk ratio. The result depends on `rng` but not on `n_jobs` or the
-        joblib backend.
+        Parameters
+        ----------
+        reps : int
+            The number of resamples.
+        times : array_like, optional
+            The default is the times of the summary.
+        rng : int or Generator
+            The result depends on this, but not on `n_jobs` or the joblib backend.
+        n_jobs : int, optional
+            The number of workers, as in joblib.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BootstrapResults
+            Of each arm's survival and their ``"difference"``. ``table(scale="risk")`` gives risks
+            and the risk difference instead, and ``scale="ratio"`` the risk ratio.
         """
-        times, estimate, events = self.reader.to_resample(times)
-        values = functools.partial(_replicate, self.record.refit, times)
-        runs = reps, rng, n_jobs, progress
-        return bootstrap(
-            self.record.origin, estimate, values, runs, curve_scales(Pairs.of(self._sample)), events
-        )
+        return self._bootstrap(_KINDS, times, None, (reps, rng, n_jobs, progress))
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
-        """Describe the fit, with survival, its difference and the variances at a few `times`."""
-        readings = self.reader.for_report(times)
-        sample, pairs = self._sample, Pairs.of(self._sample)
-        difference = effects.contrasts(readings, "survival_difference", pairs, alpha)
-        arms = f"{'each arm' if pairs.keys else sample.label(1)} less {sample.label(0)}"
-        level = confidence(alpha)
-        tables = {
-            f"Survival, with {level} log-log intervals": self._by_arm(
-                readings.table(alpha, "loglog")
-            ),
-            f"Survival difference, {arms}": self._by_arm(difference),
-        }
-        tables |= self.reader.side_by_side(readings, "survival")
-        notes = []
-        if isinstance(self._curves, ColumnCurves):
-            checked = readings if self._on_demand else self.reader.read(None)
-            notes += checked.irregularities()
-            notes += self._fallback_notes(self._fallbacks(self._curves.series, checked.steps))
+        """Describe the fit, with survival, its difference and the variances side by side.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The default is a few round times.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            Pooled results show the missing information in place of the variances.
+        """
+        read = self.read_times(times)
+        tables = self._summary_tables(SURVIVAL, read, None, alpha, "Survival")
+        notes = self.notes_of(lambda record: _augmentation_notes(record, read))
         return self._summary("Survival curves", "events before censoring", tables, notes)
 
     def plot(
@@ -306,7 +440,7 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw the curves on `ax`, and return it.
+        """Draw the curves.
 
         Parameters
         ----------
@@ -316,10 +450,17 @@ class SurvivalCurvesResults(OutcomeResults):
         at_risk : {True, False, "weighted"}
             The table under the curves: raw counts, none, or sums of weights.
         censor_marks : bool
+            Whether to mark the times of censoring.
         alpha : float
+            0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
-        return plots.curves({None: self.reader}, kind, interval, at_risk, censor_marks, alpha, ax)
+        measure = _KINDS[choose("kind", kind, _KINDS)]
+        return plots.curves(self, measure, [None], interval, at_risk, censor_marks, alpha, ax)
 
     def plot_difference(
         self,
@@ -329,11 +470,39 @@ class SurvivalCurvesResults(OutcomeResults):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw each arm less the reference on `ax`, and return it. See `plot` for options."""
-        return plots.difference(self.reader, kind, interval, alpha, ax)
+        """Draw each arm's curve less that of the reference.
+
+        Parameters
+        ----------
+        kind, interval, alpha, ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        measure = _KINDS[choose("kind", kind, _KINDS)]
+        return plots.difference(self, measure, None, interval, alpha, ax)
 
 
-def _replicate(
-    refit: Callable[[Sample], SurvivalCurvesResults], times: Floats, sample: Sample
-) -> Floats:
-    return refit(sample).reader.point_estimates(times)
+def _on_demand(record: OutcomeFit) -> bool:
+    return record.fitted_curves is not None and record.fitted_curves.on_demand
+
+
+def _augmentation_notes(record: OutcomeFit, times: Floats) -> Iterator[Note]:
+    """Check augmented curves at every event time, or at `times` if each takes lassos."""
+    if isinstance(record.curves(), ColumnCurves):
+        at = CurvesAtTimes(record, times if _on_demand(record) else at_times.event_times([record]))
+        yield from at.irregularities()
+        yield from fallback_notes(record, at.steps)
+
+
+def _crossing(times: pd.Series, values: pd.Series, level: float, end: float) -> float:
+    """Return when `values` first reach `level`.
+
+    As in R's survival, that is the middle of a stretch that lies right on it.
+    """
+    reached, passed = times[values <= level + 1e-9], times[values < level - 1e-9]
+    if reached.empty:
+        return np.nan
+    return float(reached.iloc[0] + (end if passed.empty else passed.iloc[0])) / 2

@@ -220,7 +220,6 @@ def censoring_test(
     method: str,
     lassos: Sequence[LassoRecord],
     terms: Any,
-    estimand: str = "",  # MOVED: no longer used
 ) -> CensoringTest:
     """Test the user's `terms`, or else those of the fit."""
     design, source = terms_to_test(sample, lassos, terms)
@@ -234,7 +233,6 @@ def censoring_checks(
     sample: Sample,
     method: str,
     lassos: Sequence[LassoRecord],
-    estimand: str = "",  # MOVED: no longer used
 ) -> list[Check]:
     """Test each arm on the terms of the fit. The arms share the level."""
     # No p-value counts against a fit that models the censoring.

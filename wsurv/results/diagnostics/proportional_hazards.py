@@ -1,23 +1,26 @@
 """Whether the hazard ratio is constant over time: the test and the figure."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
-from wsurv.estimators.influence import by_cluster
 from wsurv.estimators.small_samples.few_events import FEW, effective_events
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.reporting import figures
 from wsurv.results.intervals import inference
+from wsurv.results.intervals.estimates import Estimates, Wald
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.labels import arm_style
+from wsurv.results.pooling.rubin import pooled
+from wsurv.results.quantities import Quantity
 from wsurv.results.record import OutcomeFit
 from wsurv.results.wording import confidence, time_label
 
@@ -65,22 +68,23 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
         covariance = trend.covariance(theta, cov_type)
     else:
         # The clusters' terms add up to the score itself. A t reference needs them centred.
-        summed = by_cluster(trend.influence(theta, cov_type), sample.cluster)
-        shares = by_cluster(record.weighting.total, sample.cluster)
-        summed = summed - np.outer(shares / shares.sum(), summed.sum(axis=0))
-        covariance = summed.T @ summed
+        influence, weights = trend.influence(theta, cov_type), record.weighting.total
+        influence = influence - np.outer(weights / weights.sum(), influence.sum(axis=0))
+        covariance = sample.sampling.covariance(influence)
     if events.min() < FEW:
-        warn(
-            f"The arm {sample.label(int(events.argmin()))} has few events ({events.min():.3g} in "
-            "effect), so the test of proportional hazards is rough and has little power."
+        finding = (
+            "The arm {arm:arm} has few events ({events:.3g} in effect), so the test of "
+            "proportional hazards is rough and has little power."
         )
-    name = "Test of proportional hazards" + " for all arms" * (sample.n_arms > 2)
-    name += ", with the weights held fixed" * (cov_type != record.cov_type)
+        arm = int(events.argmin())
+        warn(Note("few events to test", finding, arm=arm, events=events[arm]), sample)
+    name = "Test of proportional hazards" + (" for all arms" if sample.n_arms > 2 else "")
+    name += ", with the weights held fixed" if cov_type != record.cov_type else ""
     return inference.chi_squared(name, trend.equation.score(theta), covariance, reference)
 
 
-def log_ratios_over_time(record: OutcomeFit, span: Any, alpha: float) -> pd.DataFrame:
-    """Return the smoothed log hazard ratio of each ``arm`` at each ``time``, with its limits."""
+def _smoothed(record: OutcomeFit, span: Any) -> tuple[Floats, Floats, Floats]:
+    """Return times, and the log hazard ratios and their errors, of shape (time, ratio)."""
     score, cov_type, events = _score(record)
     if span is None:
         span = np.clip(_IN_WINDOW / events.min(), 0.4, 1.0)
@@ -93,20 +97,37 @@ def log_ratios_over_time(record: OutcomeFit, span: Any, alpha: float) -> pd.Data
             f"({events.min():.3g} in effect) to follow the hazard ratio over time with "
             f"span={float(span):.2g}. Plot the curves of SurvivalCurves instead."
         )
-    parts = [
-        inference.wald_limits(*own, inference.critical_value(alpha, record.references.of(arm, 0)))
-        for arm, own in enumerate(zip(estimate.T, se.T, strict=True), start=1)
-    ]
-    return inference.stacked(parts, {"arm": record.sample.levels[1:]}, {"time": times})
+    return times, estimate, se
 
 
-def plot_over_time(record: OutcomeFit, theta: Floats, span: Any, alpha: float, ax: Any) -> Any:
-    sample = record.sample
+def log_ratios_over_time(records: Sequence[OutcomeFit], span: Any, alpha: float) -> pd.DataFrame:
+    """Return the smoothed log hazard ratio of each ``arm`` at each ``time``, with its limits."""
+    sample, smoothed = records[0].sample, [_smoothed(record, span) for record in records]
+    times, arms, each = smoothed[0][0], range(1, sample.n_arms), []
+    for record, (own, *values) in zip(records, smoothed, strict=True):
+        # Imputations may differ in their events, and so in the times that they are smoothed at.
+        intervals = [Wald(*(np.interp(times, own, x[:, arm - 1]) for x in values)) for arm in arms]
+        references = [record.references.of(arm, 0) for arm in arms]
+        each.append(Estimates(intervals, references, is_ratio=True))
+    parts = pooled(Quantity.hazard_ratio(sample), each).columns(alpha, log=True)
+    return inference.stacked(parts, {"arm": sample.levels[1:]}, {"time": times})
+
+
+def plot_over_time(
+    records: Sequence[OutcomeFit],
+    theta: Floats,
+    span: Any,
+    alpha: float,
+    ax: Any,
+    until: float | None = None,
+) -> Any:
+    sample = records[0].sample
     return figures.log_hazard_ratio(
-        log_ratios_over_time(record, span, alpha),
+        log_ratios_over_time(records, span, alpha),
         theta,
         time_label=time_label(sample.unit),
         interval_label=f"{confidence(alpha)} pointwise interval",
         **arm_style(sample),
+        until=until,
         ax=ax,
     )

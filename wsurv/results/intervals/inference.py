@@ -1,25 +1,23 @@
 """Estimates and standard errors to intervals, tests and E-values."""
 
-import functools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri, fdtrc
 
-from wsurv._typing import Bools, Floats
+from wsurv._typing import Floats
 from wsurv.core.blocks import elementwise
-from wsurv.core.notes import warn
-from wsurv.core.options import choose, fraction
+from wsurv.core.notes import Note, warn
 from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
 from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import inverse_root
 
 # The columns of a table. Only the finished table becomes a DataFrame, which is slow to build.
 Columns: TypeAlias = dict[str, Floats]
-Table = TypeVar("Table", Columns, pd.DataFrame)
+Tabular = TypeVar("Tabular", Columns, pd.DataFrame)
 
 TRANSFORMS = ("loglog", "log", "plain")
 # What heads a table of theta.
@@ -46,6 +44,11 @@ class ChiSquaredTest:
     statistic: float
     df: int
     cluster_pvalue: float | None = None
+    # What a Wald test is of: values with mean zero, their covariance and its reference. Pooling
+    # over imputations needs them.
+    tested: tuple[Floats, Floats, Reference] | None = field(
+        default=None, compare=False, kw_only=True
+    )
 
     @property
     def pvalue(self) -> float:
@@ -55,7 +58,7 @@ class ChiSquaredTest:
 
     def __repr__(self) -> str:
         text = f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
-        return text + " (corrected for few clusters)" * (self.cluster_pvalue is not None)
+        return text if self.cluster_pvalue is None else f"{text} (corrected for few clusters)"
 
 
 def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiSquaredTest:
@@ -64,7 +67,8 @@ def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiS
         return ChiSquaredTest(name, statistic, df)
     left = reference.df - df + 1
     if not left > 0:
-        warn(f"{name}: there are too few clusters for this test, so its p-value is NaN.")
+        finding = "{name}: there are too few clusters for this test, so its p-value is NaN."
+        warn(Note("too few clusters to test", finding, name=name))
         return ChiSquaredTest(name, statistic, df, np.nan)
     ratio = statistic / reference.scale**2 * left / (reference.df * df)
     return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))
@@ -82,6 +86,7 @@ def chi_squared(
 ) -> ChiSquaredTest:
     """Test that `values` have mean zero. Values that repeat others add no degree of freedom."""
     values, covariance = np.atleast_1d(values), np.atleast_2d(covariance)
+    tested = values, covariance, reference
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale[scale == 0] = 1.0
     values, correlation = values / scale, covariance / scale / scale[:, None]
@@ -94,22 +99,14 @@ def chi_squared(
             f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
             "has reached 0, or there are too few events or clusters for that many times."
         )
-    return referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
-
-
-def critical_value(alpha: float, reference: Reference) -> Any:
-    return reference.critical(fraction("alpha", alpha))
+    test = referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
+    return replace(test, tested=tested)
 
 
 @elementwise
 def standard_error(variance: Floats) -> Floats:
     """Take the root of a variance that rounding may have left just below 0."""
     return np.sqrt(np.maximum(variance, 0))
-
-
-def wald_limits(estimate: Floats, se: Floats, critical: Floats | float) -> Columns:
-    limits = {"lower": estimate - critical * se, "upper": estimate + critical * se}
-    return {"estimate": estimate, "se": se, **limits}
 
 
 def stacked(
@@ -123,48 +120,20 @@ def stacked(
     return pd.DataFrame(front | values, copy=False)
 
 
-def _with(table: Table, changes: Mapping[str, Any]) -> Table:
+def _with(table: Tabular, changes: Mapping[str, Any]) -> Tabular:
     return {**table, **changes} if isinstance(table, dict) else table.assign(**changes)
 
 
-def exponentiated(table: Table) -> Table:
+def exponentiated(table: Tabular) -> Tabular:
     """Carry a table of log ratios over to ratios; `se` stays on the log scale."""
     with np.errstate(over="ignore"):
         return _with(table, {x: np.exp(table[x]) for x in ("estimate", "lower", "upper")})
 
 
-def flipped(table: Table, total: Floats | float = 1.0) -> Table:
+def flipped(table: Tabular, total: Floats | float = 1.0) -> Tabular:
     """Turn survival into risk, ``total - survival``. For a difference, `total` is 0."""
     sources = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
     return _with(table, {new: total - table[old] for new, old in sources.items() if new in table})
-
-
-def survival_limits(
-    estimate: Floats, se: Floats, critical: Floats | float, transform: str, plain: Bools
-) -> Columns:
-    """Tabulate probabilities. Those marked `plain` get that interval, cut at 0 and 1."""
-    choose("transform", transform, TRANSFORMS)
-    limit = elementwise(functools.partial(_survival_limit, transform))
-    lower, upper = (limit(estimate, se, multiple, plain) for multiple in (-critical, critical))
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-
-
-def _survival_limit(
-    transform: str, estimate: Floats, se: Floats, multiple: Floats | float, plain: Bools
-) -> Floats:
-    shift = multiple * se
-    if transform == "plain":
-        return estimate + shift
-    limit = np.clip(estimate + shift, np.minimum(estimate, 0), np.maximum(estimate, 1))
-    inside = ~plain
-    value = estimate[inside]
-    reach = shift[inside] / value
-    with np.errstate(over="ignore", under="ignore"):
-        if transform == "log":
-            limit[inside] = np.minimum(value * np.exp(reach), 1)
-        else:
-            limit[inside] = value ** np.exp(reach / np.log(value))
-    return limit
 
 
 def e_values(ratios: pd.DataFrame) -> pd.DataFrame:

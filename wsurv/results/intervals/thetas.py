@@ -11,9 +11,22 @@ from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_small_samp
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.results.intervals import inference
-from wsurv.results.intervals.inference import ChiSquaredTest, Columns
-from wsurv.results.intervals.pairs import Pairs, all_pairs
+from wsurv.results.intervals.estimates import Estimates, Interval, Wald
+from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.intervals.pairs import all_pairs
 from wsurv.results.intervals.references import References
+
+
+class _FromCounts(Wald):
+    """A log hazard ratio whose limits come, wholly or in part, from the counts of its events."""
+
+    def __init__(self, estimate: Floats, se: Floats, counts: RateRatio) -> None:
+        super().__init__(estimate, se)
+        self._counts = counts
+
+    def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
+        critical = np.atleast_1d(critical)
+        return self._counts.lower(critical), self._counts.upper(critical)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +83,18 @@ class Thetas:
             self._counts[pair] = RateRatio.of(risk, estimate, se, weight) if usable else None
         return self._counts[pair]
 
-    def z(self, pairs: list[Pair], values: Floats | float = 0.0) -> Floats:
-        """Return the critical value at which each pair's interval just reaches its value."""
-        se, values = self.se(pairs), np.broadcast_to(values, len(pairs))
-        z = np.abs(self.estimate(pairs) - values) / np.where(se > 0, se, np.nan)
-        for row, pair in enumerate(pairs):
-            if (counts := self.counts(pair)) is not None:
-                z[row] = counts.z(values[row])
-        return z
+    def interval(self, pair: Pair) -> Interval:
+        estimate, se, counts = self.estimate([pair]), self.se([pair]), self.counts(pair)
+        return Wald(estimate, se) if counts is None else _FromCounts(estimate, se, counts)
 
-    def columns(self, pairs: Pairs, alpha: float) -> Columns:
-        references = pairs.references(self.references, self.covariance(pairs.codes)[None])
-        critical = np.array([inference.critical_value(alpha, x) for x in references]).ravel()
-        columns = inference.wald_limits(self.estimate(pairs.codes), self.se(pairs.codes), critical)
-        for row, pair in enumerate(pairs.codes):
-            if (counts := self.counts(pair)) is not None:
-                columns["lower"][row] = counts.lower(critical[row])
-                columns["upper"][row] = counts.upper(critical[row])
-        deviates = zip(references, self.z(pairs.codes), strict=True)
-        return columns | {"pvalue": np.array([x.pvalue(z) for x, z in deviates]).ravel()}
+    def estimates(self, pairs: list[Pair]) -> Estimates:
+        return Estimates(
+            [self.interval(pair) for pair in pairs],
+            [self.references.of(*pair) for pair in pairs],
+            lambda: self.covariance(pairs)[None],
+            lambda: self.influence(pairs)[:, :, None],
+            is_ratio=True,
+        )
 
     def test(self, values: Floats, name: str) -> ChiSquaredTest:
         """Test that the arms' log hazard ratios against the reference are `values`."""
@@ -97,7 +103,7 @@ class Thetas:
             gaps, covariance = (f(pairs[: len(values)]) for f in (self.estimate, self.covariance))
             return inference.chi_squared(f"Wald {name}", gaps - values, covariance, overall)
         logs = np.append(0.0, values)
-        z = self.z(pairs, np.array([logs[arm] - logs[other] for arm, other in pairs]))
+        z = np.concatenate([self.interval((a, b)).z(logs[a] - logs[b]) for a, b in pairs])
         if len(pairs) == 1:
             return inference.referred(f"Few-event {name}", z.item() ** 2, 1, overall)
         # Two arms without an event do not differ.

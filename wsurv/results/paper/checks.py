@@ -9,12 +9,12 @@ import pandas as pd
 from wsurv.reporting.document import numbers
 from wsurv.reporting.document.blocks import Row
 from wsurv.reporting.document.numbers import number
+from wsurv.results import sensitivity
 from wsurv.results.intervals.inference import exponentiated
 from wsurv.results.paper import further, words
 from wsurv.results.paper.effects import of_cause
 from wsurv.results.paper.sheet import Sheet, sentence_case
 from wsurv.results.paper.study import Study, record_of
-from wsurv.results.pooled.base import PooledResults
 from wsurv.results.wording import ASSUMES
 
 _USED = "* The variance used in this report."
@@ -128,14 +128,13 @@ def _check_cells(study: Study, kind: str, check: pd.Series) -> list[str]:
 
 
 def _said(results: Any, of: Any) -> list[str]:
-    return results.remarks(of) if isinstance(results, PooledResults) else list(of(results.record))
+    return [note.text(record_of(results).sample) for note in results.notes_of(of)]
 
 
 def _warned(results: Any) -> list[str]:
-    cautions = results.cautions if isinstance(results, PooledResults) else ()
     return [
-        *_said(results, lambda x: [*(n.text() for n in x.sample.warned), *x.warnings]),
-        *cautions,
+        *_said(results, lambda x: [*x.sample.warned, *x.warnings]),
+        *(note.text() for note in results.cautions),
     ]
 
 
@@ -155,4 +154,5 @@ def notes(study: Study) -> Iterator[str]:
         yield from _said(results, lambda x: [*x.sample.notes, *x.notes, *x.references.notes()])
     for results in (study.curves, *(other for _, other in study.sensitivity)):
         if change := record_of(results).sensitivity:
-            yield f"{change.name}: {' '.join(change.notes)}"
+            said = (x.text(study.sample) for x in sensitivity.notes(results.records))
+            yield f"{change.name}: {' '.join(said)}"

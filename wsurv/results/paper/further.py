@@ -9,7 +9,7 @@ import pandas as pd
 from wsurv.reporting.document.blocks import Row
 from wsurv.reporting.document.numbers import intervals, number, pvalue
 from wsurv.reporting.labels import plain
-from wsurv.results import alike
+from wsurv.results import compatibility as alike
 from wsurv.results.paper import words
 from wsurv.results.paper.effects import of_cause
 from wsurv.results.paper.sheet import Sheet, joined, sentence_case, within_sentence
@@ -41,7 +41,7 @@ def subgroups(study: Study, main: Sheet, supplement: Sheet) -> None:
             warned = f"{(noted != '').sum()} of {len(noted)} subgroups came with warnings."
             note += f" {warned}" * any(noted)
             main.figure(f"{caption} in subgroups", draw, note)
-            several, points = len(study.arms) > 2, "difference" in groups.measure.split()[:2]
+            several, points = len(study.arms) > 2, groups.quantity.is_probability
             left_out = [f"{x.variable}: {x.left_out}" for x in own.itertuples() if x.left_out]
             supplement.table(
                 f"{caption} in subgroups" + ", in percentage points" * points,
@@ -89,7 +89,10 @@ def changes(study: Study, other: Any) -> list[str]:
     ours, theirs = record_of(main), record_of(other)
     a, b = alike.analysis_of(ours), alike.analysis_of(theirs)
     sample, change, sets = theirs.origin, theirs.sensitivity, len(fits_of(other))
-    capped, clusters = change is not None and change.capped, b["number of clusters"]
+    capped, clusters = change is not None and change.quantile is not None, 0
+    if sample.cluster is not None:
+        clusters = sample.cluster.max() + 1
+    a["number of subjects"], b["number of subjects"] = ours.origin.nobs, sample.nobs
     outcomes = [record_of(x).sample.unlabelled.outcome_name for x in study.hazard_ratios]
     outcomes.append(study.sample.unlabelled.outcome_name)
     found = {
@@ -104,7 +107,7 @@ def changes(study: Study, other: Any) -> list[str]:
         else "all follow-up",
         "start": f"follow-up from {study.when(sample.start or 0)}",
         "use of delayed entry": "no " * (sample.entry is None) + "delayed entry",
-        "number of clusters": f"{clusters or 'no'} clusters",
+        "use of clusters": f"{clusters or 'no'} clusters",
         "use of sampling weights": "no " * (sample.sampling_weights is None) + "sampling weights",
     }
     parts = [text for name, text in found.items() if text and a[name] != b[name]]
@@ -150,7 +153,8 @@ def sensitivity(study: Study, sheet: Sheet, time: float) -> None:
     rows, size = [], len(study.comparisons)
     for measure, found in groups.items():
         tables = pd.concat([table for *_, table in found])
-        cells = intervals(tables, times=100) if "points" in measure else intervals(tables, 2)
+        is_risk = not is_hazard_ratio(found[0][1])
+        cells = intervals(tables, times=100) if is_risk else intervals(tables, 2)
         rows.append(Row([measure]))
         for place, (name, results, _) in enumerate(found):
             own = cells[place * size : (place + 1) * size]

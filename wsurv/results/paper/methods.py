@@ -58,7 +58,7 @@ def _estimators(study: Study, found: Findings) -> Iterator[str]:
     weighted = "weighted " * (study.is_weighted or study.sample.sampling_weights is not None)
     if record.method in words.WITH_HAZARD_MODELS:
         yield f"Risks were estimated by {words.WITH_HAZARD_MODELS[record.method]}."
-        own = (note for note in record.notes if note.startswith(("Terms of", "Hazard models")))
+        own = (x for x in map(str, record.notes) if x.startswith(("Terms of", "Hazard models")))
         yield from map(study.in_own_words, own)
     elif competing:
         yield f"Cumulative incidence came from the {weighted}Aalen-Johansen estimator."
@@ -160,7 +160,7 @@ def _sensitivity(study: Study) -> Iterator[str]:
         numbered = [f"({n}) " * (len(items) > 1) + text for n, text in enumerate(items, 1)]
         yield f"For sensitivity analysis we made these changes: {'; '.join(numbered)}."
     changes = (record_of(other).sensitivity for _, other in study.sensitivity)
-    if any(change and not change.capped for change in changes):
+    if any(change and change.quantile is None for change in changes):
         yield (
             "After trimming, the weights were fitted again, and standard errors took the subjects "
             "kept as given."

@@ -13,12 +13,11 @@ from wsurv.core.labels import Labels
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
 from wsurv.reporting.labels import plain
-from wsurv.results import alike
+from wsurv.results import compatibility as alike
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
-from wsurv.results.curves.readings import report_times
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
-from wsurv.results.pooled.base import PooledResults
+from wsurv.results.pooling.results import PooledResults
 from wsurv.results.record import OutcomeFit
 from wsurv.results.subgroups.results import SubgroupResults
 from wsurv.results.wording import confidence
@@ -274,9 +273,7 @@ def _relabelled(results: Any, labels: Labels, outcomes: set[str] | None = None) 
 
 
 def _times(curves: Any, times: Any) -> Floats:
-    fit = fits_of(curves)[0]
     if times is None:
-        round_ones = report_times(fit.record)
+        round_ones = curves.read_times(None)
         return round_ones if len(round_ones) <= 3 else round_ones[::-2][::-1]
-    reader = fit.any_event if isinstance(fit, CumulativeIncidenceResults) else fit.reader
-    return np.unique(reader.times(times))
+    return np.unique(curves.read_times(times))

@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+from wsurv.core.notes import as_note
 from wsurv.inputs.readers import source_of
+from wsurv.results import sensitivity
 from wsurv.results.paper import words
 from wsurv.results.paper.sheet import joined
 from wsurv.results.paper.study import Study, fits_of
@@ -36,9 +38,8 @@ def sentences(study: Study, tabled: bool) -> Iterator[str]:
         yield from _penalties(record)
         yield from _terms(study, tabled)
     if record.sensitivity is not None:
-        yield from map(study.in_own_words, without_advice(record.sensitivity.notes))
-        if study.imputations > 1:
-            yield "These counts are of the first imputed data set."
+        said = (x.text(study.sample, advice=False) for x in sensitivity.notes(study.curves.records))
+        yield from map(study.in_own_words, said)
 
 
 def without_advice(notes: Iterable[str]) -> Iterator[str]:
@@ -66,7 +67,7 @@ def _score(study: Study) -> Iterator[str]:
     some = f" in {relaxed} of {len(fitted)} imputations" * (relaxed < len(fitted))
     if lasso and record.method == "refit":
         yield "Lassos for treatment and for the outcome selected the terms to balance."
-        if any("ridge" in note for note in record.notes):
+        if any("ridge" in as_note(note).text(study.sample) for note in record.notes):
             yield "Other terms were balanced in part, under a ridge penalty."
         if relaxed:
             yield f"Exact balance had no solution{some}, so a ridge penalty relaxed it."

@@ -1,23 +1,27 @@
 """The fit within each level of a subgroup variable."""
 
 import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wsurv._typing import Bools, Ints
+from wsurv.core.labels import Labels
+from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.leverage import mean_leverage
-from wsurv.exceptions import EstimationError, WsurvError
-from wsurv.inputs.cohort.groups import Grouping
-from wsurv.inputs.cohort.narrowing import narrowed
+from wsurv.exceptions import DataError, EstimationError, WsurvError
+from wsurv.inputs import Grouping, narrowed
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.record import OutcomeFit
 
 # The level of the subjects whose value is missing.
 MISSING = "(missing)"
+# The code of the note that says why a level has no estimate.
+NOT_ESTIMATED = "not estimated"
 # Past this mean leverage, exact weights are near to having no solution.
 _STRAINED = 0.4
 
@@ -29,11 +33,59 @@ class Level:
     value: Any
     rows: Ints
     results: OutcomeResults | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+
+    @classmethod
+    def not_estimated(cls, value: Any, rows: Ints, why: str) -> "Level":
+        return cls(value, rows, None, (Note(NOT_ESTIMATED, "Not estimated. {why}", why=why),))
+
+    def with_labels(self, labels: Labels) -> "Level":
+        return replace(self, results=self.results and self.results.with_labels(labels))
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Split:
+    """One data set's fit on everyone, and its fits within the levels of each variable."""
+
+    sample: Sample
+    whole: Level
+    levels: Mapping[str, Sequence[Level]]
+
+    def with_labels(self, labels: Labels) -> "Split":
+        levels = {name: [x.with_labels(labels) for x in own] for name, own in self.levels.items()}
+        return Split(self.sample.with_labels(labels), self.whole.with_labels(labels), levels)
+
+
+def matched(name: str, splits: Sequence[Split]) -> list[tuple[Any, list[Level]]]:
+    """Return each value of a variable, with its level in every data set.
+
+    Quantiles of an imputed value have other bounds in each, and are matched by their order.
+    """
+    by_value = [{x.value: x for x in split.levels[name]} for split in splits]
+    known = [[x for x in own if x != MISSING] for own in by_value]
+    bins = all(isinstance(x, pd.Interval) for own in known for x in own)
+    if bins and all(len(own) == len(known[0]) for own in known):
+        means = [_mean_interval(same) for same in zip(*known, strict=True)]
+        by_value = [dict(zip([*means, MISSING], own.values(), strict=False)) for own in by_value]
+    elif not set(known[0]).intersection(*known):
+        raise DataError(
+            f"The imputations have no level of {name} in common, so they cannot be pooled. Give "
+            "the levels the same names in all, as in pd.qcut(..., labels=False)."
+        )
+    values = sorted(dict.fromkeys(x for own in by_value for x in own), key=lambda x: x == MISSING)
+    empty = Level.not_estimated(None, np.empty(0, np.intp), "Nobody is in this level.")
+    return [(value, [own.get(value, empty) for own in by_value]) for value in values]
+
+
+def _mean_interval(intervals: Sequence[pd.Interval]) -> pd.Interval:
+    if len(set(intervals)) == 1:
+        return intervals[0]
+    left, right = np.mean([(x.left, x.right) for x in intervals], axis=0).round(3).tolist()
+    return pd.Interval(left, right, intervals[0].closed)
+
+
+@dataclass(frozen=True, eq=False)
+class Splitter:
     """A way to fit parts of `sample` in silence. `reused` is whether the model has a propensity."""
 
     sample: Sample
@@ -51,7 +103,7 @@ class Analysis:
                 value, np.flatnonzero(kept), functools.partial(self._fit, kept, unweighted)
             )
         if (missing := np.flatnonzero(grouping.codes < 0)).size:
-            yield Level(MISSING, missing, None, ("Not estimated: these subjects are in no level.",))
+            yield Level.not_estimated(MISSING, missing, "These subjects are in no level.")
 
     def _fit(self, kept: Bools, unweighted: Bools) -> OutcomeResults:
         sample = self.sample
@@ -69,17 +121,20 @@ class Analysis:
             results = fit()
         except WsurvError as error:
             why = str(error).replace("fit_regularized", "regularized=True")
-            return Level(value, rows, None, (f"Not estimated. {why}",))
+            return Level.not_estimated(value, rows, why)
         return Level(
             value, rows, results, (*results.record.warnings, *self._strain(results.record))
         )
 
-    def _strain(self, record: OutcomeFit) -> Iterator[str]:
+    def _strain(self, record: OutcomeFit) -> Iterator[Note]:
         if record.method != "cal_lin" or (leverage := mean_leverage(record.weighting)) < _STRAINED:
             return
-        where = "Fit the propensity score with" if self.reused else "Pass"
-        yield (
-            f"Exact calibration only just has a solution (mean leverage {leverage:.2f}), which "
-            f'widens the interval. {where} method="cal_ridge": it allows a small imbalance, and '
-            "often gives a much shorter one."
+        yield Note(
+            "strained calibration",
+            "Exact calibration only just has a solution (mean leverage {leverage:.2f}), which "
+            "widens the interval.",
+            '{how} method="cal_ridge": it allows a small imbalance, and often gives a much shorter '
+            "one.",
+            leverage=leverage,
+            how="Fit the propensity score with" if self.reused else "Pass",
         )

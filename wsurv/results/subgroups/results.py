@@ -1,34 +1,81 @@
-"""The results of ``model.subgroups``."""
+"""The results of ``model.subgroups``, for one data set or for several imputed ones."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+import copy
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from wsurv._typing import Ints
 from wsurv.core.labels import Labels
-from wsurv.core.options import fraction
+from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError, listing
-from wsurv.reporting import figures
+from wsurv.reporting import figures, html, text
 from wsurv.reporting.labels import plain
 from wsurv.reporting.summary import Summary
-from wsurv.reporting.writers import html, text
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.pairs import Pairs
+from wsurv.results.intervals.estimates import Estimates
 from wsurv.results.labels import Labellable, arm_style
 from wsurv.results.outcome import OutcomeResults
-from wsurv.results.subgroups.interaction import Estimated, interaction_test
-from wsurv.results.subgroups.levels import MISSING, Level
-from wsurv.results.subgroups.measures import Measure
+from wsurv.results.pooling import joint_tests, rubin
+from wsurv.results.pooling.descriptions import mean_count, merged_notes
+from wsurv.results.quantities import Quantity
+from wsurv.results.record import OutcomeFit
+from wsurv.results.sources import tabulate, unknown
+from wsurv.results.subgroups.effects import Effect, interaction_test
+from wsurv.results.subgroups.levels import MISSING, Split, matched
 from wsurv.results.wording import ALLOWS_FOR, confidence, when
 
-_VALUES = ("estimate", "se", "lower", "upper", "pvalue")
-_OVERALL = "Overall"
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """One level of a `variable`, or with None everyone, and its effect in each data set."""
+
+    variable: str | None
+    value: Any
+    effects: Sequence[Effect]
+
+    @property
+    def is_estimated(self) -> bool:
+        return all(effect.estimates is not None for effect in self.effects)
+
+    @property
+    def is_missing(self) -> bool:
+        """Whether these are the subjects who are in no level."""
+        return not self.is_estimated and bool(self.value == MISSING)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        quantity, parts = self.effects[0].quantity, [x.estimates for x in self.effects]
+        known = [part for part in parts if part is not None]
+        return rubin.pooled(quantity, known) if self.is_estimated else unknown(quantity)
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """Its warnings, or if it has no estimate the reason alone."""
+        return merged_notes(
+            [x.notes if self.is_estimated or x.estimates is None else () for x in self.effects]
+        )
+
+    @property
+    def subjects(self) -> int:
+        return mean_count(len(effect.level.rows) for effect in self.effects)
+
+    @property
+    def events(self) -> Ints:
+        """The events of all arms, up to each time."""
+        counts = np.transpose([effect.events().sum(axis=0) for effect in self.effects])
+        return np.array(list(map(mean_count, counts)))
+
+    def objection(self, time: int) -> str:
+        """Say why it cannot enter the test of interaction at the position `time`, if it cannot."""
+        return next(filter(None, (effect.objection(time) for effect in self.effects)), "")
 
 
 class SubgroupResults(Labellable):
@@ -40,62 +87,69 @@ class SubgroupResults(Labellable):
     has its ``se`` on the log scale. With several arms, each is compared with the reference.
     """
 
-    def __init__(
-        self, sample: Sample, measure: Measure, whole: Level, levels: Mapping[str, Sequence[Level]]
-    ) -> None:
-        self._sample, self._measure, self._whole, self._levels = sample, measure, whole, levels
+    def __init__(self, quantity: Quantity, splits: Sequence[Split]) -> None:
+        self.quantity, self.splits = quantity, tuple(splits)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in ("_effects", "_overall")}
+        return {name: value for name, value in vars(self).items() if name != "subgroups"}
 
     @property
     def _cohort(self) -> Sample:
-        return self._sample
+        return self.splits[0].sample
 
     def with_labels(self, labels: Labels) -> Self:
-        def labelled(level: Level) -> Level:
-            return replace(level, results=level.results and level.results.with_labels(labels))
-
-        levels = {name: list(map(labelled, own)) for name, own in self._levels.items()}
-        return type(self)(
-            self._sample.with_labels(labels), self._measure, labelled(self._whole), levels
-        )
-
-    def _estimated(self, level: Level) -> Estimated:
-        effect = self._measure.read(level.results, self._sample) if level.results else None
-        return Estimated(self._sample, level, effect)
+        results = copy.copy(self)
+        results.splits = tuple(split.with_labels(labels) for split in self.splits)
+        return results
 
     @cached_property
-    def _overall(self) -> Estimated:
-        return self._estimated(self._whole)
+    def subgroups(self) -> list[Subgroup]:
+        """Everyone, and then each level of each variable.
 
-    @cached_property
-    def _effects(self) -> dict[str, list[Estimated]]:
-        return {name: list(map(self._estimated, own)) for name, own in self._levels.items()}
+        :meta private:
+        """
+        found: list[tuple[str | None, Any, Any]] = [(None, "", [x.whole for x in self.splits])]
+        for name in self.splits[0].levels:
+            found += [(name, *level) for level in matched(name, self.splits)]
+        samples = [split.sample for split in self.splits]
+        return [
+            Subgroup(
+                name, value, [Effect(self.quantity, *x) for x in zip(samples, own, strict=True)]
+            )
+            for name, value, own in found
+        ]
 
-    def _named(self) -> Iterator[tuple[str, Any, Estimated]]:
-        """Yield each level with its variable and value, as they are shown."""
-        labels = self._sample.labels
-        for name, levels in self._effects.items():
-            for one in levels:
-                yield labels.variable(name), labels.level(name, one.level.value), one
+    def _shown(self, subgroup: Subgroup) -> tuple[str, Any]:
+        """Return its variable and level under the user's labels."""
+        name, labels = subgroup.variable, self._cohort.labels
+        if name is None:
+            return "Overall", ""
+        return labels.variable(name), labels.level(name, subgroup.value)
+
+    def _name(self, subgroup: Subgroup) -> str:
+        variable, level = self._shown(subgroup)
+        return variable if subgroup.variable is None else f"{variable}={plain(level)}"
+
+    def _note(self, subgroup: Subgroup) -> str:
+        return " ".join(note.text(self._cohort) for note in subgroup.notes)
 
     @property
     def measure(self) -> str:
         """What ``estimate`` is, such as "Hazard ratio"."""
-        return self._measure.name(self._sample)
+        name, cause = self.quantity.name(self._cohort).capitalize(), self.quantity.cause
+        return name if cause is None else f"{name} of the cause {self._cohort.cause_label(cause)}"
 
     @property
     def overall(self) -> OutcomeResults | None:
         """The same fit on everyone; None if it has no solution."""
-        return self._whole.results
+        return self.splits[0].whole.results
 
     @property
     def fits(self) -> dict[tuple[str, Hashable], OutcomeResults]:
         """The results of each level that has any, by its variable and value in the data."""
         return {
             (name, level.value): level.results
-            for name, levels in self._levels.items()
+            for name, levels in self.splits[0].levels.items()
             for level in levels
             if level.results is not None
         }
@@ -116,31 +170,17 @@ class SubgroupResults(Labellable):
             to ``time``. ``pvalue`` is of no effect within the level: to compare levels, see
             `interaction_test`. ``note`` holds the level's warnings, or why it has no estimate.
         """
-        fraction("alpha", alpha)
-        named = [*[(_OVERALL, "", self._overall)] * bool(overall), *self._named()]
-        keys, times = Pairs.of(self._sample).keys, self._measure.times
-        shape = self._sample.n_arms - 1, self._measure.n_times
-        size = shape[0] * shape[1]
-        variables, values, levels = zip(*named, strict=True)
-        columns: dict[str, Any] = {
-            "variable": np.repeat(np.array(variables, dtype=object), size),
-            "level": np.repeat(np.fromiter(values, object), size),
-        }
-        for name, arms in keys.items():
-            columns[name] = [arm for arm in arms for _ in range(shape[1])] * len(named)
-        if times is not None:
-            columns["time"] = np.tile(times, shape[0] * len(named))
-        columns["subjects"] = np.repeat([len(x.level.rows) for x in levels], size)
-        events = [self._measure.events(self._sample, x.level.rows) for x in levels]
-        columns["events"] = np.tile(events, shape[0]).ravel()
-        unknown = dict.fromkeys(_VALUES, np.full(shape, np.nan))
-        parts = [unknown if x.effect is None else x.effect.columns(alpha) for x in levels]
-        found = {name: np.concatenate([x[name].ravel() for x in parts]) for name in _VALUES}
-        columns |= inference.exponentiated(found) if self._measure.is_ratio else found
-        columns["note"] = np.repeat(np.array([" ".join(_notes(x)) for x in levels], object), size)
-        return pd.DataFrame(columns).rename_axis(
-            columns=self.measure.lower()[:1] + self.measure[1:]
-        )
+        tables = []
+        for subgroup in self.subgroups if overall else self.subgroups[1:]:
+            table = tabulate(self.quantity, subgroup.estimates, self._cohort, alpha)
+            counts = table.columns.get_loc("estimate")
+            table.insert(counts, "events", np.resize(subgroup.events, len(table)))
+            table.insert(counts, "subjects", subgroup.subjects)
+            for name, shown in zip(("level", "variable"), self._shown(subgroup)[::-1], strict=True):
+                table.insert(0, name, pd.Series([shown] * len(table), dtype=object))
+            tables.append(table.assign(note=self._note(subgroup)))
+        heading = self.measure[0].lower() + self.measure[1:]
+        return pd.concat(tables, ignore_index=True).rename_axis(columns=heading)
 
     def interaction_test(self) -> pd.DataFrame:
         """Test for each variable, and at each time, that the effect is the same in all its levels.
@@ -157,36 +197,36 @@ class SubgroupResults(Labellable):
         This is a Wald test on the scale of `measure`: of logs for a ratio. With several arms it
         covers all of them. It allows for clusters that span levels. A level with few events
         counts with the width of its interval, and with few clusters the p-value is from an F
-        distribution. No allowance is made for testing several variables.
+        distribution. No allowance is made for testing several variables. The tests of imputed data
+        sets are combined by the D2 rule, over the levels that all of them can test.
         """
-        labels, times, rows = self._sample.labels, self._measure.times, []
-        for name, levels in self._effects.items():
-            for time in range(self._measure.n_times):
-                objections = [(x, x.objection(time)) for x in levels]
-                test = interaction_test([x for x, why in objections if not why], time)
+        times, rows = self.quantity.times, []
+        for name in self.splits[0].levels:
+            levels = [subgroup for subgroup in self.subgroups if subgroup.variable == name]
+            for time in range(self.quantity.n_times):
+                usable = [x.effects for x in levels if not x.objection(time)]
+                each = [interaction_test(effects, time) for effects in zip(*usable, strict=True)]
+                tests = [test for test in each if test is not None]
+                test = joint_tests.of_tests(tests) if len(tests) == len(self.splits) else None
                 left_out = [
-                    plain(labels.level(name, x.level.value)) + f" ({why})" * (not _is_missing(x))
-                    for x, why in objections
-                    if why
+                    plain(self._shown(x)[1]) + ("" if x.is_missing else f" ({why})")
+                    for x in levels
+                    if (why := x.objection(time))
                 ]
                 found = (test.statistic, test.df, test.pvalue) if test else (np.nan, 0, np.nan)
                 at = () if times is None else (times[time],)
-                rows.append((labels.variable(name), *at, *found, "; ".join(left_out)))
-        keys = ["variable", *["time"] * (times is not None)]
+                rows.append((self._cohort.labels.variable(name), *at, *found, "; ".join(left_out)))
+        keys = ["variable"] if times is None else ["variable", "time"]
         return pd.DataFrame(rows, columns=[*keys, "statistic", "df", "pvalue", "left_out"])
 
     @property
     def warnings(self) -> list[str]:
         """One warning that sums up the notes of `table`, or none."""
-        named = [(f"{name}={plain(value)}", one) for name, value, one in self._named()]
-        levels = [(name, one) for name, one in named if not _is_missing(one)]
-        failed = tuple(name for name, one in levels if one.effect is None)
-        noted = tuple(name for name, one in levels if one.effect is not None and _notes(one))
-        missing = tuple(
-            f"{name} ({len(one.level.rows):,})"
-            for name, _, one in self._named()
-            if _is_missing(one)
-        )
+        everyone, *subgroups = self.subgroups
+        levels = [x for x in subgroups if not x.is_missing]
+        failed = tuple(self._name(x) for x in levels if not x.is_estimated)
+        noted = tuple(self._name(x) for x in levels if x.is_estimated and x.notes)
+        missing = tuple(f"{self._shown(x)[0]} ({x.subjects:,})" for x in subgroups if x.is_missing)
         parts = [
             f"{len(names)} of {len(levels)} subgroups {what}: {listing(names, 5)}."
             for names, what in ((failed, "could not be estimated"), (noted, "came with warnings"))
@@ -194,28 +234,34 @@ class SubgroupResults(Labellable):
         ]
         if missing:
             parts.append(f"Subjects are in no level where a value is missing: {listing(missing)}.")
-        if _notes(self._overall):
-            outcome = "failed" if self.overall is None else "came with warnings"
+        if everyone.notes:
+            outcome = "came with warnings" if everyone.is_estimated else "failed"
             parts.append(f"The fit on everyone {outcome}.")
         advice = "Read summary(), or the column note of table(overall=True)."
         return [" ".join([*parts, advice])] if parts else []
 
+    def _records(self) -> list[OutcomeFit]:
+        """Return the fits of all levels, in all data sets."""
+        levels = (x.level for subgroup in self.subgroups[1:] for x in subgroup.effects)
+        return [level.results.record for level in levels if level.results is not None]
+
     @property
     def notes(self) -> list[str]:
         """What was done, in sentences."""
-        fits = list(self.fits.values())
-        if not fits:
+        if not (records := self._records()):
             return []
-        methods = pd.Series([x.method for x in fits]).value_counts()
-        used = ", ".join(f"{name} in {count}" for name, count in methods.items())
+        methods = Counter(record.method for record in records).most_common()
+        used = ", ".join(f"{name} in {count}" for name, count in methods)
+        fits = "levels" if len(self.splits) == 1 else f"fits to {len(self.splits)} imputations"
         weights = "The weights were fitted again within each level"
-        if fits[0].propensity is None:
+        if records[0].propensity is None:
             weights = "No weights were fitted: each level is analysed as the whole cohort is"
-        scale = "log " * self._measure.is_ratio + self._measure.kind.replace("_", " ")
-        shared = " and allows for clusters that span levels" * (self._sample.cluster is not None)
+        scale = f"{self.quantity.measure.name} {self.quantity.contrast}"
+        scale = f"log {scale}" if self.quantity.is_ratio else scale
+        shared = "" if self._cohort.cluster is None else " and allows for clusters that span levels"
         return [
-            f"{weights} ({used} of {len(fits)} levels).",
-            f"Standard errors {ALLOWS_FOR[fits[0].cov_type]}",
+            f"{weights} ({used} of {len(records)} {fits}).",
+            f"Standard errors {ALLOWS_FOR[records[0].cov_type]}",
             f"The test of interaction is a Wald test of an equal {scale} in all levels{shared}. "
             "P-values do not allow for the number of variables.",
         ]
@@ -227,46 +273,63 @@ class SubgroupResults(Labellable):
         return table.set_index(keys).rename_axis(columns=None)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Describe the subgroups and the tests, with every level's notes in full."""
-        sample, tests = self._sample, self.interaction_test()
+        """Describe the subgroups and the tests, with every level's notes in full.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        sample, tests, title = self._cohort, self.interaction_test(), "Subgroups"
         arm = ("Treated", sample.label(1)) if sample.n_arms == 2 else ("Reference", sample.label(0))
-        facts = [("Outcome", sample.outcome_name), arm, ("Subjects", f"{sample.nobs:,}")]
-        for fit in list(self.fits.values())[:1]:
-            facts += [("Estimand", fit.estimand.upper())] if fit.estimand else []
-            facts.append(("Covariance type", fit.cov_type))
-        if not any(tests["left_out"]):
+        subjects = f"{self.subgroups[0].subjects:,}"
+        facts = [("Outcome", sample.outcome_name), arm, ("Subjects", subjects)]
+        for record in self._records()[:1]:
+            if record.weighting.scores:
+                facts.append(("Estimand", record.weighting.estimand.upper()))
+            facts.append(("Covariance type", record.cov_type))
+        if len(self.splits) > 1:
+            title = f"{title}, pooled"
+            facts.append(("Imputations", f"{len(self.splits)}"))
+        elif not any(tests["left_out"]):
             tests = tests.drop(columns="left_out")
         table = self.table(alpha, overall=True).drop(columns=["se", "pvalue", "note"])
-        named = [(f"{name}={plain(value)}", one) for name, value, one in self._named()]
-        notes = [
-            f"{name}: {' '.join(_notes(one))}"
-            for name, one in [(_OVERALL, self._overall), *named]
-            if _notes(one)
-        ]
+        notes = [f"{self._name(x)}: {self._note(x)}" for x in self.subgroups if x.notes]
         tables = [self._indexed(table), self._indexed(tests)]
-        captions = [
-            f"{self.measure}, with {confidence(alpha)} intervals",
-            "Tests of interaction",
-        ]
-        return Summary("Subgroups", facts, tables, captions, [*self.notes, *notes])
+        captions = [f"{self.measure}, with {confidence(alpha)} intervals", "Tests of interaction"]
+        return Summary(title, facts, tables, captions, [*self.notes, *notes])
 
     def plot(self, alpha: float = 0.05, *, time: Any = None, ax: Any = None) -> Any:
-        """Draw a forest plot with the counts and the tests of interaction on `ax`, and return it.
+        """Draw a forest plot with the counts and the tests of interaction.
 
-        Of several times, `time` names the one to draw. The default is the last.
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        time : float, optional
+            Of several times, the one to draw. The default is the last.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
         table, tests = self.table(alpha, overall=True), self.interaction_test()
-        times, label, ratio = self._measure.times, self.measure, self._measure.is_ratio
+        times, label, ratio = self.quantity.times, self.measure, self.quantity.is_ratio
         if time is not None and (times is None or time not in times.tolist()):
             known = "none" if times is None else listing(tuple(f"{x:g}" for x in times))
             raise DataError(f"time={time!r} is not one of the times of these subgroups: {known}.")
         if times is not None:
             time = times[-1] if time is None else time
             table, tests = table[table["time"] == time], tests[tests["time"] == time]
-            label += f" at {when(time, self._sample.unit)}"
-        if self._sample.n_arms == 2:
-            label += f", {self._sample.label(1)} vs {plain(self._sample.levels[0])}"
-        n_overall = self._sample.n_arms - 1
+            label += f" at {when(time, self._cohort.unit)}"
+        if self._cohort.n_arms == 2:
+            label += f", {self._cohort.label(1)} vs {plain(self._cohort.levels[0])}"
+        n_overall = self._cohort.n_arms - 1
         return figures.subgroups(
             table.iloc[:n_overall],
             table.iloc[n_overall:],
@@ -274,14 +337,14 @@ class SubgroupResults(Labellable):
             value_label=label,
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=ratio,
-            **arm_style(self._sample),
+            **arm_style(self._cohort),
             ax=ax,
         )
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
         table = self._indexed(self.table().drop(columns=["se", "pvalue", "note"]))
-        title = f"SubgroupResults: {self._sample.nobs:,} subjects"
-        note = "Some rows have notes: see summary()." * bool(self.warnings)
+        title = f"{type(self).__name__}: {self.subgroups[0].subjects:,} subjects"
+        note = "Some rows have notes: see summary()." if self.warnings else ""
         return title, f"{self.measure}, with 95% intervals", table, note
 
     def __repr__(self) -> str:
@@ -289,11 +352,3 @@ class SubgroupResults(Labellable):
 
     def _repr_html_(self) -> str:
         return html.brief(*self._brief())
-
-
-def _notes(one: Estimated) -> tuple[str, ...]:
-    return (*one.level.notes, *(one.effect.notes if one.effect else ()))
-
-
-def _is_missing(one: Estimated) -> bool:
-    return one.effect is None and bool(one.level.value == MISSING)

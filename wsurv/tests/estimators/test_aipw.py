@@ -9,6 +9,7 @@ import wsurv
 from wsurv.estimators.curves import aipw
 from wsurv.estimators.curves.pooled_hazards import HazardModel, longest_first
 from wsurv.glm import pooled
+from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort, hazards
 
 # Cohorts this small overfit the censoring model. The identities hold all the same.
@@ -66,7 +67,7 @@ def test_estimates_and_variances_follow_the_equations(method, periods, weighted)
 
         formula = {"aipw": paper.phi_ps, "aipw_cal": calibrated, "ipw": paper.ipw, "ice": paper.ice}
         phi = np.column_stack([formula[method](k) for k in steps])
-        readings = fit.reader.read(paper.times[steps - 1])
+        readings = CurvesAtTimes(fit.record, paper.times[steps - 1])
         assert_allclose(readings.estimate[arm], share @ phi, atol=1e-9)
         if method.startswith("aipw"):
             variance = share**2 @ (phi - share @ phi) ** 2
@@ -125,7 +126,8 @@ def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods, w
     influence = fit().influence(times).to_numpy() / len(data)
     for subject in data.groupby(["treatment", "event"]).head(1).index:
         up, down = (
-            fit(subject, np.exp(h)).reader.read(times).estimate.ravel() for h in (1e-4, -1e-4)
+            CurvesAtTimes(fit(subject, np.exp(h)).record, np.asarray(times, float)).estimate.ravel()
+            for h in (1e-4, -1e-4)
         )
         assert_allclose(influence[subject], (up - down) / 2e-4, rtol=1e-6, atol=1e-10)
 

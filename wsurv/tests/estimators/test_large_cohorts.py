@@ -97,7 +97,7 @@ def test_a_large_origin_changes_no_result_however_the_basis_is_stored(limit, mon
 @pytest.mark.parametrize("design", DESIGNS)
 def test_bands_draw_from_the_covariance_of_the_influence(design, method, monkeypatch):
     results, seen = fit(*design, method), []
-    curves = (results.reader(1) if "status" in design[0] else results.reader).curves
+    curves = results.record.curves(1 if "status" in design[0] else None)
     monkeypatch.setattr(
         kaplan_meier, "gaussian", lambda x, *args: seen.append(x) or gaussian(x, *args)
     )
@@ -128,7 +128,7 @@ def test_a_band_drawn_at_some_times_is_as_wide_as_one_drawn_at_all(monkeypatch):
 
 @pytest.mark.parametrize("design", DESIGNS[3:5])
 def test_period_variances_under_delayed_entry_equal_those_of_the_influence(design):
-    curves = fit(*design).reader.curves
+    curves = fit(*design).record.curves()
     steps = np.arange(3, 120, 7)
     logs = np.diff(np.eye(len(steps)) / curves.estimate(steps)[:, :, None], axis=2, prepend=0)
     expected = curves.joint(steps, logs).reshape(2, len(steps), 2, len(steps))
@@ -304,7 +304,7 @@ def test_the_memory_limit_counts_the_pairs_of_arms(monkeypatch):
 
 @pytest.mark.parametrize("cluster", [None, "family"])
 def test_period_variances_of_augmented_curves_equal_those_of_the_influence(cluster):
-    curves = model(wsurv.SurvivalCurves, cohort(1), cluster=cluster).fit("cal").reader.curves
+    curves = model(wsurv.SurvivalCurves, cohort(1), cluster=cluster).fit("cal").record.curves()
     steps, position = np.array([1, 2, 5]), np.array([0, 1, 1, 2])
     own, last = np.random.default_rng(0).normal(size=(2, 2, 4))
     picks = np.eye(3)[:, position], np.eye(3)[:, [0, 0, 1, 1]]

@@ -71,7 +71,7 @@ def test_curves_and_their_draws_have_the_stratified_covariance(kind, method):
     found = results.contrast(times, "hazard_ratio")["se"] ** 2
     assert_allclose(found[moved], periods[moved], rtol=1e-8)
 
-    curves = results.reader.curves
+    curves = results.record.curves()
     steps = np.searchsorted(curves.risk.times, times[::3], side="right")
     drawn = curves.draw(steps, np.random.default_rng(0), 20000).reshape(-1, 20000)
     assert_allclose(np.cov(drawn), expected[::3, ::3], atol=0.04 * expected.max())

@@ -64,7 +64,11 @@ def test_everything_that_curves_offer(method):
 @pytest.mark.parametrize("options", [{}, {"cluster": "family"}])
 def test_shared_multipliers_have_the_covariance_of_the_curves(monkeypatch, options):
     monkeypatch.setattr(curves, "MOST_MULTIPLIERS", 50)
-    fitted, steps, rng = model(**options).fit()._curves, np.array([1, 4]), np.random.default_rng(0)
+    fitted, steps, rng = (
+        model(**options).fit().record.curves(),
+        np.array([1, 4]),
+        np.random.default_rng(0),
+    )
     errors = np.hstack([fitted.draw(steps, rng, 200).reshape(4, -1) for _ in range(150)])
     expected = fitted.joint(steps, np.stack([np.eye(2)] * 2))
     scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
@@ -194,7 +198,7 @@ def test_complete_separation_warns(method):
     data = cohort(1, 40, periods=None).assign(order=lambda d: d["time"].rank() + d["x2"] / 9)
     with pytest.warns(WsurvWarning, match="Separation in the outcome model.*order"):
         fit = model(data, confounders="1", censoring="1", outcome="order + x1").fit(method)
-    assert np.isfinite(fit.reader.read(0.5).covariance).all()
+    assert np.isfinite(fit.survival(0.5)["se"]).all()
 
 
 def test_a_site_that_closes_early_warns_although_no_weight_is_large():

@@ -153,7 +153,7 @@ def test_entry_before_all_times_changes_nothing(entry):
 
 
 def test_greenwood_draws_have_the_pointwise_variance():
-    curves = model(weights="own").fit(cov_type="model_based").reader(2).curves
+    curves = model(weights="own").fit(cov_type="model_based").record.curves(2)
     steps = np.array([1, 3, 5])
     drawn = curves.draw(steps, np.random.default_rng(0), 20_000)
     assert_allclose(drawn.var(axis=2), curves.variances(steps), rtol=0.05)

@@ -79,7 +79,7 @@ def test_default_method(options, method, cov_type):
         (lambda: curves(cluster="family").fit().logrank_test("xie_liu"), "clusters"),
         (lambda: SCORE.fit_regularized().glm_results, "lasso has no GLM"),
         (lambda: SCORE.fit("ml").plot_scores(), "a score for each arm"),
-        (lambda: wsurv.compare([theta().fit(), curves().fit()]), "all hazard ratios or"),
+        (lambda: wsurv.compare([theta().fit(), curves().fit()]), "all hazard ratios, all"),
         (lambda: wsurv.compare([theta().fit(), theta(treated=0).fit()]), "different"),
     ],
 )

@@ -13,7 +13,8 @@ from scipy.special import ndtr, softmax
 from scipy.stats import studentized_range
 
 import wsurv
-from wsurv.results.intervals.pairs import Family, _reaches, all_pairs
+from wsurv.results.intervals.pairs import all_pairs
+from wsurv.results.intervals.simultaneous import LargestError
 from wsurv.tests.cohorts import cohort
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "colon.json").read_text())
@@ -146,7 +147,7 @@ def test_labels_and_the_reference_change_no_comparison(method, events):
 @pytest.mark.parametrize("arms", [3, 4, 6])
 def test_simultaneous_limits_of_equal_arms_are_tukeys(arms):
     matrix = np.array([np.eye(arms)[a] - np.eye(arms)[b] for a, b in all_pairs(arms)])
-    family = Family([_reaches(matrix @ matrix.T)])
+    family = LargestError([matrix @ matrix.T])
     critical = studentized_range.ppf(0.95, arms, np.inf) / np.sqrt(2)
     assert family.each(0.05) == pytest.approx(2 * (1 - ndtr(critical)), rel=0.02)
     assert family.overall(family.each(0.05)) == pytest.approx(0.05)

@@ -10,13 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from scipy.special import stdtrit
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.estimators.small_samples.few_clusters import NORMAL
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.pooled import joint
-from wsurv.results.pooled.rubin import Rubin
+from wsurv.results.pooling import joint_tests as joint
+from wsurv.results.pooling.rubin import Rubin
 from wsurv.tests.cohorts import cohort, model
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "pool.json").read_text())
@@ -74,7 +75,8 @@ def test_curves_equal_those_of_mice_on_each_scale():
 def test_finite_complete_data_df_equal_those_of_mice():
     known = R["theta_12_df"]
     rubin = Rubin.of(np.array(known["q"]), np.array(known["u"]), 12)
-    found = [rubin.df, rubin.fmi, rubin.pvalue, rubin.estimate - rubin.reach(0.05)]
+    lower = rubin.estimate - stdtrit(rubin.df, 0.975) * rubin.se
+    found = [rubin.df, rubin.fmi, rubin.pvalue, lower]
     assert_allclose(found, [known[x] for x in ("df", "fmi", "pvalue", "lower")], rtol=1e-7)
 
 

@@ -88,7 +88,7 @@ def weibull(n=6000):
 def test_a_rising_ratio_is_detected_and_followed():
     results = weibull()
     assert results.proportional_hazards_test().pvalue < 1e-10
-    table = log_ratios_over_time(results.record, 0.2, 0.05).query("0.2 < time < 1.5")
+    table = log_ratios_over_time(results.records, 0.2, 0.05).query("0.2 < time < 1.5")
     assert len(table) > 20
     assert (abs(table.estimate - np.log(1.5 * np.sqrt(table.time))) < 3 * table.se).all()
     # A window holds 0.2 / 1.2 of the events in effect, and an event tells a quarter.
@@ -100,7 +100,7 @@ def test_the_figure_shows_the_curve_and_theta_under_the_users_labels():
     figure = pytest.importorskip("matplotlib.figure")
     results = weibull(600).labelled(arms={0: "Placebo", 1: "Drug"}, time="years")
     ax = results.plot_hazard_ratio(ax=figure.Figure().subplots())
-    table = log_ratios_over_time(results.record, None, 0.05)
+    table = log_ratios_over_time(results.records, None, 0.05)
     assert_allclose(np.log(ax.lines[0].get_ydata()), table.estimate)
     assert_allclose(np.log(ax.lines[1].get_ydata()), results.params.iloc[0])
     assert ax.get_xlabel() == "Time (years)"

@@ -8,8 +8,8 @@ import pytest
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.reporting.document import numbers
 from wsurv.reporting.blocks import Picture
+from wsurv.reporting.document import numbers
 from wsurv.results.paper import sheet
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
@@ -219,7 +219,7 @@ def test_what_the_data_do_not_allow_is_left_out_of_the_methods(undrawn):
         ("their weights", DATA.assign(x1=DATA["x1"] ** 2), {}),
         ("horizon", DATA, {"horizon": 4}),
         ("arms", DATA, {"treated": 0}),
-        ("number of subjects", DATA[1:], {}),
+        ("subjects or their times", DATA[1:], {}),
         ("subjects or their times", DATA.assign(time=2 * DATA["time"]), {}),
         ("events", DATA.assign(event=DATA["event"] * DATA["x3"]), {}),
     ],

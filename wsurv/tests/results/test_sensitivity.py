@@ -133,6 +133,6 @@ def test_a_changed_fit_says_so_at_the_prompt_and_when_pooled():
     fits = [model(HazardRatio, data).fit() for data in imputed]
     assert "Trimmed to scores 0.3 to 0.7." in repr(fits[0].trimmed(0.3))
     pooled = wsurv.pool([fit.truncated() for fit in fits])
-    assert any("truncated at the 0.99 quantile" in note for note in pooled.summary().notes)
+    assert any("at their 0.99 quantile" in note for note in pooled.summary().notes)
     with pytest.raises(wsurv.DataError, match="trimming or truncation"):
         wsurv.pool([fits[0].truncated(), fits[1].truncated(0.98)])

@@ -1,4 +1,4 @@
-"""Pooled tests of several values at once."""
+"""Tests pooled over imputations. The test of a single fit is returned as it is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from scipy.special import chdtrc, chdtri, fdtrc
 from wsurv._typing import Floats
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.pooled.rubin import observed_df
+from wsurv.results.pooling.rubin import observed_df
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +29,15 @@ class PooledTest(ChiSquaredTest):
         return (
             f"{self.name}: {distribution} = {self.statistic / self.df:.4g}, p = {self.pvalue:.4g}"
         )
+
+
+def of_wald_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
+    """Combine tests by what they are of where all of them have that, and else by their p-values."""
+    tested = [test.tested for test in tests if test.tested is not None]
+    if len(tests) == 1 or len(tested) < len(tests):
+        return of_tests(tests)
+    values, covariances, references = zip(*tested, strict=True)
+    return of_estimates(tests[0].name, np.array(values), np.array(covariances), references)
 
 
 def of_one(name: str, pvalue: float) -> ChiSquaredTest:
@@ -61,9 +70,11 @@ def of_estimates(
     return PooledTest(f"{name}, pooled (D1)", float(statistic), rank, df_denom=float(df))
 
 
-def of_tests(tests: Sequence[ChiSquaredTest]) -> PooledTest:
+def of_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
     """Combine tests that come without estimates, by the D2 of Li, Meng, Raghunathan and Rubin."""
     imputations, df = len(tests), max(test.df for test in tests)
+    if imputations == 1:
+        return tests[0]
     # A test with its own reference counts as the chi-squared that has its p-value.
     statistics = np.array([chdtri(df, x.pvalue) if x.pvalue else x.statistic for x in tests])
     roots = np.sqrt(statistics)

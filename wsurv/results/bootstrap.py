@@ -1,0 +1,280 @@
+"""The nonparametric bootstrap of a whole analysis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from wsurv._blas import one_blas_thread
+from wsurv._parallel import run_tasks
+from wsurv._typing import Floats, Ints, Seed
+from wsurv.core.design import Design
+from wsurv.core.notes import Note, warn
+from wsurv.core.options import choose, count, fraction, seed_of, workers
+from wsurv.core.sample import Cohort, Sample
+from wsurv.estimators.small_samples import few_clusters
+from wsurv.estimators.small_samples.few_events import FEW
+from wsurv.exceptions import EstimationError, WsurvError
+from wsurv.reporting.summary import Summary
+from wsurv.results.quantities import Quantity
+from wsurv.results.record import OutcomeFit
+from wsurv.results.sources import OneFit
+from wsurv.results.wording import confidence
+
+# Percentile intervals need this many clusters, and half as many in each arm.
+_FEWEST_CLUSTERS = 30
+# The user's reps, rng, n_jobs and progress.
+Runs = tuple[int, Seed, int | None, bool | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The `quantities` that a value of ``scale=`` tabulates, with their `index` and `heading`.
+
+    A ratio is shown as its log if `log`, and has its standard error on the log scale anyway.
+    """
+
+    heading: str | None
+    index: pd.Index
+    quantities: Sequence[Quantity] = ()
+    log: bool = False
+
+    @property
+    def is_ratio(self) -> bool:
+        return not self.log and any(quantity.is_ratio for quantity in self.quantities)
+
+
+class BootstrapResults:
+    """Estimates from resampled subjects, or resampled clusters.
+
+    Attributes
+    ----------
+    reps : int
+        Replicates drawn.
+    failed : int
+        Replicates on which the fit had no solution.
+    """
+
+    def __init__(
+        self,
+        estimate: Floats,
+        outcomes: list[Floats | str],
+        scales: Mapping[str, Scale],
+        cautions: Sequence[str],
+    ) -> None:
+        # The estimate and each replicate hold the values of all scales, end to end.
+        self._estimate, self._scales, self._cautions = estimate, scales, list(cautions)
+        self._failures = {at: out for at, out in enumerate(outcomes) if isinstance(out, str)}
+        self._values = {at: out for at, out in enumerate(outcomes) if not isinstance(out, str)}
+        self.reps, self.failed = len(outcomes), len(self._failures)
+
+    def _on(self, name: str | None) -> tuple[Scale, Floats, pd.DataFrame]:
+        """Return a scale, by default the first, with its estimates and its replicates."""
+        names = list(self._scales)
+        place = 0 if name is None else names.index(choose("scale", name, names))
+        scale, ends = self._scales[names[place]], [len(x.index) for x in self._scales.values()]
+        values = np.split(np.array([self._estimate, *self._values.values()]), np.cumsum(ends), 1)
+        own = np.exp(values[place]) if scale.is_ratio else values[place]
+        return scale, own[0], pd.DataFrame(own[1:], list(self._values), scale.index)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each replicate that succeeded and a column for each estimate."""
+        return self._on(None)[2]
+
+    @property
+    def failures(self) -> pd.Series:
+        """The error of each replicate that failed."""
+        return pd.Series(self._failures, dtype=object)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the replicates."""
+        return self.replicates.std()
+
+    def table(self, alpha: float = 0.05, *, scale: str | None = None) -> pd.DataFrame:
+        """Return the estimates with percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        scale : str, optional
+            For a hazard ratio ``"log"``, the default, or ``"ratio"``. For curves ``"survival"``,
+            the default, or ``"risk"``, each with its ``"difference"``, or ``"ratio"`` for the
+            risk ratio.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and the ``replicates`` behind each, under a
+            heading that names the scale. A ratio has its ``se`` on the log scale.
+        """
+        chosen, estimate, replicates = self._on(scale)
+        tail = fraction("alpha", alpha) / 2
+        # A risk of 0 makes a ratio 0 or infinite, and nothing lies between that and a number.
+        between = "nearest" if np.isinf(replicates.to_numpy()).any() else "linear"
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = {
+                "estimate": estimate,
+                "se": (replicates.apply(np.log) if chosen.is_ratio else replicates).std(),
+                "lower": replicates.quantile(tail, interpolation=between),
+                "upper": replicates.quantile(1 - tail, interpolation=between),
+                "replicates": replicates.count(),
+            }
+        table = pd.DataFrame({key: np.asarray(x) for key, x in columns.items()}, chosen.index)
+        return table.rename_axis(columns=chosen.heading)
+
+    def summary(self, alpha: float = 0.05, *, scale: str | None = None) -> Summary:
+        """Return `table` with the count of failures and their reasons.
+
+        Parameters
+        ----------
+        alpha, scale
+            As in `table`.
+
+        Returns
+        -------
+        Summary
+        """
+        table = self.table(alpha, scale=scale)
+        facts = [("Replicates", f"{self.reps:,}"), ("Failed", f"{self.failed:,}")]
+        notes = [f"{n:,} failed with: {why}" for why, n in self.failures.value_counts()[:3].items()]
+        caption = f"{confidence(alpha)} percentile intervals"
+        if table.columns.name:
+            caption = f"{str(table.columns.name).capitalize()}, with {caption}"
+        return Summary("Bootstrap", facts, [table], [caption], [*notes, *self._cautions])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def bootstrap_quantities(
+    record: OutcomeFit, scales: Mapping[str, Scale], runs: Runs, events: Floats
+) -> BootstrapResults:
+    """Refit `record` on resamples. `events` is each arm's fewest effective ones in an estimate."""
+    quantities = [quantity for scale in scales.values() for quantity in scale.quantities]
+    statistic = functools.partial(_replicate, record.refit, quantities)
+    return _run(record.origin, _values(record, quantities), statistic, runs, scales, events)
+
+
+def _values(record: OutcomeFit, quantities: Sequence[Quantity]) -> Floats:
+    fit = OneFit(record)
+    values = [fit.values(quantity).ravel() for quantity in quantities]
+    if quantities[0].is_ratio and not np.isfinite(values[0]).all():
+        raise EstimationError(
+            "An arm has no events, so the ratio is not finite and cannot be resampled. The fit's "
+            "own limits allow for that."
+        )
+    return np.concatenate(values)
+
+
+def _replicate(
+    refit: Callable[[Sample], Any], quantities: Sequence[Quantity], sample: Sample
+) -> Floats:
+    return _values(refit(sample).record, quantities)
+
+
+def bootstrap(
+    cohort: Cohort, estimate: pd.Series, statistic: Callable[[Any], Floats], runs: Runs
+) -> BootstrapResults:
+    """Apply `statistic`, which gives the coefficients `estimate`, to resamples of `cohort`."""
+    scales = {"log": Scale(None, estimate.index)}
+    return _run(cohort, estimate.to_numpy(), statistic, runs, scales, None)
+
+
+def _run(
+    cohort: Cohort,
+    estimate: Floats,
+    statistic: Callable[[Any], Floats],
+    runs: Runs,
+    scales: Mapping[str, Scale],
+    events: Floats | None,
+) -> BootstrapResults:
+    """Each resample depends on the seed and its own number alone."""
+    reps, rng, n_jobs, progress = runs
+    reps, n_jobs = count("reps", reps, 2), workers(n_jobs)
+    # Batches are few, since each carries the data to its worker.
+    n_batches = min(reps, 20 * joblib.effective_n_jobs(n_jobs))
+    batches = [batch.tolist() for batch in np.array_split(np.arange(reps), n_batches)]
+    task = functools.partial(
+        _replicates, _numbers_only(cohort), cohort.units, statistic, seed_of(rng)
+    )
+    finished = run_tasks(task, batches, label="Bootstrap", n_jobs=n_jobs, progress=progress)
+    outcomes = [outcome for batch in finished for outcome in batch]
+    cautions = list(_percentile_cautions(cohort, events))
+    results = BootstrapResults(estimate, outcomes, scales, [x.text(cohort) for x in cautions])
+    if results.failed:
+        report = (
+            f"{results.failed:,} of {reps:,} bootstrap replicates failed, the first with: "
+            f"{results.failures.iloc[0]}"
+        )
+        if reps - results.failed < 2:
+            raise EstimationError(report)
+        warn(f"{report} The intervals rest on the others and may be too narrow.")
+    undefined = results.replicates.isna().to_numpy().any(axis=0)
+    if (undefined & ~np.isnan(estimate[: len(undefined)])).any():
+        warn("Some estimates are undefined in some replicates; table() counts those behind each.")
+    for caution in cautions:
+        warn(caution, cohort)
+    return results
+
+
+def _percentile_cautions(cohort: Cohort, events: Floats | None) -> Iterator[Note]:
+    """Say why percentile intervals may be too narrow."""
+    if events is not None and events.min() < FEW:
+        yield Note(
+            "few events to resample",
+            "Some estimates rest on few events in the arm {arm:arm} ({events:.3g} in effect). A "
+            "resample cannot hold events that did not happen, so percentile intervals are too "
+            "narrow.",
+            "The fit's own intervals allow for few events.",
+            arm=int(np.argmin(events)),
+            events=events.min(),
+        )
+    if cohort.cluster is None:
+        return
+    rows = [np.flatnonzero(cohort.arm == arm) for arm in range(cohort.n_arms)]
+    fewest = min(few_clusters.clusters_by_arm(cohort.cluster, rows))
+    if min(cohort.cluster.max() + 1, 2 * fewest) < _FEWEST_CLUSTERS:
+        yield Note(
+            "few clusters to resample",
+            "With {n:,} clusters, and {fewest:,} in one of the arms, percentile intervals are too "
+            "narrow.",
+            "" if events is None else "The fit's own intervals allow for few clusters.",
+            n=cohort.cluster.max() + 1,
+            fewest=fewest,
+        )
+
+
+def _numbers_only(cohort: Cohort) -> Cohort:
+    """Return what a worker needs of `cohort`: no index labels, raw columns or excluded rows."""
+    designs: dict[str, Any] = {
+        field.name: replace(value, recipe=None)
+        for field in fields(cohort)
+        if isinstance(value := getattr(cohort, field.name), Design)
+    }
+    return replace(cohort, index=pd.RangeIndex(cohort.nobs), source=None, **designs)
+
+
+@one_blas_thread()
+def _replicates(
+    cohort: Cohort, units: Ints, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
+) -> list[Floats | str]:
+    outcomes: list[Floats | str] = []
+    for number in numbers:
+        rng = np.random.default_rng([seed, number])
+        resample = cohort.resample(cohort.sampling.resample(units, rng))
+        try:
+            if empty := resample.empty_arms:
+                raise EstimationError(f"The resample lacks the arm {cohort.label(empty[0])}.")
+            outcomes.append(statistic(resample))
+        except WsurvError as error:
+            outcomes.append(str(error))
+    return outcomes

@@ -1,0 +1,33 @@
+"""The numbers at risk and of events at chosen times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.results.curves.at_times import snapped
+from wsurv.results.intervals.inference import stacked
+from wsurv.results.record import OutcomeFit
+
+
+def numbers_at_risk(record: OutcomeFit, times: Floats, cause: int | None) -> pd.DataFrame:
+    """Count from the subjects' own times, since censoring falls between the steps too."""
+    sample, parts = record.sample, []
+    for arm in record.risk.arms:
+        ends = arm.stop if arm.start is None else np.append(arm.start, arm.stop)
+        exact = snapped(times, np.unique(ends))
+        # With delayed entry, those who start where follow-up begins are counted there.
+        opening = (exact == sample.first_time) & (arm.start is not None)
+        at_risk, weighted, _ = arm.at_times(np.where(opening, np.nextafter(exact, np.inf), exact))
+        event = arm.event if cause is None else arm.event & sample.had(cause)[arm.rows]
+        order = np.argsort(arm.stop[event])
+        events = np.searchsorted(arm.stop[event][order], exact, side="right")
+        columns: dict[str, Any] = {
+            "at_risk": at_risk.astype(int),
+            "events": events,
+            "weighted_at_risk": weighted,
+            "weighted_events": np.append(0.0, np.cumsum(arm.weights[event][order]))[events],
+        }
+        parts.append(columns)
+    return stacked(parts, {"arm": sample.levels}, {"time": times})

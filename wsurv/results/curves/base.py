@@ -1,0 +1,278 @@
+"""What survival curves and cumulative incidence answer alike. Causes are codes here."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from wsurv._typing import Floats, Seed
+from wsurv.core.notes import Note, collected
+from wsurv.core.options import choose, count, fraction, seed_of
+from wsurv.estimators.curves.base import Curves
+from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
+from wsurv.exceptions import DataError
+from wsurv.inputs import read_length, read_times
+from wsurv.results.bootstrap import BootstrapResults, Runs, Scale, bootstrap_quantities
+from wsurv.results.curves import at_times, equality
+from wsurv.results.curves.at_risk import numbers_at_risk
+from wsurv.results.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
+from wsurv.results.curves.bands import band_times, confidence_bands
+from wsurv.results.intervals import inference
+from wsurv.results.intervals.inference import ChiSquaredTest, stacked
+from wsurv.results.intervals.pairs import Pairs, check_arm_names
+from wsurv.results.intervals.simultaneous import Sidak
+from wsurv.results.outcome import OutcomeResults
+from wsurv.results.pooling import joint_tests, rubin
+from wsurv.results.quantities import RISK, SURVIVAL, Measure, Quantity
+from wsurv.results.record import FittedCurves, OutcomeFit
+from wsurv.results.sources import tabulate
+from wsurv.results.wording import ASSUMES, confidence, when
+
+
+class CurveResults(OutcomeResults):
+    """Each arm's curves. `under` gives them under another variance, if the fit has others."""
+
+    def __init__(
+        self, record: OutcomeFit, curves: Curves, under: Any = None, *, on_demand: bool = False
+    ) -> None:
+        check_arm_names(record.sample.levels)
+        fitted = FittedCurves(curves, under, on_demand)
+        super().__init__(replace(record, fitted_curves=fitted, series=curves.series))
+
+    def read_times(self, times: ArrayLike | None, name: str = "times") -> Floats:
+        """Read the user's times. The default is a few round ones.
+
+        :meta private:
+        """
+        if times is None:
+            return at_times.report_times(self.records)
+        return read_times(times, name, self._sample.time_unit is not None)
+
+    def _times(self, times: ArrayLike | None) -> Floats:
+        """Read the user's times. The default is every event time."""
+        if times is None:
+            return at_times.event_times(self.records)
+        return read_times(times, "times", self._sample.time_unit is not None)
+
+    def _pairs(self, pairs: Any = None, simultaneous: bool = False) -> Pairs:
+        return Pairs.of(self._sample, pairs, simultaneous)
+
+    def _difference(self, measure: Measure, times: Floats, cause: int | None) -> Quantity:
+        return Quantity(measure, times, cause, "difference", self._pairs())
+
+    def _curve(
+        self, measure: Measure, times: Any, cause: int | None, transform: str, alpha: float
+    ) -> pd.DataFrame:
+        """Tabulate each arm at the user's times, or at every event time within its follow-up."""
+        choose("transform", transform, inference.TRANSFORMS)
+        quantity = Quantity(measure, self._times(times), cause, transform=transform)
+        return (self._within_follow_up if times is None else self.table_of)(quantity, alpha)
+
+    def steps_of(
+        self, quantity: Quantity, alpha: float, ignore: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """Tabulate a quantity where follow-up begins, as it has limits there, and at every event.
+
+        :meta private:
+        """
+        first, times = at_times.first_time(self.records), at_times.event_times(self.records)
+        times = np.append(first, times[times > first])
+        return self._within_follow_up(replace(quantity, times=times), alpha, ignore)
+
+    def _within_follow_up(
+        self, quantity: Quantity, alpha: float, ignore: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """Tabulate sorted times without p-values, ending each arm or pair with its follow-up."""
+        assert quantity.times is not None
+        silent = (*ignore, at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
+        parts = self.estimates(quantity, ignore=silent)[0].columns(alpha)
+        stops = np.count_nonzero(at_times.within_follow_up(self.records, quantity.times), axis=1)
+        if quantity.pairs is not None:
+            stops = np.full(len(parts), stops.min())
+        parts = [
+            {name: values[:stop] for name, values in {"time": quantity.times, **part}.items()}
+            for part, stop in zip(parts, stops, strict=True)
+        ]
+        return stacked(parts, quantity.keys(self._sample), {})
+
+    def _contrast(
+        self, times: ArrayLike, cause: int | None, kind: str, alpha: float, pairs: Pairs
+    ) -> pd.DataFrame:
+        quantity = Quantity.of_kind(kind, self._times(times), cause, pairs)
+        if quantity.measure.by_period:
+            quantity = replace(quantity, times=self._period_ends(self._times(times), kind))
+        return self.table_of(quantity, alpha, ignore=[AFTER_FOLLOW_UP] if times is None else [])
+
+    def _period_ends(self, times: Floats, kind: str) -> Floats:
+        if (np.diff(times) <= 0).any():
+            raise DataError(f'With kind="{kind}", times mark off periods and must increase.')
+        # The origin only opens the first period, unless there are events at that very time.
+        origin = self._sample.start or 0.0
+        at_origin = any(origin in record.risk.times[:1] for record in self.records)
+        return times[1:] if len(times) > 1 and times[0] == origin and not at_origin else times
+
+    def _mean_time(
+        self, measure: Measure, horizon: Any, cause: int | None, alpha: float, pairs: Pairs
+    ) -> pd.DataFrame:
+        """Tabulate a measure at one time: each arm, then the differences, then the ratios."""
+        sample = self._sample
+        end = read_length(horizon, "horizon", sample.time_unit is not None)
+        own = Quantity(measure, np.array([end], dtype=float), cause)
+        arms, *compared = self.estimates(
+            own, own.compared("difference", pairs), own.compared("ratio", pairs)
+        )
+        rows = [part | {"pvalue": np.array([np.nan])} for part in arms.columns(alpha)]
+        rows += [part for one in compared for part in one.columns(alpha, pvalues=True)]
+        of_arms = {"arm": sample.levels, "reference": [None] * sample.n_arms}
+        keys = {x: [*of_arms[x], *key, *key] for x, key in pairs.keys(sample).items()}
+        index = [*sample.levels, *(x for x in ("difference", "ratio") for _ in pairs.codes)]
+        return stacked(rows, keys, {}).set_axis(pd.Index(index, dtype=object))
+
+    def _index(self, times: Floats, *quantities: Quantity) -> pd.MultiIndex:
+        names = [name for quantity in quantities for name in quantity.row_names(self._sample)]
+        arms = pd.Index(names, tupleize_cols=False)
+        return pd.MultiIndex.from_product([arms, times], names=["arm", "time"])
+
+    def _variances(self, times: Floats, cause: int | None, heading: str) -> pd.DataFrame:
+        quantity = Quantity(SURVIVAL, times, cause)
+        columns = {}
+        for cov_type, results in self._under_each_variance().items():
+            silent = (
+                () if cov_type == self.cov_type else (at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
+            )
+            (estimates,) = results.estimates(quantity, ignore=(*IRREGULAR, *silent))
+            columns[cov_type] = estimates.se.ravel()
+        table = pd.DataFrame(columns, self._index(times, quantity)).rename_axis(columns=heading)
+        table.attrs["assumes"] = {cov_type: ASSUMES[cov_type] for cov_type in columns}
+        return table
+
+    def _influence(self, measure: Measure, times: ArrayLike, cause: int | None) -> pd.DataFrame:
+        self._require_influence()
+        quantity = Quantity(measure, read := self._times(times), cause)
+        (estimates,) = self.estimates(quantity, ignore=IRREGULAR)
+        assert estimates.influence is not None
+        values = np.where(np.isnan(estimates.estimate), np.nan, self.nobs * estimates.influence())
+        index = self._index(read, quantity)
+        return pd.DataFrame(values.reshape(self.nobs, -1), self.record.sample.index, index)
+
+    def _wald_test(self, times: ArrayLike, cause: int | None, what: str) -> ChiSquaredTest:
+        read = self._times(times)
+        tests = self._each(lambda x: equality.at_times(CurvesAtTimes(x, read, cause), what))
+        if len(tests) == 1 or len(read) > 1 or self._sample.n_arms > 2:
+            return joint_tests.of_wald_tests(tests)
+        (difference,) = self.estimates(self._difference(SURVIVAL, read, cause), ignore=IRREGULAR)
+        return joint_tests.of_one(tests[0].name, difference.pvalues()[0].item())
+
+    def _logrank(self, cause: int | None, name: str, arms: tuple[int, ...] = ()) -> ChiSquaredTest:
+        # With a cause, the score has no variance of Greenwood's form.
+        robust = cause is not None and self.cov_type in GREENWOOD_TYPES
+        cov_type = "survival_robust" if robust else self.cov_type
+        return joint_tests.of_tests(
+            self._each(lambda x: equality.throughout(x, x.curves(cause), name, cov_type, arms))
+        )
+
+    def _logrank_table(self, cause: int | None, pairs: Pairs) -> pd.DataFrame:
+        rows = []
+        for pair in pairs.codes:
+            tables = (record.curves(cause).risk.of_arms(pair) for record in self.records)
+            if all(table.arms_with_events for table in tables):
+                test = self._logrank(cause, "Log-rank test", pair[::-1])
+                rows.append((test.statistic, test.df, test.pvalue))
+            else:
+                finding = "The arms {arm:arm} and {other:arm} have no events, so their test is NaN."
+                self._warn([Note("no events to test", finding, arm=pair[0], other=pair[1])])
+                rows.append((np.nan, 1, np.nan))
+        keys = pd.DataFrame(replace(pairs, chosen=True).keys(self._sample))
+        table = keys.join(pd.DataFrame(rows, columns=["statistic", "df", "pvalue"]))
+        if pairs.simultaneous:
+            table["pvalue"] = Sidak(np.eye(len(rows))).overall(table["pvalue"].to_numpy())
+        return table
+
+    def _band(
+        self, times: Any, cause: int | None, transform: str, alpha: float, reps: int, rng: Seed
+    ) -> pd.DataFrame:
+        """Tabulate the bands of survival, or of one minus the incidence."""
+        choose("transform", transform, inference.TRANSFORMS)
+        times = band_times(self.record.curves(cause)) if times is None else self._times(times)
+        generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
+        at = CurvesAtTimes(self.record, times, cause)
+        self._warn([*at.outside_follow_up(), *at.irregularities()])
+        parts = confidence_bands(at, transform, fraction("alpha", alpha), reps, generator)
+        names = [*self._sample.levels, *self._pairs().names(self._sample, "difference")]
+        return stacked(list(parts), {"arm": names}, {"time": times})
+
+    def _at_risk(self, times: ArrayLike, cause: int | None) -> pd.DataFrame:
+        return self._mean(lambda record: numbers_at_risk(record, self._times(times), cause))
+
+    def _bootstrap(
+        self, measures: dict[str, Measure], times: Any, cause: int | None, runs: Runs
+    ) -> BootstrapResults:
+        """Resample `measures`, which are keyed by their headings, and the risk ratio."""
+        times, scales = self.read_times(times), {}
+        for heading, measure in measures.items():
+            both = Quantity(measure, times, cause), self._difference(measure, times, cause)
+            scales[measure.name] = Scale(heading, self._index(times, *both), both)
+        ratio = Quantity(RISK, times, cause, "ratio", self._pairs())
+        scales["ratio"] = Scale("risk ratio", self._index(times, ratio), [ratio])
+        at = CurvesAtTimes(self.record, times, cause)
+        self._warn(at.outside_follow_up())
+        # Where follow-up begins there is nothing to estimate.
+        steps = at.steps[at.position][times > self._sample.first_time].tolist()
+        events = [self.record.effective_events(step, cause) for step in steps]
+        fewest = np.min([np.full(self._sample.n_arms, np.inf), *events], axis=0)
+        return bootstrap_quantities(self.record, scales, runs, fewest)
+
+    def _missing_information(self, times: Any, cause: int | None) -> pd.DataFrame:
+        quantity = self._difference(RISK, self.read_times(times), cause)
+        parts = rubin.information(self.estimates(quantity)[0])
+        return stacked(parts, quantity.keys(self._sample), quantity.periods(self._sample))
+
+    def _with_difference(
+        self, measure: Measure, times: Floats, cause: int | None, alpha: float
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Tabulate a measure in each arm, and its differences from the reference."""
+        both = Quantity(measure, times, cause), self._difference(measure, times, cause)
+        found = self.estimates(*both, ignore=IRREGULAR)
+        own, differences = (
+            tabulate(*x, self._sample, alpha) for x in zip(both, found, strict=True)
+        )
+        return own, differences
+
+    def _at_the_end(self, measure: Measure, cause: int | None) -> tuple[str, pd.DataFrame]:
+        """Say when a summary's last time is, and give each arm's value and the differences then."""
+        sample, times = self._sample, self.read_times(None)[-1:]
+        table = pd.concat(self._with_difference(measure, times, cause, 0.05))
+        names = [
+            *map(sample.label, range(sample.n_arms)),
+            *self._pairs().names(sample, "difference"),
+        ]
+        return when(times[0], sample.unit), table[["estimate", "lower", "upper"]].set_axis(names)
+
+    def _summary_tables(
+        self, measure: Measure, times: Floats, cause: int | None, alpha: float, name: str
+    ) -> dict[str, pd.DataFrame]:
+        """Return a measure, its difference, and its variances or else the missing information."""
+        sample = self._sample
+        own, difference = map(self._indexed, self._with_difference(measure, times, cause, alpha))
+        arms = f"{'each arm' if sample.n_arms > 2 else sample.label(1)} less {sample.label(0)}"
+        of = "" if cause is None else f" for the cause {sample.cause_label(cause)}"
+        tables = {
+            f"{name}, with {confidence(alpha)} log-log intervals": own,
+            f"{measure.name.capitalize()} difference{of}, {arms}": difference,
+        }
+        known = times[own["estimate"].notna().to_numpy().reshape(-1, len(times)).all(axis=0)]
+        with collected(silently=True):
+            if len(self.records) > 1:
+                information = self._indexed(self._missing_information(times, cause))
+                tables[f"Missing information on the difference{of}"] = information
+            elif len(self.record.cov_types) > 1 and known.size:
+                errors = self._variances(known.max(keepdims=True), cause, "").droplevel("time").T
+                errors = errors.set_axis([*map(sample.label, range(sample.n_arms))], axis=1)
+                caption = f"Standard errors of {measure.name}{of} at {known.max():g} side by side"
+                tables[caption] = errors.rename_axis(None).assign(assumes=errors.index.map(ASSUMES))
+        return tables

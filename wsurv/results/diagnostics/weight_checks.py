@@ -1,3 +1,0 @@
-"""MOVED."""
-
-from wsurv.results.diagnostics.weights import WeightChecks  # noqa: F401  # MOVED
