@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import Any, Self, TypeVar
+
+Value = TypeVar("Value")
+_BULLET = "\n- "
+_MOST_SHOWN = 12
 
 
 class WsurvError(ValueError):
@@ -44,6 +49,52 @@ class PositivityError(WsurvError):
 
 class WsurvWarning(UserWarning):
     """A result was given, with something that its user should know."""
+
+
+class Faults:
+    """A block whose independent steps each get their turn before any `DataError` is raised."""
+
+    def __init__(self) -> None:
+        self.errors: list[DataError] = []
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """Run one step, and keep its error for later."""
+        try:
+            yield
+        except DataError as error:
+            self.errors.append(error)
+
+    def each(self, read: Callable[[Any], Value], keys: Iterable[Any]) -> dict[Any, Value]:
+        """Return ``read(key)`` for each of `keys` where that succeeds."""
+        values = {}
+        for key in keys:
+            with self.step():
+                values[key] = read(key)
+        return values
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if self.errors and isinstance(error, DataError):
+            self.errors.append(error)
+        if isinstance(error, DataError | None):
+            self.raise_any()
+
+    def raise_any(self) -> None:
+        """Raise one error that lists all those so far, if there are any."""
+        if not self.errors:
+            return
+        texts = map(str, self.errors)
+        # An error from an inner block is a list already.
+        found = list(dict.fromkeys(x for text in texts for x in text.split(_BULLET)[1:] or [text]))
+        if len(found) == 1:
+            raise self.errors[0]
+        lines = ["There are several things to correct:", *found[:_MOST_SHOWN]]
+        if len(found) > _MOST_SHOWN:
+            lines.append(f"And {len(found) - _MOST_SHOWN:,} more.")
+        raise DataError(_BULLET.join(lines)) from None
 
 
 def caller_depth() -> int:

@@ -1,231 +1,248 @@
-"""The ways in: formulas and arrays to a cohort or a sample."""
+"""The ways in: formulas and arrays to a frozen cohort or sample.
 
+The `options` of every reader are those of `read_request`.
+"""
+
+import functools
 import threading
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import patsy
+from scipy import sparse
 
-from wsurv.core.notes import Note, collected, distinct
+from wsurv.core.design import Design
+from wsurv.core.notes import collected, distinct
 from wsurv.core.sample import Cohort, Sample
-from wsurv.inputs.cohort.assembly import make_cohort, make_sample
-from wsurv.inputs.cohort.follow_up import Outcome
-from wsurv.inputs.cohort.further import Study, column_of, further_terms, study_terms
-from wsurv.inputs.cohort.reuse import rows_in
-from wsurv.inputs.cohort.source import source_of
-from wsurv.inputs.cohort.variables import Variable, confounder_variables, study_variables
-from wsurv.inputs.columns.covariates import from_terms, likely_names, read_covariates
-from wsurv.inputs.columns.lookup import capture_environment
-from wsurv.inputs.columns.request import (
+from wsurv.exceptions import DataError, Faults
+from wsurv.inputs import guards, reuse
+from wsurv.inputs.designs import build_design
+from wsurv.inputs.expressions import capture_environment as capture_environment  # MOVED
+from wsurv.inputs.expressions import read_expression
+from wsurv.inputs.formula import propensity_parts, survival_parts
+from wsurv.inputs.groups import read_sampling, read_treatment
+from wsurv.inputs.outcome import read_status, read_times_at_risk
+from wsurv.inputs.request import (
     Request,
     array_request,
+    from_terms,
     given_only,
-    read_options,
+    read_covariates,
     read_reasons,
-    read_variables,
+    read_request,
 )
-from wsurv.inputs.columns.table import read_table
-from wsurv.inputs.faults import Faults
-from wsurv.inputs.formula.syntax import propensity_parts, survival_parts
-
-__all__ = [
-    "Study",
-    "Variable",
-    "capture_environment",
-    "cohort_from_arrays",
-    "cohort_from_formula",
-    "column_of",
-    "confounder_variables",
-    "further_terms",
-    "rows_in",
-    "sample_from_arrays",
-    "sample_from_formula",
-    "source_of",
-    "study_terms",
-    "study_variables",
-]
+from wsurv.inputs.reuse import rows_in as rows_in  # MOVED
+from wsurv.inputs.selection import Selection, choose_rows
+from wsurv.inputs.source import KeptData, unweighted_rows
+from wsurv.inputs.source import source_of as source_of  # MOVED
+from wsurv.inputs.table import read_table
+from wsurv.inputs.terms import Coding
+from wsurv.inputs.times import apply_window, read_length
+from wsurv.inputs.visits import Visits, arm_changes, join_rows, with_follow_up
 
 # While pandas converts a column, it changes the warning filters of the whole process and then puts
 # them back. Threads that overlap in this leave an "ignore" filter behind, so they take turns.
 _ONE_AT_A_TIME = threading.RLock()
+# The field of a sample that each kind of terms fills.
+_FIELDS = {"confounders": "confounders", "censoring": "censoring_terms", "outcome": "outcome_terms"}
 
+Arguments = ParamSpec("Arguments")
 Read = TypeVar("Read", bound=Cohort)
 
 
-def _remembering(cohort: Read, warned: list[Note], baseline: Cohort | None = None) -> Read:
-    """Keep the warnings of the reading for a report, after those of a reused propensity fit."""
-    earlier = baseline.warned if baseline else ()
-    return replace(cohort, warned=tuple(distinct([*earlier, *warned])))
+def _reader(read: Callable[Arguments, Read]) -> Callable[Arguments, Read]:
+    """Make `read` run in one thread at a time, and keep its warnings for a report."""
+
+    @functools.wraps(read)
+    def remembering(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Read:
+        with _ONE_AT_A_TIME, collected() as warned:
+            cohort = read(*args, **kwargs)
+        return replace(cohort, warned=tuple(distinct([*cohort.warned, *warned])))
+
+    return remembering
 
 
+@_reader
 def sample_from_formula(
     formula: str,
     data: Any,
     *,
     env: patsy.EvalEnvironment,
     confounders: Any = None,
-    baseline: Cohort | None = None,
-    weights: Any = None,
-    treated: Any = None,
-    reference: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    sampling_strata: Any = None,
-    horizon: Any = None,
-    missing: str = "drop",
-    subset: Any = None,
     censoring: Any = None,
     outcome: Any = None,
-    competing: bool = False,
-    censored: Any = 0,
-    start: Any = None,
-    id: Any = None,
     adherence: Any = None,
     stopping: Any = None,
-    arm_may_change: bool = False,
+    **options: Any,
 ) -> Sample:
-    """Read ``Surv(time, event) ~ treatment``; `baseline` is the cohort of a propensity fit.
+    """Read ``Surv(time, event) ~ treatment``.
 
-    If events are `competing`, `censored` is the status that is none: a value, a list, or None.
+    `censoring` and `outcome` are the terms of the augmented estimator's hazard models. `stopping`
+    is the ``censoring=`` of the other models, which weights for it.
     """
-    with _ONE_AT_A_TIME, collected() as warned:
-        name, codes = survival_parts(formula)
-        fitted = None if baseline is None else source_of(baseline).rows.table
-        table, faults = read_table(data, fitted, likely_names(confounders)), Faults()
-        terms = given_only(confounders=confounders, censoring=censoring, outcome=outcome)
-        request = Request(
-            table=table,
-            variables=read_variables(table, env, faults, **codes),
-            covariates=faults.each(
-                lambda x: read_covariates(terms[x], x, table, env, faults), terms
-            ),
-            options=read_options(
-                table,
-                faults,
-                id=id,
-                weights=weights,
-                sampling_weights=sampling_weights,
-                cluster=cluster,
-                sampling_strata=sampling_strata,
-            ),
-            treated=treated,
-            reference=reference,
-            missing=missing,
-            subset=subset,
-            baseline=baseline,
-            arm_may_change=arm_may_change,
-            **read_reasons(adherence, stopping, table, env, faults),
-        )
-        sample = make_sample(request, faults, Outcome(name, competing, censored, start, horizon))
-    return _remembering(sample, warned, baseline)
+    name, codes = survival_parts(formula)
+    baseline = options.get("baseline")
+    table = read_table(data, None if baseline is None else source_of(baseline).rows.table)
+    terms, faults = (
+        given_only(confounders=confounders, censoring=censoring, outcome=outcome),
+        Faults(),
+    )
+    variables = faults.each(lambda what: read_expression(codes[what], table, env), codes)
+    covariates = faults.each(lambda x: read_covariates(terms[x], x, table, env, faults), terms)
+    options |= read_reasons(adherence, stopping, table, env, faults)
+    return _sample(read_request(table, variables, covariates, faults, **options), faults, name)
 
 
+@_reader
 def cohort_from_formula(
-    formula: str,
-    data: Any,
-    *,
-    env: patsy.EvalEnvironment,
-    treated: Any = None,
-    reference: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    sampling_strata: Any = None,
-    missing: str = "drop",
-    subset: Any = None,
+    formula: str, data: Any, *, env: patsy.EvalEnvironment, **options: Any
 ) -> Cohort:
     """Read ``treatment ~ confounders``."""
-    with _ONE_AT_A_TIME, collected() as warned:
-        treatment, terms = propensity_parts(formula)
-        table, faults = read_table(data, terms=[":".join(term) for term in terms]), Faults()
-        request = Request(
-            table=table,
-            variables=read_variables(table, env, faults, treatment=treatment),
-            covariates={"confounders": from_terms(terms, "confounders", table, env, faults)},
-            options=read_options(
-                table,
-                faults,
-                sampling_weights=sampling_weights,
-                cluster=cluster,
-                sampling_strata=sampling_strata,
-            ),
-            treated=treated,
-            reference=reference,
-            missing=missing,
-            subset=subset,
-        )
-        return _remembering(make_cohort(request, faults), warned)
+    code, terms = propensity_parts(formula)
+    table, faults = read_table(data), Faults()
+    variables = faults.each(lambda _: read_expression(code, table, env), ["treatment"])
+    covariates = {"confounders": from_terms(terms, "confounders", table, env, faults)}
+    return _cohort(read_request(table, variables, covariates, faults, **options), faults)
 
 
+@_reader
 def sample_from_arrays(
     time: Any,
     event: Any,
     treatment: Any,
     exog: Any = None,
     *,
-    baseline: Cohort | None = None,
-    weights: Any = None,
-    treated: Any = None,
-    reference: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    sampling_strata: Any = None,
-    horizon: Any = None,
-    missing: str = "drop",
+    entry: Any = None,
     censoring: Any = None,
     outcome: Any = None,
-    competing: bool = False,
-    censored: Any = 0,
-    entry: Any = None,
-    start: Any = None,
-    id: Any = None,
     stopping: Any = None,
-    arm_may_change: bool = False,
+    **options: Any,
 ) -> Sample:
-    """Read separate arrays; `baseline` is the cohort of a propensity fit."""
-    with _ONE_AT_A_TIME, collected() as warned:
-        request = array_request(
-            {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry),
-            given_only(exog=exog, censoring=censoring, outcome=outcome, stopping=stopping),
-            given_only(
-                id=id,
-                weights=weights,
-                sampling_weights=sampling_weights,
-                cluster=cluster,
-                sampling_strata=sampling_strata,
-            ),
-            treated=treated,
-            reference=reference,
-            missing=missing,
-            baseline=baseline,
-            arm_may_change=arm_may_change,
-        )
-        given = request.variables
-        names = ", ".join(given[x].name for x in ("entry", "time", "event") if x in given)
-        settings = Outcome(f"Surv({names})", competing, censored, start, horizon)
-        return _remembering(make_sample(request, Faults(), settings), warned, baseline)
+    """Read separate arrays. The terms are those of `sample_from_formula`."""
+    variables = {"time": time, "event": event, "treatment": treatment} | given_only(entry=entry)
+    terms = given_only(exog=exog, censoring=censoring, outcome=outcome, stopping=stopping)
+    request = array_request(variables, terms, options)
+    names = [request.variables[x].name for x in ("entry", "time", "event") if x in variables]
+    return _sample(request, Faults(), f"Surv({', '.join(names)})")
 
 
-def cohort_from_arrays(
-    treatment: Any,
-    exog: Any,
-    *,
-    treated: Any = None,
-    reference: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    sampling_strata: Any = None,
-    missing: str = "drop",
-) -> Cohort:
+@_reader
+def cohort_from_arrays(treatment: Any, exog: Any, **options: Any) -> Cohort:
     """Read a treatment and its confounders from separate arrays."""
-    with _ONE_AT_A_TIME, collected() as warned:
-        request = array_request(
-            {"treatment": treatment},
-            {"exog": exog},
-            given_only(
-                sampling_weights=sampling_weights, cluster=cluster, sampling_strata=sampling_strata
-            ),
-            treated=treated,
-            reference=reference,
-            missing=missing,
-        )
-        return _remembering(make_cohort(request, Faults()), warned)
+    return _cohort(array_request({"treatment": treatment}, {"exog": exog}, options), Faults())
+
+
+def _cohort(request: Request, faults: Faults) -> Cohort:
+    """Return the cohort, unless the `faults` so far or any further ones forbid it."""
+    with faults:
+        fields, chosen = _at_baseline(request, faults)
+    guards.warn_of_repeats(fields, chosen.rows)
+    return Cohort(**_frozen(fields))
+
+
+def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
+    """Return the sample, unless the `faults` so far or any further ones forbid it."""
+    with faults:
+        if request.adherence is not None and not request.has_id:
+            raise DataError(
+                "adherence= needs id=, which names the subject of each row, and rows such as "
+                "Surv(start, stop, event). With one row for each subject, end it at the lapse, and "
+                'pass censoring="lapsed ~ terms".'
+            )
+        fields, chosen = _at_baseline(request, faults)
+        visits, notes = chosen.visits, [*fields["notes"]]
+        with faults.step():
+            if visits is None and "time" in request.variables:
+                fields |= read_times_at_risk(request.variables, chosen.rows, notes)
+        fields |= read_status(request, chosen.rows if visits is None else visits.rows, notes)
+    fields["notes"] = tuple(notes)
+    if visits is None:
+        guards.check_whole_subjects(fields, chosen.rows)
+        guards.warn_of_repeats(fields, chosen.rows)
+    else:
+        fields |= join_rows(visits, fields, request.variables["event"].name)
+    designs = {kind: fields[name] for kind, name in _FIELDS.items() if fields.get(name)}
+    guards.check_outcome(request, chosen.rows, fields, designs)
+
+    horizon = request.horizon
+    if horizon is not None:
+        horizon = read_length(horizon, "horizon", fields["time_unit"] is not None)
+    if visits is not None or request.censoring:
+        visits = visits or Visits.one_each(chosen.rows, fields["entry"], fields["time"])
+        weights, arm = chosen.weights.get("weights"), fields.pop("arm_by_row", None)
+        fields |= with_follow_up(request, visits, fields, horizon, weights, arm)
+    fields |= apply_window(fields, request.start, horizon)
+    sample = Sample(outcome_name=outcome_name, **_frozen(fields))
+    if request.baseline is None:
+        return sample
+    # The labels of a reused propensity score carry over, but not those of another outcome.
+    return sample.with_labels(replace(request.baseline.labels, causes={}, outcome=None, time=None))
+
+
+def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Selection]:
+    """Return the fields of a cohort, unfinished if there are `faults`, and its rows."""
+    baseline = request.baseline and request.baseline.unlabelled
+    treated, reference = request.treated, request.reference
+    guards.check_names(request, faults)
+    if baseline is not None:
+        places = reuse.locate(baseline, request.table, request.options.get("id"))
+    chosen = choose_rows(request, reuse.left_out(baseline, places) if baseline else {}, faults)
+    rows, visits = chosen.rows, chosen.visits
+    if baseline is not None:
+        order = reuse.match_rows(baseline, places, rows, chosen.missing)
+        treated, reference = reuse.inherit_arms(baseline, treated, reference)
+    if not faults.errors:
+        chosen.warn_of_missing(request.unit)
+
+    fields: dict[str, Any] = {"index": rows.index if visits is None else visits.ids, "notes": ()}
+    fields["dropped"] = {reason: int(mask.sum()) for reason, mask in chosen.left_out.items()}
+    fields |= {role: values[rows.positions] for role, values in chosen.weights.items()}
+    with faults.step():
+        if treatment := request.variables.get("treatment"):
+            column, fields["treatment_name"] = treatment.column(rows), treatment.name
+            if visits is not None and arm_changes(request, visits):
+                fields |= read_treatment(treatment.column(visits.rows), treated, reference)
+                fields |= {"arm_by_row": fields["arm"], "arm": fields["arm"][visits.first]}
+            else:
+                fields |= read_treatment(column, treated, reference)
+    with faults.step():
+        fields |= read_sampling(request.options, rows, fields.get("arm"), fields.get("levels", ()))
+    built = faults.each(lambda x: build_design(request.covariates[x], rows), request.covariates)
+    if faults.errors:
+        return fields, chosen
+
+    for kind, covariates in request.covariates.items():
+        fields[_FIELDS[kind]] = design = built[kind][0]
+        # A named confounder that equals the treatment, such as a site that gives only one drug,
+        # is a failure of positivity. Leaving it out is no cure, and the fit says what is.
+        if not (covariates.from_table and kind == "confounders"):
+            guards.check_treatment(column, fields["arm"], covariates.role, design)
+    confounders = request.covariates.get("confounders")
+    fields["source"] = KeptData(
+        rows=rows,
+        used_subset=request.subset is not None,
+        n_subjects=chosen.n_subjects,
+        id_name=request.options["id"].name if request.has_id else None,
+        left_out={reason: np.flatnonzero(mask) for reason, mask in chosen.left_out.items()},
+        missing=chosen.missing,
+        confounder_columns=confounders.columns if confounders else (),
+        coding=built["confounders"][1] if confounders else Coding(),
+        unweighted=unweighted_rows(request.variables["treatment"], chosen, fields["levels"]),
+    )
+    if baseline is not None:
+        fields |= reuse.inherit(baseline, places, order, fields)
+    return fields, chosen
+
+
+def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
+    for value in fields.values():
+        array = value.matrix if isinstance(value, Design) else value
+        if sparse.issparse(array):
+            array.sum_duplicates()
+            for part in (array.data, array.indices, array.indptr):
+                part.flags.writeable = False
+        elif isinstance(array, np.ndarray):
+            array.flags.writeable = False
+    return fields

@@ -1,4 +1,4 @@
-"""Follow-up times: their units, their ties, and coarser grids."""
+"""Follow-up times: their units and ties, coarser grids, and ``start=`` and ``horizon=``."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns.dtypes import LARGEST, Column, check_finite, examples, read_column
-from wsurv.inputs.columns.levels import not_numbers
+from wsurv.inputs.columns import LARGEST, Column, check_finite, examples, read_column
+from wsurv.inputs.levels import not_numbers
 
 # Times this close, absolutely or as a share of the mean time, differ by rounding error only.
 TOLERANCE = float(np.sqrt(np.finfo(np.float64).eps))
@@ -51,7 +51,7 @@ def tie_times(times: Floats) -> Floats:
     return tied
 
 
-def _read(values: Any, name: str) -> Column:
+def _as_column(values: Any, name: str) -> Column:
     if isinstance(values, np.generic | np.ndarray) and not values.ndim:
         values = values.reshape(1)
     elif not pd.api.types.is_list_like(values):
@@ -61,7 +61,7 @@ def _read(values: Any, name: str) -> Column:
 
 def read_times(times: Any, name: str = "times", in_days: bool = True) -> Floats:
     """Return one time or several, in the order given. Timedeltas need follow-up `in_days`."""
-    column = _read(times, name)
+    column = _as_column(times, name)
     if not len(column.values):
         raise DataError(f"{name} is empty. Give at least one time.")
     if len(column.missing):
@@ -120,7 +120,7 @@ def discretize(time: Any, width: Any) -> Any:
     >>> wsurv.discretize([0, 1, 30, 31], 30)
     array([ 0., 30., 30., 60.])
     """
-    column = _read(time, "time")
+    column = _as_column(time, "time")
     durations = column.kind == "duration"
     times = time_values(column)
     step = read_length(width, "width", in_days=durations)
@@ -142,3 +142,62 @@ def discretize(time: Any, width: Any) -> Any:
     if isinstance(time, pd.Series):
         return pd.Series(ends, index=time.index, name=time.name)
     return ends if pd.api.types.is_list_like(time) else ends[0]
+
+
+def apply_window(fields: dict[str, Any], start: Any, horizon: float | None) -> dict[str, Any]:
+    """Return the fields of a `Sample` that change when follow-up is cut at both ends."""
+    time, entry, event = fields["time"], fields["entry"], fields["event"]
+    in_days = fields["time_unit"] is not None
+    if horizon is not None:
+        event = event & (time <= horizon + _margin(horizon))
+        time = not_after(time, horizon)
+        entry = None if entry is None else not_after(entry, horizon)
+    if start is not None:
+        if pd.api.types.is_list_like(start):
+            raise DataError(
+                "start must be a single time, at which the analysis begins. A time for each "
+                "subject is their entry: Surv(entry, exit, event), or entry= with arrays."
+            )
+        start = float(read_times(start, "start", in_days)[0])
+        if horizon is not None and start >= horizon:
+            raise DataError(
+                f"start={start:g} must be before horizon={horizon:g}. Both count from time 0."
+            )
+        time = _not_before(time, start)
+        entry = np.full(len(time), start) if entry is None else _not_before(entry, start)
+    if entry is not None:
+        event = event & (entry < time)
+        if fields.get("follow_up") is None or fields["follow_up"].arm is None:
+            _check_arms(fields, entry < time, start, horizon)
+    cut = {"time": time, "entry": entry, "event": event, "start": start, "horizon": horizon}
+    return cut | ({"cause": fields["cause"] * event} if "cause" in fields else {})
+
+
+def _margin(time: float) -> float:
+    return TOLERANCE * max(1.0, time)
+
+
+def not_after(times: Floats, limit: float) -> Floats:
+    return np.where(times >= limit - _margin(limit), limit, times)
+
+
+def _not_before(times: Floats, limit: float) -> Floats:
+    return np.where(times <= limit + _margin(limit), limit, times)
+
+
+def _check_arms(
+    fields: dict[str, Any], at_risk: Any, start: float | None, horizon: float | None
+) -> None:
+    """Refuse a window in which some arm has nobody at risk."""
+    for arm, level in enumerate(fields["levels"]):
+        own = fields["arm"] == arm
+        if at_risk[own].any():
+            continue
+        limits = (("after start", start), ("before horizon", horizon))
+        when = " and ".join(f"{name}={value:g}" for name, value in limits if value is not None)
+        first = 0 if fields["entry"] is None else fields["entry"][own].min()
+        raise DataError(
+            f"Nobody in the arm {fields['treatment_name']}={level} is at risk "
+            f"{when or 'at any time'}. Its first entry is at {first:g} and its last exit at "
+            f"{fields['time'][own].max():g}; start= and horizon= are times on that scale."
+        )

@@ -1,1 +1,1 @@
-"""Stage 5: put arms, follow-up and terms together, and remember where they came from."""
+# MOVED

@@ -13,8 +13,9 @@ from wsurv.estimators.curves import bands, kaplan_meier
 from wsurv.estimators.curves.base import gaussian
 from wsurv.estimators.risk import RiskTable
 from wsurv.glm.algebra import cross_product, gram
-from wsurv.inputs.columns.lookup import capture_environment
-from wsurv.inputs.readers import cohort_from_formula, source_of
+from wsurv.inputs import source_of
+from wsurv.inputs.expressions import capture_environment
+from wsurv.inputs.readers import cohort_from_formula
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
@@ -154,7 +155,7 @@ def test_periods_without_events_in_an_arm_do_not_depend_on_the_order_of_rows(opt
     assert_allclose(first, second, rtol=1e-7)
 
 
-def test_shared_columns_are_private_to_the_fits(monkeypatch):
+def test_the_copies_of_the_data_are_private_to_the_fits():
     def fits(data):
         score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
         data["own"] *= 2
@@ -165,13 +166,10 @@ def test_shared_columns_are_private_to_the_fits(monkeypatch):
         return pd.concat([results.survival(), results.balance(terms="x1:x2 + own + sampling")])
 
     expected = tables(fits(DATA.copy())[1])
-    for name in ("SHARING_ROWS", "LEAN_ROWS"):
-        monkeypatch.setattr(f"wsurv.inputs.columns.table.{name}", 0)
     data = DATA.copy()
     score, built = fits(data)
     pd.testing.assert_frame_equal(data, DATA.assign(own=2 * DATA["own"]))
     kept = source_of(built.fit().record.sample).rows.table.frame
-    assert np.shares_memory(kept["x1"].to_numpy(), score.record.sample.confounders.matrix)
     assert not any(np.shares_memory(kept[x].to_numpy(), data[x].to_numpy()) for x in data)
     data.loc[:, "x1"] = data["x1"] + 1
     pd.testing.assert_frame_equal(tables(built), expected)
@@ -181,7 +179,7 @@ def test_shared_columns_are_private_to_the_fits(monkeypatch):
 
 
 @pytest.mark.parametrize("terms", ["a + b + c", "b + c", "a + c", "c + b", "a + b + outside"])
-def test_terms_that_are_read_without_a_copy_are_the_right_ones_and_private(terms):
+def test_terms_are_the_right_ones_and_private(terms):
     values = np.asfortranarray(np.random.default_rng(0).normal(size=(240, 4)))
     data = pd.DataFrame(values[:, :3], columns=["a", "b", "c"], copy=False)
     data["treatment"] = DATA["treatment"].to_numpy()
@@ -190,37 +188,6 @@ def test_terms_that_are_read_without_a_copy_are_the_right_ones_and_private(terms
     built = wsurv.PropensityScore.from_formula(formula, data, eval_env=names)
     values[:] = 0
     assert_array_equal(built.fit().record.sample.confounders.matrix, expected)
-
-
-@pytest.mark.parametrize("terms", ["c + a", ["c", "a"], "c + a + c", "c + whole", "c + a:b"])
-def test_floats_of_a_large_frame_are_copied_once_in_the_order_of_the_terms(terms, monkeypatch):
-    values = np.random.default_rng(0).normal(size=(240, 3))
-    data = pd.DataFrame(values, columns=["a", "b", "c"], copy=False)
-    for name in ("time", "event", "treatment"):
-        data[name] = DATA[name].to_numpy()
-    data["whole"] = np.arange(240)
-
-    def design():
-        built = wsurv.SurvivalCurves.from_formula(FORMULA, data, confounders=terms)
-        return built.fit().record.sample.confounders.matrix
-
-    expected = design().copy()
-    monkeypatch.setattr("wsurv.inputs.columns.table.LEAN_ROWS", 0)
-    found = design()
-    values[:] = 0
-    assert_array_equal(found, expected)
-    assert found.flags.owndata == (terms in ("c + whole", "c + a:b"))
-
-
-def test_a_change_in_the_last_block_of_rows_is_seen_when_a_fit_is_reused(monkeypatch):
-    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
-    monkeypatch.setattr("wsurv.inputs.columns.copies.CACHED", 100)
-    data = DATA.copy()
-    score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()
-    data.loc[data.index[-1], ["x1", "time"]] += 100
-    with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
-        built = wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
-    assert built.fit().record.sample.time[-1] == data["time"].iloc[-1]
 
 
 def test_many_columns_of_rare_indicators_make_a_sparse_design():
@@ -232,8 +199,7 @@ def test_many_columns_of_rare_indicators_make_a_sparse_design():
     assert read.confounders.matrix.nnz == values.sum()
 
 
-def test_data_that_equal_those_of_a_reused_fit_share_its_copy(monkeypatch):
-    monkeypatch.setattr("wsurv.inputs.columns.table.SHARING_ROWS", 0)
+def test_data_that_equal_those_of_a_reused_fit_share_its_copy():
     data = DATA.select_dtypes("number").copy()
     expected = model(wsurv.SurvivalCurves, data).fit().survival()
     score = wsurv.PropensityScore.from_formula(f"treatment ~ {CONFOUNDERS}", data).fit()

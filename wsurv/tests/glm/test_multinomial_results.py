@@ -17,7 +17,8 @@ from wsurv.estimators.weights.weighting import PairScore, Population, Weighting
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import fit_multinomial
 from wsurv.glm.newton import Solution
-from wsurv.inputs.readers import capture_environment, cohort_from_formula
+from wsurv.inputs import capture_environment
+from wsurv.inputs.readers import cohort_from_formula
 from wsurv.results.coefficients import PropensityModels, params_table
 from wsurv.tests.glm.test_multinomial import ARM, COLON, EXOG, WEIGHTS, R
 from wsurv.tests.glm.test_statsmodels_objects import (

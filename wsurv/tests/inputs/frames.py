@@ -9,10 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from wsurv.inputs.readers import (
-    capture_environment,
-    sample_from_formula,
-)
+from wsurv.inputs import capture_environment
+from wsurv.inputs.readers import sample_from_formula
 
 FORMULA = "Surv(time, event) ~ drug"
 TERMS = "age + I(age**2) + C(grade) + site + dose + I(dose > 0.3)"

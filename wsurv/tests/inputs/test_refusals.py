@@ -6,7 +6,8 @@ import pytest
 from scipy import sparse
 
 from wsurv.exceptions import DataError, WsurvWarning
-from wsurv.inputs.readers import capture_environment, cohort_from_formula, sample_from_arrays
+from wsurv.inputs import capture_environment
+from wsurv.inputs.readers import cohort_from_formula, sample_from_arrays
 from wsurv.tests.inputs.frames import ENV, FORMULA, as_polars, clean, read
 
 DATA = clean(300)

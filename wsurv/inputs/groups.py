@@ -1,0 +1,188 @@
+"""The groups that subjects belong to: their arms, clusters and strata."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from wsurv._typing import Ints
+from wsurv.core.notes import warn
+from wsurv.core.options import suggestion
+from wsurv.core.sampling import Strata
+from wsurv.exceptions import DataError
+from wsurv.inputs.columns import Column, check_finite, decode, examples, label
+from wsurv.inputs.levels import (
+    Levels,
+    check_missing_marks,
+    find_groups,
+    find_levels,
+    look_alikes,
+    misspellings,
+    slips_note,
+)
+from wsurv.inputs.table import Rows
+
+MOST_ARMS = 20
+# Among several arms, one with fewer subjects is taken for a stray value if another is large.
+_FEWEST, _LARGE = 5, 50
+
+
+def read_treatment(column: Column, treated: Any, reference: Any) -> dict[str, Any]:
+    """Return the fields ``arm``, ``levels`` and ``treated`` of a cohort."""
+    levels = _arm_levels(column)
+    name, labels = levels.name, levels.labels
+    first, named = _position(levels, "reference", reference), _position(levels, "treated", treated)
+    if len(labels) > 2:
+        _check_strays(levels)
+        if first is None:
+            raise DataError(
+                f"The treatment {name} has {len(labels)} levels ({examples(labels, MOST_ARMS)}). "
+                "To compare them all, name the one that the others are compared with: "
+                f"{_choices('reference', labels)}. To compare two, keep their rows with subset=."
+            )
+    elif first is not None and first == named:
+        raise DataError(
+            f"treated= and reference= both name {labels[first]!r}, but {name} has two levels "
+            f"({examples(labels)}). Give only one of the two options."
+        )
+    elif first is None:
+        if named is None and set(labels) != {0, 1}:
+            raise DataError(
+                f"The treatment {name} has the levels {examples(labels)}. Say which is the "
+                f"treated one: {_choices('treated', labels)}."
+            )
+        first = labels.index(0) if named is None else 1 - named
+    order = [first, *(j for j in range(len(labels)) if j != first)]
+    treated_arm = None if named is None else order.index(named)
+    return {
+        "arm": np.argsort(order)[levels.codes],
+        "levels": tuple(labels[j] for j in order),
+        "treated": 1 if len(labels) == 2 else treated_arm,
+    }
+
+
+def _arm_levels(given: Column) -> Levels:
+    """Return the levels, in the order of any categories, if they can be arms."""
+    name, column = given.name, given.decoded()
+    if column.kind in ("date", "duration"):
+        raise DataError(f"The treatment {name} must label the arms, but holds {column.kind}s.")
+    if column.kind == "number":
+        check_finite(np.asarray(column.values), name)
+    levels = find_levels(column)
+    labels = levels.labels
+    if len(labels) > MOST_ARMS:
+        raise DataError(
+            f"The treatment {name} has {len(labels):,} levels ({examples(labels)}), and at most "
+            f"{MOST_ARMS} arms can be compared. Is it the right column? Group a dose with pd.cut, "
+            "merge rare treatments, or keep a few of them with subset=."
+        )
+    if alike := look_alikes(name, labels):
+        raise DataError(f"The treatment {alike}")
+    check_missing_marks(name, labels)
+    if len(labels) == 1:
+        raise DataError(
+            f"The treatment {name} has only one arm, {labels[0]!r}, in the {len(levels.codes):,} "
+            "rows used. Two arms are needed: check the column, subset= and any dropped rows."
+        )
+    if given.kind != "category":
+        return levels
+    category = np.empty(len(labels), dtype=np.intp)
+    category[levels.codes] = given.values.codes
+    return levels.ordered(np.argsort(category))
+
+
+def _position(levels: Levels, option: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    value = label(decode(value))
+    if not isinstance(value, Hashable) or value not in set(levels.labels):
+        raise DataError(
+            f"{option}={value!r} is not a level of {levels.name}, which has "
+            f"{examples(levels.labels, MOST_ARMS)}.{suggestion(value, levels.labels)}"
+        )
+    return levels.labels.index(value)
+
+
+def _choices(option: str, labels: tuple[Any, ...]) -> str:
+    return " or ".join(f"{option}={each!r}" for each in labels)
+
+
+def _check_strays(levels: Levels) -> None:
+    """Keep typing slips and stray codes from becoming arms."""
+    name = levels.name
+    sizes = levels.sizes()
+    slips = misspellings(levels)
+    few = [x for x in sizes if sizes[x] < _FEWEST and (x in slips or max(sizes.values()) >= _LARGE)]
+    slip = slips_note(levels, slips, "treatment", "an arm of its own")
+    if few:
+        counts = ", ".join(f"{x!r} has {sizes[x]}" for x in few)
+        message = (
+            f"An arm of {name} needs at least {_FEWEST} subjects, but {counts}. Merge such a level "
+            f"with another, or leave it out with subset=~data[{name!r}].isin({few!r})."
+        )
+        raise DataError(f"{slip.text()} {message}" if slips else message)
+    if slips:
+        warn(slip)
+
+
+def read_sampling(
+    options: Mapping[str, Column], rows: Rows, arm: Ints | None, arms: tuple[Hashable, ...]
+) -> dict[str, Any]:
+    """Return the fields ``cluster`` and ``strata`` of a cohort, as far as `options` give them."""
+    given, fields = options.get("cluster"), {}
+    if "sampling_strata" in options:
+        fields = _nested(options["sampling_strata"], given, rows)
+    elif given is not None:
+        fields = {"cluster": find_groups(rows.of(given), "clusters").codes.astype(np.intp)}
+    for code, level in enumerate(arms if given is not None else ()):
+        own = np.flatnonzero(arm == code)
+        if given is not None and len(own) and np.ptp(fields["cluster"][own]) == 0:
+            only = examples(given.take(rows.positions[own[:1]]).values)
+            raise DataError(
+                f"All subjects in arm {level!r} are in one cluster of {given.name}, {only}. A "
+                "clustered variance needs at least two clusters in each arm, and many more to "
+                "be reliable."
+            )
+    return fields
+
+
+def _nested(stratum: Column, cluster: Column | None, rows: Rows) -> dict[str, Any]:
+    """Number the clusters within strata. All rows of the data count towards a stratum's size."""
+    known = np.ones(len(rows.table), dtype=bool)
+    for column in (stratum, cluster or stratum):
+        known[column.missing] = False
+    sampled = np.flatnonzero(known)
+    strata = find_groups(stratum.take(sampled), "strata")
+    within = sampled if cluster is None else find_groups(cluster.take(sampled), "clusters").codes
+    keys = strata.codes.astype(np.int64) * len(known) + within
+    sizes = np.bincount(np.unique(keys) // len(known))
+    analysed = np.searchsorted(sampled, rows.positions)
+    used, codes = np.unique(strata.codes[analysed], return_inverse=True)
+    if len(single := used[sizes[used] == 1]):
+        raise _single_clusters(strata, single, np.flatnonzero(sizes > 1), cluster)
+    return {
+        "cluster": np.unique(keys[analysed], return_inverse=True)[1],
+        "strata": Strata(codes, sizes[used]),
+    }
+
+
+def _single_clusters(
+    strata: Levels, single: Ints, others: Ints, cluster: Column | None
+) -> DataError:
+    name, labels = strata.name, strata.labels
+    unit = "row" if cluster is None else f"cluster of {cluster.name}"
+    if not len(others):
+        return DataError(
+            f"Every stratum of {name} has only one {unit}, and a variance needs two. Clusters lie "
+            "within strata: are sampling_strata= and cluster= swapped? If not, leave out "
+            "sampling_strata=."
+        )
+    merged = {labels[j]: labels[others[np.abs(others - j).argmin()]] for j in single}
+    call = f"sampling_strata=data[{name!r}].replace({merged!r})"
+    if cluster is not None:
+        call += f", cluster=data.groupby({[name, cluster.name]!r}).ngroup()"
+    return DataError(
+        f"{name} has strata with only one {unit}, and a variance needs two: {examples(merged)}. "
+        "If the data are part of a survey, pass all of it and choose the rows with subset=. "
+        f"Otherwise merge each such stratum with a similar one, as in {call}."
+    )

@@ -1,0 +1,291 @@
+"""Checks that no term is the treatment or the outcome, and that each row is another subject."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import bdtrc, gammaln
+
+from wsurv._typing import Bools, Ints
+from wsurv.core.design import Design, dense_column
+from wsurv.core.notes import Note, warn
+from wsurv.exceptions import DataError, Faults
+from wsurv.inputs.columns import Column
+from wsurv.inputs.request import Request
+from wsurv.inputs.source import source_of
+from wsurv.inputs.table import Rows
+
+_ADVICE = "Terms must be known before treatment starts, so leave it out."
+_ROW_ADVICE = "Terms must be known as a row starts, so leave it out. A trend can use the start."
+_BY_LEVEL = " To see whether its effect differs between groups, fit each group with subset=."
+_PERSON = "u?subj|subject|patient|participant|person|individual|respondent"
+_SUBJECT_ID = re.compile(
+    rf"({_PERSON}|p|pt|pat|record)[_. ]?(id|no|nr|num|number)|{_PERSON}|[_.]?id|seqn|eid|mrn", re.I
+)
+# These may also name sites, families or matched sets.
+_ANY_ID = re.compile(rf"{_SUBJECT_ID.pattern}|.*id", re.I)
+_SITE = re.compile(r"(site|cent(er|re)|hospital|study|trial|cohort)([_. ]?(id|no))?", re.I)
+# The share of the rows that must show a sign, and how unlikely that must be by chance.
+_MOST, _NEARLY_ALL, _CHANCE = 0.8, 0.95, 1e-5
+
+
+def check_names(request: Request, faults: Faults) -> None:
+    """Refuse terms whose columns determine the treatment, time or event.
+
+    Sharing some columns is allowed: ``age`` is a fair confounder of ``age_at_exit - age``.
+    """
+    if request.table.frame is None:
+        # Separate arrays share no names, so there the values decide.
+        return
+    in_use = {covariates.role: covariates.columns for covariates in request.covariates.values()}
+    if request.baseline is not None:
+        in_use["propensity"] = source_of(request.baseline).confounder_columns
+    made_from = {what: x.columns for what, x in request.variables.items()}
+    # The entry is known at baseline. It may be a confounder, and so may what it is made from.
+    known = made_from.pop("entry", frozenset())
+    made_from["time"] = made_from.get("time", known) - known
+    made_from = {what: columns for what, columns in made_from.items() if columns}
+    checks = [(role, terms, made_from, _ADVICE) for role, terms in in_use.items()]
+    for reason in request.reasons:
+        # These models are fitted within each arm, where the treatment is a harmless constant.
+        barred = {what: x for what, x in made_from.items() if what != "treatment"}
+        if reason.marker is not None and reason.marker.columns:
+            barred["left side"] = reason.marker.columns
+        checks.append((reason.terms.role, reason.terms.columns, barred, _ROW_ADVICE))
+    for role, terms, barred, advice in checks:
+        for what in (what for what in barred if barred[what].issubset(terms)):
+            names, more = ", ".join(sorted(barred[what])), _BY_LEVEL if what == "treatment" else ""
+            message = f"The {what} ({names}) is among the terms of {role}. {advice}{more}"
+            faults.errors.append(DataError(message))
+    for what, columns in made_from.items():
+        if what != "treatment" and columns == made_from.get("treatment"):
+            name = request.variables["treatment"].name
+            raise DataError(f"The treatment {name} is also the {what}.")
+
+
+def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> None:
+    """Refuse a term that marks one arm, or that is the treatment's own code."""
+    n_arms = int(arm.max()) + 1
+    # With two arms, the marker of one is the complement of the other's, which is tried too.
+    for each in range(1 if n_arms == 2 else 0, n_arms):
+        _check_values("treatment", arm == each, role, design)
+    if n_arms > 2 and column.decoded().kind == "number":
+        _check_values("treatment", column.decoded().floats(), role, design)
+
+
+def check_outcome(
+    request: Request, rows: Rows, fields: dict[str, Any], designs: dict[str, Design]
+) -> None:
+    """Refuse a term of the `designs` that is the time or the event in some form."""
+    time = fields["time"]
+    if not request.has_id:
+        time = request.variables["time"].column(rows).decoded().floats()
+    forms = [("time", time), ("event", fields["event"])]
+    if fields["entry"] is not None:
+        forms.append(("time at risk", time - fields["entry"]))
+    if len(fields.get("causes", ())) > 1:
+        forms += [("event", fields["cause"] == j + 1) for j in range(len(fields["causes"]))]
+        if (status := request.variables["event"].column(rows).decoded()).kind == "number":
+            forms.append(("event", status.floats()))
+    for (kind, design), (what, values) in itertools.product(designs.items(), forms):
+        role = request.covariates[kind].role if kind in request.covariates else "propensity"
+        _check_values(what, values, role, design)
+
+
+def _check_values(what: str, values: Any, role: str, design: Design) -> None:
+    """Refuse a term that is the variable under another name."""
+    values = np.asarray(values)
+    differs = values != values[0]
+    # A term can match by chance in a tiny sample, or where nearly all values are the same.
+    if len(values) < 20 or np.count_nonzero(differs) < 5:
+        return
+    copies = [values]
+    if ((values == 0) | (values == 1)).all():
+        if np.count_nonzero(~differs) < 5:
+            return
+        copies.append(values == 0)
+    matrix = design.matrix
+    probe = np.append(np.flatnonzero(differs)[:8], np.flatnonzero(~differs)[:8])
+    for copy in copies:
+        if sparse.issparse(matrix):
+            possible = np.diff(matrix.indptr) == np.count_nonzero(copy)
+        else:
+            possible = (matrix[probe] == copy[probe, None]).all(axis=0)
+        for j in np.flatnonzero(possible):
+            if np.array_equal(dense_column(matrix, int(j)), copy):
+                raise DataError(
+                    f"The {what} is among the terms of {role}, as {design.names[j]}. {_ADVICE}"
+                )
+
+
+def check_whole_subjects(fields: dict[str, Any], rows: Rows) -> None:
+    """Refuse the output of R's ``survSplit`` or ``tmerge``, and data like it.
+
+    In split data one row's exit is another's entry. In whole years that also happens by chance, so
+    each sign must hold for most of the rows that could show it, and far beyond chance.
+    """
+    if fields["entry"] is None:
+        return
+    times, codes = np.unique(np.append(fields["entry"], fields["time"]), return_inverse=True)
+    spells = _Spells(codes[: len(rows)], codes[len(rows) :], ~fields["event"], len(times))
+    if sign := next(_signs(spells, fields, rows), None):
+        raise DataError(
+            f"The rows seem to be pieces of the same subjects' follow-up: {sign}. Name the "
+            "column that identifies the subjects with id=, in SurvivalCurves, HazardRatio or "
+            "CumulativeIncidence. The treatment and confounders are then those of the first row, "
+            "and adherence= and censoring= can use the later rows."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Spells:
+    """Entries and exits, as positions among `size` distinct times."""
+
+    entry: Ints
+    exit: Ints
+    censored: Bools
+    size: int
+
+    def coincidence(self) -> float:
+        """The chance that one row ends where another begins."""
+        entries = np.bincount(self.entry, minlength=self.size)
+        return float(entries[self.exit].sum() / len(self.entry) ** 2)
+
+    def chained_within(self, group: Ints) -> int:
+        """Count the links, if the rows of each group follow on from each other."""
+        order = np.argsort(group * self.size + self.entry)
+        same = np.diff(group[order]) == 0
+        links = np.count_nonzero(same & (self.exit[order[:-1]] == self.entry[order[1:]]))
+        pairs = np.count_nonzero(same)
+        if not links or links < _MOST * pairs:
+            return 0
+        sizes = np.bincount(group)
+        # Relatives who are a year apart, and are followed for a year, also make a chain.
+        brief = np.mean(self.exit == self.entry + 1)
+        chance = min(0.5, max(brief, self.coincidence() * sizes[sizes > 1].mean()))
+        return int(links) if bdtrc(links - 1, pairs, chance) < 10 * _CHANCE else 0
+
+    def chained_in_order(self) -> int:
+        """Count the links, if rows continue the row just above them."""
+        links = np.count_nonzero(self.exit[:-1] == self.entry[1:])
+        late = np.count_nonzero(self.entry > self.entry.min())
+        if not links or links < min(_MOST * late, len(self.entry) / 2):
+            return 0
+        tail = bdtrc(links - 1, len(self.entry) - 1, self.coincidence())
+        return int(links) if tail < _CHANCE else 0
+
+    def replaced_within(self, group: Ints) -> int:
+        """Count the late entries, if in each group exactly as many are censored at their times."""
+        late = self.entry > self.entry.min()
+        cells, entering = np.unique((group * self.size + self.entry)[late], return_counts=True)
+        exits = np.sort((group * self.size + self.exit)[self.censored])
+        leaving = np.searchsorted(exits, cells, side="right") - np.searchsorted(exits, cells)
+        equal = entering[entering == leaving]
+        # No Poisson count hits a given number more often than one with that mean.
+        log_chance = np.sum(equal * (np.log(equal) - 1) - gammaln(equal + 1))
+        plain = equal.sum() >= _NEARLY_ALL * entering.sum() and log_chance < np.log(_CHANCE)
+        return int(equal.sum()) if plain else 0
+
+
+def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]:
+    if not spells.coincidence():
+        return
+    baseline = _baseline_codes(fields.get("confounders"), len(rows))
+    in_arm = baseline * len(fields["levels"]) + fields["arm"]
+    # Subjects may share their confounders, but they are seldom neighbours too.
+    neighbours = np.cumsum(np.diff(in_arm, prepend=in_arm[0]) != 0)
+    alike = [("confounders", baseline), ("baseline", neighbours)]
+    named = [] if fields.get("cluster") is None else [("cluster", fields["cluster"])]
+    with suppress(TypeError):
+        named.append(("index label", pd.factorize(rows.index.get_level_values(0))[0] + 1))
+    for name, group in (*named, *_identifiers(rows, _ANY_ID), *alike):
+        if group.any() and (links := spells.chained_within(group)):
+            yield f"{links:,} rows enter just when another with the same {name} exits"
+    if links := spells.chained_in_order():
+        yield f"{links:,} rows enter just when the row above them exits"
+    if links := spells.replaced_within(in_arm) or spells.replaced_within(np.zeros_like(baseline)):
+        yield f"{links:,} rows enter at times when exactly as many are censored"
+
+
+def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, Ints]]:
+    """Yield codes for the columns and levels of the index that are so named, and that repeat."""
+    index, frame = rows.table.index, rows.table.frame
+    found = {
+        x: index.get_level_values(j) for j, x in enumerate(index.names) if pattern.fullmatch(str(x))
+    }
+    for name, places in rows.table.places.items():
+        if frame is not None and len(found) < 8 and pattern.fullmatch(str(name)):
+            found[name] = pd.Index(frame.iloc[:, places[0]])
+    for name, values in found.items():
+        values = values if rows.whole else values[rows.positions]
+        with suppress(TypeError):
+            if not (values.is_monotonic_increasing and values.is_unique):
+                codes, labels = pd.factorize(values)
+                # A row without a label is a subject of its own.
+                unknown = np.append(labels.isin(["", "."]), True)[codes]
+                if unknown.any():
+                    codes = pd.factorize(np.where(unknown, -1 - np.arange(len(codes)), codes))[0]
+                if codes.max() + 1 < len(codes):
+                    yield str(name), codes
+
+
+def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
+    """Warn if a column that names the subjects repeats, and no cluster holds their rows."""
+    sites: list[Ints] | None = None
+    for name, codes in _identifiers(rows, _ANY_ID):
+        if sites is None:
+            sites = [site for _, site in _identifiers(rows, _SITE)]
+        first = np.unique(codes, return_index=True)[1][codes]
+        again = np.flatnonzero(first != np.arange(len(codes)))
+        cluster = fields.get("cluster")
+        if cluster is not None and np.array_equal(cluster, cluster[first]):
+            continue
+        # Each site may number its subjects from 1.
+        of_subjects = _SUBJECT_ID.fullmatch(name) and not any(
+            pd.Index(site * len(codes) + codes).is_unique for site in sites
+        )
+        if of_subjects or _are_copies(fields, again, first[again]):
+            finding = (
+                "{column} seems to name the subjects, but has only {distinct:,} different values "
+                "in {nobs:,} rows. Each row is taken for another subject, so standard errors may "
+                "be too small."
+            )
+            advice = (
+                "Keep one endpoint with subset=, or fit each imputation on its own and combine "
+                "them with wsurv.pool. If the rows belong together, pass cluster={column!r}, or "
+                "id={column!r} for parts of one follow-up."
+            )
+            counts = {"distinct": len(codes) - len(again), "nobs": len(codes)}
+            warn(Note("repeated_subjects", finding, advice, column=name, **counts))
+            return
+
+
+def _are_copies(fields: dict[str, Any], again: Ints, first: Ints) -> bool:
+    """Whether the rows `again` have the arm and the time or confounders of the rows `first`."""
+    arm = fields["arm"]
+    # The members of a few large groups, such as sites, may share all of these.
+    if (
+        not 20 <= len(again) <= _NEARLY_ALL * len(arm)
+        or np.mean(arm[again] == arm[first]) < _NEARLY_ALL
+    ):
+        return False
+    times = [pd.factorize(fields["time"])[0]] if "time" in fields else []
+    for codes in (*times, _baseline_codes(fields.get("confounders"), len(arm))):
+        by_chance = np.sum((np.bincount(codes) / len(codes)) ** 2)
+        if by_chance < _MOST and np.mean(codes[again] == codes[first]) >= _NEARLY_ALL:
+            return True
+    return False
+
+
+def _baseline_codes(design: Design | None, nobs: int) -> Ints:
+    """Give rows with equal confounders the same number."""
+    if design is None or not design.names:
+        return np.zeros(nobs, dtype=np.intp)
+    mixed = design.matrix @ np.sin(1.0 + np.arange(len(design.names)))
+    return pd.factorize(np.round(mixed / (np.abs(mixed).max() or 1.0), 12))[0]

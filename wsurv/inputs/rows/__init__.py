@@ -1,1 +1,0 @@
-"""Stage 3: choose the rows to analyse."""

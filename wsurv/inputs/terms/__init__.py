@@ -1,1 +1,0 @@
-"""Stage 4: build the terms of a model on the chosen rows."""

@@ -1,0 +1,381 @@
+"""Each subject's rows of follow-up: ``id=``, ``adherence=``, ``censoring=``, own weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.follow_up import ADHERENCE, FollowUp, Stopping, ranges
+from wsurv.core.notes import Note, warn
+from wsurv.exceptions import DataError
+from wsurv.inputs.columns import Gaps, examples, gaps_in, quoted
+from wsurv.inputs.designs import build_design
+from wsurv.inputs.expressions import Expression
+from wsurv.inputs.levels import find_groups
+from wsurv.inputs.outcome import is_binary, read_times_at_risk
+from wsurv.inputs.request import Reason, Request
+from wsurv.inputs.table import DataTable, Rows
+from wsurv.inputs.times import not_after
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Rows ``(start, stop]`` of a table, sorted by subject and time. Every subject has one."""
+
+    table: DataTable
+    # Each subject's id, or without ``id=`` their index label.
+    ids: pd.Index
+    positions: Ints
+    subject: Ints
+    start: Floats
+    stop: Floats
+
+    @classmethod
+    def one_each(cls, rows: Rows, entry: Floats | None, time: Floats) -> "Visits":
+        """Take each of `rows` for the whole follow-up of a subject."""
+        ids = rows.index.set_names([None] * rows.index.nlevels)
+        start = np.full(len(rows), -np.inf) if entry is None else entry
+        return cls(rows.table, ids, rows.positions, np.arange(len(rows)), start, time)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.table, self.positions)
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first row."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def last(self) -> Ints:
+        return np.append(self.first[1:], len(self.subject)) - 1
+
+    @cached_property
+    def continues(self) -> Bools:
+        """Marks the rows that follow another of the same subject."""
+        return np.asarray(np.diff(self.subject, prepend=-1) == 0)
+
+    def any(self, marked: Bools) -> Bools:
+        """Mark the subjects who have a `marked` row."""
+        return np.asarray(np.logical_or.reduceat(marked, self.first))
+
+    def after(self, marked: Bools) -> Bools:
+        """Mark the rows that come after a `marked` one of the same subject."""
+        before: Ints = np.cumsum(marked) - marked
+        return np.asarray(before > before[self.first][self.subject])
+
+    def at_first_rows(self, marked: Bools) -> Bools:
+        """Mark the first rows of the `marked` subjects, among all rows of the table."""
+        mask = np.zeros(len(self.table), dtype=bool)
+        mask[self.positions[self.first]] = marked
+        return mask
+
+    def lacking(self, missing: Ints) -> Bools:
+        """Mark the rows that are among the `missing` positions of the table."""
+        return np.isin(self.positions, missing, kind="table")
+
+    def only(self, kept: Bools) -> "Visits":
+        """Return the rows `kept`, which include one of every subject."""
+        if kept.all():
+            return self
+        return self._take(np.flatnonzero(kept), self.ids, self.subject[kept])
+
+    def beginning_at(self, positions: Ints) -> "Visits":
+        """Return the subjects whose first rows are at these `positions`, in that order."""
+        subjects = pd.Index(self.positions[self.first]).get_indexer(pd.Index(positions))
+        counts = (self.last - self.first + 1)[subjects]
+        subject = np.arange(len(counts)).repeat(counts)
+        return self._take(ranges(self.first[subjects], counts), self.ids[subjects], subject)
+
+    def _take(self, rows: Ints, ids: pd.Index, subject: Ints) -> "Visits":
+        parts = {name: getattr(self, name)[rows] for name in ("positions", "start", "stop")}
+        return replace(self, ids=ids, subject=subject, **parts)
+
+    def who(self, marked: Bools) -> str:
+        """Name the first subject with a `marked` row and that row, and count the others."""
+        row, others = int(marked.argmax()), int(self.any(marked).sum()) - 1
+        name = "the index label " if self.ids.name is None else f"{self.ids.name}="
+        text = f"the subject with {name}{examples([self.ids[self.subject[row]]])}"
+        if len(self.subject) > len(self.ids) and np.isfinite(self.start[row] + self.stop[row]):
+            text += f", in the row from {self.start[row]:.10g} to {self.stop[row]:.10g}"
+        return f"{text} (and {others:,} more)" if others else text
+
+    def never_known(self, gaps: Gaps) -> Gaps:
+        """Reduce `gaps` to the first rows of the subjects who lack a column in all their rows."""
+        first = self.positions[self.first]
+        return [(name, first[~self.any(~self.lacking(rows))]) for name, rows in gaps]
+
+    def require(self, gaps: Gaps, needed: Any = True, advice: str = "") -> None:
+        """Refuse a missing value in any of the `needed` rows."""
+        for name, missing in gaps:
+            if (lacking := self.lacking(missing) & needed).any():
+                carry = (
+                    "Fill it in, as by carrying the last value forward: data.sort_values(start)"
+                    f".groupby({self.ids.name!r})[{name!r}].ffill(), where start names the column "
+                    "of the rows' start times. Or leave out whole subjects with subset=."
+                )
+                raise DataError(
+                    f"{name} is missing for {self.who(lacking)}, and no single row can be dropped "
+                    f"from a subject's follow-up. {advice or carry}"
+                )
+
+
+def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visits, int]:
+    """Return the rows of the subjects that the subset has `offered`, and the number in the data.
+
+    `present` marks the rows that are not empty. Times are NaN for a subject who has none.
+    """
+    table, given = request.table, request.options["id"]
+    name, nameless = given.name, given.missing[offered[given.missing]]
+    if len(nameless):
+        raise DataError(
+            f"{name} is missing in {len(nameless):,} rows, at the index labels "
+            f"{examples(table.index[nameless])}. Say whose rows they are, or leave them out."
+        )
+    named = present.copy()
+    named[given.missing] = False
+    rows = Rows(table, np.flatnonzero(named))
+    levels = find_groups(rows.of(given), "subjects")
+    ids = pd.Index(levels.labels, name=name, tupleize_cols=False)
+    order = np.argsort(levels.codes, kind="stable")
+    unknown = np.broadcast_to(np.nan, len(order))
+    everyone = Visits(table, ids, rows.positions[order], levels.codes[order], unknown, unknown)
+    inside = offered[everyone.positions]
+    _check_subset(everyone, inside)
+    heads = everyone.positions[everyone.first]
+    return _in_time(request, everyone.beginning_at(heads[offered[heads]])), len(ids)
+
+
+def _check_subset(visits: Visits, inside: Bools) -> None:
+    if (split := visits.any(inside)[visits.subject] & ~inside).any():
+        raise DataError(
+            f"subset= keeps some rows and not others of {visits.who(split)}. It must choose whole "
+            "subjects. For those who meet a condition at baseline, sort the data by time and pass "
+            f"subset=condition.groupby(data[{visits.ids.name!r}]).transform('first'). To end "
+            "follow-up early, use horizon= or adherence=."
+        )
+
+
+def _in_time(request: Request, visits: Visits) -> Visits:
+    """Add the times to rows that are sorted by subject alone, and sort by them."""
+    variables, advice = request.variables, "Fill it in, or leave out whole subjects with subset=."
+    if "entry" not in variables and visits.continues.any():
+        time, event = (quoted(variables[x].name) for x in ("time", "event"))
+        raise DataError(
+            f"There are several rows for {visits.who(visits.continues)}, so each needs the time "
+            f"at which it starts: Surv(start, {time}, {event}). If they are not parts of one "
+            "follow-up, keep one row for each subject."
+        )
+    gaps = [gap for what, x in variables.items() if what != "treatment" for gap in x.gaps]
+    timed = np.ones(len(visits.subject), dtype=bool)
+    for _, missing in gaps:
+        timed &= visits.any(~visits.lacking(missing))[visits.subject]
+    visits.require(gaps, timed, advice)
+    start, stop = np.full((2, len(timed)), np.nan)
+    if timed.any():
+        rows = Rows(visits.table, visits.positions[timed])
+        times = read_times_at_risk(variables, rows, [], parts=True)
+        start[timed] = -np.inf if times["entry"] is None else times["entry"]
+        stop[timed] = times["time"]
+    visits = replace(visits, start=start, stop=stop)
+    if not (visits.continues[1:] & (start[1:] != stop[:-1])).any():
+        return visits
+    order = np.lexsort((stop, start, visits.subject))
+    return replace(visits, positions=visits.positions[order], start=start[order], stop=stop[order])
+
+
+def join_rows(visits: Visits, fields: dict[str, Any], event_name: str) -> dict[str, Any]:
+    """Return each subject's times and status, given the `fields` with the status of each row."""
+    _check_sequence(visits, fields["event"], event_name)
+    entry = visits.start[visits.first]
+    if (entry < 0).any() and (entry > 0).any():
+        raise DataError(
+            f"Follow-up starts before time 0 for {visits.who(visits.start < 0)}, and later for "
+            "others. Set such a start to 0 if the subject is followed from time 0."
+        )
+    status = {x: fields[x][visits.last] for x in ("event", "cause") if x in fields}
+    return status | {"time": visits.stop[visits.last], "entry": entry if entry.max() > 0 else None}
+
+
+def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
+    """Refuse rows that do not join up to one follow-up, which any event ends."""
+    ended = np.roll(visits.stop, 1)
+    if (overlaps := visits.continues & (visits.start < ended)).any():
+        raise DataError(
+            f"Rows overlap for {visits.who(overlaps)}: the row before it ends at "
+            f"{ended[overlaps][0]:.10g}. Remove repeated rows, and end each row where the next "
+            "starts. Stacked imputations or endpoints must be fitted one at a time."
+        )
+    if (gaps := visits.continues & (visits.start > ended)).any():
+        raise DataError(
+            f"Follow-up has a gap for {visits.who(gaps)}: the row before it ends at "
+            f"{ended[gaps][0]:.10g}. Extend that row to the start of the next, or remove the "
+            "subject's later rows, which censors them at the gap."
+        )
+    if (early := event & np.roll(visits.continues, -1)).any():
+        raise DataError(
+            f"{event_name} has an event before the last row of {visits.who(early)}. Mark the "
+            "event only in the row that it ends, and remove any later rows: only a first event "
+            "is analysed."
+        )
+
+
+def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tuple[Bools, Bools]:
+    """Mark the rows up to a first lapse from the protocol and the `horizon`, and the lapses."""
+    kept = visits.start < visits.stop
+    lapse, within = np.zeros(len(kept), dtype=bool), np.ones(len(kept), dtype=bool)
+    if horizon is not None:
+        within = not_after(visits.start, horizon) < horizon
+    if request.adherence is not None:
+        marker = request.adherence.marker
+        assert marker is not None
+        follows, known = _marked(marker, visits, "adherence")
+        lapse = known & ~follows & within
+        within &= ~visits.after(lapse)
+        visits.require(marker.gaps, within)
+        if not follows.any():
+            raise DataError(
+                f"{marker.name} is true in no row. The left side of adherence= must be true "
+                "where the subject follows the protocol."
+            )
+    kept = (kept | lapse) & within
+    kept[visits.first[~visits.any(kept)]] = True
+    return kept, lapse & kept
+
+
+def _marked(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools]:
+    """Return the rows in which the left side of a model is true, and those in which it is known."""
+    known = marker.known(len(visits.table))[visits.positions]
+    marked = np.zeros(len(known), dtype=bool)
+    if known.any():
+        column = marker.column(Rows(visits.table, visits.positions[known])).decoded()
+        if not is_binary(column):
+            raise DataError(
+                f"The left side of {role}= must be 0/1 or boolean, but {marker.name} holds "
+                f"{examples(column.values)}. Write a comparison, as in "
+                f"{quoted(marker.name)} == {examples(column.values[:1])} ~ ..."
+            )
+        marked[known] = column.values
+    return marked, known
+
+
+def arm_changes(request: Request, visits: Visits) -> bool:
+    """Whether the treatment changes within a subject. Only a marginal structural model may."""
+    treatment = request.variables["treatment"]
+    known = treatment.known(len(visits.table))[visits.positions]
+    given = visits.only(known)
+    values = np.asarray(treatment.column(given.rows).decoded().values)
+    if not (changes := given.continues & (values != np.roll(values, 1))).any():
+        return False
+    modelled = request.adherence is not None or bool(request.censoring)
+    if modelled or not request.arm_may_change or "weights" not in request.options:
+        raise DataError(
+            f"The treatment {treatment.name} changes for {given.who(changes)}. To compare "
+            "sustained treatments, give each subject the arm of their first row, and end follow-up "
+            'at a change, as in adherence="drug == arm ~ age + lab". A treatment that changes '
+            "needs HazardRatio with weights= of your own, and no adherence= or censoring=."
+        )
+    visits.require(treatment.gaps)
+    return True
+
+
+def with_follow_up(
+    request: Request,
+    visits: Visits,
+    fields: dict[str, Any],
+    horizon: float | None,
+    weights: Floats | None,
+    arm: Ints | None,
+) -> dict[str, Any]:
+    """Return the fields of a sample that lapses and changing weights add or alter.
+
+    `weights` has a value for each row of the table, and `arm` for each of the `visits`.
+    """
+    kept, lapse = _until_lapse(request, visits, horizon)
+    rows, lapse = visits.only(kept), lapse[kept]
+    lapsed = lapse[rows.last]
+    start = np.maximum(rows.start, 0.0)
+    stop = np.where(lapse, start, rows.stop)
+    changes: dict[str, Any] = {"time": np.where(lapsed, start[rows.last], fields["time"])}
+    changes |= {x: fields[x] * ~lapsed for x in ("event", "cause") if x in fields}
+    still_open = ~lapsed
+    if horizon is not None:
+        start, stop = not_after(start, horizon), not_after(stop, horizon)
+        still_open &= stop[rows.last] < horizon
+
+    if weights is not None:
+        rows.require(gaps_in([request.options["weights"]]), ~lapse)
+        weights = np.nan_to_num(weights[rows.positions])
+        first = weights[rows.first]
+        if first.all() and (lapse | (weights == first[rows.subject])).all():
+            changes["weights"], weights = first, None
+        else:
+            changes["weights"] = np.ones(len(first))
+    adherence = None
+    if request.adherence is not None:
+        rows.require(request.adherence.terms.gaps)
+        terms = build_design(request.adherence.terms, rows.rows)[0]
+        adherence = Stopping(ADHERENCE, terms, lapse)
+    censoring = []
+    for reason, censored in _censored(request, visits, fields["event"], still_open):
+        rows.require(reason.terms.gaps, ~lapse)
+        terms = build_design(reason.terms, Rows(rows.table, rows.positions[~lapse]))[0]
+        if lapse.any():
+            # Nobody is censored in the row of a lapse, so any values will do there.
+            terms = terms.take(np.maximum(np.cumsum(~lapse) - 1, 0))
+        stopped = np.zeros(len(lapse), dtype=bool)
+        stopped[rows.last] = censored
+        censoring.append(Stopping(reason.name, terms, stopped))
+    if request.reasons or weights is not None or arm is not None:
+        changes["follow_up"] = FollowUp(
+            subject=rows.subject,
+            start=start,
+            stop=stop,
+            adherence=adherence,
+            censoring=tuple(censoring),
+            weights=weights,
+            arm=None if arm is None else arm[kept],
+        )
+    return changes
+
+
+def _censored(
+    request: Request, visits: Visits, event: Bools, still_open: Bools
+) -> list[tuple[Reason, Bools]]:
+    """Mark the subjects censored for each reason, among those with no lapse or horizon before."""
+    found: list[tuple[Reason, Bools]] = []
+    censored, is_last = still_open & ~event, ~np.roll(visits.continues, -1)
+    for reason in request.censoring:
+        if reason.marker is None:
+            found.append((reason, censored))
+            continue
+        marked, _ = _marked(reason.marker, visits, "censoring")
+        visits.require(
+            reason.marker.gaps,
+            is_last & censored[visits.subject],
+            "Say in each censored subject's last row whether this was the reason.",
+        )
+        # A mark in all of a subject's rows only says why their follow-up ended.
+        if (early := marked & ~is_last & visits.any(~marked)[visits.subject]).any():
+            raise DataError(
+                f"{reason.name} is true before the last row of {visits.who(early)}. It must mark "
+                "the row at whose end they are censored: remove their later rows. Or let "
+                "adherence= end follow-up, with a left side that is true until then."
+            )
+        if (both := marked & is_last & event[visits.subject]).any():
+            finding = "{model} is true in the last row of {who}, which has an event. It counts."
+            advice = "If the censoring came first, end follow-up there, without the event."
+            warn(Note("censored_event", finding, advice, model=reason.name, who=visits.who(both)))
+        own = censored & marked[visits.last]
+        for other, theirs in found:
+            if (twice := own & theirs).any():
+                raise DataError(
+                    f"Both {other.name} and {reason.name} are true for "
+                    f"{visits.who(is_last & twice[visits.subject])}. Mark only the reason that "
+                    "came first."
+                )
+        found.append((reason, own))
+    return found
