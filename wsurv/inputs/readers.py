@@ -19,7 +19,6 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs import guards, reuse
 from wsurv.inputs.designs import build_design
-from wsurv.inputs.expressions import capture_environment as capture_environment  # MOVED
 from wsurv.inputs.expressions import read_expression
 from wsurv.inputs.formula import propensity_parts, survival_parts
 from wsurv.inputs.groups import read_sampling, read_treatment
@@ -33,10 +32,8 @@ from wsurv.inputs.request import (
     read_reasons,
     read_request,
 )
-from wsurv.inputs.reuse import rows_in as rows_in  # MOVED
 from wsurv.inputs.selection import Selection, choose_rows
-from wsurv.inputs.source import KeptData, unweighted_rows
-from wsurv.inputs.source import source_of as source_of  # MOVED
+from wsurv.inputs.source import KeptData, source_of, unweighted_rows
 from wsurv.inputs.table import read_table
 from wsurv.inputs.terms import Coding
 from wsurv.inputs.times import apply_window, read_length

@@ -17,7 +17,7 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.curves import aipw
 from wsurv.estimators.curves.pooled_hazards import NEAR_ZERO, first_near_zero
 from wsurv.exceptions import DataError, listing
-from wsurv.inputs import readers
+from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, baseline_of
 from wsurv.models.methods import Method
 from wsurv.models.propensity import dropped_terms
@@ -178,7 +178,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         sample = readers.sample_from_formula(
             formula,
             data,
-            env=readers.capture_environment(eval_env),
+            env=capture_environment(eval_env),
             confounders=confounders,
             baseline=_baseline(propensity, confounders, weights, estimand),
             censoring=censoring,

@@ -19,7 +19,7 @@ from wsurv.estimators.competing import risk_table
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign, Tuning
-from wsurv.inputs import read_groupings, read_times, readers
+from wsurv.inputs import capture_environment, read_groupings, read_times, rows_in
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
@@ -180,7 +180,7 @@ class OutcomeModel(Labellable, Generic[Results]):
         sample = self._sample
         quantity = self._quantity(times, kind, cause)
         plan = self._plan_for(method, cov_type, regularized)
-        groupings = read_groupings(sample, by, readers.capture_environment(0))
+        groupings = read_groupings(sample, by, capture_environment(0))
         run = functools.partial(_refit, type(self), self._estimand, plan.quiet())
         lasso = plan.propensity_tuning is not None and plan.propensity_tuning.alpha != 0
         splitter = Splitter(sample, run, penalized=lasso, reused=self._reused is not None)
@@ -307,7 +307,7 @@ def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> Prop
             f"Fit PropensityScore with estimand={estimand!r}."
         )
     record, estimate = fit.record, fit.record.estimate
-    rows = readers.rows_in(record.sample, sample)
+    rows = rows_in(record.sample, sample)
     newly_clustered = sample.cluster is not None and record.sample.cluster is None
     if not np.array_equal(rows, np.arange(fit.nobs)):
         estimate = replace(estimate, weighting=estimate.weighting.take(rows))

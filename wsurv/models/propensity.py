@@ -20,7 +20,7 @@ from wsurv.estimators.weights.propensity import lasso_propensity, plain_propensi
 from wsurv.estimators.weights.weighting import ESTIMANDS, Population
 from wsurv.exceptions import DataError, PositivityError, listing
 from wsurv.glm.regression import PenalizedDesign, Tuning
-from wsurv.inputs import readers
+from wsurv.inputs import capture_environment, readers
 from wsurv.models.remedies import with_remedies
 from wsurv.results.labels import Labellable
 from wsurv.results.propensity import PropensityScoreResults
@@ -105,7 +105,7 @@ class PropensityScore(Labellable):
         model._cohort = readers.cohort_from_formula(
             formula,
             data,
-            env=readers.capture_environment(eval_env),
+            env=capture_environment(eval_env),
             treated=treated,
             reference=reference,
             sampling_weights=sampling_weights,

@@ -16,7 +16,7 @@ from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign
-from wsurv.inputs import readers
+from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import read_tuning
@@ -177,7 +177,7 @@ class WeightedModel(OutcomeModel[Results]):
         sample = readers.sample_from_formula(
             formula,
             data,
-            env=readers.capture_environment(eval_env),
+            env=capture_environment(eval_env),
             confounders=confounders,
             id=id,
             adherence=adherence,

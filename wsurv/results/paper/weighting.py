@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from wsurv.core.notes import as_note
-from wsurv.inputs.readers import source_of
+from wsurv.inputs import source_of
 from wsurv.results import sensitivity
 from wsurv.results.paper import words
 from wsurv.results.paper.sheet import joined

@@ -1,1 +1,0 @@
-from wsurv.inputs.source import narrowed  # noqa: F401  # MOVED
