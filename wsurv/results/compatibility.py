@@ -1,18 +1,24 @@
 """What fits must share to be of one analysis, and the first way in which two of them do not."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from wsurv.core.design import dense_column
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
-from wsurv.exceptions import listing
+from wsurv.exceptions import DataError, listing
 from wsurv.results.record import Fit, OutcomeFit
 
 # A plain fit takes exact calibration where it has a solution, and else the relaxed one.
 _EXACT = {"cal_ridge": "cal_lin"}
+# Two imputations share at least this part of their subjects, and at most that part of those whom
+# they share may differ in treatment or follow-up.
+_LEAST_SHARED, _MOST_CHANGED = 0.2, 0.4
 
 
 def everyone(record: Fit) -> Cohort:
@@ -94,3 +100,69 @@ def same_rows(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     """Tell whether two tables have the same rows, in any order and under any index."""
     a, b = (x[np.lexsort(x.T)] for x in (one.to_numpy(), other.to_numpy()))
     return a.shape == b.shape and bool(np.array_equal(a, b))
+
+
+def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
+    """Refuse imputations of other cohorts. Who is analysed, and their outcomes, can be imputed."""
+    first = records_of(cohorts[0])
+    changed: Counter[str] = Counter()
+    for place, cohort in enumerate(cohorts[1:], 1):
+        other, refusal = records_of(cohort), f"fits[0] and fits[{place}] cannot be pooled, as they"
+        if same_rows(first, other):
+            continue
+        larger = max(len(first), len(other))
+        # Five times the spread of a count that is all chance, and more than a tenth.
+        if abs(len(first) - len(other)) > max(5 * np.sqrt(larger), larger / 10):
+            raise DataError(
+                f"{refusal} differ in their number of subjects, {len(first):,} and {len(other):,}, "
+                "by more than imputation explains. Run the same call on each imputed data set."
+            )
+        differs, least = _compared_by_label(first, other), _LEAST_SHARED * larger
+        if len(differs) >= least and differs.any(axis=1).mean() <= _MOST_CHANGED:
+            changed |= Counter(differs.sum().to_dict())
+        elif not _overlap_without_labels(cohorts[0], cohort):
+            what = "index labels" if len(differs) < least else "treatment or follow-up in many rows"
+            raise DataError(
+                f"{refusal} are of different subjects or outcomes: their {what} differ. If they "
+                "are imputations of one cohort, index each data set by the subjects' id."
+            )
+    if counts := [f"{name}: up to {n:,}" for name, n in changed.items() if n]:
+        yield Note(
+            "outcomes differ",
+            "Some subjects differ between the fits in more than covariates ({counts:list}).",
+            "Pooling is right only if you imputed those values.",
+            counts=counts,
+        )
+
+
+def _compared_by_label(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Mark what differs for the subjects that have the same index label in both."""
+    if not one.index.equals(other.index):
+        unique = one.index.is_unique and other.index.is_unique
+        shared = one.index.intersection(other.index) if unique else one.index[:0]
+        one, other = one.loc[shared], other.loc[shared]
+    return one != other
+
+
+def _overlap_without_labels(one: Cohort, other: Cohort) -> bool:
+    """Tell whether two cohorts share subjects, where a long file numbers its rows throughout.
+
+    A subject is known by treatment, follow-up and perhaps one term that was not imputed. Records
+    that also turn up with the wrong arm show how many agree by chance.
+    """
+    shared = set(getattr(one.confounders, "names", ())) & set(
+        getattr(other.confounders, "names", ())
+    )
+
+    def keys(cohort: Cohort, term: str | None, shift: int = 0) -> pd.Series:
+        records = records_of(cohort).assign(treatment=(cohort.arm + shift) % cohort.n_arms)
+        if term is not None and (design := cohort.confounders) is not None:
+            records["term"] = dense_column(design.matrix, design.names.index(term))
+        return pd.util.hash_pandas_object(records, index=False).drop_duplicates()
+
+    for term in (None, *sorted(shared)):
+        ours = keys(one, term)
+        found, by_chance = (ours.isin(keys(other, term, shift)).sum() for shift in (0, 1))
+        if found - by_chance > max(_LEAST_SHARED * len(ours), 5 * np.sqrt(by_chance + 1)):
+            return True
+    return False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -13,7 +12,6 @@ from scipy import sparse
 
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note, warn
-from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.results import compatibility
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
@@ -31,9 +29,6 @@ _POOLED: dict[type, type[results.PooledResults]] = {
     PropensityScoreResults: results.PooledPropensityScore,
 }
 _REMEDY = "Run the same call on each imputed data set."
-# Imputations share at least this part of the larger one's subjects, and have the same treatment
-# and follow-up in at least that part of those whom they share.
-_LEAST_SHARED, _LEAST_UNCHANGED = 0.2, 0.6
 
 
 def pool(fits: Iterable[Any], *, incomplete: Any = None) -> Any:
@@ -127,7 +122,7 @@ def _pool(
             )
     cohorts = [compatibility.everyone(fit.record) for fit in fits]
     prints = {_fingerprint([x, *more]) for x, more in zip(cohorts, more_data, strict=True)}
-    cautions = [*_compare_subjects(cohorts), *_repeats(len(prints), len(fits))]
+    cautions = [*compatibility.compare_subjects(cohorts), *_repeats(len(prints), len(fits))]
     pooled = _POOLED[kinds[0]](share_labels(fits), cautions, incomplete)
     for caution in (*cautions, *pooled.notes_of(lambda record: record.undefined)):
         warn(caution, pooled.records[0].sample)
@@ -144,57 +139,6 @@ def _kind(fit: Any, place: int) -> type:
         f"SurvivalCurves, AIPWSurvivalCurves, CumulativeIncidence, PropensityScore or subgroups(), "
         f"all of one kind.{advice}"
     )
-
-
-def _compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
-    """Refuse another cohort. Who is analysed, treatment and follow-up can all be imputed."""
-    first = compatibility.records_of(cohorts[0])
-    changed: Counter[str] = Counter()
-    for place, cohort in enumerate(cohorts[1:], 1):
-        other = compatibility.records_of(cohort)
-        if compatibility.same_rows(first, other):
-            continue
-        differs, least = _differences(first, other), _LEAST_SHARED * max(len(first), len(other))
-        if len(differs) >= least and differs.any(axis=1).mean() <= 1 - _LEAST_UNCHANGED:
-            changed |= Counter(differs.sum().to_dict())
-        elif _shared_subjects(cohorts[0], cohort) < least:
-            what = "index labels" if len(differs) < least else "treatment or follow-up in many rows"
-            raise DataError(
-                f"fits[0] and fits[{place}] cannot be pooled, as they are of different subjects "
-                f"or outcomes: their {what} differ. Imputed data sets come from one cohort, so "
-                "give each subject the same index label in all of them."
-            )
-    if counts := [f"{name}: up to {n:,}" for name, n in changed.items() if n]:
-        yield Note(
-            "outcomes differ",
-            "Some subjects differ between the fits in more than covariates ({counts:list}).",
-            "Pooling is right only if you imputed those values.",
-            counts=counts,
-        )
-
-
-def _differences(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """Compare the subjects that have the same index label in both."""
-    if not one.index.equals(other.index):
-        unique = one.index.is_unique and other.index.is_unique
-        shared = one.index.intersection(other.index) if unique else one.index[:0]
-        one, other = one.loc[shared], other.loc[shared]
-    return one != other
-
-
-def _shared_subjects(one: Cohort, other: Cohort) -> int:
-    """Count the subjects of both without their labels, as a long file of imputations has none.
-
-    Follow-up alone is no evidence where many subjects have the same, so only distinct records
-    count, and they are scaled up to all subjects.
-    """
-    ours, theirs = (
-        set(map(tuple, compatibility.records_of(x).to_numpy().tolist())) for x in (one, other)
-    )
-    # Unrelated cohorts with whole-numbered times share records by chance, in both arms alike.
-    swapped = {((arm + 1) % one.n_arms, *rest) for arm, *rest in theirs}
-    beyond_chance = len(ours & theirs) - len(ours & swapped)
-    return round(one.nobs * beyond_chance / max(len(ours) - len(ours & swapped), 1))
 
 
 def _repeats(distinct: int, n: int) -> Iterator[Note]:

@@ -246,7 +246,7 @@ def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
     built = wsurv.HazardRatio.from_formula("Surv(time, event) ~ drug", data, reference="A")
     fit = built.fit()
     assert np.isinf(fit.params).tolist() == [True, False, True]
-    of_reference, of_other = fit.record.cautions
+    of_reference, of_other = (x.text(fit.record.sample) for x in fit.record.cautions)
     assert "of an arm with events is infinite" in of_reference
     assert "drug=C has no events, like the reference, so their hazard ratio is NaN" in of_other
 

@@ -236,7 +236,7 @@ OTHERS = {
     "horizon": lambda: model(HazardRatio, DATA, horizon=4).fit(),
     "arms": lambda: model(HazardRatio, DATA, treated=0).fit(),
     "estimand": lambda: model(HazardRatio, DATA, estimand="att").fit(),
-    "number of subjects": lambda: model(HazardRatio, DATA[1:]).fit(),
+    "number of subjects": lambda: model(HazardRatio, DATA[80:]).fit(),
     "different subjects": lambda: model(HazardRatio, cohort(9)).fit(),
     "variance": lambda: model(HazardRatio, DATA).fit(cov_type="survival_robust"),
     "method": lambda: model(HazardRatio, DATA).fit("ml"),

@@ -1,0 +1,216 @@
+"""What follows from one path for all estimates: for labels, p-values, pooling and new estimands."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
+from wsurv.results.bootstrap import Scale, bootstrap_quantities
+from wsurv.results.curves.measures import Area
+from wsurv.results.intervals.pairs import Pairs
+from wsurv.results.quantities import Measure, Quantity
+from wsurv.tests.cohorts import cohort, model
+
+pytestmark = pytest.mark.usefixtures("warned")
+
+
+def imputations(data, m=3):
+    """Redraw x1 in every third row."""
+    rng, gone = np.random.default_rng(0), np.arange(len(data)) % 3 == 0
+    return [data.assign(x1=data["x1"].mask(gone, rng.normal(size=len(data)))) for _ in range(m)]
+
+
+def competing(kind, data, **options):
+    data = data.assign(fate=data["event"] * (1 + data.index % 2))
+    return kind.from_formula("Surv(time, fate) ~ treatment", data, confounders="x1", **options)
+
+
+# Each holds a word that the package's own sentences use, or a mark that a template could read.
+AWKWARD = [
+    *("other endpoints", "risk difference", "Wald of the cause", "Not estimated", "ridge variance"),
+    *("{arm} dose", "10 mg", "20 mg", "Terms of use", "Overall", "Gap between", "a <b> & c"),
+]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_label_changes_a_number_or_a_warning(seed, warned):
+    data = imputations(cohort(seed, 200), 2)
+    fits = [
+        wsurv.pool(competing(CumulativeIncidence, x).fit() for x in data),
+        wsurv.pool(competing(HazardRatio, x, cause=2).fit() for x in data),
+        wsurv.pool(competing(HazardRatio, x, cause=2).subgroups("x3") for x in data),
+    ]
+
+    def said(words):
+        labels = {"arms": {0: words[0], 1: words[1]}, "causes": {1: words[2], 2: words[3]}}
+        risks, hr, groups = (x.labelled({"x1": words[4]}, **labels) for x in fits)
+        warned.clear()
+        tables = [risks.incidence([2, 99]), risks.time_lost(4, 2), hr.hazard_ratio()]
+        tables += [groups.table(), groups.interaction_test(), hr.diagnostics()]
+        page = wsurv.report(risks, hr, subgroups=groups, sensitivity=[hr.truncated()]).as_html()
+        page = re.sub("<style.*?</style>|<svg.*?</svg>|<img[^>]*>", "", page, flags=re.S)
+        numbers = [x.select_dtypes("number").to_numpy(float).ravel() for x in tables]
+        return np.concatenate(numbers), re.findall(r"\d+\.\d+", page), len(warned)
+
+    awkward = said(np.random.default_rng(seed).permutation(AWKWARD).tolist())
+    plain = said(["one", "two", "three", "four", "five"])
+    assert_allclose(awkward[0], plain[0])
+    assert awkward[1:] == plain[1:]
+    assert len(plain[1]) > 50
+
+
+def test_arms_that_differ_only_in_a_number_are_both_warned_of(warned):
+    curves = wsurv.pool(model(SurvivalCurves, x).fit() for x in imputations(cohort(0)))
+    warned.clear()
+    curves.labelled(arms={0: "10 mg", 1: "20 mg"}).survival(999)
+    assert ["10 mg" in text for text in warned] == [True, False]
+    assert "20 mg" in warned[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("imputed", [False, True])
+def test_a_limit_meets_the_null_at_the_p_value(seed, imputed):
+    data = cohort(seed, 120).assign(family=lambda x: x.index % 7)
+    data["event"] *= data.index % 3 == 0
+    cluster = "family" if seed % 2 else None
+
+    def fit(kind):
+        fits = [model(kind, x, confounders="x1", cluster=cluster).fit() for x in imputations(data)]
+        return wsurv.pool(fits) if imputed else fits[0]
+
+    curves, hr = fit(SurvivalCurves), fit(HazardRatio)
+    questions = [
+        (1, hr.hazard_ratio),
+        (0, lambda alpha: curves.contrast(4, alpha=alpha)),
+        (1, lambda alpha: curves.contrast(4, "risk_ratio", alpha)),
+        (1, lambda alpha: curves.contrast(4, "cumulative_hazard_ratio", alpha)),
+        (0, lambda alpha: curves.rmst(4, alpha).loc[["difference"]]),
+    ]
+    for null, question in questions:
+        pvalue = question(0.05)["pvalue"].item()
+        lower, upper = question(min(pvalue, 0.999))[["lower", "upper"]].to_numpy(float).ravel()
+        if pvalue == 1:  # Limits from counts keep some width at every level.
+            assert lower <= null <= upper
+        else:
+            assert min(abs(lower - null), abs(upper - null)) < 1e-4
+
+
+def test_a_pooled_level_without_events_is_left_out_with_its_reason():
+    data = cohort(1, 400)
+    data["event"] *= (data["x3"] == 0) | (data["treatment"] == 0)
+    parts = [model(HazardRatio, x).subgroups(["x3", "x2 > 0"]) for x in imputations(data)]
+    pooled, one = wsurv.pool(parts).interaction_test(), parts[0].interaction_test()
+    assert pooled["pvalue"].isna().tolist() == one["pvalue"].isna().tolist() == [True, False]
+    assert pooled["left_out"].tolist() == one["left_out"].tolist()
+
+
+@pytest.mark.parametrize("renumbered", [False, True])
+def test_eligibility_may_rest_on_an_imputed_value(renumbered, warned):
+    sets = imputations(cohort(2, 600))
+    if renumbered:
+        sets = [x.set_axis(x.index + 600 * place) for place, x in enumerate(sets)]
+    fits = [model(HazardRatio, x, subset=x["x1"] > -0.5).fit() for x in sets]
+    warned.clear()
+    pooled, thetas = wsurv.pool(fits), [fit.params.item() for fit in fits]
+    assert not warned
+    within = np.mean([fit.bse.item() ** 2 for fit in fits])
+    assert_allclose(pooled.params, np.mean(thetas))
+    assert_allclose(pooled.bse**2, within + 4 / 3 * np.var(thetas, ddof=1))
+    sizes = [fit.nobs for fit in fits]
+    assert pooled.nobs == round(np.mean(sizes))
+    assert f"The imputations analyse {min(sizes)} to {max(sizes)}" in " ".join(
+        pooled.summary().notes
+    )
+
+
+def test_other_parts_of_a_cohort_are_no_imputations():
+    data = cohort(3, 600)
+    men, women, everyone = (
+        model(HazardRatio, data, confounders="x1", subset=x).fit()
+        for x in (data["x3"] == 0, data["x3"] == 1, None)
+    )
+    with pytest.raises(DataError, match="different subjects"):
+        wsurv.pool([men, women])
+    with pytest.raises(DataError, match="number of subjects"):
+        wsurv.pool([men, everyone])
+
+
+def test_quantiles_of_an_imputed_value_are_matched_by_their_order(warned):
+    parts = [
+        model(HazardRatio, x, confounders="x2").subgroups({"third": pd.qcut(x["x1"], 3)})
+        for x in imputations(cohort(4, 600))
+    ]
+    warned.clear()
+    table = wsurv.pool(parts).table()
+    assert not warned
+    each = [np.log(part.table()["estimate"]) for part in parts]
+    assert_allclose(np.log(table["estimate"]), np.mean(each, axis=0))
+    bounds = [part.table()["level"][0].right for part in parts]
+    assert table["level"][0].right == pytest.approx(np.mean(bounds), abs=1e-3)
+
+
+def test_fits_are_called_identical_only_if_they_are(warned):
+    data = cohort(5)
+    shuffled = data.assign(x1=np.roll(data["x1"], 1), family=np.roll(data["family"], 1))
+    for options in ({"confounders": "x1"}, {"confounders": "x2", "cluster": "family"}):
+        fits = [model(HazardRatio, x, **options).fit("unweighted") for x in (data, shuffled)]
+        warned.clear()
+        wsurv.pool(fits)
+        assert not warned
+        wsurv.pool([fits[0], model(HazardRatio, data.copy(), **options).fit("unweighted")])
+        assert "identical data" in warned[0]
+
+
+def test_pooled_results_show_the_help_of_one_fit():
+    for kind in (SurvivalCurves, HazardRatio):
+        pooled = wsurv.pool(model(kind, x).fit() for x in imputations(cohort(6)))
+        shared = [x for x in dir(pooled.fits[0]) if x[0] != "_" and hasattr(type(pooled), x)]
+        methods = [x for x in shared if callable(getattr(type(pooled), x))]
+        assert len(methods) > 20
+        assert all(
+            getattr(pooled, x).__doc__ == getattr(pooled.fits[0], x).__doc__ for x in methods
+        )
+
+
+def test_compare_takes_pooled_fits_and_incidence():
+    sets = imputations(cohort(7))
+    ratios = wsurv.pool(model(HazardRatio, x).fit() for x in sets)
+    table = wsurv.compare([ratios, ratios.fits[0]])
+    assert_allclose(table["se"].iloc[0], [ratios.bse.item(), ratios.fits[0].bse.item()])
+    risks = wsurv.pool(competing(CumulativeIncidence, x).fit() for x in sets)
+    table = wsurv.compare({"pooled": risks, "first": risks.fits[0]}, [2, 4])
+    assert table.index.names == ["arm", "cause", "time"]
+    assert_allclose(table["upper", "pooled"], risks.incidence([2, 4])["upper"])
+
+
+def test_a_new_estimand_is_one_function():
+    """Follow the recipe of the contributors' page, for the mean survival from time 2 to 5."""
+    window = Measure("mean survival after 2", lambda at: Area(at, 2.0), is_time=True)
+    sets = imputations(cohort(8, 400))
+    fits = [model(SurvivalCurves, x).fit() for x in sets]
+    quantity = Quantity(window, np.array([5.0]), None, "difference", Pairs([(1, 0)]))
+
+    def by_hand(fit):
+        return fit.rmst(5).loc["difference", "estimate"] - fit.rmst(2).loc["difference", "estimate"]
+
+    one = fits[0].table_of(quantity, 0.05)
+    # The times are whole numbers, so the area is the sum of survival at 2, 3 and 4.
+    influence = fits[0].influence([2, 3, 4])
+    se = np.linalg.norm((influence[1] - influence[0]).sum(axis=1)) / fits[0].nobs
+    assert_allclose(one[["estimate", "se"]].iloc[0], [by_hand(fits[0]), se])
+
+    pooled = wsurv.pool(fits).table_of(quantity, 0.05)
+    assert_allclose(pooled["estimate"], np.mean(list(map(by_hand, fits))))
+
+    usual = model(SurvivalCurves, sets[0]).subgroups("x3", times=5)
+    groups = wsurv.SubgroupResults(quantity, usual.splits)
+    assert_allclose(groups.table()["estimate"], list(map(by_hand, usual.fits.values())))
+    assert groups.interaction_test()["df"].item() == 1
+
+    scales = {"window": Scale(window.name, pd.Index(["difference"]), [quantity])}
+    resampled = bootstrap_quantities(fits[0].record, scales, (60, 0, 1, False), np.full(2, 99))
+    assert resampled.bse.item() == pytest.approx(se, rel=0.3)
