@@ -12,6 +12,7 @@ from validation import (
     hard,
     imputation,
     many_terms,
+    overlap,
     paper,
     per_protocol,
     small_samples,
@@ -21,6 +22,7 @@ from validation import (
 STUDIES = {
     "hard": hard.main,
     "hard_paper": hard.paper_design,
+    "overlap": overlap.main,
     "arms": arms.main,
     "competing": competing.main,
     "small_samples": small_samples.main,
