@@ -29,8 +29,8 @@ import time
 
 import numpy as np
 
+from wsurv.glm.lasso.paths import PATH_TOLERANCE, RATIO
 from wsurv.glm.lasso.quadratic import solve_lassos
-from wsurv.glm.lasso.search import PATH_TOLERANCE, RATIO
 
 STEPS = 12
 # scikit-learn stops on the duality gap, as a share of the response's sum of squares.

@@ -17,8 +17,6 @@ class Spread:
     weights: Floats
     mean: Floats
     covariance: Floats
-    # The rounding error of `mean`, which matters beside the spread of a term with a large origin.
-    excess: Floats
 
 
 @dataclass(frozen=True, eq=False)

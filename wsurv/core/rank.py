@@ -34,7 +34,7 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     gram[constant, constant] = 0.0
     keep = independent_columns(gram.copy(), (np.finfo(float).eps * center) ** 2)
     design, dropped = _keep(design, keep)
-    spread = Spread(weights, center[keep], gram[np.ix_(keep, keep)], spread.excess[keep])
+    spread = Spread(weights, center[keep], gram[np.ix_(keep, keep)])
     return replace(design, spread=spread), dropped
 
 
@@ -44,7 +44,7 @@ def _spread(matrix: Floats, weights: Floats) -> Spread:
     if np.ptp(weights) == 0 and (counts := _count_together(matrix, blocks)) is not None:
         ones = np.diag(counts)
         covariance = (n_rows * counts - np.outer(ones, ones)) / n_rows**2
-        return Spread(weights, ones / n_rows, covariance, np.zeros(n_terms))
+        return Spread(weights, ones / n_rows, covariance)
     share = weights / weights.sum()
     mean, root = share @ matrix, np.sqrt(share)
     gram, excess = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
@@ -53,7 +53,7 @@ def _spread(matrix: Floats, weights: Floats) -> Spread:
         block *= root[rows, None]
         gram += block.T @ block
         excess += root[rows] @ block
-    return Spread(weights, mean, gram - np.outer(excess, excess), excess)
+    return Spread(weights, mean, gram - np.outer(excess, excess))
 
 
 def _count_together(matrix: Floats, blocks: list[slice]) -> Ints | None:

@@ -19,8 +19,7 @@ from scipy import sparse
 from wsurv._typing import Floats, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
-from wsurv.glm.algebra import run_sums
-from wsurv.glm.matrices import Matrix
+from wsurv.glm.algebra import Matrix, run_sums
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -12,8 +12,8 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.core.sampling import group_sums
 from wsurv.estimators.follow_up.models import StoppingModel
+from wsurv.glm.algebra import Matrix
 from wsurv.glm.basis import Basis
-from wsurv.glm.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,10 @@
-"""The linear algebra that is done on standardised columns."""
+"""Standardised columns: the ways to store them, and their linear algebra."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +12,131 @@ from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
 
 from wsurv._typing import Floats, Ints
-from wsurv.glm.matrices import Matrix, blocks_of
+from wsurv.core.blocks import CACHED, row_blocks
+from wsurv.core.design import Design, gather
+
+
+@dataclass(frozen=True, eq=False)
+class LazyMatrix:
+    """The matrix of a `Basis`, standardised a block at a time as it is used."""
+
+    design: Design
+    center: Floats
+    scale: Floats
+    # Makes NumPy leave ``array @ self`` to this class.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.design.matrix), len(self.center) + 1
+
+    def __getitem__(self, rows: Ints | slice) -> Floats:
+        if isinstance(rows, slice):
+            part = Design(self.design.matrix[rows], self.design.names)
+            return part.with_intercept(self.center, self.scale)
+        return self.design.with_intercept(self.center, self.scale, rows)
+
+    def __matmul__(self, params: Floats) -> Floats:
+        slopes = (params[1:].T / self.scale).T
+        product = np.empty((self.shape[0], *params.shape[1:]))
+        for rows, centered in self._centered_blocks():
+            product[rows] = centered @ slopes + params[0]
+        return product
+
+    def __rmatmul__(self, weights: Floats) -> Floats:
+        sums = np.zeros((*weights.shape[:-1], self.shape[1]))
+        sums[..., 0] = weights.sum(axis=-1)
+        for rows, centered in self._centered_blocks():
+            sums[..., 1:] += weights[..., rows] @ centered / self.scale
+        return sums
+
+    def _centered_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for rows in row_blocks(*self.shape, cells=CACHED):
+            yield rows, self.design.matrix[rows] - self.center
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixByArm(LazyMatrix):
+    """The same matrix, stored in a part for each arm, since most sums run over one arm."""
+
+    arm: Ints
+
+    @cached_property
+    def rows(self) -> list[Ints]:
+        return [np.flatnonzero(self.arm == arm) for arm in range(self.arm.max() + 1)]
+
+    @cached_property
+    def parts(self) -> list[Floats]:
+        matrix, width = self.design.matrix, self.shape[1]
+        if not matrix.flags.f_contiguous:
+            return [self.design.with_intercept(self.center, self.scale, x) for x in self.rows]
+        # A design that is stored column by column stays so: turning it would double the cost.
+        # One allocation for all parts takes far fewer page faults than one for each.
+        ends = width * np.cumsum([len(rows) for rows in self.rows])
+        parts = [x.reshape(width, -1) for x in np.split(np.empty(ends[-1]), ends[:-1])]
+        for part in parts:
+            part[0] = 1.0
+        for j, term in enumerate(matrix.T):
+            standardized = term - self.center[j]
+            standardized *= 1 / self.scale[j]
+            for rows, part in zip(self.rows, parts, strict=True):
+                # Without "clip", NumPy would fill a buffer first.
+                standardized.take(rows, out=part[j + 1], mode="clip")
+        return [part.T for part in parts]
+
+    @cached_property
+    def place(self) -> Ints:
+        """The position of each row in its part."""
+        place = np.empty(len(self.arm), dtype=np.intp)
+        for rows in self.rows:
+            place[rows] = np.arange(len(rows))
+        return place
+
+    def __getitem__(self, rows: Ints | slice) -> Floats:
+        if isinstance(rows, slice) or not rows.size or np.ptp(self.arm[rows]):
+            return super().__getitem__(rows)
+        return np.asarray(self.parts[self.arm[rows[0]]][self.place[rows]])
+
+    def __matmul__(self, params: Floats) -> Floats:
+        product = np.empty((self.shape[0], *params.shape[1:]))
+        for rows, part in zip(self.rows, self.parts, strict=True):
+            for block in row_blocks(len(rows), params.size // len(params), CACHED):
+                product[rows[block]] = part[block] @ params
+        return product
+
+    def __rmatmul__(self, weights: Floats) -> Floats:
+        sums = np.zeros((*weights.shape[:-1], self.shape[1]))
+        for rows, part in zip(self.rows, self.parts, strict=True):
+            if (own := weights.take(rows, axis=-1)).any():
+                sums += own @ part
+        return sums
+
+
+Matrix: TypeAlias = Floats | LazyMatrix
+
+
+def take_rows(matrix: Matrix, rows: Ints) -> Floats:
+    """Return ``matrix[rows]``, by the quickest way."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else gather(matrix, rows)
+
+
+def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:
+    """Yield the sorted `rows` a few at a time, each with that part of `matrix`, to read only.
+
+    Where they have few gaps, the rows in those come too, which spares a copy.
+    """
+    if isinstance(matrix, MatrixByArm):
+        for arm, part in enumerate(matrix.parts):
+            for used, values in blocks_of(part, matrix.place[rows[matrix.arm[rows] == arm]]):
+                yield matrix.rows[arm][used], values
+        return
+    for block in row_blocks(len(rows), matrix.shape[1], max(CACHED, 1024 * matrix.shape[1])):
+        first, last = rows[block.start], rows[block.stop - 1]
+        dense = last - first < 1.2 * (block.stop - block.start)
+        used = slice(first, last + 1) if dense else rows[block]
+        yield used, matrix[used] if isinstance(used, slice) else take_rows(matrix, used)
 
 
 def gram(matrix: Matrix, weights: Floats) -> Floats:

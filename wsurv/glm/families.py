@@ -12,9 +12,8 @@ from statsmodels.genmod.families import Family, Gaussian, links
 
 from wsurv._typing import Floats
 from wsurv.exceptions import DataError
-from wsurv.glm.algebra import gram
-from wsurv.glm.matrices import Matrix
-from wsurv.glm.vetted import inherits_only, unavailable
+from wsurv.glm.algebra import Matrix, gram
+from wsurv.glm.inheritance import inherits_only, unavailable
 
 
 class Loss:

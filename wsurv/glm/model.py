@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linprog
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
@@ -14,16 +15,14 @@ from wsurv.exceptions import DataError, EstimationError, PositivityError, listin
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
-from wsurv.glm.new_rows import terms_of
-from wsurv.glm.newton import Status, minimize, null_start
-from wsurv.glm.positivity import leading, terms_at_fault
-from wsurv.glm.results import CalibratedGLMResults
-from wsurv.glm.sandwich import Estimates, Solved
-from wsurv.glm.vetted import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.newton import Status, leading, minimize, null_start
+from wsurv.glm.results import CalibratedGLMResults, terms_of
+from wsurv.glm.sandwich import SandwichEstimates, Solved
 
 
 def glm_results(
-    response: pd.Series, design: Design, family: Loss, weights: Floats, fit: Estimates
+    response: pd.Series, design: Design, family: Loss, weights: Floats, fit: SandwichEstimates
 ) -> Any:
     """Return labelled statsmodels results of a model that is solved already."""
     names = [INTERCEPT, *design.names]
@@ -221,7 +220,7 @@ class CalibratedGLM(GLM):
         members = exog[member & (self.iweights > 0)]
         if not (others.any() and len(members)):
             return DataError("A calibration model needs subjects in both arms.")
-        terms = self._names(terms_at_fault(members, others @ exog / others.sum()))
+        terms = self._names(_terms_at_fault(members, others @ exog / others.sum()))
         return PositivityError(
             f"No weights make arm {self.family.arm} match the other arm on "
             f"{listing(terms) or 'these terms'}. Leave out or merge the rows that have no "
@@ -243,3 +242,37 @@ def _standardized(exog: Floats) -> tuple[Floats, Floats]:
     to_original = np.diag(1 / scale)
     to_original[constant] -= center / scale / exog[0, constant][:, None]
     return columns, to_original
+
+
+# Rows that enter the linear programme of `_terms_at_fault` at a time; few of them ever bind.
+_ROWS_PER_ROUND = 300
+
+
+def _terms_at_fault(members: Floats, target: Floats) -> Ints:
+    """Return columns on which `target` lies outside the convex hull of the rows of `members`.
+
+    Columns that do so on their own come first. Failing those, the answer is the support of the
+    direction d of least L1 norm with ``(row - target) @ d >= 1`` for every row, largest first.
+    It is empty if there is no such direction.
+    """
+    gap = np.maximum(members.min(axis=0) - target, target - members.max(axis=0))
+    if (gap > 1e-10).any():
+        return np.argsort(-gap, kind="stable")[: np.count_nonzero(gap > 1e-10)]
+
+    n_terms = len(target)
+    direction = members.mean(axis=0) - target
+    binding = np.empty(0, dtype=int)
+    while True:
+        margin = members @ direction - target @ direction
+        if binding.size and margin.min() > 0.5:
+            break
+        margin[binding] = np.inf
+        binding = np.union1d(binding, np.argsort(margin)[:_ROWS_PER_ROUND])
+        rows = members[binding] - target
+        answer = linprog(np.ones(2 * n_terms), np.hstack([-rows, rows]), -np.ones(len(rows)))
+        if not answer.success:
+            return np.empty(0, dtype=int)
+        direction = answer.x[:n_terms] - answer.x[n_terms:]
+        if len(binding) == len(members):
+            break
+    return leading(direction, 1e-7)

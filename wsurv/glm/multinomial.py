@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from wsurv._typing import Floats, Ints
-from wsurv.glm.algebra import gram
+from wsurv.glm.algebra import Matrix, gram
 from wsurv.glm.families import Loss
-from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Solution, minimize
 
 

@@ -16,16 +16,20 @@ from statsmodels.iolib.summary import Summary
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.glm.basis import INTERCEPT
+from wsurv.glm.inheritance import inherits_only, unavailable
 from wsurv.glm.multinomial import information, log_probabilities
 from wsurv.glm.results import WALD, SandwichResults
-from wsurv.glm.sandwich import Estimates
-from wsurv.glm.vetted import inherits_only, unavailable
+from wsurv.glm.sandwich import SandwichEstimates
 
 _FITTED = "this model is fitted already. Use PropensityScore to fit another."
 
 
 def multinomial_results(
-    arm: pd.Series, levels: Sequence[Hashable], design: Design, weights: Floats, fit: Estimates
+    arm: pd.Series,
+    levels: Sequence[Hashable],
+    design: Design,
+    weights: Floats,
+    fit: SandwichEstimates,
 ) -> Any:
     """Return labelled results of a solved model. `arm` holds positions among `levels`."""
     exog = pd.DataFrame(design.with_intercept(), arm.index, [INTERCEPT, *design.names], copy=False)
@@ -98,7 +102,7 @@ class WeightedMNLogit(MNLogit):
 class WeightedMNLogitResults(SandwichResults, MultinomialResults):
     """Multinomial results with sandwich errors. Each column is an arm against the reference."""
 
-    def __init__(self, model: WeightedMNLogit, estimates: Estimates, recipe: Any) -> None:
+    def __init__(self, model: WeightedMNLogit, estimates: SandwichEstimates, recipe: Any) -> None:
         fit = SimpleNamespace(
             params=estimates.params.reshape(model.J - 1, -1).T,
             normalized_cov_params=estimates.root @ estimates.root.T,

@@ -1,4 +1,4 @@
-"""Damped Newton's method that can tell a minimum from a runaway."""
+"""Damped Newton's method that tells a minimum from coefficients that go to infinity."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from wsurv._typing import Floats
+from wsurv._typing import Floats, Ints
 from wsurv.glm.families import Loss
 
 _MAX_ITERATIONS = 100
@@ -21,7 +21,7 @@ LOSS_ROUNDING = 1e-9
 _STALE = 0.02
 # Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
 RUNAWAY_STEP = 0.1
-# Coefficients of standardised columns that move less than this cannot be on that way.
+# A step this small, in coefficients of standardised columns, is one at a minimum.
 _TINY_STEP = 1e-9
 
 
@@ -49,30 +49,31 @@ def minimize(
     start: Floats,
     ridge: Floats | None = None,
     *,
-    pull: Floats | None = None,
+    target_moments: Floats | None = None,
     hessian: Floats | None = None,
 ) -> Solution:
-    """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2 + pull @ params``.
+    """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
 
-    The status rests on the score, not on the step size. For a loss with several linear
-    predictors, `start` has a row for each. `hessian` may give the first one roughly.
+    `target_moments` adds ``target_moments @ params``: under calibration, the sums of the terms that
+    the weighted rows must match. The status rests on the score, not on the step size. For a loss
+    with several linear predictors, `start` has a row for each. `hessian` may give the first one.
     """
     ridge = np.zeros(start.size) if ridge is None else ridge.ravel() / weights.sum()
-    pull = np.zeros(start.size) if pull is None else pull / weights.sum()
+    target = np.zeros(start.size) if target_moments is None else target_moments / weights.sum()
     weights = weights / weights.sum()
     # A penalty on every slope guarantees a minimum, however low it lies.
     floor = -np.inf if ridge.any() and ridge[1:].all() else family.floor
 
     def loss_at(params: Floats, linear: Floats) -> float:
         flat = params.ravel()
-        return float(weights @ family.loss(endog, linear) + (ridge * flat / 2 + pull) @ flat)
+        return float(weights @ family.loss(endog, linear) + (ridge * flat / 2 + target) @ flat)
 
     params, linear = start, start @ exog.T
     loss = loss_at(params, linear)
     drift, counted = 0.0, slice(None) if weights.all() else weights > 0
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
-        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel() + pull
+        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel() + target
         if hessian is None or drift > _STALE:
             hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
         step = _solve(hessian, -score).reshape(params.shape)
@@ -136,3 +137,10 @@ def _solve(hessian: Floats, right: Floats) -> Floats:
             return np.asarray(step)
         ridge *= 100
     return right
+
+
+def leading(direction: Floats, share: float) -> Ints:
+    """Return the positions, largest first, that carry more than `share` of the largest entry."""
+    size = np.abs(direction)
+    order = np.argsort(-size, kind="stable")
+    return order[: np.count_nonzero(size > share * size.max(initial=0.0))]

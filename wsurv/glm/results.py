@@ -1,17 +1,23 @@
-"""The statsmodels results of wsurv's regressions."""
+"""The statsmodels results of wsurv's regressions, with their influence measures and predictions."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults
+from statsmodels.stats.outliers_influence import GLMInfluence
 
 from wsurv._typing import Floats
-from wsurv.glm.deletion import Influence
+from wsurv.core.notes import warn
+from wsurv.exceptions import DataError, listing
+from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration
-from wsurv.glm.new_rows import terms_of
-from wsurv.glm.sandwich import Estimates
-from wsurv.glm.vetted import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.sandwich import SandwichEstimates
 
 # What any results take from statsmodels, since it rests on `params` and the covariance alone.
 WALD = (
@@ -28,7 +34,7 @@ class SandwichResults:
     params: Floats
     _cache: dict[str, Any]
 
-    def _adopt(self, estimates: Estimates, recipe: Any, is_likelihood: bool) -> None:
+    def _adopt(self, estimates: SandwichEstimates, recipe: Any, is_likelihood: bool) -> None:
         self._estimates, self._recipe = estimates, recipe
         # Reading the names makes statsmodels keep them when the data are removed.
         self._names = self.model.exog_names
@@ -96,7 +102,7 @@ class SandwichResults:
 class CalibratedGLMResults(SandwichResults, GLMResults):
     """GLM results with sandwich errors, which refuse what does not hold for their loss."""
 
-    def __init__(self, model: Any, estimates: Estimates, recipe: Any = None) -> None:
+    def __init__(self, model: Any, estimates: SandwichEstimates, recipe: Any = None) -> None:
         scale = model.estimate_scale(model.predict(estimates.params))
         super().__init__(model, estimates.params, estimates.root @ estimates.root.T, scale)
         self._adopt(estimates, recipe, model.has_likelihood)
@@ -196,8 +202,149 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
         """Return each row's leverage, which is 0 where the loss is linear."""
         return self.get_influence(observed).hat_matrix_diag
 
-    def get_influence(self, observed: bool = True) -> Influence:
+    def get_influence(self, observed: bool = True) -> "DeletionInfluence":
         """Return what one Newton step says of leaving out each row."""
         if not observed and isinstance(self.family, Calibration):
             raise unavailable("observed=False", "a calibration loss has only observed curvature.")
-        return Influence(self, self._estimates.root)
+        return DeletionInfluence(self, self._estimates.root)
+
+
+@inherits_only(
+    "d_fittedvalues d_fittedvalues_scaled d_linpred d_linpred_scaled dfbetas params_one "
+    "hat_matrix_exog_diag plot_index plot_influence resid_score resid_studentized "
+    "summary_frame"
+)
+class DeletionInfluence(GLMInfluence):
+    """The change in a fit when a row is left out, after one Newton step.
+
+    It rests on each row's score, and not its residual. The two agree for linear and logistic
+    regression. Under calibration, a subject of the other arm has no curvature, and so no leverage,
+    but does move the coefficients.
+    """
+
+    def __init__(self, results: Any, root: Floats) -> None:
+        """`root` is Z with ``Z Z'`` the inverse Hessian of the summed loss and any penalty."""
+        model = results.model
+        self._root, self._whitened = root, model.exog @ root
+        self._slope = model.score_factor(results.params, scale=1.0)
+        self._curvature = model.hessian_factor(results.params, scale=1.0)
+        weight = np.sqrt(self._curvature / results.scale)
+        super().__init__(results, endog=weight * model.endog, exog=weight[:, None] * model.exog)
+
+    @cached_property
+    def _distance(self) -> Floats:
+        return np.einsum("ij,ij->i", self._whitened, self._whitened)
+
+    @cached_property
+    def hat_matrix_diag(self) -> Floats:
+        """Each row's leverage."""
+        return self._curvature * self._distance
+
+    @cached_property
+    def _deleted_score(self) -> Floats:
+        # Without a row of leverage 1, the fit is not determined.
+        free = 1 - self.hat_matrix_diag
+        return self._slope / np.where(free > 1e-10, free, np.nan)
+
+    @cached_property
+    def d_params(self) -> Floats:
+        """The coefficients, less those without each row."""
+        return self._deleted_score[:, None] * self._whitened @ self._root.T
+
+    @cached_property
+    def cooks_distance(self) -> tuple[Floats, Floats]:
+        """`d_params` squared in the metric of the Hessian, per coefficient; and its F tail."""
+        distance = self._deleted_score**2 * self._distance / self.scale / self.k_vars
+        return distance, stats.f.sf(distance, self.k_vars, self.results.df_resid)
+
+    def resid_score_factor(self) -> Floats:
+        """Return each row's score over the root of its curvature, studentised."""
+        if not self._curvature.all():
+            raise unavailable("resid_score_factor", "some rows have no curvature. Use d_params.")
+        return self._slope / np.sqrt(self._curvature * self.scale * (1 - self.hat_matrix_diag))
+
+
+def terms_of(data: Any, names: Sequence[str], recipe: Any) -> Any:
+    """Return a column for each of `names`: a frame if `data` has labels, else an array.
+
+    Labelled data are read by name: as the terms themselves, or as the raw columns of `recipe`.
+    """
+    frame = _as_frame(data, names, recipe)
+    if frame is None:
+        return _by_position(data, names, recipe)
+    given = list(frame.columns)
+    if sorted(given) == sorted(names):
+        return _numbers(frame[list(names)])
+    terms = [name for name in names if name != INTERCEPT]
+    if recipe is not None and set(recipe.columns) <= set(given):
+        built = pd.DataFrame(recipe.build(frame, terms), frame.index, terms)
+    elif set(terms) <= set(given):
+        built = _numbers(frame[terms])
+    elif _in_order(frame, names):
+        if not all(label.isdigit() for label in given):
+            warn(
+                f"The columns {listing(tuple(x for x in given[1:] if x not in names))} are no "
+                f"terms of the fit, so all are taken in order, as {listing(tuple(names))}."
+            )
+        return _numbers(frame)
+    else:
+        missing = tuple(x for x in (terms if recipe is None else recipe.columns) if x not in given)
+        raise DataError(
+            f"The data to predict for lack {listing(missing)}. {_advice(names, recipe)}"
+        )
+    return built.reindex(columns=list(names), fill_value=1.0)
+
+
+def _as_frame(data: Any, names: Sequence[str], recipe: Any) -> pd.DataFrame | None:
+    if isinstance(data, pd.Series):
+        columns = [x for x in names if x != INTERCEPT] if recipe is None else recipe.columns
+        is_column = columns == [str(data.name)]
+        data = data.to_frame() if is_column else data.to_frame().T.infer_objects()
+    elif isinstance(data, Mapping):
+        data = pd.DataFrame(dict(data) if any(map(np.ndim, data.values())) else [dict(data)])
+    elif hasattr(data, "to_pandas") and hasattr(data, "columns"):
+        data = data.to_pandas()
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    return data.rename(columns=str) if isinstance(data, pd.DataFrame) else None
+
+
+def _in_order(frame: pd.DataFrame, names: Sequence[str]) -> bool:
+    """Whether `frame` can be the terms under other labels, as from ``add_constant``."""
+    if frame.shape[1] != len(names):
+        return False
+    moved = any(x != name and x in names for x, name in zip(frame.columns, names, strict=True))
+    return not moved and (names[0] != INTERCEPT or bool((frame.iloc[:, 0] == 1).all()))
+
+
+def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame.columns.has_duplicates:
+        repeated = tuple(frame.columns[frame.columns.duplicated()])
+        raise DataError(f"The data to predict for have several columns named {listing(repeated)}.")
+    try:
+        return pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The terms to predict for must be numbers: {error}.") from None
+
+
+def _by_position(data: Any, names: Sequence[str], recipe: Any) -> Any:
+    try:
+        matrix = np.asarray(data, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The data to predict for are no matrix. {_advice(names, recipe)}"
+        ) from None
+    matrix = matrix.reshape(-1, 1) if len(names) == 1 and matrix.ndim < 2 else np.atleast_2d(matrix)
+    if matrix.shape[1:] != (len(names),):
+        raise DataError(
+            f"The matrix to predict for has shape {matrix.shape}, but needs the {len(names):,} "
+            f"columns {listing(tuple(names))}. {_advice(names, recipe)}"
+        )
+    return matrix
+
+
+def _advice(names: Sequence[str], recipe: Any) -> str:
+    if recipe is not None:
+        return f"Pass a DataFrame with the columns {listing(tuple(recipe.columns))}."
+    terms = tuple(name for name in names if name != INTERCEPT)
+    return f"This fit holds no formula, so pass a DataFrame with its terms: {listing(terms)}."

@@ -8,15 +8,14 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.core.sampling import SamplingDesign
-from wsurv.glm.algebra import inverse_root, run_sums
+from wsurv.glm.algebra import Matrix, inverse_root, run_sums
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
-from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Solution, Status
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class SandwichEstimates:
     """All that is reported of a solved model. It holds no rows.
 
     Vectors and matrices run over the terms of each linear predictor in turn.
@@ -60,7 +59,7 @@ class Solved:
         return (step > 1e-3 * step.max()) & (self.solution.status is Status.LIMIT)
 
     @cached_property
-    def estimates(self) -> Estimates:
+    def estimates(self) -> SandwichEstimates:
         linear = (self.exog @ self.solution.params.T).T
         slope, curvature = self.family.derivatives(self.endog, linear)
         hessian = self.family.information(self.exog, self.weights * curvature)
@@ -73,7 +72,7 @@ class Solved:
         covariance = root @ (standardized.T @ self._meat(slopes) @ standardized) @ root.T
         unknown = self.runaway.ravel() | _undetermined(mapping, standardized)
         covariance[unknown] = covariance[:, unknown] = np.nan
-        return Estimates(
+        return SandwichEstimates(
             self.params.ravel(),
             covariance,
             root,
@@ -114,6 +113,3 @@ def to_original(basis: Basis, weights: Floats) -> Floats:
     matrix = np.diag(np.append(1.0, 1 / scale))
     matrix[0, 1:] = -center / scale
     return matrix
-
-
-sampling_of = SamplingDesign.take  # MOVED

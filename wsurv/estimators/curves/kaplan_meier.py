@@ -27,7 +27,7 @@ from wsurv.estimators.exits import (
     direct_products,
     period_products,
 )
-from wsurv.estimators.influence import Coefficients, InfluenceMap
+from wsurv.estimators.influence import InfluenceMap
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.algebra import cross_product
@@ -204,8 +204,6 @@ class _Corrections:
             return self._by_cluster[a][i][0].T @ self._by_cluster[b][j][1]
         first, second = self.maps[a].coefficients[i], self.maps[b].coefficients[j]
         weights = first.residual * second.residual
-        if isinstance(first, Coefficients) and first.terms is second.terms:
-            return first.basis.products(weights)
         return cross_product(first.terms, second.terms, weights)
 
 

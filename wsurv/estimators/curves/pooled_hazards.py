@@ -12,9 +12,8 @@ from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
 from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import gram, inverse_root
-from wsurv.glm.newton import Status
+from wsurv.glm.newton import Status, leading
 from wsurv.glm.pooled import Information, PooledLogit
-from wsurv.glm.positivity import leading
 
 # A probability of staying uncensored below this deserves a warning.
 NEAR_ZERO = 0.05

@@ -19,9 +19,8 @@ from wsurv._typing import Bools, Floats
 from wsurv.core.blocks import row_blocks
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics.score_tests import sandwich_pvalue
-from wsurv.glm.algebra import gram, inverse_root
+from wsurv.glm.algebra import Matrix, gram, inverse_root
 from wsurv.glm.families import QuasiLogistic
-from wsurv.glm.matrices import Matrix
 from wsurv.glm.newton import Status, minimize
 
 # Subjects whose treatment the terms predict this well say nothing about the model.

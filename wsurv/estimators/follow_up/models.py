@@ -30,10 +30,9 @@ from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.follow_up.pieces import Pieces, sums_so_far
 from wsurv.exceptions import EstimationError
-from wsurv.glm.algebra import gram, inverse
+from wsurv.glm.algebra import gram, inverse, take_rows
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import QuasiLogistic
-from wsurv.glm.matrices import take_rows
 from wsurv.glm.newton import Status, minimize
 from wsurv.glm.sandwich import Solved, to_original
 

@@ -5,8 +5,8 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats
 from wsurv.estimators.weights.weighting import Pair, Weighting
+from wsurv.glm.algebra import take_rows
 from wsurv.glm.families import QuasiLogistic
-from wsurv.glm.matrices import take_rows
 from wsurv.glm.newton import minimize
 
 

@@ -20,7 +20,7 @@ from wsurv.estimators.weights.calibration import calibrated_score, relaxed_score
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.exceptions import PositivityError
 from wsurv.glm.basis import Basis
-from wsurv.glm.positivity import leading
+from wsurv.glm.newton import leading
 
 # A fit is refused if this share of the target population has no counterpart, and not by chance.
 WIDE_GAP = 0.1

@@ -18,8 +18,7 @@ from wsurv.exceptions import DataError, EstimationError, PositivityError, listin
 from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit, Unbounded
 from wsurv.glm.multinomial import fit_multinomial
-from wsurv.glm.newton import Status
-from wsurv.glm.positivity import leading
+from wsurv.glm.newton import Status, leading
 from wsurv.glm.regression import PenalizedDesign
 
 

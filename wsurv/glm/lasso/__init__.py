@@ -3,10 +3,9 @@
 numba is imported, and the inner loops compiled, when a fit first needs them.
 """
 
-from wsurv.glm.lasso.engine import Lasso
-from wsurv.glm.lasso.fits import CrossValidation, LassoFit, Unbounded
-from wsurv.glm.lasso.folds import assign_folds
-from wsurv.glm.lasso.standardize import StandardizedDesign
+from wsurv.glm.lasso.engine import Lasso, LassoFit, StandardizedDesign
+from wsurv.glm.lasso.objective import Unbounded
+from wsurv.glm.lasso.paths import CrossValidation, assign_folds
 
 __all__ = [
     "CrossValidation",

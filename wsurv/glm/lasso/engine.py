@@ -1,26 +1,111 @@
-"""The lasso as its callers see it: checks, scaling and the choice of a solver."""
+"""The lasso as its callers see it: the standardised design, the checks and the fit."""
 
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints
+from wsurv.core.design import Design
 from wsurv.exceptions import DataError, EstimationError
-from wsurv.glm.lasso.fits import LassoFit, Unbounded
-from wsurv.glm.lasso.losses import LOSSES
-from wsurv.glm.lasso.objective import Objective
-from wsurv.glm.lasso.paths import Solution, Split, cross_validate, cross_validate_group, solve_at
+from wsurv.glm.lasso.objective import LOSSES, Objective, Unbounded
+from wsurv.glm.lasso.paths import (
+    CrossValidation,
+    FoldWeights,
+    PathSolution,
+    cross_validate,
+    cross_validate_group,
+    solve_at,
+)
 from wsurv.glm.lasso.squares import FoldGrams
-from wsurv.glm.lasso.standardize import StandardizedDesign
 from wsurv.glm.lasso.terms import Terms, take_subjects
+
+
+@dataclass(frozen=True, eq=False)
+class LassoFit:
+    """A minimiser: ``intercept + sum(slopes * standardised terms[columns])``.
+
+    `columns` is increasing and no slope is zero. `path` is None if the penalty was given.
+    """
+
+    alpha: float
+    intercept: float
+    columns: Ints
+    slopes: Floats
+    path: CrossValidation | None = None
+
+
+# A standard deviation below this share of the mean is the rounding error of a constant.
+_CONSTANT_TERM = 1e-12
+
+
+class StandardizedDesign:
+    """A design with each term as ``(term - center) / scale``. A sparse design stays sparse.
+
+    Attributes
+    ----------
+    center, scale : ndarray
+        The weighted mean and population standard deviation over all rows. A constant term has a
+        scale of 1 and is never selected.
+    offset : ndarray
+        What is left to subtract from `terms`. The solvers let the intercept absorb it.
+    """
+
+    @one_blas_thread()
+    def __init__(self, design: Design, case_weights: Floats) -> None:
+        self._matrix = design.matrix
+        self.n_rows, self.n_terms = design.matrix.shape
+        self.center, spread = design.moments(case_weights)
+        varies = spread > _CONSTANT_TERM * np.abs(self.center)
+        self.scale: Floats = np.where(varies, spread, 1.0)
+        self._factor = varies / self.scale
+        self._shift = self.center
+        if sparse.issparse(self._matrix):
+            # Centring afterwards would cancel digits where the mean exceeds the spread. Such a
+            # column is mostly non-zero, so centring it now costs little room.
+            self._shift = np.where(np.abs(self.center) > 2 * spread, self.center, 0.0)
+        self.offset: Floats = (self.center - self._shift) * self._factor
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The standardised terms plus `offset`, one row per term."""
+        if not sparse.issparse(self._matrix):
+            dense = np.subtract(self._matrix.T, self._shift[:, None], order="C")
+            dense *= self._factor[:, None]
+            return dense
+        terms = sparse.csr_array(self._matrix.T, dtype=np.float64)
+        if not terms.has_canonical_format:
+            terms = terms.copy()
+            terms.sum_duplicates()
+        if self._shift.any():
+            ones = sparse.csr_array(np.ones((1, self.n_rows)))
+            terms = terms - sparse.csr_array(self._shift[:, None]) @ ones
+        factors = np.repeat(self._factor, np.diff(terms.indptr))
+        terms.data = np.multiply(factors, terms.data, out=factors)
+        if max(terms.nnz, *terms.shape) < 2**31:
+            # Products with the terms are limited by memory traffic.
+            terms.indices = terms.indices.astype(np.int32, copy=False)
+            terms.indptr = terms.indptr.astype(np.int32, copy=False)
+        return terms
+
+    @one_blas_thread()
+    def predict(self, fit: LassoFit) -> Floats:
+        """Return the linear predictor of every row."""
+        constant = fit.intercept - fit.slopes @ self.offset[fit.columns]
+        return constant + fit.slopes @ self.terms[fit.columns]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "terms"}
+
 
 # Responses times terms in one batch of least-squares lassos.
 _BATCH_CELLS = 12_800
 # A response whose spread is below this share of its mean is a constant with rounding error.
-_ROUNDING = 1e-14
+_CONSTANT_RESPONSE = 1e-14
 
 
 class Lasso:
@@ -92,8 +177,8 @@ class Lasso:
         return take_subjects(self.design.terms, self._rows)
 
     @cached_property
-    def _split(self) -> Split:
-        return Split.build(self._weights, self._folds)
+    def _split(self) -> FoldWeights:
+        return FoldWeights.build(self._weights, self._folds)
 
     @cached_property
     def _grams(self) -> FoldGrams:
@@ -196,7 +281,7 @@ class Lasso:
         centers = first + ((rows - first[:, None]) * self._weights).sum(axis=1)
         rows = rows - centers[:, None]
         spreads = np.sqrt((rows**2 * self._weights).sum(axis=1))
-        varies = spreads > _ROUNDING * np.abs(centers)
+        varies = spreads > _CONSTANT_RESPONSE * np.abs(centers)
         return rows * varies[:, None], centers, spreads * varies
 
     def _fit_batch(
@@ -220,7 +305,7 @@ class Lasso:
             for r, solution in enumerate(solutions)
         ]
 
-    def _report(self, solution: Solution, centers: Floats, unit: float) -> list[LassoFit]:
+    def _report(self, solution: PathSolution, centers: Floats, unit: float) -> list[LassoFit]:
         """Undo the scaling of the responses, and finish the centring of the terms."""
         path, alpha = None, self.alpha or 0.0
         if solution.search is not None:

@@ -73,7 +73,7 @@ def descend(
     """
     n_terms = slopes.shape[1]
     active = np.empty(n_terms, np.uint64)
-    value, pull, inverse = np.empty(n_terms), np.empty(n_terms), np.empty(n_terms)
+    value, derivative, inverse = np.empty(n_terms), np.empty(n_terms), np.empty(n_terms)
     block = np.empty(0)
     for r in range(len(status)):
         if status[r] == SOLVED:
@@ -108,7 +108,7 @@ def descend(
                 source, row = gram[row_of[active[a]]], block[a * size : (a + 1) * size]
                 for b in range(size):
                     row[b] = source[active[b]]
-                value[a], pull[a] = slope[active[a]], gradient[active[a]]
+                value[a], derivative[a] = slope[active[a]], gradient[active[a]]
                 inverse[a] = 1.0 / row[a] if row[a] > 0.0 else 0.0
 
             sweeps, settled = 0, False
@@ -116,7 +116,7 @@ def descend(
                 sweeps += 1
                 settled = True
                 for a in range(size):
-                    free, cut = value[a] - pull[a] * inverse[a], alpha * inverse[a]
+                    free, cut = value[a] - derivative[a] * inverse[a], alpha * inverse[a]
                     new = free - cut if free > cut else free + cut if free < -cut else 0.0
                     change = new - value[a]
                     loses_sign = value[a] != 0.0 and new * value[a] <= 0.0
@@ -129,7 +129,7 @@ def descend(
                         value[a] = new
                         row = block[a * size : (a + 1) * size]
                         for b in range(size):
-                            pull[b] += change * row[b]
+                            derivative[b] += change * row[b]
 
             for a in range(size):
                 change = value[a] - slope[active[a]]
@@ -154,7 +154,7 @@ def descend_groups(
     """
     n_responses, n_terms = slopes.shape
     stride = 1 if len(grams) > 1 else 0
-    pull, curvature = np.empty(n_responses), np.empty(n_responses)
+    z, curvature = np.empty(n_responses), np.empty(n_responses)
     for _ in range(sweeps):
         settled = True
         for j in range(n_terms):
@@ -173,8 +173,8 @@ def descend_groups(
             strength, steepest = 0.0, 0.0
             for r in range(n_responses):
                 curvature[r] = grams[r * stride, j, j]
-                pull[r] = curvature[r] * slopes[r, j] - gradients[r, j]
-                strength += pull[r] * pull[r]
+                z[r] = curvature[r] * slopes[r, j] - gradients[r, j]
+                strength += z[r] * z[r]
                 if curvature[r] > steepest:
                     steepest = curvature[r]
             norm = (np.sqrt(strength) - alpha) / steepest
@@ -184,7 +184,7 @@ def descend_groups(
                 total, derivative = 0.0, 0.0
                 for r in range(n_responses):
                     shrink = 1.0 / (curvature[r] * norm + alpha)
-                    share = pull[r] * pull[r] * shrink * shrink
+                    share = z[r] * z[r] * shrink * shrink
                     total += share
                     derivative += share * curvature[r] * shrink
                 step = total * (np.sqrt(total) - 1.0) / derivative
@@ -193,7 +193,7 @@ def descend_groups(
                     break
 
             for r in range(n_responses):
-                new = pull[r] * norm / (curvature[r] * norm + alpha)
+                new = z[r] * norm / (curvature[r] * norm + alpha)
                 change = new - slopes[r, j]
                 slopes[r, j] = new
                 row, gradient = grams[r * stride, j], gradients[r]
@@ -202,24 +202,6 @@ def descend_groups(
         if settled:
             return True
     return False
-
-
-@_compiled
-def indicator_sums(term_starts: Ints, subjects: Ints, weights: Floats, sums: Floats) -> None:
-    """Sum `weights` over the subjects of each term, in four sums that need not wait in turn."""
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for j in range(len(sums)):
-        entry, end = term_starts[j], term_starts[j + 1]
-        first = second = third = fourth = 0.0
-        while entry + three < end:
-            first += weights[subjects[entry]]
-            second += weights[subjects[entry + one]]
-            third += weights[subjects[entry + two]]
-            fourth += weights[subjects[entry + three]]
-            entry += four
-        for rest in range(entry, end):
-            first += weights[subjects[rest]]
-        sums[j] = first + second + third + fourth
 
 
 @_compiled
@@ -242,8 +224,7 @@ def sparse_products(
     The first three arrays are `left` compressed by term and the next three are `right` compressed
     by subject, both with sorted indices. `cursors` holds each term's next entry, and `ends` where
     each subject's entries end. With `lower`, left is right and `ends` starts at each subject's
-    first entry and advances, which leaves out the upper triangle. Without `subject_values`, all
-    entries of `right` are 1.
+    first entry and advances, which leaves out the upper triangle.
     """
     one = np.uint64(1)
     for j in range(len(products)):
@@ -253,10 +234,7 @@ def sparse_products(
             if lower:
                 ends[subject] += one
             factor = weights[subject] * term_values[entry]
-            if factor != 0.0 and not len(subject_values):
-                for other in range(subject_starts[subject], ends[subject]):
-                    row[terms[other]] += factor
-            elif factor != 0.0:
+            if factor != 0.0:
                 for other in range(subject_starts[subject], ends[subject]):
                     row[terms[other]] += factor * subject_values[other]
             entry += one

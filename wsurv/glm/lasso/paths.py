@@ -1,29 +1,145 @@
-"""Warm-started paths with the Newton solver: to a given penalty, or to a cross-validated one."""
+"""Paths of decreasing penalties: to a given one, or to the one that cross-validation chooses."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from wsurv._parallel import run_tasks, track
-from wsurv._typing import Floats, Ints
-from wsurv.glm.lasso.fits import Unbounded
-from wsurv.glm.lasso.losses import Loss, Squares
-from wsurv.glm.lasso.newton import TOLERANCE, Point, Solver
-from wsurv.glm.lasso.objective import Objective
-from wsurv.glm.lasso.search import MAX_STEPS, PATH_TOLERANCE, Search
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.exceptions import DataError
+from wsurv.glm.lasso.objective import LassoLoss, Objective, SquaredLoss, Unbounded
+from wsurv.glm.lasso.solver import TOLERANCE, Iterate, Solver
 from wsurv.glm.lasso.terms import Terms
 
+
+def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
+    """Give each row a fold from 0 to ``cv - 1``, so that every fold holds every arm.
+
+    Rows with the same number in `units` share a fold. Units are dealt out in strata: those
+    that span several arms, and those within each arm. A unit's fold depends on the seed and on its
+    rank in its stratum, and so neither on the order of the rows nor on the order of the arms.
+    """
+    if cv < 2:
+        raise DataError(f"Cross-validation needs at least 2 folds, but cv={cv}.")
+    labels, unit = np.unique(units, return_inverse=True)
+    members = np.zeros((int(arm.max()) + 1, len(labels)), dtype=bool)
+    members[arm, unit] = True
+    fewest = int(members.sum(axis=1).min())
+    if fewest < cv:
+        kind = "subject" if len(labels) == len(units) else "cluster"
+        remedy = f"Use cv={fewest}, or give" if fewest >= 2 else "Give"
+        raise DataError(
+            f"Cross-validation with cv={cv} needs at least {cv} {kind}s in each arm, but one arm "
+            f"has {fewest}. {remedy} the penalty as alpha=."
+        )
+    spanning = members.sum(axis=0) > 1
+    fold = np.empty(len(labels), dtype=np.intp)
+    # Each arm's deal goes on from where that of the spanning units stopped.
+    for stratum, start in [(spanning, 0), *((own, spanning.sum()) for own in members & ~spanning)]:
+        fold[stratum] = (start + np.random.default_rng(seed).permutation(int(stratum.sum()))) % cv
+    return fold[unit]
+
+
+RATIO = 0.8
+# The last penalty is about 1e-4 of the first.
+MAX_STEPS = 42
+# Steps past the smallest held-out loss at which the path stops. The last step costs as much as all
+# the others, so it is skipped if the loss has fallen and is now rising ever faster.
+PATIENCE = 3
+# The breach of the optimality conditions allowed on the way, as a share of the penalty.
+PATH_TOLERANCE = 1e-3
+# A first penalty below this is rounding error: no term is related to the response.
+_NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """The penalties that were tried, and how well each predicted held-out rows.
+
+    Attributes
+    ----------
+    alphas : ndarray
+        Decreasing, from the smallest penalty that selects nothing.
+    loss, se : ndarray
+        The weighted mean held-out loss, and its standard error over folds. Both are infinite
+        where a fold has no solution, which ends the path.
+    best : int
+        The position of the smallest loss. If even the first loss is infinite it is 0: no penalty
+        could be judged, and the fit is the intercept alone.
+    supports : tuple of ndarray
+        The columns selected on all rows at each penalty up to and including `best`.
+    """
+
+    alphas: Floats
+    loss: Floats
+    se: Floats
+    best: int
+    supports: tuple[Ints, ...]
+
+
+class PenaltySearch:
+    """Keeps the held-out losses of separate cross-validations that advance together.
+
+    Parameters
+    ----------
+    largest : ndarray
+        The first penalty of each.
+    fold_shares : ndarray
+        Each fold's share of the total weight.
+    """
+
+    def __init__(self, largest: Floats, fold_shares: Floats) -> None:
+        self._shares = fold_shares
+        self.alphas = largest[:, None] * RATIO ** np.arange(MAX_STEPS)
+        self.best = np.zeros(len(largest), dtype=np.intp)
+        self.running = np.arange(len(largest))
+        self._length = np.zeros(len(largest), dtype=np.intp)
+        self._loss = np.full(self.alphas.shape, np.inf)
+        self._by_fold = np.empty((*self.alphas.shape, len(fold_shares)))
+
+    def record(self, step: int, held_out: Floats) -> tuple[Bools, Bools]:
+        """Take the mean loss in each fold of each running search.
+
+        Returns, for those searches, whether this step is the best so far and whether they go on.
+        """
+        running = self.running
+        loss = (held_out * self._shares).sum(axis=1)
+        improved = (loss < self._loss[running, self.best[running]]) | (step == 0)
+        self._loss[running, step], self._by_fold[running, step] = loss, held_out
+        self._length[running] = step + 1
+        self.best[running[improved]] = step
+        past = step - self.best[running]
+        going = (past < PATIENCE) & np.isfinite(loss)
+        if step >= PATIENCE:
+            before, last = self._loss[running, step - 2 : step].T
+            going &= (past < PATIENCE - 1) | (loss - last <= last - before)
+        going &= self.alphas[running, 0] > _NEGLIGIBLE
+        self.running = running[going]
+        return improved, going
+
+    def result(self, which: int, supports: Sequence[Ints], unit: float) -> CrossValidation:
+        """Report one search, for a response that was divided by `unit`."""
+        length, best = self._length[which], int(self.best[which])
+        loss = self._loss[which, :length]
+        finite = length - int(np.isinf(loss[-1]))
+        squares = (self._by_fold[which, :finite] - loss[:finite, None]) ** 2
+        se = np.full(length, np.inf)
+        se[:finite] = np.sqrt(squares @ self._shares / (len(self._shares) - 1))
+        alphas = self.alphas[which, :length] * unit
+        return CrossValidation(alphas, loss * unit**2, se * unit**2, best, tuple(supports))
+
+
 # Intercepts and slopes, one row per problem.
-Coefficients = tuple[Floats, Floats]
+_Coefficients = tuple[Floats, Floats]
 
 # The most subjects times terms for which the folds of a lasso are solved as one stack.
 _STACKED_CELLS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class FoldWeights:
     """The weights of a cross-validation, one row per fold, each adding up to 1.
 
     `training` has one more row, the last, for the fit to all subjects. `shares` is each fold's
@@ -35,7 +151,7 @@ class Split:
     shares: Floats
 
     @classmethod
-    def build(cls, weights: Floats, folds: Ints) -> "Split":
+    def build(cls, weights: Floats, folds: Ints) -> "FoldWeights":
         member = folds == np.unique(folds)[:, None]
         training, held_out = np.vstack([weights * ~member, weights]), weights * member
         totals = held_out.sum(axis=1)
@@ -44,7 +160,7 @@ class Split:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class PathSolution:
     """Coefficients on the stored terms, one row per response, and how the penalty was found.
 
     `search` holds the search, this solution's place in it, and the supports before its best step.
@@ -52,11 +168,11 @@ class Solution:
 
     intercept: Floats
     slopes: Floats
-    search: tuple[Search, int, list[Ints]] | None = None
+    search: tuple[PenaltySearch, int, list[Ints]] | None = None
 
 
-def solve_at(objective: Objective, alpha: float, progress: bool | None) -> Solution:
-    """Minimise at a given penalty. A larger one that has no minimum settles the matter early."""
+def solve_at(objective: Objective, alpha: float, progress: bool | None) -> PathSolution:
+    """Minimise at a given penalty. If a larger one has no minimum, neither has this."""
     solver = Solver(objective)
     stages = solver.steepest() * 0.5 ** np.arange(1, 15)
     stages = stages[stages > alpha] if alpha > 0 else stages[:0]
@@ -65,17 +181,17 @@ def solve_at(objective: Objective, alpha: float, progress: bool | None) -> Solut
             solver.solve(stage, 0.01 * stage + TOLERANCE)
         else:
             solver.finish(alpha)
-    return Solution(solver.point.intercept, solver.point.slopes)
+    return PathSolution(solver.point.intercept, solver.point.slopes)
 
 
 def cross_validate(
-    loss: Loss,
+    loss: LassoLoss,
     terms: Terms,
-    split: Split,
+    split: FoldWeights,
     response: Floats,
     n_jobs: int | None,
     progress: bool | None,
-) -> Solution:
+) -> PathSolution:
     """Tune one lasso.
 
     In a small problem Python's overhead is the main cost, so the training sets advance as one
@@ -87,7 +203,7 @@ def cross_validate(
     size = n_sets if terms.shape[0] * terms.shape[1] <= _STACKED_CELLS else 1
     stacks = [both.take_problems(slice(r, r + size)) for r in range(0, n_sets, size)]
 
-    def judge(points: list[Point]) -> tuple[Floats, Coefficients]:
+    def held_out_losses(points: list[Iterate]) -> tuple[Floats, _Coefficients]:
         curve, intercept, slopes = (
             np.concatenate(parts)
             for parts in zip(*((p.curve, p.intercept, p.slopes) for p in points), strict=True)
@@ -96,54 +212,56 @@ def cross_validate(
         return losses, (intercept[-1:], slopes[-1:])
 
     whole = both.take_problems(slice(n_sets - 1, n_sets))
-    return _walk(whole, stacks, judge, split, n_jobs, progress)
+    return _follow_path(whole, stacks, held_out_losses, split, n_jobs, progress)
 
 
 def cross_validate_group(
-    loss: Loss,
+    loss: LassoLoss,
     terms: Terms,
-    split: Split,
+    split: FoldWeights,
     responses: Floats,
     n_jobs: int | None,
     progress: bool | None,
-) -> Solution:
+) -> PathSolution:
     """Tune a group lasso.
 
     A response with no intercept in some fold, such as an indicator that is 1 for one subject,
-    would make every penalty look infinitely bad. It is fitted, but has no say in the penalty,
+    would make every penalty look infinitely bad. It is fitted, but left out of the tuning,
     unless all responses are like that.
     """
-    votes = np.isfinite(loss.intercept(np.ones(1), split.training @ responses.T)).all(axis=0)
-    voting = responses[votes] if votes.any() else responses
-    constant = split.held_out @ (voting**2).sum(axis=0) / 2 if isinstance(loss, Squares) else 0.0
+    has_intercept = np.isfinite(loss.intercept(np.ones(1), split.training @ responses.T)).all(
+        axis=0
+    )
+    tuned = responses[has_intercept] if has_intercept.any() else responses
+    constant = split.held_out @ (tuned**2).sum(axis=0) / 2 if isinstance(loss, SquaredLoss) else 0.0
     whole = Objective.build(loss, terms, split.training[-1:], responses, grouped=True)
-    training = [Objective.build(loss, terms, w[None], voting, True) for w in split.training[:-1]]
-    held_out = [Objective.build(loss, terms, w[None], voting) for w in split.held_out]
+    training = [Objective.build(loss, terms, w[None], tuned, True) for w in split.training[:-1]]
+    held_out = [Objective.build(loss, terms, w[None], tuned) for w in split.held_out]
 
-    def judge(points: list[Point]) -> tuple[Floats, Coefficients]:
+    def held_out_losses(points: list[Iterate]) -> tuple[Floats, _Coefficients]:
         losses = [
             fold.values(point.curve, point.intercept, point.slopes).sum()
             for fold, point in zip(held_out, points[:-1], strict=True)
         ]
         return np.array(losses) + constant, (points[-1].intercept, points[-1].slopes)
 
-    return _walk(whole, [*training, whole], judge, split, n_jobs, progress)
+    return _follow_path(whole, [*training, whole], held_out_losses, split, n_jobs, progress)
 
 
-def _walk(
+def _follow_path(
     whole: Objective,
     stacks: list[Objective],
-    judge: Callable[[list[Point]], tuple[Floats, Coefficients]],
-    split: Split,
+    held_out_losses: Callable[[list[Iterate]], tuple[Floats, _Coefficients]],
+    split: FoldWeights,
     n_jobs: int | None,
     progress: bool | None,
-) -> Solution:
+) -> PathSolution:
     """Take `stacks` down the path, and solve `whole` exactly at the best penalty.
 
-    From their solutions, `judge` gives the folds' losses and the coefficients on all subjects.
+    `held_out_losses` turns their solutions into the folds' losses and the fit to all subjects.
     """
     null = Solver(whole)
-    search = Search(np.array([null.steepest()]), split.shares)
+    search = PenaltySearch(np.array([null.steepest()]), split.shares)
     best = current = null.point.intercept, null.point.slopes
     solvers = [Solver(stack) for stack in stacks if np.isfinite(stack.null_intercept()).all()]
     supports: list[Ints] = []
@@ -154,7 +272,7 @@ def _walk(
         moved = run_tasks(advance, solvers, label="", n_jobs=jobs, progress=False, prefer="threads")
         solvers = [solver for solver in moved if solver is not None]
         if len(solvers) == len(stacks):
-            losses, current = judge([solver.point for solver in solvers])
+            losses, current = held_out_losses([solver.point for solver in solvers])
         else:
             losses = np.full(len(split.shares), np.inf)
         supports.append(np.flatnonzero(current[1].any(axis=0)))
@@ -166,7 +284,7 @@ def _walk(
     final = Solver(whole, best)
     final.finish(search.alphas[0, search.best[0]])
     earlier = supports[: search.best[0]]
-    return Solution(final.point.intercept, final.point.slopes, (search, 0, earlier))
+    return PathSolution(final.point.intercept, final.point.slopes, (search, 0, earlier))
 
 
 def _advance(solver: Solver, alpha: float) -> Solver | None:
@@ -178,5 +296,5 @@ def _advance(solver: Solver, alpha: float) -> Solver | None:
 
 
 def steps(progress: bool | None) -> Iterable[int]:
-    """Count the steps of a path under a bar, which has no total as the walk stops when it can."""
+    """Count the steps of a path under a bar, which has no total as the path stops when it can."""
     return track(iter(range(MAX_STEPS)), label="Lasso penalties", progress=progress)

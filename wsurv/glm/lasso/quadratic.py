@@ -58,9 +58,9 @@ def solve_lassos(
 def _solve_with_signs(gram: Floats, gradient: Floats, slopes: Floats, alpha: float) -> Floats:
     """Head for the minimum with the signs held fixed, dropping each slope that reaches zero."""
     slopes = slopes.copy()
-    pull = gradient + alpha * np.sign(slopes)
+    penalized = gradient + alpha * np.sign(slopes)
     while len(kept := np.flatnonzero(slopes)):
-        step = -solve_semidefinite(gram[np.ix_(kept, kept)], pull[kept])
+        step = -solve_semidefinite(gram[np.ix_(kept, kept)], penalized[kept])
         reach = -step / slopes[kept]
         first = reach.argmax()
         if reach[first] <= 1:
@@ -69,7 +69,7 @@ def _solve_with_signs(gram: Floats, gradient: Floats, slopes: Floats, alpha: flo
         step /= reach[first]
         slopes[kept] += step
         slopes[kept[first]] = 0.0
-        pull += gram[:, kept] @ step
+        penalized += gram[:, kept] @ step
     return slopes
 
 

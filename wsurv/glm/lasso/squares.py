@@ -6,17 +6,13 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import row_blocks
-from wsurv.glm.lasso.newton import TOLERANCE, not_converged
-from wsurv.glm.lasso.paths import Solution, Split, steps
+from wsurv.glm.lasso.paths import PATH_TOLERANCE, FoldWeights, PathSolution, PenaltySearch, steps
 from wsurv.glm.lasso.quadratic import solve_lassos
-from wsurv.glm.lasso.search import PATH_TOLERANCE, Search
-from wsurv.glm.lasso.terms import CrossProducts, Terms, indicator_heights, split_subjects
+from wsurv.glm.lasso.solver import TOLERANCE, not_converged
+from wsurv.glm.lasso.terms import CrossProducts, Terms, split_subjects
 
-# Symmetry makes a whole Gram matrix as cheap as half of its rows. It pays if there are few terms,
-# or so many subjects that the path reaches most terms, provided that all the matrices fit.
+# Up to this many terms, the whole Gram matrices are computed at once.
 _FEW_TERMS = 400
-_SUBJECTS_PER_TERM = 4
-_WHOLE_CELLS = 4e7
 _ATTEMPTS = 200
 
 
@@ -27,11 +23,11 @@ class FoldGrams:
     fit takes do not depend on which rows happen to be there already.
     """
 
-    def __init__(self, terms: Terms, split: Split) -> None:
+    def __init__(self, terms: Terms, split: FoldWeights) -> None:
         self._split = split
         self._members = [np.flatnonzero(weights) for weights in split.held_out]
-        self._folds, heights = split_subjects(terms, self._members), indicator_heights(terms)
-        self._products = [CrossProducts(fold, heights) for fold in self._folds]
+        self._folds = split_subjects(terms, self._members)
+        self._products = [CrossProducts(fold) for fold in self._folds]
         self._weights = [w[m] for w, m in zip(split.held_out, self._members, strict=True)]
         # A mean over a training set is this mixture of the means over the folds.
         n_folds, n_terms = len(split.shares), terms.shape[0]
@@ -41,26 +37,16 @@ class FoldGrams:
             w @ x.T for w, x in zip(self._weights, self._folds, strict=True)
         ]
         self._lock = threading.Lock()
-        self._whole: list[Floats] = []
-        tall = terms.shape[1] >= _SUBJECTS_PER_TERM * n_terms
-        if n_terms <= _FEW_TERMS or (tall and (n_folds + 1) * n_terms**2 <= _WHOLE_CELLS):
-            self._whole = self._fold_products(None)
-            self._products.clear()
         self._known = np.empty((n_folds + 1, 0, n_terms)), np.full(n_terms, -1)
         if n_terms <= _FEW_TERMS:
             self._rows(np.ones(n_terms, dtype=bool))
-            self._whole.clear()
-
-    def _fold_products(self, chosen: Ints | None) -> list[Floats]:
-        """Return some rows, or all, of the mean products of the terms in each fold."""
-        if self._whole:
-            return [products[chosen] for products in self._whole]
-        pairs = zip(self._products, self._weights, strict=True)
-        return [products.rows(weights[None], chosen)[0] for products, weights in pairs]
 
     def _fill(self, grams: Floats, chosen: Ints) -> None:
         """Write the rows of the `chosen` terms into `grams`, of shape (set, chosen, term)."""
-        by_fold = self._fold_products(chosen)
+        # Symmetry halves the cost where every row is wanted.
+        wanted = None if len(chosen) == grams.shape[2] else chosen
+        pairs = zip(self._products, self._weights, strict=True)
+        by_fold = [products.rows(weights[None], wanted)[0] for products, weights in pairs]
         for rows in row_blocks(len(chosen), grams.shape[2], cells=8192):
             mixed = np.tensordot(self._mixture, [products[rows] for products in by_fold], axes=1)
             grams[:, rows] = mixed - self._means[:, chosen[rows], None] * self._means[:, None]
@@ -73,7 +59,7 @@ class FoldGrams:
                 used = row_of.max() + 1
                 needed = used + len(missing)
                 if needed > grams.shape[1]:
-                    room = len(row_of) if self._whole else min(2 * needed, len(row_of))
+                    room = min(2 * needed, len(row_of))
                     old = grams[:, :used]
                     grams = np.empty((len(old), room, len(row_of)))
                     grams[:, :used] = old
@@ -95,7 +81,7 @@ class FoldGrams:
         if not solve_lassos(self._rows, gram_of, *problems, alphas, tolerances, _ATTEMPTS):
             raise not_converged()
 
-    def cross_validate(self, responses: Floats, progress: bool | None) -> list[Solution]:
+    def cross_validate(self, responses: Floats, progress: bool | None) -> list[PathSolution]:
         """Tune a lasso for each row of `responses`, which are centred and of moderate size."""
         held = [responses.take(members, axis=1) for members in self._members]
         weighted = [part * weights for part, weights in zip(held, self._weights, strict=True)]
@@ -106,7 +92,9 @@ class FoldGrams:
         slopes = np.zeros(gradients.shape)
         sets = np.arange(len(self._means))
 
-        search = Search(np.abs(gradients[:, -1]).max(axis=1, initial=0.0), self._split.shares)
+        search = PenaltySearch(
+            np.abs(gradients[:, -1]).max(axis=1, initial=0.0), self._split.shares
+        )
         best_gradients, best_slopes = gradients[:, -1:].copy(), slopes[:, -1:].copy()
         selected: list[Bools] = []
         for step in steps(progress):
@@ -131,7 +119,7 @@ class FoldGrams:
         self._solve(sets[-1:], best_gradients, best_slopes, alphas, 0.0)
         intercepts = centers[:, -1:] - best_slopes @ self._means[-1]
         return [
-            Solution(
+            PathSolution(
                 intercepts[r],
                 best_slopes[r],
                 (search, r, [chosen[r].nonzero()[0] for chosen in selected[:best]]),

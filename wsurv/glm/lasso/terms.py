@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from wsurv._typing import Floats, Ints
 from wsurv.glm.lasso import kernels
@@ -32,41 +31,13 @@ def split_subjects(terms: Terms, parts: Sequence[Ints]) -> list[Terms]:
     return [by_subject[:, subjects].tocsr() for subjects in parts]
 
 
-def indicator_heights(terms: Terms) -> Floats | None:
-    """Return each term's one non-zero value, if all terms are sparse multiples of indicators."""
-    if isinstance(terms, np.ndarray) or not terms.nnz:
-        return None
-    changes = np.flatnonzero(terms.data[1:] != terms.data[:-1]) + 1
-    if len(changes) >= terms.shape[0] or not np.isin(changes, terms.indptr).all():
-        return None
-    return np.asarray(terms.data[np.minimum(terms.indptr[:-1], terms.nnz - 1)])
-
-
-def weighted_sums(terms: Terms, weights: Floats, heights: Floats | None) -> Floats:
-    """Return ``weights @ terms.T``. With their `heights`, a third of the terms' bytes are read."""
-    if heights is None:
-        return np.asarray(weights @ terms.T)
-    sums, places = np.empty((len(weights), len(heights))), _compressed(terms)[:2]
-    for own, row in zip(np.ascontiguousarray(weights), sums, strict=True):
-        kernels.indicator_sums(*places, own, row)
-    return sums * heights
-
-
 class CrossProducts:
     """Weighted sums of squares and products of some terms."""
 
-    def __init__(self, terms: Terms, heights: Floats | None) -> None:
-        """With the terms' `indicator_heights`, the sums run over a far smaller pattern of ones."""
-        self._terms, self._heights = terms, heights
-        if isinstance(terms, np.ndarray):
-            return
-        if heights is not None:
-            ones = np.ones(terms.nnz, dtype=np.int8)
-            terms = sparse.csr_array((ones, terms.indices, terms.indptr), shape=terms.shape)
-        starts, places, values = _compressed(terms.tocsc())
-        short = heights is not None and terms.shape[0] <= 1 << 16
-        values = values if heights is None else np.empty(0)
-        self._by_subject = starts, places.astype(np.uint16) if short else places, values
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        if not isinstance(terms, np.ndarray):
+            self._by_subject = _compressed(terms.tocsc())
 
     def rows(self, weights: Floats, chosen: Ints | None = None) -> Floats:
         """Return ``terms[chosen] @ diag(w) @ terms.T`` for each row w >= 0 of `weights`."""
@@ -89,8 +60,6 @@ class CrossProducts:
                 kernels.sparse_products(
                     *by_term, *self._by_subject, cursors, ends, factor, stop, symmetric, product
                 )
-            if self._heights is not None:
-                product *= self._heights
             if symmetric:
                 _mirror(product)
         return products

@@ -55,7 +55,7 @@ def test_the_way_a_basis_is_stored_changes_no_result(design, limit, monkeypatch)
 
     stored = tables()
     monkeypatch.setattr(f"wsurv.glm.basis.{limit}", 0)
-    for module in ("core.design", "glm.matrices", "estimators.risk"):
+    for module in ("core.design", "glm.algebra", "estimators.risk"):
         monkeypatch.setattr(f"wsurv.{module}.CACHED", 128)
     monkeypatch.setattr(kaplan_meier, "CACHED", 128)
     assert_allclose(tables(), stored, atol=1e-8)

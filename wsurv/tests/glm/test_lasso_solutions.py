@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from wsurv.core.design import Design
 from wsurv.exceptions import DataError, EstimationError
-from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, model, newton, paths, squares
+from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, paths, solver, squares
 
 # Each loss, and its derivative in the linear predictor.
 LOSSES = {
@@ -184,8 +184,8 @@ def test_cross_validation_matches_separate_fits(loss, group):
     ("loss", "group", "module", "limit"),
     [
         ("calibration", False, paths, "_STACKED_CELLS"),
-        ("logistic", True, model, "_HESSIAN_CELLS"),
-        ("squares", False, squares, "_WHOLE_CELLS"),
+        ("logistic", True, solver, "_HESSIAN_CELLS"),
+        ("squares", False, squares, "_FEW_TERMS"),
     ],
 )
 def test_the_routes_for_large_problems_agree(loss, group, module, limit, monkeypatch):
@@ -284,7 +284,7 @@ def test_a_response_with_one_event_cannot_be_tuned_and_does_not_spoil_a_group():
 
 
 def test_a_fit_that_has_not_converged_is_not_returned(monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_STEPS", 2)
+    monkeypatch.setattr(solver, "_MAX_STEPS", 2)
     with pytest.raises(EstimationError, match="did not converge"):
         Problem().fit("calibration", False, 0.03)
 

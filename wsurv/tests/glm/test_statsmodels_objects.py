@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import wsurv
 from wsurv.families import CalibratedGLM, Calibration, QuasiLogistic
-from wsurv.glm.vetted import Unavailable
+from wsurv.glm.inheritance import Unavailable
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0)
@@ -226,7 +226,7 @@ def test_other_ways_to_fit_refuse(name):
 
 
 def test_a_name_that_a_later_statsmodels_adds_refuses():
-    from wsurv.glm.vetted import inherits_only
+    from wsurv.glm.inheritance import inherits_only
 
     later = type("Later", (), {"__module__": "statsmodels", "old": 1, "new": 2})
     found = inherits_only("old")(type("Ours", (later,), {"__module__": "wsurv.glm"}))()
