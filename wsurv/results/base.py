@@ -25,7 +25,7 @@ from wsurv.reporting import html, text
 from wsurv.reporting.summary import Summary
 from wsurv.results.diagnostics.balance import plot_balance, relative_differences, summarize_balance
 from wsurv.results.diagnostics.checks import Check, check_table
-from wsurv.results.labels import Labellable
+from wsurv.results.labels import Labellable, in_words
 from wsurv.results.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
 from wsurv.results.record import Fit
 from wsurv.results.regularization import RegularizationResults
@@ -289,23 +289,37 @@ class WeightedResults(Labellable, Generic[Record]):
 
         Notes
         -----
-        Text, categories, 0/1 columns, columns in ``C()`` and columns with labelled levels are
-        given as n (%). Of two levels, the second is shown. If any value is missing, a last column
-        counts them, those in dropped rows included. Percentages are of the known values. "Before"
-        is as in `balance`. Imputed data sets each have an equal share in the table.
+        Text, categories, 0/1 columns, columns in ``C()`` and codes with labels are given as n (%).
+        With sampling weights, n counts subjects and the percentage is weighted. Of two levels the
+        second is shown, in the order of their labels if they have any. Percentages are of the
+        known values. "Before" is as in `balance`. Imputed data sets each have an equal share.
+
+        If any value is missing, a last column counts them, those in dropped rows included. After
+        ``pool(fits, incomplete=)`` it counts those missing before imputation, and is blank for a
+        variable that those data lack.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> data = wsurv.datasets.load_nhefs()
+        >>> table = wsurv.PropensityScore.from_formula("qsmk ~ sex + age", data).fit().table_one()
+        >>> table["Before weighting"].loc["age, mean (SD)", ""].tolist()
+        ['42.9 (11.9)', '46.7 (12.5)', '0.309']
         """
-        return table_one(self.records, terms, median)
+        return table_one(self.records, terms, median, self.incomplete)
 
     def flow_table(self) -> pd.DataFrame:
-        """Count the rows in the data, those left out at each step, and those analysed.
+        """Count the subjects in the data, those left out at each step, and those analysed.
 
         Returns
         -------
         DataFrame
-            By ``step``: its ``rows``, those ``remaining`` after it, and in ``detail`` the missing
-            values by column and the subjects by arm.
+            By ``step``: its ``rows``, which with ``id=`` are subjects, those ``remaining`` after
+            it, and in ``detail`` the missing values by column and the subjects by arm. With
+            ``adherence=`` or ``censoring=``, further steps after ``analysed`` count those of them
+            who were censored for each reason.
         """
-        return flow_table(self._cohort)
+        return flow_table([record.sample for record in self.records])
 
     def balance_summary(self, terms: Any = None) -> pd.DataFrame:
         """Sum up the relative differences of `balance`.
@@ -338,7 +352,8 @@ class WeightedResults(Labellable, Generic[Record]):
         -------
         matplotlib.axes.Axes
         """
-        return plot_balance(self.records, self.balance(terms), most, ax)
+        shown = in_words(self)
+        return plot_balance(shown.records, shown.balance(terms), most, ax)
 
     def _population(self, record: Record) -> str:
         weighting = record.weighting

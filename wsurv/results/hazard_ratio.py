@@ -18,6 +18,7 @@ from wsurv.exceptions import DataError
 from wsurv.reporting import figures
 from wsurv.reporting.summary import Summary
 from wsurv.results.bootstrap import BootstrapResults, Scale, bootstrap_quantities
+from wsurv.results.curves.plots import axis_end
 from wsurv.results.diagnostics import proportional_hazards
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.estimates import Estimates
@@ -207,7 +208,12 @@ class HazardRatioResults(OutcomeResults):
         return joint_tests.of_tests(self._each(lambda record: test(record, transform)))
 
     def plot_hazard_ratio(
-        self, alpha: float = 0.05, *, span: float | None = None, ax: Any = None
+        self,
+        alpha: float = 0.05,
+        *,
+        span: float | None = None,
+        until: float | None = None,
+        ax: Any = None,
     ) -> Any:
         """Draw the hazard ratio over time on a log axis, beside the constant one.
 
@@ -218,6 +224,8 @@ class HazardRatioResults(OutcomeResults):
         span : float, optional
             The share of all events that each point is smoothed over. The default is 0.4, or more
             if events are few. The line has a gap where an arm has under 5 effective events.
+        until : float, optional
+            As in `SurvivalCurvesResults.plot`.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -225,7 +233,8 @@ class HazardRatioResults(OutcomeResults):
         matplotlib.axes.Axes
         """
         theta = self._thetas.estimate.ravel()
-        return proportional_hazards.plot_over_time(self.records, theta, span, alpha, ax)
+        until = axis_end(self.records, until)
+        return proportional_hazards.plot_over_time(self.records, theta, span, alpha, ax, until)
 
     def compare_variances(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return theta, the log hazard ratio, under each variance that applies.

@@ -75,22 +75,50 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """The propensity fit behind the weights, if they were estimated."""
         return cast("PropensityScoreResults | None", self.record.propensity)
 
-    def outcome_table(self, per: float = 1) -> pd.DataFrame:
-        """Return each arm's ``subjects``, ``events``, ``person_time`` and ``rate``.
+    def outcome_table(self, per: float = 1, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each arm's subjects, events, follow-up and rate, crude and weighted.
 
         Parameters
         ----------
         per : float
             The amount of person-time that a rate refers to, in the unit of the data. With times
             in days, 365250 gives events per 1,000 person-years.
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        DataFrame
+            By ``arm``, and with competing risks by ``cause``: the ``subjects`` who were ever at
+            risk, their ``events``, those ``censored`` without an event of any cause, the
+            ``person_time``, the ``median_follow_up``, and the ``rate`` with ``rate_lower`` and
+            ``rate_upper``. Each has a twin with the prefix ``weighted_``, which uses the weights
+            times any sampling weights.
 
         Notes
         -----
-        The crude columns count each subject of the fit once. Their twins with the prefix
-        ``weighted_`` use the weights times any sampling weights. Person-time runs from entry to
-        exit or the horizon. With competing risks there is a row for each arm and cause.
+        Person-time runs from entry to exit or the horizon. Its median is that of the reverse
+        Kaplan-Meier curve, and NaN if the curve stays above one half. Weights that change over
+        follow-up apply to events and person-time; the other columns have those of baseline.
+
+        Without weights or clusters, the limits are the exact Poisson ones. Otherwise they are
+        those of the number of events that would give the rate its sandwich variance, which allows
+        for clusters and strata and takes the weights as fixed. That number is reduced for few
+        clusters, as by Korn and Graubard. Imputations are combined by Rubin's rules.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> hr = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="sex + age"
+        ... ).fit()
+        >>> hr.outcome_table(per=12_000).loc[1, ["rate", "rate_lower", "rate_upper"]].round(1)
+        rate          27.3
+        rate_lower    22.3
+        rate_upper    33.1
+        Name: 1, dtype: float64
         """
-        return self._mean(lambda x: outcome_table(x.sample, x.weighting.total, per))
+        return outcome_table(self.records, per, alpha)
 
     def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
         """Fit again without the subjects whose propensity score is outside the bounds.

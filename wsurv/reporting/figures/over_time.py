@@ -49,7 +49,6 @@ def curves(
     censored: pd.DataFrame | None = None,
     at_risk: pd.DataFrame | None = None,
     at_risk_label: str = "Number at risk",
-    cause_name: str = "cause",
     start: float = 0.0,
     until: float | None = None,
     colors: Sequence[str] = (),
@@ -83,7 +82,7 @@ def curves(
     tabled = at_risk is not None and len(at_risk) > 0
     ax = prepare(ax, (6.4, 4.7 + 0.25 * n_arms if tabled else 4.4))
     title, names = _arm_names(treatment_name, levels)
-    cause_names = [x if isinstance(x, str) else f"{cause_name} {plain(x)}" for x in causes]
+    cause_names = [x if isinstance(x, str) else f"cause {plain(x)}" for x in causes]
     steps, entries, limits, change = Steps(ax, start, until), [], [], 0.0
     for code, (level, name) in enumerate(zip(levels, names, strict=True)):
         rows, color = _rows_of(table, arm=level), arm_color(code, colors)

@@ -370,6 +370,7 @@ class CumulativeIncidenceResults(CurveResults):
         at_risk: bool | str = True,
         censor_marks: bool = False,
         alpha: float = 0.05,
+        until: float | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw the incidence of one cause, or by default of all.
@@ -377,7 +378,7 @@ class CumulativeIncidenceResults(CurveResults):
         Parameters
         ----------
         cause : a value of the status, optional
-        interval, at_risk, censor_marks, alpha, ax
+        interval, at_risk, censor_marks, alpha, until, ax
             As in `SurvivalCurvesResults.plot`.
 
         Returns
@@ -385,7 +386,7 @@ class CumulativeIncidenceResults(CurveResults):
         matplotlib.axes.Axes
         """
         codes = self._codes(cause)
-        return plots.curves(self, RISK, codes, interval, at_risk, censor_marks, alpha, ax)
+        return plots.curves(self, RISK, codes, interval, at_risk, censor_marks, alpha, ax, until)
 
     def plot_difference(
         self,
@@ -393,6 +394,7 @@ class CumulativeIncidenceResults(CurveResults):
         *,
         interval: str | None = "pointwise",
         alpha: float = 0.05,
+        until: float | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw each arm's incidence of one cause less that of the reference.
@@ -400,14 +402,14 @@ class CumulativeIncidenceResults(CurveResults):
         Parameters
         ----------
         cause : a value of the status, optional
-        interval, alpha, ax
+        interval, alpha, until, ax
             As in `SurvivalCurvesResults.plot`.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plots.difference(self, RISK, self._code(cause), interval, alpha, ax)
+        return plots.difference(self, RISK, self._code(cause), interval, alpha, ax, until)
 
 
 def _events(record: OutcomeFit, cause: int) -> list[int]:

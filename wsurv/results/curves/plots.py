@@ -8,13 +8,19 @@ import pandas as pd
 
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
+from wsurv.inputs import read_length
 from wsurv.reporting import figures
 from wsurv.results.curves.at_times import follow_up_ends
 from wsurv.results.intervals.inference import flipped
 from wsurv.results.intervals.pairs import Pairs
-from wsurv.results.labels import arm_style
+from wsurv.results.labels import arm_names, arm_style
 from wsurv.results.quantities import RISK, Measure, Quantity
+from wsurv.results.record import OutcomeFit
+from wsurv.results.tables.flow import ever_at_risk
 from wsurv.results.wording import confidence, time_label
+
+# An arm has few left at risk below this number, or in a small arm below this share of its most.
+_FEW, _FEW_SHARE = 10, 0.1
 
 
 def curves(
@@ -26,18 +32,17 @@ def curves(
     censor_marks: bool,
     alpha: float,
     ax: Any,
-    until: float | None = None,
+    until: Any = None,
 ) -> Any:
     """Draw the curves of each of `causes`, where None stands for any event."""
     sample = results.records[0].sample
-    options = _options(sample, interval, alpha)
+    options, until = _options(sample, interval, alpha), axis_end(results.records, until)
     names = [None if code is None else sample.causes[code - 1] for code in causes]
-    named = set(names) <= set(sample.labels.causes.values())
     value_label = "Risk" if measure == RISK else "Survival probability"
     if causes[0] is not None:
         value_label = "Cumulative incidence"
         if len(causes) == 1:
-            value_label += f" of {names[0]}" if named else f", cause {names[0]}"
+            value_label += f" of {_cause_name(sample, causes[0])}"
     elif measure == RISK and sample.labels.outcome:
         value_label += f" of {sample.labels.outcome}"
 
@@ -63,7 +68,6 @@ def curves(
         options["at_risk"] = counts.rename(columns={column: "count"})
     return figures.curves(
         joined(lines),
-        cause_name="" if named else "cause",
         value_label=value_label,
         until=until,
         ax=ax,
@@ -72,7 +76,13 @@ def curves(
 
 
 def difference(
-    results: Any, measure: Measure, cause: int | None, interval: str | None, alpha: float, ax: Any
+    results: Any,
+    measure: Measure,
+    cause: int | None,
+    interval: str | None,
+    alpha: float,
+    ax: Any,
+    until: Any = None,
 ) -> Any:
     """Draw each arm's curve less that of the reference."""
     sample = results.records[0].sample
@@ -83,10 +93,35 @@ def difference(
         options["intervals"] = _band(results, quantity, alpha) if interval == "band" else table
     label = f"{measure.name.capitalize()} difference"
     if cause is not None:
-        label += f" for the cause {sample.cause_label(cause)}"
+        label += f" for {_cause_name(sample, cause)}"
     if sample.n_arms == 2:
-        label += f", {sample.label(1)} less {sample.label(0)}"
-    return figures.difference(table, value_label=label, ax=ax, **options)
+        label += ", {1} less {0}".format(*arm_names(sample))
+    until = axis_end(results.records, until)
+    return figures.difference(table, value_label=label, until=until, ax=ax, **options)
+
+
+def axis_end(records: Sequence[OutcomeFit], until: Any) -> float | None:
+    """Return the time at which a figure ends, or None to show all follow-up.
+
+    By default that is the last time at which two arms have more than a few left at risk.
+    """
+    sample, last = records[0].sample, follow_up_ends(records).max()
+    if until is not None:
+        whole = isinstance(until, float) and until == np.inf
+        return None if whole else read_length(until, "until", sample.time_unit is not None)
+    ends = []
+    for arm in records[0].risk.arms:
+        times = np.unique(arm.stop[arm.stop > sample.first_time])
+        at_risk = arm.at_times(times)[0]
+        enough = at_risk >= np.clip(_FEW_SHARE * at_risk.max(initial=0), 1, _FEW)
+        ends.append(times[enough].max() if enough.any() else last)
+    end = sorted(ends)[-2]
+    return float(end) if end < last else None
+
+
+def _cause_name(sample: Sample, code: int) -> str:
+    cause = sample.causes[code - 1]
+    return cause if isinstance(cause, str) else f"cause {cause}"
 
 
 def _lines(results: Any, quantity: Quantity, alpha: float) -> pd.DataFrame:
@@ -119,8 +154,7 @@ def _band(results: Any, quantity: Quantity, alpha: float) -> pd.DataFrame:
 def _censor_marks(results: Any, lines: pd.DataFrame) -> pd.DataFrame:
     record, marks = results.records[0], []
     sample = record.sample
-    followed = True if sample.entry is None else sample.entry < sample.time
-    is_censored = ~sample.event & followed & (record.weighting.total > 0)
+    is_censored = ~sample.event & ever_at_risk(sample) & (record.weighting.total > 0)
     for level, arm in zip(sample.levels, record.risk.arms, strict=True):
         line = lines[lines["arm"].isin([level])]
         times = np.unique(sample.time[arm.subjects][is_censored[arm.subjects]])

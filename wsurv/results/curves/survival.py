@@ -438,6 +438,7 @@ class SurvivalCurvesResults(CurveResults):
         at_risk: bool | str = True,
         censor_marks: bool = False,
         alpha: float = 0.05,
+        until: float | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw the curves.
@@ -453,6 +454,9 @@ class SurvivalCurvesResults(CurveResults):
             Whether to mark the times of censoring.
         alpha : float
             0.05 gives 95% intervals.
+        until : float, optional
+            Where the time axis ends. By default that is where two arms last have 10 subjects at
+            risk, or a tenth of a small arm. ``numpy.inf`` shows all follow-up.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -460,7 +464,9 @@ class SurvivalCurvesResults(CurveResults):
         matplotlib.axes.Axes
         """
         measure = _KINDS[choose("kind", kind, _KINDS)]
-        return plots.curves(self, measure, [None], interval, at_risk, censor_marks, alpha, ax)
+        return plots.curves(
+            self, measure, [None], interval, at_risk, censor_marks, alpha, ax, until
+        )
 
     def plot_difference(
         self,
@@ -468,13 +474,14 @@ class SurvivalCurvesResults(CurveResults):
         *,
         interval: str | None = "pointwise",
         alpha: float = 0.05,
+        until: float | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw each arm's curve less that of the reference.
 
         Parameters
         ----------
-        kind, interval, alpha, ax
+        kind, interval, alpha, until, ax
             As in `plot`.
 
         Returns
@@ -482,7 +489,7 @@ class SurvivalCurvesResults(CurveResults):
         matplotlib.axes.Axes
         """
         measure = _KINDS[choose("kind", kind, _KINDS)]
-        return plots.difference(self, measure, None, interval, alpha, ax)
+        return plots.difference(self, measure, None, interval, alpha, ax, until)
 
 
 def _on_demand(record: OutcomeFit) -> bool:

@@ -16,9 +16,10 @@ from wsurv.exceptions import DataError, listing
 from wsurv.inputs import StudySubjects, Variable, capture_environment, study_variables
 from wsurv.reporting.formats import fixed
 from wsurv.results.intervals.pairs import all_pairs
+from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.record import Fit
 from wsurv.results.tables.balance import stages_of
-from wsurv.results.tables.flow import ever_at_risk, mean_count, missing_before
+from wsurv.results.tables.flow import ever_at_risk, missing_before
 
 HEADINGS = {"before": "Before weighting", "after": "After weighting"}
 

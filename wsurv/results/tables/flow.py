@@ -5,7 +5,6 @@ Over imputations, every count is the mean, rounded.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,10 @@ from wsurv.core.follow_up import ADHERENCE
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs import Step, data_columns, listed, source_of
+from wsurv.results.pooling.descriptions import mean_count
 
 NEVER_AT_RISK = "never at risk"
 _REASONS = {ADHERENCE: "left the protocol", "censoring": "no stated reason"}
-
-
-def mean_count(counts: Iterable[float]) -> int:
-    """Return the one figure for a count that is stated anywhere: its mean, rounded."""
-    return round(float(np.mean(list(counts))))
 
 
 def _mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
@@ -94,7 +89,7 @@ class Flow:
         )
 
 
-def flow_table(*cohorts: Cohort) -> pd.DataFrame:
+def flow_table(cohorts: Sequence[Cohort]) -> pd.DataFrame:
     """Return the table of ``flow_table()``."""
     flow, cohort = Flow.of(cohorts), cohorts[0]
     source = source_of(cohort)
@@ -119,20 +114,13 @@ def flow_table(*cohorts: Cohort) -> pd.DataFrame:
 
 
 def missing_before(
-    cohorts: Sequence[Cohort], incomplete: Any, names: Iterable[str]
+    cohorts: Sequence[Cohort], incomplete: pd.DataFrame, names: Iterable[str]
 ) -> tuple[dict[str, int], int]:
     """Count what the subjects of the fits lacked in `incomplete`, the data before imputation.
 
     Return the count of each of the columns `names` that these data have, and the number of
     subjects who lacked any of them. Those left out for values that are still missing count too.
     """
-    if not isinstance(incomplete, pd.DataFrame):
-        if not hasattr(incomplete, "to_pandas"):
-            raise DataError(
-                "incomplete= must be the DataFrame from before imputation, not "
-                f"{type(incomplete).__name__}."
-            )
-        incomplete = incomplete.to_pandas()
     before = {str(name): values for name, values in incomplete.items()}
     names = [name for name in dict.fromkeys(names) if name in before]
     gaps = np.array([before[name].isna() for name in names], bool).reshape(-1, len(incomplete))

@@ -14,8 +14,9 @@ from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.exceptions import DataError
+from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.record import OutcomeFit
-from wsurv.results.tables.flow import ever_at_risk, mean_count
+from wsurv.results.tables.flow import ever_at_risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,7 @@ def _limits(rates: Floats, alpha: float) -> tuple[float, float]:
     return per_event * lower, per_event * stats.gamma.isf(alpha / 2, events + 1)
 
 
-def outcomes(records: Sequence[OutcomeFit], per: Any, alpha: float) -> pd.DataFrame:
+def outcome_table(records: Sequence[OutcomeFit], per: Any, alpha: float) -> pd.DataFrame:
     """Return the table of ``outcome_table()``, of one fit or of several imputations."""
     if not isinstance(per, numbers.Real) or not 0 < float(per) < np.inf:
         raise DataError(f"per={per!r} must be a positive amount of person-time, such as 1000.")
@@ -148,30 +149,3 @@ def _rows(
         }
         rows.append(row | {"rate_lower": lower, "rate_upper": upper})
     return rows
-
-
-def outcome_table(sample: Sample, weights: Floats, per: Any) -> pd.DataFrame:  # MOVED
-    """Return the table of ``outcome_table()``; `weights` include any sampling weights."""
-    if not isinstance(per, numbers.Real) or not 0 < float(per) < np.inf:
-        raise DataError(f"per={per!r} must be a positive amount of person-time, such as 1000.")
-    followed = sample.time - ((sample.start or 0.0) if sample.entry is None else sample.entry)
-    index, events = pd.Index(sample.levels, name="arm", tupleize_cols=False), [sample.event]
-    if sample.cause is not None:
-        events = [sample.cause == code for code in range(1, len(sample.causes) + 1)]
-        causes = pd.Index(sample.causes, name="cause", tupleize_cols=False)
-        index = pd.MultiIndex.from_product([index, causes])
-
-    columns: dict[str, Any] = {}
-    for prefix, each in (("", np.ones(sample.nobs)), ("weighted_", weights)):
-        subjects, time, *by_cause = (
-            np.bincount(sample.arm, each * x, sample.n_arms)
-            for x in (1.0, np.maximum(followed, 0), *events)
-        )
-        counts, time = np.transpose(by_cause).ravel(), time.repeat(len(events))
-        columns |= {
-            f"{prefix}subjects": subjects.repeat(len(events)),
-            f"{prefix}events": counts,
-            f"{prefix}person_time": time,
-            f"{prefix}rate": float(per) * counts / np.where(time > 0, time, np.nan),
-        }
-    return pd.DataFrame(columns, index).astype({"subjects": int, "events": int})

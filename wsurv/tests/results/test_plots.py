@@ -47,6 +47,19 @@ def test_curves_and_difference(ax, kind):
     assert_allclose(heights(other, [0.5, 2, 4.5]), np.diff(expected, axis=0))
 
 
+def test_a_figure_ends_where_few_are_left_at_risk():
+    data = cohort(0, 400)
+    data["time"] = np.random.default_rng(0).exponential(size=400)
+    tenth_last = data.groupby("treatment")["time"].agg(lambda x: x.nlargest(10).min()).min()
+    curves = model(wsurv.SurvivalCurves, data).fit()
+    for until, end in [(None, tenth_last), (1, 1), (np.inf, data["time"].max())]:
+        ax = curves.plot(until=until)
+        assert max(line.get_xdata().max() for line in ax.lines) == pytest.approx(end)
+    assert curves.plot_difference().lines[0].get_xdata().max() == pytest.approx(tenth_last)
+    ax = model(wsurv.HazardRatio, data).fit().plot_hazard_ratio()
+    assert ax.get_xlim()[1] == pytest.approx(tenth_last)
+
+
 def test_a_band_is_drawn_where_it_holds(ax):
     CURVES.plot(interval="band", ax=ax)
     band = CURVES.confidence_band().query("arm == 0")

@@ -10,9 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import wsurv
-from wsurv.results.tables.baseline import table_one
-from wsurv.results.tables.flow import flow_table
-from wsurv.results.tables.outcomes import outcomes
 from wsurv.tests.cohorts import cohort, model
 
 R = json.loads(resources.files("wsurv.tests").joinpath("reference/tables.json").read_text())
@@ -126,7 +123,7 @@ def test_follow_up_and_the_limits_of_rates_equal_r(study):
         model = wsurv.HazardRatio.from_formula(
             formula, data, weights="w", reference="Obs", **design
         )
-        return outcomes([model.fit().record], 1, alpha=0.1)
+        return model.fit().outcome_table(alpha=0.1)
 
     plain, late = table(), table("entry, time, status")
     cases = [(plain, "", "crude"), (plain, "weighted_", "weighted"), (late, "weighted_", "delayed")]
@@ -143,7 +140,7 @@ def test_follow_up_and_the_limits_of_rates_equal_r(study):
 def test_a_rate_without_events_has_an_upper_limit():
     data = MATCHED.assign(event=[1, 0, 2, 2, 1, 2, 0, 2], w=3.0)
     results = model(wsurv.CumulativeIncidence, data, weights="w").fit()
-    row = outcomes([results.record], 1, 0.05).loc[1, 1]
+    row = results.outcome_table().loc[1, 1]
     for prefix in ("", "weighted_"):
         limits = row[[f"{prefix}rate_lower", f"{prefix}rate_upper"]]
         assert_allclose(limits, [0, -np.log(0.025) / 21])
@@ -156,7 +153,7 @@ def test_subjects_never_at_risk_are_not_analysed():
         "never at risk": [2, 6],
         "analysed": [6, 6],
     }
-    table = outcomes([results.record], 1, 0.05)
+    table = results.outcome_table()
     assert table[["subjects", "events", "censored"]].to_numpy().tolist() == [[3, 3, 0], [3, 2, 1]]
     sizes = results.table_one()["Before weighting"].iloc[:2, :2].droplevel("level")
     assert sizes.T.to_dict("list") == {"Subjects": ["5", "3"], "Ever at risk": ["3", "3"]}
@@ -183,7 +180,7 @@ def test_long_data_are_counted_by_subject():
         "censored: left the protocol": 20,
     }
     assert flow["detail"].iloc[0] == "subjects, in 70 rows"
-    row = outcomes([results.record], 1, 0.05).loc[1]
+    row = results.outcome_table().loc[1]
     assert list(row[["subjects", "events", "censored", "person_time"]]) == [20, 10, 10, 20]
     # Three in four keep to the protocol at first, and then one in two: the weights are 4/3 and 8/3.
     assert_allclose(row[["weighted_events", "weighted_person_time"]], [20, 15 * 4 / 3 + 5 * 8 / 3])
@@ -217,39 +214,38 @@ def imputed():
 
 def test_pooled_counts_are_rounded_means_in_every_table(imputed):
     _, eligible, fits = imputed
-    records = [x.record for x in fits]
+    pooled = wsurv.pool(fits)
     by_arm = np.mean([np.bincount(x["treatment"]) for x in eligible], axis=0).round().astype(int)
-    table = table_one(records, None, False)
+    table = pooled.table_one()
     assert list(table.loc["Subjects", ""].iloc[:2]) == list(map(str, by_arm))
     effective = np.mean([x.effective_sample_size for x in fits], axis=0)
     assert_printed(table["After weighting"].loc["Effective sample size", ""].iloc[:2], effective)
-    flow = flow_table(*(x.sample for x in records))
-    assert flow.loc["analysed", "rows"] == round(np.mean(list(map(len, eligible))))
+    flow = pooled.flow_table()
+    assert flow.loc["analysed", "rows"] == pooled.nobs == round(np.mean(list(map(len, eligible))))
     assert flow.loc["analysed", "detail"] == "treatment=0: {}; treatment=1: {}".format(*by_arm)
-    assert list(outcomes(records, 1, 0.05)["subjects"]) == list(by_arm)
+    assert list(pooled.outcome_table()["subjects"]) == list(by_arm)
 
 
 def test_the_limits_of_a_pooled_rate_follow_rubins_rules(imputed):
-    tables = [outcomes([x.record], 1, 0.05).iloc[0] for x in imputed[2]]
+    tables = [x.outcome_table().iloc[0] for x in imputed[2]]
     rates, times = (np.array([x[name] for x in tables]) for name in ("rate", "person_time"))
     between = 4 / 3 * rates.var(ddof=1)
     variance = np.mean(rates / times) + between
     t = stats.t.ppf(0.975, 2 * (variance / between) ** 2)
     events = rates.mean() ** 2 / variance * (1.959964 / t) ** 2
     expected = rates.mean() * stats.chi2.ppf([0.025, 0.975], [2 * events, 2 * events + 2])
-    found = outcomes([x.record for x in imputed[2]], 1, 0.05).iloc[0]
+    found = wsurv.pool(imputed[2]).outcome_table().iloc[0]
     assert_allclose(found[["rate_lower", "rate_upper"]], expected / (2 * events), rtol=1e-6)
 
 
 def test_table_one_counts_what_was_missing_before_imputation(imputed):
     incomplete, eligible, fits = imputed
-    records = [x.record for x in fits]
     lacked = round(np.mean([(x.index % 4 == 0).sum() for x in eligible]))
     for data in (incomplete, incomplete.iloc[::-1], incomplete.set_axis(range(900, 1200))):
-        table = table_one(records, None, False, data.drop(columns="x3"))
+        table = wsurv.pool(fits, incomplete=data.drop(columns="x3")).table_one()
         assert list(table["Missing", ""].iloc[3:]) == [str(lacked), "0", ""]
     with pytest.raises(wsurv.DataError, match="do not match"):
-        table_one(records, None, False, incomplete.iloc[::-1].reset_index(drop=True))
+        wsurv.pool(fits, incomplete=incomplete.iloc[::-1].reset_index(drop=True)).table_one()
 
 
 def test_weighted_events_accumulate():

@@ -1,2 +1,0 @@
-from wsurv.reporting import html as html  # MOVED
-from wsurv.reporting import text as text  # MOVED
