@@ -22,10 +22,12 @@ from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
 from wsurv.results.diagnostics.weights import events_beyond_overlap
 from wsurv.results.intervals.estimates import Estimates
+from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.quantities import Quantity
 from wsurv.results.record import OutcomeFit
 from wsurv.results.sources import source_of, tabulate
+from wsurv.results.tables.flow import ever_at_risk
 from wsurv.results.tables.outcomes import outcome_table
 from wsurv.results.wording import ALLOWS_FOR, DELAYED_ENTRY, RUBINS_RULES
 
@@ -100,6 +102,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         Person-time runs from entry to exit or the horizon. Its median is that of the reverse
         Kaplan-Meier curve, and NaN if the curve stays above one half. Weights that change over
         follow-up apply to events and person-time; the other columns have those of baseline.
+        A subject whose treatment changes counts in each arm in which they spend time.
 
         Without weights or clusters, the limits are the exact Poisson ones. Otherwise they are
         those of the number of events that would give the rate its sandwich variance, which allows
@@ -272,6 +275,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             facts.append(("Horizon", f"{sample.horizon:g}"))
         if sample.entry is not None:
             facts.append(("Delayed entry", f"from {sample.first_time:g}"))
+        if never := mean_count(np.count_nonzero(~ever_at_risk(x.sample)) for x in self.records):
+            facts.append(("Never at risk", f"{never:,} (they count only towards the weights)"))
         sizes = self._counts(
             {
                 "subjects": lambda x: [len(arm.subjects) for arm in x.risk.arms],

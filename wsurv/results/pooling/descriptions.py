@@ -28,7 +28,9 @@ def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         means = zip(numbers, stack.mean(axis=0).T, (stack != stack[0]).any(axis=0).T, strict=True)
         result = first.copy()
         for name, mean, varies in means:
-            result[name] = mean if varies.any() else first[name]
+            if varies.any():
+                is_count = pd.api.types.is_integer_dtype(first[name])
+                result[name] = mean.round().astype(int) if is_count else mean
         return result
     groups = pd.concat(tables).groupby([first.index.name, *keys], sort=False)
     return groups.mean().reset_index(keys) if keys else groups.mean()

@@ -168,7 +168,8 @@ def _sizes(
                 for x, own in zip(parts, among, strict=True)
             ]
             sizes = np.mean(each, axis=0)
-            sizes = sizes.round() if measure is np.count_nonzero else sizes
+            if np.allclose(each, np.round(each), rtol=0, atol=1e-6):  # counts of subjects
+                sizes = sizes.round()
             cells[when] = [*_counts(sizes, sizes), ""]
         return BaselineRow(name, "", cells)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv.core.labels import Labels
+from wsurv.core.notes import collected
 from wsurv.results.labels import in_words
 from wsurv.tests.cohorts import cohort, model
 
@@ -60,6 +61,42 @@ def test_labels_reach_every_table_and_change_no_number(plain, labelled):
     assert list(labelled[0].params.index) == ["Drug <i> vs Usual care"]
     assert list(plain[0].params.index) == ["treatment"]
     assert list(plain[0].outcome_table().index) == [0, 1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_label_changes_a_number_or_a_warning(seed):
+    awkward = [
+        "{x}",
+        "%s",
+        "a:b",
+        "x1",
+        "I(x3)",
+        "Missing",
+        "True",
+        "1",
+        "other endpoints",
+        "a[T.b]",
+    ]
+    first, second, third, *rest = map(str, np.random.default_rng(seed).permutation(awkward))
+    plain = model(wsurv.HazardRatio, DATA.iloc[: 40 + 20 * seed], confounders=TERMS)
+    labelled = plain.labelled(
+        {"x1": first, "x3": first, "grade": second},
+        levels={"grade": {"lo": third, "mid": third, "top": first}},
+        arms=dict(enumerate(rest[:2])),
+        outcome=rest[2],
+    )
+
+    def answers(of):
+        with collected(silently=True) as notes:
+            hr = of.fit("ml")
+            tables = [hr.hazard_ratio(), hr.outcome_table(), hr.balance_table(), hr.diagnostics()]
+            cells = hr.table_one().to_numpy().tolist()
+        numbers = np.concatenate([x.select_dtypes("number").to_numpy().ravel() for x in tables])
+        return numbers, cells, [note.key for note in notes]
+
+    (before, *same), (after, *again) = answers(plain), answers(labelled)
+    assert_allclose(after, before)
+    assert again == same
 
 
 def test_table_one_takes_the_order_of_the_labelled_levels(labelled):

@@ -155,6 +155,7 @@ def test_subjects_never_at_risk_are_not_analysed():
     }
     table = results.outcome_table()
     assert table[["subjects", "events", "censored"]].to_numpy().tolist() == [[3, 3, 0], [3, 2, 1]]
+    assert dict(results.summary().facts)["Never at risk"].startswith("2 ")
     sizes = results.table_one()["Before weighting"].iloc[:2, :2].droplevel("level")
     assert sizes.T.to_dict("list") == {"Subjects": ["5", "3"], "Ever at risk": ["3", "3"]}
 
@@ -224,6 +225,7 @@ def test_pooled_counts_are_rounded_means_in_every_table(imputed):
     assert flow.loc["analysed", "rows"] == pooled.nobs == round(np.mean(list(map(len, eligible))))
     assert flow.loc["analysed", "detail"] == "treatment=0: {}; treatment=1: {}".format(*by_arm)
     assert list(pooled.outcome_table()["subjects"]) == list(by_arm)
+    assert list(pooled.weight_summary()["subjects"]) == list(by_arm)
 
 
 def test_the_limits_of_a_pooled_rate_follow_rubins_rules(imputed):
