@@ -20,8 +20,6 @@ import wsurv
 from validation.hard import DROPOUT, END, TIME
 from validation.study import resumable, save
 from wsurv._typing import Floats
-from wsurv.results.diagnostics.checks import failures
-from wsurv.results.diagnostics.weights import events_beyond_overlap
 from wsurv.simulation import summarize
 
 SEED, RUNS, SUBJECTS = 2121, 1000, 1000
@@ -57,8 +55,7 @@ def analysis(fit: Callable[..., Any], cohort: tuple[Any, ...]) -> pd.DataFrame:
     curves, ratio = (
         fit(functools.partial(kind, *cohort)) for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
     )
-    record = curves.record
-    warned = bool(failures(events_beyond_overlap(record.sample, record.weighting, quick=True)))
+    warned = any(note.code == "events beyond the overlap" for note in curves.record.warnings)
     rows = [
         [*ratio.params, *ratio.bse, *ratio.conf_int().iloc[0]],
         curves.contrast(TIME, "risk_difference").to_numpy()[0, 1:5],

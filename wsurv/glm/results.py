@@ -116,6 +116,11 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
             Raw data, or the terms, by name; or a matrix with a column for each of `params`.
         transform : bool
             False to take only the terms.
+
+        Returns
+        -------
+        Series or ndarray
+            A value for each row, labelled if `exog` is.
         """
         return super().predict(self._terms(exog, transform), transform, *args, **kwargs)
 

@@ -219,7 +219,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
         An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
-        return censoring_test(self._sample, self.method, self.record.lassos, terms)
+        tests = self._each(lambda x: censoring_test(x.sample, x.method, x.lassos, terms))
+        return CensoringTest.pooled(tests)
 
     def entry_test(self, terms: Any = None) -> EntryTest:
         """Test in each arm whether the time of entry is related to prognosis.
@@ -234,7 +235,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         EntryTest
             Print it for what follows.
         """
-        return entry_test(self._sample, self.method, self.record.lassos, terms)
+        return EntryTest.pooled(self._each(lambda x: entry_test(x.sample, x.lassos, terms)))
 
     def _require_influence(self) -> None:
         if self.cov_type in GREENWOOD_TYPES:

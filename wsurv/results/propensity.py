@@ -99,14 +99,27 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         return pd.DataFrame(columns, self._cohort.index).rename_axis(columns="arm")
 
     def summary(self) -> Summary:
-        """Describe the fit, its weights and its balance."""
+        """Describe the fit, its weights and its balance.
+
+        Returns
+        -------
+        Summary
+            With the coefficients of each model, unless a lasso fitted them.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> data = wsurv.datasets.load_nhefs()
+        >>> score = wsurv.PropensityScore.from_formula("qsmk ~ age + sex", data).fit()
+        >>> score.summary().title
+        'Propensity score'
+        """
         name = {"cal": "calibration", "cal_ridge": "relaxed calibration"}.get(
             self.method, "maximum likelihood"
         )
-        facts = [
-            ("Method", f"{self.method} ({name}{', lasso' * bool(self.record.estimate.lassos)})")
-        ]
-        facts += self._facts()
+        if self.record.estimate.lassos:
+            name += ", lasso"
+        facts = [("Method", f"{self.method} ({name})"), *self._facts()]
         if self.method != "ml" and len(self._fitted_arms) == self._cohort.n_arms == 2:
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
@@ -125,11 +138,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         for pair in () if self.record.estimate.lassos else self._models.pairs:
             caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
             tables[caption] = self._models.table(pair)
-        remarks: tuple[Any, ...] = (
-            *self._cohort.notes,
-            *self.record.warnings,
-            *failures(agreement),
-        )
+        remarks: list[Any] = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
         notes = [as_note(x).text(self._cohort) for x in remarks]
         if self.method != "ml":
             notes.append(
@@ -145,8 +154,26 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
     def bootstrap(
         self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> BootstrapResults:
-        """Resample subjects or clusters `reps` times, and refit `params` on each.
+        """Resample subjects or clusters, and refit `params` on each resample.
 
+        Parameters
+        ----------
+        reps : int
+            The number of resamples.
+        rng : int or Generator
+            Seeds the resamples.
+        n_jobs : int, optional
+            Workers, through joblib. It never changes the result.
+        progress : bool, optional
+            By default a bar appears for long runs in a terminal or notebook.
+
+        Returns
+        -------
+        BootstrapResults
+            With a row for each fit and term.
+
+        Notes
+        -----
         If a resample lacks a level, its coefficient is NaN there. If that is the reference level,
         so are the intercept and the factor's other coefficients.
         """
@@ -160,10 +187,26 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         return bootstrap(cohort, estimate, statistic, (reps, rng, n_jobs, progress))
 
     def plot_overlap(self, *, arm: Hashable = None, ax: Any = None) -> Any:
-        """Draw every arm on one propensity score, before and after weighting; return the axes.
+        """Draw every arm on one propensity score, before and after weighting.
 
-        The score is the column `arm` of `scores`. The default is that of the largest arm with a
-        fit of its own, which is the most precise. "Before" keeps any sampling weights.
+        Parameters
+        ----------
+        arm : optional
+            The column of `scores` to draw. The default is that of the largest arm with a fit of
+            its own, which is the most precise; of equal arms, the one whose weights vary least.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            "Before" keeps any sampling weights.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> data = wsurv.datasets.load_nhefs()
+        >>> score = wsurv.PropensityScore.from_formula("qsmk ~ age + sex", data).fit()
+        >>> ax = score.plot_overlap()
         """
         cohort, scores = self._cohort, self.scores
         code = score_arm(self._weighting)
@@ -182,9 +225,19 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         )
 
     def plot_scores(self, *, pair: Any = None, ax: Any = None) -> Any:
-        """Draw two arms' calibrated scores against each other on `ax`, and return it.
+        """Draw two arms' calibrated scores against each other.
 
-        With several arms, `pair` names the two. The default is the first two.
+        If the propensity model is right, the points lie near the diagonal.
+
+        Parameters
+        ----------
+        pair : tuple, optional
+            With several arms, the two to draw. The default is the first two.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
         cohort, scores = self._cohort, self._weighting.scores
         first, second = sorted(Pairs.of(cohort, pair).codes[0])

@@ -228,6 +228,4 @@ class OutcomeFit(Fit):
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
         # The limits do not hold for estimators that also have hazard models.
         if self.method not in VALID_WHEN:
-            yield from variance_checks(
-                self.sample, self.weighting, self.cov_type, self.cov_types, quick=quick
-            )
+            yield from variance_checks(self.weighting, self.cov_type, self.cov_types, quick=quick)

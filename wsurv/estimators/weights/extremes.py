@@ -51,19 +51,22 @@ def capped(weighting: Weighting, quantile: float) -> Floats:
 
 
 def beyond_overlap(weighting: Weighting, pair: Pair, *, logistic: bool) -> Bools:
-    """Mark those of the pair's second arm whose score lies beyond the first arm's range.
+    """Mark those of the pair's second arm who are less likely to be in the first than anyone in it.
 
     The score is the pair's own, or with `logistic` that of maximum likelihood on its terms. A
-    calibrated score follows the noise in one arm, and so marks more subjects.
+    calibrated score follows the noise in one arm, and so marks more subjects. So would the many
+    terms that no lasso selected, which are left out.
     """
     score, (own, other) = weighting.scores[pair], (weighting.rows[arm] for arm in pair)
     rows = np.append(own, other)
     logit = score.logit[rows]
     if logistic and score.basis is not None and weighting.probabilities is None:
-        terms, member = take_rows(score.basis.design_operator, rows), weighting.arm[rows] == pair[0]
-        weights, start = weighting.case_weights[rows], np.zeros(terms.shape[1])
-        fit = minimize(QuasiLogistic(), member.astype(float), terms, weights, start, score.ridge)
+        terms, ridge = take_rows(score.basis.design_operator, rows), score.ridge
+        if score.selected is not None:
+            kept = np.append(True, np.isin(score.basis.design.names, score.selected))
+            terms, ridge = terms[:, kept], None if ridge is None else ridge[kept]
+        member, weights = 1.0 * (weighting.arm[rows] == pair[0]), weighting.case_weights[rows]
+        fit = minimize(QuasiLogistic(), member, terms, weights, np.zeros(terms.shape[1]), ridge)
         logit = terms @ fit.params
-    members, others = logit[: len(own)], logit[len(own) :]
     # Subjects with equal terms must not be parted by rounding.
-    return np.asarray((others < members.min() - 1e-9) | (others > members.max() + 1e-9))
+    return np.asarray(logit[len(own) :] < logit[: len(own)].min() - 1e-9)

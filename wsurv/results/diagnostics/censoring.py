@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import chdtri
 
 from wsurv._typing import Bools
 from wsurv.core.design import Design
@@ -25,7 +28,10 @@ from wsurv.estimators.diagnostics.score_tests import (
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs import capture_environment, further_terms
 from wsurv.reporting.summary import Summary
-from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm, named
+from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm
+from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.results.pooling.descriptions import mean_count
+from wsurv.results.pooling.joint_tests import of_tests
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
 
@@ -37,6 +43,30 @@ _REMEDY = (
 
 class ScoreTests(ABC):
     """A table of tests that prints as its summary."""
+
+    def __init__(self, sample: Sample, tests: dict[Any, ArmTest], source: str) -> None:
+        self._tests, self._source, self._imputations = tests, source, 1
+        self._sample, self._levels = sample, sample.levels
+
+    @classmethod
+    def pooled(cls, results: Sequence[Self]) -> Self:
+        """Combine the tests of several imputations.
+
+        :meta private:
+        """
+        pooled = copy.copy(results[0])
+        pooled._imputations = len(results)
+        pooled._tests = {
+            key: _pooled([x._tests[key] for x in results if key in x._tests])
+            for key in pooled._tests
+        }
+        return pooled
+
+    def _facts(self, test: str) -> list[tuple[str, str]]:
+        facts = [("Test", test), ("Terms", self._source)]
+        if self._imputations > 1:
+            facts.append(("Imputations", f"{self._imputations}, pooled by D2"))
+        return facts
 
     @property
     @abstractmethod
@@ -67,6 +97,20 @@ class ScoreTests(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _pooled(tests: Sequence[ArmTest]) -> ArmTest:
+    """Combine one test over imputations. It is not made unless it can be made in all."""
+    if len(tests) == 1 or any(test.verdict is not Verdict.TESTED for test in tests):
+        return min(tests, key=lambda test: test.verdict is Verdict.TESTED)
+    df = max(test.df for test in tests)
+    joint = of_tests(
+        [ChiSquaredTest("", float(chdtri(df, max(x.pvalue, 1e-300))), df) for x in tests]
+    )
+    failures = mean_count(test.failures for test in tests)
+    return replace(
+        tests[0], failures=failures, statistic=joint.statistic, df=df, pvalue=joint.pvalue
+    )
 
 
 def shortage(test: ArmTest, counted: str) -> Note:
@@ -109,9 +153,8 @@ class CensoringTest(ScoreTests):
     """
 
     def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
-        self._tests, self._source, self._method = tests, source, method
-        self._levels, self._labels = sample.levels, [sample.label(arm) for arm in range(len(tests))]
-        self._treatment_name, self._term = sample.arms_heading, sample.labels.term
+        super().__init__(sample, dict(enumerate(tests)), source)
+        self._method, self._labels = method, [sample.label(arm) for arm in range(len(tests))]
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
         self._weighted, self._delayed = _weights_all_censoring(sample), sample.entry is not None
         self._exempt = list(_modelled_exits(sample))
@@ -119,19 +162,31 @@ class CensoringTest(ScoreTests):
     @property
     def table(self) -> pd.DataFrame:
         """By arm: the number ``censored`` before the end, ``statistic``, ``df`` and ``pvalue``."""
-        rows = [(test.failures, test.statistic, test.df, test.pvalue) for test in self._tests]
+        rows = [
+            (test.failures, test.statistic, test.df, test.pvalue) for test in self._tests.values()
+        ]
         arms = pd.Index(self._levels, name="arm", tupleize_cols=False)
         return pd.DataFrame(rows, arms, ["censored", "statistic", "df", "pvalue"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table, and what follows if each arm is tested at the level `alpha`."""
-        facts = [("Test", "score, pooled logistic"), ("Terms", self._source)]
+        """Return the table, and what follows from it.
+
+        Parameters
+        ----------
+        alpha : float
+            The level at which each arm is tested.
+
+        Returns
+        -------
+        Summary
+        """
+        facts = self._facts("score, pooled logistic")
         facts += [
             (f"Variance, {label}", self._sandwich if test.sandwich else "model-based")
-            for label, test in zip(self._labels, self._tests, strict=True)
+            for label, test in zip(self._labels, self._tests.values(), strict=True)
             if test.verdict is Verdict.TESTED
         ]
-        table = self.table.rename_axis(self._treatment_name)
+        table = self.table.rename_axis(self._sample.arms_heading)
         notes = list(self._conclusions(fraction("alpha", alpha)))
         caption = "Censoring before the end of follow-up"
         return Summary("Does censoring depend on covariates?", facts, [table], [caption], notes)
@@ -139,15 +194,15 @@ class CensoringTest(ScoreTests):
     def _conclusions(self, alpha: float) -> Iterator[str]:
         if self._exempt:
             yield f"Exits with a model of their own are not counted: {', '.join(self._exempt)}."
-        if all(test.verdict is Verdict.NO_FAILURES for test in self._tests):
+        if all(test.verdict is Verdict.NO_FAILURES for test in self._tests.values()):
             yield (
                 "There is nothing to test: nobody is censored before the end of their arm's "
                 "follow-up. Such administrative censoring cannot bias the curves."
             )
             return
-        for label, test in zip(self._labels, self._tests, strict=True):
-            yield f"In the arm {label}, {_finding(test, alpha, self._term)}"
-        rejected = any(test.pvalue < alpha for test in self._tests)
+        for label, test in zip(self._labels, self._tests.values(), strict=True):
+            yield f"In the arm {label}, {_finding(test, alpha, self._sample.term_label)}"
+        rejected = any(test.pvalue < alpha for test in self._tests.values())
         if rejected and self._method in VALID_WHEN:
             yield (
                 "Weighted Kaplan-Meier curves are then biased if those terms also predict "
@@ -170,10 +225,10 @@ class CensoringTest(ScoreTests):
                     "and so on terms such as age at entry. That alone does no harm unless entry "
                     "predicts the hazard: see entry_test()."
                 )
-        elif any(test.verdict is Verdict.TESTED for test in self._tests):
+        elif any(test.verdict is Verdict.TESTED for test in self._tests.values()):
             yield (
-                "Where it ran, the test gives no reason to weight for censoring. That is no proof: "
-                "it can miss a dependence that is weak, changes over time, or runs through other "
+                "Where it ran, the test finds no selective censoring. That is no proof: it can "
+                "miss a dependence that is weak, changes over time, or runs through other "
                 "variables."
             )
 
@@ -201,10 +256,7 @@ def _finding(test: ArmTest, alpha: float, term: Callable[[str], str]) -> str:
     if test.verdict is Verdict.NO_TERMS:
         return "no term varies among those at risk, so no test was made. Name some with terms=."
     if test.verdict is not Verdict.TESTED:
-        return (
-            f"{shortage(test, 'censorings').text()} The question stays open. Try fewer or other "
-            'terms=, or compare with a model that is built with censoring="terms".'
-        )
+        return f"{shortage(test, 'censorings').text()} The question stays open. Try fewer terms=."
     finding = f"there is no evidence that censoring depends on the terms (p >= {alpha:g})."
     if test.pvalue < alpha:
         finding = f"censoring depends on the terms (p < {alpha:g})."
@@ -257,4 +309,4 @@ def censoring_checks(
                 reason="there are no terms to test." if no_terms else shortage(test, "censorings"),
             )
         checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, least=True))
-    return named(checks, sample)
+    return checks

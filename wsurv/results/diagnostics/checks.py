@@ -31,7 +31,6 @@ class Check:
         self.name, self.value, self.limit, self.least = name, value, limit, least
         self.where = as_note(where) if where else None
         self.advice = as_note(advice) if advice else None
-        self.names: Names | None = None  # MOVED: goes when check_table is always given a cohort
 
     @property
     def room(self) -> float:
@@ -62,13 +61,6 @@ def in_term(term: str) -> Note:
 
 def in_variance(cov_type: str) -> Note:
     return Note("cov_type", "{cov_type}", cov_type=cov_type)
-
-
-def named(checks: Iterable[Check], names: Names) -> list[Check]:  # MOVED: goes with Check.names
-    checks = list(checks)
-    for check in checks:
-        check.names = names
-    return checks
 
 
 def failures(checks: Iterable[Check]) -> list[Note]:
@@ -109,11 +101,10 @@ class DiagnosticsTable(pd.DataFrame):
         return "\n\n".join([table.drop(columns="advice").to_string(), *advice])
 
 
-def check_table(checks: Iterable[Check], cohort: Names | None = None) -> pd.DataFrame:
+def check_table(checks: Iterable[Check], names: Names) -> pd.DataFrame:
     """Return a row for each kind of check, from the place where it does worst."""
     rows = {}
     for worst, notes in worst_of_each(checks):
-        names = cohort or worst.names
         where = worst.where.text(names) if worst.where else ""
         advice = " ".join(note.text(names) for note in notes)
         rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice)

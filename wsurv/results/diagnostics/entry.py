@@ -24,7 +24,7 @@ from wsurv.estimators.diagnostics.score_tests import (
 from wsurv.exceptions import DataError, listing
 from wsurv.reporting.summary import Summary
 from wsurv.results.diagnostics.censoring import ScoreTests, shortage, terms_to_test
-from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm, named
+from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm
 from wsurv.results.regularization import LassoRecord
 
 _TOO_LITTLE = (Verdict.TOO_FEW, Verdict.TOO_FEW_CLUSTERS)
@@ -44,7 +44,6 @@ class _Question(NamedTuple):
     arm: int
     on_terms: bool
     cause: int | None
-    test: ArmTest
 
     @property
     def _hazard(self) -> str:
@@ -68,6 +67,9 @@ class _Question(NamedTuple):
         return "late entries" if self.on_terms else "events"
 
 
+_Tests = dict[_Question, ArmTest]
+
+
 class EntryTest(ScoreTests):
     """Each arm's score tests of the hypothesis that entry is unrelated to prognosis.
 
@@ -78,12 +80,10 @@ class EntryTest(ScoreTests):
     """
 
     def __init__(
-        self, sample: Sample, questions: list[_Question], source: str, left_out: tuple[str, ...]
+        self, sample: Sample, tests: _Tests, source: str, left_out: tuple[str, ...]
     ) -> None:
-        self._questions, self._source, self._term = questions, source, sample.labels.term
-        self._left_out = tuple(map(self._term, left_out))
-        self._sample, self._levels = sample, sample.levels
-        self._labels = [sample.label(arm) for arm in range(sample.n_arms)]
+        super().__init__(sample, tests, source)
+        self._left_out = tuple(map(sample.term_label, left_out))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -97,34 +97,42 @@ class EntryTest(ScoreTests):
                 t.df,
                 t.pvalue,
             )
-            for x in self._questions
-            for t in [x.test]
+            for x, t in self._tests.items()
         ]
         columns = ["arm", "test", "count", "statistic", "df", "pvalue"]
         return pd.DataFrame(rows, columns=columns).set_index(["arm", "test"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table, and what follows if the tests share the level `alpha`."""
-        facts = [("Test", "score, within risk sets"), ("Terms", self._source)]
-        table = self.table
-        names = [f"{self._labels[x.arm]}, {x.name.text(self._sample)}" for x in self._questions]
+        """Return the table, and what follows from it.
+
+        Parameters
+        ----------
+        alpha : float
+            The level that the tests share.
+
+        Returns
+        -------
+        Summary
+        """
+        sample, facts = self._sample, self._facts("score, within risk sets")
+        names = [f"{sample.label(x.arm)}, {x.name.text(sample)}" for x in self._tests]
         notes = list(self._conclusions(fraction("alpha", alpha)))
         caption = "Late entries or events, and their tests"
-        tables = [table.set_axis(pd.Index(names, name="test"))]
+        tables = [self.table.set_axis(pd.Index(names, name="test"))]
         return Summary("Is entry related to prognosis?", facts, tables, [caption], notes)
 
     def _conclusions(self, alpha: float) -> Iterator[str]:
-        if not self._questions:
+        if not self._tests:
             yield "There is nothing to test: within each arm, everyone enters at the same time."
             return
-        for question in self._questions:
-            if finding := _finding(question, _shared(alpha, self._questions), self._sample):
-                yield f"In the arm {self._labels[question.arm]}, {finding}"
+        level = _shared(alpha, self._tests)
+        for question, test in self._tests.items():
+            if finding := _finding(question, test, level, self._sample):
+                yield f"In the arm {self._sample.label(question.arm)}, {finding}"
         if self._left_out:
             yield f"Left out, as they restate the time of entry: {listing(self._left_out)}."
-        tested = [x for x in self._questions if x.test.verdict is Verdict.TESTED]
-        level = _shared(alpha, self._questions)
-        rejected = [x for x in tested if x.test.pvalue < level]
+        tested = any(test.verdict is Verdict.TESTED for test in self._tests.values())
+        rejected = [question for question, test in self._tests.items() if test.pvalue < level]
         if not all(x.on_terms for x in rejected):
             yield (
                 "Those at risk at a given time then do not stand for all who reach it, and the "
@@ -146,14 +154,14 @@ class EntryTest(ScoreTests):
             yield f"Each test is judged at {level:.2g}, so that together they keep to {alpha:g}."
 
 
-def _shared(alpha: float, questions: Sequence[_Question]) -> float:
+def _shared(alpha: float, tests: _Tests) -> float:
     """Divide the level among the tests that could be made."""
-    return alpha / max(sum(x.test.verdict is Verdict.TESTED for x in questions), 1)
+    return alpha / max(sum(x.verdict is Verdict.TESTED for x in tests.values()), 1)
 
 
-def _finding(question: _Question, level: float, sample: Sample) -> str:
+def _finding(question: _Question, test: ArmTest, level: float, sample: Sample) -> str:
     """Say what a test shows, or why it was not made; nothing if it finds nothing."""
-    test, claim = question.test, question.claim.text(sample)
+    claim = question.claim.text(sample)
     if test.verdict in _TOO_LITTLE:
         return f"{shortage(test, question.counted).text()} Whether {claim} stays open."
     if test.verdict is Verdict.NO_TERMS and question.on_terms:
@@ -165,20 +173,20 @@ def _finding(question: _Question, level: float, sample: Sample) -> str:
     return " Also, ".join(findings)
 
 
-def _ask(sample: Sample, design: Design) -> list[_Question]:
+def _ask(sample: Sample, design: Design) -> _Tests:
     """Make the tests in each arm whose subjects enter at different times."""
     assert sample.entry is not None
     causes = range(1, len(sample.causes) + 1) if len(sample.causes) > 1 else [None]
-    questions = []
+    tests = {}
     for arm in range(sample.n_arms):
         on_terms = entry_on_terms(sample, arm, design)
         if on_terms.verdict is Verdict.NO_FAILURES:
             continue
-        questions.append(_Question(arm, True, None, on_terms))
+        tests[_Question(arm, True, None)] = on_terms
         for cause in causes:
             event = sample.event if cause is None else sample.had(cause)
-            questions.append(_Question(arm, False, cause, hazard_on_entry(sample, arm, event)))
-    return questions
+            tests[_Question(arm, False, cause)] = hazard_on_entry(sample, arm, event)
+    return tests
 
 
 def _other_terms(sample: Sample, design: Design) -> tuple[Design, tuple[str, ...]]:
@@ -188,8 +196,8 @@ def _other_terms(sample: Sample, design: Design) -> tuple[Design, tuple[str, ...
     return design.select(np.flatnonzero(~restates)), design.select(np.flatnonzero(restates)).names
 
 
-def entry_test(sample: Sample, method: str, lassos: Sequence[LassoRecord], terms: Any) -> EntryTest:
-    """Test the user's `terms`, or else those of the fit. No `method` allows for such entry."""
+def entry_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> EntryTest:
+    """Test the user's `terms`, or else those of the fit."""
     if sample.entry is None:
         raise DataError(
             "This fit has no delayed entry, so there is nothing to test. Entry times are given "
@@ -204,14 +212,12 @@ def entry_checks(sample: Sample, lassos: Sequence[LassoRecord]) -> list[Check]:
     """Make the tests on the terms of the fit, if entry is delayed. They share the level."""
     if sample.entry is None:
         return []
-    questions = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, None)[0])[0])
-    limit, checks = _shared(LEVEL, questions), []
-    for question in questions:
-        arm, on_terms, cause, test = question
-        code, finding = (
-            question.claim.code,
-            "In the arm {arm:arm} {claim}, which biases the estimates",
-        )
+    tests = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, None)[0])[0])
+    limit, checks = _shared(LEVEL, tests), []
+    for question, test in tests.items():
+        arm, on_terms, cause = question
+        code = question.claim.code
+        finding = "In the arm {arm:arm} {claim}, which biases the estimates"
         finding += " if they also predict the event." if on_terms else "."
         if test.verdict in _TOO_LITTLE:
             code = "entry not tested"
@@ -226,7 +232,7 @@ def entry_checks(sample: Sample, lassos: Sequence[LassoRecord]) -> list[Check]:
         }
         advice = Note(code, finding, "See entry_test().", **values)
         checks.append(Check("entry", test.pvalue, limit, in_arm(arm), advice, least=True))
-    return named(checks, sample)
+    return checks
 
 
 class _Counts(NamedTuple):

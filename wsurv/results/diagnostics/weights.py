@@ -34,7 +34,6 @@ from wsurv.results.diagnostics.checks import (
     in_arms,
     in_term,
     in_variance,
-    named,
 )
 
 _FEWEST_SUBJECTS = 5
@@ -92,15 +91,14 @@ class WeightChecks:
         """Every check that applies to these weights."""
         arms, design = self._arms(), self._design
         if design is None or not design.names:
-            return named([*self._means(), *self._weights(arms)], self._cohort)
-        checks = [
+            return [*self._means(), *self._weights(arms)]
+        return [
             *self._positivity(design, arms),
             *self._means(),
             *self._distributions(arms.share_gaps(design, least=10)),
             *self.agreement,
             *self._weights(arms),
         ]
-        return named(checks, self._cohort)
 
     def _arms(self) -> WeightedArms:
         return WeightedArms(self._weighting.rows, self._weighting.total, self._cohort.sampling)
@@ -302,18 +300,12 @@ def _plain_number(low: float, high: float) -> str:
 
 
 def variance_checks(
-    cohort: Cohort, weighting: Weighting, cov_type: str, offered: tuple[str, ...], *, quick: bool
-) -> list[Check]:
+    weighting: Weighting, cov_type: str, offered: tuple[str, ...], *, quick: bool
+) -> Iterator[Check]:
     """Check `cov_type`, of those `offered`. `quick` skips what is costly and likely to hold.
 
     Each limit is about where the coverage of 95% intervals falls to 0.90 in simulations.
     """
-    return named(_variance_checks(weighting, cov_type, offered, quick), cohort)
-
-
-def _variance_checks(
-    weighting: Weighting, cov_type: str, offered: tuple[str, ...], quick: bool
-) -> Iterator[Check]:
     weights = [weighting.total[rows] for rows in weighting.rows]
     sizes = [effective_size(own) for own in weights]
     if cov_type == "survival_naive":
@@ -379,21 +371,16 @@ def events_beyond_overlap(
         events = np.array([mark[rows] * weighting.total[rows] for mark in marks])
         counts, totals = np.count_nonzero(events, axis=1), events.sum(axis=1)
         limits = np.clip(_BY_CHANCE / np.sqrt(np.maximum(counts, 1)), _BEYOND, 1.0)
-        if (
-            quick
-            and (
-                events @ beyond_overlap(weighting, pair, logistic=False) <= totals * limits / 2
-            ).all()
-        ):
-            continue
+        if quick:
+            by_own_score = events @ beyond_overlap(weighting, pair, logistic=False)
+            if (by_own_score <= totals * limits / 2).all():
+                continue
         beyond = beyond_overlap(weighting, pair, logistic=True)
         for at in np.flatnonzero(counts):
-            share = float(events[at, beyond].sum() / totals[at])
-            note = _beyond_overlap_note(pair, causes[at], min(share, 1.0))
-            checks.append(
-                Check("events beyond overlap", min(share, 1.0), limits[at], in_arm(pair[1]), note)
-            )
-    return named(checks, sample)
+            share = min(float(events[at, beyond].sum() / totals[at]), 1.0)
+            note = _beyond_overlap_note(pair, causes[at], share)
+            checks.append(Check("events beyond overlap", share, limits[at], in_arm(pair[1]), note))
+    return checks
 
 
 def _beyond_overlap_note(pair: Pair, cause: int | None, share: float) -> Note:
@@ -404,8 +391,8 @@ def _beyond_overlap_note(pair: Pair, cause: int | None, share: float) -> Note:
         "subjects whose propensity score lies beyond that of everyone in the arm {other:arm}. The "
         "data do not show the risk of such subjects in that arm, so the estimate may be biased "
         "and its interval too narrow.",
-        'Estimate the effect where the arms overlap, with estimand="ato" or trimmed(), and report '
-        "that population.",
+        "Estimate the effect where the arms overlap, by a model with confounders= and "
+        'estimand="ato", or with trimmed(), and report that population.',
         arm=pair[1],
         other=pair[0],
         cause=cause,

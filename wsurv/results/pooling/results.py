@@ -22,7 +22,6 @@ from wsurv.results.subgroups.results import SubgroupResults
 _OF_ONE_FIT = (
     *("weights", "influence", "propensity", "terms", "regularization", "follow_up_models"),
     *("outcome_model", "linear_fallbacks", "bootstrap", "confidence_band"),
-    *("censoring_test", "entry_test"),
 )
 _INSTEAD = {
     "bootstrap": "The pooled intervals already allow for the weights and the imputation.",

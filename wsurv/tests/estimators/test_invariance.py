@@ -136,3 +136,28 @@ def test_results_do_not_change_after_the_fit(data):
     pd.testing.assert_frame_equal(results.propensity.params, expected[2])
     with pytest.raises(AttributeError):
         results.params = 0
+
+
+@pytest.mark.parametrize("method", ["cal_lin", "ml", "refit"])
+@pytest.mark.parametrize("n_arms", [2, 3])
+@pytest.mark.filterwarnings("ignore:Truncation puts")
+def test_no_result_depends_on_the_names_of_equal_arms(method, n_arms):
+    data = cohort(n_arms, n=600)
+    # Noisy ranks of a confounder give arms of exactly one size.
+    ranks = (data["x1"] + 2 * data["own"]).rank(method="first") - 1
+    arm = (ranks * n_arms // len(data)).astype(int)
+
+    def answers(names):
+        named = data.assign(treatment=np.take(names, arm))
+        curves = fit(wsurv.SurvivalCurves, named, method, reference=min(names))
+        by_arm = [
+            x.survival(TIMES).set_index("arm").loc[names]
+            for x in (curves, curves.trimmed(0.2 if n_arms > 2 else 0.35), curves.truncated(0.9))
+        ]
+        checks = curves.diagnostics()[["value", "limit"]]
+        tables = [*by_arm, checks, curves.balance(), curves.censoring_test().table.loc[names]]
+        pvalue = curves.wald_test(TIMES).pvalue
+        return np.concatenate([*(x.to_numpy(float).ravel() for x in tables), [pvalue]])
+
+    names = ["a", "b", "c"][:n_arms]
+    assert_allclose(answers(names[::-1]), answers(names), rtol=1e-6, atol=1e-8)

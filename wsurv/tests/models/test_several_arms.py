@@ -251,26 +251,19 @@ def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
     assert "drug=C has no events, like the reference, so their hazard ratio is NaN" in of_other
 
 
-@pytest.mark.parametrize(
-    ("options", "need"),
-    [
-        ({"confounders": "x1"}, "chosen with subset=)"),
-        ({"confounders": "x1", "estimand": "atc"}, 'with estimand="ate"'),
-        ({"weights": "own"}, "with confounders= in place of weights="),
-        ({}, 'with confounders="1"'),
-    ],
-)
-def test_advice_on_censoring_says_what_the_augmented_estimator_needs(options, need):
-    lost = DATA["x1"] > 0.5
+@pytest.mark.parametrize("estimand", ["ate", "atc"])
+def test_the_advice_on_censoring_can_be_followed_and_is_not_given_again(estimand):
+    lost = np.random.default_rng(0).random(len(DATA)) < np.where(DATA["x1"] > 0.5, 0.5, 0.05)
     data = DATA.assign(time=DATA["time"].mask(lost, 1), event=DATA["event"].mask(lost, 0))
-    formula = "Surv(time, event) ~ drug"
-    fit = wsurv.SurvivalCurves.from_formula(formula, data, reference="A", **options).fit()
-    texts = [" ".join(str(fit.censoring_test("x1")).split())]
-    if "confounders" in options:
-        texts.append(" ".join(fit.diagnostics()["advice"]))
-    for text in texts:
-        assert "AIPWSurvivalCurves (on two arms at a time" in text
-        assert need in text
+
+    def advice(**more):
+        options = {"reference": "A", "confounders": "x1", "estimand": estimand, **more}
+        fit = wsurv.SurvivalCurves.from_formula("Surv(time, event) ~ drug", data, **options).fit()
+        texts = str(fit.censoring_test()), fit.diagnostics().loc["censoring", "advice"]
+        return ['with censoring="terms"' in " ".join(text.split()) for text in texts]
+
+    assert all(advice())
+    assert not any(advice(censoring="x1"))
 
 
 @pytest.mark.parametrize(

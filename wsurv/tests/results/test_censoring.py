@@ -183,3 +183,14 @@ def test_distinct_times_need_no_table_of_subjects_by_times():
     test = curves(cohort(4, 100_000, periods=None, dependence=0.1)).censoring_test()
     assert (test.table["censored"] > 10_000).all()
     assert (test.pvalue < 1e-6).all()
+
+
+def test_imputations_are_pooled_by_d2():
+    rng = np.random.default_rng(0)
+    fits = [curves(DATA.assign(x2=DATA["x2"] + rng.normal(0, 0.5, len(DATA)))) for _ in range(3)]
+    each = np.array([fit.censoring_test().statistic for fit in fits])
+    increase = 4 / 3 * np.sqrt(each).var(axis=0, ddof=1)
+    d2 = (each.mean(axis=0) / 3 - 2 * increase) / (1 + increase)
+    pooled = wsurv.pool(fits).censoring_test()
+    assert_allclose(pooled.pvalue, stats.f.sf(d2, 3, 2 / 3 * (1 + 1 / increase) ** 2), rtol=1e-6)
+    assert "3, pooled by D2" in text(pooled)

@@ -43,7 +43,8 @@ def bent_cohort(bend, n=3000, seed=0):
 def warning_of(call, match):
     with pytest.warns(wsurv.WsurvWarning, match=match) as caught:
         results = call()
-    (warning,) = caught
+    # A range that one arm lacks may also hold many events, which test_overlap.py covers.
+    (warning,) = (x for x in caught if not str(x.message).startswith("Poor overlap"))
     return results, str(warning.message)
 
 
@@ -54,6 +55,7 @@ def arms_of(arm, weights, cluster=None):
 
 
 @pytest.mark.parametrize("method", ["cal_lin", "ml"])
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_a_missing_range_is_named_and_the_advice_works(method):
     data = node_cohort()
     fit = model(wsurv.HazardRatio, data, confounders="age + nodes").fit

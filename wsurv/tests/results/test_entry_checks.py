@@ -61,7 +61,7 @@ def test_statistics_equal_the_literal_sums(periods, weighted):
     sample = sample_of(data, sampling_weights=data.w if weighted else None, start=start)
     cut = sample_of(data, sampling_weights=data.w if weighted else None, horizon=horizon)
     for each in (sample, cut):
-        entries, censorings = (f(each, "ml", [], None) for f in (entry_test, censoring_test))
+        entries, censorings = entry_test(each, [], None), censoring_test(each, "ml", [], None)
         own = (each.arm == 1) & (each.entry < each.time)
         entry, exit, cause = (x[own, None] for x in (each.entry, each.time, each.cause))
         terms, w = each.confounders.matrix[own], each.case_weights[own]
@@ -81,8 +81,8 @@ def text(test):
 def test_truncation_alone_is_no_finding():
     data = cohort(n=3000)
     assert np.corrcoef(data.entry, data.x)[0, 1] < -0.1
-    assert "no evidence that entry is related" in text(entry_test(sample_of(data), "ml", [], None))
-    assert check_table(entry_checks(sample_of(data), [])).loc["entry", "holds"]
+    assert "no evidence that entry is related" in text(entry_test(sample_of(data), [], None))
+    assert all(check.holds for check in entry_checks(sample_of(data), []))
 
 
 @pytest.mark.parametrize(
@@ -91,14 +91,14 @@ def test_truncation_alone_is_no_finding():
 )
 def test_related_entry_is_found(design, finding):
     sample = sample_of(cohort(n=3000, **design))
-    assert finding in text(entry_test(sample, "ml", [], None))
+    assert finding in text(entry_test(sample, [], None))
     assert finding in check_table(entry_checks(sample, []), sample).loc["entry", "advice"]
 
 
 @pytest.mark.parametrize("start", [None, 0.5])
 def test_terms_that_restate_entry_are_left_out(start):
     data = cohort().assign(age=lambda d: np.floor(50 + 10 * d.entry), old=lambda d: d.entry > 1)
-    test = entry_test(sample_of(data, ["x", "age", "old"], start=start), "ml", [], None)
+    test = entry_test(sample_of(data, ["x", "age", "old"], start=start), [], None)
     assert "restate the time of entry: age, old" in text(test)
     assert test.df[0, "entry on terms"] == 1
 
@@ -106,9 +106,9 @@ def test_terms_that_restate_entry_are_left_out(start):
 def test_without_delayed_entry():
     data = cohort()
     with pytest.raises(DataError, match="no delayed entry"):
-        entry_test(sample_from_arrays(data.exit, data.status > 0, data.arm), "ml", [], None)
+        entry_test(sample_from_arrays(data.exit, data.status > 0, data.arm), [], None)
     started = sample_from_arrays(data.exit, data.status > 0, data.arm, start=1)
-    assert "nothing to test" in text(entry_test(started, "ml", [], None))
+    assert "nothing to test" in text(entry_test(started, [], None))
     assert not list(entry_checks(started, []))
     assert not entry_cautions(started)
 
