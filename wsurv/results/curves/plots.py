@@ -101,14 +101,18 @@ def difference(
 
 
 def axis_end(records: Sequence[OutcomeFit], until: Any) -> float | None:
-    """Return the time at which a figure ends, or None to show all follow-up.
+    """Read ``until=``. None shows all follow-up."""
+    if until is None or (isinstance(until, float) and until == np.inf):
+        return None
+    return read_length(until, "until", records[0].sample.time_unit is not None)
 
-    By default that is the last time at which two arms have more than a few left at risk.
+
+def few_left_from(records: Sequence[OutcomeFit]) -> float | None:
+    """Return the last time at which two arms have more than a few at risk; None if they always do.
+
+    A few is 10 subjects, or a tenth of a small arm.
     """
     sample, last = records[0].sample, follow_up_ends(records).max()
-    if until is not None:
-        whole = isinstance(until, float) and until == np.inf
-        return None if whole else read_length(until, "until", sample.time_unit is not None)
     ends = []
     for arm in records[0].risk.arms:
         times = np.unique(arm.stop[arm.stop > sample.first_time])

@@ -455,8 +455,7 @@ class SurvivalCurvesResults(CurveResults):
         alpha : float
             0.05 gives 95% intervals.
         until : float, optional
-            Where the time axis ends. By default that is where two arms last have 10 subjects at
-            risk, or a tenth of a small arm. ``numpy.inf`` shows all follow-up.
+            Where the time axis ends. The default is the end of follow-up.
         ax : matplotlib.axes.Axes, optional
 
         Returns
