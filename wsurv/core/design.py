@@ -30,7 +30,7 @@ class Design:
     names: tuple[str, ...]
     # Where the terms were made from columns, the `Recipe` that makes them for new rows.
     recipe: Any = None
-    # What a check of the rank found out, kept to spare further passes over the rows.
+    # The moments that `independent_terms` computed, kept to save further passes over the rows.
     spread: Spread | None = None
 
     def take(self, rows: Ints) -> "Design":

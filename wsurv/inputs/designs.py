@@ -249,9 +249,9 @@ def _is_built_in(name: str, value: Any) -> bool:
 
 
 def _checksum(columns: Sequence[Any]) -> Floats:
-    """Return two uneven sums for each column: of its values, and of their sizes."""
-    uneven = 1.0 + np.arange(len(columns[0])) * 0.6180339887 % 1
-    return np.array([(uneven @ x, uneven @ np.abs(x)) for x in map(np.asarray, columns)]).T
+    """Return two weighted sums for each column: of its values, and of their absolute values."""
+    weights = 1.0 + np.arange(len(columns[0])) * 0.6180339887 % 1
+    return np.array([(weights @ x, weights @ np.abs(x)) for x in map(np.asarray, columns)]).T
 
 
 def _numbers(column: Column) -> Column:

@@ -32,7 +32,7 @@ Declared: Any = type(patsy.builtins.C(None))
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ABSENT = object()
 # Functions that test or fill missing values. They would see none: those rows are dropped first.
-_GAP_READERS = frozenset(
+_READS_MISSING = frozenset(
     {"isna", "isnull", "isnan", "isnat", "notna", "notnull"}
     | {"fillna", "combine_first", "nan_to_num", "fmin", "fmax"}
 )
@@ -326,7 +326,7 @@ class _Binder(ast.NodeTransformer):
             # Either x.isin(values) or np.isin(x, values).
             tested, values = [node.func.value, *node.args][-2:]
             self.note_comparison(tested, values, by_order=False)
-        if name in _GAP_READERS:
+        if name in _READS_MISSING:
             for column in list(self.inputs.values())[before:]:
                 if len(column.missing):
                     raise DataError(

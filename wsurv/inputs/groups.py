@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wsurv._typing import Ints
 from wsurv.core.notes import warn
@@ -23,7 +24,7 @@ from wsurv.inputs.levels import (
 from wsurv.inputs.table import Rows
 
 MOST_ARMS = 20
-# Among several arms, one with fewer subjects is taken for a stray value if another is large.
+# Among several arms, one of under _FEWEST subjects is a stray value if another has _LARGE or more.
 _FEWEST, _LARGE = 5, 50
 
 
@@ -131,7 +132,7 @@ def read_sampling(
     """Return the fields ``cluster`` and ``strata`` of a cohort, as far as `options` give them."""
     given, fields = options.get("cluster"), {}
     if "sampling_strata" in options:
-        fields = _nested(options["sampling_strata"], given, rows)
+        fields = _nested(options["sampling_strata"], given, options.get("id"), rows)
     elif given is not None:
         fields = {"cluster": find_groups(rows.of(given), "clusters").codes.astype(np.intp)}
     for code, level in enumerate(arms if given is not None else ()):
@@ -146,12 +147,18 @@ def read_sampling(
     return fields
 
 
-def _nested(stratum: Column, cluster: Column | None, rows: Rows) -> dict[str, Any]:
-    """Number the clusters within strata. All rows of the data count towards a stratum's size."""
+def _nested(
+    stratum: Column, cluster: Column | None, ids: Column | None, rows: Rows
+) -> dict[str, Any]:
+    """Number the clusters within strata. All subjects in the data count towards their sizes."""
     known = np.ones(len(rows.table), dtype=bool)
-    for column in (stratum, cluster or stratum):
+    for column in (stratum, cluster or stratum, ids or stratum):
         known[column.missing] = False
     sampled = np.flatnonzero(known)
+    if ids is not None:
+        # One row stands for each subject: the one that is analysed, if there is one.
+        sampled = np.append(rows.positions, sampled)
+        sampled = np.sort(sampled[~pd.Index(ids.values[sampled]).duplicated()])
     strata = find_groups(stratum.take(sampled), "strata")
     within = sampled if cluster is None else find_groups(cluster.take(sampled), "clusters").codes
     keys = strata.codes.astype(np.int64) * len(known) + within

@@ -31,7 +31,7 @@ _SUBJECT_ID = re.compile(
 # These may also name sites, families or matched sets.
 _ANY_ID = re.compile(rf"{_SUBJECT_ID.pattern}|.*id", re.I)
 _SITE = re.compile(r"(site|cent(er|re)|hospital|study|trial|cohort)([_. ]?(id|no))?", re.I)
-# The share of the rows that must show a sign, and how unlikely that must be by chance.
+# Rows count as parts or copies if these shares of them look so, at a p-value below _CHANCE.
 _MOST, _NEARLY_ALL, _CHANCE = 0.8, 0.95, 1e-5
 
 
@@ -41,7 +41,7 @@ def check_names(request: Request, faults: Faults) -> None:
     Sharing some columns is allowed: ``age`` is a fair confounder of ``age_at_exit - age``.
     """
     if request.table.frame is None:
-        # Separate arrays share no names, so there the values decide.
+        # Arrays have no column names to compare. `_check_values` compares their values.
         return
     in_use = {covariates.role: covariates.columns for covariates in request.covariates.values()}
     if request.baseline is not None:
@@ -166,7 +166,7 @@ class _Spells:
         if not links or links < _MOST * pairs:
             return 0
         sizes = np.bincount(group)
-        # Relatives who are a year apart, and are followed for a year, also make a chain.
+        # If follow-up lasts one unit of time, different subjects' rows often join up by chance.
         brief = np.mean(self.exit == self.entry + 1)
         chance = min(0.5, max(brief, self.coincidence() * sizes[sizes > 1].mean()))
         return int(links) if bdtrc(links - 1, pairs, chance) < 10 * _CHANCE else 0
@@ -187,7 +187,7 @@ class _Spells:
         exits = np.sort((group * self.size + self.exit)[self.censored])
         leaving = np.searchsorted(exits, cells, side="right") - np.searchsorted(exits, cells)
         equal = entering[entering == leaving]
-        # No Poisson count hits a given number more often than one with that mean.
+        # An upper bound on the p-value: a Poisson count is likeliest to equal k if its mean is k.
         log_chance = np.sum(equal * (np.log(equal) - 1) - gammaln(equal + 1))
         plain = equal.sum() >= _NEARLY_ALL * entering.sum() and log_chance < np.log(_CHANCE)
         return int(equal.sum()) if plain else 0
@@ -198,7 +198,7 @@ def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]
         return
     baseline = _baseline_codes(fields.get("confounders"), len(rows))
     in_arm = baseline * len(fields["levels"]) + fields["arm"]
-    # Subjects may share their confounders, but they are seldom neighbours too.
+    # Different subjects may have equal confounders, but seldom stand in adjacent rows too.
     neighbours = np.cumsum(np.diff(in_arm, prepend=in_arm[0]) != 0)
     alike = [("confounders", baseline), ("baseline", neighbours)]
     named = [] if fields.get("cluster") is None else [("cluster", fields["cluster"])]
@@ -219,9 +219,10 @@ def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, In
     found = {
         x: index.get_level_values(j) for j, x in enumerate(index.names) if pattern.fullmatch(str(x))
     }
-    for name, places in rows.table.places.items():
-        if frame is not None and len(found) < 8 and pattern.fullmatch(str(name)):
-            found[name] = pd.Index(frame.iloc[:, places[0]])
+    named = [name for name in rows.table.places if pattern.fullmatch(str(name))]
+    for name in sorted(named, key=lambda x: not _SUBJECT_ID.fullmatch(str(x)))[:8]:
+        assert frame is not None
+        found[name] = pd.Index(frame.iloc[:, rows.table.places[name][0]])
     for name, values in found.items():
         values = values if rows.whole else values[rows.positions]
         with suppress(TypeError):
@@ -241,7 +242,8 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
     for name, codes in _identifiers(rows, _ANY_ID):
         if sites is None:
             sites = [site for _, site in _identifiers(rows, _SITE)]
-        first = np.unique(codes, return_index=True)[1][codes]
+        # Codes are numbered as they first appear, so a first row is one that raises the maximum.
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))[codes]
         again = np.flatnonzero(first != np.arange(len(codes)))
         cluster = fields.get("cluster")
         if cluster is not None and np.array_equal(cluster, cluster[first]):

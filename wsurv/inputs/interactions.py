@@ -29,7 +29,7 @@ from wsurv.inputs.request import read_covariates
 from wsurv.inputs.table import Rows, read_table
 from wsurv.inputs.terms import SPARSE_DENSITY
 
-# The search for every collinear product takes cubic time, and is left out past this many terms.
+# Finding every collinear product takes cubic time, so more terms than this get a simpler check.
 MOST_RANKED_TERMS = 10_000
 
 

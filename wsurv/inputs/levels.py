@@ -19,7 +19,7 @@ from wsurv.inputs.columns import Column, examples, label, quoted
 # The most levels that become dummies without C(), and with it.
 MOST_IMPLIED_LEVELS = 100
 MOST_LEVELS = 5000
-# So few levels are never taken for identifiers.
+# A column with at most this many levels is never taken for an identifier.
 FEW_LEVELS = 20
 
 _NUMBER = re.compile(

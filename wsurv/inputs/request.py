@@ -312,6 +312,8 @@ def read_request(
 
     def read(role: str) -> Column:
         value = given[role]
+        if isinstance(value, str) and value in table.index.names and value not in table.places:
+            return read_column(table.index.get_level_values(value), value)
         if isinstance(value, str) or (type(value) is int and value in table.places):
             return table.column(value)
         count_rows(value, role)

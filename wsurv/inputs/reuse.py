@@ -71,10 +71,10 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str,
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
             f"{why}, at the index labels {examples(absent)}. {_REFIT}"
         )
-    return _shared(order, fitted.positions)
+    return _one_copy(order, fitted.positions)
 
 
-def _shared(own: Ints, fitted: Ints) -> Ints:
+def _one_copy(own: Ints, fitted: Ints) -> Ints:
     """Return `own`, but as the baseline's array if that is equal, so that only one is kept."""
     return fitted if np.array_equal(own, fitted) else own
 
@@ -154,7 +154,7 @@ def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[st
             f"The treatment {fields['treatment_name']} differs from that of the propensity score "
             f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
         )
-    return {"arm": _shared(arm, baseline.arm), "levels": levels, "treated": treated}
+    return {"arm": _one_copy(arm, baseline.arm), "levels": levels, "treated": treated}
 
 
 def _same_groups(first: Ints, second: Ints) -> bool:
@@ -231,7 +231,9 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
         coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
     return replace(
         own,
-        rows=Rows(replace(table, frame=frame), _shared(own.rows.positions, source.rows.positions)),
+        rows=Rows(
+            replace(table, frame=frame), _one_copy(own.rows.positions, source.rows.positions)
+        ),
         missing={**own.missing, **source.missing},
         confounder_columns=source.confounder_columns,
         coding=coding,

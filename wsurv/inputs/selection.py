@@ -53,7 +53,7 @@ class Selection:
 
     table: DataTable
     used: Bools
-    # In the data, and in the subset.
+    # The number of subjects in the data, and in the subset.
     n_subjects: int
     n_offered: int
     # With ``id=``, all rows of the subjects in use.

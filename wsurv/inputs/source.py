@@ -33,7 +33,7 @@ class Unweighted:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KeptData:
-    """A private copy of the data that a cohort was read from, and the fate of each row."""
+    """A private copy of the data that a cohort was read from, and why any row was left out."""
 
     rows: Rows
     # Positions in the table, by the reason for leaving them out. The rest are outside the subset.

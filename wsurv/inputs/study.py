@@ -278,7 +278,7 @@ class Grouping:
     name: str
     levels: tuple[Any, ...]
     codes: Ints
-    # Those of the rows whose ``weights`` are 0.
+    # The codes of the rows whose ``weights`` are 0.
     unweighted_codes: Ints
 
 

@@ -164,7 +164,7 @@ def foreign_frame(data: Any) -> Any:
     try:
         frame = data.to_pandas()
     except ImportError:
-        # Polars needs pyarrow for the direct way.
+        # Without pyarrow, Polars has no to_pandas().
         return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     for name, dtype in zip(frame.columns, getattr(data, "dtypes", ()), strict=False):
         # These levels come in order of appearance, which must not pick the reference level.

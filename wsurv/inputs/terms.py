@@ -25,7 +25,7 @@ from wsurv.inputs.table import Rows
 
 # The levels of a categorical factor, or the columns of a numerical one.
 Factor = Levels | list[Any]
-# A sparse matrix pays below this share of non-zero values.
+# Below this share of non-zero values, a sparse matrix is smaller and faster than a dense one.
 SPARSE_DENSITY = 0.25
 _DUMMY = re.compile(r"([^:]+)\[T\.[^:]*\]")
 
@@ -131,7 +131,7 @@ class _Part:
 _Product = tuple[str, Sequence[_Part]]
 
 
-class _Outline:
+class _PatsyFactor:
     """A stand-in for a factor, with one row: enough for patsy to choose the contrasts."""
 
     origin = None
@@ -159,8 +159,8 @@ def _codings(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term,
     }
     # Only terms with the same numerical factors bear on each other's coding.
     mixed = {codes for term, codes in numerical.items() if len(codes) < len(term)}
-    outlines = {code: _Outline(code, factor) for code, factor in factors.items()}
-    asked = {t: patsy.Term([outlines[x] for x in t]) for t in terms if numerical[t] in mixed}
+    stand_ins = {code: _PatsyFactor(code, factor) for code, factor in factors.items()}
+    asked = {t: patsy.Term([stand_ins[x] for x in t]) for t in terms if numerical[t] in mixed}
     if not asked:
         return {}
     try:
@@ -207,11 +207,11 @@ def _numerical(columns: list[Any]) -> list[_Part]:
     return [_Part(f"[{j}]" if len(columns) > 1 else "", x) for j, x in enumerate(columns)]
 
 
-def _contrasts(outline: _Outline, subterm: Any) -> list[_Part]:
-    assert isinstance(outline.factor, Levels)
-    contrast = subterm.contrast_matrices[outline]
+def _contrasts(stand_in: _PatsyFactor, subterm: Any) -> list[_Part]:
+    assert isinstance(stand_in.factor, Levels)
+    contrast = subterm.contrast_matrices[stand_in]
     return [
-        _Part(suffix, outline.factor.codes, contrast.matrix[:, j])
+        _Part(suffix, stand_in.factor.codes, contrast.matrix[:, j])
         for j, suffix in enumerate(contrast.column_suffixes)
     ]
 
@@ -252,13 +252,17 @@ def compress(columns: Iterable[Floats], n_rows: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """How the factors behind a design became its columns."""
+    """How the factors behind a design became its columns.
+
+    A model needs no column for a factor's first level. But that level can differ between the arms
+    far more than any other does, so a check of balance must still see it.
+    """
 
     # The columns of the data that were read as factors, by name.
     factors: Mapping[str, Levels] = field(default_factory=dict)
     # By the first column of each term: a function that builds the columns that it lacks.
     omitted: Mapping[str, Callable[[], Design]] = field(default_factory=dict)
-    # The rows of these that the design has, if it was put in another order.
+    # The position in `factors` of each row of the design, if rows were dropped or reordered.
     order: Ints | slice = field(default_factory=lambda: slice(None))
 
     def tabulate(

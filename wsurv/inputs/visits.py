@@ -132,8 +132,8 @@ def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visit
     name, nameless = given.name, given.missing[offered[given.missing]]
     if len(nameless):
         raise DataError(
-            f"{name} is missing in {len(nameless):,} rows, at the index labels "
-            f"{examples(table.index[nameless])}. Say whose rows they are, or leave them out."
+            f"{name} is missing at the index labels {examples(table.index[nameless])} "
+            f"({len(nameless):,} in all). Say whose rows they are, or leave them out."
         )
     named = present.copy()
     named[given.missing] = False

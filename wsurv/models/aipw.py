@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from wsurv.core.design import Design
-from wsurv.core.notes import as_note
+from wsurv.core.notes import Note
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
@@ -60,12 +60,14 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         As in `HazardRatio`.
     censoring, outcome : array_like, DataFrame or "1", optional
         The terms of the censoring and event hazard models. The default is `exog`.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
+    propensity, weights, treated, reference, estimand, horizon, missing
+        As in `from_formula`.
+    sampling_weights, cluster, sampling_strata
         As in `from_formula`.
 
     See Also
     --------
-    SurvivalCurves : For censoring that does not depend on covariates.
+    SurvivalCurves : Its ``censoring=`` only weights, but takes terms that change over time.
     SurvivalCurvesResults.censoring_test : Tests whether it does.
 
     Notes
@@ -172,8 +174,15 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             Refused, since these estimators need a propensity model.
         estimand : {"ate"}, optional
             The target population is always everyone.
-        treated, reference, sampling_weights, cluster, horizon, missing, subset, eval_env
+        treated, reference, sampling_weights, cluster, sampling_strata
             As in `SurvivalCurves.from_formula`.
+        horizon, missing, subset, eval_env
+            As in `SurvivalCurves.from_formula`.
+
+        Returns
+        -------
+        AIPWSurvivalCurves
+            The model, with its data read and checked. Call `fit`.
         """
         sample = readers.sample_from_formula(
             formula,
@@ -220,6 +229,10 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             Whether the hazard models take the inverse-probability weights. Without them the
             fits are steadier where a few weights are large, but ``ice`` has no protection
             against a wrong outcome model. Sampling weights always apply.
+
+        Returns
+        -------
+        SurvivalCurvesResults
 
         Raises
         ------
@@ -274,15 +287,14 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             for arm in range(len(sample.levels))
         ]
         cautions += [caution for curve in arms for caution in _cautions(curve)]
-        notes = [
+        how = "with" if weighted else "without"
+        notes: list[Note | str] = [
             VALID_WHEN[plan.method.name],
             *(f"Terms of the {x} model: {listing(designs[x].names) or 'none'}." for x in designs),
-            f"Hazard models are fitted with{'out' * (not weighted)} the weights for treatment.",
+            f"Hazard models are fitted {how} the weights for treatment.",
             *(note for curve in arms for note in _overfitting(curve)),
         ]
-        record = replace(
-            record, cautions=(*record.cautions, *map(as_note, cautions)), notes=tuple(notes)
-        )
+        record = replace(record, cautions=(*record.cautions, *cautions), notes=tuple(notes))
         curves_for = functools.partial(aipw.AIPWCurves, sample, record.risk, arms)
         return SurvivalCurvesResults(record, curves_for(plan.cov_type), curves_for)
 
@@ -316,7 +328,7 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
     return baseline
 
 
-def _designs(sample: Sample, needs: tuple[str, ...]) -> tuple[dict[str, Design], list[str]]:
+def _designs(sample: Sample, needs: tuple[str, ...]) -> tuple[dict[str, Design], list[Note]]:
     """Return the independent terms of each hazard model, and what was dropped to get them."""
     assert sample.confounders is not None
     given = {"censoring": sample.censoring_terms, "outcome": sample.outcome_terms}
@@ -330,38 +342,53 @@ def _designs(sample: Sample, needs: tuple[str, ...]) -> tuple[dict[str, Design],
     return designs, cautions
 
 
-def _cautions(curve: aipw.ArmCurve) -> Iterator[str]:
-    arm = f"the arm {curve.sample.label(curve.arm)}"
+def _cautions(curve: aipw.ArmCurve) -> Iterator[Note]:
     for name, model in curve.models.items():
+        where = {"arm": curve.arm, "model": name}
         if model.dropped:
-            yield (
-                f"Dropped from the {name} model of {arm}, as constant or collinear among its "
-                f"subjects at risk: {listing(model.dropped, 20)}. Predictions for other subjects "
-                "assume that these terms have no effect."
+            yield Note(
+                "dropped_terms",
+                "Dropped from the {model} model of the arm {arm:arm}, as constant or collinear "
+                "among its subjects at risk: {names}. Predictions for other subjects assume that "
+                "these terms have no effect.",
+                names=listing(model.dropped, 20),
+                **where,
             )
         if model.separating:
-            yield (
-                f"Separation in the {name} model of {arm}: no finite slope fits "
-                f"{listing(model.separating)}, so some fitted hazards are 0 or 1 and standard "
-                f"errors may be too small. Merge rare levels, or give {name}= fewer terms."
+            yield Note(
+                "hazard_separation",
+                "Separation in the {model} model of the arm {arm:arm}: no finite slope fits "
+                "{terms:terms}, so some fitted hazards are 0 or 1 and standard errors may be too "
+                "small.",
+                "Merge rare levels, or give {model}= fewer terms.",
+                terms=model.separating,
+                **where,
             )
-        if name == "censoring":
-            time = first_near_zero(model, curve.sample, curve.rows)
-            if time is not None:
-                yield (
-                    f"In {arm}, the probability of staying uncensored past time {time:g} is near "
-                    f"zero (below {NEAR_ZERO:g}) for some subjects. Later estimates rest on large "
-                    "weights or on extrapolation, and their intervals may be too narrow. "
-                    f"Consider horizon={time:g}."
-                )
+        time = first_near_zero(model, curve.sample, curve.rows) if name == "censoring" else None
+        if time is not None:
+            yield Note(
+                "censoring_certain",
+                "In the arm {arm:arm}, the probability of staying uncensored past time {time:g} is "
+                "near zero (below {limit:g}) for some subjects. Later estimates rest on large "
+                "weights or on extrapolation, and their intervals may be too narrow.",
+                "Consider horizon={time:g}.",
+                time=time,
+                limit=NEAR_ZERO,
+                **where,
+            )
 
 
-def _overfitting(curve: aipw.ArmCurve) -> Iterator[str]:
+def _overfitting(curve: aipw.ArmCurve) -> Iterator[Note]:
     for name, model in curve.models.items():
         failures = np.count_nonzero(model.periods.failed)
         if failures < _FAILURES_PER_TERM * len(model.names):
-            yield (
-                f"The {name} model of the arm {curve.sample.label(curve.arm)} may be overfitted: "
-                f"{'censorings' if name == 'censoring' else 'events'}, {failures:,}; terms, "
-                f"{len(model.names):,}. Intervals may then be too narrow."
+            yield Note(
+                "hazard_overfitted",
+                "The {model} model of the arm {arm:arm} may be overfitted: {kind}, {failures:,}; "
+                "terms, {n_terms:,}. Intervals may then be too narrow.",
+                arm=curve.arm,
+                model=name,
+                kind="censorings" if name == "censoring" else "events",
+                failures=failures,
+                n_terms=len(model.names),
             )

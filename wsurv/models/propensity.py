@@ -12,7 +12,7 @@ import numpy as np
 
 from wsurv._typing import Seed
 from wsurv.core.labels import Labels
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
@@ -34,9 +34,10 @@ class PropensityScore(Labellable):
     Parameters
     ----------
     treatment : array_like
+        Each subject's arm.
     exog : array_like, DataFrame or sparse matrix
         The confounder terms. An intercept is added if there is none.
-    treated, reference, estimand, sampling_weights, cluster, missing
+    treated, reference, estimand, sampling_weights, cluster, sampling_strata, missing
         As in `HazardRatio.from_formula`.
 
     Examples
@@ -98,7 +99,22 @@ class PropensityScore(Labellable):
     ) -> Self:
         """Build the model from ``"treatment ~ confounders"``.
 
-        The options are those of `HazardRatio.from_formula`.
+        Parameters
+        ----------
+        formula : str
+            The treatment, and a patsy right-hand side. It is evaluated as Python code, so it must
+            come from a trusted source.
+        data : DataFrame or dict of arrays
+            pandas or Polars, with one row for each subject. It is never changed.
+        treated, reference, estimand, sampling_weights, cluster, sampling_strata
+            As in `HazardRatio.from_formula`.
+        missing, subset, eval_env
+            As in `HazardRatio.from_formula`.
+
+        Returns
+        -------
+        PropensityScore
+            The model, with its data read and checked. Call `fit` or `fit_regularized`.
         """
         model = cls.__new__(cls)
         model._estimand = choose("estimand", estimand, ESTIMANDS)
@@ -129,6 +145,11 @@ class PropensityScore(Labellable):
             is ``"cal"`` where it has a solution, else ``"cal_ridge"`` with a warning; for
             ``estimand="ato"`` it is ``"ml"``.
 
+        Returns
+        -------
+        PropensityScoreResults
+            The weights and their diagnostics. Pass them to an outcome model as ``propensity=``.
+
         Raises
         ------
         PositivityError
@@ -147,9 +168,21 @@ class PropensityScore(Labellable):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PropensityScoreResults:
-        """Fit the loss of `fit` with a lasso penalty.
+        """Fit with a lasso, for many confounder terms.
 
-        The other options are those of `HazardRatio.fit_regularized`.
+        Parameters
+        ----------
+        method : {"cal", "ml"}, optional
+            The loss, as in `fit`. The default is ``"cal"``, or ``"ml"`` for ``estimand="ato"``.
+            ``"ml"`` is limited to two arms.
+        alpha : float or "cv"
+            The penalty on standardised terms, or its choice by cross-validation.
+        cv, rng, n_jobs, progress
+            As in `HazardRatio.fit_regularized`.
+
+        Returns
+        -------
+        PropensityScoreResults
         """
         return self._fit(method, read_tuning(alpha, cv, rng, n_jobs, progress))
 
@@ -224,9 +257,9 @@ def fit_propensity(
     return PropensityFit.of(cohort, fit, **more), penalized
 
 
-def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[str]:
-    note = f"Dropped from the {model} as constant, duplicated or collinear: {listing(names, 20)}."
-    return [note] if names else []
+def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[Note]:
+    finding = "Dropped from the {model} as constant, duplicated or collinear: {names}."
+    return [Note("dropped_terms", finding, model=model, names=listing(names, 20))] if names else []
 
 
 def _refit(loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort) -> PropensityFit:

@@ -34,6 +34,8 @@ def with_remedies(
     kept = _with_counterparts(error, cohort, population, loss)
     if len(kept) < cohort.nobs and _works(cohort.take(kept), population, loss):
         how = "subset=~data.index.isin(error.subjects)"
+        if (name := getattr(cohort.source, "id_name", None)) is not None:
+            how = f"subset=~data[{name!r}].isin(error.subjects)"
         if cohort.index[kept].isin(error.subjects).any():
             how += " (others share their index labels, so first reset the index and fit again)"
         remedies.append(f"leave these subjects out with {how}, and report the narrower population")

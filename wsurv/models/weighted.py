@@ -173,6 +173,26 @@ class WeightedModel(OutcomeModel[Results]):
             A boolean mask, or index labels, of the rows to use. With `id`, of whole subjects.
         eval_env : int or patsy.EvalEnvironment
             Where names in the formulas are looked up; 0 is the caller's namespace.
+
+        Returns
+        -------
+        SurvivalCurves, HazardRatio or CumulativeIncidence
+            The model, with its data read and checked. Call `fit` or `fit_regularized`.
+
+        Raises
+        ------
+        DataError
+            If the data cannot be used as given. The message says what to write instead.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> data = wsurv.datasets.load_nhefs()
+        >>> model = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ qsmk", data, confounders="sex + age", subset=data["age"] > 50
+        ... )
+        >>> model.fit().nobs
+        508
         """
         sample = readers.sample_from_formula(
             formula,
@@ -225,7 +245,13 @@ class WeightedModel(OutcomeModel[Results]):
             ``"calibrated_hc3"``, the default for ``cal_lin`` and ``cal_ridge``, or the paper's
             ``"calibrated"``, which is too narrow in small samples; ``"stacked"`` for ``ml``; or
             ``"model_based"``, ``"survival_naive"`` or ``"survival_robust"``, which take the
-            weights as fixed.
+            weights as fixed. With ``adherence=`` or ``censoring=``, the calibrated and stacked
+            forms allow for those models too, and ``"stacked_hc3"`` is the default without
+            calibration.
+
+        Returns
+        -------
+        SurvivalCurvesResults, HazardRatioResults or CumulativeIncidenceResults
 
         Raises
         ------
@@ -283,6 +309,10 @@ class WeightedModel(OutcomeModel[Results]):
             Workers, through joblib. It never changes the result.
         progress : bool, optional
             By default a bar appears for long fits in a terminal or notebook.
+
+        Returns
+        -------
+        SurvivalCurvesResults, HazardRatioResults or CumulativeIncidenceResults
         """
         return self._fit(self._lasso_plan(method, cov_type, alpha, cv, rng, n_jobs, progress))
 
@@ -366,7 +396,7 @@ class WeightedModel(OutcomeModel[Results]):
             narrowed = replace(sample, confounders=penalized.design.select(selection.all_columns))
             population = record.weighting.population
             raise with_remedies(error, narrowed, population, "cal_auto") from None
-        # The lasso's cautions stay, and with them the terms that they name.
+        # Keep the lasso's warnings, and the unbalanced terms that they name.
         refitted = replace(
             refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)
         )

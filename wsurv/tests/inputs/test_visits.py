@@ -205,3 +205,24 @@ def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
     for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}):
         with pytest.raises(DataError, match="The treatment arm changes"):
             model(data, **options)
+
+
+def test_a_stratum_counts_subjects_and_not_rows():
+    data = VISITS.assign(stratum=VISITS.patient % 4)
+    wide, options = one_row_each(data), {"sampling_strata": "stratum"}
+    long = model(data.set_index("patient"), subset=data.age.to_numpy() > 0, **options).fit()
+    formula = "Surv(stop, death) ~ arm"
+    expected = wsurv.HazardRatio.from_formula(formula, wide, subset=wide.age > 0, **options).fit()
+    assert_allclose(long.bse, expected.bse)
+
+
+def test_values_may_be_given_by_row_or_by_id():
+    by_row, by_id = (model().subgroups(x.lab > 0).table() for x in (VISITS, one_row_each()[::-1]))
+    pd.testing.assert_frame_equal(by_row, by_id)
+
+
+def test_the_remedy_for_a_lack_of_overlap_names_subjects_by_id():
+    data = VISITS.assign(z=(VISITS.arm == 1) & (VISITS.patient % 2 == 0))
+    with pytest.raises(wsurv.PositivityError, match=r"data\['patient'\].isin") as caught:
+        model(data, confounders="z").fit()
+    assert set(caught.value.subjects) == set(data.patient[data.z])
