@@ -17,7 +17,7 @@ from wsurv.core.sampling import SamplingDesign, Strata
 from wsurv.exceptions import DataError
 
 
-class Source(Protocol):
+class DataSource(Protocol):
     """The data behind a cohort. The readers can compute further terms from it."""
 
     @property
@@ -51,7 +51,7 @@ class Cohort:
     # What the user was warned of while the data were read.
     warned: tuple[Note, ...] = ()
     # None for a resample.
-    source: Source | None = None
+    source: DataSource | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.
     draws: int | None = None
     # The user's labels. They replace `levels`, `treatment_name` and a sample's `causes` and
