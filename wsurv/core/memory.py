@@ -10,6 +10,8 @@ DEFAULT_GB = 8.0
 _DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.0, 5.5, 260
 # Further bytes for each row and ordered pair of arms.
 _PAIR_BYTES = 28
+# What a fit keeps for each piece of follow-up, if weights change over it.
+_PIECE_BYTES = 190
 
 
 def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) -> None:
@@ -23,6 +25,12 @@ def check_sparse(n_stored: int) -> None:
     """Refuse a sparse design on which a fit would pass the limit."""
     size = 12 * n_stored
     _check(size, _SPARSE_COPIES * size, f"A sparse design of {n_stored:,} non-zero values", "")
+
+
+def check_pieces(n_pieces: int) -> None:
+    """Refuse follow-up that censoring weights split into so many pieces as to pass the limit."""
+    size, pieces = _PIECE_BYTES * n_pieces, f"Follow-up in {n_pieces:,} pieces of constant weight"
+    _check(size, 2 * size, pieces, "round the times to fewer values with wsurv.discretize")
 
 
 def _check(size: int, peak: float, design: str, advice: str) -> None:

@@ -30,7 +30,7 @@ from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.follow_up.pieces import Pieces, sums_so_far
 from wsurv.exceptions import EstimationError
-from wsurv.glm.algebra import gram, inverse, take_rows
+from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import Status, minimize
@@ -92,11 +92,14 @@ class _Terms(LinearOperator):
 
     def _matvec(self, params: Floats) -> Floats:
         slopes, intercepts = np.split(params.ravel(), [self.basis.shape[1]])
-        return (self.basis @ slopes)[self.row] + np.append(0.0, intercepts)[self.period]
+        linear = (self.basis @ slopes)[self.row]
+        return linear + np.append(0.0, intercepts)[self.period] if intercepts.size else linear
 
     def _rmatvec(self, values: Floats) -> Floats:
-        by_period = np.bincount(self.period, values.ravel(), self.n_periods)
-        return np.append(np.bincount(self.row, values.ravel()) @ self.basis, by_period[1:])
+        slopes = np.bincount(self.row, values.ravel()) @ self.basis
+        if self.n_periods == 1:
+            return slopes
+        return np.append(slopes, np.bincount(self.period, values.ravel(), self.n_periods)[1:])
 
     def each(self, params: Floats, group: Ints) -> Floats:
         """Multiply each piece's terms by the row of `params` for its `group`."""
@@ -143,12 +146,12 @@ class StoppingModel:
         self.reason, self.pieces, self.decisions = reason, pieces, decisions
         self._case_weights, self._sampling = sample.case_weights, sample.sampling
         weights = self.weights
-        of_rows = np.bincount(pieces.row, weights).astype(float)
-        design = replace(reason.terms, matrix=take_rows(reason.terms.matrix, pieces.rows))
-        design, self.dropped = independent_terms(design, of_rows)
+        of_rows = np.bincount(pieces.rows[pieces.row], weights, len(reason.stopped)).astype(float)
+        design, self.dropped = independent_terms(reason.terms, of_rows)
         basis, self.names = Basis.of(design, of_rows), design.names
         self._to_original = to_original(basis, of_rows)
-        self._terms = _Terms(basis.matrix, pieces.row, decisions.period, len(decisions.times))
+        matrix = design.with_intercept(basis.center, basis.scale, pieces.rows)
+        self._terms = _Terms(matrix, pieces.row, decisions.period, len(decisions.times))
 
         stopped = decisions.stopped
         counts = [np.bincount(decisions.period, weights * x) for x in (stopped, ~stopped)]
@@ -179,10 +182,14 @@ class StoppingModel:
 
     def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
-        stayed, values = self.decisions.stayed, np.zeros(len(self.linear))
-        period, tied = self.decisions.period[stayed], self.decisions.tied
-        values[stayed] = function(self.linear[stayed] + np.log(tied)[period]) / tied[period]
-        return values
+        period, tied = self.decisions.period, self.decisions.tied
+        values = function(self.linear + np.log(tied)[period]) / tied[period]
+        return np.where(self.decisions.stayed, values, 0.0)
+
+    @cached_property
+    def _slopes_of_stays(self) -> Floats:
+        """The derivative of each decision's part of a log weight in its log odds."""
+        return self._at_stays(expit)
 
     @property
     def log_weights(self) -> Floats:
@@ -198,7 +205,7 @@ class StoppingModel:
     def own_effect(self) -> Floats:
         """How much each piece's log weight would grow if its subject were left out of the fit."""
         changes = -self.scores @ self.inverse_information
-        return self._so_far(self._at_stays(expit) * self._terms.each(changes, self.pieces.subject))
+        return self._so_far(self._slopes_of_stays * self._terms.each(changes, self.pieces.subject))
 
     @cached_property
     def inverse_information(self) -> Floats:
@@ -212,12 +219,12 @@ class StoppingModel:
         return self._terms.sums(residual, self.pieces.subject, len(self._case_weights))
 
     def gradients(self) -> "Gradients":
-        return Gradients(self._terms, self.pieces, self._at_stays(expit), self.decisions.at_end)
+        return Gradients(self._terms, self.pieces, self._slopes_of_stays, self.decisions.at_end)
 
     def sum_gradients(self, weights: Floats) -> Floats:
         """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
         # Each decision counts with the weights of all the subject's pieces that follow it.
-        is_last, gains = np.roll(self.pieces.is_first, -1), self._at_stays(expit)
+        is_last, gains = np.roll(self.pieces.is_first, -1), self._slopes_of_stays
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self.decisions.at_end:
             later -= weights

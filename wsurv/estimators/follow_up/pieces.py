@@ -7,6 +7,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.follow_up import ranges
+from wsurv.core.memory import check_pieces
 from wsurv.core.sample import Sample
 
 # An arm's censoring times are grouped into PERIODS if there are more than MOST_TIMES, or if their
@@ -74,6 +75,8 @@ class Pieces:
 
         first = np.searchsorted(medians, start, side="right")
         counts = np.maximum(np.searchsorted(medians, stop) - first, 0) + 1
+        # The other arms are taken to have as many pieces for each row.
+        check_pieces(round(counts.mean() * len(arms)))
         row, passed = np.arange(len(rows)).repeat(counts), ranges(first, counts)
         start = np.maximum(start[row], np.append(-np.inf, medians)[passed])
         stop = np.minimum(stop[row], np.append(medians, np.inf)[passed])
