@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.core.design import dense_column
+from wsurv.core.design import Design, dense_column
 from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, listing
@@ -41,7 +41,7 @@ def design_of(record: Fit) -> dict[str, Any]:
         "use of clusters": cohort.cluster is not None,
         "use of sampling strata": cohort.strata is not None,
         "use of sampling weights": cohort.sampling_weights is not None,
-        "confounders": _factors(cohort) if fitted else frozenset(),
+        "confounders": _factors(cohort.confounders) if fitted else frozenset(),
         "trimming or truncation": change and change.name,
     }
 
@@ -52,6 +52,12 @@ def window_of(sample: Sample) -> dict[str, Any]:
         "start": sample.start,
         "use of delayed entry": sample.entry is not None,
         "causes": list(sample.unlabelled.causes),
+        "use of weights that change over follow-up": sample.follow_up is not None,
+        "models of adherence and censoring": frozenset(
+            f"{reason.name} ~ {term}"
+            for reason in (sample.follow_up.reasons if sample.follow_up else ())
+            for term in _factors(reason.terms) or ["1"]
+        ),
     }
 
 
@@ -69,9 +75,9 @@ def analysis_of(record: Fit) -> dict[str, Any]:
     }
 
 
-def _factors(cohort: Cohort) -> frozenset[str]:
+def _factors(terms: Design | None) -> frozenset[str]:
     """Name what the terms are made of. Which levels and products occur depends on the data."""
-    names = (re.sub(r"\[.*?\]", "", name) for name in getattr(cohort.confounders, "names", ()))
+    names = (re.sub(r"\[.*?\]", "", name) for name in getattr(terms, "names", ()))
     return frozenset(factor for name in names for factor in name.split(":"))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Self, cast
 
 import numpy as np
@@ -14,9 +14,13 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.small_samples.few_events import FEW, MANY
 from wsurv.exceptions import DataError
+from wsurv.inputs import read_times
 from wsurv.reporting.summary import Summary
 from wsurv.results import sensitivity
 from wsurv.results.base import WeightedResults
+from wsurv.results.curves import plots
+from wsurv.results.curves.at_times import first_time
+from wsurv.results.diagnostics import follow_up
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
@@ -29,7 +33,7 @@ from wsurv.results.record import OutcomeFit
 from wsurv.results.sources import source_of, tabulate
 from wsurv.results.tables.flow import ever_at_risk
 from wsurv.results.tables.outcomes import outcome_table
-from wsurv.results.wording import ALLOWS_FOR, DELAYED_ENTRY, RUBINS_RULES
+from wsurv.results.wording import ALLOWS_FOR, ALLOWS_FOR_FOLLOW_UP, DELAYED_ENTRY, RUBINS_RULES
 
 
 class OutcomeResults(WeightedResults[OutcomeFit]):
@@ -123,6 +127,75 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         return outcome_table(self.records, per, alpha)
 
+    @property
+    def follow_up_models(self) -> dict[str, dict[Hashable, Any]]:
+        """The logistic models behind ``adherence=`` and ``censoring=``, by name and then by arm.
+
+        The names are ``"adherence"``, and ``"censoring"`` or the left side of each reason. Each
+        fit is a statsmodels result, with ``params``, ``bse`` and ``summary()``, whose errors allow
+        for the repeated rows of a subject. It gives the log odds of following the protocol, or of
+        being censored. An arm in which nobody stops for a reason has no model of it.
+        """
+        return follow_up.fitted_models(self._sample, self.record.risk)
+
+    def weights_over_time(self, times: Any = None) -> pd.DataFrame:
+        """Describe weights that change over follow-up, among those at risk.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default the start and each time at which a row ends, or 60 evenly spaced times.
+
+        Returns
+        -------
+        DataFrame
+            By ``arm`` and ``time``: the number ``at_risk``, their ``effective`` number under the
+            whole weights, and the ``mean`` and ``max`` of their stabilised weights.
+
+        Notes
+        -----
+        A stabilised weight is the whole weight without any sampling weight, over the arm's mean
+        baseline weight, times the arm's Kaplan-Meier chance of not having stopped. A mean far
+        from 1 points to a wrong model, or to subjects who could hardly have stayed. The estimates
+        use the weights unstabilised. Your own ``weights`` are shown as they are.
+        """
+        follow_up.require_changing_weights(self._sample)
+        if times is None:
+            grid = follow_up.default_times([x.risk for x in self.records], first_time(self.records))
+        else:
+            grid = read_times(times, "times", self._sample.time_unit is not None)
+        return self._mean(lambda x: follow_up.weights_over_time(x.sample, x.risk, grid))
+
+    def plot_weights_over_time(self, *, until: Any = None, ax: Any = None) -> Any:
+        """Draw the mean and largest weights of `weights_over_time`, with the effective numbers.
+
+        Parameters
+        ----------
+        until : float, optional
+            Where the time axis ends. By default, where few are left at risk.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.weights_over_time(self, until, ax)
+
+    def follow_up_balance(self) -> pd.DataFrame:
+        """Compare those who stay with all who could have stopped, on the follow-up models' terms.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``model``, ``arm`` and ``term``: the difference of the means in standard
+            deviations, ``before`` and ``after`` those who stay are weighted by one over their
+            chance of staying. All occasions to stop are pooled, so these are differences at one
+            occasion, which add up over follow-up.
+        """
+        follow_up.require_changing_weights(self._sample)
+        tables = [follow_up.balance(x.sample, x.risk) for x in self.records]
+        return pd.concat(tables).groupby(["model", "arm", "term"], sort=False).mean()
+
     def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
         """Fit again without the subjects whose propensity score is outside the bounds.
 
@@ -163,6 +236,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         -----
         Capped weights no longer balance the arms, so this trades variance for bias. Standard
         errors take them as fixed, whereas ``bootstrap`` fits and caps them in each resample.
+        Where weights change over follow-up, the whole weight of each row is capped.
         """
         return self._changed(lambda record: sensitivity.truncated(record, quantile))
 
@@ -175,6 +249,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         population, change = super()._population(record.uncapped), record.sensitivity
         if change and change.bounds:
             population += ", trimmed to scores {:g} to {:g}".format(*change.bounds)
+        if (rows := record.sample.follow_up) is not None and rows.adherence is not None:
+            population += ", per protocol"
         return population if record.uncapped is record else f"{population}, but with capped weights"
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
@@ -186,6 +262,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def _checks(self, record: OutcomeFit) -> Iterator[Check]:
         yield from super()._checks(record)
         yield from events_beyond_overlap(record.sample, record.uncapped.weighting)
+        yield from record.follow_up_checks(quick=False)
         yield from record.variance_checks(quick=False)
         for place, events in _effective_events(record):
             finding, advice = (
@@ -285,12 +362,15 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             }
         )
         sizes["effective size"] = self.effective_sample_size.round().to_numpy()
-        errors = [f"Standard errors {ALLOWS_FOR[self.cov_type]}"]
+        modelled = sample.follow_up is not None and sample.follow_up.reasons
+        allows_for = ALLOWS_FOR | ALLOWS_FOR_FOLLOW_UP if modelled else ALLOWS_FOR
+        errors = [f"Standard errors {allows_for[self.cov_type]}"]
         if sample.cluster is not None:
             errors.append("Subjects of one cluster may be dependent.")
         if len(self.records) > 1:
             errors.append(RUBINS_RULES)
         notes = [
+            *self.notes_of(lambda x: follow_up.follow_up_notes(x.sample, x.risk)),
             *sensitivity.notes(self.records),
             " ".join(errors),
             *self.notes_of(lambda x: [*x.references.notes(), *_few_events(x)]),

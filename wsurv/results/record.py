@@ -17,7 +17,6 @@ from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
-from wsurv.estimators.follow_up.diagnostics import follow_up_notes
 from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.small_samples.few_events import effective_events
@@ -25,6 +24,7 @@ from wsurv.estimators.weights.propensity import Propensity
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import Tuning
 from wsurv.results.diagnostics.checks import Check, failures
+from wsurv.results.diagnostics.follow_up import follow_up_checks, late_event_checks
 from wsurv.results.diagnostics.weights import WeightChecks, events_beyond_overlap, variance_checks
 from wsurv.results.intervals.references import References
 from wsurv.results.intervals.thetas import Thetas
@@ -212,7 +212,7 @@ class OutcomeFit(Fit):
     def warnings(self) -> list[Note]:
         of_variance = failures(self.variance_checks(quick=True))
         of_clusters = map(as_note, self.references.warnings())
-        of_follow_up = follow_up_notes(self.sample, self.risk)
+        of_follow_up = failures(self.follow_up_checks(quick=True))
         of_overlap = failures(
             events_beyond_overlap(self.sample, self.uncapped.weighting, quick=True)
         )
@@ -224,6 +224,11 @@ class OutcomeFit(Fit):
         if np.isnan(self.references.overall.df):
             notes += map(as_note, self.references.warnings())
         return notes
+
+    def follow_up_checks(self, *, quick: bool) -> Iterator[Check]:
+        yield from follow_up_checks(self.sample, self.risk, quick=quick)
+        if self.theta is not None and self.sample.follow_up is not None:
+            yield from late_event_checks(self.risk)
 
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
         # The limits do not hold for estimators that also have hazard models.

@@ -50,6 +50,16 @@ ALLOWS_FOR = {
     ),
 }
 
+_ALL_MODELS = "allow for sampling and for the fit of every model behind the weights"
+# The same where there are models of adherence or censoring.
+ALLOWS_FOR_FOLLOW_UP = {
+    **dict.fromkeys(["stacked", "calibrated"], f"{_ALL_MODELS}."),
+    **dict.fromkeys(
+        ["stacked_hc3", "calibrated_hc3"],
+        f"{_ALL_MODELS}, and are widened for the sway of subjects with large weights.",
+    ),
+}
+
 _OR_BOOTSTRAP = "Otherwise they may be too large or too small: use bootstrap()."
 
 # The estimators that allow for censoring that depends on covariates, and what each rests on.

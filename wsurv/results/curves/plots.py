@@ -128,6 +128,23 @@ def _cause_name(sample: Sample, code: int) -> str:
     return cause if isinstance(cause, str) else f"cause {cause}"
 
 
+def weights_over_time(results: Any, until: Any, ax: Any) -> Any:
+    """Draw the table of ``weights_over_time()``."""
+    sample, table = results.records[0].sample, results.weights_over_time()
+    until, last = axis_end(results.records, until), table["time"][table["at_risk"] > 0].max()
+    # The effective numbers under the axis must be those of its ticks.
+    ticks = figures.round_times(min(last, until or last), 6, sample.first_time)
+    table = pd.concat([table, results.weights_over_time(ticks)]).drop_duplicates(["arm", "time"])
+    return figures.weights_over_time(
+        table[table["at_risk"] > 0],
+        time_label=time_label(sample.unit),
+        start=sample.first_time,
+        until=until,
+        ax=ax,
+        **arm_style(sample),
+    )
+
+
 def _lines(results: Any, quantity: Quantity, alpha: float) -> pd.DataFrame:
     """Tabulate each arm or pair at every step, and at the end of its follow-up."""
     table, ends = results.steps_of(quantity, alpha), follow_up_ends(results.records)

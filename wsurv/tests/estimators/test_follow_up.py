@@ -41,8 +41,7 @@ def test_estimates_and_models_equal_those_of_r(name):
     assert_allclose(risks.incidence(TIMES, 1)["estimate"], expected["incidence"], atol=1e-7)
     for reason, by_arm in expected["models"].items():
         for arm, params in enumerate(by_arm):
-            models = {x.reason.name: x for x in curves.record.risk.arms[arm].follow_up.models}
-            assert_allclose(models[reason].solved()[0].params, params, atol=1e-6)
+            assert_allclose(curves.follow_up_models[reason][arm].params, params, atol=1e-6)
 
 
 def curves(data, method, cov_type, **options):

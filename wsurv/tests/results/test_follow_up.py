@@ -1,0 +1,169 @@
+"""What a fit answers when its weights change over follow-up."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import wsurv
+from wsurv.tests.cohorts import VISITS, cohort, model, visits
+
+DATA = visits(1, 400)
+SPEC = {"id": "id", "adherence": "kept ~ lab", "horizon": 8}
+
+
+def curves(data=DATA, **options):
+    return wsurv.SurvivalCurves.from_formula(VISITS, data, **SPEC | options)
+
+
+def ratio(data=DATA, **options):
+    return wsurv.HazardRatio.from_formula(VISITS, data, **SPEC | options)
+
+
+def decisions(arm):
+    """The arm's rows up to and including a first lapse, with the fitted chance of staying."""
+    rows = DATA.query("arm == @arm and start < 8").sort_values(["id", "start"])
+    rows = rows[(~rows["kept"]).groupby(rows["id"]).cumsum() == ~rows["kept"]]
+    later = rows[rows["start"] > 0].astype({"kept": int})
+    by_subject = {"groups": later["id"], "use_correction": False}
+    fit = smf.logit("kept ~ lab", later).fit(disp=0, cov_type="cluster", cov_kwds=by_subject)
+    return rows.assign(chance=fit.predict(rows).where(rows["start"] > 0, 1.0)), fit
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_models_weights_and_balance_equal_those_worked_out_by_hand(arm):
+    results, (rows, expected) = curves().fit(), decisions(arm)
+    found = results.follow_up_models["adherence"][arm]
+    assert_allclose([found.params, found.bse], [expected.params, expected.bse], atol=1e-7)
+    assert "lab" in str(found.summary())
+
+    rows["weight"] = 1 / rows.groupby("id")["chance"].cumprod()
+    kept, lapses = rows[rows["kept"]], rows["start"][~rows["kept"]]
+    staying = 1.0
+    for time, count in lapses[lapses < 6].value_counts().items():
+        staying *= 1 - count / (count + kept.eval(f"start <= {time} < stop").sum())
+    weights = kept.query("start < 6 <= stop")["weight"] * staying
+    row = results.weights_over_time(6).iloc[arm]
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    assert_allclose(row.iloc[2:], [len(weights), effective, weights.mean(), weights.max()])
+    assert results.at_risk(6)["at_risk"][arm] == len(weights)
+
+    later = rows[rows["start"] > 0]
+    lab = (later["lab"] - later["lab"].mean()) / later["lab"].std(ddof=0)
+    means = [np.average(lab, weights=later["kept"] / x) for x in (1, later["chance"])]
+    assert_allclose(results.follow_up_balance().loc["adherence", arm, "lab"], means, atol=1e-7)
+
+
+@pytest.mark.parametrize("ties", [True, False])
+def test_stabilised_weights_have_a_mean_near_one(ties):
+    fit = curves(visits(2, 1500, ties=ties), censoring="lab", confounders="age").fit()
+    table = fit.weights_over_time()
+    assert_allclose(table["mean"], 1, atol=0.08)
+    assert table["time"].iloc[[0, -1]].tolist() == [0, 8]
+    assert fit.diagnostics()["holds"][["effective at risk", "follow-up balance"]].all()
+
+
+def test_an_arm_in_which_nobody_lapses_has_no_model_and_its_plain_curve():
+    data = DATA.assign(kept=DATA["kept"] | (DATA["arm"] == 0))
+    results, plain = curves(data).fit(cov_type="stacked"), curves(data, adherence=None).fit()
+    assert list(results.follow_up_models["adherence"]) == [1]
+    assert_allclose(results.survival(6).iloc[0, :4], plain.survival(6).iloc[0, :4])
+
+
+def test_without_such_weights_there_is_nothing_to_describe():
+    results = model(wsurv.SurvivalCurves, cohort(0)).fit()
+    assert results.follow_up_models == {}
+    for method in (results.weights_over_time, results.follow_up_balance):
+        with pytest.raises(wsurv.DataError, match="do not change over follow-up"):
+            method()
+
+
+def test_a_rule_for_stopping_is_warned_of(warned):
+    fit = curves(DATA.assign(kept=(DATA["lab"] < 0.8) | (DATA["start"] == 0))).fit()
+    assert sum("nearly determined by lab" in text for text in warned) == 2
+    assert not fit.diagnostics()["holds"]["stopping determined"]
+
+
+def test_one_subject_who_carries_a_curve_is_warned_of_and_truncation_ends_that(warned):
+    data = visits(3, 1500)
+    data["kept"] = (data["lab"] + 0.2 * np.sin(data.index) < 0.8) | (data["start"] == 0)
+    odd = data.query("arm == 0 and kept").groupby("id").size().idxmax()
+    data.loc[data["id"] == odd, "lab"] = 1.0
+    fit = curves(data).fit()
+    assert any("with arm=0 worth only" in text for text in warned)
+    assert not fit.diagnostics()["holds"]["effective at risk"]
+    assert fit.truncated(0.99).diagnostics()["holds"]["effective at risk"]
+
+
+def test_a_hazard_ratio_that_rests_on_late_events_asks_for_a_horizon(warned):
+    data = cohort(1, 2000, periods=None)
+    data = data.assign(
+        time=np.minimum(data["time"], np.random.default_rng(0).exponential(0.4, 2000))
+    )
+    data["event"] *= data["time"] == cohort(1, 2000, periods=None)["time"]
+    model(wsurv.HazardRatio, data, censoring="x1", horizon=0.7).fit()
+    model(wsurv.SurvivalCurves, data, censoring="x1").fit()
+    assert not warned
+    model(wsurv.HazardRatio, data, censoring="x1").fit()
+    assert warned and all("Set horizon=" in text for text in warned)
+
+
+def test_whole_sampling_weights_act_as_repeated_subjects():
+    options = {"confounders": "age", "censoring": ["ill ~ lab", "moved ~ age"]}
+    copies = pd.concat([DATA, DATA.query("sex == 1").assign(id=lambda x: x["id"] + 1000)])
+    counted = ratio(DATA.assign(n=1 + DATA["sex"]), sampling_weights="n", **options).fit()
+    assert_allclose(counted.params, ratio(copies, **options).fit().params)
+
+
+def test_subgroups_and_trimming_fit_every_model_again():
+    options = {"confounders": "age", "censoring": "lab"}
+    table = ratio(**options).subgroups("sex").table()
+    alone = ratio(DATA.query("sex == 1"), **options).fit().hazard_ratio()
+    columns = ["estimate", "lower", "upper"]
+    assert_allclose(table[columns].tail(1), alone[columns])
+    trimmed = ratio(**options).fit().trimmed(0.3)
+    assert trimmed.nobs < 400
+    kept = DATA[DATA["id"].isin(trimmed.weights.index)]
+    assert_allclose(trimmed.bse, ratio(kept, **options).fit().bse)
+
+
+def test_the_bootstrap_of_subjects_comes_near_the_standard_error():
+    fit = ratio(confounders="age", censoring="lab").fit(cov_type="calibrated")
+    assert_allclose(fit.bootstrap(150).table()["se"], fit.bse, rtol=0.2)
+
+
+def test_a_lasso_that_keeps_every_term_gives_the_plain_fit():
+    built = curves(confounders="age + sex", censoring="lab")
+    assert_allclose(built.fit_regularized(alpha=1e-6).survival(6), built.fit().survival(6))
+
+
+def test_the_log_rank_test_and_the_band_follow_the_weighted_curves():
+    fit, theta = curves(confounders="age").fit(), ratio(confounders="age").fit()
+    assert_allclose(fit.logrank_test().pvalue, theta.pvalues, atol=0.03)
+    band = fit.confidence_band().query("arm == 0")
+    pointwise = fit.survival(band["time"]).query("arm == 0")
+    assert_allclose(band["estimate"].astype(float), pointwise["estimate"])
+    assert (band["lower"].to_numpy() < pointwise["lower"]).all()
+
+
+def test_pooling_averages_the_weights_and_refuses_other_models():
+    noisy = DATA.assign(lab=DATA["lab"] + 0.3 * np.sin(DATA.index))
+    fits = [curves().fit(), curves(noisy).fit()]
+    pooled = wsurv.pool(fits)
+    for table in (lambda x: x.weights_over_time()["max"], lambda x: x.follow_up_balance()):
+        assert_allclose(table(pooled), (table(fits[0]) + table(fits[1])) / 2)
+    with pytest.raises(wsurv.DataError, match="only one has adherence ~ age"):
+        wsurv.pool([fits[0], curves(noisy, adherence="kept ~ lab + age").fit()])
+
+
+def test_the_summary_and_the_figure_tell_of_the_weights():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    fit = curves(adherence="kept ~ lab + arm").fit()
+    text = " ".join(fit.summary().as_text().split())
+    for part in ("per protocol", "first lapse", "every model", "left out of it: arm"):
+        assert part in text
+    assert "propensity" not in text
+    heights = np.concatenate([line.get_ydata() for line in fit.plot_weights_over_time().lines])
+    assert_allclose(heights.max(), fit.weights_over_time()["max"].max())
+    pyplot.close("all")
