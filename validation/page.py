@@ -23,11 +23,19 @@ MEASURES = {
 # A verdict goes by the worst share of intervals that miss, or of tests that reject. The first
 # bound is three Monte Carlo errors above 0.05 at 1,000 runs.
 VERDICTS = {"Holds": 0.07, "Falls a little short": 0.1, "**Does not hold**": 1.0}
+_POOR = "design == 'poor overlap' and estimator "
 # The rows of the opening table: what is judged, its study, and the query that finds its results.
 FINDINGS = [
     ("The default fit, in the paper's design", "hard_paper", "n > 0"),
     ("The default fit, in hard designs", "hard", "estimator.str.startswith('default')"),
     ("The usual IPTW analysis, in hard designs", "hard", "estimator.str.startswith('ml')"),
+    ("The default fit, with events beyond the overlap", "overlap", _POOR + "== 'default'"),
+    ("The usual IPTW analysis, with events beyond the overlap", "overlap", _POOR + "== 'ml'"),
+    (
+        "Overlap weights or ``trimmed()``, with such events",
+        "overlap",
+        _POOR + "in ['ato', 'trimmed']",
+    ),
     (
         "Restricted means, ratios, bands and the log-rank test",
         "effects",
@@ -238,6 +246,8 @@ def _alarms() -> str:
     for check, column in [("Any warning of the fit", "any"), ("Scores agree", "scores")]:
         for truth, rates in fits.groupby(models, sort=False):
             add(check, truth, rates, column)
+    for truth, rates in _read("results/overlap").query("estimator == 'default'").groupby("design"):
+        add("Events beyond the overlap", truth, rates, "warned_of_overlap")
     censoring = _rates("censoring").query("estimator == 'censoring_test, power'")
     add("Censoring", "censoring depends on the confounders", censoring)
     for (test, truth), rates in _rates("entry").groupby(["target", "design"], sort=False):

@@ -24,7 +24,6 @@ from wsurv.results.diagnostics import follow_up
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
 from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
-from wsurv.results.diagnostics.weights import events_beyond_overlap
 from wsurv.results.intervals.estimates import Estimates
 from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.propensity import PropensityScoreResults
@@ -261,7 +260,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
 
     def _checks(self, record: OutcomeFit) -> Iterator[Check]:
         yield from super()._checks(record)
-        yield from events_beyond_overlap(record.sample, record.uncapped.weighting)
+        yield from record.overlap_checks(quick=False)
         yield from record.follow_up_checks(quick=False)
         yield from record.variance_checks(quick=False)
         for place, events in _effective_events(record):

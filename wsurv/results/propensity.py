@@ -175,7 +175,9 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         Notes
         -----
         If a resample lacks a level, its coefficient is NaN there. If that is the reference level,
-        so are the intercept and the factor's other coefficients.
+        so are the intercept and the factor's other coefficients. The column ``replicates`` of
+        ``table()`` counts the values behind each interval. To keep more, make a common level the
+        reference, as in ``C(site, Treatment("north"))``.
         """
         if self.record.refit is None:
             raise DataError("An outcome helped to choose these terms: bootstrap its results.")

@@ -213,9 +213,7 @@ class OutcomeFit(Fit):
         of_variance = failures(self.variance_checks(quick=True))
         of_clusters = map(as_note, self.references.warnings())
         of_follow_up = failures(self.follow_up_checks(quick=True))
-        of_overlap = failures(
-            events_beyond_overlap(self.sample, self.uncapped.weighting, quick=True)
-        )
+        of_overlap = failures(self.overlap_checks(quick=True))
         return [*super().warnings, *of_overlap, *of_follow_up, *of_variance, *of_clusters]
 
     @property
@@ -224,6 +222,10 @@ class OutcomeFit(Fit):
         if np.isnan(self.references.overall.df):
             notes += map(as_note, self.references.warnings())
         return notes
+
+    def overlap_checks(self, *, quick: bool) -> list[Check]:
+        weighting, offers_ato = self.uncapped.weighting, self.method not in VALID_WHEN
+        return events_beyond_overlap(self.sample, weighting, quick=quick, offers_ato=offers_ato)
 
     def follow_up_checks(self, *, quick: bool) -> Iterator[Check]:
         yield from follow_up_checks(self.sample, self.risk, quick=quick)

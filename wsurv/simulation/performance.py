@@ -11,8 +11,8 @@ import pandas as pd
 from wsurv._typing import Bools, Floats
 from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.simulation._rows import NUMBERS, checked_rows
-from wsurv.simulation.truth import LAST_TIME, true_values
+from wsurv.simulation.design import LAST_TIME, true_values
+from wsurv.simulation.runner import NUMBERS, checked_rows
 
 # A value and its Monte Carlo error.
 Measure: TypeAlias = tuple[float, float]

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import copy
 import functools
-from collections.abc import Callable, Mapping
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,14 +17,28 @@ from scipy.special import ndtri
 
 from wsurv._parallel import run_tasks
 from wsurv.core.options import count, suggests_keywords
-from wsurv.exceptions import DataError, WsurvError
-from wsurv.simulation._capture import captured_warnings
-from wsurv.simulation._rows import DTYPES, NUMBERS, checked_rows
+from wsurv.exceptions import DataError, WsurvError, WsurvWarning
 
 Analyses: TypeAlias = Mapping[str, Callable[[Any], pd.DataFrame]]
 Row: TypeAlias = tuple[Any, ...]
 
 _Z = ndtri(0.975)
+NUMBERS = ["estimate", "se", "lower", "upper", "pvalue"]
+DTYPES = {
+    "run": "int64",
+    "estimator": "string",
+    "target": "string",
+    **dict.fromkeys(NUMBERS, "float64"),
+    "warning": "string",
+    "error": "string",
+    "seed": "int64",
+}
+
+_messages: contextvars.ContextVar[list[str]] = contextvars.ContextVar("messages")
+_lock = threading.Lock()
+_hook = contextlib.ExitStack()
+_listeners = 0
+_ANY_MESSAGE = "(?#wsurv simulation)"
 
 
 @suggests_keywords
@@ -141,7 +159,7 @@ def _one_run(generate: Callable[..., Any], seed: int, task: tuple[int, Analyses]
     rows: list[Row] = []
     for name in analyse:
         failure = None
-        with captured_warnings() as messages:
+        with _captured_warnings() as messages:
             try:
                 table = analyse[name](copy.deepcopy(data))
             except WsurvError as error:
@@ -179,3 +197,75 @@ def _results(name: str, table: pd.DataFrame) -> list[Row]:
             columns["lower"] = columns["estimate"] - _Z * columns["se"]
             columns["upper"] = columns["estimate"] + _Z * columns["se"]
     return list(zip(targets, *(values.tolist() for values in columns.values()), strict=True))
+
+
+def checked_rows(name: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the argument `name` with the columns and types of `run`, which CSV files lose."""
+    if not isinstance(rows, pd.DataFrame):
+        raise DataError(f"{name} must be a DataFrame from run(), not a {type(rows).__name__}.")
+    if absent := [column for column in DTYPES if column not in rows]:
+        raise DataError(f"{name} lacks columns that run() returns: {', '.join(absent)}.")
+    labels = [*rows["estimator"].unique(), *rows["target"].dropna().unique()]
+    if not all(isinstance(label, str) for label in labels):
+        raise DataError(
+            f"The estimators and targets in {name} must be text. If they look like numbers or "
+            "missing values, read the file with dtype={'estimator': str, 'target': str}, "
+            "keep_default_na=False and na_values=''."
+        )
+    try:
+        rows = rows[list(DTYPES)].astype(DTYPES)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} holds values that run() does not return: {error}") from None
+    if rows.duplicated(["seed", "run", "estimator", "target"]).any():
+        raise DataError(
+            f"{name} holds the same run, estimator and target twice. Keep each study apart."
+        )
+    return rows.reset_index(drop=True)
+
+
+@contextlib.contextmanager
+def _captured_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives the text of each `WsurvWarning`; other warnings pass.
+
+    `warnings.catch_warnings` changes state that all threads share, so two runs on a threaded
+    backend would record each other's warnings. Here the threads share one hook, which the first to
+    arrive installs and the last to leave removes. It removes only what it added: to put a saved
+    list of filters back could revive one that another thread had set for a moment.
+    """
+    global _listeners
+    messages: list[str] = []
+    with _lock:
+        if not _listeners:
+            _install_hook()
+        _listeners += 1
+    token = _messages.set(messages)
+    try:
+        yield messages
+    finally:
+        _messages.reset(token)
+        with _lock:
+            _listeners -= 1
+            if not _listeners:
+                _hook.close()
+
+
+def _install_hook() -> None:
+    show = warnings.showwarning
+
+    def route(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        messages = _messages.get(None)
+        if messages is not None and issubclass(category, WsurvWarning):
+            messages.append(str(message))
+        else:
+            show(message, category, *args, **kwargs)
+
+    # The pattern matches every message, and tells this filter from one of the user's.
+    warnings.filterwarnings("always", _ANY_MESSAGE, WsurvWarning)
+    warnings.showwarning = route
+    _hook.callback(_remove_hook, show)
+
+
+def _remove_hook(show: Any) -> None:
+    warnings.showwarning = show
+    filters: Any = warnings.filters
+    filters[:] = [x for x in filters if getattr(x[1], "pattern", None) != _ANY_MESSAGE]

@@ -44,21 +44,21 @@ def relative_difference(design: Design, arm: Ints, weights: Floats) -> Floats:
 
 # Two shares differ enough to matter at this standardised difference: 45% against 55%, or 7%
 # against 13%. However rare, they must also be this far apart.
-_MATTERS, _SMALLEST = 0.2, 0.05
+_MATERIAL, _SMALLEST = 0.2, 0.05
 # The chance of a false alarm, over all terms, cuts and pairs of arms together.
 FALSE_ALARM = 0.01
 _QUANTILES = np.arange(1, 20) / 20
-# A first look draws this many subjects from each arm. That adds an error of at most 0.032 to a
+# Screening draws this many subjects from each arm. That adds an error of at most 0.032 to a
 # standardised difference, so the margin is over three such errors.
 _DRAWS, _MARGIN = 2000, 0.1
-# In a large cohort it draws one subject for this many rows, as a false suspect costs a long sort.
+# In a large cohort it draws one subject for this many rows, as a false candidate costs a sort.
 _ROWS_PER_DRAW = 250
 _TERMS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class ShareGap:
-    """The cut at which one term tells most against the weights."""
+    """The cut of one term at which two weighted arms differ most, relative to the limit."""
 
     term: str
     arms: tuple[int, int]
@@ -108,12 +108,12 @@ class WeightedArms:
     def share_gaps(self, design: Design, least: int = 0) -> list[ShareGap]:
         """Return the gaps of the terms that may pass their limit, the worst first.
 
-        A first look at a sample of each arm picks those terms, and at least `least` terms, so
+        Screening a sample of each arm picks those terms, and at least `least` terms, so
         the cost hardly grows with the cohort. Their gaps are then found on all subjects.
         """
         if not design.names:
             return []
-        shares, n_cuts = self._first_look(design)
+        shares, n_cuts = self._screen(design)
         critical = float(-ndtri(FALSE_ALARM / (2 * n_cuts * len(self._pairs))))
         room = np.full(len(design.names), np.inf)
         for a, b in self._pairs:
@@ -124,16 +124,16 @@ class WeightedArms:
                 left, spread, out=np.where(left < 0, -np.inf, np.inf), where=spread > 0
             )
             room = np.minimum(room, left.min(axis=1))
-        suspects = np.sort(np.argsort(room)[: max(np.count_nonzero(room < _MARGIN), least)])
+        candidates = np.sort(np.argsort(room)[: max(np.count_nonzero(room < _MARGIN), least)])
         gaps = [
             gap
-            for j in suspects.tolist()
+            for j in candidates.tolist()
             if (gap := self._worst_cut(design.names[j], dense_column(design.matrix, j), critical))
         ]
         # Terms such as age and its square tie, and then keep the user's order.
         return sorted(gaps, key=lambda gap: -round(gap.excess, 6))
 
-    def _first_look(self, design: Design) -> tuple[Floats, int]:
+    def _screen(self, design: Design) -> tuple[Floats, int]:
         """Return rough shares by arm, term and cut, and the number of distinct cuts."""
         # One draw from each equal slice of an arm's weight.
         draws = max(_DRAWS, design.matrix.shape[0] // _ROWS_PER_DRAW)
@@ -152,7 +152,7 @@ class WeightedArms:
             by_arm = np.sort(block.reshape(len(block), len(drawn), draws), axis=2)
             block.sort(axis=1)
             cuts = block[:, places]
-            # A cut at the largest value parts nothing: move it down to the next value.
+            # A cut at the largest value separates nobody: move it down to the next value.
             lower = np.maximum(np.count_nonzero(block < block[:, -1:], axis=1) - 1, 0)
             cuts = np.minimum(cuts, block[np.arange(len(block)), lower][:, None])
             n_cuts += len(cuts) + int(np.count_nonzero(np.diff(cuts, axis=1)))
@@ -240,4 +240,4 @@ def _spread(first: Floats, second: Floats) -> Floats:
 
 
 def _limit(spread: Floats, chance: Floats) -> Floats:
-    return np.maximum(np.maximum(_MATTERS * spread, _SMALLEST), chance)
+    return np.maximum(np.maximum(_MATERIAL * spread, _SMALLEST), chance)

@@ -98,7 +98,8 @@ class DiagnosticsTable(pd.DataFrame):
         if "advice" not in table:
             return repr(table)
         advice = [textwrap.fill(f"{x}: {text}", 88) for x, text in table["advice"].items() if text]
-        return "\n\n".join([table.drop(columns="advice").to_string(), *advice])
+        rows = table.drop(columns="advice").to_string(float_format="{:.5g}".format)
+        return "\n\n".join([rows, *advice])
 
 
 def check_table(checks: Iterable[Check], names: Names) -> pd.DataFrame:

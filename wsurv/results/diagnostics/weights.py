@@ -20,8 +20,7 @@ from wsurv.estimators.diagnostics.balance import (
     effective_size,
     range_gaps,
 )
-from wsurv.estimators.diagnostics.leverage import fitted_terms, mean_leverage
-from wsurv.estimators.weights.extremes import beyond_overlap
+from wsurv.estimators.weights.extremes import beyond_overlap, fitted_terms, mean_leverage
 from wsurv.estimators.weights.overlap import WIDE_GAP
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.glm.basis import Basis
@@ -355,7 +354,7 @@ def _remedy(weighting: Weighting, offered: tuple[str, ...]) -> str:
 
 
 def events_beyond_overlap(
-    sample: Sample, weighting: Weighting, *, quick: bool = False
+    sample: Sample, weighting: Weighting, *, quick: bool, offers_ato: bool
 ) -> list[Check]:
     """Check how many of each arm's events are in subjects unlike anyone in another arm.
 
@@ -378,12 +377,13 @@ def events_beyond_overlap(
         beyond = beyond_overlap(weighting, pair, logistic=True)
         for at in np.flatnonzero(counts):
             share = min(float(events[at, beyond].sum() / totals[at]), 1.0)
-            note = _beyond_overlap_note(pair, causes[at], share)
+            note = _beyond_overlap_note(pair, causes[at], share, offers_ato)
             checks.append(Check("events beyond overlap", share, limits[at], in_arm(pair[1]), note))
     return checks
 
 
-def _beyond_overlap_note(pair: Pair, cause: int | None, share: float) -> Note:
+def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, offers_ato: bool) -> Note:
+    remedy = 'estimand="ato" beside confounders=, or trimmed()' if offers_ato else "trimmed()"
     events = "events" if cause is None else "events of cause {cause:cause}"
     return Note(
         "events beyond the overlap",
@@ -391,8 +391,7 @@ def _beyond_overlap_note(pair: Pair, cause: int | None, share: float) -> Note:
         "subjects whose propensity score lies beyond that of everyone in the arm {other:arm}. The "
         "data do not show the risk of such subjects in that arm, so the estimate may be biased "
         "and its interval too narrow.",
-        "Estimate the effect where the arms overlap, by a model with confounders= and "
-        'estimand="ato", or with trimmed(), and report that population.',
+        f"Estimate the effect where the arms overlap, with {remedy}, and report that population.",
         arm=pair[1],
         other=pair[0],
         cause=cause,

@@ -12,7 +12,7 @@ from wsurv._typing import Bools, Ints
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
-from wsurv.estimators.diagnostics.leverage import mean_leverage
+from wsurv.estimators.weights.extremes import mean_leverage
 from wsurv.exceptions import DataError, EstimationError, WsurvError
 from wsurv.inputs import Grouping, narrowed
 from wsurv.results.outcome import OutcomeResults

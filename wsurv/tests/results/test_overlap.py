@@ -42,11 +42,15 @@ def test_every_model_warns_of_the_share_by_a_logistic_score(kind):
     assert not row["holds"]
 
 
-def test_the_remedies_end_the_warning():
+@pytest.mark.parametrize("kind", [wsurv.HazardRatio, wsurv.AIPWSurvivalCurves])
+def test_the_remedies_end_the_warning(kind):
     with pytest.warns(wsurv.WsurvWarning, match="Poor overlap"):
-        results = model(cohort()).fit()
+        results = model(cohort(), kind).fit()
     assert results.trimmed().diagnostics().loc[CHECK, "holds"]
-    assert CHECK not in model(cohort(), estimand="ato").fit().diagnostics().index
+    advised = 'estimand="ato"' in results.diagnostics().loc[CHECK, "advice"]
+    assert advised == (kind is wsurv.HazardRatio)
+    if advised:
+        assert CHECK not in model(cohort(), estimand="ato").fit().diagnostics().index
 
 
 def test_poor_overlap_is_no_fault_where_it_holds_few_events_or_none_of_the_target():
