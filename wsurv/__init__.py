@@ -19,9 +19,9 @@ from wsurv.results.comparison import (
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
-from wsurv.results.paper.build import report
 from wsurv.results.pooling.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
+from wsurv.results.report.build import report
 from wsurv.results.subgroups.results import SubgroupResults
 
 released_paths.install()

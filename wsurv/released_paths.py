@@ -5,6 +5,7 @@ import sys
 from types import ModuleType
 
 _MOVED = {
+    "wsurv.reporting.document.report": "wsurv.reporting.report",
     "wsurv.results.intervals.bootstrap": "wsurv.results.bootstrap",
     "wsurv.results.pooled.curves": "wsurv.results.pooling.results",
     "wsurv.results.pooled.hazard_ratio": "wsurv.results.pooling.results",

@@ -19,6 +19,7 @@ from wsurv.estimators.curves.pooled_hazards import NEAR_ZERO, first_near_zero
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, baseline_of
+from wsurv.models.curves import SurvivalCurves
 from wsurv.models.methods import Method
 from wsurv.models.propensity import dropped_terms
 from wsurv.results.curves.survival import SurvivalCurvesResults
@@ -276,6 +277,14 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             )
         return self._plan(replace(row, weighted_hazards=weighted_hazards), cov_type)
 
+    @classmethod
+    def crude(cls, sample: Sample) -> SurvivalCurvesResults:
+        """Return the Kaplan-Meier curves of a sample.
+
+        :meta private:
+        """
+        return SurvivalCurves.crude(sample)
+
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
         record, _ = self._weigh(plan)
         sample, kind = self._sample, _CURVES[plan.method.name]
@@ -287,11 +296,15 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             for arm in range(len(sample.levels))
         ]
         cautions += [caution for curve in arms for caution in _cautions(curve)]
-        how = "with" if weighted else "without"
+        terms = "Terms of the {model} model: {terms:terms}."
+        weights = "Hazard models are fitted {how} the weights for treatment."
         notes: list[Note | str] = [
             VALID_WHEN[plan.method.name],
-            *(f"Terms of the {x} model: {listing(designs[x].names) or 'none'}." for x in designs),
-            f"Hazard models are fitted {how} the weights for treatment.",
+            *(
+                Note("hazard_terms", terms, model=name, terms=design.names or ["none"])
+                for name, design in designs.items()
+            ),
+            Note("hazard_weights", weights, how="with" if weighted else "without"),
             *(note for curve in arms for note in _overfitting(curve)),
         ]
         record = replace(record, cautions=(*record.cautions, *cautions), notes=tuple(notes))

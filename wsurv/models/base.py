@@ -191,6 +191,15 @@ class OutcomeModel(Labellable, Generic[Results]):
             warn(caution)
         return results
 
+    @classmethod
+    def crude(cls, sample: Sample) -> Results:
+        """Compare the arms of a sample in silence, with no weights but its sampling weights.
+
+        :meta private:
+        """
+        model = cls._of(replace(sample, follow_up=None), "ate")
+        return model._run(model._plan(METHODS["unweighted"], None))
+
     def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:
         """Read the options that say what subgroups are compared on."""
         sample = self._sample

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.core.labels import level_names as level_names  # MOVED
-from wsurv.core.labels import plain as plain  # MOVED
 
 NOT_ESTIMABLE = "NE"
 

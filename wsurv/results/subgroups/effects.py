@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, collected
 from wsurv.core.sample import Sample
 from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.exceptions import EstimationError
@@ -19,6 +20,7 @@ from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.quantities import Quantity
 from wsurv.results.sources import OneFit
 from wsurv.results.subgroups.levels import Level
+from wsurv.results.tables.flow import ever_at_risk
 
 # With fewer subjects in an arm, a standard error says nothing.
 _FEWEST = 5
@@ -63,8 +65,17 @@ class Effect:
             )
 
     def subjects(self) -> Ints:
-        """Count the subjects of each arm."""
-        return np.bincount(self.sample.arm[self.level.rows], minlength=self.sample.n_arms)
+        """Count the subjects of each arm who are ever at risk."""
+        rows = self.level.rows[ever_at_risk(self.sample)[self.level.rows]]
+        return np.bincount(self.sample.arm[rows], minlength=self.sample.n_arms)
+
+    def balance(self) -> pd.DataFrame | None:
+        """Return the level's ``balance_table()``, if it has a fit and confounders."""
+        results = self.level.results
+        if results is None or not getattr(results.record.sample.confounders, "names", ()):
+            return None
+        with collected(silently=True):
+            return results.balance_table()
 
     def events(self) -> Ints:
         """Count the events that the effect is of, by arm and time."""

@@ -103,7 +103,8 @@ class Splitter:
                 value, np.flatnonzero(kept), functools.partial(self._fit, kept, unweighted)
             )
         if (missing := np.flatnonzero(grouping.codes < 0)).size:
-            yield Level.not_estimated(MISSING, missing, "These subjects are in no level.")
+            note = Note("in no level", "Not estimated. These subjects are in no level.")
+            yield Level(MISSING, missing, None, (note,))
 
     def _fit(self, kept: Bools, unweighted: Bools) -> OutcomeResults:
         sample = self.sample

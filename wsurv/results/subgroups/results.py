@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,24 +13,34 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
-from wsurv.core.labels import Labels
+from wsurv.core.labels import Labels, level_names, plain
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
+from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.exceptions import DataError, listing
 from wsurv.reporting import figures, html, text
-from wsurv.reporting.labels import plain
 from wsurv.reporting.summary import Summary
 from wsurv.results.intervals.estimates import Estimates
-from wsurv.results.labels import Labellable, arm_style
+from wsurv.results.labels import Labellable, arm_names, arm_style
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.pooling import joint_tests, rubin
-from wsurv.results.pooling.descriptions import mean_count, merged_notes
+from wsurv.results.pooling.descriptions import averaged, mean_count, merged_notes
 from wsurv.results.quantities import Quantity
 from wsurv.results.record import OutcomeFit
 from wsurv.results.sources import tabulate, unknown
 from wsurv.results.subgroups.effects import Effect, interaction_test
 from wsurv.results.subgroups.levels import MISSING, Split, matched
+from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
 from wsurv.results.wording import ALLOWS_FOR, confidence, when
+
+IMBALANCED = (
+    f"After weighting, a standardised mean difference is above {IMBALANCE:g} or a variance ratio "
+    f"above {UNEQUAL_VARIANCES:g}."
+)
+
+
+def _mean_counts(counts: Sequence[Any]) -> Ints:
+    return np.apply_along_axis(mean_count, 0, np.array(counts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +73,32 @@ class Subgroup:
             [x.notes if self.is_estimated or x.estimates is None else () for x in self.effects]
         )
 
-    @property
-    def subjects(self) -> int:
-        return mean_count(len(effect.level.rows) for effect in self.effects)
+    @cached_property
+    def subjects(self) -> Ints:
+        """The subjects of each arm."""
+        return _mean_counts([effect.subjects() for effect in self.effects])
 
     @property
+    def n_subjects(self) -> int:
+        return mean_count(effect.subjects().sum() for effect in self.effects)
+
+    @cached_property
     def events(self) -> Ints:
-        """The events of all arms, up to each time."""
-        counts = np.transpose([effect.events().sum(axis=0) for effect in self.effects])
-        return np.array(list(map(mean_count, counts)))
+        """The events of each arm, up to each time."""
+        return _mean_counts([effect.events() for effect in self.effects])
+
+    @cached_property
+    def gaps(self) -> tuple[float, float]:
+        """The largest standardised mean difference and variance ratio that the weights leave."""
+        tables = [table for effect in self.effects if (table := effect.balance()) is not None]
+        if len(tables) < len(self.effects):
+            return np.nan, np.nan
+        largest = largest_gaps(averaged(tables)).max()
+        return largest["smd_after"], largest["variance_ratio_after"]
+
+    @property
+    def is_imbalanced(self) -> bool:
+        return bool(self.gaps[0] > IMBALANCE or self.gaps[1] > UNEQUAL_VARIANCES)
 
     def objection(self, time: int) -> str:
         """Say why it cannot enter the test of interaction at the position `time`, if it cannot."""
@@ -126,6 +153,30 @@ class SubgroupResults(Labellable):
             return "Overall", ""
         return labels.variable(name), labels.level(name, subgroup.value)
 
+    def variable_in_words(self, name: str | None) -> str:
+        """Name a variable for print. One such as ``age >= 65`` takes its column's label.
+
+        :meta private:
+        """
+        labels = replace(self._cohort.labels, in_words=True)
+        if name is None or name in labels.variables or not set(name) & set("<>="):
+            return labels.variable(name or "Overall")
+        words = labels.term(f"I({name})")
+        return name if words == f"I({name})" else words
+
+    def in_words(self, subgroup: Subgroup) -> tuple[str, str]:
+        """Return a subgroup's variable and level for print, with Yes for True.
+
+        :meta private:
+        """
+        variable, level = self.variable_in_words(subgroup.variable), self._shown(subgroup)[1]
+        if isinstance(level, pd.Interval):
+            ends = plain(level.left), plain(level.right)
+            return variable, ("over {} to {}" if level.closed_right else "{} to under {}").format(
+                *ends
+            )
+        return variable, level_names("", [level])[0]
+
     def _name(self, subgroup: Subgroup) -> str:
         variable, level = self._shown(subgroup)
         return variable if subgroup.variable is None else f"{variable}={plain(level)}"
@@ -169,16 +220,35 @@ class SubgroupResults(Labellable):
             ``subjects`` and ``events`` are plain counts of all arms; for risks, events count up
             to ``time``. ``pvalue`` is of no effect within the level: to compare levels, see
             `interaction_test`. ``note`` holds the level's warnings, or why it has no estimate.
+            ``arm_subjects``, ``arm_events``, ``reference_subjects`` and ``reference_events`` count
+            within the two arms compared. ``smd`` and ``variance_ratio`` are the largest that the
+            weights leave in the level's ``balance_table()``, in either direction, and the level is
+            ``imbalanced`` if they pass 0.1 or 2.
         """
+        subgroups = self.subgroups if overall else self.subgroups[1:]
+        size = (self._cohort.n_arms - 1) * self.quantity.n_times
+        smd, ratio = np.repeat([x.gaps for x in subgroups], size, axis=0).T
+        marks = np.repeat([x.is_imbalanced for x in subgroups], size)
+        return self._table(subgroups, alpha).assign(smd=smd, variance_ratio=ratio, imbalanced=marks)
+
+    def _table(self, subgroups: Sequence[Subgroup], alpha: float) -> pd.DataFrame:
+        """Return `table` without the balance, which takes a pass over every term."""
         tables = []
-        for subgroup in self.subgroups if overall else self.subgroups[1:]:
+        for subgroup in subgroups:
             table = tabulate(self.quantity, subgroup.estimates, self._cohort, alpha)
             counts = table.columns.get_loc("estimate")
-            table.insert(counts, "events", np.resize(subgroup.events, len(table)))
-            table.insert(counts, "subjects", subgroup.subjects)
+            events = _mean_counts([x.events().sum(axis=0) for x in subgroup.effects])
+            table.insert(counts, "events", np.resize(events, len(table)))
+            table.insert(counts, "subjects", subgroup.n_subjects)
             for name, shown in zip(("level", "variable"), self._shown(subgroup)[::-1], strict=True):
                 table.insert(0, name, pd.Series([shown] * len(table), dtype=object))
-            tables.append(table.assign(note=self._note(subgroup)))
+            by_arm = {
+                "arm_subjects": subgroup.subjects[1:].repeat(self.quantity.n_times),
+                "arm_events": subgroup.events[1:].ravel(),
+                "reference_subjects": subgroup.subjects[0],
+                "reference_events": np.resize(subgroup.events[0], len(table)),
+            }
+            tables.append(table.assign(note=self._note(subgroup), **by_arm))
         heading = self.measure[0].lower() + self.measure[1:]
         return pd.concat(tables, ignore_index=True).rename_axis(columns=heading)
 
@@ -226,7 +296,9 @@ class SubgroupResults(Labellable):
         levels = [x for x in subgroups if not x.is_missing]
         failed = tuple(self._name(x) for x in levels if not x.is_estimated)
         noted = tuple(self._name(x) for x in levels if x.is_estimated and x.notes)
-        missing = tuple(f"{self._shown(x)[0]} ({x.subjects:,})" for x in subgroups if x.is_missing)
+        missing = tuple(
+            f"{self._shown(x)[0]} ({x.n_subjects:,})" for x in subgroups if x.is_missing
+        )
         parts = [
             f"{len(names)} of {len(levels)} subgroups {what}: {listing(names, 5)}."
             for names, what in ((failed, "could not be estimated"), (noted, "came with warnings"))
@@ -240,15 +312,18 @@ class SubgroupResults(Labellable):
         advice = "Read summary(), or the column note of table(overall=True)."
         return [" ".join([*parts, advice])] if parts else []
 
-    def _records(self) -> list[OutcomeFit]:
-        """Return the fits of all levels, in all data sets."""
+    def records(self) -> list[OutcomeFit]:
+        """Return the fits of all levels, in all data sets.
+
+        :meta private:
+        """
         levels = (x.level for subgroup in self.subgroups[1:] for x in subgroup.effects)
         return [level.results.record for level in levels if level.results is not None]
 
     @property
     def notes(self) -> list[str]:
         """What was done, in sentences."""
-        if not (records := self._records()):
+        if not (records := self.records()):
             return []
         methods = Counter(record.method for record in records).most_common()
         used = ", ".join(f"{name} in {count}" for name, count in methods)
@@ -286,9 +361,9 @@ class SubgroupResults(Labellable):
         """
         sample, tests, title = self._cohort, self.interaction_test(), "Subgroups"
         arm = ("Treated", sample.label(1)) if sample.n_arms == 2 else ("Reference", sample.label(0))
-        subjects = f"{self.subgroups[0].subjects:,}"
+        subjects = f"{self.subgroups[0].n_subjects:,}"
         facts = [("Outcome", sample.outcome_name), arm, ("Subjects", subjects)]
-        for record in self._records()[:1]:
+        for record in self.records()[:1]:
             if record.weighting.scores:
                 facts.append(("Estimand", record.weighting.estimand.upper()))
             facts.append(("Covariance type", record.cov_type))
@@ -297,14 +372,16 @@ class SubgroupResults(Labellable):
             facts.append(("Imputations", f"{len(self.splits)}"))
         elif not any(tests["left_out"]):
             tests = tests.drop(columns="left_out")
-        table = self.table(alpha, overall=True).drop(columns=["se", "pvalue", "note"])
+        table = self._table(self.subgroups, alpha).loc[:, :"upper"].drop(columns="se")
         notes = [f"{self._name(x)}: {self._note(x)}" for x in self.subgroups if x.notes]
+        if marked := tuple(self._name(x) for x in self.subgroups if x.is_imbalanced):
+            notes.append(f"Out of balance: {listing(marked, 20)}. {IMBALANCED}")
         tables = [self._indexed(table), self._indexed(tests)]
         captions = [f"{self.measure}, with {confidence(alpha)} intervals", "Tests of interaction"]
         return Summary(title, facts, tables, captions, [*self.notes, *notes])
 
     def plot(self, alpha: float = 0.05, *, time: Any = None, ax: Any = None) -> Any:
-        """Draw a forest plot with the counts and the tests of interaction.
+        """Draw a forest plot with the counts by arm, the tests, and a dagger on imbalanced levels.
 
         Parameters
         ----------
@@ -328,22 +405,33 @@ class SubgroupResults(Labellable):
             table, tests = table[table["time"] == time], tests[tests["time"] == time]
             label += f" at {when(time, self._cohort.unit)}"
         if self._cohort.n_arms == 2:
-            label += f", {self._cohort.label(1)} vs {plain(self._cohort.levels[0])}"
+            label += ", {1} vs {0}".format(*arm_names(self._cohort))
         n_overall = self._cohort.n_arms - 1
+        at = 0 if times is None else times.tolist().index(time)
+        variables, levels = zip(*map(self.in_words, self.subgroups), strict=True)
+        columns: dict[str, Any] = {"variable": variables, "level": levels}
+        for arm in range(self._cohort.n_arms):
+            columns[f"subjects_{arm}"] = [x.subjects[arm] for x in self.subgroups]
+            columns[f"events_{arm}"] = [x.events[arm, at] for x in self.subgroups]
+        table = table.assign(**{name: np.repeat(x, n_overall) for name, x in columns.items()})
+        table["marked"] = table["imbalanced"]
         return figures.subgroups(
             table.iloc[:n_overall],
             table.iloc[n_overall:],
-            dict(zip(tests["variable"], tests["pvalue"], strict=True)),
+            dict(zip(map(self.variable_in_words, self.splits[0].levels), tests["pvalue"], strict=True)),
             value_label=label,
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=ratio,
+            mark_note=IMBALANCED,
             **arm_style(self._cohort),
             ax=ax,
         )
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
-        table = self._indexed(self.table().drop(columns=["se", "pvalue", "note"]))
-        title = f"{type(self).__name__}: {self.subgroups[0].subjects:,} subjects"
+        table = self._indexed(
+            self._table(self.subgroups[1:], 0.05).loc[:, :"upper"].drop(columns="se")
+        )
+        title = f"{type(self).__name__}: {self.subgroups[0].n_subjects:,} subjects"
         note = "Some rows have notes: see summary()." if self.warnings else ""
         return title, f"{self.measure}, with 95% intervals", table, note
 

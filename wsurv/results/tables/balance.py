@@ -12,6 +12,9 @@ from wsurv.inputs import StudySubjects, capture_environment, study_terms
 from wsurv.results.intervals.pairs import all_pairs
 from wsurv.results.record import Fit
 
+# After weighting, one arm's variance of a term should be under this many times another's.
+UNEQUAL_VARIANCES = 2
+
 
 def stages_of(record: Fit, study: StudySubjects) -> Stages:
     """Return the weights that a fit gives to everyone in its `study`."""
@@ -50,3 +53,13 @@ def balance_table(record: Fit, terms: Any) -> pd.DataFrame:
         for place, name in enumerate(("arm", "reference")):
             table.insert(place, name, [cohort.levels[pair[place]] for pair in pairs] * len(wide))
     return table
+
+
+def largest_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    """Reduce a `balance_table` to each term's largest gaps between two arms, either way."""
+    gaps = table[
+        [f"{x}_{when}" for when in ("before", "after") for x in ("smd", "variance_ratio", "ks")]
+    ].abs()
+    for name in ("variance_ratio_before", "variance_ratio_after"):
+        gaps[name] = np.maximum(gaps[name], 1 / gaps[name])
+    return gaps.groupby(level=0, sort=False).max() if "arm" in table else gaps

@@ -9,8 +9,8 @@ import pytest
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.reporting.blocks import Picture
-from wsurv.reporting.document import numbers
-from wsurv.results.paper import sheet
+from wsurv.reporting.formats import pvalue
+from wsurv.results.report import draft
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("warned")
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes most of a report's time."""
-    monkeypatch.setattr(sheet, "picture", lambda draw: Picture(b"", 1, 1))
+    monkeypatch.setattr(draft, "picture", lambda draw: Picture(b"", 1, 1))
 
 
 class Page(HTMLParser):
@@ -54,8 +54,9 @@ class Page(HTMLParser):
 
     def under(self, heading, offset):
         """Return the row that stands `offset` rows below a heading."""
-        table = next(table for table in self.tables if [heading] in table)
-        return table[table.index([heading]) + offset]
+        rows = [row for table in self.tables for row in table]
+        found = (at for at, row in enumerate(rows) if len(row) == 1 and row[0].startswith(heading))
+        return rows[next(found) + offset]
 
 
 def assert_shows(cell, row, times=1):
@@ -83,7 +84,7 @@ def test_both_files_hold_the_same_tables_and_users_text_stays_text(tmp_path):
     assert not page.tags & {"script", "link", "a"}
     assert [source[:14] for source in page.sources] == ["data:image/png"] * 5
     assert page.under("Hazard ratio", 2)[0] == "<b>New"
-    assert [row[0] for row in page.tables[3][2:]] == ["Main analysis", shown]
+    assert [row[0] for row in page.tables[3][-3:]] == ["Main analysis", "Crude", shown]
 
     report.save(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_bytes().decode() == report.as_html()
@@ -106,15 +107,16 @@ def test_several_arms_have_their_own_numbers(undrawn):
     others = {"Crude": [x.model.fit("unweighted") for x in (curves, hr)]}
     page = Page(wsurv.report(curves, hr, times=[4, 2], sensitivity=others, alpha=0.1))
     name, risk, difference, ratio, _ = page.under("Risk at time 2, %", 3)
-    assert name == "treatment=2"
+    assert name == "treatment = 2"
     assert_shows(risk, curves.risk(2, alpha=0.1).iloc[2], 100)
     assert_shows(difference, curves.contrast(2, "risk_difference", 0.1).iloc[1], 100)
     assert_shows(ratio, curves.contrast(2, "risk_ratio", 0.1).iloc[1])
-    means = page.under("Restricted mean survival time to time 4", 3)
+    means = page.under("Restricted mean survival time up to time 4", 3)
     for cell, row in zip(means[1:4], (2, 4, 6), strict=True):
         assert_shows(cell, curves.rmst(4, 0.1).iloc[row])
     assert_shows(page.under("Hazard ratio", 3)[3], hr.hazard_ratio(0.1).iloc[1])
     crude = page.under("Risk difference at time 4, percentage points", 2)
+    assert crude == page.under("Risk difference at time 4, percentage points", 3)
     assert_shows(crude[3], others["Crude"][0].contrast(4, "risk_difference", 0.1).iloc[1], 100)
     assert "95%" not in page.text
 
@@ -131,9 +133,9 @@ def test_each_cause_has_its_own_hazard_ratios(undrawn):
     report = wsurv.report(risks, [second, first], times=4)
     for table, cause, ratio in zip(Page(report).tables[2:], (1, 2), (first, second), strict=False):
         assert_shows(table[3][1], risks.incidence(4, cause).iloc[1], 100)
-        assert table[-3] == ["Cause-specific hazard ratio"]
+        assert table[-3][0].startswith("Cause-specific hazard ratio over all follow-up")
         assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
-    for phrase in ("Aalen-Johansen", "Gray's", "left truncation", "hazard ratio of stroke"):
+    for phrase in ("Aalen-Johansen", "Gray's", "left truncation", "cause-specific hazard ratios"):
         assert phrase in report.methods
     assert "Fine-Gray" not in report.methods
 
@@ -195,11 +197,12 @@ def test_every_warning_is_listed(undrawn, warned):
     report = wsurv.report(*fits(data, propensity=score), times=[4, 99])
     for start in ("Dropped 40 of 300", "Dropped from the", "Follow-up in the arm"):
         assert any(message.startswith(start) for message in warned)
-    assert set(report.warnings) == set(warned)
+    (ends,) = (x for x in report.warnings if x.startswith("Follow-up in the arm"))
+    assert ends.endswith("This also arose in the arm treatment = 1.")
     page = Page(report)
-    assert all(message in page.text for message in warned)
+    assert all(message in page.text for message in report.warnings)
     assert page.under("Risk at time 99, %", 2)[1] == "NE"
-    assert ["Left out: missing values (x1: 40)", "40"] in page.tables[3]
+    assert ["Left out, with a missing value (x1: 40)", "40"] in page.tables[4]
 
 
 def test_what_the_data_do_not_allow_is_left_out_of_the_methods(undrawn):
@@ -242,5 +245,5 @@ def test_other_faults_are_named():
 
 
 def test_p_values_are_rounded_as_journals_ask():
-    found = [numbers.pvalue(x) for x in (0.0004, 0.0042, 0.0496, 0.234, 0.995, np.nan)]
+    found = [pvalue(x) for x in (0.0004, 0.0042, 0.0496, 0.234, 0.995, np.nan)]
     assert found == ["<0.001", "0.004", "0.0496", "0.23", ">0.99", "NE"]

@@ -1,1 +1,0 @@
-"""The parts of a report, and the finished report."""

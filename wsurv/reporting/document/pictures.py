@@ -1,1 +1,0 @@
-from wsurv.reporting.figures import picture as picture  # MOVED

@@ -1,1 +1,0 @@
-from wsurv.reporting.report import Report as Report  # MOVED

@@ -1,1 +1,0 @@
-from wsurv.reporting.formats import plain as plain  # MOVED

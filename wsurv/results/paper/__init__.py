@@ -1,1 +1,0 @@
-"""The report of a study: from its fits to the blocks of a document."""

@@ -1,0 +1,277 @@
+"""What a reader needs to judge the estimates: variances, checks and warnings."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wsurv.core.notes import Note
+from wsurv.core.sample import Sample
+from wsurv.reporting.formats import column, number, pvalue
+from wsurv.reporting.table import Row
+from wsurv.results import sensitivity
+from wsurv.results.diagnostics.checks import Check, worst_of_each
+from wsurv.results.pooling import rubin
+from wsurv.results.quantities import Quantity
+from wsurv.results.report.draft import Draft, Sentence
+from wsurv.results.report.effects import with_unit
+from wsurv.results.report.secondary_analyses import name_of
+from wsurv.results.report.study import Study, sample_of
+from wsurv.results.report.wording import (
+    CHECKS,
+    P_VALUE,
+    VARIANCES,
+    CheckWords,
+    joined,
+    sentence_case,
+)
+from wsurv.results.wording import ASSUMES
+
+# These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
+_OF_THE_CURVES = ("censoring", "entry")
+_MOST_PLACES = 12
+
+
+def _headlines(study: Study) -> Iterator[tuple[Any, Quantity, str]]:
+    for results in study.fits:
+        for quantity in study.headlines(results):
+            yield results, quantity, study.title(sample_of(results), quantity)
+
+
+def _by_comparison(study: Study, title: str, cells: Iterable[Iterable[str]]) -> list[Row]:
+    """Lay out the `cells` of each comparison under a title, or beside it if there is only one."""
+    if len(study.comparisons) == 1:
+        return [Row([title, *own]) for own in cells]
+    rows = zip(study.comparisons, cells, strict=True)
+    return [Row([title]), *(Row([name, *own], indented=True) for name, own in rows)]
+
+
+def variances(study: Study, draft: Draft) -> None:
+    """Add one table of the main estimates' standard errors under each variance."""
+    offered = dict.fromkeys(x for results in study.fits for x in results.records[0].cov_types)
+    if len(offered) < 2 or not draft.has("variances"):
+        return
+    rows = []
+    for results, quantity, title in _headlines(study):
+        columns = dict.fromkeys(offered, [""] * len(study.comparisons))
+        errors = {
+            name: results.with_records(x.under(name) for x in results.records)
+            .estimates(quantity)[0]
+            .se
+            for name in results.records[0].cov_types
+        }
+        values = np.ravel(list(errors.values())) * (100 if quantity.is_probability else 1)
+        for name, own in zip(
+            errors, np.reshape(column(list(values)), (len(errors), -1)), strict=True
+        ):
+            columns[name] = [f"{x}*" if name == results.cov_type else str(x) for x in own]
+        title = f"Log of the {title}" if quantity.is_ratio else sentence_case(title)
+        rows += _by_comparison(
+            study, with_unit(study, quantity, title), zip(*columns.values(), strict=True)
+        )
+    assumes = "; ".join(f"{VARIANCES[name].name}: {ASSUMES[name]}" for name in offered)
+    draft.table(
+        "variances",
+        "Standard errors under each variance",
+        ["", *(VARIANCES[name].name for name in offered)],
+        rows,
+        ["* The variance used in this report.", f"What each assumes. {assumes}."],
+    )
+
+
+def missing_information(study: Study, draft: Draft) -> None:
+    if study.imputations == 1:
+        return
+    rows = []
+    for results, quantity, title in _headlines(study):
+        (estimates,) = results.estimates(quantity)
+        cells = []
+        for own, se in zip(rubin.information(estimates), estimates.se[:, 0], strict=True):
+            fmi, df, error = (own[name].item() for name in ("fmi", "df", "mc_error"))
+            share = number(100 * error / se if se > 0 else np.nan, 1)
+            cells.append([number(fmi, 3), ">10,000" if df > 10_000 else number(df), share])
+        rows += _by_comparison(study, sentence_case(title), cells)
+    headings = [
+        "Fraction of missing information",
+        "Degrees of freedom",
+        "Monte Carlo error, % of standard error",
+    ]
+    draft.table("missing_information", "Missing information", ["", *headings], rows)
+
+
+class Verdict(NamedTuple):
+    """A kind of check where it does worst, with its `notes` from all places in that fit."""
+
+    check: Check
+    notes: list[Note]
+    sample: Sample
+    # The number of imputations in which it fails.
+    failures: int
+
+    @property
+    def words(self) -> CheckWords:
+        name = self.check.name
+        return CHECKS.get(name) or CheckWords(name, "", f"the check of {name} failed")
+
+
+def worst_checks(study: Study) -> list[Verdict]:
+    """Return each kind of check from the fit of the main analysis in which it does worst."""
+    kinds: dict[str, dict[Check, Verdict]] = {}
+    for results in study.fits:
+        for checks, failures in results.checks():
+            ((check, notes),) = worst_of_each(checks)
+            if results is study.curves or check.name not in _OF_THE_CURVES:
+                verdict = Verdict(check, notes, sample_of(results), failures)
+                kinds.setdefault(check.name, {})[check] = verdict
+    return [own[worst_of_each(own)[0][0]] for own in kinds.values()]
+
+
+def check_results(study: Study, draft: Draft, verdicts: list[Verdict]) -> Iterator[Sentence]:
+    """Add the table of checks, and say which failed and which could not be made."""
+    notes = ["Each check is shown where it does worst."]
+    if study.imputations > 1:
+        notes.append("Its value is the median over the imputations.")
+    rows = [_check_row(study, verdict) for verdict in verdicts]
+    headings = ["Check", "Where", "Value", "Limit", "Result"]
+    see = draft.table("diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 4))
+    failed = [x.words.failure for x in verdicts if x.check.fails]
+    not_made = [x.words.subject for x in verdicts if x.check.holds is None]
+    if failed:
+        yield f"Diagnostic checks found that {joined(failed)}{see}."
+    if not_made:
+        yield f"We could not check for {joined(not_made)}{'' if failed else see}."
+    if not failed:
+        yield "The other checks held." if not_made else f"All diagnostic checks held{see}."
+
+
+def _check_row(study: Study, verdict: Verdict) -> Row:
+    check, words = verdict.check, verdict.words
+    name = sentence_case(
+        f"{words.subject}: {words.statistic}" if words.statistic else words.subject
+    )
+    where = ""
+    if check.where is not None:
+        cov_type = check.where.values.get("cov_type")
+        where = VARIANCES[cov_type].name if cov_type else check.where.text(verdict.sample)
+    if check.holds is None:
+        return Row([name, where, "", "", "Not made"])
+    # Counts have limits above 1, or none.
+    is_share = 0 < check.limit <= 1
+    value, limit = (
+        number(x, 3 if is_share else int(x < 100 and x % 1 > 0)) for x in (check.value, check.limit)
+    )
+    if words.statistic == P_VALUE:
+        value = pvalue(check.value)
+        if check.limit == 0:
+            return Row([name, where, value, "", "Allowed for"])
+    result = "Holds" if check.holds else "Fails"
+    if 0 < verdict.failures < study.imputations:
+        result += f" (fails in {verdict.failures} of {study.imputations})"
+    sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
+    return Row([name, where, value, sign + limit, result])
+
+
+class Occurrence(NamedTuple):
+    """A note, the sample that names its arms, and its `analysis`, which is "" for the main one."""
+
+    note: Note
+    sample: Sample
+    analysis: str = ""
+
+    @property
+    def finding(self) -> str:
+        return self.note.text(self.sample, advice=False)
+
+    @property
+    def place(self) -> str:
+        """Say where it arose: in which further analysis, or else in which part of the main one."""
+        values, sample = self.note.values, self.sample
+        arms = [sample.label(values[x]) for x in ("arm", "other") if values.get(x) is not None]
+        parts = [f"the arm {' against '.join(arms)}"] if arms else []
+        if values.get("cause") is not None:
+            parts.append(f"the cause {sample.cause_label(values['cause'])}")
+        parts += [sample.labels.variable(values[x]) for x in ("model", "column") if values.get(x)]
+        return self.analysis or ", ".join(parts)
+
+
+def _by_kind(occurrences: Iterable[Occurrence]) -> tuple[list[str], list[str]]:
+    """Word each kind of note once, and list its other places.
+
+    Return the kinds that arose in the main analysis, and then the others.
+    """
+    kinds: dict[str, list[Occurrence]] = {}
+    for occurrence in occurrences:
+        kinds.setdefault(occurrence.note.code, []).append(occurrence)
+    of_main: list[str] = []
+    of_others: list[str] = []
+    for first, *rest in kinds.values():
+        text = first.note.text(first.sample)
+        if first.analysis:
+            text = f"In {first.analysis}: {text}"
+        # A further analysis of the same data repeats what the main one says of them.
+        new = [x for x in rest if first.analysis or x.finding != first.finding]
+        places = [x for x in dict.fromkeys(x.place for x in new) if x and x != first.place]
+        if len(places) > _MOST_PLACES:
+            places[_MOST_PLACES:] = [f"{len(places) - _MOST_PLACES} more"]
+        # Findings of the main analysis that no place tells apart are all given.
+        unplaced = (x for x in new if not x.analysis and x.place in ("", first.place))
+        sentences = [text, *dict.fromkeys(x.finding for x in unplaced)]
+        if places:
+            sentences.append(f"This also arose in {joined(places)}.")
+        (of_others if first.analysis else of_main).append(" ".join(sentences))
+    return of_main, of_others
+
+
+def _warned(results: Any, analysis: str = "") -> list[Occurrence]:
+    notes = [*results.notes_of(lambda x: [*x.sample.warned, *x.warnings]), *results.cautions]
+    return [Occurrence(note, sample_of(results), analysis) for note in notes]
+
+
+def warnings(
+    study: Study, verdicts: list[Verdict], arising: list[Note], arising_further: list[Note]
+) -> tuple[list[str], list[str]]:
+    """Return one warning for each kind of trouble: those of the main analysis, and the others.
+
+    Beside those of the fits and their failed checks, some are `arising` as the report is written.
+    """
+    found = [x for results in study.fits for x in _warned(results)]
+    found += [Occurrence(note, x.sample) for x in verdicts if x.check.fails for note in x.notes]
+    found += [Occurrence(note, study.sample) for note in arising]
+    for name, other in study.sensitivity:
+        found += _warned(other, f"the analysis \u201c{name_of(study, name, other)}\u201d")
+    for groups in study.subgroups:
+        for subgroup in groups.subgroups:
+            where = "\u201c{}: {}\u201d".format(*groups.in_words(subgroup))
+            where = where if subgroup.variable else "the overall estimate of the subgroups"
+            found += [Occurrence(note, sample_of(groups), where) for note in subgroup.notes]
+    found += [Occurrence(note, study.sample, "the further analyses") for note in arising_further]
+    return _by_kind(found)
+
+
+def checks_not_made(verdicts: list[Verdict]) -> list[str]:
+    return [
+        " ".join(
+            [
+                f"{sentence_case(x.words.subject)}.",
+                *_by_kind(Occurrence(note, x.sample) for note in x.notes)[0],
+            ]
+        )
+        for x in verdicts
+        if x.check.holds is None
+    ]
+
+
+def notes(study: Study) -> list[str]:
+    """Return what the summaries of the fits remark on, short of a warning."""
+    found = [
+        note.text(sample_of(results))
+        for results in study.fits
+        for note in results.notes_of(lambda x: [*x.sample.notes, *x.notes])
+    ]
+    for name, other in study.sensitivity:
+        changed = [
+            x for x in sensitivity.notes(other.records) if x.code in ("trimming", "truncation")
+        ]
+        if said := [x.text(sample_of(other), advice=False) for x in changed]:
+            found.append(f"{name_of(study, name, other)}: {' '.join(said)}")
+    return list(dict.fromkeys(found))

@@ -1,0 +1,291 @@
+"""The subgroups, the crude estimates and the sensitivity analyses of a report."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.notes import collected
+from wsurv.reporting.formats import number, pvalue, pvalue_in_text
+from wsurv.reporting.table import Row
+from wsurv.results import compatibility
+from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.pooling.descriptions import mean_count
+from wsurv.results.quantities import Quantity
+from wsurv.results.report import wording
+from wsurv.results.report.descriptives import censored_for
+from wsurv.results.report.draft import Draft, Sentence, attempt
+from wsurv.results.report.effects import cells, statement, with_unit
+from wsurv.results.report.methods_of_weighting import estimand, terms_in_words
+from wsurv.results.report.study import Study, flow_of, sample_of
+from wsurv.results.report.wording import counted, joined, sentence_case, within_sentence
+from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults
+
+CRUDE = "crude"
+
+
+def subgroups(study: Study, draft: Draft) -> list[Sentence]:
+    """Add a forest plot of each quantity at each time, and its numbers as a table."""
+    sentences: list[Sentence] = []
+    for groups in study.subgroups:
+        table, tests = groups.table(study.alpha, overall=True), groups.interaction_test()
+        size = groups.quantity.n_times
+        for at in range(size):
+            sentences += _subgroups_at(study, draft, groups, at, table[at::size], tests[at::size])
+        levels = [x for x in groups.subgroups[1:] if not x.is_missing]
+        counts = {
+            "could not be estimated": sum(not x.is_estimated for x in levels),
+            "kept an imbalance in the confounders": sum(x.is_imbalanced for x in levels),
+        }
+        if said := [f"{n} {what}" for what, n in counts.items() if n]:
+            sentences.append(f"Of the {len(levels)} subgroups, {joined(said)}.")
+    return sentences
+
+
+def _subgroups_at(
+    study: Study,
+    draft: Draft,
+    groups: SubgroupResults,
+    at: int,
+    table: pd.DataFrame,
+    tests: pd.DataFrame,
+) -> Iterator[Sentence]:
+    quantity, time = groups.quantity, None
+    if quantity.times is not None:
+        time = quantity.times[at]
+        quantity = replace(quantity, times=np.array([time]))
+    title, size = study.title(sample_of(groups), quantity), len(study.comparisons)
+    caption, note = sentence_case(f"{title} in subgroups"), "Counts are not weighted."
+    if time is not None:
+        note += f" Events are counted up to {study.when(time)}."
+    draw = functools.partial(groups.plot, study.alpha, time=time)
+    see = draft.figure("subgroups", caption, draw, note, study.averaged)
+
+    rows, estimates = [], cells(study, quantity, table)
+    pvalues = dict(zip(groups.splits[0].levels, tests["pvalue"], strict=True))
+    for place, subgroup in enumerate(groups.subgroups):
+        variable, level = groups.in_words(subgroup)
+        counts = zip(subgroup.events[:, at], subgroup.subjects, strict=True)
+        values = [f"{events:,}\xa0/\xa0{subjects:,}" for events, subjects in counts]
+        values += estimates[place * size : (place + 1) * size]
+        if subgroup.variable in pvalues:
+            rows.append(
+                Row([variable, *[""] * len(values), pvalue(pvalues.pop(subgroup.variable))])
+            )
+        name = (level or variable) + (" \N{DAGGER}" if subgroup.is_imbalanced else "")
+        rows.append(Row([name, *values, ""], indented=place > 0))
+    notes = [note, study.averaged, "A test covers all arms." if size > 1 else ""]
+    if table["imbalanced"].any():
+        notes.append(f"\N{DAGGER} {IMBALANCED}")
+    if left_out := [f"{x.variable}: {x.left_out}" for x in tests.itertuples() if x.left_out]:
+        notes.append(f"Not in the tests: {'; '.join(left_out)}.")
+    draft.table(
+        "subgroup_tables",
+        with_unit(study, quantity, caption),
+        ["Subgroup", *study.arms, *study.comparisons, "P value for interaction"],
+        rows,
+        notes,
+        groups=[
+            "",
+            *["Events / subjects"] * (size + 1),
+            *[f"Estimate ({study.interval})"] * size,
+            "",
+        ],
+    )
+    found = [
+        f"{'no answer' if np.isnan(p) else pvalue_in_text(p)} for "
+        f"{groups.variable_in_words(name)}"
+        for name, p in zip(groups.splits[0].levels, tests["pvalue"], strict=True)
+    ]
+    yield f"For the {title}, the test of interaction gave {joined(found)}{see}."
+
+
+def other_analyses(study: Study, draft: Draft) -> list[Sentence]:
+    """Add one table of the main, the crude and the sensitivity analyses."""
+    crude = _crude(study, draft)
+    others = [(name_of(study, name, other), other) for name, other in study.sensitivity]
+    if not (crude or others):
+        return []
+    analyses = [("Main analysis", x) for x in study.fits] + [("Crude", x) for x in crude] + others
+    # The analyses of each quantity, with the main one first if it has that quantity.
+    groups: dict[Any, list[tuple[str, Any, Quantity]]] = {}
+    for name, results in analyses:
+        for quantity in study.headlines(results):
+            sample = sample_of(results)
+            fine_gray = sample.hazard == "subdistribution"
+            key = quantity.measure, fine_gray, study.cause_of(sample, quantity)
+            groups.setdefault(key, []).append((name, results, quantity))
+
+    rows, ranges, size = [], [], len(study.comparisons)
+    for found in groups.values():
+        (_, first, quantity), is_other = (
+            found[0],
+            [any(x[1] is y for _, y in others) for x in found],
+        )
+        if len(found) == 1 and not any(is_other):
+            continue
+        title, tables = study.title(sample_of(first), quantity), []
+        for (_, results, own), warns in zip(found, is_other, strict=True):
+            with collected(silently=not warns):
+                tables.append(results.table_of(own, study.alpha))
+        table = pd.concat(tables)
+        texts = np.reshape(cells(study, quantity, table), (-1, size)).tolist()
+        rows.append(Row([with_unit(study, quantity, sentence_case(title))]))
+        for (name, results, _), own_cells in zip(found, texts, strict=True):
+            rows.append(Row([name, number(flow_of(results).analysed), *own_cells], indented=True))
+        if any(is_other):
+            values = table["estimate"].to_numpy().reshape(-1, size)[is_other]
+            if any(_window(x) != _window(first) for _, x, _ in found) and quantity.times is None:
+                title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
+            ranges.append(_range(study, title, quantity, values, np.array(texts)[is_other]))
+
+    notes = ["CI, confidence interval."]
+    if crude:
+        weights = (
+            "only the sampling weights"
+            if study.sample.sampling_weights is not None
+            else "no weights"
+        )
+        notes.insert(0, f"Crude estimates are of the same subjects and follow-up, with {weights}.")
+    parts = [
+        text
+        for text, given in (("crude estimates", crude), ("sensitivity analyses", others))
+        if given
+    ]
+    headings = ["Analysis", "Subjects", *(f"{x} ({study.interval})" for x in study.comparisons)]
+    see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes)
+    sentences: list[Sentence] = []
+    if crude:
+        # With several causes, the table has the rest.
+        first_cause = study.cause_of(study.sample, study.headlines(study.curves)[0])
+        with collected(silently=True):
+            said = [
+                statement(study, x, quantity)
+                for x in crude
+                for quantity in study.headlines(x)
+                if study.cause_of(sample_of(x), quantity) == first_cause
+            ]
+        sentences.append(f"Without adjustment, {joined(said)}{see}.")
+    if ranges:
+        noun = "analysis" if len(others) == 1 else "analyses"
+        sentences.append(f"In the sensitivity {noun}, {joined(ranges)}{see}.")
+    return sentences
+
+
+def _window(results: Any) -> tuple[float | None, float | None]:
+    return sample_of(results).start, sample_of(results).horizon
+
+
+def _crude(study: Study, draft: Draft) -> list[Any]:
+    """Fit the main analysis again with no weights but the sampling weights."""
+    if not (study.is_adjusted and draft.has(CRUDE)):
+        return []
+
+    def fit(results: Any) -> Any:
+        return results.with_records(x.model.crude(x.sample).record for x in results.records)
+
+    if crude := attempt("the crude estimates", lambda: list(map(fit, study.fits))):
+        draft.computed.add(CRUDE)
+    return crude or []
+
+
+def _range(study: Study, title: str, quantity: Quantity, values: Any, texts: Any) -> str:
+    """Say how far the estimates, of shape (analysis, comparison), lie apart."""
+    spans = []
+    for own, written in zip(values.T, texts.T, strict=True):
+        order = np.argsort(own)[: max(np.count_nonzero(~np.isnan(own)), 1)]
+        ends = dict.fromkeys(written[at].split()[0] for at in (order[0], order[-1]))
+        if len(own) == 1:
+            spans.append(written[0].replace("(", f"({study.interval} "))
+        else:
+            spans.append("between {} and {}".format(*ends) if len(ends) > 1 else next(iter(ends)))
+    unit = ", in percentage points," if quantity.is_probability else ""
+    return f"the {title}{unit} was {study.by_comparison(spans)}"
+
+
+def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
+    """Return the choices behind a fit, each with the words for it."""
+    record = results.records[0]
+    sample, change, imputations = record.origin, record.sensitivity, len(results.records)
+    method = results.with_records(x.uncapped for x in results.records).method
+    size = mean_count(x.origin.nobs for x in results.records)
+    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    adherence = any(reason.name == ADHERENCE for reason in reasons)
+    censoring = [censored_for(sample, x.name) for x in reasons if x.name != ADHERENCE]
+    target = compatibility.design_of(record)["estimand"]
+
+    def use(what: str, value: Any) -> tuple[bool, str]:
+        return value is not None, f"no {what}" if value is None else what
+
+    return {
+        "adherence": (
+            adherence,
+            "censoring on leaving the protocol (per protocol)"
+            if adherence
+            else "follow-up whatever the adherence (intention to treat)",
+        ),
+        "censoring": (
+            [x.name for x in reasons if x.name != ADHERENCE],
+            f"weights for censoring {joined(censoring)}"
+            if censoring
+            else "no weights for censoring",
+        ),
+        "change": (
+            change and (change.bounds, change.quantile),
+            within_sentence(change.name) if change else "all weights as fitted",
+        ),
+        "method": (method, wording.METHODS[method]),
+        "estimand": (target, estimand(study, record.uncapped) if target else ""),
+        "subjects": (size, f"a cohort of {size:,}"),
+        "period": (_window(results), f"estimates {study.follow_up(sample)}"),
+        "entry": use("delayed entry", None if sample.start is not None else sample.entry),
+        "clusters": use("clusters", sample.cluster),
+        "strata": use("sampling strata", sample.strata),
+        "sampling": use("sampling weights", sample.sampling_weights),
+        "pooling": (
+            imputations,
+            counted(imputations, "imputation") if imputations > 1 else "a single data set",
+        ),
+        "variance": (
+            record.cov_type,
+            f"{within_sentence(wording.VARIANCES[record.cov_type].name)} variance",
+        ),
+    }
+
+
+def changes(study: Study, other: Any) -> dict[str, str]:
+    """Say what sets a sensitivity analysis apart from the main one, by the kind of choice."""
+    is_ratio, sample = isinstance(other, HazardRatioResults), sample_of(other)
+    main = study.hazard_ratios[0] if is_ratio and study.hazard_ratios else study.curves
+    ours, theirs = _choices(study, main), _choices(study, other)
+    found = {}
+    if sample.unlabelled.outcome_name not in [
+        sample_of(x).unlabelled.outcome_name for x in study.fits
+    ]:
+        found["outcome"] = f"the outcome {sample.outcome_name}"
+    found |= {
+        kind: text for kind, (value, text) in theirs.items() if text and value != ours[kind][0]
+    }
+    a, b = (compatibility.design_of(x.records[0])["confounders"] for x in (main, other))
+    for word, names in (("with", b - a), ("without", a - b)):
+        if names and b:
+            terms = terms_in_words(sample, sorted(names))
+            found[word] = (
+                f"{word} {joined(terms) if len(terms) < 6 else counted(len(terms), 'term')}"
+            )
+    return found
+
+
+def name_of(study: Study, name: str | None, other: Any) -> str:
+    """Name a sensitivity analysis. The user's own name gains any period that differs."""
+    found = changes(study, other)
+    if name is not None:
+        return f"{name}; {found['period']}" if "period" in found else name
+    if found.keys() & {"method", "change", "adherence", "censoring"}:
+        # These bring their own variance, which the methods state.
+        found.pop("variance", None)
+    return sentence_case("; ".join(found.values())) or "Further analysis"
