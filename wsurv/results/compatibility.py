@@ -41,7 +41,7 @@ def design_of(record: Fit) -> dict[str, Any]:
         "use of clusters": cohort.cluster is not None,
         "use of sampling strata": cohort.strata is not None,
         "use of sampling weights": cohort.sampling_weights is not None,
-        "confounders": _factors(cohort.confounders) if fitted else frozenset(),
+        "confounders": factors(cohort.confounders) if fitted else frozenset(),
         "trimming or truncation": change and change.name,
     }
 
@@ -56,7 +56,7 @@ def window_of(sample: Sample) -> dict[str, Any]:
         "models of adherence and censoring": frozenset(
             f"{reason.name} ~ {term}"
             for reason in (sample.follow_up.reasons if sample.follow_up else ())
-            for term in _factors(reason.terms) or ["1"]
+            for term in factors(reason.terms) or ["1"]
         ),
     }
 
@@ -75,7 +75,7 @@ def analysis_of(record: Fit) -> dict[str, Any]:
     }
 
 
-def _factors(terms: Design | None) -> frozenset[str]:
+def factors(terms: Design | None) -> frozenset[str]:
     """Name what the terms are made of. Which levels and products occur depends on the data."""
     names = (re.sub(r"\[.*?\]", "", name) for name in getattr(terms, "names", ()))
     return frozenset(factor for name in names for factor in name.split(":"))

@@ -115,7 +115,10 @@ def report(
                 *descriptives.baseline(study, draft, terms, median),
                 *descriptives.weights(study, draft),
             ],
-            list(descriptives.outcomes(study, draft, per)),
+            [
+                *descriptives.outcomes(study, draft, per),
+                *descriptives.weights_over_time(study, draft),
+            ],
             *effects.effects(study, draft),
         )
     with collected(silently=True) as arising_further:

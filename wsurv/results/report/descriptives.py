@@ -263,6 +263,21 @@ def _balance_table(
     )
 
 
+def weights_over_time(study: Study, draft: Draft) -> Iterator[Sentence]:
+    """Add the figure of any weights that change over follow-up."""
+    if study.sample.follow_up is None:
+        return
+    see = draft.figure(
+        "weights_over_time",
+        "Weights over follow-up",
+        functools.partial(study.curves.plot_weights_over_time, until=study.until),
+        "For this figure alone the weights are stabilised, so their mean should stay near 1.",
+        study.averaged,
+    )
+    if see:
+        yield f"{see.strip(' ()')} shows the weights over follow-up."
+
+
 def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     """Add the table of follow-up, events and rates."""
     sample, unit = study.sample, study.sample.unit

@@ -97,8 +97,7 @@ def _subgroups_at(
         ],
     )
     found = [
-        f"{'no answer' if np.isnan(p) else pvalue_in_text(p)} for "
-        f"{groups.variable_in_words(name)}"
+        f"{'no answer' if np.isnan(p) else pvalue_in_text(p)} for {groups.variable_in_words(name)}"
         for name, p in zip(groups.splits[0].levels, tests["pvalue"], strict=True)
     ]
     yield f"For the {title}, the test of interaction gave {joined(found)}{see}."
@@ -257,6 +256,11 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     }
 
 
+def _terms(results: Any) -> list[frozenset[str]]:
+    follow_up = sample_of(results).follow_up
+    return [compatibility.factors(x.terms) for x in (follow_up.reasons if follow_up else ())]
+
+
 def changes(study: Study, other: Any) -> dict[str, str]:
     """Say what sets a sensitivity analysis apart from the main one, by the kind of choice."""
     is_ratio, sample = isinstance(other, HazardRatioResults), sample_of(other)
@@ -270,6 +274,8 @@ def changes(study: Study, other: Any) -> dict[str, str]:
     found |= {
         kind: text for kind, (value, text) in theirs.items() if text and value != ours[kind][0]
     }
+    if not found.keys() & {"adherence", "censoring"} and _terms(main) != _terms(other):
+        found["models"] = "other terms in the models of who remained"
     a, b = (compatibility.design_of(x.records[0])["confounders"] for x in (main, other))
     for word, names in (("with", b - a), ("without", a - b)):
         if names and b:

@@ -114,6 +114,26 @@ CHECKS = {
         "share of events beyond it",
         "many events were in subjects without a counterpart in another arm",
     ),
+    "effective at risk": CheckWords(
+        "weights over follow-up",
+        "effective number at risk",
+        "a few subjects carried the curves late in follow-up",
+    ),
+    "late events": CheckWords(
+        "weights of the events",
+        "effective share of them",
+        "a few late events carried much of a hazard ratio",
+    ),
+    "stopping determined": CheckWords(
+        "positivity of remaining in follow-up",
+        "share who stopped where almost all did",
+        "the covariates nearly determined who stopped",
+    ),
+    "follow-up balance": CheckWords(
+        "balance over follow-up",
+        "largest standardised difference",
+        "those who remained still differed from all who could have stopped",
+    ),
     "leverage": CheckWords(
         "leverage on the weights", "mean", "the weights had too many terms for this variance"
     ),

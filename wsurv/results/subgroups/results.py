@@ -418,7 +418,11 @@ class SubgroupResults(Labellable):
         return figures.subgroups(
             table.iloc[:n_overall],
             table.iloc[n_overall:],
-            dict(zip(map(self.variable_in_words, self.splits[0].levels), tests["pvalue"], strict=True)),
+            dict(
+                zip(
+                    map(self.variable_in_words, self.splits[0].levels), tests["pvalue"], strict=True
+                )
+            ),
             value_label=label,
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=ratio,

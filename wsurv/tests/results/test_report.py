@@ -1,6 +1,7 @@
 """The saved report: its numbers, its methods, its warnings and what it refuses."""
 
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -10,8 +11,9 @@ import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.reporting.blocks import Picture
 from wsurv.reporting.formats import pvalue
-from wsurv.results.report import draft
-from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
+from wsurv.results.quantities import TIME_LOST
+from wsurv.results.report import draft, effects
+from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 DATA = cohort(1, 300)
@@ -247,3 +249,152 @@ def test_other_faults_are_named():
 def test_p_values_are_rounded_as_journals_ask():
     found = [pvalue(x) for x in (0.0004, 0.0042, 0.0496, 0.234, 0.995, np.nan)]
     assert found == ["<0.001", "0.004", "0.0496", "0.23", ">0.99", "NE"]
+
+
+def results_text(report):
+    text = Page(report).text
+    return text[text.index("Results") : text.index("Table 1.")]
+
+
+def test_every_estimate_has_its_period_and_its_crude_twin(undrawn):
+    curves, hr = fits(estimand="att")
+    short = fits(estimand="att", horizon=3)[1]
+    report = wsurv.report(curves, hr, times=3, sensitivity={"Early": short})
+    page, end = Page(report), DATA["time"].max()
+    assert f"The hazard ratio over all follow-up (up to time {end:g}) was" in page.text
+    main, crude, early = page.tables[3][-3:]
+    assert [main[0], crude[0]] == ["Main analysis", "Crude"]
+    assert early[0] == "Early; estimates up to time 3"
+    assert_shows(crude[2], fits(method="unweighted")[1].hazard_ratio().iloc[0])
+    e_value, limit = curves.e_value(3).iloc[0, -2:]
+    assert f"was {e_value:.2f} ({limit:.2f})" in page.text
+
+
+def test_a_new_measure_gets_its_rows(undrawn, monkeypatch):
+    twin = replace(TIME_LOST, name="days ill")
+    monkeypatch.setattr(effects, "OF_SURVIVAL", (*effects.OF_SURVIVAL, twin))
+    curves = fits()[0]
+    row = Page(wsurv.report(curves, times=4)).under("Days ill up to time 4", 2)
+    assert float(row[1].split()[0]) == pytest.approx(4 - curves.rmst(4).estimate[1], abs=0.006)
+
+
+def test_who_was_left_out_and_whom_the_effect_is_of(undrawn):
+    data = DATA.assign(sampling=DATA["sampling"] * (DATA.index >= 10), region=DATA["family"] % 3)
+    design = {"sampling_weights": "sampling", "cluster": "family", "sampling_strata": "region"}
+    report = wsurv.report(*fits(data, subset=data.index < 280, start=1, **design))
+    late = data.iloc[10:280]["time"] > 1
+    assert (
+        "Of 300 subjects in the data, we left out 20 outside the subset chosen for analysis, 10 "
+        f"with a weight of zero and {sum(~late)} never at risk in the period studied. We analysed "
+        f"{sum(late)} subjects"
+    ) in results_text(report)
+    for phrase in ("the population represented by", "3 strata", "[Say which subset.]"):
+        assert phrase in report.methods
+    assert "arXiv:2605.15702" in report.methods
+
+
+def test_pooled_counts_agree_after_trimming_and_what_was_missing_is_counted(undrawn):
+    rng, gaps = np.random.default_rng(0), DATA.index % 4 == 0
+    incomplete = DATA.assign(x1=DATA["x1"].mask(gaps))
+    frames = [DATA.assign(x1=DATA["x1"].mask(gaps, rng.normal(size=300))) for _ in range(3)]
+    curves = wsurv.pool([fits(x)[0] for x in frames], incomplete=incomplete)
+    assert "75 subjects (25.0%) lacked" in results_text(wsurv.report(curves))
+    trimmed = curves.trimmed(0.35)
+    assert len({fit.nobs for fit in trimmed.fits}) > 1
+    report = wsurv.report(trimmed)
+    text, page = results_text(report), Page(report)
+    assert f"We analysed {trimmed.nobs} subjects" in text
+    assert "differed between the imputed data sets" in text
+    first, second = page.tables[0][2][1:3]
+    assert page.tables[1][1] == ["Subjects", first, second]
+    assert re.search(f"subjects: {first} for .* and {second} for", text)
+
+
+def test_failed_checks_stay_whatever_is_omitted(undrawn):
+    data = cohort(2, 1500)
+    lost = (data["x2"] > data["x2"].median()) & (data["time"] > 2) & (data.index % 2 == 0)
+    curves = fits(data.assign(time=data["time"].mask(lost, 2), event=data["event"] * ~lost))[0]
+    report = wsurv.report(curves, omit=[*draft.MAIN, "supplement"])
+    (warning,) = (x for x in report.warnings if "censoring depends" in x)
+    assert "also arose in the arm treatment = 1" in warning
+    page = Page(report)
+    assert len(page.tables) == 1
+    assert re.search("Checks that failed: [^.]*independent censoring", page.text)
+    assert "censoring depended on covariates" in page.text
+    assert set(re.findall(r"(?:Table|Figure) S?\d", page.text)) == {"Table 1"}
+
+
+def test_a_check_that_was_not_made_is_no_pass(undrawn):
+    text = Page(wsurv.report(fits(DATA[:40])[0])).text
+    assert re.search("Checks that could not be made: [^.]*independent censoring", text)
+    assert "All diagnostic checks held" not in text
+
+
+def test_causes_are_chosen_and_ordered(undrawn):
+    data = DATA.assign(event=DATA["event"] * (1 + DATA.index % 3))
+    risks = model(CumulativeIncidence, data).fit().labelled(causes={3: "other endpoints"})
+    ratios = [model(HazardRatio, data, cause=cause).fit() for cause in (1, 2, 3)]
+    report = wsurv.report(risks, ratios, times=4, causes=["other endpoints", 1])
+    page = Page(report)
+    for table, ratio in zip(page.tables[2:], (ratios[2], ratios[0]), strict=False):
+        assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
+    assert "cause 2" in report.methods
+    assert "cause 2" not in page.text.partition("Results")[2].partition("Diagnostics")[0]
+    with pytest.raises(DataError, match="not a cause"):
+        wsurv.report(risks, causes=[4])
+
+
+def test_figures_end_at_until_or_where_few_are_left(monkeypatch):
+    ends = []
+    monkeypatch.setattr(draft, "picture", lambda draw: ends.append(draw().get_xlim()[1]))
+    late = DATA.assign(time=DATA["time"].mask(DATA.index < 6, 100.0))
+    for options in ({"until": 3}, {}, {"until": np.inf}):
+        wsurv.report(fits(late)[0], times=2, omit="supplement", **options)
+    pyplot.close("all")
+    tenth_last = late.groupby("treatment")["time"].apply(lambda x: x.nlargest(10).min()).min()
+    np.testing.assert_allclose(ends, [3, tenth_last, 100], rtol=0.03)
+
+
+def test_a_per_protocol_report(undrawn):
+    data = visits(3, 400)
+    spec = {"formula": VISITS, "data": data, "id": "id"}
+    weights = {"adherence": "kept ~ lab"}
+    curves, hr = (x.from_formula(**spec, **weights).fit() for x in (SurvivalCurves, HazardRatio))
+    as_assigned = HazardRatio.from_formula(**spec).fit()
+    report = wsurv.report(curves, hr, sensitivity=as_assigned)
+    lapsed = data.loc[data["kept"] == 0, "id"].nunique()
+    page = Page(report)
+    assert f"We censored {lapsed} on leaving the protocol" in page.text
+    assert "Weights over follow-up" in page.text
+    for phrase in ("per-protocol effect", "logistic regression on lab", "(intention to treat)"):
+        assert phrase in report.methods
+    assert_shows(page.tables[2][-1][2], as_assigned.hazard_ratio().iloc[0])
+    with pytest.raises(DataError, match="different analyses"):
+        wsurv.report(curves, as_assigned)
+
+
+def test_subgroups_have_counts_by_arm_and_marks(undrawn):
+    curves, hr = fits(method="unweighted")
+    groups = hr.model.subgroups("x3", method="unweighted")
+    table, counts = groups.table(), DATA.groupby(["x3", "treatment"])["event"].agg(["sum", "size"])
+    columns = ["reference_events", "reference_subjects", "arm_events", "arm_subjects"]
+    np.testing.assert_array_equal(table[columns], counts.to_numpy().reshape(2, 4))
+    smd = [fit.balance_table()["smd_after"].abs().max() for fit in groups.fits.values()]
+    np.testing.assert_allclose(table["smd"], smd)
+    assert table["imbalanced"].all()
+    assert not hr.model.subgroups("x3").table()["imbalanced"].any()
+    rows = [row for x in Page(wsurv.report(curves, hr, subgroups=groups)).tables for row in x]
+    assert ["1 \N{DAGGER}", "{}\xa0/\xa0{}".format(*counts.loc[1, 0])] in [row[:2] for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"omit": "suplement"}, "supplement"),
+        ({"until": -1}, "until"),
+        ({"causes": [1]}, "needs the curves of CumulativeIncidence"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(DataError, match=message):
+        wsurv.report(fits()[0], **options)

@@ -37,7 +37,7 @@ def test_each_level_is_the_fit_of_that_subset_without_its_constant_terms(data, o
         alone = model(HazardRatio, part, confounders="x1 + x2", **options).fit(**fit)
         rows = table[table.level == level]
         assert_allclose(rows[VALUES], alone.hazard_ratio()[VALUES], rtol=1e-6)
-        assert set(rows.subjects) == {len(part)}
+        assert set(rows.subjects) == {alone.flow_table()["rows"]["analysed"]}
         assert set(rows.events) == {sum(x.event.sum() for x in alone.record.risk.arms)}
         assert set(rows.note) == {""}
 
