@@ -90,12 +90,3 @@ class InfluenceMap:
         if self.centering is not None:
             influence -= np.outer(self.centering, influence.sum(axis=0))
         return influence
-
-
-def by_cluster(influence: Floats, cluster: Ints | None) -> Floats:
-    """Sum the subjects' rows within each cluster."""
-    if cluster is None:
-        return influence
-    if influence.ndim == 1:
-        return np.bincount(cluster, influence).astype(float)
-    return np.asarray(group_sums(cluster, np.ones(len(cluster))) @ influence)
