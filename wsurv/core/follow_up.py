@@ -41,7 +41,7 @@ class FollowUp:
     adherence: Stopping | None = None
     # No subject is marked twice, or has an event, a lapse or the horizon in a marked row.
     censoring: tuple[Stopping, ...] = ()
-    # The caller's own weights, if they change within a subject. The sample's are then ones.
+    # If the caller's own weights change within a subject, each row's as a multiple of the sample's.
     weights: Floats | None = None
     # The arm, if it changes within a subject. The sample has that of the first row.
     arm: Ints | None = None

@@ -70,7 +70,23 @@ class Cohort:
     @property
     def empty_arms(self) -> list[int]:
         """The arms without a subject. Only a resample can have any."""
-        return np.flatnonzero(np.bincount(self.arm, minlength=self.n_arms) == 0).tolist()
+        return [arm for arm in range(self.n_arms) if not self.members(arm).size]
+
+    def members(self, arm: int) -> Ints:
+        """Return the subjects who are ever in an arm."""
+        return np.flatnonzero(self.arm == arm)
+
+    @property
+    def arm_changes(self) -> bool:
+        """Whether the treatment changes over follow-up. `arm` is then that at baseline."""
+        return False
+
+    def require_fixed_arms(self, call: str) -> None:
+        if self.arm_changes:
+            raise DataError(
+                f"{call} needs each subject in one arm, but {self.treatment_name} changes over "
+                "follow-up. To check the weights, see weights_over_time()."
+            )
 
     def label(self, arm: int) -> str:
         """Name an arm in a message, as in ``qsmk=1``, or by the user's label for it."""
@@ -195,10 +211,19 @@ class Sample(Cohort):
     follow_up: FollowUp | None = None
 
     @property
-    def empty_arms(self) -> list[int]:
+    def arm_changes(self) -> bool:
+        return self.follow_up is not None and self.follow_up.arm is not None
+
+    @property
+    def last_arm(self) -> Ints:
+        """Each subject's arm as their follow-up ends."""
+        rows = self.follow_up
+        return self.arm if rows is None or rows.arm is None else rows.arm[rows.last]
+
+    def members(self, arm: int) -> Ints:
         if self.follow_up is None or self.follow_up.arm is None:
-            return super().empty_arms
-        return np.setdiff1d(np.arange(self.n_arms), self.follow_up.arm).tolist()
+            return super().members(arm)
+        return np.unique(self.follow_up.subject[self.follow_up.arm == arm])
 
     def _sort_keys(self) -> list[Any]:
         # The last key sorts first, so follow-up only breaks ties among equal baselines.

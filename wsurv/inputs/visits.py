@@ -313,7 +313,13 @@ def with_follow_up(
         if first.all() and (lapse | (weights == first[rows.subject])).all():
             changes["weights"], weights = first, None
         else:
-            changes["weights"] = np.ones(len(first))
+            # The weight at baseline is that of the first row, unless only later rows have any.
+            changes["weights"] = np.where(
+                first > 0, first, np.maximum.reduceat(weights, rows.first)
+            )
+            weights = (
+                weights / np.where(changes["weights"] > 0, changes["weights"], 1)[rows.subject]
+            )
     adherence = None
     if request.adherence is not None:
         rows.require(request.adherence.terms.gaps)

@@ -258,7 +258,10 @@ class OutcomeModel(Labellable, Generic[Results]):
         if plan.loss is None:
             given = sample.weights if method.name == "weighted" else None
             everyone = population_of(sample, "ate")
-            weighting = Weighting(sample.arm, sample.case_weights, everyone, given=given)
+            members = tuple(map(sample.members, range(sample.n_arms)))
+            weighting = Weighting(
+                sample.arm, sample.case_weights, everyone, given=given, members=members
+            )
         else:
             propensity = self._reused
             if propensity is None:

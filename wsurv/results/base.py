@@ -241,6 +241,7 @@ class WeightedResults(Labellable, Generic[Record]):
         ``weights`` are 0, such as the unmatched. Most papers report another measure, the
         standardised mean difference of `balance_table`.
         """
+        self._cohort.require_fixed_arms("balance()")
         table = self._mean(lambda x: relative_differences(x.sample, x.weighting.total, terms))
         return table.rename(index=self._cohort.labels.term)
 
@@ -267,6 +268,7 @@ class WeightedResults(Labellable, Generic[Record]):
         target arm's for the ATT and ATC, and otherwise the root of the arms' average variance.
         A term with two values is standardised too, with the variance ``p * (1 - p)``.
         """
+        self._cohort.require_fixed_arms("balance_table()")
         return self._mean(lambda record: balance_table(record, terms))
 
     @suggests_keywords
@@ -306,6 +308,7 @@ class WeightedResults(Labellable, Generic[Record]):
         >>> table["Before weighting"].loc["age, mean (SD)", ""].tolist()
         ['42.9 (11.9)', '46.7 (12.5)', '0.309']
         """
+        self._cohort.require_fixed_arms("table_one()")
         return table_one(self.records, terms, median, self.incomplete)
 
     def flow_table(self) -> pd.DataFrame:

@@ -240,7 +240,7 @@ def _percentile_cautions(cohort: Cohort, events: Floats | None) -> Iterator[Note
         )
     if cohort.cluster is None:
         return
-    rows = [np.flatnonzero(cohort.arm == arm) for arm in range(cohort.n_arms)]
+    rows = [cohort.members(arm) for arm in range(cohort.n_arms)]
     fewest = min(few_clusters.clusters_by_arm(cohort.cluster, rows))
     if min(cohort.cluster.max() + 1, 2 * fewest) < _FEWEST_CLUSTERS:
         yield Note(

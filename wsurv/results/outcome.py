@@ -271,8 +271,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             note = Note("few events", finding, advice, place=place, **place.values)
             yield Check("events", events, FEW, place, note, least=True)
         yield from record.references.checks()
-        yield from censoring_checks(record.sample, record.method, record.lassos)
-        yield from entry_checks(record.sample, record.lassos)
+        if not record.sample.arm_changes:
+            yield from censoring_checks(record.sample, record.method, record.lassos)
+            yield from entry_checks(record.sample, record.lassos)
 
     def censoring_test(self, terms: Any = None) -> CensoringTest:
         """Test in each arm whether censoring depends on covariates.
@@ -295,6 +296,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         is a sandwich with sampling weights, clusters, rare terms or under 20 censorings a term.
         An arm needs 10 censorings before the end of its follow-up, and 5 for each term.
         """
+        self._sample.require_fixed_arms("censoring_test()")
         tests = self._each(lambda x: censoring_test(x.sample, x.method, x.lassos, terms))
         return CensoringTest.pooled(tests)
 
@@ -311,6 +313,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         EntryTest
             Print it for what follows.
         """
+        self._sample.require_fixed_arms("entry_test()")
         return EntryTest.pooled(self._each(lambda x: entry_test(x.sample, x.lassos, terms)))
 
     def _require_influence(self) -> None:

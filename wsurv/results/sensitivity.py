@@ -116,7 +116,9 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
     # Weights that change over follow-up are capped as a whole, row by row.
     by_row = sample.follow_up is not None
     given = fitted.weights if by_row else capped(fitted, quantile)
-    weighting = Weighting(sample.arm, sample.case_weights, fitted.population, given=given)
+    weighting = Weighting(
+        sample.arm, sample.case_weights, fitted.population, given=given, members=fitted.members
+    )
     cautions = record.propensity.record.cautions if record.propensity else ()
     fixed = replace(
         record,

@@ -84,12 +84,15 @@ class Weighting:
     given: Floats | None = None
     # Under maximum likelihood: each subject's probability of each arm, (subject, arm).
     probabilities: Floats | None = None
+    # The subjects of each arm. They must be given if the treatment changes over follow-up.
+    members: tuple[Ints, ...] | None = None
     _maps: dict[tuple[int, str], InfluenceMap] = field(default_factory=dict, init=False)
 
     def take(self, rows: Ints) -> "Weighting":
         return replace(
             self,
             arm=self.arm[rows],
+            members=None,
             case_weights=self.case_weights[rows],
             scores={pair: score.take(rows) for pair, score in self.scores.items()},
             probabilities=None if self.probabilities is None else self.probabilities[rows],
@@ -101,7 +104,9 @@ class Weighting:
 
     @cached_property
     def rows(self) -> tuple[Ints, ...]:
-        return tuple(np.flatnonzero(self.arm == arm) for arm in range(self.population.n_arms))
+        return self.members or tuple(
+            np.flatnonzero(self.arm == arm) for arm in range(self.population.n_arms)
+        )
 
     @property
     def pairs(self) -> list[Pair]:

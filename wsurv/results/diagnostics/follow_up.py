@@ -168,7 +168,7 @@ def late_event_checks(risk: RiskTable) -> Iterator[Check]:
     """Check that a few events with large weights over follow-up do not decide a hazard ratio."""
     for code, arm in enumerate(risk.arms):
         counted = arm.event & risk.shared[arm.step]
-        if arm.follow_up is None or not counted.any():
+        if arm.follow_up is None or not arm.follow_up.models or not counted.any():
             continue
         factor = arm.follow_up.factor[counted]
         effective = effective_size(factor)

@@ -67,7 +67,8 @@ class Effect:
     def subjects(self) -> Ints:
         """Count the subjects of each arm who are ever at risk."""
         rows = self.level.rows[ever_at_risk(self.sample)[self.level.rows]]
-        return np.bincount(self.sample.arm[rows], minlength=self.sample.n_arms)
+        members = map(self.sample.members, range(self.sample.n_arms))
+        return np.array([np.isin(own, rows).sum() for own in members])
 
     def balance(self) -> pd.DataFrame | None:
         """Return the level's ``balance_table()``, if it has a fit and confounders."""
@@ -82,7 +83,8 @@ class Effect:
         sample, rows, cause = self.sample, self.level.rows, self.quantity.cause
         rows = rows[(sample.event if cause is None else sample.had(cause))[rows]]
         ends = np.array([np.inf]) if self.quantity.times is None else self.quantity.times
-        times = (np.sort(sample.time[rows[sample.arm[rows] == x]]) for x in range(sample.n_arms))
+        arms = sample.last_arm[rows]
+        times = (np.sort(sample.time[rows[arms == x]]) for x in range(sample.n_arms))
         return np.array([np.searchsorted(x, snapped(ends, x), side="right") for x in times])
 
     def objection(self, time: int) -> str:

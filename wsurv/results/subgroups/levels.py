@@ -110,7 +110,7 @@ class Splitter:
         sample = self.sample
         followed = kept if sample.entry is None else kept & (sample.entry < sample.time)
         for arm in range(sample.n_arms):
-            if not followed[sample.arm == arm].any():
+            if not followed[sample.members(arm)].any():
                 raise EstimationError(f"Nobody here is followed in the arm {sample.label(arm)}.")
         why = "outside the subgroup"
         return self.run(

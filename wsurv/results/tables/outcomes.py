@@ -47,7 +47,7 @@ def _totals(record: OutcomeFit, arm: int, *, weighted: bool) -> _Totals:
     if weighted:
         own = own * changing.factor
     first = np.flatnonzero(pieces.is_first)
-    # The caller's own weights are all in the pieces' factors, and those of a model are not.
+    # The caller's own weights may have changed by the time that a subject joins the arm.
     given = sample.follow_up is not None and sample.follow_up.weights is not None
     rows, at_baseline = subject[first], own[first] if given else weight[subject[first]]
     duration, events, *sums = (

@@ -201,7 +201,10 @@ def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
     data = VISITS.assign(arm=VISITS.arm * (VISITS.start > 1), w=np.exp(VISITS.lab / 4))
     read = sample(data, weights="w")
     assert not read.arm.any()
-    assert_array_equal([read.follow_up.arm, read.follow_up.weights], [data.arm, data.w])
+    assert_array_equal(read.follow_up.arm, data.arm)
+    np.testing.assert_allclose(
+        read.follow_up.weights * read.weights[read.follow_up.subject], data.w
+    )
     for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}):
         with pytest.raises(DataError, match="The treatment arm changes"):
             model(data, **options)

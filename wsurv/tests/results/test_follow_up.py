@@ -167,3 +167,33 @@ def test_the_summary_and_the_figure_tell_of_the_weights():
     heights = np.concatenate([line.get_ydata() for line in fit.plot_weights_over_time().lines])
     assert_allclose(heights.max(), fit.weights_over_time()["max"].max())
     pyplot.close("all")
+
+
+OWN = DATA.assign(w=DATA["sampling"] * np.exp(DATA["lab"] * DATA["start"] / 20))
+
+
+def test_own_weights_that_change_are_those_of_the_first_row_at_baseline():
+    fit = curves(OWN, adherence=None, weights="w").fit()
+    assert_allclose(fit.weights, OWN.query("start == 0")["w"])
+    at_risk = OWN.query("start < 5 <= stop").groupby("arm")["w"]
+    assert_allclose(fit.at_risk(5)["weighted_at_risk"], at_risk.sum())
+    assert_allclose(fit.weights_over_time(5)["max"], at_risk.max())
+
+
+def test_a_marginal_structural_model_in_which_everyone_starts_untreated():
+    data = OWN.assign(arm=(OWN["start"] > OWN["id"] % 5).astype(int))
+    built = ratio(data, adherence=None, weights="w", horizon=None)
+    fit = built.fit()
+    # Each row as a subject who enters late, in the cluster of their id.
+    rows = wsurv.HazardRatio.from_formula(
+        VISITS, data.assign(start=data["start"] + 1e-3), weights="w", cluster="id"
+    ).fit()
+    assert_allclose([fit.params, fit.bse], [rows.params, rows.bse])
+    assert fit.weight_summary()["subjects"].tolist() == data.groupby("arm")["id"].nunique().tolist()
+    assert fit.diagnostics()["holds"].all()
+    subgroups = built.subgroups("sex")
+    assert subgroups.table()["estimate"].notna().all()
+    assert np.isfinite(subgroups.interaction_test()["pvalue"]).all()
+    for method in (fit.balance, fit.balance_table, fit.table_one, fit.censoring_test):
+        with pytest.raises(wsurv.DataError, match="arm changes over follow-up"):
+            method("age")
