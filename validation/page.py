@@ -69,6 +69,21 @@ FINDINGS = [
         "censoring",
         "estimator in ['weighted Kaplan-Meier', 'cal_lin']",
     ),
+    (
+        "Weights for adherence or censoring: effects",
+        "per_protocol",
+        "estimator != 'merely censoring' and target != 'risk, controls'",
+    ),
+    (
+        "Weights for adherence or censoring: one arm's risk",
+        "per_protocol",
+        "estimator != 'merely censoring' and target == 'risk, controls'",
+    ),
+    (
+        "Selective switching or drop-out, censored",
+        "per_protocol",
+        "estimator == 'merely censoring'",
+    ),
     ("``refit``, with 10 confounders among 200 terms", "paper", "estimator == 'refit'"),
     ("``refit``, with 200 weak confounders", "many_terms", "design != 'equal, one way'"),
     (
@@ -233,6 +248,21 @@ def _augmented() -> str:
     return _wide(cells, ["design", "estimator"], "variant")
 
 
+def _per_protocol() -> str:
+    table = _read("results/per_protocol").query("target != 'hazard ratio'")
+    table["largest weight"] = table["largest_weight"].map("{:.0f}".format)
+    table["cell"] = table["coverage"].map(_number) + " (" + table["bias"].map(_number) + ")"
+    keys = ["study", "n", "largest weight", "target"]
+    wide = table.pivot_table("cell", keys, "estimator", aggfunc="first", sort=False)
+    grouping = _read("results/per_protocol_grouping")
+    share = (grouping["bias"].abs() / grouping["se"]).max()
+    wide = wide.fillna("").reset_index().rename(columns={"n": "subjects", "ml": "``ml``"})
+    return rst_table(wide.rename(columns=_capitalized)) + (
+        "Grouping censoring times into 20 periods, and not 200, moves a risk, its difference or "
+        f"theta by at most {share:.0%} of its standard error at {grouping['n'][0]:,} subjects.\n"
+    )
+
+
 def _alarms() -> str:
     """Tabulate how often each check finds a fault that is there, or one that is not."""
     rows = []
@@ -311,6 +341,7 @@ def tables() -> dict[str, str]:
         "precision": _precision(),
         "small_samples": _small_samples(),
         "augmented": _augmented(),
+        "per_protocol": _per_protocol(),
         "alarms": _alarms(),
         "marks": _marks(paper),
         "paper": _paper_theta(paper),
