@@ -8,6 +8,8 @@ With few events the arms have fixed sizes. With few clusters there are 1,200 sub
 of about 30%, and each cluster has a log hazard with an SD of 0.4. Unequal clusters have sizes from
 1 to 10 in geometric steps. Where treatment varies within clusters, its effect varies among them
 around 0, and where it is given by cluster, the confounder describes clusters in part.
+Hospitals have lognormal sizes from 2 to 500. Surveys draw from 20,000 people, with chances that are
+lognormal with an SD of 0.7, and may oversample those with an event.
 """
 
 import functools
@@ -19,7 +21,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 import wsurv
 from validation.study import save
@@ -30,6 +32,18 @@ SEED, RUNS, SUBJECTS = 1010, 1000, 1200
 MORE_RUNS = {"6 equal clusters, treated whole": 4000}
 TIMES = (0.5, 1.0)
 SLOPE, CONFOUNDING, CLUSTER_SD = np.log(2), 0.7, 0.4
+HOSPITALS = [
+    (50, True, "unweighted"),
+    (50, False, "unweighted"),
+    (80, True, "cal_lin"),
+    (80, False, "cal_lin"),
+]
+# The typical chance of being drawn, its multiple for those with an event, and the risk.
+SURVEYS = {
+    "Survey of 1,000, risk 2%": (0.04, 1, 0.02),
+    "Survey of 1,000, risk 2%, cases oversampled 5 times": (0.04, 5, 0.02),
+    "Case-cohort, 35 cases": (0.02, 1e6, 0.002),
+}
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(30)
 
 Cohort = dict[str, Any]
@@ -64,13 +78,19 @@ def few_events(
     return cohort | _follow(rng, rate * np.exp(SLOPE * x))
 
 
-def few_clusters(
-    clusters: int, within: bool, equal: bool, confounded: bool, rng: np.random.Generator
-) -> Cohort:
-    sizes = np.ones(clusters) if equal else rng.permutation(np.geomspace(1, 10, clusters))
-    cluster = np.repeat(np.arange(clusters), np.round(SUBJECTS * sizes / sizes.sum()).astype(int))
+def survey(chance: float, oversampling: float, risk: float, rng: np.random.Generator) -> Cohort:
+    cohort = few_events(5000, 15_000, risk, False, rng)
+    chances = chance * rng.lognormal(0, 0.7, 20_000) * np.where(cohort["event"], oversampling, 1)
+    drawn = rng.random(20_000) < chances
+    sample = {name: cohort[name][drawn] for name in ("treatment", "time", "event")}
+    return sample | {"sampling_weights": 1 / np.minimum(chances[drawn], 1), "risk": risk}
+
+
+def few_clusters(sizes: Floats, within: bool, confounded: bool, rng: np.random.Generator) -> Cohort:
+    sizes = rng.permutation(sizes) if np.ptp(sizes) else sizes
+    cluster = np.repeat(np.arange(len(sizes)), np.round(sizes).astype(int))
     x = rng.normal(size=len(cluster))
-    level, effect, shared = rng.normal(size=(3, clusters))[:, cluster]
+    level, effect, shared = rng.normal(size=(3, len(sizes)))[:, cluster]
     if within:
         arm = (rng.random(len(x)) < expit(CONFOUNDING * confounded * x)).astype(int)
         level = level + effect * (arm - 0.5)
@@ -122,8 +142,16 @@ def cells() -> dict[tuple[str, str], Callable[[np.random.Generator], Cohort]]:
                     f"{clusters} {'equal' if equal else 'unequal'} clusters, "
                     f"treated {'within' if within else 'whole'}"
                 )
-                layout = (clusters, within, equal, method != "unweighted")
+                sizes = np.geomspace(1, 1 if equal else 10, clusters)
+                layout = (SUBJECTS * sizes / sizes.sum(), within, method != "unweighted")
                 designs[name, method] = functools.partial(few_clusters, *layout)
+    for clusters, within, method in HOSPITALS:
+        deviates = ndtri((np.arange(clusters) + 0.5) / clusters)
+        name = f"{clusters} clusters of 2 to 500, treated {'within' if within else 'whole'}"
+        layout = (2 * 250 ** (0.5 + deviates / np.ptp(deviates)), within, method != "unweighted")
+        designs[name, method] = functools.partial(few_clusters, *layout)
+    for name, scheme in SURVEYS.items():
+        designs[name, "unweighted"] = functools.partial(survey, *scheme)
     return designs
 
 
