@@ -14,9 +14,9 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.estimators.exits import Exits
+from wsurv.estimators.few_events import with_sampling_weights
 from wsurv.estimators.follow_up.weights import FollowUpWeights
 from wsurv.estimators.risk import ArmRisk, Derivative, RiskTable, ratio
-from wsurv.estimators.small_samples.few_events import with_sampling_weights
 from wsurv.estimators.weights.weighting import Weighting
 
 

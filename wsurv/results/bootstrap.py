@@ -18,8 +18,8 @@ from wsurv.core.design import Design
 from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose, count, fraction, seed_of, workers
 from wsurv.core.sample import Cohort, Sample
-from wsurv.estimators.small_samples import few_clusters
-from wsurv.estimators.small_samples.few_events import FEW
+from wsurv.estimators import few_clusters
+from wsurv.estimators.few_events import FEW
 from wsurv.exceptions import EstimationError, WsurvError
 from wsurv.reporting.summary import Summary
 from wsurv.results.quantities import Quantity

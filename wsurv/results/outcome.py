@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, distinct
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
-from wsurv.estimators.small_samples.few_events import FEW, MANY
+from wsurv.estimators.few_events import FEW, MANY
 from wsurv.exceptions import DataError
 from wsurv.inputs import read_times
 from wsurv.reporting.summary import Summary
@@ -25,6 +25,7 @@ from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks,
 from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
 from wsurv.results.intervals.estimates import Estimates
+from wsurv.results.intervals.small_samples import WIDE_LIMITS
 from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.quantities import Quantity
@@ -50,8 +51,10 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         source = source_of(self.records)
         found = [source.estimates(quantity) for quantity in quantities]
-        notes = {note.key: note for one in reversed(found) for note in one.notes}
-        self._warn(note for note in notes.values() if note.code not in ignore)
+        notes = [note for one in found for note in one.notes]
+        if WIDE_LIMITS not in ignore:
+            notes += (note for one in found for note in one.wide_limits())
+        self._warn(note for note in distinct(notes) if note.code not in ignore)
         return found
 
     def table_of(self, quantity: Quantity, alpha: float, **options: Any) -> pd.DataFrame:
@@ -270,7 +273,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             )
             note = Note("few events", finding, advice, place=place, **place.values)
             yield Check("events", events, FEW, place, note, least=True)
-        yield from record.references.checks()
+        yield from record.cluster_correction.checks()
         if not record.sample.arm_changes:
             yield from censoring_checks(record.sample, record.method, record.lassos)
             yield from entry_checks(record.sample, record.lassos)
@@ -375,7 +378,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             *self.notes_of(lambda x: follow_up.follow_up_notes(x.sample, x.risk)),
             *sensitivity.notes(self.records),
             " ".join(errors),
-            *self.notes_of(lambda x: [*x.references.notes(), *_few_events(x)]),
+            *self.notes_of(lambda x: [*x.cluster_correction.notes(), *_few_events(x)]),
             *notes,
             *([] if sample.entry is None else [DELAYED_ENTRY]),
             *self.notes_of(lambda x: x.notes),

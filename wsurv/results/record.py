@@ -10,23 +10,23 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.core.labels import Labels
-from wsurv.core.notes import Note, as_note
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.competing import of_cause
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
+from wsurv.estimators.few_events import effective_events
 from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.small_samples.few_events import effective_events
 from wsurv.estimators.weights.propensity import Propensity
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import Tuning
 from wsurv.results.diagnostics.checks import Check, failures
 from wsurv.results.diagnostics.follow_up import follow_up_checks, late_event_checks
 from wsurv.results.diagnostics.weights import WeightChecks, events_beyond_overlap, variance_checks
-from wsurv.results.intervals.references import References
+from wsurv.results.intervals.small_samples import ClusterCorrection
 from wsurv.results.intervals.thetas import Thetas
 from wsurv.results.regularization import LassoRecord
 from wsurv.results.wording import VALID_WHEN
@@ -192,7 +192,7 @@ class OutcomeFit(Fit):
     @cached_property
     def thetas(self) -> Thetas:
         assert self.theta is not None
-        return Thetas(self.theta, self.risk, self.cov_type, self.references)
+        return Thetas(self.theta, self.risk, self.cov_type, self.cluster_correction)
 
     def effective_events(self, step: int | None = None, cause: int | None = None) -> Floats:
         """Return each arm's effective number of events up to a step, by default the last."""
@@ -205,13 +205,13 @@ class OutcomeFit(Fit):
         return self.propensity.record.weight_checks if self.propensity else super().weight_checks
 
     @cached_property
-    def references(self) -> References:
-        return References(self.sample, self.weighting, self.cov_type)
+    def cluster_correction(self) -> ClusterCorrection:
+        return ClusterCorrection(self.sample, self.weighting, self.cov_type)
 
     @cached_property
     def warnings(self) -> list[Note]:
         of_variance = failures(self.variance_checks(quick=True))
-        of_clusters = map(as_note, self.references.warnings())
+        of_clusters = self.cluster_correction.warnings()
         of_follow_up = failures(self.follow_up_checks(quick=True))
         of_overlap = failures(self.overlap_checks(quick=True))
         return [*super().warnings, *of_overlap, *of_follow_up, *of_variance, *of_clusters]
@@ -219,8 +219,8 @@ class OutcomeFit(Fit):
     @property
     def undefined(self) -> list[Note]:
         notes = [note for note in self.cautions if note.code == NO_EVENTS]
-        if np.isnan(self.references.overall.df):
-            notes += map(as_note, self.references.warnings())
+        if np.isnan(self.cluster_correction.overall.df):
+            notes += self.cluster_correction.warnings()
         return notes
 
     def overlap_checks(self, *, quick: bool) -> list[Check]:

@@ -1,5 +1,6 @@
 """From a quantity to its estimates, and from those to a table: for one fit, or for imputations."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol
@@ -10,13 +11,14 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
-from wsurv.estimators.small_samples.few_clusters import NORMAL
+from wsurv.estimators.few_clusters import NORMAL
 from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.results.curves.measures import ArmValues
 from wsurv.results.intervals.contrasts import Contrast
 from wsurv.results.intervals.estimates import Estimates, Interval, Rescaled, Wald
 from wsurv.results.intervals.inference import stacked
 from wsurv.results.intervals.simultaneous import LargestError
+from wsurv.results.intervals.small_samples import wide_limits
 from wsurv.results.pooling.rubin import pooled
 from wsurv.results.quantities import Measure, Quantity
 from wsurv.results.record import OutcomeFit
@@ -89,6 +91,9 @@ class OneFit:
         intervals: list[Interval] = [*contrasts]
         if not pairs:
             intervals = [arms.interval(arm, quantity.transform) for arm in range(n_arms)]
+        by_arms = dict(zip(pairs or zip(range(n_arms)), intervals, strict=True))
+        reason = functools.partial(arms.why_wide, is_ratio=quantity.is_ratio)
+        correction = self._record.cluster_correction
         span = None if quantity.is_ratio else arms.span
 
         def slopes() -> Floats:
@@ -102,13 +107,14 @@ class OneFit:
 
         return Estimates(
             intervals if span is None else [Rescaled(x, span) for x in intervals],
-            [self._record.references.of(*x) for x in pairs or zip(range(n_arms))],
+            [correction.of(*x) for x in pairs or zip(range(n_arms))],
             lambda: np.einsum(
                 "pat,abt,qbt->tpq", slopes(), np.nan_to_num(arms.covariance), slopes()
             ),
             lambda: np.einsum("pat,ast->spt", slopes(), arms.influence()),
             quantity.is_ratio,
             notes=notes,
+            wide_limits=lambda: wide_limits(by_arms, correction, reason, quantity.times),
         )
 
 

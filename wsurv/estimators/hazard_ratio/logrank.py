@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import sqrtm
 
 from wsurv._typing import Floats
+from wsurv.estimators import few_events
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.hazard_ratio import rate_ratio
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import RiskTable, ratio
-from wsurv.estimators.small_samples import few_events
 from wsurv.exceptions import EstimationError
 
 
@@ -37,10 +37,8 @@ def centered_covariance(score: WeightedScore, cov_type: str) -> Floats:
 def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) -> float:
     """Return the normal deviate of a score from its arms' counts, with this `weight` on them."""
     sums = rate_ratio.event_sums(risk, 0.0)
-    reference, events = rate_ratio.inflated(sums, variance / sum(one.variance for one in sums))
-    with np.errstate(divide="ignore"):
-        estimate = float(np.log(events.total) - np.log(reference.total))
-    few = rate_ratio.RateRatio(estimate, np.nan, 1.0, events, reference).z()
+    inflation = variance / sum(one.variance for one in sums)
+    few = few_events.rate_ratio_z(*rate_ratio.inflated(sums, inflation))
     return few if weight == 1 else weight * few + (1 - weight) * abs(score) / variance**0.5
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wsurv._typing import Floats
+from wsurv.estimators import few_events
+from wsurv.estimators.few_events import EventSum
 from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
-from wsurv.estimators.small_samples import few_events
-from wsurv.estimators.small_samples.few_events import EventSum
 
 
 def theta_small_sample_weight(risk: RiskTable) -> float:
@@ -67,17 +67,11 @@ class RateRatio:
     def lower(self, critical: Floats | float) -> Floats:
         few = few_events.log_rate_ratio_lower(self.events, self.reference_events, critical)
         wald = np.asarray(self.estimate - critical * self.se)
-        limit = few_events.blend(np.asarray(self.weight), few + self.offset, wald)
+        limit = few_events.blend(self.weight, few + self.offset, wald)
         return np.minimum(limit, self.estimate)
 
     def upper(self, critical: Floats | float) -> Floats:
         return -self.reversed().lower(critical)
-
-    def z(self, value: float = 0.0) -> float:
-        """Return the critical value at which the interval just reaches `value`."""
-        if self.estimate < value:
-            return self.reversed().z(-value)
-        return float(few_events.critical_at_zero(lambda z: self.lower(z) - value, 1)[0])
 
 
 def inflated(sums: list[EventSum], factor: float) -> list[EventSum]:

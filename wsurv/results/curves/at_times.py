@@ -10,7 +10,7 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.notes import Note
 from wsurv.estimators.curves.base import ColumnCurves, Curves
-from wsurv.estimators.small_samples.few_events import (
+from wsurv.estimators.few_events import (
     FEW_ON_LOG_SCALE,
     Proportion,
     effective_events,
@@ -39,7 +39,8 @@ class CurvesAtTimes:
     """
 
     def __init__(self, record: OutcomeFit, times: Floats, cause: int | None = None) -> None:
-        self.sample, self.references, self.times = record.sample, record.references, times
+        self.sample, self.times = record.sample, times
+        self.cluster_correction = record.cluster_correction
         self.curves = curves = record.curves(cause)
         self.followed = within_follow_up([record], times)
         for arm, observed in enumerate(self.followed):
@@ -104,14 +105,13 @@ class CurvesAtTimes:
         few = np.any([one.small_sample_weight > 0 for one in risks], axis=0)
         if few.any():
             for arm, one in enumerate(risks):
-                one.unit[few] = self._unit(arm, few)
+                one.unit[few] = self.unit(arm, few)
         return risks
 
-    def _unit(self, arm: int, which: Bools | Ints) -> Floats:
+    def unit(self, arm: int, which: Bools | Ints) -> Floats:
         """Return the share of the population that one more subject stands for at some times."""
-        grid, subjects = self.curves.risk.times, self.curves.risk.arms[arm]
-        times = snapped(self.times[which], grid)
-        return subject_share(subjects, self.sample.time[subjects.rows], grid, times)
+        grid = self.curves.risk.times
+        return subject_share(self.curves.risk.arms[arm], grid, snapped(self.times[which], grid))
 
     @cached_property
     def survival(self) -> list[Proportion]:
@@ -145,7 +145,7 @@ class CurvesAtTimes:
         estimate, se = self.estimate[arm], self.se[arm]
         events = effective_events(self.curves.risk.arms[arm], self.steps)[self.position]
         few = np.flatnonzero(survival_small_sample_weight(estimate, se, events) > 0)
-        unit = self._unit(arm, few) if few.size else np.empty(0)
+        unit = self.unit(arm, few) if few.size else np.empty(0)
         risk = Proportion.of_risk(1 - estimate[few], se[few] ** 2, events[few], unit)
         return few, replace(risk.complement(), value=estimate[few])
 

@@ -36,14 +36,15 @@ def confidence_bands(
     contrasts = at.contrasts([(arm, 0) for arm in arms[1:]])
     intervals: list[SurvivalInterval | Contrast]
     intervals = [*(at.interval(arm, transform) for arm in arms), *contrasts]
-    references = [*map(at.references.of, arms), *(at.references.of(arm, 0) for arm in arms[1:])]
+    of = at.cluster_correction.of
+    distributions = [*map(of, arms), *(of(arm, 0) for arm in arms[1:])]
     se = np.zeros((len(intervals), len(at.steps)))
     np.fmax.at(se.T, at.position, np.transpose([interval.se for interval in intervals]))
     se[se < _ROUNDING_SE] = 0
     tails = bands.tails(at.curves, at.steps, se, alpha, reps, rng)
     df = bands.degrees_of_freedom(at.curves.risk, at.steps, se)[:, at.position]
-    for interval, reference, tail, own_df in zip(intervals, references, tails, df, strict=True):
+    for interval, t, tail, own_df in zip(intervals, distributions, tails, df, strict=True):
         # Wald's limits allow for the noise in the standard error. Those for few events need not.
-        student = -reference.scale * stdtrit(np.minimum(own_df, reference.df), tail)
-        lower, upper = interval.limits(reference.critical(2 * tail), student)
+        student = -t.scale * stdtrit(np.minimum(own_df, t.df), tail)
+        lower, upper = interval.limits(t.critical(2 * tail), student)
         yield {"estimate": interval.estimate, "se": interval.se, "lower": lower, "upper": upper}

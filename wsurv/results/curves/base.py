@@ -26,6 +26,7 @@ from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest, stacked
 from wsurv.results.intervals.pairs import Pairs, check_arm_names
 from wsurv.results.intervals.simultaneous import Sidak
+from wsurv.results.intervals.small_samples import WIDE_LIMITS
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.pooling import joint_tests, rubin
 from wsurv.results.quantities import RISK, SURVIVAL, Measure, Quantity
@@ -89,7 +90,8 @@ class CurveResults(OutcomeResults):
     ) -> pd.DataFrame:
         """Tabulate sorted times without p-values, ending each arm or pair with its follow-up."""
         assert quantity.times is not None
-        silent = (*ignore, at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
+        # Every curve begins with few events, so its wide limits there are no news.
+        silent = (*ignore, at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP, WIDE_LIMITS)
         parts = self.estimates(quantity, ignore=silent)[0].columns(alpha)
         stops = np.count_nonzero(at_times.within_follow_up(self.records, quantity.times), axis=1)
         if quantity.pairs is not None:
@@ -145,7 +147,7 @@ class CurveResults(OutcomeResults):
             silent = (
                 () if cov_type == self.cov_type else (at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
             )
-            (estimates,) = results.estimates(quantity, ignore=(*IRREGULAR, *silent))
+            (estimates,) = results.estimates(quantity, ignore=(*IRREGULAR, WIDE_LIMITS, *silent))
             columns[cov_type] = estimates.se.ravel()
         table = pd.DataFrame(columns, self._index(times, quantity)).rename_axis(columns=heading)
         table.attrs["assumes"] = {cov_type: ASSUMES[cov_type] for cov_type in columns}
@@ -154,7 +156,7 @@ class CurveResults(OutcomeResults):
     def _influence(self, measure: Measure, times: ArrayLike, cause: int | None) -> pd.DataFrame:
         self._require_influence()
         quantity = Quantity(measure, read := self._times(times), cause)
-        (estimates,) = self.estimates(quantity, ignore=IRREGULAR)
+        (estimates,) = self.estimates(quantity, ignore=(*IRREGULAR, WIDE_LIMITS))
         assert estimates.influence is not None
         values = np.where(np.isnan(estimates.estimate), np.nan, self.nobs * estimates.influence())
         index = self._index(read, quantity)
@@ -165,7 +167,8 @@ class CurveResults(OutcomeResults):
         tests = self._each(lambda x: equality.at_times(CurvesAtTimes(x, read, cause), what))
         if len(tests) == 1 or len(read) > 1 or self._sample.n_arms > 2:
             return joint_tests.of_wald_tests(tests)
-        (difference,) = self.estimates(self._difference(SURVIVAL, read, cause), ignore=IRREGULAR)
+        quantity = self._difference(SURVIVAL, read, cause)
+        (difference,) = self.estimates(quantity, ignore=(*IRREGULAR, WIDE_LIMITS))
         return joint_tests.of_one(tests[0].name, difference.pvalues()[0].item())
 
     def _logrank(self, cause: int | None, name: str, arms: tuple[int, ...] = ()) -> ChiSquaredTest:
@@ -229,7 +232,7 @@ class CurveResults(OutcomeResults):
 
     def _missing_information(self, times: Any, cause: int | None) -> pd.DataFrame:
         quantity = self._difference(RISK, self.read_times(times), cause)
-        parts = rubin.information(self.estimates(quantity)[0])
+        parts = rubin.information(self.estimates(quantity, ignore=[WIDE_LIMITS])[0])
         return stacked(parts, quantity.keys(self._sample), quantity.periods(self._sample))
 
     def _with_difference(

@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from wsurv._typing import Floats
 from wsurv.estimators.curves.base import ColumnCurves, Curves
-from wsurv.estimators.hazard_ratio import logrank
-from wsurv.estimators.hazard_ratio.estimates import WeightedScore
-from wsurv.estimators.hazard_ratio.rate_ratio import theta_small_sample_weight
-from wsurv.estimators.small_samples.few_events import (
+from wsurv.estimators.few_events import (
     blend,
     covariance_under_null,
     effective_events,
     small_sample_weight,
-    subject_share,
 )
+from wsurv.estimators.hazard_ratio import logrank
+from wsurv.estimators.hazard_ratio.estimates import WeightedScore
+from wsurv.estimators.hazard_ratio.rate_ratio import theta_small_sample_weight
 from wsurv.exceptions import DataError, listing
 from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.results.intervals import inference
@@ -23,58 +21,38 @@ from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.record import OutcomeFit
 
 
-def at_times(readings: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
-    """Test that the arms agree at all the times of `readings`."""
-    arms, references = readings.curves.risk.arms, readings.references
-    if not readings.followed.all():
-        end = min(
-            arm.end for arm, known in zip(arms, readings.followed, strict=True) if not all(known)
-        )
+def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
+    """Test that the arms agree at all the times, as Wald does or with few events as Pearson."""
+    arms, distribution = at.curves.risk.arms, at.cluster_correction.overall
+    if not at.followed.all():
+        end = min(arm.end for arm, known in zip(arms, at.followed, strict=True) if not all(known))
         which = "Both" if len(arms) == 2 else "All"
         raise DataError(f"{which} arms are followed only up to {end:g}: test no later times.")
-    null = f"equal {what} at {listing(tuple(f'{t:g}' for t in readings.times))}"
+    null = f"equal {what} at {listing(tuple(f'{t:g}' for t in at.times))}"
     name = f"Test of {null}, for few events"
-    # Times before any event, and times that repeat a step, add nothing to test.
-    distinct = np.unique(readings.position, return_index=True)[1]
-    distinct = distinct[np.diff(readings.estimate[:, distinct], prepend=1).any(axis=0)]
+    # A time by which no curve has moved since the one before adds nothing to test.
+    distinct = np.unique(at.position, return_index=True)[1]
+    distinct = distinct[np.diff(at.estimate[:, distinct], prepend=1).any(axis=0)]
     if not distinct.size:
-        return inference.referred(name, 0.0, len(arms) - 1, references.overall)
-    if len(distinct) == 1 and len(arms) == 2:
-        (contrast,) = readings.contrasts([(1, 0)])
-        if contrast.small_sample_weight[distinct].any():
-            z = contrast.z()[distinct].item()
-            return inference.referred(name, z**2, 1, references.overall)
-    values, covariance = gaps(readings)
-    steps, survival = readings.steps[readings.position[distinct]], readings.estimate[:, distinct]
+        return inference.referred(name, 0.0, len(arms) - 1, distribution)
+    steps, survival = at.steps[at.position[distinct]], at.estimate[:, distinct]
     events = np.array([effective_events(arm, steps, np.append(-1, steps[:-1])) for arm in arms])
-    weight = max(
-        small_sample_weight(events.min()),
-        *(x.small_sample_weight[distinct].max() for x in readings.survival),
-    )
+    joint = at.curves.joint(steps, np.stack([np.eye(len(steps))] * len(arms)))
+    of_curves = (x.small_sample_weight[distinct].max() for x in at.survival)
+    weight = max(small_sample_weight(events.min()), *of_curves)
     if weight == 0:
         name = f"Wald test of {null}"
+    elif survival.size == 2:
+        # One difference has the p-value of its interval.
+        z = at.contrasts([(1, 0)])[0].z()[distinct].item()
+        return inference.referred(name, z**2, 1, distribution)
     else:
-        grid = readings.curves.risk.times
-        times = np.maximum(readings.times[distinct], grid[steps - 1])
-        units = np.array(
-            [subject_share(x, readings.sample.time[x.rows], grid, times) for x in arms]
-        )
-        joint = readings.curves.joint(steps, np.stack([np.eye(len(steps))] * len(arms)))
-        pearson = covariance_under_null(survival, joint, events, units)
-        # Each time takes the last of the distinct ones that it has reached.
-        reached = np.searchsorted(steps, readings.steps[readings.position], "right") - 1
-        picks = reached[:, None] == np.arange(len(steps))
-        successive = np.kron(np.diff(np.eye(len(arms)), axis=0), picks)
-        covariance = blend(np.asarray(weight), successive @ pearson @ successive.T, covariance)
-    return inference.chi_squared(name, values, covariance, references.overall)
-
-
-def gaps(readings: CurvesAtTimes) -> tuple[Floats, Floats]:
-    """Return the differences between successive arms at all the times, and their covariance."""
-    (steps, picks), n_arms = readings.selector(), readings.curves.n_arms
-    joint = readings.curves.joint(steps, np.stack([picks] * n_arms))
-    successive = np.kron(np.diff(np.eye(n_arms), axis=0), np.eye(len(readings.times)))
-    return successive @ readings.estimate.ravel(), successive @ joint @ successive.T
+        units = np.array([at.unit(arm, distinct) for arm in range(len(arms))])
+        joint = blend(weight, covariance_under_null(survival, joint, events, units), joint)
+    # Every time is kept, so that imputations test the same values.
+    reached = np.searchsorted(steps, at.steps[at.position], "right") - 1
+    gaps = np.kron(np.diff(np.eye(len(arms)), axis=0), reached[:, None] == np.arange(len(steps)))
+    return inference.chi_squared(name, gaps @ survival.ravel(), gaps @ joint @ gaps.T, distribution)
 
 
 def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
@@ -92,7 +70,10 @@ def throughout(
     """The log-rank test of some `arms`, by default of all."""
     name, arms = f"{name} ({cov_type} variance)", arms or tuple(range(curves.n_arms))
     score = WeightedScore(record.sample, curves.risk, record.weighting, arms)
-    reference, weight = record.references.of(*arms), theta_small_sample_weight(score.risk)
+    distribution, weight = (
+        record.cluster_correction.of(*arms),
+        theta_small_sample_weight(score.risk),
+    )
     if isinstance(curves, ColumnCurves):
         value, sandwich = logrank.augmented_logrank(curves)
     else:
@@ -100,18 +81,18 @@ def throughout(
     if not score.risk.arms_with_events:
         return inference.chi_squared(name, value, sandwich)
     covariance = sandwich
-    if not (isinstance(curves, ColumnCurves) or reference.is_normal):
+    if (few := record.cluster_correction.weight(*arms)) and not isinstance(curves, ColumnCurves):
         centered = logrank.centered_covariance(score, cov_type)
-        covariance = blend(np.asarray(record.references.weight(*arms)), centered, sandwich)
+        covariance = blend(few, centered, sandwich)
     if weight == 0:
         test = inference.chi_squared(name, value, sandwich)
         statistic = float(value @ np.linalg.pinv(covariance) @ value)
-        corrected = inference.referred(name, statistic, len(value), reference)
+        corrected = inference.referred(name, statistic, len(value), distribution)
         return replace(test, cluster_pvalue=corrected.cluster_pvalue)
     name = f"{name}, for few events"
     if len(arms) == 2:
         z = logrank.few_events_z(score.risk, value.item(), covariance.item(), weight)
-        return inference.referred(name, z**2, 1, reference)
+        return inference.referred(name, z**2, 1, distribution)
     pearson = logrank.few_events_covariance(score, score.equation.null, cov_type)
-    covariance = blend(np.asarray(weight), pearson, covariance)
-    return inference.chi_squared(name, value, covariance, reference)
+    covariance = blend(weight, pearson, covariance)
+    return inference.chi_squared(name, value, covariance, distribution)

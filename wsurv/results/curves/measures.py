@@ -15,17 +15,20 @@ from wsurv.core.blocks import row_blocks
 from wsurv.core.notes import Note
 from wsurv.estimators.curves.base import ColumnCurves, InfluenceCurves, paired
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
-from wsurv.estimators.risk import survival_before
-from wsurv.estimators.small_samples.few_events import Proportion, effective_events
+from wsurv.estimators.few_events import Proportion, effective_events, typical_weight
+from wsurv.estimators.risk import ratio, survival_before
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.exceptions import DataError
 from wsurv.results.curves.at_times import CurvesAtTimes, out_of_range
 from wsurv.results.intervals.contrasts import Contrast, ProportionInterval
 from wsurv.results.intervals.estimates import Interval, Wald
+from wsurv.results.intervals.small_samples import FEW_AT_RISK, few_events_note
 
 # A ratio of risks is worth a warning if its log is this far from that of cumulative hazards,
 # both outright and as a share of the latter.
 _GAP, _RELATIVE_GAP = 0.05, 0.1
+# Wide limits are put down to few at risk once an event counts this many times what it did at first.
+_HEAVIER = 3
 
 
 class ArmValues:
@@ -63,11 +66,9 @@ class ArmValues:
     def proportions(self) -> list[Proportion]:
         steps, found = self.at.steps[self.at.position], []
         for arm, subjects in enumerate(self.at.curves.risk.arms):
-            weights, value = subjects.weights, self.value[arm]
+            value = self.value[arm]
             # At the most, an early event takes away a subject's whole part of the proportion.
-            unit = (
-                weights @ weights / weights.sum() / subjects.size / subjects.observed_share(steps)
-            )
+            unit = typical_weight(subjects) / subjects.size / subjects.observed_share(steps)
             risk = Proportion.of_risk(
                 value if self.is_risk else 1 - value,
                 self.covariance[arm, arm],
@@ -83,6 +84,30 @@ class ArmValues:
     def contrast(self, pair: Pair) -> Contrast:
         covariance = self.covariance[pair]
         return Contrast(self.proportions[pair[0]], self.proportions[pair[1]], covariance)
+
+    def why_wide(self, arms: tuple[int, ...], time: int, *, is_ratio: bool) -> Note:
+        """Name the arm whose small sample widens a limit the most, and say what it has few of."""
+
+        def allowance(arm: int) -> float:
+            one = self.proportions[arm].take(np.array([time]))
+            relative_to = np.maximum(one.value, one.unit) if is_ratio else np.ones(1)
+            return float(ratio(one.small_sample_weight * one.unit, relative_to).item())
+
+        arm, risk = max(arms, key=allowance), self.at.curves.risk
+        own, subjects = self.proportions[arm], risk.arms[arm]
+        own = own if self.is_risk else own.complement()
+        # One more event counts for more than it did at the start, or there are few survivors.
+        heavier = own.unit[time] > _HEAVIER * typical_weight(subjects) / subjects.size
+        if heavier or own.outside[time] < own.inside[time]:
+            finding = "{arm:arm} has only {n:,.0f} of its {size:,} subjects at risk then"
+            n = subjects.at_times(self.at.times[[time]])[0].item()
+            return Note(FEW_AT_RISK, finding, arm=arm, n=n, size=len(subjects.subjects))
+        return few_events_note(risk, arm, self.at.steps[self.at.position[time]], self._after[time])
+
+    @property
+    def _after(self) -> Ints:
+        """The step after which the events of each time count."""
+        return np.full(len(self.at.times), -1)
 
     def notes(self, pairs: list[Pair]) -> Iterator[Note]:
         """Yield the cautions that go with the values, and with a comparison of `pairs`."""
@@ -116,6 +141,10 @@ class _Complement(Wald):
 
     def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
         lower, upper = self._interval.limits(critical)
+        return 1 - upper, 1 - lower
+
+    def wald_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
+        lower, upper = self._interval.wald_limits(critical)
         return 1 - upper, 1 - lower
 
 
@@ -203,10 +232,13 @@ class PeriodRisk(ArmValues):
         moves = at.estimate != self._before
         return covariance * moves * moves[:, None]
 
+    @property
+    def _after(self) -> Ints:
+        return np.append(-1, self.at.steps[self.at.position][:-1])
+
     @cached_property
     def proportions(self) -> list[Proportion]:
-        after = np.append(-1, self.at.steps[self.at.position][:-1])
-        risks = self.at.risks(self.value, np.diagonal(self.covariance).T, after)
+        risks = self.at.risks(self.value, np.diagonal(self.covariance).T, self._after)
         both = zip(risks, self._before, strict=True)
         return [replace(risk, unit=np.minimum(risk.unit / alive, 1)) for risk, alive in both]
 

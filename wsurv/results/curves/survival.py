@@ -279,7 +279,7 @@ class SurvivalCurvesResults(CurveResults):
                 np.array([_crossing(curve["time"], curve[name], 1 - x, end) for x in shares])
                 for name in ("estimate", "lower", "upper")
             )
-            se = (upper - lower) / (2 * self.records[0].references.of(arm).critical(alpha))
+            se = (upper - lower) / (2 * self.records[0].cluster_correction.of(arm).critical(alpha))
             parts.append({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
         return inference.stacked(parts, {"arm": levels}, {"q": shares})
 

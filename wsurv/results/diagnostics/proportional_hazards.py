@@ -10,9 +10,9 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose
+from wsurv.estimators.few_events import FEW, effective_events
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
-from wsurv.estimators.small_samples.few_events import FEW, effective_events
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.reporting import figures
 from wsurv.results.intervals import inference
@@ -63,7 +63,7 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
             raise DataError('There are events at time 0, which has no log. Use transform="km".')
         values = np.log(times) if transform == "log" else times
         clock = np.append(0.0, (values - values[0]) / (values[-1] - values[0]))
-    trend, reference = over_time.trend_score(score, theta, clock), record.references.overall
+    trend, reference = over_time.trend_score(score, theta, clock), record.cluster_correction.overall
     if reference.is_normal:
         covariance = trend.covariance(theta, cov_type)
     else:
@@ -107,7 +107,7 @@ def log_ratios_over_time(records: Sequence[OutcomeFit], span: Any, alpha: float)
     for record, (own, *values) in zip(records, smoothed, strict=True):
         # Imputations may differ in their events, and so in the times that they are smoothed at.
         intervals = [Wald(*(np.interp(times, own, x[:, arm - 1]) for x in values)) for arm in arms]
-        references = [record.references.of(arm, 0) for arm in arms]
+        references = [record.cluster_correction.of(arm, 0) for arm in arms]
         each.append(Estimates(intervals, references, is_ratio=True))
     parts = pooled(Quantity.hazard_ratio(sample), each).columns(alpha, log=True)
     return inference.stacked(parts, {"arm": sample.levels[1:]}, {"time": times})

@@ -9,9 +9,9 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import elementwise
+from wsurv.estimators import few_events
+from wsurv.estimators.few_events import Proportion
 from wsurv.estimators.risk import ratio
-from wsurv.estimators.small_samples import few_events
-from wsurv.estimators.small_samples.few_events import Proportion
 from wsurv.results.intervals.estimates import Interval, Wald
 from wsurv.results.intervals.inference import standard_error
 
@@ -34,15 +34,12 @@ class ProportionInterval(Wald):
         se, times = standard_error(share.variance), np.arange(len(share.value))
         return ProportionInterval(share.value, se, times, share, share.small_sample_weight)
 
-    def _large_sample_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
-        return super().limits(critical)
-
     def limits(
         self, critical: Floats | float, wald_critical: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Limits from the standard error may have a multiple of their own, as in a band."""
         multiple = critical if wald_critical is None else wald_critical
-        (lower, upper), few = self._large_sample_limits(multiple), self._few
+        (lower, upper), few = self.wald_limits(multiple), self._few
         if few.size:
             critical = np.broadcast_to(critical, lower.shape)[few]
             lower[few] = few_events.blend(self._weight, self._share.lower(critical), lower[few])
@@ -56,7 +53,7 @@ class SurvivalInterval(ProportionInterval):
     transform: str
     plain: Bools
 
-    def _large_sample_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
+    def wald_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
         limit = elementwise(functools.partial(_survival_limit, self.transform))
         lower, upper = (limit(self.estimate, self.se, x, self.plain) for x in (-critical, critical))
         return lower, upper
@@ -123,7 +120,7 @@ class Contrast(Interval):
     ) -> tuple[Floats, Floats]:
         """Limits from the standard error may have a multiple of their own, as in a band."""
         multiple = critical if wald_critical is None else wald_critical
-        lower, upper = Wald(self.estimate, self.se).limits(multiple)
+        lower, upper = self.wald_limits(multiple)
         if (few := self.small_sample_weight > 0).any():
             arm, other = self.arm.take(few), self.reference.take(few)
             part = replace(self, arm=arm, reference=other, covariance=self.covariance[few])

@@ -4,7 +4,7 @@ A p-value is the level at which a limit meets the null value, so the two cannot 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,13 +14,11 @@ import numpy as np
 from wsurv._typing import Floats
 from wsurv.core.notes import Note
 from wsurv.core.options import fraction
+from wsurv.estimators.few_clusters import StudentT
+from wsurv.estimators.few_events import LARGEST_CRITICAL
 from wsurv.estimators.risk import ratio
-from wsurv.estimators.small_samples.few_clusters import Reference
 from wsurv.results.intervals.inference import Columns, exponentiated
 from wsurv.results.intervals.simultaneous import Multiplicity
-
-# A normal tail beyond this underflows.
-_LARGEST_CRITICAL = 36.0
 
 
 class Interval(ABC):
@@ -40,6 +38,10 @@ class Interval(ABC):
 
     @abstractmethod
     def limits(self, critical: Floats | float) -> tuple[Floats, Floats]: ...
+
+    def wald_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
+        """Return the limits of a large sample."""
+        return self.estimate - critical * self.se, self.estimate + critical * self.se
 
     def wald_z(self, null: Floats | float) -> Floats:
         """Return what `z` is where the limits are Wald's."""
@@ -66,7 +68,7 @@ class Interval(ABC):
 
 def _first_zero(margin: Callable[[Floats], Floats], size: int) -> Floats:
     """Find where each of `size` falling functions reaches 0, by bisection and interpolation."""
-    start, width = np.zeros(size), _LARGEST_CRITICAL
+    start, width = np.zeros(size), LARGEST_CRITICAL
     for _ in range(12):
         width /= 2
         start = start + width * (margin(start + width) > 0)
@@ -89,7 +91,7 @@ class Wald(Interval):
         return self._se
 
     def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
-        return self.estimate - critical * self.se, self.estimate + critical * self.se
+        return self.wald_limits(critical)
 
 
 class Rescaled(Wald):
@@ -110,10 +112,10 @@ def _no_covariance() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """The estimates of one quantity: an interval and its reference for each arm, or each pair."""
+    """The estimates of one quantity: an interval and its distribution for each arm or pair."""
 
     intervals: Sequence[Interval]
-    references: Sequence[Reference]
+    distributions: Sequence[StudentT]
     # Gives an array of shape (time, interval, interval). Pointwise limits do without it.
     covariance: Callable[[], Floats] = _no_covariance
     # Gives each subject's derivative, of shape (subject, interval, time). Only one fit has it.
@@ -122,6 +124,8 @@ class Estimates:
     # Gives the allowance for limits that are to hold for all pairs at once.
     simultaneous: Callable[[Floats], Multiplicity] | None = None
     notes: Sequence[Note] = ()
+    # Says where the limits are far wider than Wald's, and why. It computes them to find out.
+    wide_limits: Callable[[], Iterable[Note]] = tuple
 
     @property
     def estimate(self) -> Floats:
@@ -141,13 +145,13 @@ class Estimates:
     def limits(self, alpha: float) -> list[tuple[Floats, Floats]]:
         alpha = fraction("alpha", alpha)
         level: Any = self._multiplicity.each(alpha) if self._multiplicity else alpha
-        both = zip(self.intervals, self.references, strict=True)
-        return [interval.limits(reference.critical(level)) for interval, reference in both]
+        both = zip(self.intervals, self.distributions, strict=True)
+        return [interval.limits(distribution.critical(level)) for interval, distribution in both]
 
     def pvalues(self, null: Floats | float = 0.0) -> list[Floats]:
         """Return the two-sided p-values of `null`, which is a log for a ratio."""
-        both = zip(self.intervals, self.references, strict=True)
-        pvalues = [reference.pvalue(interval.z(null)) for interval, reference in both]
+        both = zip(self.intervals, self.distributions, strict=True)
+        pvalues = [distribution.pvalue(interval.z(null)) for interval, distribution in both]
         return list(map(self._multiplicity.overall, pvalues)) if self._multiplicity else pvalues
 
     def columns(self, alpha: float, *, pvalues: bool = False, log: bool = False) -> list[Columns]:

@@ -6,12 +6,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri, fdtrc
+from scipy.special import chdtrc, fdtrc
 
 from wsurv._typing import Floats
 from wsurv.core.blocks import elementwise
 from wsurv.core.notes import Note, warn
-from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
+from wsurv.estimators.few_clusters import NORMAL, StudentT
 from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import inverse_root
 
@@ -44,9 +44,9 @@ class ChiSquaredTest:
     statistic: float
     df: int
     cluster_pvalue: float | None = None
-    # What a Wald test is of: values with mean zero, their covariance and its reference. Pooling
+    # What a Wald test is of: values with mean zero, their covariance and its distribution. Pooling
     # over imputations needs them.
-    tested: tuple[Floats, Floats, Reference] | None = field(
+    tested: tuple[Floats, Floats, StudentT] | None = field(
         default=None, compare=False, kw_only=True
     )
 
@@ -61,45 +61,38 @@ class ChiSquaredTest:
         return text if self.cluster_pvalue is None else f"{text} (corrected for few clusters)"
 
 
-def referred(name: str, statistic: float, df: int, reference: Reference) -> ChiSquaredTest:
+def referred(name: str, statistic: float, df: int, distribution: StudentT) -> ChiSquaredTest:
     """Refer a Wald statistic to chi-squared, or with few clusters to Hotelling's T-squared."""
-    if reference.is_normal:
+    if distribution.is_normal:
         return ChiSquaredTest(name, statistic, df)
-    left = reference.df - df + 1
+    left = distribution.df - df + 1
     if not left > 0:
         finding = "{name}: there are too few clusters for this test, so its p-value is NaN."
         warn(Note("too few clusters to test", finding, name=name))
         return ChiSquaredTest(name, statistic, df, np.nan)
-    ratio = statistic / reference.scale**2 * left / (reference.df * df)
+    ratio = statistic / distribution.scale**2 * left / (distribution.df * df)
     return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))
 
 
-def simes(name: str, pvalues: Floats, df: int) -> ChiSquaredTest:
-    """Combine the p-values of positively related tests, as a chi-squared with that p-value."""
-    size = len(pvalues)
-    pvalue = np.min(np.sort(pvalues) * size / np.arange(1, size + 1))
-    return ChiSquaredTest(f"{name} (Simes)", float(chdtri(df, pvalue)), df)
-
-
 def chi_squared(
-    name: str, values: Floats | float, covariance: Floats | float, reference: Reference = NORMAL
+    name: str, values: Floats | float, covariance: Floats | float, distribution: StudentT = NORMAL
 ) -> ChiSquaredTest:
     """Test that `values` have mean zero. Values that repeat others add no degree of freedom."""
     values, covariance = np.atleast_1d(values), np.atleast_2d(covariance)
-    tested = values, covariance, reference
+    tested = values, covariance, distribution
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale[scale == 0] = 1.0
     values, correlation = values / scale, covariance / scale / scale[:, None]
     root = inverse_root(correlation, tolerance=1e-10)
     explained = correlation @ root @ (values @ root)
     if not root.size or not np.allclose(explained, values, rtol=0, atol=1e-3):
-        if root.size and not reference.df + 1 > len(values):
-            return referred(name, np.nan, len(values), reference)
+        if root.size and not distribution.df + 1 > len(values):
+            return referred(name, np.nan, len(values), distribution)
         raise EstimationError(
             f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
             "has reached 0, or there are too few events or clusters for that many times."
         )
-    test = referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], reference)
+    test = referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], distribution)
     return replace(test, tested=tested)
 
 

@@ -1,20 +1,23 @@
 """Limits and tests for the log hazard ratios of pairs of arms."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.estimators.hazard_ratio.estimates import Theta
+from wsurv.core.notes import Note
+from wsurv.estimators.few_events import blend, effective_events
+from wsurv.estimators.hazard_ratio import logrank
+from wsurv.estimators.hazard_ratio.estimates import Theta, WeightedScore
 from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_small_sample_weight
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.estimates import Estimates, Interval, Wald
 from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.intervals.pairs import all_pairs
-from wsurv.results.intervals.references import References
+from wsurv.results.intervals.small_samples import ClusterCorrection, few_events_note, wide_limits
 
 
 class _FromCounts(Wald):
@@ -36,7 +39,7 @@ class Thetas:
     theta: Theta
     risk: RiskTable
     cov_type: str
-    references: References
+    cluster_correction: ClusterCorrection
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -90,23 +93,36 @@ class Thetas:
     def estimates(self, pairs: list[Pair]) -> Estimates:
         return Estimates(
             [self.interval(pair) for pair in pairs],
-            [self.references.of(*pair) for pair in pairs],
+            [self.cluster_correction.of(*pair) for pair in pairs],
             lambda: self.covariance(pairs)[None],
             lambda: self.influence(pairs)[:, :, None],
             is_ratio=True,
+            wide_limits=lambda: self._wide_limits(pairs),
         )
+
+    def _wide_limits(self, pairs: list[Pair]) -> Iterator[Note]:
+        def reason(pair: tuple[int, ...], _: int) -> Note:
+            last = np.array([self.risk.of_arms(pair).last_shared_step])
+            arm = min(pair, key=lambda arm: effective_events(self.risk.arms[arm], last).item())
+            return few_events_note(self.risk, arm, last.item())
+
+        intervals = {pair: self.interval(pair) for pair in pairs}
+        return wide_limits(intervals, self.cluster_correction, reason)
 
     def test(self, values: Floats, name: str) -> ChiSquaredTest:
         """Test that the arms' log hazard ratios against the reference are `values`."""
-        pairs, overall = all_pairs(len(self.risk.arms)), self.references.overall
-        if not any(self.counts(pair) for pair in pairs):
-            gaps, covariance = (f(pairs[: len(values)]) for f in (self.estimate, self.covariance))
-            return inference.chi_squared(f"Wald {name}", gaps - values, covariance, overall)
-        logs = np.append(0.0, values)
-        z = np.concatenate([self.interval((a, b)).z(logs[a] - logs[b]) for a, b in pairs])
+        pairs, correction = [(arm + 1, 0) for arm in range(len(values))], self.cluster_correction
+        gaps, covariance = self.estimate(pairs) - values, self.covariance(pairs)
+        if (weight := theta_small_sample_weight(self.risk)) == 0:
+            return inference.chi_squared(f"Wald {name}", gaps, covariance, correction.overall)
+        name = f"Few-event {name}"
         if len(pairs) == 1:
-            return inference.referred(f"Few-event {name}", z.item() ** 2, 1, overall)
-        # Two arms without an event do not differ.
-        deviates = zip(pairs, np.nan_to_num(z), strict=True)
-        pvalues = np.array([self.references.of(*pair).pvalue(z) for pair, z in deviates])
-        return inference.simes(f"Few-event {name}", pvalues, len(values))
+            z = self.interval(pairs[0]).z(values).item()
+            return inference.referred(name, z**2, 1, correction.overall)
+        # The score test, on the scale of theta.
+        score = WeightedScore(correction.sample, self.risk, correction.weighting)
+        inverse = np.linalg.pinv(score.equation.information(values))
+        under_null = logrank.few_events_covariance(score, values, self.cov_type)
+        step = blend(weight, inverse @ score.equation.score(values), gaps)
+        covariance = blend(weight, inverse @ under_null @ inverse, covariance)
+        return inference.chi_squared(name, step, covariance, correction.overall)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
 
 from wsurv._typing import Floats
-from wsurv.estimators.small_samples.few_clusters import Reference
+from wsurv.estimators.few_clusters import StudentT
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.pooling.rubin import observed_df
 
@@ -36,8 +36,8 @@ def of_wald_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
     tested = [test.tested for test in tests if test.tested is not None]
     if len(tests) == 1 or len(tested) < len(tests):
         return of_tests(tests)
-    values, covariances, references = zip(*tested, strict=True)
-    return of_estimates(tests[0].name, np.array(values), np.array(covariances), references)
+    values, covariances, distributions = zip(*tested, strict=True)
+    return of_estimates(tests[0].name, np.array(values), np.array(covariances), distributions)
 
 
 def of_one(name: str, pvalue: float) -> ChiSquaredTest:
@@ -46,11 +46,11 @@ def of_one(name: str, pvalue: float) -> ChiSquaredTest:
 
 
 def of_estimates(
-    name: str, estimates: Floats, covariances: Floats, references: Sequence[Reference]
+    name: str, estimates: Floats, covariances: Floats, distributions: Sequence[StudentT]
 ) -> PooledTest:
     """Test that the mean of `estimates` is 0, by the D1 of Li, Raghunathan and Rubin."""
     (imputations, size), mean = estimates.shape, estimates.mean(axis=0)
-    scales = np.array([reference.scale for reference in references])
+    scales = np.array([distribution.scale for distribution in distributions])
     within = (covariances * scales[:, None, None] ** 2).mean(axis=0)
     inverse = np.linalg.pinv(within, rcond=1e-10, hermitian=True)
     rank = round(float(np.trace(inverse @ within)))
@@ -61,7 +61,7 @@ def of_estimates(
         df = 4 + (spare - 4) * (1 + (1 - 2 / spare) / increase) ** 2 if spare > 4 else None
         if df is None:
             df = spare * (1 + 1 / rank) * (1 + 1 / increase) ** 2 / 2
-    complete = float(np.mean([reference.df for reference in references]))
+    complete = float(np.mean([distribution.df for distribution in distributions]))
     if complete != np.inf:
         # Few clusters: Hotelling's T-squared, as for one fit, and Barnard and Rubin's step.
         left = complete - rank + 1 if complete + 1 > rank else np.nan
@@ -75,7 +75,7 @@ def of_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
     imputations, df = len(tests), max(test.df for test in tests)
     if imputations == 1:
         return tests[0]
-    # A test with its own reference counts as the chi-squared that has its p-value.
+    # A test with its own distribution counts as the chi-squared that has its p-value.
     statistics = np.array([chdtri(df, x.pvalue) if x.pvalue else x.statistic for x in tests])
     roots = np.sqrt(statistics)
     increase = (1 + 1 / imputations) * np.var(roots - roots[0], ddof=1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from wsurv._typing import Floats
-from wsurv.estimators.small_samples.few_clusters import NORMAL, Reference
+from wsurv.estimators.few_clusters import NORMAL, StudentT
 from wsurv.results.intervals.estimates import Estimates, Interval
 from wsurv.results.intervals.simultaneous import Sidak
 from wsurv.results.pooling.descriptions import merged_notes
@@ -95,7 +95,7 @@ def _student(df: Floats, z: Floats | float) -> Floats:
 
 
 class PooledInterval(Interval):
-    """One arm's or pair's intervals in all imputations. Its reference is the normal.
+    """One arm's or pair's intervals in all imputations. Its distribution is the normal.
 
     With few events, the limits of a fit are at different distances from its estimate. So each side
     is pooled on its own, with that distance over the critical value as the error within an
@@ -103,10 +103,10 @@ class PooledInterval(Interval):
     """
 
     def __init__(
-        self, quantity: Quantity, intervals: Sequence[Interval], references: Sequence[Reference]
+        self, quantity: Quantity, intervals: Sequence[Interval], distributions: Sequence[StudentT]
     ) -> None:
         self._quantity, self._intervals = quantity, intervals
-        self._df, self._widening = np.array([(x.df, x.scale) for x in references]).T[:, :, None]
+        self._df, self._widening = np.array([(x.df, x.scale) for x in distributions]).T[:, :, None]
         self._estimates = np.stack([x.estimate for x in intervals])
         self._errors = np.stack([x.se for x in intervals])
 
@@ -175,7 +175,9 @@ def pooled(quantity: Quantity, parts: Sequence[Estimates]) -> Estimates:
     if len(parts) == 1:
         return parts[0]
     intervals = [
-        PooledInterval(quantity, [x.intervals[i] for x in parts], [x.references[i] for x in parts])
+        PooledInterval(
+            quantity, [x.intervals[i] for x in parts], [x.distributions[i] for x in parts]
+        )
         for i in range(len(parts[0].intervals))
     ]
 
@@ -193,6 +195,7 @@ def pooled(quantity: Quantity, parts: Sequence[Estimates]) -> Estimates:
         is_ratio=quantity.is_ratio,
         simultaneous=Sidak if quantity.pairs and quantity.pairs.simultaneous else None,
         notes=merged_notes([x.notes for x in parts]),
+        wide_limits=lambda: merged_notes([x.wide_limits() for x in parts]),
     )
 
 

@@ -142,7 +142,7 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
         design.append(f"sampling within {len(np.unique(sample.strata.stratum)):,} strata")
     if design:
         yield f"They allowed for {' and for '.join(design)}."
-    if np.isfinite(df := record.references.overall.df) and sample.strata is not None:
+    if np.isfinite(df := record.cluster_correction.overall.df) and sample.strata is not None:
         yield f"Limits and tests used Student's t with the design's {df:,.0f} degrees of freedom."
     elif np.isfinite(df):
         yield (

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from wsurv._typing import Floats, Ints
 from wsurv.core.notes import Note, collected
 from wsurv.core.sample import Sample
-from wsurv.estimators.small_samples.few_clusters import Reference
+from wsurv.estimators.few_clusters import StudentT
 from wsurv.exceptions import EstimationError
 from wsurv.results.curves.at_times import BEFORE_FOLLOW_UP, snapped
 from wsurv.results.intervals import inference
@@ -48,7 +48,7 @@ class Effect:
     @property
     def notes(self) -> list[Note]:
         """The level's warnings, or why it has no estimate."""
-        own = self.estimates.notes if self.estimates else ()
+        own = (*self.estimates.notes, *self.estimates.wide_limits()) if self.estimates else ()
         return [*self.level.notes, *(x for x in own if x.code != BEFORE_FOLLOW_UP), *self._late()]
 
     def _late(self) -> Iterator[Note]:
@@ -97,7 +97,9 @@ class Effect:
             return "no standard error"
         if self.subjects().min() < _FEWEST:
             return f"under {_FEWEST} subjects in an arm"
-        return "too few clusters" if any(np.isnan(x.df) for x in self.estimates.references) else ""
+        return (
+            "too few clusters" if any(np.isnan(x.df) for x in self.estimates.distributions) else ""
+        )
 
 
 def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | None:
@@ -120,7 +122,7 @@ def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | N
     factors = np.concatenate([_widening(x, time, common) for x in found])
     covariance = covariance * factors * factors[:, None]
     gaps = np.kron(np.diff(np.eye(len(effects)), axis=0), np.eye(values.shape[1]))
-    reference = Reference(min(x.df for own in found for x in own.references))
+    reference = StudentT(min(x.df for own in found for x in own.distributions))
     if not reference.df + 1 > len(gaps):
         return None
     try:
@@ -139,5 +141,5 @@ def _widening(estimates: Estimates, time: int, common: Floats) -> Floats:
     estimate, se = estimates.estimate[:, time], estimates.se[:, time]
     lower, upper = np.array(estimates.limits(_ALPHA))[:, :, time].T
     reach = np.where(estimate > common, estimate - lower, upper - estimate)
-    critical, scale = np.array([(x.critical(_ALPHA), x.scale) for x in estimates.references]).T
+    critical, scale = np.array([(x.critical(_ALPHA), x.scale) for x in estimates.distributions]).T
     return np.asarray(scale * np.clip(reach / (critical * se), 1, 1e3))

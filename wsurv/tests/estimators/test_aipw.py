@@ -106,7 +106,9 @@ def test_constant_hazards_reduce_to_the_weighted_curves(periods, options):
     assert_allclose(constant.fit("ice", "stacked").survival(), ml, atol=1e-10)
     for ours, theirs in [("aipw", "calibrated"), ("aipw_hc3", "calibrated_hc3")]:
         cal_lin = weighted.fit("cal_lin", theirs).survival()
-        assert_allclose(constant.fit("aipw_cal", ours).survival(), cal_lin, atol=1e-10)
+        # With few clusters the limits differ: only cal_lin's allow for the confounders' cost in df.
+        same = ["estimate", "se"] if options else cal_lin.columns
+        assert_allclose(constant.fit("aipw_cal", ours).survival()[same], cal_lin[same], atol=1e-10)
     # Without confounders the weights are normalised, which ipw needs.
     trial = model(data, confounders="1", **options).fit("ipw", "stacked").survival()
     assert_allclose(trial, weighted.fit("unweighted").survival(), atol=1e-10)

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.estimators.small_samples.few_clusters import NORMAL
+from wsurv.estimators.few_clusters import NORMAL
 from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.pooling import joint_tests as joint
 from wsurv.results.pooling.rubin import Rubin
@@ -104,7 +104,7 @@ def test_joint_tests_hold_their_level():
 def test_few_clusters_give_the_complete_data_df():
     data = cohort(1, 300).assign(site=np.arange(300) % 12)
     hr = pooled(HazardRatio, data, cluster="site")
-    references = [fit.record.references.overall for fit in hr.fits]
+    references = [fit.record.cluster_correction.overall for fit in hr.fits]
     thetas = np.array([fit.params.item() for fit in hr.fits])
     scaled = [fit.bse.item() * x.scale for fit, x in zip(hr.fits, references, strict=True)]
     added, complete = thetas.var(ddof=1) * 4 / 3, np.mean([x.df for x in references])

@@ -1,5 +1,7 @@
 """Few events, few clusters, and curves that reach 0, against textbook answers."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import wsurv
-from wsurv.estimators.small_samples.few_clusters import ClusterResponse
+from wsurv.core.notes import collected
+from wsurv.estimators.few_clusters import ClusterResponse
+from wsurv.results.intervals.small_samples import WIDE_LIMITS
 from wsurv.tests.cohorts import cohort, model
 
 ignore_cautions = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
@@ -153,6 +157,80 @@ def test_joint_tests_of_six_arms_stay_near_pearsons_as_events_are_added():
         curves, expected = by_period(table), stats.chi2_contingency(table).statistic
         assert curves.logrank_test().statistic == pytest.approx(expected, rel=0.05)
         assert curves.wald_test(1).statistic == pytest.approx(expected, rel=0.06)
+
+
+def test_the_tests_of_hazard_ratios_of_several_arms_pass_smoothly_to_walds():
+    for events in (0, 5, 10, 11, 19, 20):
+        table = np.array([[n, 300 - n] for n in (24, events, 30)])
+        arm, late = (x.ravel().repeat(table.ravel()) for x in np.indices(table.shape))
+        with collected(silently=True):
+            test = wsurv.HazardRatio(late + 1.0, late == 0, arm, reference=0).fit().wald_test()
+        assert test.statistic == pytest.approx(stats.chi2_contingency(table).statistic, rel=0.1)
+
+
+def reasons(question):
+    """Return the arm and the code of each reason that is given for wide limits."""
+    with collected(silently=True) as notes:
+        question()
+    given = [x.values["why"] for x in notes if x.code == WIDE_LIMITS]
+    return [(x.values.get("arm"), x.code) for x in given]
+
+
+def test_wide_limits_are_put_down_to_their_true_cause():
+    # Nothing happens after time 1, but by time 3 only two of the treated are still followed.
+    first = np.linspace(0.1, 0.9, 8)
+    time = np.r_[first, np.full(190, 2.0), 4, 4, first, first, np.full(184, 4.0)]
+    curves = wsurv.SurvivalCurves(time, time < 1, np.repeat([1, 0], 200)).fit()
+    assert reasons(lambda: curves.contrast([0, 1.5])) == []
+    with pytest.warns(wsurv.WsurvWarning, match="at 3 lies .* treatment=1 has only 2 of its 200"):
+        curves.contrast([1.5, 3])
+
+    rare = counts(wsurv.SurvivalCurves, 0, 40, 80, 4000)
+    for question in (rare.survival, rare.contrast, rare.rmst):
+        assert set(reasons(functools.partial(question, 1))) == {(1, "few events")}
+    assert reasons(rare.survival) == []
+
+    weights = np.where(np.arange(400) % 200 < 12, 1, 15)
+    light = counts(wsurv.HazardRatio, 12, 200, 100, 200, weights=weights)
+    assert reasons(light.hazard_ratio) == [(1, "unequal weights")]
+    with collected(silently=True):
+        clustered = by_cluster(4, lambda cluster: cluster % 2)[0].fit()
+        pooled = wsurv.pool([light, light])
+    assert reasons(lambda: clustered.contrast(1)) == [(None, "few clusters")]
+    assert reasons(pooled.hazard_ratio) == [(1, "unequal weights")]
+
+
+@ignore_cautions
+@pytest.mark.parametrize("design", ["plain", "weights", "sampling_weights", "cluster", "arms"])
+def test_one_more_subject_moves_no_limit_or_p_value_far_more_than_the_estimate(design):
+    """A cohort grows through every range of events and clusters in which a rule fades."""
+    rng, size = np.random.default_rng(0), 200
+    arm = np.arange(size) % (3 if design == "arms" else 2)
+    time = rng.exponential(np.where(arm == 1, 2.0, 3.0))
+    options = {
+        "weights": rng.lognormal(0, 0.4, size),
+        "sampling_weights": rng.uniform(1, 2, size) * np.where(time < 1, 1, 5),
+        "cluster": np.arange(size) // 3,
+    }
+
+    def answers(n):
+        columns = np.minimum(time, 1)[:n], time[:n] < 1, arm[:n]
+        given = {design: options[design][:n]} if design in options else {}
+        curves, ratio = (
+            kind(*columns, reference=0, **given).fit()
+            for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
+        )
+        names = ["estimate", "lower", "upper"]
+        rows = np.vstack([curves.contrast([0.5, 1])[names], np.log(ratio.hazard_ratio()[names])])
+        tests = curves.wald_test([0.5, 1]), curves.logrank_test(), ratio.wald_test()
+        return rows, stats.norm.isf([test.pvalue / 2 for test in tests])
+
+    rows, z = map(np.array, zip(*map(answers, range(70, 200)), strict=True))
+    # Moves are in standard errors, of which an interval spans about four.
+    moves = np.abs(np.diff(rows, axis=0)) / (rows[1:, :, 2:] - rows[1:, :, 1:2]) * 4
+    allowed = 3 * moves[:, :, 0].max(axis=1) + 0.1
+    assert (moves[:, :, 1:].max(axis=(1, 2)) < allowed).all()
+    assert (np.abs(np.diff(z, axis=0)).max(axis=1) < allowed).all()
 
 
 def test_a_curve_that_has_reached_zero_stays_there():

@@ -1,4 +1,4 @@
-"""The t reference for a variance that is summed over few clusters.
+"""The t distribution for a variance that is summed over few clusters.
 
 Such a variance is too small on average, since residuals are taken around estimates from the same
 clusters, and it is noisy. Both faults are worked out for an outcome that is nothing but an
@@ -9,7 +9,7 @@ clusters, and confounders that describe whole clusters, thereby cost what they s
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -23,16 +23,8 @@ from wsurv.estimators.influence import InfluenceMap
 FEW_CLUSTERS = 30, 60
 
 
-class Multiplicity(Protocol):
-    """An allowance for other comparisons that are made at the same time."""
-
-    def each(self, alpha: float) -> Floats: ...
-
-    def overall(self, pvalues: Floats) -> Floats: ...
-
-
 @dataclass(frozen=True)
-class Reference:
+class StudentT:
     """The distribution of an error over its standard error: `scale` times Student's t.
 
     The default is the normal. `df` is NaN where the clusters leave no variance to estimate.
@@ -40,27 +32,22 @@ class Reference:
 
     df: float = np.inf
     scale: float = 1.0
-    family: Multiplicity | None = None
 
     @property
     def is_normal(self) -> bool:
         return self.df == np.inf
 
-    def critical(self, alpha: float) -> Any:
-        """Return the multiple of the standard error that a two-sided interval reaches.
-
-        It is one number, or with a `family` one for each row of a table.
-        """
-        level = 1 - (self.family.each(alpha) if self.family else alpha) / 2
+    def critical(self, alpha: Floats | float) -> Any:
+        """Return the multiple of the standard error that a two-sided interval reaches."""
+        level = 1 - alpha / 2
         return ndtri(level) if self.is_normal else self.scale * stdtrit(self.df, level)
 
     def pvalue(self, z: Floats | float) -> Floats:
         below = -np.abs(z) / self.scale
-        pvalues = np.asarray(2 * (ndtr(below) if self.is_normal else stdtr(self.df, below)))
-        return self.family.overall(pvalues) if self.family else pvalues
+        return np.asarray(2 * (ndtr(below) if self.is_normal else stdtr(self.df, below)))
 
 
-NORMAL = Reference()
+NORMAL = StudentT()
 
 
 def clusters_by_arm(cluster: Ints, rows: Sequence[Ints]) -> list[int]:
@@ -120,8 +107,8 @@ class ClusterResponse:
         )
 
 
-def cluster_reference(arms: Sequence[ClusterResponse], weight: float) -> Reference:
-    """Return the reference for one arm or a contrast of several, with `weight` on the allowance."""
+def cluster_t(arms: Sequence[ClusterResponse], weight: float) -> StudentT:
+    """Return the t for one arm or a contrast of several, with `weight` on the allowance."""
     diagonals, lefts, rights = zip(*(arm.covariance() for arm in arms), strict=True)
     diagonal, left, right = np.sum(diagonals, axis=0), np.hstack(lefts), np.hstack(rights)
     rest, inner = (left * right).sum(axis=1), right.T @ left
@@ -129,6 +116,6 @@ def cluster_reference(arms: Sequence[ClusterResponse], weight: float) -> Referen
     noise = diagonal @ (diagonal + 2 * rest) + (inner * inner.T).sum()
     true = sum(arm.shares @ arm.shares for arm in arms)
     if expected < 1e-6 * true:
-        return Reference(np.nan)
+        return StudentT(np.nan)
     df, scale = max(expected**2 / noise, 1), max(true / expected, 1) ** (weight / 2)
-    return Reference(float(df / weight), float(scale))
+    return StudentT(float(df / weight), float(scale))

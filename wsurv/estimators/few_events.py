@@ -8,12 +8,11 @@ Without weights or censoring that is close to the mid-p limit of a binomial or P
 A limit is a function of `critical`, the number of standard errors that a Wald limit would take.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import betaincinv, ndtr
+from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import elementwise
@@ -26,7 +25,7 @@ FEW_ON_LOG_SCALE = 2, 3
 # The share of the added event that goes to a limit's own side.
 OWN_SIDE = 2 / 3
 # A normal tail beyond this underflows.
-_LARGEST_CRITICAL = 36.0
+LARGEST_CRITICAL = 36.0
 
 
 def small_sample_weight(count: Floats, few: float = FEW, many: float = MANY) -> Floats:
@@ -34,7 +33,7 @@ def small_sample_weight(count: Floats, few: float = FEW, many: float = MANY) -> 
     return np.clip((many - count) / (many - few), 0, 1)
 
 
-def blend(weight: Floats, few: Floats, wald: Floats) -> Floats:
+def blend(weight: Floats | float, few: Floats, wald: Floats) -> Floats:
     """Pass smoothly from one limit to the other. Wald's may be undefined where it has no weight."""
     return weight * few + (1 - weight) * np.where(weight < 1, wald, 0.0)
 
@@ -104,24 +103,24 @@ def _sums_between(values: np.ndarray, after: Ints | int, steps: Ints) -> Floats:
     return sums[steps] - sums[after]
 
 
-def subject_share(arm: ArmRisk, follow_up: Floats, grid: Floats, times: Floats) -> Floats:
+def subject_share(arm: ArmRisk, grid: Floats, times: Floats) -> Floats:
     """Return the share of the population that a typical subject at risk stands for at `times`.
 
     It is survival just before, over the effective number at risk: 1 / n without weights or
-    censoring. With delayed entry it grows as the observed share of follow-up falls.
-    `follow_up` holds the times of the arm's subjects, and `grid` those of the steps.
+    censoring. With delayed entry it grows as the observed share of follow-up falls. `grid` holds
+    the times of the steps.
     """
     # A curve that has run out keeps the limits that it had then, whoever enters later.
     end = arm.end if arm.event_free[-1] > 0 else grid[np.argmin(arm.event_free) - 1]
-    times, position = np.unique(np.minimum(times, end), return_inverse=True)
-    passed = np.searchsorted(times, follow_up, side="right")
-    total, square = (
-        np.cumsum(np.bincount(passed, values, len(times) + 1)[:0:-1])[::-1]
-        for values in (arm.weights, arm.weights**2)
-    )
+    times = np.minimum(times, end)
+    # Everyone counts as there from the start, and a later piece of follow-up once it has begun.
+    pieces = None if arm.follow_up is None else arm.follow_up.pieces
+    start = None if pieces is None else np.where(pieces.is_first, -np.inf, pieces.start)
+    _, total, square = replace(arm, start=start).at_times(times)
     before, through = (np.searchsorted(grid, times, side=side) for side in ("left", "right"))
     share = arm.event_free[before] * square / total**2 / arm.observed_share(through)
-    return np.minimum(share * arm.relative_event_weight, 1)[position]
+    # What may be lacking is an event while survival is high, and a survivor once it is low.
+    return np.minimum(share * arm.relative_event_weight ** arm.survival[before], 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +151,7 @@ class Proportion:
     def complement(self) -> "Proportion":
         return Proportion(1 - self.value, self.variance, self.unit, self.outside, self.inside)
 
-    def take(self, rows: Bools) -> "Proportion":
+    def take(self, rows: Bools | Ints) -> "Proportion":
         return Proportion(*(values[rows] for values in vars(self).values()))
 
     def where(self, rows: Bools) -> "Proportion":
@@ -241,7 +240,7 @@ def covariance_under_null(
 
 
 def _tail(critical: Floats | float) -> Floats:
-    return np.asarray(ndtr(-np.minimum(critical, _LARGEST_CRITICAL)))
+    return np.asarray(ndtr(-np.minimum(critical, LARGEST_CRITICAL)))
 
 
 def difference_lower(
@@ -289,17 +288,9 @@ def log_rate_ratio_lower(events: EventSum, other: EventSum, critical: Floats | f
     return np.asarray(np.log(share / (1 - share) * scale / other_scale))
 
 
-def critical_at_zero(lower: Callable[[Floats], Floats], size: int) -> Floats:
-    """Return the critical values at which `size` lower limits fall to 0, for their p-values.
-
-    `lower` maps critical values of shape (trial, size) to limits. The search narrows the range
-    4,096-fold and then interpolates. Few limits take many trials at once, which is quicker.
-    """
-    parts, rounds = (16, 3) if size < 50 else (2, 12)
-    start, width = np.zeros(size), _LARGEST_CRITICAL
-    for _ in range(rounds):
-        width /= parts
-        above = lower(start + width * np.arange(1, parts)[:, None]) > 0
-        start = start + width * np.cumprod(above, axis=0).sum(axis=0)
-    first, last = np.nan_to_num(lower(start + width * np.arange(2)[:, None]), neginf=-1e9)
-    return np.asarray(start + width * np.clip(ratio(first, first - last), 0, 1) * (first > 0))
+def rate_ratio_z(events: EventSum, other: EventSum) -> float:
+    """Return the critical value at which a limit of the ratio of two sums' means reaches 1."""
+    fewer, more = sorted([events, other], key=lambda one: one.total)
+    (shape, scale), (other_shape, other_scale) = more.gamma(False), fewer.gamma(True)
+    tail = betainc(shape, other_shape, other_scale / (scale + other_scale))
+    return float(np.clip(-ndtri(tail), 0, LARGEST_CRITICAL))

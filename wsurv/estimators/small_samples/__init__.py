@@ -1,1 +1,0 @@
-"""Limits that hold with few events or few clusters."""
