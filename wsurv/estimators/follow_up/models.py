@@ -11,7 +11,6 @@ weight grows. If a share f of the censorings are tied at the median, it grows by
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -138,6 +137,10 @@ class StoppingModel:
         The terms in the model, and those that are constant or collinear in the arm.
     linear : ndarray
         Each piece's log odds of stopping.
+    scores, inverse_information : ndarray
+        The scores have a row for each subject of the sample.
+    own_effect : ndarray
+        How much each piece's log weight would grow if its subject were left out of the fit.
     """
 
     def __init__(
@@ -150,21 +153,40 @@ class StoppingModel:
         design, self.dropped = independent_terms(reason.terms, of_rows)
         basis, self.names = Basis.of(design, of_rows), design.names
         self._to_original = to_original(basis, of_rows)
-        matrix = design.with_intercept(basis.center, basis.scale, pieces.rows)
-        self._terms = _Terms(matrix, pieces.row, decisions.period, len(decisions.times))
+        self._center, self._scale = basis.center, basis.scale
 
-        stopped = decisions.stopped
+        terms, stopped = self._terms(), decisions.stopped
         counts = [np.bincount(decisions.period, weights * x) for x in (stopped, ~stopped)]
         # If everyone stops, the fit runs to its limit from any finite start.
         logits = np.log(counts[0] / np.maximum(counts[1], 1e-9 * counts[0]))
         start = np.concatenate([logits[:1], np.zeros(len(self.names)), logits[1:] - logits[0]])
-        self.solution = minimize(_Logistic(), stopped * 1.0, self._terms, weights, start)
+        self.solution = minimize(_Logistic(), stopped * 1.0, terms, weights, start)
         if self.solution.status is Status.NO_SOLUTION:
             raise EstimationError(
                 f"The model of {reason.name} in the arm {sample.label(arm)} did not converge. "
                 "Give it fewer terms."
             )
-        self.linear: Floats = self._terms @ self.solution.params
+        self.linear: Floats = terms @ self.solution.params
+
+        chance = expit(self.linear)
+        self.inverse_information = inverse(terms.gram(weights * chance * (1 - chance)))
+        self.scores = terms.sums(weights * (stopped - chance), pieces.subject, sample.nobs)
+        changes = terms.each(-self.scores @ self.inverse_information, pieces.subject)
+        self.own_effect = self._so_far(self._at_stays(expit) * changes)
+
+    @property
+    def _design(self) -> Design:
+        given = self.reason.terms
+        return (
+            given.select(np.flatnonzero(np.isin(given.names, self.names)))
+            if self.dropped
+            else given
+        )
+
+    def _terms(self) -> _Terms:
+        """Standardise the arm's terms anew. They are as large as the data, so they are not kept."""
+        basis = self._design.with_intercept(self._center, self._scale, self.pieces.rows)
+        return _Terms(basis, self.pieces.row, self.decisions.period, len(self.decisions.times))
 
     @property
     def weights(self) -> Floats:
@@ -178,18 +200,13 @@ class StoppingModel:
 
     def standardized_means(self, weights: Floats) -> Floats:
         """Return the terms' means under the pieces' `weights`. In the fit they are 0."""
-        return np.asarray(self._terms.rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
+        return np.asarray(self._terms().rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
 
     def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
         period, tied = self.decisions.period, self.decisions.tied
         values = function(self.linear + np.log(tied)[period]) / tied[period]
         return np.where(self.decisions.stayed, values, 0.0)
-
-    @cached_property
-    def _slopes_of_stays(self) -> Floats:
-        """The derivative of each decision's part of a log weight in its log odds."""
-        return self._at_stays(expit)
 
     @property
     def log_weights(self) -> Floats:
@@ -201,54 +218,34 @@ class StoppingModel:
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
 
-    @cached_property
-    def own_effect(self) -> Floats:
-        """How much each piece's log weight would grow if its subject were left out of the fit."""
-        changes = -self.scores @ self.inverse_information
-        return self._so_far(self._slopes_of_stays * self._terms.each(changes, self.pieces.subject))
-
-    @cached_property
-    def inverse_information(self) -> Floats:
-        chance = expit(self.linear)
-        return inverse(self._terms.gram(self.weights * chance * (1 - chance)))
-
-    @cached_property
-    def scores(self) -> Floats:
-        """A row for each subject of the sample."""
-        residual = self.weights * (self.decisions.stopped - expit(self.linear))
-        return self._terms.sums(residual, self.pieces.subject, len(self._case_weights))
-
     def gradients(self) -> "Gradients":
-        return Gradients(self._terms, self.pieces, self._slopes_of_stays, self.decisions.at_end)
+        return Gradients(self._terms(), self.pieces, self._at_stays(expit), self.decisions.at_end)
 
     def sum_gradients(self, weights: Floats) -> Floats:
         """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
         # Each decision counts with the weights of all the subject's pieces that follow it.
-        is_last, gains = np.roll(self.pieces.is_first, -1), self._slopes_of_stays
+        is_last, gains = np.roll(self.pieces.is_first, -1), self._at_stays(expit)
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self.decisions.at_end:
             later -= weights
-        return np.array([self._terms.rmatvec(gains * each) for each in later])
+        terms = self._terms()
+        return np.array([terms.rmatvec(gains * each) for each in later])
 
     def solved(self) -> tuple[Solved, Design, Ints]:
         """Return the fit on a table of its decisions, with their terms and their subjects.
 
         The response of a model of adherence is to stay, and that of censoring is to stop.
         """
-        decisions, pieces, terms = self.decisions, self.pieces, self._terms
+        decisions, pieces, terms = self.decisions, self.pieces, self._terms()
         used = np.flatnonzero(decisions.fitted)
         check_dense(len(used), terms.shape[1])
         later = decisions.period[used, None] == np.arange(1, terms.n_periods)
-        given = self.reason.terms.take(pieces.rows[pieces.row[used]])
-        given = given.select(np.flatnonzero(np.isin(given.names, self.names)))
+        given = self._design.take(pieces.rows[pieces.row[used]])
         names = (*self.names, *(f"period[{time:.10g}]" for time in decisions.times[1:]))
-        subjects, sampling, sign = (
-            pieces.subject[used],
-            self._sampling,
-            1 if decisions.at_end else -1,
-        )
+        subjects, sampling = pieces.subject[used], self._sampling
         if sampling.cluster is None:
             sampling = SamplingDesign(np.arange(len(self._case_weights)))
+        sign = 1 if decisions.at_end else -1
         params, step = sign * self.solution.params, sign * self.solution.step
         solved = Solved(
             family=QuasiLogistic(),
@@ -265,13 +262,16 @@ class StoppingModel:
 class Gradients:
     """The matrix of each piece's gradient of its log weight, which is too large to store.
 
-    `gains` is the derivative of each decision's part of a log weight in its log odds.
+    `gains` is the derivative of each decision's part of a log weight in its log odds. `terms` may
+    be overwritten.
     """
 
     def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
         self.shape, self._terms, self._pieces, self._at_end = terms.shape, terms, pieces, at_end
         of_rows = np.bincount(pieces.row, gains)
-        self._through_row = terms.basis * of_rows[:, None]
+        # Adherence is decided once in a row, so its terms are not needed again.
+        spare = None if at_end else terms.basis
+        self._through_row = np.multiply(terms.basis, of_rows[:, None], out=spare)
         sums_so_far(self._through_row, pieces.is_first[pieces.begins_row], overwrite=True)
         if not at_end:
             return
