@@ -86,7 +86,7 @@ def _per_time(name: str, description: str, *, logistic: bool, grouped: bool = Fa
 
 
 _PLAIN = [
-    Method("cal_lin", "calibrated weights, linear outcome models", "cal", _CALIBRATED, _HC3),
+    Method("cal_lin", "calibrated weights", "cal", _CALIBRATED, _HC3),
     Method("cal_ridge", "relaxed calibrated weights", "cal_ridge", _CALIBRATED, _HC3),
     _per_time("cal", "calibrated weights, logistic outcome models", logistic=True),
     Method("ml", "maximum-likelihood weights", "ml", (*_FIXED, "stacked"), "stacked"),

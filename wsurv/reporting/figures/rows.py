@@ -158,7 +158,7 @@ def subgroups(
     headings = ["Events / subjects"]
     if len(suffixes) == 2:
         headings = [f"{textwrap.fill(arm, 18)}\nevents / n" for arm in arms]
-    ax = prepare(ax, (7.7 + 0.8 * len(headings), 1.2 + 0.22 * (len(lines) + 1)))
+    ax = prepare(ax, (6.7 + 0.5 * len(headings), 1.2 + 0.22 * (len(lines) + 1)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = -np.array([at for at, line in enumerate(lines) if line.row is not None], dtype=float)
     _frame(ax, values, log)
@@ -171,7 +171,7 @@ def subgroups(
     ax.spines["left"].set_visible(False)
 
     known = ~np.isnan(values).all(axis=0)
-    texts = np.where(known, intervals(table, 2), "Not estimated").tolist()
+    texts = np.where(known, intervals(table, 2 if log else 1), "Not estimated").tolist()
     _write_columns(ax, lines, texts, [*headings, interval_label])
     if len(levels) > 2:
         value_label += f", against {arms[0]}"
@@ -234,7 +234,7 @@ def _write_columns(ax: Axes, lines: list[_Line], texts: list[str], headings: lis
     `headings` are those of the columns of counts, and then that of the estimates.
     """
     across, up = extent(ax)
-    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / (48 + 5 * len(headings)))
+    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / (50 + 5 * len(headings)))
     columns = [["Subgroup", *(fit_text(line.name, 0.3 * across, size) for line in lines)]]
     for at, heading in enumerate(headings[:-1]):
         columns.append([heading, *(line.counts[at] if line.counts else "" for line in lines)])

@@ -156,7 +156,7 @@ def report(
 
 
 def _title(study: Study) -> str:
-    title = f"Comparison of {joined(study.arms[1:])} with {study.arms[0]}"
+    title = f"Comparison of {joined(study.quoted[1:])} with {study.quoted[0]}"
     return f"{title}: {outcome}" if (outcome := study.sample.labels.outcome) else title
 
 

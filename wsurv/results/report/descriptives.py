@@ -17,12 +17,13 @@ from wsurv.reporting.blocks import Placeholder
 from wsurv.reporting.formats import column, decimals_for, intervals, number, typeset
 from wsurv.reporting.table import Row
 from wsurv.results.labels import arm_colors
+from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.report.draft import Draft, Sentence
 from wsurv.results.report.study import Study
 from wsurv.results.report.wording import counted, joined, sentence_case
 from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
 from wsurv.results.tables.baseline import HEADINGS, BaselineRow, baseline_rows
-from wsurv.results.tables.flow import NEVER_AT_RISK, missing_before
+from wsurv.results.tables.flow import NEVER_AT_RISK, ever_at_risk, missing_before
 
 # With more arms than this, Table 1 is one table before weighting and another after.
 _SIDE_BY_SIDE = 3
@@ -41,7 +42,7 @@ _LEFT_OUT = {
 
 def censored_for(sample: Sample, reason: str) -> str:
     """Name a modelled reason for which follow-up ends, in words to follow "censored"."""
-    own = {ADHERENCE: "on leaving the protocol", "censoring": "for no stated reason"}
+    own = {ADHERENCE: "on leaving the protocol", "censoring": "for unspecified reasons"}
     return own.get(reason) or f"for {sample.labels.variable(reason)}"
 
 
@@ -170,7 +171,7 @@ def weights(study: Study, draft: Draft) -> Iterator[Sentence]:
     if not study.has_baseline_weights:
         return
     table = study.curves.weight_summary()
-    columns = [[number(x) for x in table[name]] for name in ("subjects", "effective")]
+    columns = [[number(x) for x in table["effective"]]]
     columns += [column(list(table[name]), 2) for name in ("min", "median", "max")]
     columns.append(column(list(100 * table["max_share"]), 2))
     sampled = study.sample.sampling_weights is not None
@@ -179,7 +180,6 @@ def weights(study: Study, draft: Draft) -> Iterator[Sentence]:
         "Weights at baseline",
         [
             "",
-            "Subjects",
             "Effective sample size",
             "Least",
             "Median",
@@ -189,7 +189,7 @@ def weights(study: Study, draft: Draft) -> Iterator[Sentence]:
         [Row(cells) for cells in zip(study.arms, *columns, strict=True)],
         ["They include the sampling weights." if sampled else "", study.averaged],
     )
-    yield f"After weighting, the effective sample size was {study.by_arm(columns[1])}{see}."
+    yield f"After weighting, the effective sample size was {study.by_arm(columns[0])}{see}."
     if getattr(study.sample.confounders, "names", ()):
         yield from _balance(study, draft)
     propensity: Any = study.record.propensity
@@ -214,8 +214,8 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
     draft.figure("balance", "Balance before and after weighting", draw, pair, study.averaged)
     before, after = (number(x, 3) for x in smd.max())
     yield (
-        f"The largest standardised mean difference was {before} before weighting and {after} "
-        f"after{see}."
+        f"The largest standardised mean difference of a term in the model was {before} before "
+        f"weighting and {after} after{see}."
     )
     limits = (
         f"a standardised mean difference above {IMBALANCE:g}",
@@ -312,7 +312,7 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
         rows.append(Row(["Events", *map(number, own["events"])], indented=code is not None))
         for name, prefix in prefixes.items():
             rate = own[[f"{prefix}rate{end}" for end in ("", "_lower", "_upper")]]
-            cells = intervals(rate.set_axis(["estimate", "lower", "upper"], axis=1), times=scale)
+            cells = intervals(rate.set_axis(["estimate", "lower", "upper"], axis=1), 0, scale)
             rows.append(Row([f"{name} {amount}", *cells], indented=code is not None))
     notes = ["Median follow-up is by the reverse Kaplan-Meier method."]
     if len(prefixes) > 1:
@@ -323,9 +323,16 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     if arms["median_follow_up"].notna().all():
         lengths = [f"{x} {unit}" for x in medians] if unit else medians
         yield f"Median follow-up was {study.by_arm(lengths)}."
-    ends = [(study.event_of(code), sum(own["events"])) for code, own in of_cause.items()]
+    causes = enumerate(sample.unlabelled.causes or [None])
+    ends = [(study.event(cause), sum(table["events"].iloc[at::step])) for at, cause in causes]
     first, *rest = [f"in {x} for {n:,}" for x, n in [*ends, ("censoring", sum(arms["censored"]))]]
     yield f"Follow-up ended {joined([f'{first} subjects', *rest])}{see}."
     for reason, counts in study.flow.censored.items():
         sizes = study.by_arm(list(map(number, counts)))
-        yield f"We censored {sum(counts):,} {censored_for(sample, reason)}: {sizes}."
+        total = counted(sum(counts), "subject")
+        yield f"The weights allowed for {total} censored {censored_for(sample, reason)}: {sizes}."
+    samples = [record.sample for record in study.curves.records if record.sample.entry is not None]
+    if samples and (
+        n := mean_count((ever_at_risk(x) & (x.time <= x.entry)).sum() for x in samples)
+    ):
+        yield f"As {n:,} left the protocol at the start, they are in no number at risk."

@@ -134,10 +134,10 @@ def check_results(study: Study, draft: Draft, verdicts: list[Verdict]) -> Iterat
     rows = [_check_row(study, verdict) for verdict in verdicts]
     headings = ["Check", "Where", "Value", "Limit", "Result"]
     see = draft.table("diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 4))
-    failed = [x.words.failure for x in verdicts if x.check.fails]
+    failed = [f"that {x.words.failure}" for x in verdicts if x.check.fails]
     not_made = [x.words.subject for x in verdicts if x.check.holds is None]
     if failed:
-        yield f"Diagnostic checks found that {joined(failed)}{see}."
+        yield f"Diagnostic checks found {joined(failed)}{see}."
     if not_made:
         yield f"We could not check for {joined(not_made)}{'' if failed else see}."
     if not failed:
@@ -162,8 +162,9 @@ def _check_row(study: Study, verdict: Verdict) -> Row:
     )
     if words.statistic == P_VALUE:
         value = pvalue(check.value)
-        if check.limit == 0:
-            return Row([name, where, value, "", "Allowed for"])
+    # Where the method allows for what a check measures, its limit is one that no value can pass.
+    if check.limit == (0 if check.least else 1):
+        return Row([name, where, value, "", "Allowed for"])
     result = "Holds" if check.holds else "Fails"
     if 0 < verdict.failures < study.imputations:
         result += f" (fails in {verdict.failures} of {study.imputations})"
@@ -187,11 +188,14 @@ class Occurrence(NamedTuple):
         """Say where it arose: in which further analysis, or else in which part of the main one."""
         values, sample = self.note.values, self.sample
         arms = [sample.label(values[x]) for x in ("arm", "other") if values.get(x) is not None]
-        parts = [f"the arm {' against '.join(arms)}"] if arms else []
+        parts = [f"the column {values['column']}"] if values.get("column") else []
+        if arms:
+            parts.append(f"the arm {' against '.join(arms)}")
         if values.get("cause") is not None:
-            parts.append(f"the cause {sample.cause_label(values['cause'])}")
-        parts += [sample.labels.variable(values[x]) for x in ("model", "column") if values.get(x)]
-        return self.analysis or ", ".join(parts)
+            parts.append(f"(cause {sample.cause_label(values['cause'])})")
+        if values.get("model"):
+            parts.append(f"(model of {values['model']})")
+        return self.analysis or " ".join(parts)
 
 
 def _by_kind(occurrences: Iterable[Occurrence]) -> tuple[list[str], list[str]]:
@@ -241,7 +245,7 @@ def warnings(
         found += _warned(other, f"the analysis \u201c{name_of(study, name, other)}\u201d")
     for groups in study.subgroups:
         for subgroup in groups.subgroups:
-            where = "\u201c{}: {}\u201d".format(*groups.in_words(subgroup))
+            where = "the subgroup \u201c{}: {}\u201d".format(*groups.in_words(subgroup))
             where = where if subgroup.variable else "the overall estimate of the subgroups"
             found += [Occurrence(note, sample_of(groups), where) for note in subgroup.notes]
     found += [Occurrence(note, study.sample, "the further analyses") for note in arising_further]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.reporting.formats import intervals, pvalue, pvalue_in_text
+from wsurv.reporting.formats import NOT_ESTIMABLE, intervals, pvalue, pvalue_in_text
 from wsurv.reporting.table import Row
 from wsurv.results.diagnostics.checks import LEVEL
 from wsurv.results.intervals.inference import e_values
@@ -36,7 +36,7 @@ def cells(
 
 
 def with_unit(study: Study, quantity: Quantity, title: str) -> str:
-    unit = study.sample.unit if quantity.measure.is_time else None
+    unit = study.sample.unit and f"in {study.sample.unit}"
     if quantity.is_probability:
         unit = "percentage points" if quantity.contrast else "%"
     return f"{title}, {unit}" if unit and not quantity.is_ratio else title
@@ -45,6 +45,8 @@ def with_unit(study: Study, quantity: Quantity, title: str) -> str:
 def statement(study: Study, results: Any, quantity: Quantity) -> str:
     """Say what a comparison at one time was, as in "the risk ratio at 30 days was 1.2 (...)"."""
     found = cells(study, quantity, results.table_of(quantity, study.alpha), in_text=True)
+    if set(found) == {NOT_ESTIMABLE}:
+        return f"the {study.title(sample_of(results), quantity)} could not be estimated"
     unit = ", in percentage points," if quantity.is_probability else ""
     return f"the {study.title(sample_of(results), quantity)}{unit} was {study.by_comparison(found)}"
 
@@ -154,9 +156,13 @@ def _rows(study: Study, draft: Draft, results: Any, quantity: Quantity) -> list[
         by_time = np.reshape(np.array(texts, dtype=object), (-1, quantity.n_times)).T
         grid[:, -by_time.shape[1] :, place] = by_time
 
-    for place, part in parts.items():
-        grid[:, 0, place] = "Reference"
-        fill(place, cells(study, part, tables[place]))
+    grid[:, 0, list(parts)] = "Reference"
+    fill(2, cells(study, parts[2], tables[2]))
+    if 0 in parts:
+        # The arms' values and their differences have the same decimals.
+        both = cells(study, quantity, pd.concat([tables[0], tables[1]]))
+        fill(0, both[: len(tables[0])])
+        fill(1, both[len(tables[0]) :])
     tested = 1 if 1 in parts else 2
     fill(3, list(map(pvalue, tables[tested]["pvalue"])))
     draft.computed.add(quantity.measure)

@@ -131,11 +131,11 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
     built = terms_in_words(
         sample, (x for x in names if not (x in plain or _PLAIN_TERM.fullmatch(x)))
     )
-    if len(built) > _MOST_TABLED:
-        yield "These included products or transformations."
-    elif built:
-        yield f"These included the following: {'; '.join(built)}."
+    if built:
+        which = f" ({'; '.join(built)})" if len(built) <= _MOST_TABLED else ""
+        yield f"These included products or transformations{which}."
     yield Placeholder("Say how the confounders were chosen and measured.")
+    yield "We judged balance by standardised mean differences and variance ratios."
 
 
 def over_follow_up(study: Study) -> Iterator[Sentence]:
@@ -190,8 +190,8 @@ def assumptions(study: Study) -> Iterator[str]:
     assumed.append("that the treatments are well defined (consistency)")
     if reasons:
         assumed.append(
-            "that the models of who remained are right and hold every common cause of stopping and "
-            "the outcome"
+            "that the models of who remained are right and hold all that affects both stopping "
+            "and the outcome"
         )
         assumed.append("that every subject could have remained")
     if record.method in WITH_HAZARD_MODELS:
@@ -203,4 +203,4 @@ def assumptions(study: Study) -> Iterator[str]:
         assumed.append("that the time of entry is unrelated to prognosis")
     if study.imputations > 1:
         assumed.append("that values are missing as the imputation model assumes")
-    yield f"A causal reading assumes {joined(assumed)}."
+    yield f"A causal reading assumes {'; '.join(assumed[:-1])}; and {assumed[-1]}."

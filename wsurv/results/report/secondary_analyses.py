@@ -62,7 +62,11 @@ def _subgroups_at(
     caption, note = sentence_case(f"{title} in subgroups"), "Counts are not weighted."
     if time is not None:
         note += f" Events are counted up to {study.when(time)}."
-    draw = functools.partial(groups.plot, study.alpha, time=time)
+    name = sentence_case(study.name(sample_of(groups), quantity, event=False))
+    scale = 100 if quantity.is_probability else 1
+    draw = functools.partial(
+        groups.forest, at, study.alpha, with_unit(study, quantity, name), scale
+    )
     see = draft.figure("subgroups", caption, draw, note, study.averaged)
 
     rows, estimates = [], cells(study, quantity, table)

@@ -395,39 +395,40 @@ class SubgroupResults(Labellable):
         -------
         matplotlib.axes.Axes
         """
-        table, tests = self.table(alpha, overall=True), self.interaction_test()
-        times, label, ratio = self.quantity.times, self.measure, self.quantity.is_ratio
+        times, label = self.quantity.times, self.measure
         if time is not None and (times is None or time not in times.tolist()):
             known = "none" if times is None else listing(tuple(f"{x:g}" for x in times))
             raise DataError(f"time={time!r} is not one of the times of these subgroups: {known}.")
-        if times is not None:
-            time = times[-1] if time is None else time
-            table, tests = table[table["time"] == time], tests[tests["time"] == time]
-            label += f" at {when(time, self._cohort.unit)}"
-        if self._cohort.n_arms == 2:
-            label += ", {1} vs {0}".format(*arm_names(self._cohort))
-        n_overall = self._cohort.n_arms - 1
-        at = 0 if times is None else times.tolist().index(time)
+        if times is None:
+            return self.forest(0, alpha, label, ax=ax)
+        at = len(times) - 1 if time is None else times.tolist().index(time)
+        return self.forest(at, alpha, f"{label} at {when(times[at], self._cohort.unit)}", ax=ax)
+
+    def forest(self, at: int, alpha: float, label: str, scale: float = 1, ax: Any = None) -> Any:
+        """Draw the estimates at the position `at` among the times, multiplied by `scale`.
+
+        :meta private:
+        """
+        sample, step = self._cohort, self.quantity.n_times
         variables, levels = zip(*map(self.in_words, self.subgroups), strict=True)
-        columns: dict[str, Any] = {"variable": variables, "level": levels}
-        for arm in range(self._cohort.n_arms):
+        marks = [x.is_imbalanced for x in self.subgroups]
+        columns: dict[str, Any] = {"variable": variables, "level": levels, "marked": marks}
+        for arm in range(sample.n_arms):
             columns[f"subjects_{arm}"] = [x.subjects[arm] for x in self.subgroups]
             columns[f"events_{arm}"] = [x.events[arm, at] for x in self.subgroups]
-        table = table.assign(**{name: np.repeat(x, n_overall) for name, x in columns.items()})
-        table["marked"] = table["imbalanced"]
+        size = sample.n_arms - 1
+        table = scale * self._table(self.subgroups, alpha)[["estimate", "lower", "upper"]][at::step]
+        table = table.assign(**{name: np.repeat(x, size) for name, x in columns.items()})
+        tested = map(self.variable_in_words, self.splits[0].levels)
         return figures.subgroups(
-            table.iloc[:n_overall],
-            table.iloc[n_overall:],
-            dict(
-                zip(
-                    map(self.variable_in_words, self.splits[0].levels), tests["pvalue"], strict=True
-                )
-            ),
-            value_label=label,
+            table.iloc[:size],
+            table.iloc[size:],
+            dict(zip(tested, self.interaction_test()["pvalue"][at::step], strict=True)),
+            value_label=label if size > 1 else "{0}, {2} vs {1}".format(label, *arm_names(sample)),
             interval_label=f"Estimate ({confidence(alpha)} CI)",
-            log=ratio,
+            log=self.quantity.is_ratio,
             mark_note=IMBALANCED,
-            **arm_style(self._cohort),
+            **arm_style(sample),
             ax=ax,
         )
 

@@ -364,7 +364,7 @@ def test_a_per_protocol_report(undrawn):
     report = wsurv.report(curves, hr, sensitivity=as_assigned)
     lapsed = data.loc[data["kept"] == 0, "id"].nunique()
     page = Page(report)
-    assert f"We censored {lapsed} on leaving the protocol" in page.text
+    assert f"{lapsed} subjects censored on leaving the protocol" in page.text
     assert "Weights over follow-up" in page.text
     for phrase in ("per-protocol effect", "logistic regression on lab", "(intention to treat)"):
         assert phrase in report.methods
