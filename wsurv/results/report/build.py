@@ -121,20 +121,20 @@ def report(
             ],
             *effects.effects(study, draft),
         )
-    with collected(silently=True) as arising_further:
-        further = secondary_analyses.subgroups(study, draft)
-        results += paragraphs(further, secondary_analyses.other_analyses(study, draft))
+        results += paragraphs(secondary_analyses.subgroups(study, draft))
+        crude = secondary_analyses.crude_fits(study, draft)
     with collected(silently=True):
-        # These give the estimates above again, and so their warnings.
+        # The warnings of these estimates have arisen above, or belong to a further analysis.
+        results += paragraphs(secondary_analyses.other_analyses(study, draft, crude))
         diagnostics.variances(study, draft)
         diagnostics.missing_information(study, draft)
-    checks = diagnostics.worst_checks(study)
+        checks = diagnostics.worst_checks(study)
     results += paragraphs(diagnostics.check_results(study, draft, checks))
-    for note in distinct([*arising, *arising_further]):
+    for note in distinct(arising):
         warn(note, study.sample)
 
     text = methods.methods(study, draft, tabled=terms is None and draft.has("baseline"))
-    of_main, of_others = diagnostics.warnings(study, checks, arising, arising_further)
+    of_main, of_others = diagnostics.warnings(study, checks, arising)
     not_made = diagnostics.checks_not_made(checks)
     lists = {
         "Warnings about the main analysis": of_main,

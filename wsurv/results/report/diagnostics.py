@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, collected
 from wsurv.core.sample import Sample
 from wsurv.reporting.formats import column, number, pvalue
 from wsurv.reporting.table import Row
@@ -217,8 +217,8 @@ def _by_kind(occurrences: Iterable[Occurrence]) -> tuple[list[str], list[str]]:
         places = [x for x in dict.fromkeys(x.place for x in new) if x and x != first.place]
         if len(places) > _MOST_PLACES:
             places[_MOST_PLACES:] = [f"{len(places) - _MOST_PLACES} more"]
-        # Findings of the main analysis that no place tells apart are all given.
-        unplaced = (x for x in new if not x.analysis and x.place in ("", first.place))
+        # Findings of the main analysis that have no place to list are all given.
+        unplaced = (x for x in new if not x.analysis and not x.place)
         sentences = [text, *dict.fromkeys(x.finding for x in unplaced)]
         if places:
             sentences.append(f"This also arose in {joined(places)}.")
@@ -232,7 +232,7 @@ def _warned(results: Any, analysis: str = "") -> list[Occurrence]:
 
 
 def warnings(
-    study: Study, verdicts: list[Verdict], arising: list[Note], arising_further: list[Note]
+    study: Study, verdicts: list[Verdict], arising: list[Note]
 ) -> tuple[list[str], list[str]]:
     """Return one warning for each kind of trouble: those of the main analysis, and the others.
 
@@ -242,13 +242,15 @@ def warnings(
     found += [Occurrence(note, x.sample) for x in verdicts if x.check.fails for note in x.notes]
     found += [Occurrence(note, study.sample) for note in arising]
     for name, other in study.sensitivity:
-        found += _warned(other, f"the analysis \u201c{name_of(study, name, other)}\u201d")
+        where = f"the analysis \u201c{name_of(study, name, other)}\u201d"
+        with collected(silently=True) as own:
+            other.estimates(*study.headlines(other))
+        found += [*_warned(other, where), *(Occurrence(x, sample_of(other), where) for x in own)]
     for groups in study.subgroups:
         for subgroup in groups.subgroups:
             where = "the subgroup \u201c{}: {}\u201d".format(*groups.in_words(subgroup))
             where = where if subgroup.variable else "the overall estimate of the subgroups"
             found += [Occurrence(note, sample_of(groups), where) for note in subgroup.notes]
-    found += [Occurrence(note, study.sample, "the further analyses") for note in arising_further]
     return _by_kind(found)
 
 

@@ -101,17 +101,13 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
         if measure in draft.computed:
             name, end = sentence_case(wording.MEASURES[measure]), study.when(study.last_time[0])
             yield f"{name} was the area under the {curve} curve up to {end}."
-    by_model: dict[tuple[bool, str], OutcomeFit] = {}
-    for ratio in study.hazard_ratios:
-        by_model[sample_of(ratio).hazard == "subdistribution", ratio.method] = ratio.records[0]
-    for (fine_gray, _), own in by_model.items():
-        kind = "subdistribution " if fine_gray else "cause-specific " if competing else ""
-        name = sentence_case(f"{'marginal ' if study.is_adjusted else ''}{kind}hazard ratios")
-        yield (
-            f"{name} {study.follow_up(study.sample)} came from a {weighted}"
-            f"{'Fine-Gray' if fine_gray else 'Cox'} model with the arm as its only term and "
-            f"Breslow's method for ties{_augmented(own)}."
-        )
+    yield from dict.fromkeys(
+        f"The {'marginal ' if study.is_adjusted else ''}"
+        f"{study.title(sample_of(x), *study.headlines(x), event=False)} came from a {weighted}"
+        f"{'Fine-Gray' if sample_of(x).hazard == 'subdistribution' else 'Cox'} model with the arm "
+        f"as its only term and Breslow's method for ties{_augmented(x.records[0])}."
+        for x in study.hazard_ratios
+    )
     if EQUALITY in draft.computed:
         test = f"Gray's {weighted}test" if competing else f"a {weighted}log-rank test"
         if record.method in {*wording.ESTIMATORS, *wording.WITH_HAZARD_MODELS}:

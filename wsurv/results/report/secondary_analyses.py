@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv.core.follow_up import ADHERENCE
-from wsurv.core.notes import collected
-from wsurv.reporting.formats import number, pvalue, pvalue_in_text
+from wsurv.reporting.formats import NOT_ESTIMABLE, number, pvalue, pvalue_in_text
 from wsurv.reporting.table import Row
 from wsurv.results import compatibility
 from wsurv.results.hazard_ratio import HazardRatioResults
@@ -25,7 +24,11 @@ from wsurv.results.report.study import Study, flow_of, sample_of
 from wsurv.results.report.wording import counted, joined, sentence_case, within_sentence
 from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults
 
-CRUDE = "crude"
+_STRATEGIES = {
+    ADHERENCE: "censoring on leaving the protocol (per protocol)",
+    "as assigned": "follow-up whatever the adherence (intention to treat)",
+    "as treated": "a treatment that changes over follow-up (marginal structural model)",
+}
 
 
 def subgroups(study: Study, draft: Draft) -> list[Sentence]:
@@ -107,105 +110,84 @@ def _subgroups_at(
     yield f"For the {title}, the test of interaction gave {joined(found)}{see}."
 
 
-def other_analyses(study: Study, draft: Draft) -> list[Sentence]:
+def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sentence]:
     """Add one table of the main, the crude and the sensitivity analyses."""
-    crude = _crude(study, draft)
-    others = [(name_of(study, name, other), other) for name, other in study.sensitivity]
-    if not (crude or others):
-        return []
-    analyses = [("Main analysis", x) for x in study.fits] + [("Crude", x) for x in crude] + others
+    others = [other for _, other in study.sensitivity]
+    names = dict.fromkeys(study.fits, "Main analysis") | dict.fromkeys(crude, "Crude")
+    names |= {other: name_of(study, name, other) for name, other in study.sensitivity}
     # The analyses of each quantity, with the main one first if it has that quantity.
-    groups: dict[Any, list[tuple[str, Any, Quantity]]] = {}
-    for name, results in analyses:
+    groups: dict[Any, dict[Any, Quantity]] = {}
+    for results in names:
+        sample = sample_of(results)
         for quantity in study.headlines(results):
-            sample = sample_of(results)
             fine_gray = sample.hazard == "subdistribution"
-            key = quantity.measure, fine_gray, study.cause_of(sample, quantity)
-            groups.setdefault(key, []).append((name, results, quantity))
+            key = study.cause_of(sample, quantity), quantity.measure, fine_gray
+            groups.setdefault(key, {})[results] = quantity
 
-    rows, ranges, size = [], [], len(study.comparisons)
-    for found in groups.values():
-        (_, first, quantity), is_other = (
-            found[0],
-            [any(x[1] is y for _, y in others) for x in found],
-        )
-        if len(found) == 1 and not any(is_other):
+    rows, of_crude, ranges = [], [], []
+    for (cause, *_), found in groups.items():
+        if found.keys() <= set(study.fits):
             continue
-        title, tables = study.title(sample_of(first), quantity), []
-        for (_, results, own), warns in zip(found, is_other, strict=True):
-            with collected(silently=not warns):
-                tables.append(results.table_of(own, study.alpha))
-        table = pd.concat(tables)
-        texts = np.reshape(cells(study, quantity, table), (-1, size)).tolist()
+        first, quantity = next(iter(found.items()))
+        table = pd.concat([results.table_of(own, study.alpha) for results, own in found.items()])
+        texts = np.reshape(cells(study, quantity, table), (len(found), -1)).tolist()
+        title = study.title(sample_of(first), quantity)
         rows.append(Row([with_unit(study, quantity, sentence_case(title))]))
-        for (name, results, _), own_cells in zip(found, texts, strict=True):
-            rows.append(Row([name, number(flow_of(results).analysed), *own_cells], indented=True))
-        if any(is_other):
-            values = table["estimate"].to_numpy().reshape(-1, size)[is_other]
-            if any(_window(x) != _window(first) for _, x, _ in found) and quantity.times is None:
-                title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
-            ranges.append(_range(study, title, quantity, values, np.array(texts)[is_other]))
+        for results, own in zip(found, texts, strict=True):
+            rows.append(Row([names[results], number(flow_of(results).analysed), *own], True))
+        # The text has the crude estimates of the first cause alone.
+        if cause == next(iter(groups))[0]:
+            of_crude += [statement(study, x, found[x]) for x in crude if x in found]
+        if varied := {x: found[x] for x in others if x in found}:
+            ranges.append(_range(study, varied))
+    if not rows:
+        return
 
-    notes = ["CI, confidence interval."]
+    parts, notes = ["sensitivity analyses"] if others else [], ["CI, confidence interval."]
     if crude:
-        weights = (
-            "only the sampling weights"
-            if study.sample.sampling_weights is not None
-            else "no weights"
+        but = "" if study.sample.sampling_weights is None else " but the sampling weights"
+        parts.insert(0, "crude estimates")
+        notes.insert(
+            0, f"Crude estimates have the same subjects and follow-up, and no weights{but}."
         )
-        notes.insert(0, f"Crude estimates are of the same subjects and follow-up, with {weights}.")
-    parts = [
-        text
-        for text, given in (("crude estimates", crude), ("sensitivity analyses", others))
-        if given
-    ]
     headings = ["Analysis", "Subjects", *(f"{x} ({study.interval})" for x in study.comparisons)]
     see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes)
-    sentences: list[Sentence] = []
     if crude:
-        # With several causes, the table has the rest.
-        first_cause = study.cause_of(study.sample, study.headlines(study.curves)[0])
-        with collected(silently=True):
-            said = [
-                statement(study, x, quantity)
-                for x in crude
-                for quantity in study.headlines(x)
-                if study.cause_of(sample_of(x), quantity) == first_cause
-            ]
-        sentences.append(f"Without adjustment, {joined(said)}{see}.")
-    if ranges:
-        noun = "analysis" if len(others) == 1 else "analyses"
-        sentences.append(f"In the sensitivity {noun}, {joined(ranges)}{see}.")
-    return sentences
+        yield f"Without adjustment, {joined(of_crude)}{see}."
+    if others:
+        yield f"In sensitivity analysis, {joined(ranges)}{see}."
 
 
 def _window(results: Any) -> tuple[float | None, float | None]:
     return sample_of(results).start, sample_of(results).horizon
 
 
-def _crude(study: Study, draft: Draft) -> list[Any]:
+def crude_fits(study: Study, draft: Draft) -> list[Any]:
     """Fit the main analysis again with no weights but the sampling weights."""
-    if not (study.is_adjusted and draft.has(CRUDE)):
+    if not (study.is_adjusted and draft.has("crude")):
         return []
 
     def fit(results: Any) -> Any:
         return results.with_records(x.model.crude(x.sample).record for x in results.records)
 
-    if crude := attempt("the crude estimates", lambda: list(map(fit, study.fits))):
-        draft.computed.add(CRUDE)
-    return crude or []
+    return attempt("the crude estimates", lambda: list(map(fit, study.fits))) or []
 
 
-def _range(study: Study, title: str, quantity: Quantity, values: Any, texts: Any) -> str:
-    """Say how far the estimates, of shape (analysis, comparison), lie apart."""
+def _range(study: Study, analyses: dict[Any, Quantity]) -> str:
+    """Say how far the estimates of one quantity lie apart."""
+    first, quantity = next(iter(analyses.items()))
+    if len(analyses) == 1:
+        return statement(study, first, quantity)
+    table = pd.concat([x.table_of(own, study.alpha) for x, own in analyses.items()])
+    table = table.assign(text=[cell.split()[0] for cell in cells(study, quantity, table)])
     spans = []
-    for own, written in zip(values.T, texts.T, strict=True):
-        order = np.argsort(own)[: max(np.count_nonzero(~np.isnan(own)), 1)]
-        ends = dict.fromkeys(written[at].split()[0] for at in (order[0], order[-1]))
-        if len(own) == 1:
-            spans.append(written[0].replace("(", f"({study.interval} "))
-        else:
-            spans.append("between {} and {}".format(*ends) if len(ends) > 1 else next(iter(ends)))
+    for _, own in table.groupby(level=0):
+        texts = own.dropna(subset="estimate").sort_values("estimate")["text"].tolist()
+        low, high = (texts[0], texts[-1]) if texts else (NOT_ESTIMABLE, NOT_ESTIMABLE)
+        spans.append(low if low == high else f"between {low} and {high}")
+    title = study.title(sample_of(first), quantity)
+    if quantity.times is None and len(set(map(_window, analyses))) > 1:
+        title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
     unit = ", in percentage points," if quantity.is_probability else ""
     return f"the {title}{unit} was {study.by_comparison(spans)}"
 
@@ -217,7 +199,9 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     method = results.with_records(x.uncapped for x in results.records).method
     size = mean_count(x.origin.nobs for x in results.records)
     reasons = sample.follow_up.reasons if sample.follow_up else ()
-    adherence = any(reason.name == ADHERENCE for reason in reasons)
+    strategy = ADHERENCE if any(reason.name == ADHERENCE for reason in reasons) else "as assigned"
+    if sample.follow_up is not None and sample.follow_up.arm is not None:
+        strategy = "as treated"
     censoring = [censored_for(sample, x.name) for x in reasons if x.name != ADHERENCE]
     target = compatibility.design_of(record)["estimand"]
 
@@ -225,12 +209,7 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
         return value is not None, f"no {what}" if value is None else what
 
     return {
-        "adherence": (
-            adherence,
-            "censoring on leaving the protocol (per protocol)"
-            if adherence
-            else "follow-up whatever the adherence (intention to treat)",
-        ),
+        "adherence": (strategy, _STRATEGIES[strategy]),
         "censoring": (
             [x.name for x in reasons if x.name != ADHERENCE],
             f"weights for censoring {joined(censoring)}"
@@ -271,9 +250,7 @@ def changes(study: Study, other: Any) -> dict[str, str]:
     main = study.hazard_ratios[0] if is_ratio and study.hazard_ratios else study.curves
     ours, theirs = _choices(study, main), _choices(study, other)
     found = {}
-    if sample.unlabelled.outcome_name not in [
-        sample_of(x).unlabelled.outcome_name for x in study.fits
-    ]:
+    if study.cause_of(sample, study.headlines(other)[0]) == sample.outcome_name:
         found["outcome"] = f"the outcome {sample.outcome_name}"
     found |= {
         kind: text for kind, (value, text) in theirs.items() if text and value != ours[kind][0]

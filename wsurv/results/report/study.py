@@ -73,10 +73,11 @@ class Study:
         # The codes of the causes to report, or else the one entry None.
         self.causes = _causes(sample, causes)
 
-        self._matches: dict[Sample, int | None] = {}
+        self._causes_of: dict[Sample, Hashable] = {self.sample: None}
+        self._main_samples = [sample_of(x) for x in (curves, *ratios)]
         self.hazard_ratios = [ratio.with_labels(labels) for ratio in ratios]
         self.subgroups: list[SubgroupResults] = [x.with_labels(labels) for x in subgroups]
-        outcomes = {sample_of(x).unlabelled.outcome_name for x in (curves, *ratios)}
+        outcomes = {x.unlabelled.outcome_name for x in self._main_samples}
         # Each with the user's name for it, if it has one.
         self.sensitivity = [(name, _relabelled(x, labels, outcomes)) for name, x in others]
         self.sensitivity = [(name, x) for name, x in self.sensitivity if self.headlines(x)]
@@ -143,18 +144,22 @@ class Study:
         """Return the cause that a quantity is of, by its value in the data; None for any event.
 
         Beside competing risks, a fit with one kind of event is matched to a cause by its events,
-        or else by its formula. One that matches nothing is known by the name of its outcome.
+        or if it has other subjects by its formula. A fit of another outcome is known by its name.
         """
-        if quantity.cause is not None:
+        if quantity.cause is not None and (self.sample.causes or quantity.measure != HAZARD):
             return sample.unlabelled.causes[quantity.cause - 1]
-        if not self.sample.causes:
-            return None
-        name = sample.unlabelled.outcome_name
-        alike = (x for x in map(sample_of, self.hazard_ratios) if x.unlabelled.outcome_name == name)
-        for own in (sample, *alike):
-            if own not in self._matches:
-                self._matches[own] = _events_match(self.sample, own)
-            if (code := self._matches[own]) is not None:
+        if sample not in self._causes_of:
+            self._causes_of[sample] = self._matched(sample)
+        return self._causes_of[sample]
+
+    def _matched(self, sample: Sample) -> Hashable:
+        candidates = [sample]
+        rows = (compatibility.records_of(x).drop(columns="event") for x in (sample, self.sample))
+        if not compatibility.same_rows(*rows):
+            name = sample.unlabelled.outcome_name
+            candidates = [x for x in self._main_samples if x.unlabelled.outcome_name == name]
+        for own in candidates:
+            if (code := _events_match(self.sample, own)) is not None:
                 return self.sample.unlabelled.causes[code - 1] if code else None
         return sample.outcome_name
 
@@ -174,7 +179,7 @@ class Study:
         """Name a quantity, as in "risk difference". Its `event` is added if there are several."""
         cause, measure = self.cause_of(sample, quantity), quantity.measure
         name = quantity.name(sample)
-        if measure == HAZARD and cause is not None and sample.hazard is None:
+        if measure == HAZARD and cause in self.sample.unlabelled.causes and sample.hazard is None:
             name = f"cause-specific {name}"
         elif quantity.contrast is None:
             incidence = measure == RISK and cause is not None
@@ -350,10 +355,10 @@ def _merged(labels: list[Labels]) -> Labels:
 
 
 def _relabelled(results: Any, labels: Labels, outcomes: set[str]) -> Any:
-    """An outcome that is not among `outcomes` keeps its own label."""
+    """Lend labels to a fit. Only one of the `outcomes` without a label takes theirs."""
     sample = sample_of(results)
-    if sample.unlabelled.outcome_name not in outcomes:
-        labels = replace(labels, outcome=sample.labels.outcome, time=sample.labels.time)
+    if sample.labels.outcome or sample.unlabelled.outcome_name not in outcomes:
+        labels = replace(labels, outcome=sample.labels.outcome)
     return results.with_labels(labels)
 
 

@@ -137,7 +137,7 @@ def test_each_cause_has_its_own_hazard_ratios(undrawn):
         assert_shows(table[3][1], risks.incidence(4, cause).iloc[1], 100)
         assert table[-3][0].startswith("Cause-specific hazard ratio over all follow-up")
         assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
-    for phrase in ("Aalen-Johansen", "Gray's", "left truncation", "cause-specific hazard ratios"):
+    for phrase in ("Aalen-Johansen", "Gray's", "left truncation", "cause-specific hazard ratio over"):
         assert phrase in report.methods
     assert "Fine-Gray" not in report.methods
 
@@ -339,7 +339,7 @@ def test_causes_are_chosen_and_ordered(undrawn):
     for table, ratio in zip(page.tables[2:], (ratios[2], ratios[0]), strict=False):
         assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
     assert "cause 2" in report.methods
-    assert "cause 2" not in page.text.partition("Results")[2].partition("Diagnostics")[0]
+    assert not re.search("(of|for) cause 2", page.text)
     with pytest.raises(DataError, match="not a cause"):
         wsurv.report(risks, causes=[4])
 
@@ -398,3 +398,13 @@ def test_subgroups_have_counts_by_arm_and_marks(undrawn):
 def test_bad_options_are_named(options, message):
     with pytest.raises(DataError, match=message):
         wsurv.report(fits()[0], **options)
+
+
+def test_another_outcome_is_not_mixed_with_the_main_one(undrawn):
+    curves, hr = fits()
+    control = fits(DATA.assign(event=DATA.index % 2))[1].labelled(outcome="fracture")
+    report = wsurv.report(curves, hr, sensitivity=[control, hr.trimmed(0.3)])
+    row = Page(report).under("Hazard ratio of fracture", 1)
+    assert row[0] == "The outcome fracture"
+    assert_shows(row[2], control.hazard_ratio().iloc[0])
+    assert "between" not in results_text(report).partition("In sensitivity")[2]
