@@ -137,7 +137,12 @@ def test_each_cause_has_its_own_hazard_ratios(undrawn):
         assert_shows(table[3][1], risks.incidence(4, cause).iloc[1], 100)
         assert table[-3][0].startswith("Cause-specific hazard ratio over all follow-up")
         assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
-    for phrase in ("Aalen-Johansen", "Gray's", "left truncation", "cause-specific hazard ratio over"):
+    for phrase in (
+        "Aalen-Johansen",
+        "Gray's",
+        "left truncation",
+        "cause-specific hazard ratio over",
+    ):
         assert phrase in report.methods
     assert "Fine-Gray" not in report.methods
 
