@@ -276,7 +276,8 @@ def arm_changes(request: Request, visits: Visits) -> bool:
             f"The treatment {treatment.name} changes for {given.who(changes)}. To compare "
             "sustained treatments, give each subject the arm of their first row, and end follow-up "
             'at a change, as in adherence="drug == arm ~ age + lab". A treatment that changes '
-            "needs HazardRatio with weights= of your own, and no adherence= or censoring=."
+            "needs HazardRatio with weights= of your own, and no adherence=, censoring= or "
+            "subdistribution hazard."
         )
     visits.require(treatment.gaps)
     return True
@@ -297,6 +298,13 @@ def with_follow_up(
     kept, lapse = _until_lapse(request, visits, horizon)
     rows, lapse = visits.only(kept), lapse[kept]
     lapsed = lapse[rows.last]
+    for code, level in enumerate(fields["levels"] if lapsed.any() else ()):
+        if lapse[rows.first][fields["arm"] == code].all():
+            raise DataError(
+                f"Nobody with {fields['treatment_name']}={level} follows the protocol in their "
+                "first row. The left side of adherence= must be true where a subject keeps to "
+                "their own arm, treated or not, as in drug == arm."
+            )
     start = np.maximum(rows.start, 0.0)
     stop = np.where(lapse, start, rows.stop)
     changes: dict[str, Any] = {"time": np.where(lapsed, start[rows.last], fields["time"])}

@@ -198,7 +198,7 @@ class WeightedResults(Labellable, Generic[Record]):
         return pd.Index(self._cohort.levels, name="arm", tupleize_cols=False)
 
     def weight_summary(self) -> pd.DataFrame:
-        """Describe each arm's weights, multiplied by any sampling weights.
+        """Describe each arm's weights at baseline, multiplied by any sampling weights.
 
         Returns
         -------

@@ -15,7 +15,6 @@ from wsurv.estimators.competing import risk_table
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
-from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
 from wsurv.inputs import Step, narrowed
 from wsurv.results.diagnostics.balance import relative_differences
@@ -116,9 +115,11 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
     # Weights that change over follow-up are capped as a whole, row by row.
     by_row = sample.follow_up is not None
     given = fitted.weights if by_row else capped(fitted, quantile)
-    weighting = Weighting(
-        sample.arm, sample.case_weights, fitted.population, given=given, members=fitted.members
-    )
+    weighting = replace(fitted, scores={}, probabilities=None, given=given)
+    risk = risk_table(sample, weighting, quantile if by_row else None)
+    if by_row:
+        caps = np.array([np.max(x.weights / sample.case_weights[x.rows]) for x in risk.arms])
+        weighting = replace(weighting, given=np.minimum(given, caps[sample.arm]))
     cautions = record.propensity.record.cautions if record.propensity else ()
     fixed = replace(
         record,
@@ -127,7 +128,7 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
         cov_type=record.cov_type if record.cov_type in _FIXED else "survival_robust",
         cov_types=tuple(name for name in record.cov_types if name in _FIXED),
         weighting=weighting,
-        risk=risk_table(sample, weighting, quantile if by_row else None),
+        risk=risk,
         propensity=None,
         lassos=(),
         cautions=tuple(caution.within("Before truncation: {note}") for caution in cautions),
@@ -213,7 +214,11 @@ def _truncation_note(records: Sequence[OutcomeFit], quantile: float) -> Note:
     for arm in range(records[0].sample.n_arms):
         both = [(weights(x.uncapped, arm), weights(x, arm)) for x in records]
         largest, cap = np.mean([(was.max(), now.max()) for was, now in both], axis=0)
-        if n := mean_count(np.count_nonzero(now < was * (1 - 1e-12)) for was, now in both):
+        subjects = (
+            np.unique(x.risk.arms[arm].rows[now < was * (1 - 1e-12)])
+            for x, (was, now) in zip(records, both, strict=True)
+        )
+        if n := mean_count(map(len, subjects)):
             changes.append(Note("", place, n=n, arm=arm, cap=cap, largest=largest))
     return Note(
         "truncation",

@@ -43,9 +43,8 @@ def _totals(record: OutcomeFit, arm: int, *, weighted: bool) -> _Totals:
         return _Totals(rows, weight, duration, ~event, weight * duration, weight * event)
     pieces, subject = changing.pieces, changing.pieces.subject
     length = np.maximum(pieces.stop - np.maximum(pieces.start, entry[subject]), 0)
-    event, own = changing.event & sample.event[subject], weight[subject]
-    if weighted:
-        own = own * changing.factor
+    event = changing.event & sample.event[subject]
+    own = record.risk.arms[arm].weights if weighted else weight[subject]
     first = np.flatnonzero(pieces.is_first)
     # The caller's own weights may have changed by the time that a subject joins the arm.
     given = sample.follow_up is not None and sample.follow_up.weights is not None

@@ -205,9 +205,35 @@ def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
     np.testing.assert_allclose(
         read.follow_up.weights * read.weights[read.follow_up.subject], data.w
     )
-    for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}):
+    fine_gray = {"weights": "w", "cause": 1, "hazard": "subdistribution"}
+    for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}, fine_gray):
         with pytest.raises(DataError, match="The treatment arm changes"):
             model(data, **options)
+
+
+def test_truncation_caps_the_weights_at_baseline_too_and_counts_subjects():
+    data = VISITS.assign(w=np.exp(VISITS.lab / 4))
+    cut = model(data, weights="w").fit().truncated(0.8)
+    caps = data.groupby("arm").w.agg(lambda w: np.quantile(w, 0.8, method="inverted_cdf"))
+    whole = data.assign(w=np.minimum(data.w, data.arm.map(caps)))
+    expected = model(whole, weights="w").fit()
+    assert_allclose(cut.balance("lab"), expected.balance("lab"))
+    assert_allclose(cut.outcome_table(), expected.outcome_table())
+    capped = data[data.w > whole.w].groupby("arm").patient.nunique()
+    assert f" {capped[0]} with arm=0" in str(cut.summary())
+
+
+@pytest.mark.parametrize("kept", ["kept * (arm == 1)", "(start > 0)"])
+def test_an_arm_in_which_nobody_starts_on_the_protocol_is_refused(kept):
+    with pytest.raises(DataError, match="Nobody with arm=0 follows the protocol"):
+        model(adherence=f"{kept} ~ lab", censoring="lab")
+
+
+def test_an_arm_without_events_has_a_hazard_ratio_of_zero_and_an_upper_limit():
+    with pytest.warns(WsurvWarning, match="has no events"):
+        fit = model(VISITS.assign(death=VISITS.death * (VISITS.arm == 0)), **MODELS).fit()
+    row = fit.hazard_ratio().iloc[0]
+    assert row.estimate == 0 < row.upper < 0.2
 
 
 def test_a_stratum_counts_subjects_and_not_rows():
