@@ -315,11 +315,6 @@ class RiskTable:
             return self
         return replace(self, arms=tuple(self.arms[arm] for arm in arms))
 
-    @property
-    def shared_end(self) -> float:
-        """The last time at which all arms are followed."""
-        return min(arm.end for arm in self.arms)
-
     @cached_property
     def shared(self) -> Bools:
         """Marks the steps at which two arms or more are at risk."""

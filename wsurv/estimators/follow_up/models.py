@@ -229,7 +229,8 @@ class StoppingModel:
         if self.decisions.at_end:
             later -= weights
         terms = self._terms()
-        return np.array([terms.rmatvec(gains * each) for each in later])
+        sums = [terms.rmatvec(gains * each) for each in later]
+        return np.reshape(sums, (len(weights), terms.shape[1]))
 
     def solved(self) -> tuple[Solved, Design, Ints]:
         """Return the fit on a table of its decisions, with their terms and their subjects.
