@@ -69,7 +69,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     See Also
     --------
     SurvivalCurves : Its ``censoring=`` only weights, but takes terms that change over time.
-    SurvivalCurvesResults.censoring_test : Tests whether it does.
+    SurvivalCurvesResults.censoring_test : Tests whether censoring depends on covariates.
 
     Notes
     -----

@@ -173,9 +173,20 @@ class OutcomeModel(Labellable, Generic[Results]):
 
         Notes
         -----
-        Terms that are constant within a level are dropped there. A reused ``propensity`` lends
+        Terms that are constant within a level are dropped there. A reused ``propensity`` supplies
         its terms and method, and ``weights`` of your own stay as they are. A level that cannot be
         estimated gets a row that says why. One warning sums up those of all levels.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> model = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... )
+        >>> model.subgroups("sex").table()[["level", "estimate", "lower", "upper"]].round(2)
+        hazard ratio level  estimate  lower  upper
+        0                0      0.94   0.72   1.21
+        1                1      0.99   0.69   1.44
         """
         sample = self._sample
         quantity = self._quantity(times, kind, cause)

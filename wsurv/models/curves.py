@@ -27,22 +27,24 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
 
     Parameters
     ----------
-    time, event, treatment, exog
+    time, event, treatment, exog, entry, id, censoring
         As in `HazardRatio`.
-    entry : array_like, optional
-        As in `HazardRatio`.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, sampling_strata
         As in `from_formula`.
+    horizon, start, missing
+        As in `from_formula`.
+    cause, censored, hazard
+        Not for these curves: with competing events, use `CumulativeIncidence`.
 
     See Also
     --------
-    AIPWSurvivalCurves : For censoring that depends on covariates.
+    AIPWSurvivalCurves : Doubly robust curves, for censoring that depends on baseline covariates.
 
     Notes
     -----
     The curves are causal if the confounders are complete, the propensity model is right, and
     censoring does not depend on the covariates within an arm. The results' ``censoring_test``
-    checks the last of these.
+    checks the last of these, and ``censoring=`` does without it.
 
     Examples
     --------

@@ -35,21 +35,25 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     event : array_like
         1 or True for an event, 0 or False for censoring. With `cause`, any status.
     treatment : array_like
+        Each subject's arm.
     exog : array_like, DataFrame or sparse matrix, optional
         The confounder terms. An intercept is added if there is none.
     entry : array_like, optional
         The time at which each subject comes under observation, on the scale of `time`.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, missing
+    id : array_like, optional
+        The subject of each row, where a subject has several.
+    censoring : array_like or DataFrame, optional
+        The terms on which censoring depends, to weight for it.
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, sampling_strata
         As in `from_formula`.
-    id, censoring : array_like, optional
-        The subject of each row, and a matrix of the terms on which censoring depends.
-    start, cause, censored, hazard
+    horizon, start, cause, censored, hazard, missing
         As in `from_formula`.
 
     Notes
     -----
     The estimate is causal if the confounders are complete, the propensity model is right, and
-    censoring does not depend on the covariates within an arm. Ties follow Breslow.
+    censoring does not depend on the covariates within an arm, or ``censoring=`` allows for that.
+    Ties follow Breslow.
 
     References
     ----------

@@ -24,14 +24,20 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
 
     Parameters
     ----------
-    time, treatment, exog, entry
-        As in `HazardRatio`.
+    time : array_like
+        The time to the first event of any cause, or to censoring.
     event : array_like
         The status: numbers, text or categories. Every value but `censored` is a cause.
+    treatment, exog, entry, id, censoring
+        As in `HazardRatio`.
     censored : optional
-        The value of the status that is no event.
-    propensity, weights, treated, reference, estimand, sampling_weights, cluster, horizon, start
+        The value of the status that is no event, a list of such, or None if nobody is censored.
+    propensity, weights, treated, reference, estimand, sampling_weights, cluster, sampling_strata
         As in `from_formula`.
+    horizon, start, missing
+        As in `from_formula`.
+    cause, hazard
+        For `HazardRatio` only. Here, give ``cause=`` to the methods of the results.
 
     Notes
     -----

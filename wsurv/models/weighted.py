@@ -154,16 +154,18 @@ class WeightedModel(OutcomeModel[Results]):
         cluster : str or array_like, optional
             Labels of groups whose members may be dependent.
         sampling_strata : str or array_like, optional
-            The strata of a survey, within which the clusters were drawn.
+            The strata of a survey, within which the clusters were drawn. Without `cluster`, each
+            subject is a cluster.
         horizon : float, optional
-            Follow-up is cut off here.
+            Follow-up ends at this time.
         start : float, optional
-            Follow-up begins here, so curves are of those who get this far. The weights are still
-            fitted to everyone.
+            Follow-up begins at this time, among those still free of the event. The weights are
+            still fitted to everyone.
         cause : optional
             For `HazardRatio` with competing events: the value of the status that is of interest.
         censored : optional
-            With `cause`, and for `CumulativeIncidence`: the value of the status that is no event.
+            With `cause`, and for `CumulativeIncidence`: the value of the status that is no event,
+            or a list of such. The default is 0; None means that nobody is censored.
         hazard : {"cause_specific", "subdistribution"}, optional
             With `cause`: the rate among those free of any event, which is the default, or Fine
             and Gray's hazard, which follows the cumulative incidence.
@@ -260,6 +262,18 @@ class WeightedModel(OutcomeModel[Results]):
             explain it. With ``"cal_lin"`` or ``"cal"`` named, whenever there are no exact weights.
         EstimationError
             If the estimate is not finite.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> model = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... )
+        >>> model.fit().method
+        'cal_lin'
+        >>> model.fit("ml", "survival_robust").hazard_ratio().round(2)  # the usual IPTW analysis
+              estimate    se  lower  upper  pvalue
+        qsmk      0.96  0.12   0.75   1.22    0.72
         """
         return self._fit(self._plain_plan(method, cov_type))
 
@@ -294,7 +308,7 @@ class WeightedModel(OutcomeModel[Results]):
             The default is ``"refit"``, or ``"rml"`` where the weights must be logistic.
             ``"refit"`` calibrates the terms that a propensity and an outcome lasso select, exactly
             if it can, and balances the others in part. The paper's estimators keep the
-            lassos' shrinkage, so their intervals cover less often: ``"rca"`` (theta only),
+            lassos' shrinkage, so their intervals cover less often: ``"rca"`` (hazard ratio only),
             ``"rcal_lin"``, ``"rcal"``, their group lassos over time ``"rcal_lin_group"`` and
             ``"rcal_group"``, and the weights alone, ``"rcw"`` and ``"rml"``.
         alpha : float or "cv"

@@ -127,7 +127,16 @@ class WeightedResults(Labellable, Generic[Record]):
         -----
         The checks are of positivity, the balance of means and of distributions, the agreement of
         the arms' scores, and the weights. With an outcome there are also those of the variance,
-        the events, the clusters and the censoring. :doc:`/diagnostics` explains each.
+        the events, the clusters, the censoring, any delayed entry and any weights over follow-up.
+        :doc:`/diagnostics` explains each.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> data = wsurv.datasets.load_nhefs()
+        >>> score = wsurv.PropensityScore.from_formula("qsmk ~ sex + age", data).fit()
+        >>> bool(score.diagnostics()["holds"].fillna(False).all())
+        True
         """
         kinds, failures = zip(*self.checks(), strict=True)
         table = check_table([check for kind in kinds for check in kind], self._cohort)

@@ -41,6 +41,7 @@ def compare(
     times : array_like, optional
         For curves. The default is the times of the first fit's summary.
     alpha : float
+        0.05 gives 95% intervals.
     scale : str, optional
         For hazard ratios ``"log"``, the default, or ``"ratio"``, which leaves ``se`` on the log
         scale. For survival curves ``"survival"``, the default, or ``"risk"``.
@@ -49,7 +50,7 @@ def compare(
     -------
     DataFrame
         The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
-        fit. For theta there is a row per outcome, and with several arms per arm. For
+        fit. For hazard ratios there is a row per outcome, and with several arms per arm. For
         survival there is a row per arm and time, and for incidence also per cause. The heading
         of the columns names the scale.
 
@@ -121,8 +122,8 @@ def standardized_difference(
     Returns
     -------
     DataFrame
-        For each arm and time, the ``difference`` in survival, `a` less `b`, and its absolute
-        value over each fit's standard error: ``by_se_a`` and ``by_se_b``.
+        For each ``arm`` and ``time``, the ``difference`` in survival, `a` less `b`, and its
+        absolute value over each fit's standard error: ``by_se_a`` and ``by_se_b``.
 
     Notes
     -----

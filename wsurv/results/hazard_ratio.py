@@ -153,8 +153,9 @@ class HazardRatioResults(OutcomeResults):
         >>> fit = wsurv.HazardRatio.from_formula(
         ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
         ... ).fit()
-        >>> list(fit.hazard_ratio())
-        ['estimate', 'se', 'lower', 'upper', 'pvalue']
+        >>> fit.hazard_ratio().round(2)
+              estimate    se  lower  upper  pvalue
+        qsmk      0.97  0.11   0.78   1.19    0.75
         """
         chosen = Pairs.of(self._sample, pairs, simultaneous)
         index = chosen.names(self._sample, "ratio") if chosen.chosen else self.model.exog_names

@@ -204,7 +204,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         Parameters
         ----------
         lower, upper : float
-            The scores to keep. The default for `upper` is ``1 - lower``.
+            The range of scores to keep. The default for `upper` is ``1 - lower``.
 
         Returns
         -------

@@ -79,7 +79,7 @@ class RegularizationResults:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """Each non-zero coefficient, ``coef``, on the own scale of its ``term``."""
+        """Each non-zero coefficient, ``coef``, in the original units of its ``term``."""
         rows = [
             (record, row)
             for record in self._records
@@ -112,9 +112,17 @@ class RegularizationResults:
         return self._table(rows, "alpha", "loss", "se", "chosen")
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw the cross-validation curves on `ax`, and return it.
+        """Draw the cross-validation curves.
 
         Of many lassos at single times, only the middle one of each model and arm is drawn.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
         table = self.cross_validation
         if table.empty:

@@ -158,7 +158,7 @@ class CumulativeIncidenceResults(CurveResults):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by the arms,
-            ``"difference"`` and ``"ratio"``.
+            ``"difference"`` and ``"ratio"``. Several arms add ``arm``, `pairs` also ``reference``.
         """
         chosen = self._pairs(pairs, simultaneous)
         table = self._mean_time(TIME_LOST, horizon, self._code(cause), alpha, chosen)
@@ -178,9 +178,11 @@ class CumulativeIncidenceResults(CurveResults):
 
         Parameters
         ----------
-        times, transform, alpha, reps, rng
+        times : array_like, optional
             As in `SurvivalCurvesResults.confidence_band`.
         cause : a value of the status, optional
+        transform, alpha, reps, rng
+            As in `SurvivalCurvesResults.confidence_band`.
 
         Returns
         -------
@@ -204,8 +206,8 @@ class CumulativeIncidenceResults(CurveResults):
 
         Notes
         -----
-        This is Gray's score, weighted, over the fit's own variance of it. The score has no
-        variance of Greenwood's form, so ``"survival_robust"`` stands in for those.
+        This is Gray's score, weighted, over the fit's own variance of it. Under ``"model_based"``
+        or ``"survival_naive"``, which do not exist for this score, it uses ``"survival_robust"``.
         """
         return self._logrank(self._code(cause), f"Gray's test of the {self._name(cause)}")
 
@@ -288,7 +290,7 @@ class CumulativeIncidenceResults(CurveResults):
         -------
         DataFrame
             ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
-            the interval that is nearest to 1.
+            the interval that is nearest to 1. Several arms add ``arm``.
         """
         return inference.keyed_e_values(self.contrast(times, cause, "risk_ratio", alpha))
 
@@ -323,9 +325,11 @@ class CumulativeIncidenceResults(CurveResults):
 
         Parameters
         ----------
-        reps, times, rng, n_jobs, progress
+        reps, times
             As in `SurvivalCurvesResults.bootstrap`.
         cause : a value of the status, optional
+        rng, n_jobs, progress
+            As in `SurvivalCurvesResults.bootstrap`.
 
         Returns
         -------

@@ -75,8 +75,10 @@ class SurvivalCurvesResults(CurveResults):
         >>> curves = wsurv.SurvivalCurves.from_formula(
         ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
         ... ).fit()
-        >>> curves.survival([60, 120]).shape
-        (4, 6)
+        >>> curves.survival(120).round(3)
+           arm   time  estimate     se  lower  upper
+        0    0  120.0     0.803  0.011  0.779  0.824
+        1    1  120.0     0.811  0.016  0.777  0.841
         """
         return self._curve(SURVIVAL, times, None, transform, alpha)
 
@@ -137,8 +139,9 @@ class SurvivalCurvesResults(CurveResults):
         >>> curves = wsurv.SurvivalCurves.from_formula(
         ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
         ... ).fit()
-        >>> list(curves.contrast(120, "risk_ratio"))
-        ['time', 'estimate', 'se', 'lower', 'upper', 'pvalue']
+        >>> curves.contrast(120, "risk_ratio").round(2)
+            time  estimate   se  lower  upper  pvalue
+        0  120.0      0.96  0.1   0.79   1.16    0.66
         """
         return self._contrast(times, None, kind, alpha, self._pairs(pairs, simultaneous))
 
@@ -168,7 +171,8 @@ class SurvivalCurvesResults(CurveResults):
         -------
         DataFrame
             A row for each subject, and a column for each ``arm`` and ``time``, such that
-            ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each one first.
+            ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each one first,
+            and with strata centre those sums within each stratum.
         """
         return self._influence(SURVIVAL, times, None)
 
@@ -237,7 +241,7 @@ class SurvivalCurvesResults(CurveResults):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by the arms,
-            ``"difference"`` and ``"ratio"``.
+            ``"difference"`` and ``"ratio"``. Several arms add ``arm``, `pairs` also ``reference``.
 
         Examples
         --------
@@ -245,8 +249,12 @@ class SurvivalCurvesResults(CurveResults):
         >>> curves = wsurv.SurvivalCurves.from_formula(
         ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
         ... ).fit()
-        >>> list(curves.rmst(120).index)
-        [0, 1, 'difference', 'ratio']
+        >>> curves.rmst(120).round(2)
+                    estimate    se   lower   upper  pvalue
+        0             108.85  0.78  107.31  110.39     NaN
+        1             108.12  1.14  105.88  110.35     NaN
+        difference     -0.73  1.32   -3.31    1.85    0.58
+        ratio           0.99  0.01    0.97    1.02    0.58
         """
         chosen = self._pairs(pairs, simultaneous)
         return self._mean_time(RESTRICTED_MEAN, horizon, None, alpha, chosen)
@@ -327,7 +335,7 @@ class SurvivalCurvesResults(CurveResults):
         -------
         DataFrame
             ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
-            the interval that is nearest to 1.
+            the interval that is nearest to 1. Several arms add ``arm``.
         """
         return inference.keyed_e_values(self.contrast(times, "risk_ratio", alpha))
 

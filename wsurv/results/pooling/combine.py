@@ -58,13 +58,13 @@ def pool(fits: Iterable[Any], *, incomplete: Any = None) -> Any:
     Notes
     -----
     Ratios are pooled on the log scale, curves on the scale of their intervals, and differences
-    and mean times as they are. :doc:`/missing` shows how to impute, and gives the details.
+    and mean times as they are. :doc:`/missing` shows how to impute.
 
     Examples
     --------
     >>> import numpy as np, wsurv
     >>> data, rng = wsurv.datasets.load_nhefs(), np.random.default_rng(0)
-    >>> def draw():
+    >>> def draw():  # a stand-in for an imputation model
     ...     return data.wt71.mask(data.index % 9 == 0, rng.permutation(data.wt71))
     >>> model, formula = wsurv.HazardRatio.from_formula, "Surv(months, death) ~ qsmk"
     >>> fits = [model(formula, data.assign(wt71=draw()), confounders="wt71").fit() for _ in "abc"]

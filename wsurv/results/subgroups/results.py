@@ -211,12 +211,14 @@ class SubgroupResults(Labellable):
         Parameters
         ----------
         alpha : float
+            0.05 gives 95% intervals.
         overall : bool
             Whether the fit on everyone comes first, as the variable "Overall".
 
         Returns
         -------
         DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` are of the effect that `measure` names.
             ``subjects`` and ``events`` are plain counts of all arms; for risks, events count up
             to ``time``. ``pvalue`` is of no effect within the level: to compare levels, see
             `interaction_test`. ``note`` holds the level's warnings, or why it has no estimate.
