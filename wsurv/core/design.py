@@ -80,7 +80,8 @@ def _with_values(matrix: Any, values: Floats) -> Any:
 
 def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
     stored = _with_values(matrix, np.ones(matrix.nnz))
-    # The weight on the zeros, counted so that it is exactly 0 where they carry none.
+    # The weight of the rows where a term is 0. Counting rows keeps rounding error out of it where
+    # there are none.
     carried = (share > 0) @ stored < np.count_nonzero(share)
     implicit = np.maximum(1 - share @ stored, 0) * carried
     squares = (matrix.data - np.repeat(mean, np.diff(matrix.indptr))) ** 2

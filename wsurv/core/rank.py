@@ -85,7 +85,7 @@ def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:
     gram *= scale
     gram *= scale[:, None]
     slack = 1 + noise * scale**2 / COLLINEAR
-    # Each row combines the kept columns into one of an orthonormal basis.
+    # Gram-Schmidt: row j has the coefficients, on the kept columns, of the j-th orthonormal vector.
     basis = np.zeros((len(usable), len(usable)))
     kept = usable[:0]
     for start in range(0, len(usable), _BLOCK):
@@ -126,7 +126,8 @@ def varying_terms(design: Design) -> tuple[Design, tuple[str, ...]]:
         low, high = low.toarray().ravel(), high.toarray().ravel()
     size = np.maximum(np.abs(low), np.abs(high))
     keep = high - low > CONSTANT * size
-    # Copies agree in any weighted sum, up to its rounding, so only neighbours are compared.
+    # Equal columns have equal random averages, so after sorting by one only neighbours need
+    # comparing.
     direction = np.random.default_rng(0).random(matrix.shape[0])
     key = (direction / direction.sum()) @ matrix
     order = np.flatnonzero(keep)

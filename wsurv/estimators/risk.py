@@ -255,7 +255,8 @@ def _count_up_to(grid: Floats, times: Floats) -> Ints:
     """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
     if len(grid) < CACHED:
         return np.searchsorted(grid, times, side="right")
-    # Positive floats sort as their bits do. A rough order suffices to keep the search in the cache.
+    # Searching in roughly sorted order makes good use of the processor's cache. Positive floats
+    # have the order of their bits read as integers, which sort faster.
     with np.errstate(over="ignore"):
         order = stable_order(times.astype(np.float32).view(np.uint32))
     counts = np.empty(len(times), dtype=np.intp)

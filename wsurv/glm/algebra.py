@@ -180,7 +180,8 @@ def run_sums(weights: Floats, matrix: Matrix, rows: Ints, bounds: Ints) -> Float
 
 def squared_norms(matrix: Matrix, rows: Ints, root: Floats) -> Floats:
     """Return the squared length of each row of ``matrix[rows] @ root``."""
-    # A triangle with the same outer product as `root` takes half the multiplications.
+    # A triangular matrix T with T'T = root root' gives the same lengths with half the
+    # multiplications.
     triangle = np.zeros((len(root), len(root)), order="F")
     triangle[: root.shape[1]] = np.linalg.qr(root.T, mode="r")
     norms = np.empty(matrix.shape[0])

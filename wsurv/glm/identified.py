@@ -50,7 +50,7 @@ class Identified:
         others = np.setdiff1d(self.varying, self.independent)
         if others.size:
             mean, spread = design.select(others).moments(weights)
-            # A product changes its meaning with any of its factors.
+            # If a term is not identified, neither is an interaction that contains it.
             changed = {name for name, gone in zip(design.names, lost[1:], strict=True) if gone}
             follows = [not changed.isdisjoint(design.names[j].split(":")) for j in others]
             lost[others + 1] = (spread <= 1e-12 * np.abs(mean)) | follows

@@ -85,7 +85,8 @@ def minimize(
         move = step @ exog.T
         reach = _largest(move[..., counted])
 
-        # A nearly singular Hessian proposes astronomical steps: let them grow geometrically.
+        # A nearly singular Hessian proposes huge steps. Limit each to a multiple of the current
+        # linear predictor.
         trust = 20 + 4 * _largest(linear)
         for size, enough in trial_steps(trust / max(reach, trust), loss, score @ step.ravel(), 1):
             moved = params + size * step, linear + size * move

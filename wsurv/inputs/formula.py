@@ -191,7 +191,8 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
     arguments = [repr(f"{outcome} ~ {treatment}"), "data"]
     if confounders:
         arguments.append(f"confounders={confounders!r}")
-    # Small strata are matched sets, so they too are clusters; cluster() itself goes first.
+    # Suggest cluster= for R's cluster(), or failing that for strata(), which often marks matched
+    # sets.
     for _, columns in sorted(groupings.values())[:1]:
         arguments.append(f"cluster={columns[0]!r}")
     message = f"Only the treatment goes after the ~. If that is {treatment}, "

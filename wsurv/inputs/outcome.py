@@ -27,7 +27,8 @@ from wsurv.inputs.table import Rows
 from wsurv.inputs.times import tie_times, time_values
 
 MOST_STATUSES = 20
-# Codes apart from the others are suspect if together they have at most this share of the rows.
+# Status codes that differ from the usual ones are taken for errors if at most this share of the
+# rows has them.
 _RARE = 0.02
 _CENSORING_NAME = re.compile(
     r"(?!(not?|non)[_. ])(\w*cnsr\w*|(\w+[_. ])?censor(ed|ing)?([_. ]\w+|\d+)?)", re.I

@@ -63,7 +63,8 @@ class DataTable:
                 f"The data have {len(self.places[name])} columns named {name!r}. Rename or "
                 "drop all but one."
             )
-        # By name is quicker, but pandas reads some other keys as more than a name.
+        # Lookup by name is quicker, but safe only for strings: pandas reads a tuple as several
+        # keys.
         by_name = isinstance(name, str)
         values = self.frame[name] if by_name else self.frame.iloc[:, self.places[name][0]]
         return read_column(values, str(name))

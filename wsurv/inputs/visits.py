@@ -372,7 +372,7 @@ def _censored(
             is_last & censored[visits.subject],
             "Say in each censored subject's last row whether this was the reason.",
         )
-        # A mark in all of a subject's rows only says why their follow-up ended.
+        # A reason that is true in all of a subject's rows is read as true in their last.
         if (early := marked & ~is_last & visits.any(~marked)[visits.subject]).any():
             raise DataError(
                 f"{reason.name} is true before the last row of {visits.who(early)}. It must mark "

@@ -73,12 +73,14 @@ def _other_targets(cohort: Cohort, population: Population, loss: str) -> Iterato
     for arm in reversed(range(population.n_arms)):
         target = Population("att" if arm else "atc", population.n_arms, arm)
         if target.arms != population.arms and _works(cohort, target, loss):
-            which = f" with treated={cohort.unlabelled.levels[arm]!r}" * (
-                arm > 0 and population.n_arms > 2
-            )
-            yield f'estimand="{target.estimand}"{which}'
+            option = f'estimand="{target.estimand}"'
+            if arm > 0 and population.n_arms > 2:
+                option += f" with treated={cohort.unlabelled.levels[arm]!r}"
+            yield option
     if population.estimand != "ato" and _works(cohort, replace(population, estimand="ato"), "ml"):
-        yield 'estimand="ato"' + ' with method="ml"' * (loss in ("cal", "cal_ridge"))
+        yield (
+            'estimand="ato" with method="ml"' if loss in ("cal", "cal_ridge") else 'estimand="ato"'
+        )
 
 
 def _fit(cohort: Cohort, population: Population, loss: str) -> None:

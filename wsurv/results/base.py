@@ -71,7 +71,7 @@ class WeightedResults(Labellable, Generic[Record]):
         :meta private:
         """
         results = copy.copy(self)
-        # What was worked out on demand is of the old records.
+        # Cached properties were computed from the old records.
         for name in list(vars(results)):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 delattr(results, name)

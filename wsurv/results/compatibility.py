@@ -30,7 +30,7 @@ def design_of(record: Fit) -> dict[str, Any]:
     """Return the choices behind a fit's population and weights, by the name that a user knows."""
     cohort, weighting = everyone(record).unlabelled, record.weighting
     change = record.sensitivity if isinstance(record, OutcomeFit) else None
-    # Capped weights have no scores, but came from some.
+    # truncated() drops the scores, but its weights were estimated all the same.
     fitted = bool(weighting.scores or (change and cohort.confounders))
     estimand = weighting.estimand if fitted else None
     target = [cohort.levels[arm] for arm in weighting.population.arms]
@@ -117,7 +117,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
         if same_rows(first, other):
             continue
         larger = max(len(first), len(other))
-        # Five times the spread of a count that is all chance, and more than a tenth.
+        # Sizes may differ by five Poisson standard deviations, or by a tenth.
         if abs(len(first) - len(other)) > max(5 * np.sqrt(larger), larger / 10):
             raise DataError(
                 f"{refusal} differ in their number of subjects, {len(first):,} and {len(other):,}, "

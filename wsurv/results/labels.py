@@ -177,7 +177,7 @@ def _keyed(
     entries = {found[key]: value for key, value in given.items() if key in found}
     unknown = [key for key, _ in given.items() if key not in found]
     unnamed = [key for key in found if key not in entries]
-    # Numbers that look alike, such as 9 and 99, are no slips of the pen.
+    # Only text can be misspelt: 9 and 99 are different codes.
     slips = (suggestion(x, unnamed) if isinstance(x, str) else "" for x in unknown)
     key, hint = next(((x, y) for x, y in zip(unknown, slips, strict=True) if y), (None, ""))
     if unknown and not entries and (hint or not may_lack):

@@ -153,7 +153,8 @@ def first_near_zero(model: HazardModel, sample: Sample, rows: Ints) -> float | N
     share = np.cumsum(sample.case_weights[order]) / sample.case_weights.sum()
     linear = model.linear[np.append(order[np.searchsorted(share, _UNREPRESENTED)], rows)]
     survived = np.append(model.periods.size, model.periods.survived)
-    # Whoever leaves no later than someone with a higher hazard cannot be the first to cross.
+    # A subject cannot be the first to fall below NEAR_ZERO if another has a higher hazard and stays
+    # at least as long.
     records = np.diff(np.maximum.accumulate(linear), prepend=-np.inf) > 0
     first = model.periods.size
     for logit, last in zip(linear[records], survived[records], strict=True):

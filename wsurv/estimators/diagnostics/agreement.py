@@ -61,8 +61,8 @@ def score_agreement(
     residual = weights * (treated - score)
     total = residual @ contrasts
     if sampling.cluster is not None or np.ptp(weights) > 0:
-        # The sandwich, but in no direction less than the model's variance: in a small group
-        # with nobody treated the sandwich is near 0, and would take that for certainty.
+        # Use the sandwich variance, but never less than the model's: in a small group with nobody
+        # treated the sandwich is near 0, and the test would reject too often.
         contrasts *= residual[:, None]
         sampling = sampling.take(np.flatnonzero(used))
         ratios, axes = np.linalg.eigh(sampling.covariance(contrasts))

@@ -35,7 +35,7 @@ _COLLAPSED = 0.5
 
 class Verdict(Enum):
     TESTED = auto()
-    # Nobody fails while others stay at risk.
+    # There is no time at which one subject fails and another stays at risk.
     NO_FAILURES = auto()
     NO_TERMS = auto()
     TOO_FEW = auto()

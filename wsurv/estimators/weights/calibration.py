@@ -22,7 +22,7 @@ RIDGE = 16.0
 _MANY_ROWS, _MANY_COLUMNS = 2000, 50
 # `_rough_start` stops at this score, or gives up after this many passes over the rows.
 _NEAR_SCORE, _MOST_PASSES = 1e-4, 20
-# Its Hessian is of no use if it is ill-conditioned, or if it gives a longer step than this.
+# A Newton step from there that is longer than this shows that its Hessian is of no use.
 _LONGEST_STEP = 0.01
 
 

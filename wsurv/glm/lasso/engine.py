@@ -65,8 +65,9 @@ class StandardizedDesign:
         self._factor = varies / self.scale
         self._shift = self.center
         if sparse.issparse(self._matrix):
-            # Centring afterwards would cancel digits where the mean exceeds the spread. Such a
-            # column is mostly non-zero, so centring it now costs little room.
+            # Where a column's mean exceeds its spread, centring the products later would cancel
+            # digits. Centre such a column now: it is mostly non-zero, so that takes little more
+            # memory.
             self._shift = np.where(np.abs(self.center) > 2 * spread, self.center, 0.0)
         self.offset: Floats = (self.center - self._shift) * self._factor
 

@@ -36,7 +36,8 @@ def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
         )
     spanning = members.sum(axis=0) > 1
     fold = np.empty(len(labels), dtype=np.intp)
-    # Each arm's deal goes on from where that of the spanning units stopped.
+    # Clusters that span arms go to the folds first. Each arm's own then start at the next fold,
+    # which keeps the folds even within every arm.
     for stratum, start in [(spanning, 0), *((own, spanning.sum()) for own in members & ~spanning)]:
         fold[stratum] = (start + np.random.default_rng(seed).permutation(int(stratum.sum()))) % cv
     return fold[unit]
@@ -48,7 +49,7 @@ MAX_STEPS = 42
 # Steps past the smallest held-out loss at which the path stops. The last step costs as much as all
 # the others, so it is skipped if the loss has fallen and is now rising ever faster.
 PATIENCE = 3
-# The breach of the optimality conditions allowed on the way, as a share of the penalty.
+# How far fits along the path may violate the optimality conditions, as a share of the penalty.
 PATH_TOLERANCE = 1e-3
 # A first penalty below this is rounding error: no term is related to the response.
 _NEGLIGIBLE = 1e-10
@@ -267,7 +268,7 @@ def _follow_path(
     supports: list[Ints] = []
     for step in steps(progress):
         advance = partial(_advance, alpha=search.alphas[0, step])
-        # The solvers come back as answers because another process would update a copy.
+        # Keep the solvers that are returned: a worker process updates only its own copy.
         jobs = n_jobs if len(solvers) > 1 else 1
         moved = run_tasks(advance, solvers, label="", n_jobs=jobs, progress=False, prefer="threads")
         solvers = [solver for solver in moved if solver is not None]

@@ -87,7 +87,7 @@ class QuadraticModel:
         return -score / self._mass - (self._means * change).sum(axis=1), change
 
 
-# The breach of the optimality conditions that a returned fit may have.
+# How far a returned fit may violate the optimality conditions.
 TOLERANCE = 1e-11
 
 _MAX_ROUNDS = 100

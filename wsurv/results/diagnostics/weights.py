@@ -191,7 +191,8 @@ class WeightChecks:
         for field, arm, share in zip(
             ("{arm:arm}", "{other:arm}"), gap.arms, gap.shares, strict=True
         ):
-            # An arm that is itself the target may lack what another has, at no cost.
+            # An arm that is the target population is not reweighted, so it needs no counterparts
+            # for the others' subjects.
             if share in (0, 1) and arm in self._weighting.reweighted:
                 lacking, kept = ("<=", ">") if share == 0 else (">", "<=")
                 call = f'subset=data["{{term}}"] {kept} {{cut}}' if is_column else "subset="
@@ -200,7 +201,7 @@ class WeightChecks:
                     f"weights can mend: leave such subjects out with {call}, and report the "
                     "narrower population."
                 )
-        # A further term is no use while the lassos pass over the term itself.
+        # Do not advise a flexible form of a term that a lasso did not select.
         selections = [score.selected for score in self._weighting.scores.values()]
         if fitted_terms(self._weighting) is None or any(
             terms is not None and gap.term not in terms for terms in selections
@@ -281,7 +282,8 @@ class WeightChecks:
                 subjects=subjects,
                 size=size,
             )
-            # Fifteen times the average weight is no rarity, and in a small arm it is a large share.
+            # A weight of 15 times the average is common, so a small arm may have a larger share in
+            # one subject.
             most = float(np.clip(15 / count, 0.1, 0.5)) if count >= _FEWEST_SUBJECTS else 1.0
             yield Check("largest weight", largest, most, place, dominated)
             yield Check("effective size", size, min(count / 10, _FEW), place, dominated, True)

@@ -65,7 +65,7 @@ def median_checks(by_fit: Sequence[list[Check]]) -> list[tuple[list[Check], int]
     rows = []
     for found in kinds.values():
         order = np.argsort([worst.value for worst, _ in found], kind="stable")
-        # Of two in the middle, one that fails.
+        # With an even number of imputations there are two medians. Prefer one that fails.
         middle = (found[order[place]] for place in ((len(order) - 1) // 2, len(order) // 2))
         chosen = max(middle, key=lambda both: both[0].fails)[1]
         rows.append((chosen, sum(worst.fails for worst, _ in found)))

@@ -18,7 +18,7 @@ from wsurv.results.quantities import RISK, SURVIVAL, Quantity
 # An increasing function, and its inverse.
 Scale = tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]
 _PLAIN: Scale = np.asarray, np.asarray
-# For log ratios that may be infinite: r / (1 + r) is not.
+# A log ratio may be infinite in some imputation. The ratio r is then pooled as r / (1 + r).
 _BOUNDED: Scale = expit, lambda x: logit(np.clip(x, 0, 1))
 _OF_SURVIVAL: dict[str, Scale] = {
     "loglog": (lambda x: -np.log(-np.log(x)), lambda x: np.exp(-np.exp(-x))),
