@@ -203,18 +203,32 @@ def test_wide_limits_are_put_down_to_their_true_cause():
 @ignore_cautions
 @pytest.mark.parametrize("design", ["plain", "weights", "sampling_weights", "cluster", "arms"])
 def test_one_more_subject_moves_no_limit_or_p_value_far_more_than_the_estimate(design):
-    """A cohort grows through every range of events and clusters in which a rule fades."""
-    rng, size = np.random.default_rng(0), 200
-    arm = np.arange(size) % (3 if design == "arms" else 2)
-    time = rng.exponential(np.where(arm == 1, 2.0, 3.0))
+    """Arm 1 gains early events one by one, through the whole range in which a rule fades.
+
+    Each newcomer is a cluster of their own. The curves cross, so that tests at single times and
+    a joint test disagree.
+    """
+    rng, newcomers = np.random.default_rng(0), 24
+    # Each arm's events before 0.5, its events after, and its survivors.
+    table = [[29, 5, 66], [2, 26, 55]]
+    if design == "arms":
+        table = [[15, 15, 90], [2, 2, 90], *[[n, n, 90] for n in (12, 13, 24, 25)]]
+    table = np.array(table)
+    arm, period = (
+        np.append(x.ravel().repeat(table.ravel()), [new] * newcomers)
+        for x, new in zip(np.indices(table.shape), (1, 0), strict=True)
+    )
+    size, first = len(arm), table.sum()
+    time = np.minimum((period + rng.random(size)) / 2, 1)
+    hospital = rng.permutation(np.append(np.arange(40), rng.integers(6, size=first - 40)))
     options = {
-        "weights": rng.lognormal(0, 0.4, size),
-        "sampling_weights": rng.uniform(1, 2, size) * np.where(time < 1, 1, 5),
-        "cluster": np.arange(size) // 3,
+        "weights": rng.lognormal(0, 0.2, size),
+        "sampling_weights": rng.uniform(1, 2, size) * np.where(time < 1, 1, 1.2),
+        "cluster": np.append(hospital, 40 + np.arange(newcomers)),
     }
 
     def answers(n):
-        columns = np.minimum(time, 1)[:n], time[:n] < 1, arm[:n]
+        columns = time[:n], time[:n] < 1, arm[:n]
         given = {design: options[design][:n]} if design in options else {}
         curves, ratio = (
             kind(*columns, reference=0, **given).fit()
@@ -225,12 +239,11 @@ def test_one_more_subject_moves_no_limit_or_p_value_far_more_than_the_estimate(d
         tests = curves.wald_test([0.5, 1]), curves.logrank_test(), ratio.wald_test()
         return rows, stats.norm.isf([test.pvalue / 2 for test in tests])
 
-    rows, z = map(np.array, zip(*map(answers, range(70, 200)), strict=True))
+    rows, z = map(np.array, zip(*map(answers, range(first, size)), strict=True))
     # Moves are in standard errors, of which an interval spans about four.
     moves = np.abs(np.diff(rows, axis=0)) / (rows[1:, :, 2:] - rows[1:, :, 1:2]) * 4
-    allowed = 3 * moves[:, :, 0].max(axis=1) + 0.1
-    assert (moves[:, :, 1:].max(axis=(1, 2)) < allowed).all()
-    assert (np.abs(np.diff(z, axis=0)).max(axis=1) < allowed).all()
+    largest = np.maximum(moves[:, :, 1:].max(axis=(1, 2)), np.abs(np.diff(z, axis=0)).max(axis=1))
+    assert (largest / moves[:, :, 0].max(axis=1)).max() < 3
 
 
 def test_a_curve_that_has_reached_zero_stays_there():
@@ -296,6 +309,15 @@ def test_one_more_hospital_of_one_patient_hardly_changes_the_interval():
     )
     assert_allclose(before.hazard_ratio(), after.hazard_ratio(), rtol=0.01)
     assert np.ptp(after.conf_int().to_numpy()) > 1.3 * 2 * 1.96 * after.bse.item()
+
+
+def test_with_strata_the_degrees_of_freedom_are_clusters_less_strata():
+    cluster = np.random.default_rng(0).integers(12, size=400)
+    options = {"cluster": cluster, "sampling_strata": cluster // 3}
+    row = counts(wsurv.HazardRatio, 60, 200, 80, 200, **options).hazard_ratio().iloc[0]
+    assert np.log(row["upper"] / row["estimate"]) == pytest.approx(
+        stats.t.ppf(0.975, 8) * row["se"]
+    )
 
 
 def test_clusters_that_leave_nothing_to_estimate_give_nan():
