@@ -37,6 +37,8 @@ class FollowUp:
     subject: Ints
     start: Floats
     stop: Floats
+    # Marks the rows that end in an event of any cause, even one before `start` or past `horizon`.
+    event: Bools
     # Named ADHERENCE. It marks the rows of the lapses.
     adherence: Stopping | None = None
     # No subject is marked twice, or has an event, a lapse or the horizon in a marked row.
@@ -86,6 +88,7 @@ class FollowUp:
             subject=np.arange(len(counts)).repeat(counts),
             start=self.start[rows],
             stop=self.stop[rows],
+            event=self.event[rows],
             adherence=self.adherence and self.adherence.take(rows),
             censoring=tuple(reason.take(rows) for reason in self.censoring),
             weights=None if self.weights is None else self.weights[rows],

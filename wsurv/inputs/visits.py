@@ -73,6 +73,10 @@ class Visits:
         mask[self.positions[self.first]] = marked
         return mask
 
+    def at_last_rows(self, marked: Bools) -> Bools:
+        """Mark the last rows of the `marked` subjects."""
+        return np.asarray(marked[self.subject] & ~np.roll(self.continues, -1))
+
     def lacking(self, missing: Ints) -> Bools:
         """Mark the rows that are among the `missing` positions of the table."""
         return np.isin(self.positions, missing, kind="table")
@@ -112,14 +116,21 @@ class Visits:
         """Refuse a missing value in any of the `needed` rows."""
         for name, missing in gaps:
             if (lacking := self.lacking(missing) & needed).any():
-                carry = (
+                fill = (
                     "Fill it in, as by carrying the last value forward: data.sort_values(start)"
                     f".groupby({self.ids.name!r})[{name!r}].ffill(), where start names the column "
-                    "of the rows' start times. Or leave out whole subjects with subset=."
+                    "of the rows' start times."
                 )
+                if (at_first := lacking & ~self.continues).any():
+                    lacking = at_first
+                    fill = (
+                        "That is their first row, so there is no value to carry forward. Fill in "
+                        "one from before follow-up, or a constant such as 0 for a lagged term."
+                    )
+                fill += " Or leave out whole subjects with subset=."
                 raise DataError(
                     f"{name} is missing for {self.who(lacking)}, and no single row can be dropped "
-                    f"from a subject's follow-up. {advice or carry}"
+                    f"from a subject's follow-up. {advice or fill}"
                 )
 
 
@@ -340,14 +351,13 @@ def with_follow_up(
         if lapse.any():
             # Nobody is censored in the row of a lapse, so any values will do there.
             terms = terms.take(np.maximum(np.cumsum(~lapse) - 1, 0))
-        stopped = np.zeros(len(lapse), dtype=bool)
-        stopped[rows.last] = censored
-        censoring.append(Stopping(reason.name, terms, stopped))
+        censoring.append(Stopping(reason.name, terms, rows.at_last_rows(censored)))
     if request.reasons or weights is not None or arm is not None:
         changes["follow_up"] = FollowUp(
             subject=rows.subject,
             start=start,
             stop=stop,
+            event=rows.at_last_rows(changes["event"]),
             adherence=adherence,
             censoring=tuple(censoring),
             weights=weights,

@@ -17,7 +17,7 @@ class FollowUpWeights:
     """Each piece weighs its subject's baseline weight times its `factor`."""
 
     pieces: Pieces
-    # Marks the pieces that end in an event of any cause.
+    # Marks the pieces that end in an event of any cause, which the sample may not count.
     event: Bools
     # One over the chance of being followed so far, times any weights of the caller's.
     factor: Floats
@@ -28,9 +28,7 @@ class FollowUpWeights:
     def of(cls, sample: Sample, arm: int) -> "FollowUpWeights":
         follow_up, pieces = sample.follow_up, Pieces.of(sample, arm)
         assert follow_up is not None
-        final = np.zeros(len(follow_up.subject), dtype=bool)
-        final[follow_up.last] = sample.event
-        ended = event = pieces.ending(final)
+        ended = event = pieces.ending(follow_up.event)
         factor: Floats = np.ones(len(event))
         models = []
         if follow_up.weights is not None:

@@ -166,6 +166,14 @@ def test_refusals(options, words):
         model(**options)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_lagged_term_is_not_told_to_be_carried_forward():
+    data = VISITS.assign(lag=VISITS.groupby("patient").lab.shift())
+    with pytest.raises(DataError, match=r"from 0 to 1 .* a constant such as 0 for a lagged term"):
+        model(data, adherence="kept ~ lag")
+    assert sample(data.fillna({"lag": 0}), adherence="kept ~ lag").nobs == 300
+
+
 def test_outcome_regressions_are_refused():
     with pytest.raises(DataError, match="weights that change over follow-up"):
         model(confounders="age", **MODELS).fit("cal")
