@@ -191,8 +191,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         DataFrame
             Indexed by ``model``, ``arm`` and ``term``: the difference of the means in standard
             deviations, ``before`` and ``after`` those who stay are weighted by one over their
-            chance of staying. All occasions to stop are pooled, so these are differences at one
-            occasion, which add up over follow-up.
+            chance of staying. It is the difference at one occasion to stop, pooled over all, times
+            the mean number of occasions per subject: the shift that builds up over follow-up.
         """
         follow_up.require_changing_weights(self._sample)
         tables = [follow_up.balance(x.sample, x.risk) for x in self.records]
@@ -285,7 +285,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         ----------
         terms : str, list of str, DataFrame or array, optional
             As in `balance`. The default is the confounders and any ``censoring=`` terms, or
-            after a lasso the terms that it selected.
+            after a lasso the terms that it selected. With ``id=`` they are read from each subject's
+            first row; `follow_up_models` has the slopes of terms that change.
 
         Returns
         -------

@@ -293,7 +293,7 @@ def weights_over_time(
     ----------
     table : DataFrame
         Columns ``arm, time, at_risk, effective, mean, max``, of the stabilised weights of those
-        at risk. Each row holds until the next time.
+        at risk. Each row holds since the time before it, as a row of follow-up does.
     start, until : float
         The times at which the axis starts and ends. By default it ends with the table.
     """
@@ -303,8 +303,9 @@ def weights_over_time(
     entries, counts = [], []
     for code, (level, name) in enumerate(zip(levels, names, strict=True)):
         rows = _rows_of(table, arm=level).sort_values("time")
-        steps.line(rows, "mean", **marked_by_arm(code, len(levels), colors))
-        steps.line(rows, "max", color=arm_color(code, colors), linestyle=DASHED, linewidth=1.2)
+        drawn = rows.assign(**{x: rows[x].shift(-1).fillna(rows[x]) for x in ("mean", "max")})
+        steps.line(drawn, "mean", **marked_by_arm(code, len(levels), colors))
+        steps.line(drawn, "max", color=arm_color(code, colors), linestyle=DASHED, linewidth=1.2)
         entries.append((_arm_key(code, len(levels), colors), name))
         time, effective = numbers(rows, "time", "effective")
         held = effective[np.maximum(np.searchsorted(time, times, side="right") - 1, 0)]

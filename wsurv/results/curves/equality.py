@@ -60,6 +60,11 @@ def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
         raise DataError(
             'Xie and Liu\'s test allows for no clusters or augmentation. Use kind="score".'
         )
+    if record.sample.follow_up is not None:
+        raise DataError(
+            "Xie and Liu's test takes events to be unrelated to the weights, but weights over "
+            'follow-up are needed only where they are related. Use kind="score".'
+        )
     score = WeightedScore(record.sample, curves.risk, record.weighting)
     return inference.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
 

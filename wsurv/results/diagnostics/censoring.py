@@ -132,6 +132,10 @@ def terms_to_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> 
     if terms is not None:
         return further_terms(sample, terms, capture_environment(0)), "as given"
     design, extra = sample.confounders, sample.censoring_terms
+    if sample.follow_up is not None and _weights_all_censoring(sample):
+        extra = sample.follow_up.censoring[0].terms.take(sample.follow_up.first)
+    if design is None and extra is not None:
+        return extra, "the censoring terms"
     if design is None:
         return Design(np.empty((sample.nobs, 0)), ()), "none"
     if lassos:
@@ -200,6 +204,11 @@ class CensoringTest(ScoreTests):
                 "follow-up. Such administrative censoring cannot bias the curves."
             )
             return
+        if getattr(self._sample.source, "id_name", None):
+            yield (
+                "The terms are read from each subject's first row. To test their later values, "
+                "name them in censoring= and see follow_up_models."
+            )
         for label, test in zip(self._labels, self._tests.values(), strict=True):
             yield f"In the arm {label}, {_finding(test, alpha, self._sample.term_label)}"
         rejected = any(test.pvalue < alpha for test in self._tests.values())
@@ -276,7 +285,12 @@ def censoring_test(
     """Test the user's `terms`, or else those of the fit."""
     design, source = terms_to_test(sample, lassos, terms)
     tests = _arm_tests(sample, design)
-    if terms is None and sample.confounders is None and any(test.failures for test in tests):
+    if (
+        terms is None
+        and sample.confounders is None
+        and not design.names
+        and any(test.failures for test in tests)
+    ):
         raise DataError("This fit has no confounders. Name the terms: censoring_test(terms=...).")
     return CensoringTest(sample, method, tests, source)
 

@@ -109,11 +109,19 @@ def _log_staying(sample: Sample, arm: ArmRisk) -> tuple[Floats, Floats]:
     return times, np.append(0.0, np.cumsum(np.log(chances)))
 
 
-def _stayers_balance(model: StoppingModel) -> tuple[Floats, Floats]:
-    """Return the standardised means of the terms in those who stay, before and after weighting."""
-    stayed = model.weights * model.decisions.stayed
+def _stayers_balance(sample: Sample, model: StoppingModel) -> Floats:
+    """Return the standardised means of the terms in those who stay, before and after weighting.
+
+    They are summed over a subject's occasions to stop. Those of one occasion would shrink to 0 as
+    the same follow-up is cut into more rows.
+    """
+    weights, pieces = model.weights, model.pieces
+    occasions = weights.sum() / sample.case_weights[pieces.subject[pieces.is_first]].sum()
+    stayed = weights * model.decisions.stayed
     weighted = stayed * np.exp(np.logaddexp(0, model.linear) * model.decisions.stayed)
-    return model.standardized_means(stayed), model.standardized_means(weighted)
+    return np.asarray(
+        occasions * np.array([model.standardized_means(x) for x in (stayed, weighted)])
+    )
 
 
 def balance(sample: Sample, risk: RiskTable) -> pd.DataFrame:
@@ -122,7 +130,7 @@ def balance(sample: Sample, risk: RiskTable) -> pd.DataFrame:
         (model.reason.name, sample.levels[arm], sample.labels.term(term), *differences)
         for arm, model in _models(risk)
         if model.decisions.stayed.any()
-        for term, *differences in zip(model.names, *_stayers_balance(model), strict=True)
+        for term, *differences in zip(model.names, *_stayers_balance(sample, model), strict=True)
     ]
     return pd.DataFrame(rows, columns=["model", "arm", "term", "before", "after"]).set_index(
         ["model", "arm", "term"]
@@ -137,7 +145,7 @@ def follow_up_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iterato
     for code, model in _models(risk):
         yield _stopping_is_determined(sample, code, risk.arms[code], model)
         if not quick and model.names and model.decisions.stayed.any():
-            yield _balance_check(code, model)
+            yield _balance_check(sample, code, model)
 
 
 def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
@@ -217,8 +225,8 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
     return Check("stopping determined", share, _MOST_UNREPRESENTED, _place(code, model), advice)
 
 
-def _balance_check(code: int, model: StoppingModel) -> Check:
-    sizes = np.abs(_stayers_balance(model)[1])
+def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
+    sizes = np.abs(_stayers_balance(sample, model)[1])
     advice = Note(
         "follow-up imbalance",
         "After weighting for {model}, those who stay with {arm:arm} still differ from all who "
@@ -250,6 +258,11 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
         else:
             finding += ". It has no terms, so stopping must be unrelated to prognosis."
         yield Note("follow-up model", finding, model=reason.name, terms=reason.terms.names)
+    yield Note(
+        "sizes at baseline",
+        "The effective sizes are those at baseline.",
+        "See weights_over_time() for later ones.",
+    )
     for arm, model in _models(risk):
         if model.dropped:
             yield Note(

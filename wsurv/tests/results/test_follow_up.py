@@ -52,7 +52,38 @@ def test_models_weights_and_balance_equal_those_worked_out_by_hand(arm):
     later = rows[rows["start"] > 0]
     lab = (later["lab"] - later["lab"].mean()) / later["lab"].std(ddof=0)
     means = [np.average(lab, weights=later["kept"] / x) for x in (1, later["chance"])]
-    assert_allclose(results.follow_up_balance().loc["adherence", arm, "lab"], means, atol=1e-7)
+    found = results.follow_up_balance().loc["adherence", arm, "lab"]
+    assert_allclose(found, np.multiply(means, len(later) / rows["id"].nunique()), atol=1e-7)
+
+
+def test_the_imbalance_of_those_who_stay_does_not_vanish_where_times_are_many():
+    fine = visits(2, 1500, ties=False)
+    coarse = fine.assign(start=fine.groupby("id").cumcount(), stop=lambda x: x["start"] + 1)
+    before = [
+        curves(x, adherence=None, censoring="ill ~ lab", horizon=None).fit().follow_up_balance()
+        for x in (fine, coarse)
+    ]
+    assert_allclose(before[0]["before"], before[1]["before"], rtol=0.3)
+
+
+@pytest.mark.parametrize("ties", [True, False])
+def test_a_later_start_gives_the_conditional_curve(ties):
+    """Those who die before it are no more at risk of censoring than they are without it."""
+    data = visits(1, 400, ties=ties)
+    whole, later = (curves(data, censoring="lab", start=x).fit() for x in (None, 3))
+    at = whole.survival([3, 7])["estimate"].to_numpy()
+    assert_allclose(later.survival(7)["estimate"], at[1::2] / at[::2])
+
+
+def test_the_censoring_test_takes_the_censoring_terms_of_the_first_row():
+    fit = curves(censoring="lab").fit()
+    pd.testing.assert_frame_equal(fit.censoring_test().table, fit.censoring_test("lab").table)
+    assert "first row" in " ".join(repr(fit.censoring_test()).split())
+
+
+def test_xie_and_lius_test_is_refused():
+    with pytest.raises(wsurv.DataError, match="unrelated to the weights"):
+        curves().fit().logrank_test("xie_liu")
 
 
 @pytest.mark.parametrize("ties", [True, False])
@@ -166,6 +197,9 @@ def test_the_summary_and_the_figure_tell_of_the_weights():
     assert "propensity" not in text
     heights = np.concatenate([line.get_ydata() for line in fit.plot_weights_over_time().lines])
     assert_allclose(heights.max(), fit.weights_over_time()["max"].max())
+    # The weights of those at risk at 5 are those of their rows from before 5.
+    time, mean = fit.plot_weights_over_time().lines[0].get_data()
+    assert_allclose(mean[np.searchsorted(time, 4.5) - 1], fit.weights_over_time(5)["mean"][0])
     pyplot.close("all")
 
 
