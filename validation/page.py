@@ -80,7 +80,7 @@ FINDINGS = [
         "estimator != 'merely censoring' and target == 'risk, controls'",
     ),
     (
-        "Selective switching or drop-out, censored",
+        "Selective switching or drop-out, censored without weights",
         "per_protocol",
         "estimator == 'merely censoring'",
     ),
@@ -97,8 +97,12 @@ FINDINGS = [
         "p == 200 and estimator.str.startswith('rca')",
     ),
     ("Lasso weights alone, at 200 terms", "paper", "p == 200 and estimator in ['rcw', 'rml']"),
-    ("Variances without leverage, if the fit does not warn", "diagnostics_variances", "not warned"),
-    ("Variances without leverage, if the fit warns of them", "diagnostics_variances", "warned"),
+    (
+        "Variances without ``hc3``, if the fit does not warn",
+        "diagnostics_variances",
+        "not warned",
+    ),
+    ("Variances without ``hc3``, if the fit warns of them", "diagnostics_variances", "warned"),
 ]
 
 

@@ -43,7 +43,7 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
     -----
     These are weighted Aalen-Johansen curves. They rest on the assumptions of `SurvivalCurves`,
     and need none about how the causes relate to each other. The methods with outcome regressions,
-    ``cal`` and the ``rcal`` family, are refused.
+    ``cal`` and the paper's lassos with outcome models, are refused.
 
     Examples
     --------

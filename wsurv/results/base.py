@@ -249,6 +249,14 @@ class WeightedResults(Labellable, Generic[Record]):
         differs most. ``before`` keeps any sampling weights, and includes the subjects whose
         ``weights`` are 0, such as the unmatched. Most papers report another measure, the
         standardised mean difference of `balance_table`.
+
+        The level that a model omits appears as ``site[A]``, beside ``site[T.B]``, and a product of
+        two factors has a row for every cell. For the output of `interactions` the omitted level is
+        ``site[reference]``, without its products. Dummies of your own making are plain numbers:
+        name the variable instead, as in ``balance("site")``.
+
+        With ``propensity=``, named terms are read from ``data``, or else from the data of the
+        propensity fit. You are warned if a confounder has changed since that fit.
         """
         self._cohort.require_fixed_arms("balance()")
         table = self._mean(lambda x: relative_differences(x.sample, x.weighting.total, terms))
@@ -275,7 +283,8 @@ class WeightedResults(Labellable, Generic[Record]):
         ``smd`` follows the convention of R's cobalt, and is not the paper's measure of `balance`.
         Before and after, it divides by the same standard deviation from before weighting: the
         target arm's for the ATT and ATC, and otherwise the root of the arms' average variance.
-        A term with two values is standardised too, with the variance ``p * (1 - p)``.
+        That average also stands in where the target arm has a single value. A term with two values
+        is standardised too, with the variance ``p * (1 - p)``.
         """
         self._cohort.require_fixed_arms("balance_table()")
         return self._mean(lambda record: balance_table(record, terms))
@@ -301,9 +310,11 @@ class WeightedResults(Labellable, Generic[Record]):
         Notes
         -----
         Text, categories, 0/1 columns, columns in ``C()`` and codes with labels are given as n (%).
-        With sampling weights, n counts subjects and the percentage is weighted. Of two levels the
-        second is shown, in the order of their labels if they have any. Percentages are of the
-        known values. "Before" is as in `balance`. Imputed data sets each have an equal share.
+        After weighting, n is a sum of weights; but with sampling weights, n always counts subjects
+        and only the percentage is weighted. Of two levels the second is shown, in the order of
+        their labels if they have any. Percentages are of the known values. A quantile is the value
+        at which the weights reach that share, or the midpoint of two, as R's type 2. "Before" is as
+        in `balance`. Imputed data sets each have an equal share.
 
         If any value is missing, a last column counts them, those in dropped rows included. After
         ``pool(fits, incomplete=)`` it counts those missing before imputation, and is blank for a

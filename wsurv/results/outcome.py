@@ -214,10 +214,10 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
 
         Notes
         -----
-        All arms are trimmed by one score: the one that ``propensity.plot_overlap()`` draws. With
-        several arms, a subject's probability of every arm must be within the bounds. The weights
-        are then fitted again. Standard errors take the narrower population as given, whereas
-        ``bootstrap`` trims each resample afresh.
+        All arms are trimmed by one score, or they would be cut at different places. It is the one
+        that ``propensity.plot_overlap()`` draws. With several arms, a subject's probability of
+        every arm must be within the bounds. The weights are then fitted again. Standard errors take
+        the narrower population as given, whereas ``bootstrap`` trims each resample afresh.
         """
         return self._changed(lambda record: sensitivity.trimmed(record, lower, upper))
 
