@@ -251,6 +251,7 @@ class HazardRatioResults(OutcomeResults):
             By ``cov_type``: ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, and what the
             variance ``assumes``. Several arms add ``arm``.
         """
+        self._warn(self._thetas.wide_limits())
         keys, tables = Pairs.of(self._sample).keys(self._sample), []
         for cov_type, results in self._under_each_variance().items():
             parts = results._thetas.columns(alpha, pvalues=True, log=True)

@@ -114,7 +114,9 @@ class OneFit:
             lambda: np.einsum("pat,ast->spt", slopes(), arms.influence()),
             quantity.is_ratio,
             notes=notes,
-            wide_limits=lambda: wide_limits(by_arms, correction, reason, quantity.times),
+            wide_limits=lambda: wide_limits(
+                by_arms, correction, reason, quantity.times, quantity.cause
+            ),
         )
 
 
@@ -148,8 +150,8 @@ def unknown(quantity: Quantity) -> Estimates:
     assert quantity.pairs is not None
     size, blank = len(quantity.pairs.codes), np.full(quantity.n_times, np.nan)
     covariance = np.full((quantity.n_times, size, size), np.nan)
-    intervals, references = [Wald(blank, blank)] * size, [NORMAL] * size
-    return Estimates(intervals, references, covariance.copy, None, quantity.is_ratio)
+    intervals, distributions = [Wald(blank, blank)] * size, [NORMAL] * size
+    return Estimates(intervals, distributions, covariance.copy, None, quantity.is_ratio)
 
 
 def tabulate(

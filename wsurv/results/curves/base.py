@@ -204,7 +204,9 @@ class CurveResults(OutcomeResults):
         times = band_times(self.record.curves(cause)) if times is None else self._times(times)
         generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
         at = CurvesAtTimes(self.record, times, cause)
-        self._warn([*at.outside_follow_up(), *at.irregularities()])
+        comparisons = [*zip(range(self._sample.n_arms)), *self._pairs().codes]
+        wide = at.cluster_correction.wide_limits(comparisons)
+        self._warn([*at.outside_follow_up(), *at.irregularities(), *wide])
         parts = confidence_bands(at, transform, fraction("alpha", alpha), reps, generator)
         names = [*self._sample.levels, *self._pairs().names(self._sample, "difference")]
         return stacked(list(parts), {"arm": names}, {"time": times})

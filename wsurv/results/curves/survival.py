@@ -280,14 +280,15 @@ class SurvivalCurvesResults(CurveResults):
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
         choose("transform", transform, inference.TRANSFORMS)
         table = self.steps_of(Quantity(SURVIVAL, transform=transform), alpha, at_times.IRREGULAR)
-        levels, parts = self._sample.levels, []
+        levels, parts, correction = self._sample.levels, [], self.records[0].cluster_correction
+        self._warn(correction.wide_limits(zip(range(len(levels)))))
         for arm, end in enumerate(at_times.follow_up_ends(self.records)):
             curve = table[table["arm"].isin([levels[arm]])]
             estimate, lower, upper = (
                 np.array([_crossing(curve["time"], curve[name], 1 - x, end) for x in shares])
                 for name in ("estimate", "lower", "upper")
             )
-            se = (upper - lower) / (2 * self.records[0].cluster_correction.of(arm).critical(alpha))
+            se = (upper - lower) / (2 * correction.of(arm).critical(alpha))
             parts.append({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
         return inference.stacked(parts, {"arm": levels}, {"q": shares})
 

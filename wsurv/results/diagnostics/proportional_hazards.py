@@ -63,11 +63,14 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
             raise DataError('There are events at time 0, which has no log. Use transform="km".')
         values = np.log(times) if transform == "log" else times
         clock = np.append(0.0, (values - values[0]) / (values[-1] - values[0]))
-    trend, reference = over_time.trend_score(score, theta, clock), record.cluster_correction.overall
-    if reference.is_normal:
+    trend, distribution = (
+        over_time.trend_score(score, theta, clock),
+        record.cluster_correction.overall,
+    )
+    if distribution.is_normal:
         covariance = trend.covariance(theta, cov_type)
     else:
-        # The clusters' terms add up to the score itself. A t reference needs them centred.
+        # The clusters' terms add up to the score itself. A t distribution needs them centred.
         influence, weights = trend.influence(theta, cov_type), record.weighting.total
         influence = influence - np.outer(weights / weights.sum(), influence.sum(axis=0))
         covariance = sample.sampling.covariance(influence)
@@ -80,7 +83,7 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
         warn(Note("few events to test", finding, arm=arm, events=events[arm]), sample)
     name = "Test of proportional hazards" + (" for all arms" if sample.n_arms > 2 else "")
     name += ", with the weights held fixed" if cov_type != record.cov_type else ""
-    return inference.chi_squared(name, trend.equation.score(theta), covariance, reference)
+    return inference.chi_squared(name, trend.equation.score(theta), covariance, distribution)
 
 
 def _smoothed(record: OutcomeFit, span: Any) -> tuple[Floats, Floats, Floats]:
@@ -107,8 +110,8 @@ def log_ratios_over_time(records: Sequence[OutcomeFit], span: Any, alpha: float)
     for record, (own, *values) in zip(records, smoothed, strict=True):
         # Imputations may differ in their events, and so in the times that they are smoothed at.
         intervals = [Wald(*(np.interp(times, own, x[:, arm - 1]) for x in values)) for arm in arms]
-        references = [record.cluster_correction.of(arm, 0) for arm in arms]
-        each.append(Estimates(intervals, references, is_ratio=True))
+        distributions = [record.cluster_correction.of(arm, 0) for arm in arms]
+        each.append(Estimates(intervals, distributions, is_ratio=True))
     parts = pooled(Quantity.hazard_ratio(sample), each).columns(alpha, log=True)
     return inference.stacked(parts, {"arm": sample.levels[1:]}, {"time": times})
 

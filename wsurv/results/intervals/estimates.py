@@ -18,7 +18,7 @@ from wsurv.estimators.few_clusters import StudentT
 from wsurv.estimators.few_events import LARGEST_CRITICAL
 from wsurv.estimators.risk import ratio
 from wsurv.results.intervals.inference import Columns, exponentiated
-from wsurv.results.intervals.simultaneous import Multiplicity
+from wsurv.results.intervals.simultaneous import LargestError, Sidak
 
 
 class Interval(ABC):
@@ -121,8 +121,8 @@ class Estimates:
     # Gives each subject's derivative, of shape (subject, interval, time). Only one fit has it.
     influence: Callable[[], Floats] | None = None
     is_ratio: bool = False
-    # Gives the allowance for limits that are to hold for all pairs at once.
-    simultaneous: Callable[[Floats], Multiplicity] | None = None
+    # The method for limits that are to hold for all pairs at once.
+    simultaneous: type[Sidak | LargestError] | None = None
     notes: Sequence[Note] = ()
     # Says where the limits are far wider than Wald's, and why. It computes them to find out.
     wide_limits: Callable[[], Iterable[Note]] = tuple
@@ -137,14 +137,14 @@ class Estimates:
         return np.stack([interval.se for interval in self.intervals])
 
     @cached_property
-    def _multiplicity(self) -> Multiplicity | None:
+    def _adjustment(self) -> Sidak | LargestError | None:
         if self.simultaneous is None or len(self.intervals) == 1:
             return None
         return self.simultaneous(self.covariance())
 
     def limits(self, alpha: float) -> list[tuple[Floats, Floats]]:
         alpha = fraction("alpha", alpha)
-        level: Any = self._multiplicity.each(alpha) if self._multiplicity else alpha
+        level: Any = self._adjustment.each(alpha) if self._adjustment else alpha
         both = zip(self.intervals, self.distributions, strict=True)
         return [interval.limits(distribution.critical(level)) for interval, distribution in both]
 
@@ -152,7 +152,7 @@ class Estimates:
         """Return the two-sided p-values of `null`, which is a log for a ratio."""
         both = zip(self.intervals, self.distributions, strict=True)
         pvalues = [distribution.pvalue(interval.z(null)) for interval, distribution in both]
-        return list(map(self._multiplicity.overall, pvalues)) if self._multiplicity else pvalues
+        return list(map(self._adjustment.overall, pvalues)) if self._adjustment else pvalues
 
     def columns(self, alpha: float, *, pvalues: bool = False, log: bool = False) -> list[Columns]:
         """Return the columns of each interval. A ratio is left as its log only if `log`."""

@@ -1,23 +1,16 @@
-"""Limits and p-values that hold for several comparisons at once."""
+"""Limits and p-values that hold for several comparisons at once.
+
+Both methods are made from the comparisons' covariance at each time. `each` gives the level of one
+comparison at which all hold with probability 1 - alpha, and `overall` adjusts one's p-values.
+"""
 
 import functools
-from typing import Protocol
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtr, ndtri
 
 from wsurv._typing import Floats
-
-
-class Multiplicity(Protocol):
-    """An allowance for the other comparisons. It is made from their covariance at each time."""
-
-    def each(self, alpha: float) -> Floats | float:
-        """Return the level of each comparison at which all hold with probability 1 - alpha."""
-
-    def overall(self, pvalues: Floats) -> Floats:
-        """Adjust one comparison's p-values for the others."""
 
 
 class Sidak:

@@ -1,6 +1,6 @@
 """The t distribution of a fit with few clusters, and what users are told of widened limits."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from wsurv.results.intervals.estimates import Interval
 _FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
 _ALLOW_FOR_WEIGHTS = ("stacked", "calibrated", "calibrated_hc3")
 # The code of the warning, and the multiple of Wald's width above which it is given.
-WIDE_LIMITS, _WIDE = "wide limits", 1.5
+WIDE_LIMITS, WIDE = "wide limits", 1.5
 FEW_AT_RISK = "few at risk"
 
 
@@ -87,6 +87,12 @@ class ClusterCorrection:
         if np.isfinite((t := self.overall).df):
             yield Note("t distribution", finding, t=t)
 
+    def wide_limits(self, comparisons: Iterable[tuple[int, ...]]) -> Iterator[Note]:
+        """Say for which arms or pairs the clusters alone make every limit far wider than Wald's."""
+        for arms in comparisons:
+            if (factor := _widening(t := self.of(*arms))) > WIDE:
+                yield wide_limit_note(arms, factor, _few_clusters_note(t))
+
     def checks(self) -> Iterator[Check]:
         """The number of clusters, and with few of them the degrees of freedom that they leave."""
         if self.sample.cluster is None:
@@ -126,6 +132,7 @@ def wide_limits(
     correction: ClusterCorrection,
     reason: Callable[[tuple[int, ...], int], Note],
     times: Floats | None = None,
+    cause: int | None = None,
 ) -> Iterator[Note]:
     """Say why `intervals`, by their arms, are far wider than Wald's, where each is the most so.
 
@@ -139,31 +146,49 @@ def wide_limits(
         with np.errstate(divide="ignore", invalid="ignore"):
             both = interval.limits(t.critical(0.05)), interval.wald_limits(normal)
             reach, wald = (np.abs(np.array(limits) - interval.estimate) for limits in both)
-            wide = begun & (reach.sum(axis=0) > _WIDE * wald.sum(axis=0))
+            wide = begun & (reach.sum(axis=0) > WIDE * wald.sum(axis=0))
             farther = np.fmax(*(reach / wald))
-        candidates = wide if wide.any() else begun & (farther > _WIDE)
+        candidates = wide if wide.any() else begun & (farther > WIDE)
         if not candidates.any():
             continue
-        worst = int(np.argmax(np.where(candidates, np.nan_to_num(farther, posinf=_WIDE), 0)))
+        worst = int(np.argmax(np.where(candidates, np.nan_to_num(farther, posinf=WIDE), 0)))
         factor = farther[worst]
-        why = Note("few clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
-        if (t.critical(0.05) / normal) ** 2 < factor:
-            why = reason(arms, worst)
+        why = reason(arms, worst) if _widening(t) ** 2 < factor else _few_clusters_note(t)
         # With few at risk one far limit is enough, as the arms' own intervals show nothing of it.
-        if not (wide.any() or why.code == FEW_AT_RISK):
-            continue
-        of = "{arm:arm}" if len(arms) == 1 else "{arm:arm} against {other:arm}"
-        when = "" if times is None else " at {time:g}"
-        far = "{factor:.1f} times as far out as" if factor < 100 else "much farther out than"
-        yield Note(
-            WIDE_LIMITS,
-            f"A limit for {of}{when} lies {far} the standard error implies, because {{why}}.",
-            "Report the limits, and not the standard error.",
-            **dict(zip(("arm", "other"), arms, strict=False)),
-            time=None if times is None else times[worst],
-            factor=factor,
-            why=why,
-        )
+        if wide.any() or why.code == FEW_AT_RISK:
+            yield wide_limit_note(arms, factor, why, None if times is None else times[worst], cause)
+
+
+def wide_limit_note(
+    arms: Sequence[int],
+    factor: float,
+    why: Note,
+    time: float | None = None,
+    cause: int | None = None,
+) -> Note:
+    """Say that a limit for an arm or a pair is `factor` times as far out as Wald's."""
+    of = "{arm:arm}" if len(arms) == 1 else "{arm:arm} against {other:arm}"
+    when = "" if time is None else " at {time:g}"
+    start = "A limit" if cause is None else "For the cause {cause:cause}, a limit"
+    far = "{factor:.1f} times as far out as" if factor < 100 else "much farther out than"
+    return Note(
+        WIDE_LIMITS,
+        f"{start} for {of}{when} lies {far} the standard error implies, because {{why}}.",
+        "Report the limits, and not the standard error.",
+        **dict(zip(("arm", "other"), arms, strict=False)),
+        time=time,
+        cause=cause,
+        factor=factor,
+        why=why,
+    )
+
+
+def _widening(t: StudentT) -> float:
+    return float(t.critical(0.05) / NORMAL.critical(0.05))
+
+
+def _few_clusters_note(t: StudentT) -> Note:
+    return Note("few clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
 
 
 def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> Note:

@@ -1,6 +1,6 @@
 """Rubin's rules for the estimates of a quantity. Arrays here have the imputation as first axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,9 +9,11 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from wsurv._typing import Floats
+from wsurv.core.notes import Note, distinct
 from wsurv.estimators.few_clusters import NORMAL, StudentT
 from wsurv.results.intervals.estimates import Estimates, Interval
 from wsurv.results.intervals.simultaneous import Sidak
+from wsurv.results.intervals.small_samples import WIDE, wide_limit_note
 from wsurv.results.pooling.descriptions import merged_notes
 from wsurv.results.quantities import RISK, SURVIVAL, Quantity
 
@@ -188,6 +190,10 @@ def pooled(quantity: Quantity, parts: Sequence[Estimates]) -> Estimates:
             between = np.einsum("mpt,mqt->tpq", deviations, deviations) / (size - 1)
             return np.asarray(sum(x.covariance() for x in parts) / size + (1 + 1 / size) * between)
 
+    def wide_limits() -> list[Note]:
+        own = merged_notes([x.wide_limits() for x in parts])
+        return distinct([*own, *_few_imputations(quantity, intervals)])
+
     return Estimates(
         intervals,
         [NORMAL] * len(intervals),
@@ -195,8 +201,21 @@ def pooled(quantity: Quantity, parts: Sequence[Estimates]) -> Estimates:
         is_ratio=quantity.is_ratio,
         simultaneous=Sidak if quantity.pairs and quantity.pairs.simultaneous else None,
         notes=merged_notes([x.notes for x in parts]),
-        wide_limits=lambda: merged_notes([x.wide_limits() for x in parts]),
+        wide_limits=wide_limits,
     )
+
+
+def _few_imputations(quantity: Quantity, intervals: Sequence[PooledInterval]) -> Iterator[Note]:
+    """Say where Rubin's degrees of freedom make the limits far wider than Wald's."""
+    comparisons = quantity.pairs.codes if quantity.pairs else zip(range(len(intervals)))
+    finding = "the {n} imputations leave {df:.1f} degrees of freedom, and more would add to them"
+    for arms, interval in zip(comparisons, intervals, strict=True):
+        rubin, z = interval.rubin, NORMAL.critical(0.05)
+        factors = np.nan_to_num(_student(rubin.df, z) / z * (rubin.share > 0))
+        if factors[worst := int(factors.argmax())] > WIDE:
+            why = Note("few imputations", finding, n=rubin.imputations, df=rubin.df[worst])
+            time = None if quantity.times is None else quantity.times[worst]
+            yield wide_limit_note(arms, factors[worst], why, time, quantity.cause)
 
 
 def information(estimates: Estimates) -> list[dict[str, Floats]]:

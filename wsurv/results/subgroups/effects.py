@@ -122,12 +122,12 @@ def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | N
     factors = np.concatenate([_widening(x, time, common) for x in found])
     covariance = covariance * factors * factors[:, None]
     gaps = np.kron(np.diff(np.eye(len(effects)), axis=0), np.eye(values.shape[1]))
-    reference = StudentT(min(x.df for own in found for x in own.distributions))
-    if not reference.df + 1 > len(gaps):
+    distribution = StudentT(min(x.df for own in found for x in own.distributions))
+    if not distribution.df + 1 > len(gaps):
         return None
     try:
         return inference.chi_squared(
-            "Interaction test", gaps @ values.ravel(), gaps @ covariance @ gaps.T, reference
+            "Interaction test", gaps @ values.ravel(), gaps @ covariance @ gaps.T, distribution
         )
     except EstimationError:
         return None

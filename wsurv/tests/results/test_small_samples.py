@@ -198,6 +198,27 @@ def test_wide_limits_are_put_down_to_their_true_cause():
         pooled = wsurv.pool([light, light])
     assert reasons(lambda: clustered.contrast(1)) == [(None, "few clusters")]
     assert reasons(pooled.hazard_ratio) == [(1, "unequal weights")]
+    assert reasons(light.compare_variances) == [(1, "unequal weights")]
+    assert reasons(clustered.quantile) == [(None, "few clusters")] * 2
+    assert reasons(lambda: clustered.confidence_band([1])) == [(None, "few clusters")] * 3
+
+
+def test_wide_limits_are_put_down_to_few_imputations():
+    with collected(silently=True):
+        rng = np.random.default_rng(0)
+        arm, time = np.arange(400) % 2, rng.exponential(size=400)
+        fits = [wsurv.HazardRatio(time * x**arm, np.ones(400), arm).fit() for x in (1, 1.6)]
+        two, twenty = wsurv.pool(fits), wsurv.pool(fits * 10)
+    assert reasons(two.hazard_ratio) == [(None, "few imputations")]
+    assert reasons(twenty.hazard_ratio) == []
+
+
+def test_wide_limits_name_their_cause():
+    status = np.where(np.arange(400) == 0, "rare", np.tile(["alive", "died"], 200))
+    columns = np.linspace(0.1, 2, 400), status, np.arange(400) // 2 % 2
+    fit = wsurv.CumulativeIncidence(*columns, censored="alive").fit()
+    with pytest.warns(wsurv.WsurvWarning, match="For the cause rare, .*=1 has 0 events"):
+        fit.incidence(1)
 
 
 @ignore_cautions
