@@ -49,6 +49,7 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,
+    "ignore_repr_types": r"matplotlib\.",
 }
 
 html_theme = "furo"

@@ -32,7 +32,7 @@ FINDINGS = [
     ("The default fit, with events beyond the overlap", "overlap", _POOR + "== 'default'"),
     ("The usual IPTW analysis, with events beyond the overlap", "overlap", _POOR + "== 'ml'"),
     (
-        "Overlap weights or ``trimmed()``, with such events",
+        "Overlap weights or ``trimmed()``, with events beyond the overlap",
         "overlap",
         _POOR + "in ['ato', 'trimmed']",
     ),
@@ -262,7 +262,7 @@ def _per_protocol() -> str:
     share = (grouping["bias"].abs() / grouping["se"]).max()
     wide = wide.fillna("").reset_index().rename(columns={"n": "subjects", "ml": "``ml``"})
     return rst_table(wide.rename(columns=_capitalized)) + (
-        "Grouping censoring times into 20 periods, and not 200, moves a risk, its difference or "
+        "Grouping censoring times into 20 periods rather than 200 moves a risk, its difference or "
         f"theta by at most {share:.0%} of its standard error at {grouping['n'][0]:,} subjects.\n"
     )
 

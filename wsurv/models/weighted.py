@@ -238,11 +238,12 @@ class WeightedModel(OutcomeModel[Results]):
         Parameters
         ----------
         method : {"cal_lin", "cal_ridge", "cal", "ml", "weighted", "unweighted"}, optional
-            Calibrated weights: exact, relaxed, or exact with logistic outcome models; or
-            maximum-likelihood weights, the given ``weights``, or none. With confounders the
-            default is ``"cal_lin"`` where it has a solution, else ``"cal_ridge"`` with a
-            warning; for ``estimand="ato"`` it is ``"ml"``. Otherwise the default follows
-            ``propensity`` or ``weights``. ``results.method`` says which was used.
+            ``"cal_lin"`` gives weights that balance the terms exactly, ``"cal_ridge"`` allows a
+            small imbalance, and ``"cal"`` adds logistic outcome models to exact weights. ``"ml"``
+            is the usual IPTW, by logistic regression. ``"weighted"`` uses your own ``weights``.
+            With confounders the default is ``"cal_lin"`` where it has a solution, else
+            ``"cal_ridge"`` with a warning; for ``estimand="ato"`` it is ``"ml"``. Otherwise it
+            follows ``propensity`` or ``weights``. ``results.method`` says which was used.
         cov_type : str, optional
             ``"calibrated_hc3"``, the default for ``cal_lin`` and ``cal_ridge``, or the paper's
             ``"calibrated"``, which is too narrow in small samples; ``"stacked"`` for ``ml``; or
