@@ -13,6 +13,7 @@ from wsurv.results.bootstrap import Scale, bootstrap_quantities
 from wsurv.results.curves.measures import Area
 from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.quantities import Measure, Quantity
+from wsurv.results.report import effects
 from wsurv.tests.cohorts import cohort, model
 
 pytestmark = pytest.mark.usefixtures("warned")
@@ -187,7 +188,7 @@ def test_compare_takes_pooled_fits_and_incidence():
     assert_allclose(table["upper", "pooled"], risks.incidence([2, 4])["upper"])
 
 
-def test_a_new_estimand_is_one_function():
+def test_a_new_estimand_is_one_function(monkeypatch):
     """Follow the recipe of the contributors' page, for the mean survival from time 2 to 5."""
     window = Measure("mean survival after 2", lambda at: Area(at, 2.0), is_time=True)
     sets = imputations(cohort(8, 400))
@@ -214,3 +215,11 @@ def test_a_new_estimand_is_one_function():
     scales = {"window": Scale(window.name, pd.Index(["difference"]), [quantity])}
     resampled = bootstrap_quantities(fits[0].record, scales, (60, 0, 1, False), np.full(2, 99))
     assert resampled.bse.item() == pytest.approx(se, rel=0.3)
+
+    monkeypatch.setattr(effects, "OF_SURVIVAL", (*effects.OF_SURVIVAL, window))
+    for results, table in ((fits[0], one), (wsurv.pool(fits), pooled)):
+        page = wsurv.report(results, times=5, omit=["curves", "supplement"]).as_html()
+        _, _, treated, *_ = page.partition("Mean survival after 2 up to time 5")[2].split("</tr>")
+        _, _, difference, *_ = re.sub("</t[hd]>", "|", treated).split("|")
+        shown = re.findall(r"-?\d\.\d\d", difference.replace("\N{MINUS SIGN}", "-"))
+        assert shown == [f"{x:.2f}" for x in table[["estimate", "lower", "upper"]].iloc[0]]
