@@ -21,6 +21,8 @@ from wsurv.reporting.table import Page, Row, Table, sans_serif_ems, unbroken_par
 
 # A4, with a text block that also fits US letter paper.
 _PAGE, _MARGIN, _TALLEST_PICTURE = (595, 842), 60, 600
+# Figures are drawn in 10-point type. At this many points to their inch it is the tables' size.
+_PER_INCH = 61
 _WIDTH, _WIDE = (side - 2 * _MARGIN for side in _PAGE)
 _FONT, _CELL_SIZE, _PADDING, _INDENT = "Arial", 8.5, 4, 9
 _GAP = 2 * _PADDING + 1
@@ -138,7 +140,7 @@ def _add_caption(document: Any, label: str, text: str) -> Any:
 
 def _add_picture(document: Any, figure: Figure) -> None:
     picture, paragraph = figure.picture, document.add_paragraph()
-    scale = min(72, _WIDTH / picture.width, _TALLEST_PICTURE / picture.height)
+    scale = min(_PER_INCH, _WIDTH / picture.width, _TALLEST_PICTURE / picture.height)
     paragraph.alignment, paragraph.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
     paragraph.add_run().add_picture(io.BytesIO(picture.png), width=Pt(scale * picture.width))
     (description,) = paragraph.paragraph_format.element.xpath(".//wp:docPr")

@@ -222,7 +222,7 @@ def standardized_difference(
     ax.axhline(0, **GUIDE)
     entries.append((ax.axhline(threshold, linestyle=":", **GUIDE), f"Threshold {threshold:g}"))
     _set_limits(steps, guides=[0, threshold])
-    finish(ax, time_label, "Absolute standardised difference")
+    finish(ax, time_label, "Gap between the fits, in standard errors")
     place_legend(ax, entries, steps.covered, title=title, columns=_legend_columns(entries))
     return ax
 

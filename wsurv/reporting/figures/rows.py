@@ -134,7 +134,7 @@ def subgroups(
     log: bool,
     levels: Sequence[Hashable],
     treatment_name: str,
-    mark_note: str = "A standardised difference above 0.1 remains after weighting.",
+    mark_note: str,
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
@@ -143,20 +143,17 @@ def subgroups(
     Parameters
     ----------
     overall, table : DataFrame
-        Columns ``variable, level, subjects, events, estimate, lower, upper``, and a run of rows
-        for each level: one for each arm but the reference. With the columns ``subjects_0,
-        events_0, subjects_1`` and so on, by position in `levels`, the counts are shown by arm.
-        A level with a true value in the optional column ``marked`` gets a dagger.
+        Columns ``variable, level, marked, estimate, lower, upper``, and the counts ``subjects_0,
+        events_0, subjects_1`` and so on, by position in `levels`. Each level has a row for each
+        arm but the reference, and gets a dagger if it is ``marked``.
     mark_note : str
         What the dagger means. It is written under the axis if any level has one.
     """
     table = pd.concat([overall, table], ignore_index=True)
-    table["marked"] = table["marked"].eq(True) if "marked" in table else False
     arms = level_names(treatment_name, levels)
-    suffixes = [f"_{code}" for code in range(len(arms))] if "events_0" in table else [""]
-    lines = _lines(table, pvalues, arms, suffixes)
+    lines = _lines(table, pvalues, arms)
     headings = ["Events / subjects"]
-    if len(suffixes) == 2:
+    if len(arms) == 2:
         headings = [f"{textwrap.fill(arm, 18)}\nevents / n" for arm in arms]
     ax = prepare(ax, (6.7 + 0.5 * len(headings), 1.2 + 0.22 * (len(lines) + 1)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
@@ -185,9 +182,7 @@ def subgroups(
     return ax
 
 
-def _lines(
-    table: pd.DataFrame, pvalues: Mapping[str, float], arms: list[str], suffixes: list[str]
-) -> list[_Line]:
+def _lines(table: pd.DataFrame, pvalues: Mapping[str, float], arms: list[str]) -> list[_Line]:
     """Lay out the lines. Counts by arm stand side by side for two arms, and else on their lines."""
     lines, current = [], None
     for start in range(0, len(table), len(arms) - 1):
@@ -196,20 +191,19 @@ def _lines(
             current = first["variable"]
             test = "No test" if np.isnan(pvalues[current]) else pvalue(pvalues[current])
             lines.append(_Line(plain(current), 0, pvalue=test))
-        name, depth = (level_names("", [first["level"]])[0], 1) if start else (first["variable"], 0)
-        if table["marked"].iloc[start : start + len(arms) - 1].any():
+        name, depth = (plain(first["level"]), 1) if start else (first["variable"], 0)
+        if first["marked"]:
             name += f" {_MARK}"
         counts = [
-            f"{fixed(first['events' + x])} / {fixed(first['subjects' + x])}" for x in suffixes
+            f"{fixed(first[f'events_{x}'])} / {fixed(first[f'subjects_{x}'])}"
+            for x in range(len(arms))
         ]
         if len(arms) == 2:
             lines.append(_Line(name, depth, counts, start))
             continue
-        by_arm = len(counts) > 1
-        lines.append(_Line(name, depth, () if by_arm else counts))
-        for code in range(0 if by_arm else 1, len(arms)):
-            own = [counts[code]] if by_arm else []
-            lines.append(_Line(arms[code], depth + 1, own, start + code - 1 if code else None))
+        lines.append(_Line(name, depth))
+        for code, (arm, own) in enumerate(zip(arms, counts, strict=True)):
+            lines.append(_Line(arm, depth + 1, [own], start + code - 1 if code else None))
     return lines
 
 
@@ -234,7 +228,7 @@ def _write_columns(ax: Axes, lines: list[_Line], texts: list[str], headings: lis
     `headings` are those of the columns of counts, and then that of the estimates.
     """
     across, up = extent(ax)
-    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / (50 + 5 * len(headings)))
+    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / (38 + 4.5 * len(headings)))
     columns = [["Subgroup", *(fit_text(line.name, 0.3 * across, size) for line in lines)]]
     for at, heading in enumerate(headings[:-1]):
         columns.append([heading, *(line.counts[at] if line.counts else "" for line in lines)])

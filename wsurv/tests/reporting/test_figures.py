@@ -345,10 +345,10 @@ def test_weights_over_time_has_the_effective_numbers_that_hold_at_each_tick(ax):
 
 
 def test_subgroups_show_counts_by_arm_and_mark_rows(ax):
-    table = pd.DataFrame(dict(variable=["Overall", "Old", "Old"], level=["", False, True]))
+    table = pd.DataFrame(dict(variable=["Overall", "Old", "Old"], level=["", "No", "Yes"]))
     table = table.assign(estimate=1.0, lower=0.5, upper=2.0, marked=[False, False, True])
     table = table.assign(events_0=[3, 1, 2], subjects_0=1000, events_1=[9, 4, 5], subjects_1=20)
-    labels = dict(value_label="Ratio", interval_label="CI", log=True)
+    labels = dict(value_label="Ratio", interval_label="CI", log=True, mark_note="Imbalanced")
     figures.subgroups(table[:1], table[1:], {"Old": 0.0004}, ax=ax, **labels, **ARMS)
     lines = pd.Series({i: text.get_text() for i, text in enumerate(ax.texts)})
     lines = lines.groupby([text.xy[1] for text in ax.texts]).agg(list)
