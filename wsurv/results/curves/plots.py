@@ -19,9 +19,6 @@ from wsurv.results.record import OutcomeFit
 from wsurv.results.tables.flow import ever_at_risk
 from wsurv.results.wording import confidence, time_label
 
-# An arm has few left at risk below this number, or in a small arm below this share of its most.
-_FEW, _FEW_SHARE = 10, 0.1
-
 
 def curves(
     results: Any,
@@ -105,22 +102,6 @@ def axis_end(records: Sequence[OutcomeFit], until: Any) -> float | None:
     if until is None or (isinstance(until, float) and until == np.inf):
         return None
     return read_length(until, "until", records[0].sample.time_unit is not None)
-
-
-def few_left_from(records: Sequence[OutcomeFit]) -> float | None:
-    """Return the last time at which two arms have more than a few at risk; None if they always do.
-
-    A few is 10 subjects, or a tenth of a small arm.
-    """
-    sample, last = records[0].sample, follow_up_ends(records).max()
-    ends = []
-    for arm in records[0].risk.arms:
-        times = np.unique(arm.stop[arm.stop > sample.first_time])
-        at_risk = arm.at_times(times)[0]
-        enough = at_risk >= np.clip(_FEW_SHARE * at_risk.max(initial=0), 1, _FEW)
-        ends.append(times[enough].max() if enough.any() else last)
-    end = sorted(ends)[-2]
-    return float(end) if end < last else None
 
 
 def _cause_name(sample: Sample, code: int) -> str:

@@ -47,7 +47,8 @@ def report(
         cause and kind of hazard.
     times : array_like, optional
         When to compare the risks. The text, mean times and further analyses are of the last one
-        at which all arms are followed. The default is up to three round times.
+        at which all arms are followed. The default is up to three round times, before few are
+        left at risk.
     subgroups : SubgroupResults or a list of them, optional
     sensitivity : list or dict of results, optional
         Other curves or hazard ratios of the same arms, such as ``hazard_ratio.trimmed()``, or an
@@ -126,10 +127,14 @@ def report(
     with collected(silently=True):
         # The warnings of these estimates have arisen above, or belong to a further analysis.
         results += paragraphs(secondary_analyses.other_analyses(study, draft, crude))
-        diagnostics.variances(study, draft)
-        diagnostics.missing_information(study, draft)
         checks = diagnostics.worst_checks(study)
-    results += paragraphs(diagnostics.check_results(study, draft, checks))
+        results += paragraphs(
+            [
+                *diagnostics.check_results(study, draft, checks),
+                *diagnostics.variances(study, draft),
+                *diagnostics.missing_information(study, draft),
+            ]
+        )
     for note in distinct(arising):
         warn(note, study.sample)
 
@@ -160,7 +165,7 @@ def _title(study: Study) -> str:
     return f"{title}: {outcome}" if (outcome := study.sample.labels.outcome) else title
 
 
-def _notice(checks: list[diagnostics.Verdict], of_main: int, of_others: int) -> list[Paragraph]:
+def _notice(checks: list[diagnostics.WorstCheck], of_main: int, of_others: int) -> list[Paragraph]:
     counts = ((of_main, "the main analysis"), (of_others, "the further analyses"))
     warned = joined([f"{counted(n, 'warning')} about {what}" for n, what in counts if n])
     sentences = [f"It has {warned}."] if warned else []

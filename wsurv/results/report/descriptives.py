@@ -18,7 +18,7 @@ from wsurv.reporting.formats import column, decimals_for, intervals, number, typ
 from wsurv.reporting.table import Row
 from wsurv.results.labels import arm_colors
 from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.report.draft import Draft, Sentence
+from wsurv.results.report.draft import Draft, Sentence, shows
 from wsurv.results.report.study import Study
 from wsurv.results.report.wording import counted, joined, sentence_case
 from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
@@ -42,8 +42,9 @@ _LEFT_OUT = {
 
 def censored_for(sample: Sample, reason: str) -> str:
     """Name a modelled reason for which follow-up ends, in words to follow "censored"."""
-    own = {ADHERENCE: "on leaving the protocol", "censoring": "for unspecified reasons"}
-    return own.get(reason) or f"for {sample.labels.variable(reason)}"
+    own = {ADHERENCE: "on leaving the protocol", "censoring": "early for no stated reason"}
+    label = sample.labels.variables.get(reason, f"the reason \u201c{reason}\u201d")
+    return own.get(reason, f"for {label}")
 
 
 def subjects(study: Study, draft: Draft) -> Iterator[Sentence]:
@@ -57,7 +58,9 @@ def subjects(study: Study, draft: Draft) -> Iterator[Sentence]:
         detail = f" ({_by_column(sample, flow.missing)})" if step == Step.MISSING else ""
         rows.append(Row([f"Left out, {_LEFT_OUT[step]}{detail}", number(n)], indented=True))
     totals = {"Analysed": (flow.analysed, flow.by_arm)}
-    totals |= {f"Censored {censored_for(sample, x)}": (sum(n), n) for x, n in flow.censored.items()}
+    for reason, counts in flow.censored.items():
+        if any(counts):
+            totals[f"Censored {censored_for(sample, reason)}"] = sum(counts), counts
     for title, (total, by_arm) in totals.items():
         rows.append(Row([title, number(total)]))
         rows += [Row([x, number(n)], True) for x, n in zip(study.arms, by_arm, strict=True)]
@@ -70,6 +73,8 @@ def subjects(study: Study, draft: Draft) -> Iterator[Sentence]:
     yield f"We analysed {flow.analysed:,} subjects: {sizes}{see}."
     if study.imputations > 1:
         yield from _imputed(study)
+    elif Step.MISSING not in left_out:
+        yield "Nobody was left out for a missing value."
 
 
 def _by_column(sample: Sample, counts: Mapping[str, int]) -> str:
@@ -112,11 +117,8 @@ def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Se
         return
     lines = baseline_rows(study.curves.records, terms, median, _incomplete(study))
     stages, any_missing = list(lines[0].cells), any(line.missing for line in lines)
-    references = []
     for panel in [stages] if len(study.arms) <= _SIDE_BY_SIDE else [[x] for x in stages]:
-        caption, groups = "Baseline characteristics", [""]
-        if len(stages) > 1:
-            caption += f" {' and '.join(panel)} weighting"
+        when, groups = f" {' and '.join(panel)} weighting" if len(stages) > 1 else "", [""]
         headings = ["Characteristic", *[*study.arms, "SMD"] * len(panel)]
         groups += [HEADINGS[stage] for stage in panel for _ in range(len(study.arms) + 1)]
         if any_missing:
@@ -124,8 +126,9 @@ def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Se
         rows = list(_baseline_rows(lines, panel, any_missing))
         notes = list(_baseline_notes(study, panel, any_missing))
         groups = groups if len(panel) > 1 else []
-        references.append(draft.table("baseline", caption, headings, rows, notes, groups=groups))
-    yield f"{references[0].strip(' ()')} describes the arms at baseline."
+        caption = f"Baseline characteristics{when}"
+        see = draft.table("baseline", caption, headings, rows, notes, groups=groups)
+        yield from shows(see, f"the arms at baseline{when}")
 
 
 def _baseline_rows(lines: list[BaselineRow], stages: list[str], missing: bool) -> Iterator[Row]:
@@ -159,7 +162,8 @@ def _baseline_notes(study: Study, stages: list[str], missing: bool) -> Iterator[
         yield f"Each of the {study.imputations} imputed data sets has an equal share."
     if missing:
         when = "" if _incomplete(study) is None else " before imputation"
-        yield f"Missing values are counted{when} in the subjects analysed or left out for them."
+        too = ", with those of the subjects left out" * bool(study.flow.left_out.get(Step.MISSING))
+        yield f"Missing values are counted{when}{too}." if when or too else ""
     gap = f"{study.arms[1]} less {study.arms[0]}"
     gap = gap if len(study.arms) == 2 else "the largest between two arms"
     scale = " before weighting" if study.has_baseline_weights else ""
@@ -178,24 +182,20 @@ def weights(study: Study, draft: Draft) -> Iterator[Sentence]:
     see = draft.table(
         "weights",
         "Weights at baseline",
-        [
-            "",
-            "Effective sample size",
-            "Least",
-            "Median",
-            "Largest",
-            "Largest, % of arm",
-        ],
+        ["", "Effective sample size", "Least", "Median", "Largest", "Largest, % of arm"],
         [Row(cells) for cells in zip(study.arms, *columns, strict=True)],
         ["They include the sampling weights." if sampled else "", study.averaged],
     )
-    yield f"After weighting, the effective sample size was {study.by_arm(columns[0])}{see}."
+    also = ", counting those never at risk," if study.flow.left_out.get(NEVER_AT_RISK) else ""
+    yield f"After weighting, the effective sample size{also} was {study.by_arm(columns[0])}{see}."
     if getattr(study.sample.confounders, "names", ()):
         yield from _balance(study, draft)
     propensity: Any = study.record.propensity
     if propensity is not None:
         note = "The scores are those of the first imputation." if study.imputations > 1 else ""
-        draft.figure("overlap", "Overlap of the propensity scores", propensity.plot_overlap, note)
+        caption = "Overlap of the propensity scores"
+        see = draft.figure("overlap", caption, propensity.plot_overlap, note)
+        yield from shows(see, "the overlap of the propensity scores")
 
 
 def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
@@ -211,7 +211,7 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
     draw = functools.partial(
         figures.balance, smd, measure="smd", most=30, colors=arm_colors(study.sample)
     )
-    draft.figure("balance", "Balance before and after weighting", draw, pair, study.averaged)
+    see += draft.figure("balance", "Balance before and after weighting", draw, pair, study.averaged)
     before, after = (number(x, 3) for x in smd.max())
     yield (
         f"The largest standardised mean difference of a term in the model was {before} before "
@@ -219,7 +219,7 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
     )
     limits = (
         f"a standardised mean difference above {IMBALANCE:g}",
-        f"a variance ratio above {UNEQUAL_VARIANCES:g}",
+        f"a variance over {UNEQUAL_VARIANCES:g} times as large in one arm as in another",
     )
     for limit, marks in zip(limits, marked.values(), strict=True):
         if marks.any():
@@ -272,10 +272,10 @@ def weights_over_time(study: Study, draft: Draft) -> Iterator[Sentence]:
         "Weights over follow-up",
         functools.partial(study.curves.plot_weights_over_time, until=study.until),
         "For this figure alone the weights are stabilised, so their mean should stay near 1.",
+        study.axis_note,
         study.averaged,
     )
-    if see:
-        yield f"{see.strip(' ()')} shows the weights over follow-up."
+    yield from shows(see, "the weights over follow-up")
 
 
 def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
@@ -291,17 +291,18 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     time = f"person-{unit}" if unit and unit.isalpha() else None
     amount = f"per {per:,.10g} {time or 'units of person-time'} ({study.interval})"
     prefixes = {"Rate": ""}
-    if study.is_adjusted or sample.sampling_weights is not None:
+    if study.is_weighted:
         prefixes = {"Unweighted rate": "", "Weighted rate": "weighted_"}
 
     arms = table.iloc[::step]
     medians = column(list(arms["median_follow_up"]))
+    censored = {reason: counts for reason, counts in study.flow.censored.items() if any(counts)}
     rows = [
         Row(["Subjects", *map(number, arms["subjects"])]),
         Row(["Censored", *map(number, arms["censored"])]),
         *(
             Row([sentence_case(censored_for(sample, reason)), *map(number, counts)], indented=True)
-            for reason, counts in study.flow.censored.items()
+            for reason, counts in censored.items()
         ),
         Row([sentence_case(time or "person-time"), *column(list(arms["person_time"]))]),
         Row([f"Median follow-up, {unit}" if unit else "Median follow-up", *medians]),
@@ -314,7 +315,11 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
             rate = own[[f"{prefix}rate{end}" for end in ("", "_lower", "_upper")]]
             cells = intervals(rate.set_axis(["estimate", "lower", "upper"], axis=1), 0, scale)
             rows.append(Row([f"{name} {amount}", *cells], indented=code is not None))
-    notes = ["Median follow-up is by the reverse Kaplan-Meier method."]
+    if others := [code for code in range(step) if sample.causes and code + 1 not in of_cause]:
+        events = table["events"].to_numpy().reshape(-1, step)[:, others].sum(axis=1)
+        rows.append(Row(["Events of other causes", *map(number, events)]))
+    since = ", from each subject's entry" if study.has_late_entry else ""
+    notes = [f"Median follow-up is by the reverse Kaplan-Meier method{since}."]
     if len(prefixes) > 1:
         notes.append("Only the weighted rates use weights, which their intervals take as fixed.")
     caption = f"Events and rates {study.follow_up(sample)}"
@@ -327,12 +332,15 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     ends = [(study.event(cause), sum(table["events"].iloc[at::step])) for at, cause in causes]
     first, *rest = [f"in {x} for {n:,}" for x, n in [*ends, ("censoring", sum(arms["censored"]))]]
     yield f"Follow-up ended {joined([f'{first} subjects', *rest])}{see}."
-    for reason, counts in study.flow.censored.items():
+    for reason, counts in censored.items():
         sizes = study.by_arm(list(map(number, counts)))
         total = counted(sum(counts), "subject")
         yield f"The weights allowed for {total} censored {censored_for(sample, reason)}: {sizes}."
-    samples = [record.sample for record in study.curves.records if record.sample.entry is not None]
-    if samples and (
-        n := mean_count((ever_at_risk(x) & (x.time <= x.entry)).sum() for x in samples)
-    ):
-        yield f"As {n:,} left the protocol at the start, they are in no number at risk."
+        if reason == ADHERENCE and (n := mean_count(map(_left_at_once, study.curves.records))):
+            yield f"Of these, {n:,} left it at the start, and are in no number at risk."
+
+
+def _left_at_once(record: Any) -> int:
+    sample = record.sample
+    at_once = sample.time <= (0 if sample.entry is None else sample.entry)
+    return int((at_once & ever_at_risk(sample) & sample.follow_up.stopped()[ADHERENCE]).sum())

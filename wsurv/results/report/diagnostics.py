@@ -10,10 +10,10 @@ from wsurv.core.sample import Sample
 from wsurv.reporting.formats import column, number, pvalue
 from wsurv.reporting.table import Row
 from wsurv.results import sensitivity
-from wsurv.results.diagnostics.checks import Check, worst_of_each
+from wsurv.results.diagnostics.checks import LEVEL, Check, worst_of_each
 from wsurv.results.pooling import rubin
 from wsurv.results.quantities import Quantity
-from wsurv.results.report.draft import Draft, Sentence
+from wsurv.results.report.draft import Draft, Sentence, shows
 from wsurv.results.report.effects import with_unit
 from wsurv.results.report.secondary_analyses import name_of
 from wsurv.results.report.study import Study, sample_of
@@ -29,6 +29,7 @@ from wsurv.results.wording import ASSUMES
 
 # These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
 _OF_THE_CURVES = ("censoring", "entry")
+_OF_ONE_CAUSE = ("few events", "events beyond the overlap")
 _MOST_PLACES = 12
 
 
@@ -46,7 +47,7 @@ def _by_comparison(study: Study, title: str, cells: Iterable[Iterable[str]]) -> 
     return [Row([title]), *(Row([name, *own], indented=True) for name, own in rows)]
 
 
-def variances(study: Study, draft: Draft) -> None:
+def variances(study: Study, draft: Draft) -> Iterator[Sentence]:
     """Add one table of the main estimates' standard errors under each variance."""
     offered = dict.fromkeys(x for results in study.fits for x in results.records[0].cov_types)
     if len(offered) < 2 or not draft.has("variances"):
@@ -70,16 +71,17 @@ def variances(study: Study, draft: Draft) -> None:
             study, with_unit(study, quantity, title), zip(*columns.values(), strict=True)
         )
     assumes = "; ".join(f"{VARIANCES[name].name}: {ASSUMES[name]}" for name in offered)
-    draft.table(
+    see = draft.table(
         "variances",
         "Standard errors under each variance",
         ["", *(VARIANCES[name].name for name in offered)],
         rows,
         ["* The variance used in this report.", f"What each assumes. {assumes}."],
     )
+    yield from shows(see, "the standard errors under other variances")
 
 
-def missing_information(study: Study, draft: Draft) -> None:
+def missing_information(study: Study, draft: Draft) -> Iterator[Sentence]:
     if study.imputations == 1:
         return
     rows = []
@@ -96,10 +98,11 @@ def missing_information(study: Study, draft: Draft) -> None:
         "Degrees of freedom",
         "Monte Carlo error, % of standard error",
     ]
-    draft.table("missing_information", "Missing information", ["", *headings], rows)
+    see = draft.table("missing_information", "Missing information", ["", *headings], rows)
+    yield from shows(see, "how much information the missing values cost")
 
 
-class Verdict(NamedTuple):
+class WorstCheck(NamedTuple):
     """A kind of check where it does worst, with its `notes` from all places in that fit."""
 
     check: Check
@@ -109,33 +112,52 @@ class Verdict(NamedTuple):
     failures: int
 
     @property
+    def cannot_fail(self) -> bool:
+        """Where the method allows for what a check measures, no value can pass its limit."""
+        return bool(self.check.holds) and self.check.limit == (0 if self.check.least else 1)
+
+    @property
     def words(self) -> CheckWords:
         name = self.check.name
         return CHECKS.get(name) or CheckWords(name, "", f"the check of {name} failed")
 
 
-def worst_checks(study: Study) -> list[Verdict]:
+def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:
+    """The events of a cause that the report leaves out do not bear on the other causes."""
+    if results is not study.curves or note is None or note.code not in _OF_ONE_CAUSE:
+        return True
+    return note.values.get("cause") in (None, *study.causes)
+
+
+def worst_checks(study: Study) -> list[WorstCheck]:
     """Return each kind of check from the fit of the main analysis in which it does worst."""
-    kinds: dict[str, dict[Check, Verdict]] = {}
+    kinds: dict[str, dict[Check, WorstCheck]] = {}
     for results in study.fits:
         for checks, failures in results.checks():
+            if not (checks := [x for x in checks if _is_relevant(study, results, x.advice)]):
+                continue
             ((check, notes),) = worst_of_each(checks)
             if results is study.curves or check.name not in _OF_THE_CURVES:
-                verdict = Verdict(check, notes, sample_of(results), failures)
-                kinds.setdefault(check.name, {})[check] = verdict
+                worst = WorstCheck(check, notes, sample_of(results), failures)
+                kinds.setdefault(check.name, {})[check] = worst
     return [own[worst_of_each(own)[0][0]] for own in kinds.values()]
 
 
-def check_results(study: Study, draft: Draft, verdicts: list[Verdict]) -> Iterator[Sentence]:
+def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Iterator[Sentence]:
     """Add the table of checks, and say which failed and which could not be made."""
-    notes = ["Each check is shown where it does worst."]
+    notes = [
+        "Each check is shown where it does worst against its limit, which may depend on the size "
+        f"of the arm. The tests of one check share the level {LEVEL:g}."
+    ]
     if study.imputations > 1:
         notes.append("Its value is the median over the imputations.")
-    rows = [_check_row(study, verdict) for verdict in verdicts]
+    judged = [x for x in checks if not x.cannot_fail]
+    draft.computed.update(x.check.name for x in judged if x.check.value < 1)
+    rows = [_check_row(study, worst) for worst in judged]
     headings = ["Check", "Where", "Value", "Limit", "Result"]
     see = draft.table("diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 4))
-    failed = [f"that {x.words.failure}" for x in verdicts if x.check.fails]
-    not_made = [x.words.subject for x in verdicts if x.check.holds is None]
+    failed = [f"that {x.words.failure}" for x in checks if x.check.fails]
+    not_made = [x.words.subject for x in checks if x.check.holds is None]
     if failed:
         yield f"Diagnostic checks found {joined(failed)}{see}."
     if not_made:
@@ -144,30 +166,30 @@ def check_results(study: Study, draft: Draft, verdicts: list[Verdict]) -> Iterat
         yield "The other checks held." if not_made else f"All diagnostic checks held{see}."
 
 
-def _check_row(study: Study, verdict: Verdict) -> Row:
-    check, words = verdict.check, verdict.words
+def _check_row(study: Study, worst: WorstCheck) -> Row:
+    check, words = worst.check, worst.words
     name = sentence_case(
         f"{words.subject}: {words.statistic}" if words.statistic else words.subject
     )
     where = ""
     if check.where is not None:
         cov_type = check.where.values.get("cov_type")
-        where = VARIANCES[cov_type].name if cov_type else check.where.text(verdict.sample)
+        where = VARIANCES[cov_type].name if cov_type else check.where.text(worst.sample)
     if check.holds is None:
         return Row([name, where, "", "", "Not made"])
     # Counts have limits above 1, or none.
     is_share = 0 < check.limit <= 1
     value, limit = (
-        number(x, 3 if is_share else int(x < 100 and x % 1 > 0)) for x in (check.value, check.limit)
+        number(x, 3 if is_share else int(x < 100 and round(x, 1) % 1 > 0))
+        for x in (check.value, check.limit)
     )
     if words.statistic == P_VALUE:
         value = pvalue(check.value)
-    # Where the method allows for what a check measures, its limit is one that no value can pass.
-    if check.limit == (0 if check.least else 1):
-        return Row([name, where, value, "", "Allowed for"])
+        if check.value == 1:  # as where nobody is censored early
+            return Row([name, "", "", "", "Nothing to test"])
     result = "Holds" if check.holds else "Fails"
-    if 0 < verdict.failures < study.imputations:
-        result += f" (fails in {verdict.failures} of {study.imputations})"
+    if 0 < worst.failures < study.imputations:
+        result += f" (fails in {worst.failures} of {study.imputations})"
     sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
     return Row([name, where, value, sign + limit, result])
 
@@ -232,14 +254,14 @@ def _warned(results: Any, analysis: str = "") -> list[Occurrence]:
 
 
 def warnings(
-    study: Study, verdicts: list[Verdict], arising: list[Note]
+    study: Study, checks: list[WorstCheck], arising: list[Note]
 ) -> tuple[list[str], list[str]]:
     """Return one warning for each kind of trouble: those of the main analysis, and the others.
 
     Beside those of the fits and their failed checks, some are `arising` as the report is written.
     """
-    found = [x for results in study.fits for x in _warned(results)]
-    found += [Occurrence(note, x.sample) for x in verdicts if x.check.fails for note in x.notes]
+    found = [x for fit in study.fits for x in _warned(fit) if _is_relevant(study, fit, x.note)]
+    found += [Occurrence(note, x.sample) for x in checks if x.check.fails for note in x.notes]
     found += [Occurrence(note, study.sample) for note in arising]
     for name, other in study.sensitivity:
         where = f"the analysis \u201c{name_of(study, name, other)}\u201d"
@@ -254,7 +276,7 @@ def warnings(
     return _by_kind(found)
 
 
-def checks_not_made(verdicts: list[Verdict]) -> list[str]:
+def checks_not_made(checks: list[WorstCheck]) -> list[str]:
     return [
         " ".join(
             [
@@ -262,7 +284,7 @@ def checks_not_made(verdicts: list[Verdict]) -> list[str]:
                 *_by_kind(Occurrence(note, x.sample) for note in x.notes)[0],
             ]
         )
-        for x in verdicts
+        for x in checks
         if x.check.holds is None
     ]
 

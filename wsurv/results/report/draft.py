@@ -91,6 +91,11 @@ def attempt(what: str, compute: Callable[[], Answer]) -> Answer | None:
         return None
 
 
+def shows(reference: str, what: str) -> list[str]:
+    """Cite a table or figure in a sentence of its own, unless it is left out."""
+    return [f"{reference.strip(' ()')} shows {what}."] if reference else []
+
+
 def paragraphs(*parts: Iterable[Sentence]) -> list[Paragraph]:
     """Make a paragraph of each run of sentences that is not empty."""
     spaced = ([piece for x in part for piece in (" ", _typeset(x))][1:] for part in parts)

@@ -16,7 +16,7 @@ from wsurv.results.intervals.pairs import Pairs, all_pairs
 from wsurv.results.quantities import RESTRICTED_MEAN, RISK, TIME_LOST, Quantity
 from wsurv.results.report.draft import Draft, Sentence, attempt
 from wsurv.results.report.study import Study, sample_of
-from wsurv.results.report.wording import joined, sentence_case
+from wsurv.results.report.wording import sentence_case
 
 # The measures in the table of effects. An amount of time is given at the last time alone.
 OF_SURVIVAL, OF_A_CAUSE = (RISK, RESTRICTED_MEAN), (RISK, TIME_LOST)
@@ -76,34 +76,44 @@ def _of_cause(
 ) -> Iterator[Sentence]:
     curves, code, last = study.curves, difference.cause, study.last_time
     event, risk = study.event_of(code), Quantity(RISK, last, code)
+    risk_ratio = replace(difference, contrast="ratio")
     quantities = [
         Quantity(measure, last if measure.is_time else study.times, code)
         for measure in (OF_SURVIVAL if code is None else OF_A_CAUSE)
         if not measure.is_time or last[0] > study.sample.first_time
     ]
     see = _table(study, draft, event, quantities, trends, [_equality(study, draft, code)])
-    adjusted = "adjusted" if study.is_adjusted else "unadjusted"
-    name = f"{adjusted} {study.name(study.sample, risk, event=False)} of {event}"
+    name = f"{_adjusted(study)} {study.name(study.sample, risk, event=False)} of {event}"
     options = _of(study, code) or {"kind": "risk"}
     figure = draft.figure(
         "curves",
         sentence_case(name),
         functools.partial(curves.plot, alpha=study.alpha, until=study.until, **options),
         f"Intervals are pointwise {study.interval}s.",
-        "Numbers at risk are not weighted." if study.is_adjusted else "",
+        "Numbers at risk are not weighted." if study.is_weighted else "",
+        study.axis_note,
     )
     if (table := curves.table_of(risk, study.alpha))["estimate"].notna().all():
-        shares = [f"{cell.split()[0]}%" for cell in cells(study, risk, table)]
-        yield f"The {name} at {study.when(last[0])} was {study.by_arm(shares)}{figure}."
-        found = cells(study, difference, curves.table_of(difference, study.alpha), in_text=True)
-        yield (
-            f"Against {study.quoted[0]}, the difference in percentage points was "
-            f"{study.by_comparison(found)}{see}."
+        shares = [x.replace(" ", "% ", 1) for x in cells(study, risk, table, in_text=True)]
+        yield f"The {name} {study.period(study.sample, risk)} was {study.by_arm(shares)}{figure}."
+        gaps, ratios = (
+            study.by_comparison(cells(study, x, curves.table_of(x, study.alpha), in_text=True))
+            for x in (difference, risk_ratio)
         )
+        yield f"Against {study.quoted[0]}, the difference in percentage points was {gaps}."
+        yield f"The risk ratio was {ratios}{see}."
+    else:
+        yield f"The {name} {study.period(study.sample, risk)} could not be estimated{see}{figure}."
+    if study.has_baseline_weights and draft.has("e_value"):
+        yield from _e_values(study, draft, risk_ratio)
     for ratio in trends:
         yield f"{sentence_case(statement(study, ratio, *study.headlines(ratio)))}."
-    if study.has_baseline_weights and draft.has("e_value"):
-        yield from _e_values(study, draft, replace(difference, contrast="ratio"))
+
+
+def _adjusted(study: Study) -> str:
+    if study.is_per_protocol:
+        return "per-protocol"
+    return "adjusted" if study.is_adjusted else "unadjusted"
 
 
 def _table(
@@ -132,7 +142,7 @@ def _table(
     )
     return draft.table(
         "effects",
-        f"{'Adjusted' if study.is_adjusted else 'Unadjusted'} comparison of the arms for {event}",
+        sentence_case(f"{_adjusted(study)} comparison of the arms for {event}"),
         ["", *headings, "P value"],
         rows,
         [lead, *notes, "CI, confidence interval."],
@@ -191,11 +201,8 @@ def _e_values(study: Study, draft: Draft, ratio: Quantity) -> Iterator[Sentence]
     table = e_values(study.curves.table_of(ratio, study.alpha))
     if np.isfinite(values := table[["e_value", "e_value_limit"]].to_numpy(float)).all():
         draft.computed.add(e_values)
-        at, found = study.when(study.last_time[0]), [f"{x:.2f} ({y:.2f})" for x, y in values]
-        yield (
-            f"The E-value of the risk ratio at {at} (and of its confidence limit) was "
-            f"{study.by_comparison(found)}."
-        )
+        found = study.by_comparison([f"{x:.2f} ({y:.2f})" for x, y in values])
+        yield f"Its E-value (and that of its confidence limit) was {found}."
 
 
 def _of(study: Study, code: int | None) -> dict[str, Any]:
@@ -231,8 +238,7 @@ def _tests_by_pair(study: Study, draft: Draft) -> Iterator[Sentence]:
 
 
 def _over_time(study: Study, draft: Draft, trends: dict[Any, Any]) -> Iterator[Sentence]:
-    """Add the course of each hazard ratio, and say which are not constant."""
-    changing = []
+    """Add the course of each hazard ratio, and say whether it is constant."""
     for ratio, test in trends.items():
         if test is None:
             continue
@@ -243,10 +249,11 @@ def _over_time(study: Study, draft: Draft, trends: dict[Any, Any]) -> Iterator[S
             f"{sentence_case(name)} over time",
             functools.partial(ratio.plot_hazard_ratio, study.alpha, until=study.until),
             f"The estimate is smoothed over neighbouring events, with pointwise {study.interval}s.",
+            study.axis_note,
         )
+        change = f"of a change over time in the {name} ({pvalue_in_text(test.pvalue)}){see}"
         if test.pvalue < LEVEL:
-            changing.append(f"the {name}, {pvalue_in_text(test.pvalue)}{see}")
-    if changing:
-        each = "It is" if len(changing) == 1 else "Each is"
-        yield f"There was evidence of a change over time in {joined(changing)}."
-        yield f"{each} therefore an average, which depends on the length of follow-up."
+            yield f"There was evidence {change}."
+            yield "It is therefore an average, which depends on the length of follow-up."
+        else:
+            yield f"There was no clear evidence {change}."

@@ -7,6 +7,7 @@ import platform
 from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from wsurv.inputs import Step
 from wsurv.reporting.blocks import Paragraph, Placeholder
 from wsurv.results.intervals.inference import e_values
 from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.quantities import RESTRICTED_MEAN, TIME_LOST
+from wsurv.results.quantities import RESTRICTED_MEAN, TIME_LOST, Quantity
 from wsurv.results.record import OutcomeFit
 from wsurv.results.report import methods_of_weighting as weighting
 from wsurv.results.report import wording
@@ -28,6 +29,12 @@ from wsurv.results.report.wording import joined, sentence_case
 from wsurv.results.tables.flow import NEVER_AT_RISK
 from wsurv.results.wording import confidence
 
+# The checks that test an assumption.
+_TESTS = {
+    "censoring": "censoring depended on the covariates",
+    "entry": "the time of entry was related to the covariates or the hazard",
+}
+
 
 def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
     """Describe what the `draft` holds. `tabled` is whether Table 1 lists the confounders."""
@@ -37,15 +44,17 @@ def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
         weighting.over_follow_up(study),
         _estimators(study, draft),
         [*_inference(study, draft), *_pooling(study, draft)],
-        [*weighting.assumptions(study), *_e_value(draft)],
-        [*_subgroups(study), *_sensitivity(study)],
+        [*weighting.assumptions(study), *_tested(draft), *_e_value(draft)],
+        [*_subgroups(study), *_sensitivity(study), *_relaxed(study)],
         [_software(study)],
     )
 
 
 def _subjects(study: Study) -> Iterator[Sentence]:
     sample, arms, left_out = study.sample, study.quoted, study.flow.left_out
-    yield Placeholder("Give the design, the data source, the setting and the dates.")
+    yield Placeholder(
+        "Give the design, any target trial that it emulates, the data source, setting and dates."
+    )
     yield Placeholder("Give the eligibility criteria, and say how the study size came about.")
     if left_out.get(Step.SUBSET):
         yield "The analysis was restricted to a subset of the data."
@@ -56,7 +65,7 @@ def _subjects(study: Study) -> Iterator[Sentence]:
         when = " after imputation" if study.imputations > 1 else ""
         yield f"Subjects with a missing value{when} were left out."
     yield f"We compared {joined(arms[1:])} with {arms[0]}, as classified at baseline."
-    yield Placeholder("Define each arm, and say how subjects came to be in it.")
+    yield Placeholder("Define each arm, and say how subjects came to be in it and if they stayed.")
     if sample.sampling_weights is not None:
         yield "All estimates of risks and effects used the sampling weights."
 
@@ -87,7 +96,7 @@ def _follow_up(study: Study) -> Iterator[Sentence]:
 
 def _estimators(study: Study, draft: Draft) -> Iterator[str]:
     record, competing = study.record, bool(study.sample.causes)
-    weighted = "weighted " if study.is_adjusted or study.sample.sampling_weights is not None else ""
+    weighted = "weighted " if study.is_weighted else ""
     if record.method in wording.WITH_HAZARD_MODELS:
         yield f"Risks were estimated by {wording.WITH_HAZARD_MODELS[record.method]}."
         for note in map(as_note, record.notes):
@@ -95,12 +104,14 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
                 yield note.text(study.sample)
     elif competing:
         yield f"Cumulative incidence came from the {weighted}Aalen-Johansen estimator."
+        yield "Its contrasts are total effects, which include any effect on the competing events."
     else:
         yield f"Risks were one minus the {weighted}Kaplan-Meier estimate{_augmented(record)}."
     for measure, curve in ((RESTRICTED_MEAN, "survival"), (TIME_LOST, "cumulative incidence")):
         if measure in draft.computed:
-            name, end = sentence_case(wording.MEASURES[measure]), study.when(study.last_time[0])
-            yield f"{name} was the area under the {curve} curve up to {end}."
+            name = sentence_case(wording.MEASURES[measure])
+            period = study.period(study.sample, Quantity(measure, study.last_time))
+            yield f"{name} was the area under the {curve} curve {period}."
     yield from dict.fromkeys(
         f"The {'marginal ' if study.is_adjusted else ''}"
         f"{study.title(sample_of(x), *study.headlines(x), event=False)} came from a {weighted}"
@@ -163,9 +174,7 @@ def _variance(study: Study, record: OutcomeFit) -> str:
         return "the influence function of the augmented estimator"
     if record.method in ("ipw", "ice") and record.cov_type != "aipw":
         weights = "allows for the estimation of the models"
-    if not study.is_adjusted and record.sample.sampling_weights is None:
-        return formula
-    return f"{formula}, which {weights}"
+    return f"{formula}, which {weights}" if study.is_weighted else formula
 
 
 def _pooling(study: Study, draft: Draft) -> Iterator[Sentence]:
@@ -178,7 +187,12 @@ def _pooling(study: Study, draft: Draft) -> Iterator[Sentence]:
         "Rubin's degrees of freedom."
     )
     if draft.computed & {EQUALITY, PROPORTIONALITY} or study.subgroups:
-        yield "Tests with no estimate were combined by the rule of Li, Meng, Raghunathan and Rubin."
+        yield "Chi-squared tests were combined by the D2 rule of Li, Meng, Raghunathan and Rubin."
+
+
+def _tested(draft: Draft) -> Iterator[str]:
+    if asked := [text for name, text in _TESTS.items() if name in draft.computed]:
+        yield f"Score tests within each arm asked whether {joined(asked)}."
 
 
 def _e_value(draft: Draft) -> Iterator[str]:
@@ -203,12 +217,15 @@ def _subgroups(study: Study) -> Iterator[Sentence]:
     main = study.record.uncapped
     for method, count in Counter(record.method for record in records).items():
         if method != main.method:
-            yield f"Of the {len(records)} fits, {count} used {wording.METHODS[method]}."
+            used = wording.METHODS[method]
+            yield f"Of the {len(records)} fits within levels, {count} used {used}."
     for record in {x.cov_type: x for x in records if x.cov_type != main.cov_type}.values():
         yield f"Standard errors in subgroups came from {_variance(study, record)}."
+    ratios = any(groups.quantity.is_ratio for groups in study.subgroups)
+    scale = ", on the log scale for a ratio" if ratios else ""
     yield (
-        "The test of interaction was a Wald test of an equal effect in all levels, on the log "
-        "scale for a ratio, and was not adjusted for the number of variables."
+        f"The test of interaction was a Wald test of an equal effect in all levels{scale}, and "
+        "was not adjusted for the number of variables."
     )
     yield Placeholder("Say whether the subgroups were chosen in advance.")
 
@@ -231,6 +248,19 @@ def _sensitivity(study: Study) -> Iterator[str]:
         )
     if any(change.quantile for change in made):
         yield "After truncation, standard errors took the weights as fixed."
+
+
+def _relaxed(study: Study) -> Iterator[str]:
+    """Explain the relaxed weights of further analyses, if the main one has not."""
+    records = [record for groups in study.subgroups for record in groups.records()]
+    records += [record for _, other in study.sensitivity for record in other.records]
+    relaxed: list[Any] = [
+        x.uncapped.propensity for x in records if x.uncapped.method == "cal_ridge"
+    ]
+    if relaxed and study.record.uncapped.method != "cal_ridge":
+        forced = all(score.record.estimate.automatic for score in relaxed)
+        why = " They were used where exact calibration had no solution." if forced else ""
+        yield f"Relaxed weights have a ridge penalty, and balance means approximately.{why}"
 
 
 def _software(study: Study) -> str:

@@ -37,7 +37,7 @@ def terms_in_words(sample: Sample, names: Iterable[str]) -> list[str]:
 def estimand(study: Study, record: OutcomeFit) -> str:
     """Name the effect that a fit with a propensity score estimates."""
     code, sample = record.weighting.estimand, record.sample
-    population = "the whole cohort" if sample.sampling_weights is None else "the subjects sampled"
+    population = "the whole cohort" if sample.sampling_weights is None else "the cohort"
     if code in ("att", "atc"):
         population = f"the subjects of the arm {study.quoted[record.weighting.population.arms[0]]}"
     elif code == "ato":
@@ -154,6 +154,10 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
             model = "the hazard of censoring"
         else:
             model = f"the hazard of being censored {censored_for(sample, reason.name)}"
+        counts = study.flow.censored[reason.name]
+        if not any(counts):
+            yield f"Nobody was censored {censored_for(sample, reason.name)}, so that had no model."
+            continue
         terms = terms_in_words(sample, reason.terms.names)
         if reason.name != ADHERENCE:
             terms.insert(0, "the period of follow-up")
@@ -162,12 +166,9 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
             f"In each arm, we modelled {model} by pooled logistic regression on "
             f"{listed or 'no covariates'}."
         )
-        spared = [
-            x for x, n in zip(study.quoted, study.flow.censored[reason.name], strict=True) if not n
-        ]
-        if spared:
+        if spared := [x for x, n in zip(study.quoted, counts, strict=True) if not n]:
             yield f"No such model was needed for {joined(spared)}, where nobody was so censored."
-    if reasons:
+    if any(map(any, study.flow.censored.values())):
         both = ", times their weight at baseline" if study.has_baseline_weights else ""
         yield (
             "Those still followed were weighted by the inverse of their probability of having "

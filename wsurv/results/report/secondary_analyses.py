@@ -90,7 +90,7 @@ def _subgroups_at(
         notes.append(f"\N{DAGGER} {IMBALANCED}")
     if left_out := [f"{x.variable}: {x.left_out}" for x in tests.itertuples() if x.left_out]:
         notes.append(f"Not in the tests: {'; '.join(left_out)}.")
-    draft.table(
+    see += draft.table(
         "subgroup_tables",
         with_unit(study, quantity, caption),
         ["Subgroup", *study.arms, *study.comparisons, "P value for interaction"],
@@ -139,7 +139,7 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
         if cause == next(iter(groups))[0]:
             of_crude += [statement(study, x, found[x]) for x in crude if x in found]
         if varied := {x: found[x] for x in others if x in found}:
-            ranges.append(_range(study, varied))
+            ranges.append(_range(study, varied, names))
     if not rows:
         return
 
@@ -153,9 +153,9 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
     headings = ["Analysis", "Subjects", *(f"{x} ({study.interval})" for x in study.comparisons)]
     see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes)
     if crude:
-        yield f"Without adjustment, {joined(of_crude)}{see}."
-    if others:
-        yield f"In sensitivity analysis, {joined(ranges)}{see}."
+        but = ", but with the same censoring" if study.is_per_protocol else ""
+        yield f"Without adjustment{but}, {joined(of_crude)}{see}."
+    yield from (f"{text}{see}." for text in ranges)
 
 
 def _window(results: Any) -> tuple[float | None, float | None]:
@@ -173,11 +173,12 @@ def crude_fits(study: Study, draft: Draft) -> list[Any]:
     return attempt("the crude estimates", lambda: list(map(fit, study.fits))) or []
 
 
-def _range(study: Study, analyses: dict[Any, Quantity]) -> str:
-    """Say how far the estimates of one quantity lie apart."""
+def _range(study: Study, analyses: dict[Any, Quantity], names: dict[Any, str]) -> str:
+    """Say how far the sensitivity analyses of one quantity lie apart."""
     first, quantity = next(iter(analyses.items()))
     if len(analyses) == 1:
-        return statement(study, first, quantity)
+        found = statement(study, first, quantity)
+        return f"In the sensitivity analysis \u201c{names[first]}\u201d, {found}"
     table = pd.concat([x.table_of(own, study.alpha) for x, own in analyses.items()])
     table = table.assign(text=[cell.split()[0] for cell in cells(study, quantity, table)])
     spans = []
@@ -189,7 +190,8 @@ def _range(study: Study, analyses: dict[Any, Quantity]) -> str:
     if quantity.times is None and len(set(map(_window, analyses))) > 1:
         title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
     unit = ", in percentage points," if quantity.is_probability else ""
-    return f"the {title}{unit} was {study.by_comparison(spans)}"
+    found = study.by_comparison(spans)
+    return f"In {len(analyses)} sensitivity analyses, the {title}{unit} was {found}"
 
 
 def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
@@ -202,7 +204,8 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     strategy = ADHERENCE if any(reason.name == ADHERENCE for reason in reasons) else "as assigned"
     if sample.follow_up is not None and sample.follow_up.arm is not None:
         strategy = "as treated"
-    censoring = [censored_for(sample, x.name) for x in reasons if x.name != ADHERENCE]
+    censoring = [x.name for x in reasons if x.name != ADHERENCE]
+    modelled = joined([censored_for(sample, name) for name in censoring])
     target = compatibility.design_of(record)["estimand"]
 
     def use(what: str, value: Any) -> tuple[bool, str]:
@@ -211,10 +214,8 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     return {
         "adherence": (strategy, _STRATEGIES[strategy]),
         "censoring": (
-            [x.name for x in reasons if x.name != ADHERENCE],
-            f"weights for censoring {joined(censoring)}"
-            if censoring
-            else "no weights for censoring",
+            censoring,
+            f"weights for those censored {modelled}" if censoring else "no weights for censoring",
         ),
         "change": (
             change and (change.bounds, change.quantile),

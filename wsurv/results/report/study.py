@@ -13,6 +13,7 @@ from wsurv.core.labels import Labels, plain
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
+from wsurv.reporting import figures
 from wsurv.results import compatibility
 from wsurv.results.curves import plots
 from wsurv.results.curves.at_times import follow_up_ends
@@ -26,6 +27,9 @@ from wsurv.results.report.wording import MEASURES, joined
 from wsurv.results.subgroups.results import SubgroupResults
 from wsurv.results.tables.flow import Flow
 from wsurv.results.wording import confidence
+
+# An arm has few left at risk below this number, or in a small arm below this share of its most.
+_FEW, _FEW_SHARE = 10, 0.1
 
 
 def sample_of(results: OutcomeResults | SubgroupResults) -> Sample:
@@ -87,8 +91,9 @@ class Study:
     def _axis_end(self, until: Any) -> float | None:
         """Read ``until=``. By default figures end where few are left, but show all of `times`."""
         if until is None:
-            few_left = plots.few_left_from(self.curves.records)
-            return few_left and max(few_left, float(self.last_time[0]))
+            # From then on, no two arms can be compared.
+            few_left = max(np.sort(_few_left_from(self.record))[-2], self.last_time[0])
+            return float(few_left) if few_left < follow_up_ends(self.curves.records).max() else None
         end, first = plots.axis_end(self.curves.records, until), self.sample.first_time
         if end is not None and end <= first:
             raise DataError(f"until={until!r} must be after {first:g}, when follow-up begins.")
@@ -111,6 +116,15 @@ class Study:
     def is_adjusted(self) -> bool:
         """Whether there are weights for treatment, for adherence or for censoring."""
         return self.has_baseline_weights or self.sample.follow_up is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether there are any weights, if only those of sampling."""
+        return self.is_adjusted or self.sample.sampling_weights is not None
+
+    @property
+    def is_per_protocol(self) -> bool:
+        return self.sample.follow_up is not None and self.sample.follow_up.adherence is not None
 
     @property
     def has_late_entry(self) -> bool:
@@ -190,11 +204,16 @@ class Study:
 
     def title(self, sample: Sample, quantity: Quantity, *, event: bool = True) -> str:
         """Name a quantity with the period that it covers, up to the last of its times."""
-        period = self.follow_up(sample)
-        if quantity.times is not None:
-            end = quantity.times[-1]
-            period = self._span(sample, end) if quantity.measure.is_time else f"at {self.when(end)}"
-        return f"{self.name(sample, quantity, event=event)} {period}"
+        return f"{self.name(sample, quantity, event=event)} {self.period(sample, quantity)}"
+
+    def period(self, sample: Sample, quantity: Quantity) -> str:
+        """Say what a quantity covers. A risk is "at" its time only if it runs from time zero."""
+        if quantity.times is None:
+            return self.follow_up(sample)
+        end = quantity.times[-1]
+        if quantity.measure.is_time or 0 != _start(sample) < end:
+            return self._span(sample, end)
+        return f"at {self.when(end)}"
 
     def follow_up(self, sample: Sample) -> str:
         """Say what period a hazard ratio, a rate or a test of whole curves covers."""
@@ -203,8 +222,7 @@ class Study:
         return f"over all follow-up ({self._span(sample, _rounded(sample.time.max()))})"
 
     def _span(self, sample: Sample, end: float) -> str:
-        start = sample.start or _rounded(sample.first_time)
-        if not start:
+        if not (start := _start(sample)):
             return f"up to {self.when(end)}"
         if self.sample.unit:
             return f"from {start:,.6g} to {self.when(end)}"
@@ -225,11 +243,23 @@ class Study:
         return joined([f"{x} for {arm}" for x, arm in zip(cells, self.quoted[1:], strict=True)])
 
     @property
+    def axis_note(self) -> str:
+        """The note under a figure that ends before follow-up does."""
+        last = follow_up_ends(self.curves.records).max()
+        if self.until is None or self.until >= last:
+            return ""
+        return f"Follow-up went on beyond the figure, to {self.when(_rounded(last))}."
+
+    @property
     def averaged(self) -> str:
         """The note under a table that describes imputed data sets."""
         return (
             f"Values are means over {self.imputations} imputations." if self.imputations > 1 else ""
         )
+
+
+def _start(sample: Sample) -> float:
+    return sample.start or _rounded(sample.first_time)
 
 
 def _rounded(time: float) -> float:
@@ -362,11 +392,27 @@ def _relabelled(results: Any, labels: Labels, outcomes: set[str]) -> Any:
     return results.with_labels(labels)
 
 
+def _few_left_from(record: OutcomeFit) -> Floats:
+    """Return the last time at which each arm has more than a few at risk."""
+    ends = []
+    for arm in record.risk.arms:
+        times = np.unique(arm.stop[arm.stop > record.sample.first_time])
+        at_risk = arm.at_times(times)[0]
+        enough = at_risk >= np.clip(_FEW_SHARE * at_risk.max(initial=0), 1, _FEW)
+        ends.append(times[enough].max() if enough.any() else np.inf)
+    return np.array(ends)
+
+
 def _times(curves: Any, times: Any) -> Floats:
-    if times is None:
-        round_ones = curves.read_times(None)
-        return round_ones if len(round_ones) <= 3 else round_ones[::-2][::-1]
-    return np.unique(curves.read_times(times))
+    """Read ``times=``. The default stops short of where few are left at risk."""
+    found = np.unique(curves.read_times(times))
+    if times is not None:
+        return found
+    if (end := _few_left_from(curves.records[0]).min()) < found[-1]:
+        first = sample_of(curves).first_time
+        earlier = figures.round_times(end, 7, first)
+        found = earlier[earlier > first] if (earlier > first).any() else found[:1]
+    return found if len(found) <= 3 else found[::-2][:3][::-1]
 
 
 def _causes(sample: Sample, given: Any) -> list[int | None]:

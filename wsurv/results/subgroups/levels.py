@@ -1,6 +1,7 @@
 """The fit within each level of a subgroup variable."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,8 +21,6 @@ from wsurv.results.record import OutcomeFit
 
 # The level of the subjects whose value is missing.
 MISSING = "(missing)"
-# The code of the note that says why a level has no estimate.
-NOT_ESTIMATED = "not estimated"
 # Past this mean leverage, exact weights are near to having no solution.
 _STRAINED = 0.4
 
@@ -36,8 +35,8 @@ class Level:
     notes: tuple[Note, ...]
 
     @classmethod
-    def not_estimated(cls, value: Any, rows: Ints, why: str) -> "Level":
-        return cls(value, rows, None, (Note(NOT_ESTIMATED, "Not estimated. {why}", why=why),))
+    def not_estimated(cls, value: Any, rows: Ints, why: Note | str) -> "Level":
+        return cls(value, rows, None, (Note("not estimated", "Not estimated. {why}", why=why),))
 
     def with_labels(self, labels: Labels) -> "Level":
         return replace(self, results=self.results and self.results.with_labels(labels))
@@ -84,6 +83,15 @@ def _mean_interval(intervals: Sequence[pd.Interval]) -> pd.Interval:
     return pd.Interval(left, right, intervals[0].closed)
 
 
+def _with_arms(error: str, sample: Sample) -> Note:
+    """Return an error's text as a note, so that labels given later reach the arms that it names."""
+    arms = {sample.label(arm): arm for arm in range(sample.n_arms)}
+    names = "|".join(map(re.escape, sorted(arms, key=len, reverse=True)))
+    parts = re.split(rf"(?<=arm )({names})(?!\w)", error)
+    template = "".join(f"{{x[{n}]{':arm' * (n % 2)}}}" for n in range(len(parts)))
+    return Note("error", template, x=[arms[x] if n % 2 else x for n, x in enumerate(parts)])
+
+
 @dataclass(frozen=True, eq=False)
 class Splitter:
     """A way to fit parts of `sample` in silence. `reused` is whether the model has a propensity."""
@@ -122,7 +130,7 @@ class Splitter:
             results = fit()
         except WsurvError as error:
             why = str(error).replace("fit_regularized", "regularized=True")
-            return Level.not_estimated(value, rows, why)
+            return Level.not_estimated(value, rows, _with_arms(why, self.sample))
         return Level(
             value, rows, results, (*results.record.warnings, *self._strain(results.record))
         )

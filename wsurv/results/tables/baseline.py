@@ -168,8 +168,8 @@ def _sizes(
                 for x, own in zip(parts, among, strict=True)
             ]
             sizes = np.mean(each, axis=0)
-            if np.allclose(each, np.round(each), rtol=0, atol=1e-6):  # counts of subjects
-                sizes = sizes.round()
+            if measure is effective_size or np.allclose(each, np.round(each), rtol=0, atol=1e-6):
+                sizes = sizes.round()  # these are numbers of subjects
             cells[when] = [*_counts(sizes, sizes), ""]
         return BaselineRow(name, "", cells)
 

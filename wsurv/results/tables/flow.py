@@ -17,7 +17,7 @@ from wsurv.inputs import Step, data_columns, listed, source_of
 from wsurv.results.pooling.descriptions import mean_count
 
 NEVER_AT_RISK = "never at risk"
-_REASONS = {ADHERENCE: "left the protocol", "censoring": "no stated reason"}
+_REASONS = {ADHERENCE: "left the protocol", "censoring": "early, for no stated reason"}
 
 
 def _mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
@@ -38,6 +38,15 @@ def ever_at_risk(cohort: Cohort) -> Bools:
         # Who leaves the protocol on entry is analysed, and censored at once.
         followed |= rows.adherence.stopped[rows.last] & (rows.stop[rows.last] == cohort.entry)
     return followed
+
+
+def _stopped(sample: Sample) -> dict[str, Bools]:
+    """Mark who was censored for each modelled reason. To reach the end of follow-up is none."""
+    stopped = sample.follow_up.stopped() if sample.follow_up else {}
+    if "censoring" in stopped:
+        ends = np.array([sample.time[sample.members(arm)].max() for arm in range(sample.n_arms)])
+        stopped["censoring"] = stopped["censoring"] & (sample.time < ends[sample.last_arm])
+    return stopped
 
 
 @dataclass(frozen=True)
@@ -76,7 +85,7 @@ class Flow:
                 steps[-1][NEVER_AT_RISK] = int(np.count_nonzero(~at_risk))
         left_out = _mean_counts(steps)
         gone = np.cumsum([[own.get(step, 0) for step in left_out] for own in steps], axis=1)
-        stopped = [x.follow_up.stopped() for x in cohorts if isinstance(x, Sample) and x.follow_up]
+        stopped = [_stopped(x) for x in cohorts if isinstance(x, Sample)]
         reasons = stopped[0] if stopped else ()
         return cls(
             in_data=mean_count(offered),

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.results.curves.plots import few_left_from
 from wsurv.tests.cohorts import cohort, model
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -48,12 +47,10 @@ def test_curves_and_difference(ax, kind):
     assert_allclose(heights(other, [0.5, 2, 4.5]), np.diff(expected, axis=0))
 
 
-def test_a_figure_can_end_where_few_are_left_at_risk():
+def test_a_figure_can_end_before_follow_up_does():
     data = cohort(0, 400)
     data["time"] = np.random.default_rng(0).exponential(size=400)
-    tenth_last = data.groupby("treatment")["time"].agg(lambda x: x.nlargest(10).min()).min()
     curves = model(wsurv.SurvivalCurves, data).fit()
-    assert few_left_from(curves.records) == tenth_last
     for until, end in [(None, data["time"].max()), (1, 1), (np.inf, data["time"].max())]:
         ax = curves.plot(until=until)
         assert max(line.get_xdata().max() for line in ax.lines) == pytest.approx(end)

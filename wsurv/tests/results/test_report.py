@@ -1,7 +1,6 @@
 """The saved report: its numbers, its methods, its warnings and what it refuses."""
 
 import re
-from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -11,8 +10,7 @@ import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.reporting.blocks import Picture
 from wsurv.reporting.formats import pvalue
-from wsurv.results.quantities import TIME_LOST
-from wsurv.results.report import draft, effects
+from wsurv.results.report import draft
 from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -275,12 +273,40 @@ def test_every_estimate_has_its_period_and_its_crude_twin(undrawn):
     assert f"was {e_value:.2f} ({limit:.2f})" in page.text
 
 
-def test_a_new_measure_gets_its_rows(undrawn, monkeypatch):
-    twin = replace(TIME_LOST, name="days ill")
-    monkeypatch.setattr(effects, "OF_SURVIVAL", (*effects.OF_SURVIVAL, twin))
-    curves = fits()[0]
-    row = Page(wsurv.report(curves, times=4)).under("Days ill up to time 4", 2)
-    assert float(row[1].split()[0]) == pytest.approx(4 - curves.rmst(4).estimate[1], abs=0.006)
+def test_the_text_has_the_risks_limits_and_the_ratio_behind_the_e_value(undrawn):
+    curves = fits(start=2)[0]
+    text = results_text(wsurv.report(curves, times=5))
+    risk = re.search(r"risk of the event from time 2 to 5 was (.*?)\)", text)[1]
+    assert_shows(risk.replace("95% CI", ""), curves.risk(5).iloc[0], 100)
+    ratio = re.search(r"The risk ratio was (.*?); Table 3\)\. Its E-value", text)[1]
+    assert_shows(ratio.replace("95% CI", ""), curves.contrast(5, "risk_ratio").iloc[0])
+    assert "at time 5" not in text
+    assert "effective sample size, counting those never at risk," in text
+
+
+@pytest.mark.parametrize("arms", [2, 4])
+def test_the_text_cites_every_table_and_figure_in_order(arms, undrawn):
+    data = cohort(3, 600).assign(treatment=lambda x: (x["treatment"] + 2 * x.index) % arms)
+    frames = [data, data.assign(x1=data["x1"] + data["x2"] ** 2)]
+    curves, hr = map(wsurv.pool, zip(*(fits(x, reference=0) for x in frames), strict=True))
+    groups = wsurv.pool(fit.model.subgroups("x3") for fit in hr.fits)
+    report = wsurv.report(curves, hr, subgroups=groups)
+    for series in ("Table ", "Table S", "Figure ", "Figure S"):
+        cited, listed = (
+            re.findall(rf"{series}\d+", x) for x in (results_text(report), repr(report))
+        )
+        assert list(dict.fromkeys(cited)) == listed != []
+
+
+def test_the_default_times_end_before_few_are_left(undrawn):
+    late = DATA.assign(time=DATA["time"].mask(DATA.index < 8, 100.0))
+    assert late[:8]["treatment"].nunique() == 2
+    curves = fits(late)[0]
+    page = Page(wsurv.report(curves))
+    times = list(map(float, re.findall(r"Risk at time (\d+), %", page.text)))
+    assert len(times) == 3
+    assert curves.at_risk(times)["at_risk"].min() >= 10
+    assert "Follow-up went on beyond the figure, to time 100." in page.text
 
 
 def test_who_was_left_out_and_whom_the_effect_is_of(undrawn):
@@ -345,8 +371,58 @@ def test_causes_are_chosen_and_ordered(undrawn):
         assert_shows(table[-1][3], ratio.hazard_ratio().iloc[0])
     assert "cause 2" in report.methods
     assert not re.search("(of|for) cause 2", page.text)
+    others = data[data["event"] == 2]["treatment"].value_counts().sort_index()
+    assert page.tables[1][-1] == ["Events of other causes", *map(str, others)]
     with pytest.raises(DataError, match="not a cause"):
         wsurv.report(risks, causes=[4])
+
+
+def test_few_events_of_a_cause_that_is_left_out_fail_no_check(undrawn):
+    risks = model(CumulativeIncidence, DATA.assign(event=DATA["event"].mask(DATA.index < 6, 2)))
+    both, first = (Page(wsurv.report(risks.fit(), causes=x)).text for x in (None, [1]))
+    assert "few events" in both.partition("Results")[2]
+    assert "few events" not in first.partition("Results")[2]
+
+
+def test_the_table_of_checks_has_only_those_that_could_fail(undrawn):
+    report = wsurv.report(fits(DATA.assign(time=DATA["time"].mask(DATA["event"] == 0, 9)))[0])
+    (table,) = (x for x in Page(report).tables if x[0][0] == "Check")
+    assert table[-1] == ["Independent censoring: P value", "", "", "", "Nothing to test"]
+    assert all(row[3] for row in table[:-1])
+    assert "Score tests" not in report.methods
+    assert "asked whether censoring depended" in wsurv.report(fits()[0]).methods
+
+
+def test_relaxed_weights_in_a_further_analysis_are_explained(undrawn):
+    curves = fits()[0]
+    methods = wsurv.report(curves, sensitivity=curves.model.fit("cal_ridge")).methods
+    assert "Relaxed weights have a ridge penalty" in methods
+    assert "no solution" not in methods
+    rare = DATA.assign(x3=(DATA.index < 12) & ((DATA["treatment"] == 0) | (DATA["x2"] > 0)))
+    curves, hr = fits(rare)
+    methods = wsurv.report(curves, subgroups=hr.model.subgroups("x2 > 0")).methods
+    assert "1 used relaxed" in methods
+    assert "where exact calibration had no solution" in methods
+
+
+def test_to_finish_a_trial_is_not_to_be_lost_from_it(undrawn):
+    data = visits(3, 400).assign(start=lambda x: x.groupby("id").cumcount())
+    data = data.assign(stop=data["start"] + 1, kept=data["kept"] & (data["id"] >= 25))
+    last = data.groupby("id").agg({"stop": "max", "status": "last", "kept": "all"})
+    lost = last.index[last["kept"] & (last["status"] == 0) & (last["stop"] < 5)]
+
+    def report(rows):
+        weights = {"adherence": "kept ~ lab", "censoring": "lab"}
+        return wsurv.report(SurvivalCurves.from_formula(VISITS, rows, id="id", **weights).fit())
+
+    text = Page(report(data)).text
+    assert f"allowed for {len(lost)} subjects censored early" in text
+    assert "Of these, 25 left it at the start" in text
+    assert "The per-protocol risk of" in text
+    complete = report(data[~data["id"].isin(lost)])
+    assert "subjects censored early" not in Page(complete).text
+    assert "Nobody was censored early" in complete.methods
+    assert "modelled the hazard" not in complete.methods
 
 
 def test_figures_end_at_until_or_where_few_are_left(monkeypatch):
@@ -413,3 +489,11 @@ def test_another_outcome_is_not_mixed_with_the_main_one(undrawn):
     assert row[0] == "The outcome fracture"
     assert_shows(row[2], control.hazard_ratio().iloc[0])
     assert "between" not in results_text(report).partition("In sensitivity")[2]
+
+
+def test_later_labels_reach_the_reason_that_a_subgroup_has_no_estimate(undrawn):
+    curves, hr = fits()
+    groups = hr.model.subgroups({"odd": (DATA["treatment"] == 0) & (DATA.index < 50)})
+    assert "followed in the arm treatment=1." in groups.table()["note"][1]
+    report = wsurv.report(curves.labelled(arms={0: "Old", 1: "{New}"}), subgroups=groups)
+    assert any("followed in the arm {New}." in text for text in report.warnings)
