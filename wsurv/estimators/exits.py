@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.blocks import row_blocks
+from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.estimators.risk import ArmRisk, stable_order, tail_sums
 from wsurv.glm.algebra import Matrix, run_sums
 
@@ -96,6 +96,9 @@ class Exits:
         self, weights: Floats, matrix: Matrix, rows: Ints, blocks: list[slice]
     ) -> Iterator[Floats]:
         """Yield the sums of each block, of shape (row of `weights`, step, column)."""
+        if self.arm.follow_up is not None and len(blocks) == 1:
+            yield self._sums_at_once(weights, matrix, rows)
+            return
         order, starts = self._order
         # The running sums: of those at risk, and of each of the own numbers of those who left.
         carried: Floats = np.zeros((len(weights), 1 + len(self.own), matrix.shape[1]))
@@ -117,6 +120,25 @@ class Exits:
             carried = np.cumsum(running, axis=2, out=running)[:, :, -1]
             multiples = np.vstack([self.common[block], self.factors[:, block]])
             yield np.einsum("wnkj,nk->wkj", running, multiples)
+
+    def _sums_at_once(self, weights: Floats, matrix: Matrix, rows: Ints) -> Floats:
+        """Return `_sums` for few steps and pieces of follow-up, in the order of the pieces.
+
+        That needs no sorting, and reads a row of `matrix` once for all of a subject's pieces.
+        """
+        # By piece, and then for its exit and its entry.
+        group, own = self.group.reshape(2, -1).T, self.own.reshape(-1, 2, len(rows)).T
+        offsets = self.size * np.arange(1 + len(self.own))
+        tallied = np.zeros((len(weights), self.size * len(offsets), matrix.shape[1]))
+        for part in row_blocks(len(rows), 2 * len(offsets), CACHED):
+            numbers = np.insert(own[part], 0, [1.0, -1.0], axis=2)
+            first = np.flatnonzero(np.diff(rows[part], prepend=-1))
+            ends = np.append(first, len(numbers)) * numbers[0].size
+            places, terms = (group[part, :, None] + offsets).ravel(), matrix[rows[part][first]]
+            for total, each in zip(tallied, weights, strict=True):
+                layout = (numbers * each[part, None, None]).ravel(), places, ends
+                total += sparse.csc_array(layout, shape=(len(total), len(first))) @ terms
+        return np.stack([self.accumulate(total) for total in tallied])
 
     def total(self, weights: Floats) -> Floats:
         """Sum `weights` times the derivative at each step."""

@@ -32,8 +32,12 @@ from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import QuasiLogistic
-from wsurv.glm.newton import Status, minimize
+from wsurv.glm.newton import Solution, Status, minimize
 from wsurv.glm.sandwich import Solved, to_original
+
+# Above MANY_PIECES, a fit starts from one in every _STRIDE. That is a prime, so that it seldom
+# falls in step with the subjects' numbers of rows.
+MANY_PIECES, _STRIDE = 100_000, 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,10 @@ class _Terms(LinearOperator):
         super().__init__(float, (len(row), basis.shape[1] + n_periods - 1))
         self.basis, self.row, self.period, self.n_periods = basis, row, period, n_periods
 
+    def take(self, pieces: Ints) -> "_Terms":
+        basis, period = self.basis[self.row[pieces]], self.period[pieces]
+        return _Terms(basis, np.arange(len(pieces)), period, self.n_periods)
+
     def _matvec(self, params: Floats) -> Floats:
         slopes, intercepts = np.split(params.ravel(), [self.basis.shape[1]])
         linear = (self.basis @ slopes)[self.row]
@@ -128,6 +136,19 @@ class _Logistic(QuasiLogistic):
         return np.asarray(exog.gram(curvature))
 
 
+def _fit(stopped: Floats, terms: _Terms, weights: Floats, start: Floats) -> Solution:
+    """Fit the logistic model. A large one starts from a fit to all stops and a sample of stays."""
+    hessian = None
+    if len(stopped) > MANY_PIECES:
+        few = np.flatnonzero((stopped > 0) | (np.arange(len(stopped)) % _STRIDE == 0))
+        part, scaled = terms.take(few), weights[few] * np.where(stopped[few] > 0, 1, _STRIDE)
+        rough = minimize(_Logistic(), stopped[few], part, scaled, start)
+        if rough.status is Status.MINIMUM:
+            start, chance = rough.params, expit(part @ rough.params)
+            hessian = part.gram(scaled * chance * (1 - chance)) / weights.sum()
+    return minimize(_Logistic(), stopped, terms, weights, start, hessian=hessian)
+
+
 class StoppingModel:
     """The fit for one `reason`, under the sampling weights alone.
 
@@ -160,7 +181,7 @@ class StoppingModel:
         # If everyone stops, the fit runs to its limit from any finite start.
         logits = np.log(counts[0] / np.maximum(counts[1], 1e-9 * counts[0]))
         start = np.concatenate([logits[:1], np.zeros(len(self.names)), logits[1:] - logits[0]])
-        self.solution = minimize(_Logistic(), stopped * 1.0, terms, weights, start)
+        self.solution = _fit(stopped * 1.0, terms, weights, start)
         if self.solution.status is Status.NO_SOLUTION:
             raise EstimationError(
                 f"The model of {reason.name} in the arm {sample.label(arm)} did not converge. "

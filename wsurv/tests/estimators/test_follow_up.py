@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.estimators.follow_up import pieces
+from wsurv.estimators.curves import kaplan_meier
+from wsurv.estimators.follow_up import models, pieces
 from wsurv.estimators.follow_up.weights import FollowUpWeights
 from wsurv.tests.cohorts import VISITS, visits
 
@@ -100,7 +101,9 @@ def test_standard_errors_equal_numerical_derivatives(analysis, method, options, 
 @pytest.mark.parametrize("ties", [True, False])
 @pytest.mark.parametrize("method", ["ml", "cal_lin"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "family"}, {"sampling_strata": "sex"}])
-def test_whole_curves_have_the_variance_of_the_influence_values(design, method, ties):
+def test_whole_curves_have_the_variance_of_the_influence_values(design, method, ties, monkeypatch):
+    if not ties:  # the steps then come in several blocks
+        monkeypatch.setattr(kaplan_meier, "CACHED", 200)
     model = wsurv.SurvivalCurves.from_formula(
         VISITS, visits(2, 250, ties=ties), id="id", confounders="age", **BOTH, **design
     )
@@ -112,6 +115,17 @@ def test_whole_curves_have_the_variance_of_the_influence_values(design, method, 
     assert_allclose(results.survival(times)["se"], expected, atol=1e-9)
     expected = np.linalg.norm(totals((influence[1] - influence[0]).to_numpy()), axis=0)
     assert_allclose(results.contrast(times)["se"], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("terms", ["lab", "lab + I(id % 400 == 7)", "lab + I(id % 40 == 7)"])
+def test_the_quick_start_of_a_large_fit_changes_nothing(terms, monkeypatch):
+    """The sample that it starts from may lack a rare category, or all of its stays."""
+    data = visits(2, 1500, ties=False)
+    options = {"id": "id", "adherence": f"kept ~ {terms}", "censoring": terms}
+    expected = curves(data, None, None, **options)
+    monkeypatch.setattr(models, "MANY_PIECES", 0)
+    columns = ["estimate", "se"]
+    assert_allclose(curves(data, None, None, **options)[columns], expected[columns], rtol=1e-6)
 
 
 def test_own_effect_is_the_derivative_of_a_subjects_weights_in_their_case_weight():
