@@ -400,8 +400,7 @@ class HazardRatioResults(OutcomeResults):
 def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:
     label = f"Hazard ratio ({confidence(alpha)} interval)"
     ratios = inference.exponentiated(thetas)
-    arms = arm_style(sample)
-    return figures.forest(ratios, value_label=label, log=True, reference=1.0, ax=ax, **arms)
+    return figures.forest(ratios, value_label=label, ax=ax, **arm_style(sample))
 
 
 def _steps(record: OutcomeFit) -> Ints:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GAP, _INDENT = 10, 8  # points
+# The columns of text take at most this share of the width that the axes had without them.
+_TEXT_SHARE = 0.84
 _MARK = "\N{DAGGER}"
 _MEASURES = {
     "relative": "Relative difference in means (over the weighted SD, unlike the SMD)",
@@ -44,14 +46,12 @@ def forest(
     table: pd.DataFrame,
     *,
     value_label: str,
-    log: bool,
-    reference: float | None,
     levels: Sequence[Hashable] = (),
     treatment_name: str = "arm",
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a forest plot, with the numbers beside it.
+    """Draw a forest plot of ratios, with the numbers beside it.
 
     Parameters
     ----------
@@ -59,10 +59,6 @@ def forest(
         Columns ``estimate, lower, upper``, indexed by the rows' labels. An
         unbounded interval ends in an arrow. With a column ``arm``, each row takes
         that arm's colour, and its label names the comparison.
-    log : bool
-        Whether the axis is logarithmic, as suits ratios.
-    reference : float or None
-        A line is drawn at this value of no effect.
     levels : sequence
         All arms, the reference first. Needed with a column ``arm``.
     """
@@ -79,17 +75,11 @@ def forest(
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = _row_positions(len(names))
 
-    framed = np.append(values, [] if reference is None else [reference])
-    if log:
-        low, high = np.exp(np.clip(padded(np.log(framed[framed > 0]), margin=0.08), -300, 300))
-        log_axis(ax, low, high)
-    else:
-        low, high = padded(framed, margin=0.08)
-        ax.set_xlim(low, high)
+    limits = padded(np.log(values[values > 0]), [0.0], margin=0.08)
+    log_axis(ax, *np.exp(np.clip(limits, -300, 300)))
     for color in dict.fromkeys(inks.tolist()):
         _draw_rows(ax, values[:, inks == color], y[inks == color], color)
-    if reference is not None:
-        ax.axvline(reference, linestyle="--", **GUIDE)
+    ax.axvline(1, linestyle="--", **GUIDE)
     ax.set_ylim(0.4 - max(len(y), 1), 0.6)
     ax.spines["left"].set_visible(False)
 
@@ -154,7 +144,7 @@ def subgroups(
     lines = _lines(table, pvalues, arms)
     headings = ["Events / subjects"]
     if len(arms) == 2:
-        headings = [f"{textwrap.fill(arm, 18)}\nevents / n" for arm in arms]
+        headings = [f"{textwrap.fill(arm, 12, break_long_words=False)}\nevents / n" for arm in arms]
     ax = prepare(ax, (6.7 + 0.5 * len(headings), 1.2 + 0.22 * (len(lines) + 1)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = -np.array([at for at, line in enumerate(lines) if line.row is not None], dtype=float)
@@ -228,7 +218,7 @@ def _write_columns(ax: Axes, lines: list[_Line], texts: list[str], headings: lis
     `headings` are those of the columns of counts, and then that of the estimates.
     """
     across, up = extent(ax)
-    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / (38 + 4.5 * len(headings)))
+    size = min(small_size(), up / (len(lines) + 1) / 1.2, across / 45)
     columns = [["Subgroup", *(fit_text(line.name, 0.3 * across, size) for line in lines)]]
     for at, heading in enumerate(headings[:-1]):
         columns.append([heading, *(line.counts[at] if line.counts else "" for line in lines)])
@@ -236,7 +226,9 @@ def _write_columns(ax: Axes, lines: list[_Line], texts: list[str], headings: lis
     columns.append(["P for\ninteraction", *(line.pvalue for line in lines)])
     depths = [0, *(line.depth for line in lines)]
     # Bold text is about an eighth wider.
-    widths = [_GAP + max(1.1 * width(x, size) for x in column if x) for column in columns]
+    needs = np.array([max(1.1 * width(x, size) for x in column if x) for column in columns])
+    shrink = min(1, _TEXT_SHARE * across / needs.sum())
+    size, widths = size * shrink, _GAP + needs * shrink
     widths[0] += _INDENT * max(depths)
     n_left = len(columns) - 2
     # In points from the axes' edge: where names start, counts end, and the rest start.
@@ -286,8 +278,6 @@ def balance(
     note : str
         What else to say under the figure.
     """
-    if most < 1:
-        raise ValueError(f"most must be at least 1, not {most}.")
     before, after = numbers(table, "before", "after")
     order = _worst_first(before, after, threshold)
     names = _row_names(table.index[order[:most]])

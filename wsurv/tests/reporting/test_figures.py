@@ -119,8 +119,8 @@ def test_an_arm_keeps_its_colour_in_every_figure(ax):
     assert drawn.get_legend().get_title().get_text() == "Compared with d0"
     assert legend(drawn) == ["d3", "d2", "d1"]
     last = others[others.time == 10].set_axis(["ml"] * 3)
-    drawn = figures.forest(last, value_label="Ratio", log=False, reference=None, **arms)
-    assert {line.get_xdata()[0]: line.get_color() for line in drawn.lines}.items() < colors.items()
+    drawn = figures.forest(last, value_label="Ratio", **arms)
+    assert {x.get_xdata()[0]: x.get_color() for x in drawn.lines[:-1]}.items() < colors.items()
     assert row_labels(drawn) == ["ml, d3 vs d0", "ml, d2 vs d0", "ml, d1 vs d0"]
 
 
@@ -280,7 +280,7 @@ def test_forest_draws_and_prints_each_row(ax):
     table = pd.DataFrame(
         dict(estimate=[0.5, 2], lower=[0.25, 1], upper=[1, np.inf]), index=["$a$", "_b"]
     )
-    figures.forest(table, value_label="Ratio", log=True, reference=1, ax=ax)
+    figures.forest(table, value_label="Ratio", ax=ax)
     assert row_labels(ax) == ["$a$", "_b"]
     assert marked(ax, "s") == [[[0.5, 0], [2, -1]]]
     assert ax.collections[0].get_segments()[0].tolist() == [[0.25, 0], [1, 0]]
@@ -356,6 +356,19 @@ def test_subgroups_show_counts_by_arm_and_mark_rows(ax):
     assert lines[-2] == ["No", "1 / 1,000", "4 / 20", "1.00 (0.50 to 2.00)"]
     assert lines[-3][:3] == ["Yes †", "2 / 1,000", "5 / 20"]
     assert ax.texts[-1].get_text().startswith("† ")
+
+
+def test_long_names_and_limits_leave_room_for_the_subgroups_estimates():
+    table = pd.DataFrame(dict(variable=["Overall", "Race"], level=["", "Non-Hispanic Black"]))
+    table = table.assign(estimate=1.25, lower=[0.5, 1e-5], upper=[2, 95997.59], marked=False)
+    table = table.assign(events_0=1189, subjects_0=12763, events_1=1382, subjects_1=12761)
+    labels = dict(value_label="Hazard ratio", interval_label="CI", log=True, mark_note="")
+    arms = dict(levels=[False, True], treatment_name="Current smoker")
+    ax = figures.subgroups(table[:1], table[1:], {"Race": 0.5}, **labels, **arms)
+    plt.close(ax.figure)
+    assert ax.get_position().width > 0.22
+    assert ax.texts[0].get_fontsize() > 7
+    assert "1.25 (0.00 to 95,998)" in [text.get_text() for text in ax.texts]
 
 
 def test_only_drawing_needs_matplotlib():

@@ -104,7 +104,7 @@ def draw(name, hard, ax=None):
             rows += [[0.02, 0, 4], [35, 0.4, np.inf], [np.nan] * 3, [120, 3, 4800]]
             index = [LONG + str(i) for i in range(len(rows))]
         table = pd.DataFrame(rows, index=index, columns=["estimate", "lower", "upper"])
-        return figures.forest(table, value_label="Hazard ratio", log=True, reference=1, ax=ax)
+        return figures.forest(table, value_label="Hazard ratio", ax=ax)
     alpha, parts = np.geomspace(0.2, 0.002, 20), []
     for i in range(12 if hard else 3):
         loss = (1 + 0.02 * np.log(alpha / 0.02 / (1 + i / 4)) ** 2) * (-0.4 + 7 * i**2)
