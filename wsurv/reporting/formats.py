@@ -47,22 +47,26 @@ def column(values: Sequence[float], digits: int = 3) -> list[str]:
     return [number(value, decimals) for value in values]
 
 
-def intervals(table: pd.DataFrame, least: int = 1, times: float = 1, of: str = "") -> list[str]:
+def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str]:
     """Write each row as "estimate (lower to upper)", with `least` decimals or as many as it needs.
 
-    The values are multiplied by `times`. `of` names the interval within the brackets.
+    The values are multiplied by `times`.
     """
     values = times * table[["estimate", "lower", "upper"]].to_numpy(float, na_value=np.nan)
     with np.errstate(invalid="ignore"):
         decimals = decimals_for((values[:, 2] - values[:, 1]) * 2, 2, least)
 
-    def write(row: Floats) -> str:
-        estimate, lower, upper = (
-            typeset(f"{x:.1e}") if abs(x) >= 1e7 else number(x, decimals) for x in row
-        )
-        return f"{estimate} ({f'{of} ' if of else ''}{lower} to {upper})"
+    def write(value: float, estimate: float) -> str:
+        if abs(value) >= 1e7:
+            return typeset(f"{value:.1e}")
+        # The decimals of a limit that lies so far out mean nothing.
+        return number(value, 0 if abs(value) >= max(1000, 10 * abs(estimate)) else decimals)
 
-    return [NOT_ESTIMABLE if np.isnan(row).all() else write(row) for row in values]
+    form = "{} ({} to {})"
+    return [
+        NOT_ESTIMABLE if np.isnan(row).all() else form.format(*(write(x, row[0]) for x in row))
+        for row in values
+    ]
 
 
 def pvalue(value: float) -> str:

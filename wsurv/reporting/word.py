@@ -38,7 +38,7 @@ _WIDEST_GAP = 70
 _SHORT = 32
 # Each style's size, whether it is bold, and the space before and after it.
 _STYLES = {
-    "Normal": (10.5, False, 0, 7),
+    "Normal": (10, False, 0, 7),
     "Title": (17, True, 0, 10),
     "Heading 1": (13, True, 14, 5),
     "Caption": (9.5, False, 12, 4),

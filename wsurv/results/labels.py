@@ -16,7 +16,7 @@ from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs import data_columns, examples, label
-from wsurv.reporting.figures.arms import arm_color, read_color
+from wsurv.reporting.figures.arms import arm_color, read_color, versus
 from wsurv.results.intervals.pairs import check_arm_names
 
 Labelled = TypeVar("Labelled", bound="Labellable")
@@ -158,6 +158,12 @@ def arm_style(cohort: Cohort) -> dict[str, Any]:
 def arm_names(cohort: Cohort) -> list[str]:
     """Name the arms for a reader, as the figures do: "RHC", "Blood group O" or "qsmk = 1"."""
     return level_names(arm_style(cohort)["treatment_name"], cohort.levels)
+
+
+def comparison_names(cohort: Cohort) -> list[str]:
+    """Name each comparison with the reference, as in "RHC vs No RHC" or "Blood group A vs O"."""
+    name = arm_style(cohort)["treatment_name"]
+    return [versus(name, cohort.levels, arm) for arm in range(1, cohort.n_arms)]
 
 
 def _keyed(

@@ -20,7 +20,7 @@ from wsurv.results.labels import arm_colors
 from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.report.draft import Draft, Sentence, shows
 from wsurv.results.report.study import Study
-from wsurv.results.report.wording import counted, joined, sentence_case
+from wsurv.results.report.wording import counted, joined, quoted, sentence_case
 from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
 from wsurv.results.tables.baseline import HEADINGS, BaselineRow, baseline_rows
 from wsurv.results.tables.flow import NEVER_AT_RISK, ever_at_risk, missing_before
@@ -42,8 +42,10 @@ _LEFT_OUT = {
 
 def censored_for(sample: Sample, reason: str) -> str:
     """Name a modelled reason for which follow-up ends, in words to follow "censored"."""
-    own = {ADHERENCE: "on leaving the protocol", "censoring": "early for no stated reason"}
-    label = sample.labels.variables.get(reason, f"the reason \u201c{reason}\u201d")
+    others = sample.follow_up is not None and len(sample.follow_up.reasons) > 1
+    early = "early for other reasons" if others else "before the end of follow-up"
+    own = {ADHERENCE: "on leaving the protocol", "censoring": early}
+    label = sample.labels.variables.get(reason, f"the reason {quoted(reason)}")
     return own.get(reason, f"for {label}")
 
 

@@ -22,7 +22,9 @@ from wsurv.results.report.wording import (
     P_VALUE,
     VARIANCES,
     CheckWords,
+    Quoting,
     joined,
+    quoted,
     sentence_case,
 )
 from wsurv.results.wording import ASSUMES
@@ -203,12 +205,12 @@ class Occurrence(NamedTuple):
 
     @property
     def finding(self) -> str:
-        return self.note.text(self.sample, advice=False)
+        return self.note.text(Quoting(self.sample), advice=False)
 
     @property
     def place(self) -> str:
         """Say where it arose: in which further analysis, or else in which part of the main one."""
-        values, sample = self.note.values, self.sample
+        values, sample = self.note.values, Quoting(self.sample)
         arms = [sample.label(values[x]) for x in ("arm", "other") if values.get(x) is not None]
         parts = [f"the column {values['column']}"] if values.get("column") else []
         if arms:
@@ -231,7 +233,7 @@ def _by_kind(occurrences: Iterable[Occurrence]) -> tuple[list[str], list[str]]:
     of_main: list[str] = []
     of_others: list[str] = []
     for first, *rest in kinds.values():
-        text = first.note.text(first.sample)
+        text = first.note.text(Quoting(first.sample))
         if first.analysis:
             text = f"In {first.analysis}: {text}"
         # A further analysis of the same data repeats what the main one says of them.
@@ -264,13 +266,13 @@ def warnings(
     found += [Occurrence(note, x.sample) for x in checks if x.check.fails for note in x.notes]
     found += [Occurrence(note, study.sample) for note in arising]
     for name, other in study.sensitivity:
-        where = f"the analysis \u201c{name_of(study, name, other)}\u201d"
+        where = f"the analysis {quoted(name_of(study, name, other))}"
         with collected(silently=True) as own:
             other.estimates(*study.headlines(other))
         found += [*_warned(other, where), *(Occurrence(x, sample_of(other), where) for x in own)]
     for groups in study.subgroups:
         for subgroup in groups.subgroups:
-            where = "the subgroup \u201c{}: {}\u201d".format(*groups.in_words(subgroup))
+            where = f"the subgroup {quoted(': '.join(groups.in_words(subgroup)))}"
             where = where if subgroup.variable else "the overall estimate of the subgroups"
             found += [Occurrence(note, sample_of(groups), where) for note in subgroup.notes]
     return _by_kind(found)
@@ -292,7 +294,7 @@ def checks_not_made(checks: list[WorstCheck]) -> list[str]:
 def notes(study: Study) -> list[str]:
     """Return what the summaries of the fits remark on, short of a warning."""
     found = [
-        note.text(sample_of(results))
+        note.text(Quoting(sample_of(results)))
         for results in study.fits
         for note in results.notes_of(lambda x: [*x.sample.notes, *x.notes])
     ]
@@ -300,6 +302,6 @@ def notes(study: Study) -> list[str]:
         changed = [
             x for x in sensitivity.notes(other.records) if x.code in ("trimming", "truncation")
         ]
-        if said := [x.text(sample_of(other), advice=False) for x in changed]:
+        if said := [x.text(Quoting(sample_of(other)), advice=False) for x in changed]:
             found.append(f"{name_of(study, name, other)}: {' '.join(said)}")
     return list(dict.fromkeys(found))

@@ -32,7 +32,9 @@ def cells(
     if quantity.measure.is_time and not quantity.is_ratio and study.last_time[0] >= 1000:
         least = 0
     scale = 100 if quantity.is_probability else 1
-    return intervals(table, least, scale, study.interval if in_text else "")
+    first, *rest = intervals(table, least, scale)
+    # A sentence names the interval once.
+    return [first.replace("(", f"({study.interval} ") if in_text else first, *rest]
 
 
 def with_unit(study: Study, quantity: Quantity, title: str) -> str:
@@ -45,10 +47,15 @@ def with_unit(study: Study, quantity: Quantity, title: str) -> str:
 def statement(study: Study, results: Any, quantity: Quantity) -> str:
     """Say what a comparison at one time was, as in "the risk ratio at 30 days was 1.2 (...)"."""
     found = cells(study, quantity, results.table_of(quantity, study.alpha), in_text=True)
+    return was(study, study.title(sample_of(results), quantity), quantity, found)
+
+
+def was(study: Study, title: str, quantity: Quantity, found: list[str]) -> str:
+    """Say what was `found` for each comparison."""
     if set(found) == {NOT_ESTIMABLE}:
-        return f"the {study.title(sample_of(results), quantity)} could not be estimated"
+        return f"the {title} could not be estimated"
     unit = ", in percentage points," if quantity.is_probability else ""
-    return f"the {study.title(sample_of(results), quantity)}{unit} was {study.by_comparison(found)}"
+    return f"the {title}{unit} was {study.by_comparison(found)}"
 
 
 def effects(study: Study, draft: Draft) -> Iterator[list[Sentence]]:

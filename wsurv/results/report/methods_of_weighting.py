@@ -14,7 +14,7 @@ from wsurv.results.record import OutcomeFit
 from wsurv.results.report.descriptives import censored_for
 from wsurv.results.report.draft import Sentence
 from wsurv.results.report.study import Study
-from wsurv.results.report.wording import WITH_HAZARD_MODELS, counted, joined
+from wsurv.results.report.wording import WITH_HAZARD_MODELS, Quoting, counted, joined
 
 _PAPER = (
     "Xu, Zhang, Gerhard and Tan, 2026, \u201cRe-examining and calibrating weighted survival "
@@ -64,7 +64,7 @@ def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
         yield from _penalties(record)
         yield from _terms(study, tabled)
     for note in sensitivity.notes(study.curves.records):
-        yield note.text(study.sample, advice=False)
+        yield note.text(Quoting(study.sample), advice=False)
 
 
 def _score(study: Study) -> Iterator[str]:
@@ -156,7 +156,8 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
             model = f"the hazard of being censored {censored_for(sample, reason.name)}"
         counts = study.flow.censored[reason.name]
         if not any(counts):
-            yield f"Nobody was censored {censored_for(sample, reason.name)}, so that had no model."
+            how = censored_for(sample, reason.name)
+            yield f"Nobody was censored {how}, so no model of that was needed."
             continue
         terms = terms_in_words(sample, reason.terms.names)
         if reason.name != ADHERENCE:

@@ -18,10 +18,10 @@ from wsurv.results.quantities import Quantity
 from wsurv.results.report import wording
 from wsurv.results.report.descriptives import censored_for
 from wsurv.results.report.draft import Draft, Sentence, attempt
-from wsurv.results.report.effects import cells, statement, with_unit
+from wsurv.results.report.effects import cells, statement, was, with_unit
 from wsurv.results.report.methods_of_weighting import estimand, terms_in_words
 from wsurv.results.report.study import Study, flow_of, sample_of
-from wsurv.results.report.wording import counted, joined, sentence_case, within_sentence
+from wsurv.results.report.wording import counted, joined, quoted, sentence_case, within_sentence
 from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults
 
 _STRATEGIES = {
@@ -178,7 +178,7 @@ def _range(study: Study, analyses: dict[Any, Quantity], names: dict[Any, str]) -
     first, quantity = next(iter(analyses.items()))
     if len(analyses) == 1:
         found = statement(study, first, quantity)
-        return f"In the sensitivity analysis \u201c{names[first]}\u201d, {found}"
+        return f"In the sensitivity analysis {quoted(names[first])}, {found}"
     table = pd.concat([x.table_of(own, study.alpha) for x, own in analyses.items()])
     table = table.assign(text=[cell.split()[0] for cell in cells(study, quantity, table)])
     spans = []
@@ -189,9 +189,7 @@ def _range(study: Study, analyses: dict[Any, Quantity], names: dict[Any, str]) -
     title = study.title(sample_of(first), quantity)
     if quantity.times is None and len(set(map(_window, analyses))) > 1:
         title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
-    unit = ", in percentage points," if quantity.is_probability else ""
-    found = study.by_comparison(spans)
-    return f"In {len(analyses)} sensitivity analyses, the {title}{unit} was {found}"
+    return f"In {len(analyses)} sensitivity analyses, {was(study, title, quantity, spans)}"
 
 
 def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:

@@ -20,10 +20,11 @@ from wsurv.results.curves.at_times import follow_up_ends
 from wsurv.results.curves.base import CurveResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.intervals.pairs import Pairs
+from wsurv.results.labels import comparison_names
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.quantities import HAZARD, RISK, Quantity
 from wsurv.results.record import OutcomeFit
-from wsurv.results.report.wording import MEASURES, joined
+from wsurv.results.report.wording import MEASURES, joined, quoted
 from wsurv.results.subgroups.results import SubgroupResults
 from wsurv.results.tables.flow import Flow
 from wsurv.results.wording import confidence
@@ -68,8 +69,8 @@ class Study:
         self.imputations = len(curves.records)
         self.arms = [sample.label(arm) for arm in range(sample.n_arms)]
         # In a sentence, a name such as "Smoker: No" is hard to read without quotation marks.
-        self.quoted = [f"\u201c{x}\u201d" if set(x) & set(":=") else x for x in self.arms]
-        self.comparisons = [f"{arm} vs {self.arms[0]}" for arm in self.arms[1:]]
+        self.quoted = [quoted(x) if set(x) & set(":=") else x for x in self.arms]
+        self.comparisons = comparison_names(sample)
         self.alpha = fraction("alpha", alpha)
         self.interval = f"{confidence(alpha)} CI"
         self.times = _times(curves, times)

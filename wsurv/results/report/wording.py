@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from wsurv.core.notes import Names
 from wsurv.results.quantities import RESTRICTED_MEAN, TIME_LOST
 
 # The measures whose own name is too short for print.
@@ -154,6 +155,26 @@ CHECKS = {
         "the time of entry was related to prognosis, which may bias the estimates",
     ),
 }
+
+
+class Quoting(NamedTuple):
+    """Names in quotation marks, or "In the arm Smoker: No censoring depends" would mislead."""
+
+    names: Names
+
+    def label(self, arm: int) -> str:
+        return quoted(self.names.label(arm))
+
+    def cause_label(self, code: int) -> str:
+        return quoted(self.names.cause_label(code))
+
+    def term_label(self, term: str) -> str:
+        name = self.names.term_label(term)
+        return quoted(name) if set(name) & set(":,") else name
+
+
+def quoted(name: str) -> str:
+    return f"\u201c{name}\u201d"
 
 
 def joined(words: Sequence[str]) -> str:

@@ -21,7 +21,7 @@ from wsurv.exceptions import DataError, listing
 from wsurv.reporting import figures, html, text
 from wsurv.reporting.summary import Summary
 from wsurv.results.intervals.estimates import Estimates
-from wsurv.results.labels import Labellable, arm_names, arm_style
+from wsurv.results.labels import Labellable, arm_style, comparison_names
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.pooling import joint_tests, rubin
 from wsurv.results.pooling.descriptions import averaged, mean_count, merged_notes
@@ -426,7 +426,7 @@ class SubgroupResults(Labellable):
             table.iloc[:size],
             table.iloc[size:],
             dict(zip(tested, self.interaction_test()["pvalue"][at::step], strict=True)),
-            value_label=label if size > 1 else "{0}, {2} vs {1}".format(label, *arm_names(sample)),
+            value_label=label if size > 1 else f"{label}, {comparison_names(sample)[0]}",
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=self.quantity.is_ratio,
             mark_note=IMBALANCED,

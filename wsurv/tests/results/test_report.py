@@ -196,6 +196,36 @@ def test_the_methods_say_what_was_run_and_no_more(options, undrawn):
     assert {x for x in PHRASES if x in methods} == {x for x, ran in PHRASES.items() if ran(options)}
 
 
+@pytest.mark.parametrize(
+    ("fit", "phrases"),
+    [
+        (lambda: fits(weights="own")[0], ["came with the data", "takes the weights as fixed"]),
+        (lambda: fits(estimand="ato")[0], ["overlap population", "Overlap weights"]),
+        (lambda: fits()[0].trimmed(0.3), ["kept after trimming", "arm \u201ctreatment = 0\u201d"]),
+        (lambda: fits(DATA.assign(few=DATA.index % 6), cluster="few")[0], ["Satterthwaite"]),
+        (
+            lambda: model(wsurv.AIPWSurvivalCurves, DATA).fit(),
+            ["augmented inverse-probability", "prognosis given the covariates"],
+        ),
+    ],
+)
+def test_the_methods_of_other_analyses(fit, phrases, undrawn):
+    methods, usual = (wsurv.report(x, omit="supplement").methods for x in (fit(), fits()[0]))
+    assert all(x in methods and x not in usual for x in phrases)
+
+
+def test_subgroups_of_risks_count_events_up_to_each_time(undrawn):
+    curves = fits()[0]
+    groups = curves.model.subgroups({"half": DATA["x3"] > 0}, times=[2, 4])
+    page = Page(wsurv.report(curves, subgroups=groups))
+    tables = [x for x in page.tables if x[1][0] == "Subgroup"]
+    for at, (table, time) in enumerate(zip(tables, (2, 4), strict=True)):
+        own = DATA.query("x3 > 0 and treatment == 1")
+        events = (own["event"] * (own["time"] <= time)).sum()
+        assert table[-1][0::2] == ["Yes", f"{events}\xa0/\xa0{len(own)}", ""]
+        assert_shows(table[-1][3], groups.table().iloc[2 + at], 100)
+
+
 def test_every_warning_is_listed(undrawn, warned):
     data = DATA.assign(x1=DATA["x1"].mask(DATA.index < 40), twin=2 * DATA["x2"])
     score = wsurv.PropensityScore.from_formula("treatment ~ x1 + x2 + twin", data).fit()
@@ -203,7 +233,7 @@ def test_every_warning_is_listed(undrawn, warned):
     for start in ("Dropped 40 of 300", "Dropped from the", "Follow-up in the arm"):
         assert any(message.startswith(start) for message in warned)
     (ends,) = (x for x in report.warnings if x.startswith("Follow-up in the arm"))
-    assert ends.endswith("This also arose in the arm treatment = 1.")
+    assert ends.endswith("This also arose in the arm \u201ctreatment = 1\u201d.")
     page = Page(report)
     assert all(message in page.text for message in report.warnings)
     assert page.under("Risk at time 99, %", 2)[1] == "NE"
@@ -347,7 +377,7 @@ def test_failed_checks_stay_whatever_is_omitted(undrawn):
     curves = fits(data.assign(time=data["time"].mask(lost, 2), event=data["event"] * ~lost))[0]
     report = wsurv.report(curves, omit=[*draft.MAIN, "supplement"])
     (warning,) = (x for x in report.warnings if "censoring depends" in x)
-    assert "also arose in the arm treatment = 1" in warning
+    assert "also arose in the arm \u201ctreatment = 1\u201d" in warning
     page = Page(report)
     assert len(page.tables) == 1
     assert re.search("Checks that failed: [^.]*independent censoring", page.text)
@@ -496,4 +526,4 @@ def test_later_labels_reach_the_reason_that_a_subgroup_has_no_estimate(undrawn):
     groups = hr.model.subgroups({"odd": (DATA["treatment"] == 0) & (DATA.index < 50)})
     assert "followed in the arm treatment=1." in groups.table()["note"][1]
     report = wsurv.report(curves.labelled(arms={0: "Old", 1: "{New}"}), subgroups=groups)
-    assert any("followed in the arm {New}." in text for text in report.warnings)
+    assert any("followed in the arm \u201c{New}\u201d." in text for text in report.warnings)
