@@ -34,8 +34,8 @@ def _r_adherence() -> float:
     return r_seconds("per_protocol", 1, x=data.iloc[:, 6:], **data.iloc[:, :6])
 
 
-def _censoring(n: int) -> float:
-    data = cohorts.continuous(n)
+def _censoring(millions: float) -> float:
+    data = cohorts.continuous(round(millions * cohorts.MILLION))
     terms = " + ".join(cohorts.covariates(data))
     return seconds(functools.partial(_job, cohorts.formula(data), data, censoring=terms))
 
@@ -46,6 +46,6 @@ def measure() -> Iterator[Row]:
     yield Row(f"{case}: what it adds", "GB", ours["added"], ours["frame"], "the data frame")
 
     case = "Censoring weights, n=1,000,000, 20 covariates, distinct times"
-    whole, memory = fresh(_censoring, cohorts.MILLION)
-    yield Row(case, "s", whole, fresh(_censoring, SUBJECTS)[0], "wsurv at n=100,000")
+    whole, memory = fresh(_censoring, 1)
+    yield Row(case, "s", whole, fresh(_censoring, 0.1)[0], "wsurv at n=100,000")
     yield Row(case, "GB", memory)
