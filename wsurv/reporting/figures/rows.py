@@ -39,7 +39,7 @@ _MEASURES = {
 }
 _TIGHTEST_PITCH = 9  # points a row, at which names can still be read
 _LEGEND_HEIGHT, _NOTE_HEIGHT = 50, 50  # points that these may take from the rows
-_LONG_NAME = 36  # characters; longer names are given two lines
+_LONG_NAME = 32  # characters; longer names are given two lines
 
 
 def forest(

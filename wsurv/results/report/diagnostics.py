@@ -152,7 +152,7 @@ def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Itera
         f"of the arm. The tests of one check share the level {LEVEL:g}."
     ]
     if study.imputations > 1:
-        notes.append("Its value is the median over the imputations.")
+        notes.append("Values are medians over the imputations.")
     judged = [x for x in checks if not x.cannot_fail]
     draft.computed.update(x.check.name for x in judged if x.check.value < 1)
     rows = [_check_row(study, worst) for worst in judged]

@@ -65,12 +65,14 @@ def _subgroups_at(
     caption, note = sentence_case(f"{title} in subgroups"), "Counts are not weighted."
     if time is not None:
         note += f" Events are counted up to {study.when(time)}."
+    if study.imputations > 1:
+        note += f" Estimates are pooled, and counts averaged, over {study.imputations} imputations."
     name = sentence_case(study.name(sample_of(groups), quantity, event=False))
     scale = 100 if quantity.is_probability else 1
     draw = functools.partial(
         groups.forest, at, study.alpha, with_unit(study, quantity, name), scale
     )
-    see = draft.figure("subgroups", caption, draw, note, study.averaged)
+    see = draft.figure("subgroups", caption, draw, note)
 
     rows, estimates = [], cells(study, quantity, table)
     pvalues = dict(zip(groups.splits[0].levels, tests["pvalue"], strict=True))
@@ -85,7 +87,7 @@ def _subgroups_at(
             )
         name = (level or variable) + (" \N{DAGGER}" if subgroup.is_imbalanced else "")
         rows.append(Row([name, *values, ""], indented=place > 0))
-    notes = [note, study.averaged, "A test covers all arms." if size > 1 else ""]
+    notes = [note, "A test covers all arms." if size > 1 else ""]
     if table["imbalanced"].any():
         notes.append(f"\N{DAGGER} {IMBALANCED}")
     if left_out := [f"{x.variable}: {x.left_out}" for x in tests.itertuples() if x.left_out]:
