@@ -77,7 +77,12 @@ FINDINGS = [
     (
         "Weights for adherence or censoring: one arm's risk",
         "per_protocol",
-        "estimator != 'merely censoring' and target == 'risk, controls'",
+        "estimator != 'merely censoring' and target == 'risk, controls' and weights != 'very heavy'",
+    ),
+    (
+        "Very heavy weights for adherence or censoring: one arm's risk",
+        "per_protocol",
+        "estimator != 'merely censoring' and target == 'risk, controls' and weights == 'very heavy'",
     ),
     (
         "Selective switching or drop-out, censored without weights",

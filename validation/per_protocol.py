@@ -14,7 +14,6 @@ estimate when the same large cohorts are analysed with 200.
 """
 
 import functools
-import itertools
 from typing import Any
 from unittest import mock
 
@@ -31,9 +30,20 @@ from wsurv.core.notes import collected
 from wsurv.estimators.follow_up import pieces
 from wsurv.simulation import summarize
 
-SEED, RUNS, SIZES, VISITS, END = 2222, 1000, (500, 2000), 12, 3.0
-# How strongly the lab value drives switching, or the confounders drive dropping out.
-STRENGTHS = {"adherence": {"moderate": 0.5, "heavy": 1.2}, "censoring": {"heavy": 1.0}}
+SEED, RUNS, VISITS, END = 2222, 1000, 12, 3.0
+# How strongly the lab value drives switching, or the confounders drive dropping out, by the number
+# of subjects. With the last of each size, the largest weight passes 30 in about half the cohorts.
+STRENGTHS = {
+    "adherence": {
+        (500, "moderate"): 0.5,
+        (500, "heavy"): 1.2,
+        (500, "very heavy"): 1.8,
+        (2000, "moderate"): 0.5,
+        (2000, "heavy"): 1.2,
+        (2000, "very heavy"): 1.4,
+    },
+    "censoring": {(500, "heavy"): 1.0, (500, "very heavy"): 1.5, (2000, "heavy"): 1.0},
+}
 # The bias of merely censoring is plain in fewer runs.
 RUNS_WITHOUT_WEIGHTS = 100
 GROUPING_RUNS, GROUPING_SIZE, FINE_PERIODS = 10, 20_000, 200
@@ -150,12 +160,12 @@ def main(jobs: int, share: float = 1.0) -> None:
     }
     tables = {}
     for study, (cohort, analysis, terms, no_terms, truth) in studies.items():
-        for size, (weights, strength) in itertools.product(SIZES, STRENGTHS[study].items()):
+        for (size, weights), strength in STRENGTHS[study].items():
             plans = {
                 "default": (None, terms, RUNS),
                 "merely censoring": (None, no_terms, RUNS_WITHOUT_WEIGHTS),
             }
-            if (size, weights) == (SIZES[0], "heavy"):
+            if (size, weights) == (500, "heavy"):
                 plans["ml"] = "ml", terms, RUNS
             generate, rows = functools.partial(cohort, size, strength), []
             for estimator, (method, used, runs) in plans.items():
@@ -176,7 +186,7 @@ def grouping(jobs: int, share: float = 1.0) -> None:
         rows.loc["hazard ratio", "estimate"] = np.log(rows.loc["hazard ratio", "estimate"])
         return rows.rename(index={"hazard ratio": "theta"})
 
-    runs, strength = [], STRENGTHS["censoring"]["heavy"]
+    runs, strength = [], STRENGTHS["censoring"][2000, "heavy"]
     for run in range(max(round(GROUPING_RUNS * share), 2)):
         data = dropouts(GROUPING_SIZE, strength, np.random.default_rng([SEED, run]))
         usual, fine = (with_periods(count, data) for count in (pieces.PERIODS, FINE_PERIODS))
