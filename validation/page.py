@@ -77,12 +77,12 @@ FINDINGS = [
     (
         "Weights for adherence or censoring: one arm's risk",
         "per_protocol",
-        "estimator != 'merely censoring' and target == 'risk, controls' and weights != 'very heavy'",
+        "estimator in ['default', 'ml'] and target == 'risk, controls' and weights != 'very heavy'",
     ),
     (
         "Very heavy weights for adherence or censoring: one arm's risk",
         "per_protocol",
-        "estimator != 'merely censoring' and target == 'risk, controls' and weights == 'very heavy'",
+        "estimator in ['default', 'ml'] and target == 'risk, controls' and weights == 'very heavy'",
     ),
     (
         "Selective switching or drop-out, censored without weights",
