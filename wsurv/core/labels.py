@@ -75,6 +75,10 @@ class Labels:
         """Return the label of a column's value, or the value."""
         return self.levels.get(name, {}).get(value, value)
 
+    def cause(self, status: str, value: Any) -> Any:
+        """Return the label of a cause, or else that of this value of the column `status`."""
+        return self.causes.get(value, self.level(status, value))
+
     def level_in_words(self, name: str, value: Any) -> str:
         """Return the label of a column's value, or the value as text, with Yes for True."""
         return _answer(self.level(name, value))

@@ -196,6 +196,8 @@ class Sample(Cohort):
     # the labels in level order, with those that occur only outside `start` and `horizon`.
     cause: Ints | None = None
     causes: tuple[Hashable, ...] = ()
+    # The column that holds the causes, whose labels for its values name them too.
+    status_name: str = ""
     # For a hazard ratio of one cause: its code, and "cause_specific" or "subdistribution".
     of_cause: int | None = None
     hazard: str | None = None
@@ -237,7 +239,7 @@ class Sample(Cohort):
         return [*(key for key in outcome if key is not None), *super()._sort_keys()]
 
     def _shown(self, labels: Labels) -> dict[str, Any]:
-        causes = tuple(labels.causes.get(cause, cause) for cause in self.causes)
+        causes = tuple(labels.cause(self.status_name, cause) for cause in self.causes)
         name = self.outcome_name
         if self.of_cause is not None:  # the name then ends with that cause
             code = self.of_cause - 1

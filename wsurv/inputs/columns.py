@@ -1,6 +1,7 @@
 """One column of any dtype, reduced to a few plain kinds."""
 
 import decimal
+import keyword
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -37,6 +38,13 @@ class Column:
     kind: Kind
     values: Any
     missing: Ints
+    # Whether `name` is the expression that computed the values.
+    computed: bool = False
+
+    @property
+    def code(self) -> str:
+        """The column as a formula would have it."""
+        return self.name if self.computed else quoted(self.name)
 
     @property
     def is_sparse(self) -> bool:
@@ -62,7 +70,14 @@ class Column:
         if not len(used.categories):
             return read_column(np.full(len(used), np.nan), self.name)
         labels = read_column(used.categories, self.name)
-        return replace(labels, values=labels.values[used.codes], missing=self.missing)
+        return replace(self, kind=labels.kind, values=labels.values[used.codes])
+
+    def empty_among(self, positions: Ints) -> Ints:
+        """Return those of `positions` with no value, or the "" that SAS and Stata write for it."""
+        empty = np.isin(positions, self.missing)
+        if self.kind in ("text", "category"):
+            empty |= pd.Series(self.values[positions]).isin([""]).to_numpy()
+        return positions[empty]
 
     def floats(self) -> Floats:
         """Return a copy of numbers, booleans or durations (in days), with NaN where missing."""
@@ -248,7 +263,7 @@ def examples(values: Iterable[Any], most: int = 4) -> str:
 
 def quoted(name: str) -> str:
     """Write a column's name as a formula needs it."""
-    return name if name.isidentifier() or name.endswith(")") else f"Q({name!r})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def check_finite(values: Any, name: str) -> None:

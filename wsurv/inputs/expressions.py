@@ -4,7 +4,7 @@ import ast
 import builtins
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -117,6 +117,11 @@ class Expression:
         return frozenset(column.name for column in self.inputs.values())
 
     @property
+    def written(self) -> str:
+        """The expression as a formula would have it."""
+        return quoted(self.name) if self.code is None else self.name
+
+    @property
     def whole_column(self) -> str | None:
         """The name of the column that this is, as it stands or within ``C()``."""
         name = next(iter(self.columns), "")
@@ -180,7 +185,7 @@ class Expression:
         """Check that a result of the code has one value for each of `rows`."""
         if isinstance(value, Column):
             return value
-        column = read_column(value, self.name)
+        column = replace(read_column(value, self.name), computed=True)
         if len(column.values) != len(rows):
             raise DataError(
                 f"{self.name} gives {len(column.values):,} values for {len(rows):,} rows. "

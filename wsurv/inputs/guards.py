@@ -252,7 +252,9 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
         of_subjects = _SUBJECT_ID.fullmatch(name) and not any(
             pd.Index(site * len(codes) + codes).is_unique for site in sites
         )
-        if of_subjects or _are_copies(fields, again, first[again]):
+        # The members of a few large groups, such as sites, may look like copies.
+        are_small = len(again) <= _NEARLY_ALL * len(codes)
+        if of_subjects or (are_small and _are_copies(fields, again, first[again])):
             finding = (
                 "{column} seems to name the subjects, but has only {distinct:,} different values "
                 "in {nobs:,} rows. Each row is taken for another subject, so standard errors may "
@@ -266,16 +268,33 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
             counts = {"distinct": len(codes) - len(again), "nobs": len(codes)}
             warn(Note("repeated_subjects", finding, advice, column=name, **counts))
             return
+    if fields.get("cluster") is None:
+        _warn_of_stack(fields, rows.index.get_level_values(-1))
+
+
+def _warn_of_stack(fields: dict[str, Any], labels: pd.Index) -> None:
+    """Warn of copies joined by ``pd.concat``. Unlike a resample they all repeat equally often."""
+    times = int(np.sum(labels == labels[0]))
+    size = len(labels) // max(times, 1)
+    if times < 2 or not labels[size:].equals(labels[:-size]):
+        return
+    again = np.arange(size, len(labels))
+    if _are_copies(fields, again, again % size):
+        finding = (
+            "The rows seem to be {times} stacked versions of {size:,} subjects, whose index labels "
+            "repeat. Each row is taken for another subject, so standard errors may be too small."
+        )
+        advice = (
+            "Fit each endpoint or imputation on its own, and combine imputations with wsurv.pool. "
+            "If the rows belong together, pass their subjects as cluster=."
+        )
+        warn(Note("repeated_subjects", finding, advice, times=times, size=size))
 
 
 def _are_copies(fields: dict[str, Any], again: Ints, first: Ints) -> bool:
     """Whether the rows `again` have the arm and the time or confounders of the rows `first`."""
     arm = fields["arm"]
-    # The members of a few large groups, such as sites, may share all of these.
-    if (
-        not 20 <= len(again) <= _NEARLY_ALL * len(arm)
-        or np.mean(arm[again] == arm[first]) < _NEARLY_ALL
-    ):
+    if len(again) < 20 or np.mean(arm[again] == arm[first]) < _NEARLY_ALL:
         return False
     times = [pd.factorize(fields["time"])[0]] if "time" in fields else []
     for codes in (*times, _baseline_codes(fields.get("confounders"), len(arm))):

@@ -14,7 +14,7 @@ import pandas as pd
 from wsurv._typing import Ints
 from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Column, examples, label, quoted
+from wsurv.inputs.columns import Column, examples, label
 
 # The most levels that become dummies without C(), and with it.
 MOST_IMPLIED_LEVELS = 100
@@ -152,6 +152,8 @@ def _nearly_same(one: str, other: str) -> bool:
     plain_words = all(x.isalpha() and x[1:].islower() for x in (one, other))
     codes = [re.findall(r"\d+|(?<![^\W_])[^\W_]{1,3}(?![^\W_])", x.lower()) for x in (one, other)]
     one, other = fold(one), fold(other)
+    if f"un{one}" == other or f"un{other}" == one:
+        return False
     shared = sum(x.size for x in difflib.SequenceMatcher(None, one, other).get_matching_blocks())
     differing = max(len(one), len(other)) - shared
     return (plain_words or codes[0] == codes[1]) and differing <= min(2, shared / 3)
@@ -253,7 +255,7 @@ def term_levels(column: Column, explicit: bool) -> Levels:
         raise not_numbers(column.decoded(), name)
     levels = find_levels(column)
     labels, count = levels.labels, len(levels.labels)
-    declare = f"write C({quoted(name)}) in a formula"
+    declare = f"write C({column.code}) in a formula"
     if not explicit:
         # Text that looks like numbers or dates is refused, unless it is a few categories.
         if column.kind == "text" or (count > FEW_LEVELS and column.decoded().kind == "text"):

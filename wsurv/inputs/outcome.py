@@ -44,12 +44,17 @@ def read_status(request: Request, rows: Rows, notes: list[str]) -> dict[str, Any
     if "event" not in columns:
         return {}
     status, column = request.variables["event"], columns["event"]
-    times = ", ".join(quoted(columns[x].name) for x in ("entry", "time") if x in columns) or "time"
+    times = ", ".join(columns[x].code for x in ("entry", "time") if x in columns) or "time"
     in_days = "time" in columns and columns["time"].decoded().kind == "duration"
     fields: dict[str, Any] = {"time_unit": "days" if in_days else None}
     if request.competing:
         fields["cause"], fields["causes"] = _read_causes(column, request.censored, status, times)
+        fields["status_name"] = status.whole_column or ""
     events = fields["cause"] > 0 if request.competing else _read_event(column.decoded(), times)
+    if status.whole_column is None:
+        _warn_of_reasons(status, rows, events, times)
+    elif not request.competing and _marks_censoring(column.name):
+        _warn_of_flag(column, times, in_formula=request.table.frame is not None)
     if status.code is not None and not events.any():
         warn(f"The event {status.name} is true in no row, so every subject is censored.")
     elif status.comparisons and events.all() and is_binary(column.decoded()):
@@ -83,7 +88,7 @@ def _check_order(time: Column, event: Column, entry: Column | None) -> None:
         codes = values <= {0, 1} or (0 in values and values <= {0, 1, 2, 3} and n_statuses > 6)
         if not (words if time.kind == "text" else codes):
             return
-    order = f"The time comes first: Surv({quoted(event.name)}, {quoted(time.name)})."
+    order = f"The time comes first: Surv({event.code}, {time.code})."
     raise DataError(
         f"The time {time.name} holds only {examples(time.values)}, and the event "
         f"{event.name} holds {examples(event.values)}. Are time and event swapped? "
@@ -110,7 +115,7 @@ def read_times_at_risk(
     tied = tie_times(given)
     exits, entries = tied[: len(rows)], tied[len(rows) :] if len(tied) > len(rows) else None
     if entries is not None and (late := entries > exits).any():
-        first, last = quoted(columns["entry"].name), quoted(time.name)
+        first, last = columns["entry"].code, time.code
         raise DataError(
             f"Entry is after exit ({first} > {last}) in {late.sum():,} of {len(late):,} rows, "
             f"at the index labels {examples(rows.index[late])}. Correct them, or leave them out "
@@ -154,10 +159,8 @@ def is_binary(column: Column) -> bool:
 
 def _read_event(column: Column, times: str) -> Bools:
     """Read a decoded 0/1 event. `times` is what precedes it in ``Surv()``."""
-    name = quoted(column.name)
+    name = column.code
     if is_binary(column):
-        if _marks_censoring(column.name):
-            _warn_of_inversion(column.name, times, (1,))
         return np.array(column.values, dtype=bool)
     labels = find_levels(column).labels
     shown = examples(odd_ones(labels) if len(labels) > 10 else labels, 10)
@@ -200,6 +203,33 @@ def _warn_of_inversion(name: str, times: str, codes: tuple[Any, ...]) -> None:
         advice += "If it is censoring, rename the column."
     values = {"column": name, "code": quoted(name), "times": times, "codes": examples(codes)}
     warn(Note("censoring_flag", finding, advice, **values))
+
+
+def _warn_of_flag(column: Column, times: str, in_formula: bool) -> None:
+    """Warn of a 0/1 event that is named like a mark of censoring."""
+    if in_formula:
+        _warn_of_inversion(column.name, times, (1,))
+    # A Series keeps its name when compared, and ADaM's CNSR itself is never boolean.
+    elif column.kind != "boolean" or "cnsr" not in column.name.lower():
+        finding = "The event is named {column}, and is taken to have happened where it is 1."
+        advice = (
+            "If 0 is the event, as the name suggests, pass (data[{column!r}] == 0).rename('event')."
+            " If it is right as it stands, rename it."
+        )
+        warn(Note("censoring_flag", finding, advice, column=column.name))
+
+
+def _warn_of_reasons(status: Expression, rows: Rows, events: Bools, times: str) -> None:
+    """Warn if ``1 - CNSR`` or ``CNSR != 1`` makes events of the further reasons for censoring."""
+    if len(status.columns) != 1 or not _marks_censoring(*status.columns):
+        return
+    column = rows.of(next(iter(status.inputs.values()))).decoded()
+    values = column.floats() if column.kind == "number" else np.zeros(len(events))
+    if events[values == 0].any() and len(reasons := values[events & (values != 0)]):
+        finding = "{event} makes events of {column}=0, and of {codes} too."
+        advice = "If those are reasons for censoring, write Surv({times}, {code} == 0)."
+        names = {"event": status.name, "column": column.name, "code": column.code, "times": times}
+        warn(Note("censoring_flag", finding, advice, codes=examples(np.unique(reasons)), **names))
 
 
 def _read_causes(

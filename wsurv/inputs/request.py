@@ -1,6 +1,5 @@
 """Every column and term that one call names, lined up with the rows of its data."""
 
-import functools
 from collections.abc import KeysView, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,8 +51,9 @@ class Terms(Covariates):
     given_sparse: bool
 
     def all_missing(self, positions: Ints) -> Ints:
-        missing = (x.missing for factor in self.factors.values() for x in factor.inputs.values())
-        return functools.reduce(np.intersect1d, missing, positions)
+        for column in (x for factor in self.factors.values() for x in factor.inputs.values()):
+            positions = column.empty_among(positions)
+        return positions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -134,12 +134,17 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
 
 
 def _empty_rows(request: Request) -> Bools:
-    """Mark the rows that are empty in every column used, apart from any id."""
+    """Mark the rows that are empty in every column used, apart from any id or cluster."""
     columns = [x for variable in request.variables.values() for x in variable.inputs.values()]
-    columns += [column for role, column in request.options.items() if role != "id"]
+    # A survey's cluster counts in its stratum even if nothing else is known of its rows.
+    owners = ("id",) if "sampling_strata" in request.options else ("id", "cluster")
+    columns += [column for role, column in request.options.items() if role not in owners]
     empty = np.zeros(len(request.table), dtype=bool)
-    if columns and all(len(column.missing) for column in columns):
-        positions = functools.reduce(np.intersect1d, [column.missing for column in columns])
+    gaps = [column.missing for column in columns if column.kind not in ("text", "category")]
+    if columns and all(map(len, gaps)):
+        positions = gaps[0] if gaps else np.arange(len(empty))
+        for column in columns:
+            positions = column.empty_among(positions)
         for terms in (*request.covariates.values(), *(x.terms for x in request.reasons)):
             positions = terms.all_missing(positions)
         # If all rows are empty, the error for missing values says more.

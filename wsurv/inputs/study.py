@@ -20,7 +20,6 @@ from wsurv.inputs.columns import (
     examples,
     incomplete,
     listed,
-    quoted,
     read_column,
 )
 from wsurv.inputs.designs import build_design
@@ -334,21 +333,22 @@ def _read_grouping(cohort: Cohort, name: Any, given: Any, env: patsy.EvalEnviron
     if not len(known):
         raise DataError(f"{name} is missing for every subject, so it forms no subgroups.")
     levels = find_levels(column)
-    _check_levels(str(name), levels.labels, column.kind in ("text", "category"))
+    _check_levels(str(name), levels.labels, column)
     codes = np.full(cohort.nobs + len(others), -1)
     codes[known] = levels.codes
     return Grouping(str(name), levels.labels, codes[: cohort.nobs], codes[cohort.nobs :])
 
 
-def _check_levels(name: str, labels: tuple[Any, ...], categorical: bool) -> None:
+def _check_levels(name: str, labels: tuple[Any, ...], column: Column) -> None:
+    categorical = column.kind in ("text", "category")
     if len(labels) > (MOST_IMPLIED_LEVELS if categorical else FEW_LEVELS):
         advice = "Merge some."
         if not categorical:
-            above = f"{quoted(name)} > {labels[len(labels) // 2]}"
+            above, own = f"{column.code} > {labels[len(labels) // 2]}", f"data[{column.name!r}]"
+            own = f"data.eval({column.name!r})" if column.computed else own
             advice = (
                 f"Group a measurement first, as in by={above!r} "
-                f"or by=pd.qcut(data[{name!r}], 3). For codes of categories, pass "
-                f'data[{name!r}].astype("category").'
+                f'or by=pd.qcut({own}, 3). For codes of categories, pass {own}.astype("category").'
             )
         raise DataError(
             f"{name} has {len(labels):,} different values ({examples(labels)}), and each would be "

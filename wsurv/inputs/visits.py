@@ -11,7 +11,7 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.follow_up import ADHERENCE, FollowUp, Stopping, ranges
 from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Gaps, examples, gaps_in, quoted
+from wsurv.inputs.columns import Gaps, examples, gaps_in
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.levels import find_groups
@@ -174,7 +174,7 @@ def _in_time(request: Request, visits: Visits) -> Visits:
     """Add the times to rows that are sorted by subject alone, and sort by them."""
     variables, advice = request.variables, "Fill it in, or leave out whole subjects with subset=."
     if "entry" not in variables and visits.continues.any():
-        time, event = (quoted(variables[x].name) for x in ("time", "event"))
+        time, event = (variables[x].written for x in ("time", "event"))
         raise DataError(
             f"There are several rows for {visits.who(visits.continues)}, so each needs the time "
             f"at which it starts: Surv(start, {time}, {event}). If they are not parts of one "
@@ -267,7 +267,7 @@ def _marked(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools
             raise DataError(
                 f"The left side of {role}= must be 0/1 or boolean, but {marker.name} holds "
                 f"{examples(column.values)}. Write a comparison, as in "
-                f"{quoted(marker.name)} == {examples(column.values[:1])} ~ ..."
+                f"{marker.written} == {examples(column.values[:1])} ~ ..."
             )
         marked[known] = column.values
     return marked, known

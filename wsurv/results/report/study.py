@@ -183,7 +183,7 @@ class Study:
         labels = self.sample.labels
         if cause is None:
             return "any event" if self.sample.causes else labels.outcome or "the event"
-        cause = labels.causes.get(cause, cause)
+        cause = labels.cause(self.sample.status_name, cause)
         return cause if isinstance(cause, str) else f"cause {plain(cause)}"
 
     def event_of(self, code: int | None) -> str:

@@ -147,3 +147,12 @@ def test_a_wrong_name_does_not_hide_the_other_faults(formula):
     text = message(DATA.assign(w=-1.0), formula, confounders=["age", "sex"], sampling_weights="w")
     assert all(fault in text for fault in ("no column 'sex'", "negative values"))
     assert text.count("no column") == 1 + len(re.findall(r"\b[tex]\b", formula))
+
+
+@pytest.mark.parametrize("time", ["time / 12", "Q('Time (days)')", "Q('class')"])
+@pytest.mark.parametrize("status", ["event * grade", "Q('Status (code)')"])
+def test_expressions_and_odd_names_are_offered_as_a_formula_needs_them(time, status):
+    fate = DATA.event * DATA.grade
+    data = DATA.assign(**{"Time (days)": DATA.time, "class": DATA.time, "Status (code)": fate})
+    offered = message(data, f"Surv({time}, {status}) ~ drug").split(" or ")[2]
+    assert_array_equal(read(data, f"{offered} ~ drug").event, fate == 1)

@@ -93,3 +93,41 @@ def test_empty_rows_are_no_subjects():
     padded.loc[2000, "age"] = 50
     with pytest.warns(wsurv.WsurvWarning, match="Dropped 1 of 1,630"):
         HR(DEATH, padded, confounders="age")
+
+
+@pytest.mark.parametrize("text", [object, "category"])
+def test_empty_rows_may_have_blank_text_and_a_site(text):
+    words = {"sex": np.where(ROW % 2, "f", "m"), "qsmk": DATA.qsmk.map({0: "no", 1: "yes"})}
+    padded = DATA.assign(**words).reindex(range(2000)).assign(site=np.arange(2000) % 80)
+    padded = padded.fillna(dict.fromkeys(words, "")).astype(dict.fromkeys(words, text))
+    options = {"treated": "yes", "cluster": "site", "missing": "raise"}
+    score = wsurv.PropensityScore.from_formula("qsmk ~ sex", padded, **options)
+    for model in (score, HR(DEATH, padded, confounders="age + sex", **options)):
+        assert model.fit().flow_table().loc["empty rows", "rows"] == 371
+
+
+def test_a_flag_of_censoring_is_turned_round_with_all_its_reasons():
+    data = DATA.assign(CNSR=(1 - DATA.death) * (1 + ROW % 2))
+    assert codes(RISKS, "Surv(months, 1 - CNSR) ~ qsmk", data) == ["censoring_flag"]
+    assert codes(HR, "Surv(months, CNSR != 1) ~ qsmk", data) == ["censoring_flag"]
+    assert not codes(HR, "Surv(months, 1 - CNSR) ~ qsmk", DATA.assign(CNSR=1 - DATA.death))
+    assert not codes(wsurv.HazardRatio, data.months, data.CNSR == 0, data.qsmk)
+    assert codes(wsurv.HazardRatio, data.months, (data.CNSR > 0).rename("censored"), data.qsmk)
+
+
+@pytest.mark.parametrize("keys", [None, range(25)])
+def test_stacked_imputations_are_known_by_their_index(keys):
+    stack = pd.concat([DATA.assign(wt71=DATA.wt71 + k) for k in range(25)], keys=keys)
+    assert codes(HR, DEATH, stack, confounders="wt71") == ["repeated_subjects"]
+    assert codes(wsurv.HazardRatio, stack.months, stack.death, stack.qsmk) == ["repeated_subjects"]
+
+
+def test_resamples_and_joined_cohorts_are_no_stack():
+    halves = pd.concat([DATA[:800], DATA[800:1600].reset_index(drop=True)])
+    for data in (halves, DATA.sample(frac=3, replace=True, random_state=0)):
+        assert not codes(HR, DEATH, data, confounders="age")
+
+
+def test_an_opposite_is_no_typing_slip():
+    fate = DATA.death.map({0: "alive", 1: "related"}).mask(ROW < 9, "unrelated")
+    assert not codes(RISKS, "Surv(months, fate) ~ qsmk", DATA.assign(fate=fate), censored="alive")

@@ -308,3 +308,12 @@ def test_help_shows_short_type_names():
         x.__module__ for x in functions if any(y in str(inspect.signature(x)) for y in long)
     }
     assert not spelt_out
+
+
+def test_a_codebook_names_the_causes_as_it_names_the_arms():
+    data = DATA.assign(fate=DATA["event"] * (1 + DATA.index % 2))
+    risks = wsurv.CumulativeIncidence.from_formula("Surv(time, fate) ~ treatment", data).fit()
+    risks = risks.labelled(levels={"fate": {0: "alive", 1: "stroke", 2: "bleed", 9: "unknown"}})
+    assert list(risks.causes) == ["stroke", "bleed"]
+    assert "stroke and bleed" in wsurv.report(risks, omit=["curves", "supplement"]).methods
+    assert list(risks.labelled(causes={2: "bleeding"}).causes) == ["stroke", "bleeding"]
