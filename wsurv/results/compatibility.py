@@ -69,6 +69,8 @@ def analysis_of(record: Fit) -> dict[str, Any]:
         "outcome": record.sample.unlabelled.outcome_name,
         **window_of(record.sample),
         **design_of(record),
+        "censoring terms": factors(record.sample.censoring_terms),
+        "outcome terms": factors(record.sample.outcome_terms),
         "method": _EXACT.get(record.method, record.method),
         "trimming or truncation": record.sensitivity and record.sensitivity.name,
         "variance (cov_type)": record.cov_type,

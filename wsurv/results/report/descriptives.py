@@ -103,11 +103,18 @@ def _imputed(study: Study) -> Iterator[Sentence]:
     names = [study.sample.unlabelled.treatment_name, *source_of(study.sample).confounder_columns]
     counts, lacking = missing_before(samples, incomplete, names)
     share = 100 * lacking / (study.curves.nobs + study.flow.left_out.get(Step.MISSING, 0))
-    detail = f" ({_by_column(study.sample, counts)})" if lacking else ""
-    yield (
-        f"Before imputation, {counted(lacking, 'subject')} ({share:.1f}%) lacked the treatment or "
-        f"a confounder{detail}."
-    )
+    # Columns that were derived after imputation have no count.
+    unknown = [study.sample.labels.variable(x) for x in names if x not in counts]
+    if lacking:
+        yield (
+            f"Before imputation, {'at least ' if unknown else ''}{counted(lacking, 'subject')} "
+            f"({share:.1f}%) lacked the treatment or a confounder "
+            f"({_by_column(study.sample, counts)})."
+        )
+    if unknown:
+        yield Placeholder(f"Count what was missing of {joined(unknown)}, which incomplete= lacks.")
+    elif not lacking:
+        yield Placeholder("Say which variables were imputed, and how many values were missing.")
 
 
 def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Sentence]:

@@ -251,6 +251,14 @@ def test_fits_that_do_not_belong_together_are_refused(fault):
         wsurv.pool([model(HazardRatio, DATA).fit(), OTHERS[fault]()])
 
 
+@pytest.mark.parametrize("role", ["censoring", "outcome"])
+def test_other_hazard_models_are_another_analysis(role):
+    data = DATA.assign(time=np.ceil(DATA["time"]))
+    fits = [model(wsurv.AIPWSurvivalCurves, data, **{role: x}).fit() for x in ("x1", "x2")]
+    with pytest.raises(DataError, match=f"{role} terms: only one has x1, x2"):
+        wsurv.pool(fits)
+
+
 def test_fits_that_belong_together_are_accepted(warned):
     first, second = imputations(DATA, 2)
     renumbered = second[::-1].set_axis(range(1000, 1150))

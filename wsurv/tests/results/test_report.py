@@ -360,6 +360,9 @@ def test_pooled_counts_agree_after_trimming_and_what_was_missing_is_counted(undr
     frames = [DATA.assign(x1=DATA["x1"].mask(gaps, rng.normal(size=300))) for _ in range(3)]
     curves = wsurv.pool([fits(x)[0] for x in frames], incomplete=incomplete)
     assert "75 subjects (25.0%) lacked" in results_text(wsurv.report(curves))
+    for unhelpful in (incomplete.drop(columns="x1"), DATA):
+        text = results_text(wsurv.report(wsurv.pool(curves.fits, incomplete=unhelpful)))
+        assert "lacked" not in text
     trimmed = curves.trimmed(0.35)
     assert len({fit.nobs for fit in trimmed.fits}) > 1
     report = wsurv.report(trimmed)
