@@ -157,9 +157,9 @@ def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
     fields["notes"] = tuple(notes)
     if visits is None:
         guards.check_whole_subjects(fields, chosen.rows)
-        guards.warn_of_repeats(fields, chosen.rows)
     else:
         fields |= join_rows(visits, fields, request.variables["event"].name)
+    guards.warn_of_repeats(fields, chosen.rows)
     designs = {kind: fields[name] for kind, name in _FIELDS.items() if fields.get(name)}
     guards.check_outcome(request, chosen.rows, fields, designs)
 

@@ -440,7 +440,7 @@ class WeightedResults(Labellable, Generic[Record]):
             facts.insert(1, ("Imputations", f"{len(self.records)}"))
         if len(sizes := {record.sample.nobs for record in self.records}) > 1:
             spread = f"The imputations analyse {min(sizes):,} to {max(sizes):,} subjects."
-            notes = [*notes, f"{spread} Every count is their mean."]
+            notes = [*notes, f"{spread} Every count is their mean, rounded."]
         notes = [*notes, *self.notes_of(lambda x: [*x.sample.notes, *x.warnings]), *self.cautions]
         texts = [x if isinstance(x, str) else x.text(self._cohort) for x in notes]
         return Summary(title, facts, list(tables.values()), list(tables), texts)

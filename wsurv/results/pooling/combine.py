@@ -116,9 +116,11 @@ def _pool(
         else:
             found = list(compatibility.differences(first, compatibility.analysis_of(fit.record)))
         if found:
+            causes = [getattr(x.record.sample.unlabelled, "causes", ()) for x in (fits[0], fit)]
+            rare = " If a rare cause occurs in only some, merge it with another."
             raise DataError(
                 f"fits[0] and fits[{place}] cannot be pooled, as they differ in their "
-                f"{'; and '.join(found)}. {_REMEDY}"
+                f"{'; and '.join(found)}. {_REMEDY}{rare if causes[0] != causes[1] else ''}"
             )
     cohorts = [compatibility.everyone(fit.record) for fit in fits]
     prints = {_fingerprint([x, *more]) for x, more in zip(cohorts, more_data, strict=True)}

@@ -96,7 +96,10 @@ def _imputed(study: Study) -> Iterator[Sentence]:
     if any(len(x.index.symmetric_difference(study.sample.index)) for x in samples):
         sizes = [x.nobs for x in samples]
         spread = f" ({min(sizes):,} to {max(sizes):,})" if min(sizes) < max(sizes) else ""
-        yield f"The subjects differed between the imputed data sets{spread}, so counts are means."
+        yield (
+            f"The subjects differed between the imputed data sets{spread}, so counts are rounded "
+            "means, and may not add up to their totals."
+        )
     if (incomplete := _incomplete(study)) is None:
         yield Placeholder("Say how many values were missing, or pass incomplete= to pool().")
         return

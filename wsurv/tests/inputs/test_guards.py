@@ -131,3 +131,11 @@ def test_resamples_and_joined_cohorts_are_no_stack():
 def test_an_opposite_is_no_typing_slip():
     fate = DATA.death.map({0: "alive", 1: "related"}).mask(ROW < 9, "unrelated")
     assert not codes(RISKS, "Surv(months, fate) ~ qsmk", DATA.assign(fate=fate), censored="alive")
+
+
+def test_a_person_in_several_trials_needs_a_cluster_even_with_an_id():
+    trials = pd.concat([DATA.assign(patient=ROW)] * 2, ignore_index=True).reset_index(names="spell")
+    visits = pd.concat([trials.assign(start=0, months=0.5, death=0), trials.assign(start=0.5)])
+    formula = "Surv(start, months, death) ~ qsmk"
+    assert codes(HR, formula, visits, id="spell") == ["repeated_subjects"]
+    assert not codes(HR, formula, visits, id="spell", cluster="patient")
