@@ -3,7 +3,7 @@
 Two correlated normal confounders drive treatment and a Weibull outcome. The stronger one is missing
 in about 40% of the subjects, more often in the treated who have the event. Each imputation draws it
 from a Bayesian linear regression on the other confounder, the treatment, the event and the
-Nelson-Aalen cumulative hazard.
+Nelson-Aalen cumulative hazard. A band covers if it holds the truth at all of eight times.
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ IMPUTATIONS = 5
 DESIGNS = {"common outcome": (500, 0.7, 1000), "rare outcome": (500, 0.045, 500)}
 EFFECT, SLOPES, CORRELATION, SHAPE = -0.4, np.array([0.4, 0.7]), 0.3, 1.3
 END, TIME, CENSORING = 1.0, 0.8, 0.3
+BAND_TIMES = np.linspace(0.2, 0.9, 8)
 ROOT = np.linalg.cholesky([[1, CORRELATION], [CORRELATION, 1]])
 
 
@@ -35,13 +36,18 @@ def draw(rng, n, baseline):
     return time, event, treated, x, missing
 
 
-def truth(baseline):
-    """Integrate over the confounders. theta solves Cox's equation in the whole population."""
+def true_survival(baseline, times):
+    """Integrate each arm's survival over the confounders."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     frailty, weights = np.exp(nodes * np.linalg.norm(SLOPES @ ROOT)), weights / weights.sum()
-    grid = np.linspace(0, END, 2001)
     rates = baseline * np.exp([0, EFFECT])[:, None, None] * frailty
-    survival = np.exp(-rates * grid[:, None] ** SHAPE) @ weights
+    return np.exp(-rates * times[:, None] ** SHAPE) @ weights
+
+
+def truth(baseline):
+    """theta solves Cox's equation in the whole population."""
+    grid = np.linspace(0, END, 2001)
+    survival = true_survival(baseline, grid)
     middle, events = (survival[:, 1:] + survival[:, :-1]) / 2, -np.diff(survival)
     followed = np.exp(-CENSORING * grid[1:])
 
@@ -57,6 +63,8 @@ def truth(baseline):
         "risk difference": risk[1] - risk[0],
         "log risk ratio": np.log(risk[1] / risk[0]),
         "restricted mean difference": mean[1] - mean[0],
+        "band, treated": 0.0,
+        "band, difference": 0.0,
     }
 
 
@@ -76,7 +84,18 @@ def imputed(rng, time, event, treated, x, missing):
         yield completed
 
 
-def answers(hr, curves):
+def band_errors(curves, baseline):
+    """Return each band's mean error, and the errors of its limits where they are worst."""
+    control, treated = true_survival(baseline, BAND_TIMES)
+    band = curves.confidence_band(BAND_TIMES)[["estimate", "lower", "upper"]].to_numpy()
+    errors = band.reshape(3, -1, 3)[1:] - np.array([treated, treated - control])[:, :, None]
+    return [
+        (estimate.mean(), lower.max(), upper.min())
+        for estimate, lower, upper in errors.swapaxes(1, 2)
+    ]
+
+
+def answers(hr, curves, baseline):
     limits = ["estimate", "lower", "upper"]
     with np.errstate(divide="ignore"):
         return [
@@ -85,6 +104,7 @@ def answers(hr, curves):
             curves.contrast(TIME, "risk_difference")[limits].to_numpy()[0],
             np.log(curves.contrast(TIME, "risk_ratio")[limits].to_numpy()[0]),
             curves.rmst(TIME)[limits].to_numpy()[2],
+            *band_errors(curves, baseline),
         ]
 
 
@@ -96,7 +116,8 @@ def one_run(name, run, seed=2025):
         frames = list(imputed(rng, *data))
         fits = [[kind(time, event, treated, one).fit() for one in frames] for kind in kinds]
         kept = [part[~missing] for part in (time, event, treated, x)]
-        found = answers(*map(wsurv.pool, fits)), answers(*(kind(*kept).fit() for kind in kinds))
+        analyses = map(wsurv.pool, fits), (kind(*kept).fit() for kind in kinds)
+        found = [answers(*both, DESIGNS[name][1]) for both in analyses]
     return found, missing.mean(), event.sum()
 
 

@@ -21,7 +21,7 @@ from wsurv.results.bootstrap import BootstrapResults, Runs, Scale, bootstrap_qua
 from wsurv.results.curves import at_times, equality
 from wsurv.results.curves.at_risk import numbers_at_risk
 from wsurv.results.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
-from wsurv.results.curves.bands import band_times, confidence_bands
+from wsurv.results.curves.bands import band_times, confidence_bands, pooled_bands
 from wsurv.results.intervals import inference
 from wsurv.results.intervals.inference import ChiSquaredTest, stacked
 from wsurv.results.intervals.pairs import Pairs, check_arm_names
@@ -201,13 +201,27 @@ class CurveResults(OutcomeResults):
     ) -> pd.DataFrame:
         """Tabulate the bands of survival, or of one minus the incidence."""
         choose("transform", transform, inference.TRANSFORMS)
-        times = band_times(self.record.curves(cause)) if times is None else self._times(times)
-        generator, reps = np.random.default_rng(seed_of(rng)), count("reps", reps, 100)
-        at = CurvesAtTimes(self.record, times, cause)
+        if times is None:
+            times = band_times([record.curves(cause) for record in self.records])
+        else:
+            times = self._times(times)
+        options = (
+            fraction("alpha", alpha),
+            count("reps", reps, 100),
+            np.random.default_rng(seed_of(rng)),
+        )
+        ats = [CurvesAtTimes(record, times, cause) for record in self.records]
         comparisons = [*zip(range(self._sample.n_arms)), *self._pairs().codes]
-        wide = at.cluster_correction.wide_limits(comparisons)
-        self._warn([*at.outside_follow_up(), *at.irregularities(), *wide])
-        parts = confidence_bands(at, transform, fraction("alpha", alpha), reps, generator)
+        self._warn(self.notes_of(lambda x: x.cluster_correction.wide_limits(comparisons)))
+        if len(ats) == 1:
+            self._warn([*ats[0].outside_follow_up(), *ats[0].irregularities()])
+            parts = confidence_bands(ats[0], transform, *options)
+        else:
+            arms = Quantity(SURVIVAL, times, cause, transform=transform)
+            found = self.estimates(
+                arms, self._difference(SURVIVAL, times, cause), ignore=[WIDE_LIMITS]
+            )
+            parts = pooled_bands(ats, [x for one in found for x in one.intervals], *options)
         names = [*self._sample.levels, *self._pairs().names(self._sample, "difference")]
         return stacked(list(parts), {"arm": names}, {"time": times})
 

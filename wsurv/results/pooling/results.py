@@ -21,11 +21,10 @@ from wsurv.results.subgroups.results import SubgroupResults
 # What belongs to the subjects or the fitted models of one data set.
 _OF_ONE_FIT = (
     *("weights", "influence", "propensity", "terms", "regularization", "follow_up_models"),
-    *("outcome_model", "linear_fallbacks", "bootstrap", "confidence_band"),
+    *("outcome_model", "linear_fallbacks", "bootstrap"),
 )
 _INSTEAD = {
     "bootstrap": "The pooled intervals already allow for the weights and the imputation.",
-    "confidence_band": "Rubin's rules give pointwise intervals, and wald_test() a joint test.",
     "fits": "Each imputation has its own, as in parts[0].fits.",
 }
 

@@ -219,12 +219,33 @@ def test_summaries_and_plots_have_the_labels(kind):
 
 def test_what_cannot_be_pooled_is_refused_by_name():
     curves = pooled(SurvivalCurves, cohort(7))
-    for name in ("weights", "bootstrap", "confidence_band", "influence", "propensity"):
+    for name in ("weights", "bootstrap", "influence", "propensity"):
         with pytest.raises(DataError, match=f"{name} cannot be pooled"):
             getattr(curves, name)
         assert not hasattr(curves, name)
-    with pytest.raises(DataError, match="confidence_band cannot be pooled"):
-        curves.plot(interval="band")
+
+
+@pytest.mark.parametrize("kind", [SurvivalCurves, CumulativeIncidence])
+def test_a_pooled_band_is_that_of_one_fit_widened_for_the_imputation(kind):
+    data, options = three_arms(2, 1500), {"times": [2, 3, 4, 5], "reps": 20_000}
+    if kind is CumulativeIncidence:
+        data, options["cause"] = with_causes(data), 1
+    fit = model(kind, data, reference=0).fit()
+    copies = wsurv.pool([fit] * 2).confidence_band(**options)
+    assert_frame_equal(copies, fit.confidence_band(**options), atol=1e-3, rtol=0)
+
+    curves = pooled(kind, data, reference=0)
+    band = curves.confidence_band(**options)[:12]
+    pointwise = (
+        curves.incidence(options["times"], 1)
+        if "cause" in options
+        else curves.survival([2, 3, 4, 5])
+    )
+    assert_allclose(band[["estimate", "se"]], pointwise[["estimate", "se"]])
+    widths = (band["upper"] - band["lower"]) / (pointwise["upper"] - pointwise["lower"])
+    # Between the pointwise intervals and Bonferroni's for four times.
+    assert widths.between(1.05, stats.norm.isf(0.025 / 4) / 1.96).all()
+    assert curves.plot(interval="band").collections
 
 
 DATA = cohort(8)
