@@ -154,8 +154,10 @@ class Proportion:
     def take(self, rows: Bools | Ints) -> "Proportion":
         return Proportion(*(values[rows] for values in vars(self).values()))
 
-    def where(self, rows: Bools) -> "Proportion":
-        return Proportion(*(np.where(rows, values, np.nan) for values in vars(self).values()))
+    def where(self, rows: Bools, other: "Proportion | None" = None) -> "Proportion":
+        """Keep these rows. The rest are those of `other`, or NaN."""
+        rest = np.nan if other is None else list(vars(other).values())
+        return Proportion(*np.where(rows, list(vars(self).values()), rest))
 
     @property
     def seen(self) -> Floats:

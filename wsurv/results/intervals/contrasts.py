@@ -121,24 +121,32 @@ class Contrast(Interval):
         """Limits from the standard error may have a multiple of their own, as in a band."""
         multiple = critical if wald_critical is None else wald_critical
         lower, upper = self.wald_limits(multiple)
-        if (few := self.small_sample_weight > 0).any():
-            arm, other = self.arm.take(few), self.reference.take(few)
-            part = replace(self, arm=arm, reference=other, covariance=self.covariance[few])
-            critical = np.broadcast_to(critical, few.shape)[few]
-            lower[few] = part._lower(critical, lower[few])
-            upper[few] = -replace(part, arm=other, reference=arm)._lower(critical, -upper[few])
-        return lower, upper
+        turned = replace(self, arm=self.reference, reference=self.arm)
+        return self._lower(critical, lower), -turned._lower(critical, -upper)
+
+    def margin(self, null: Floats | float) -> Callable[[Floats], Floats]:
+        # Limits for few events are costly. With the larger arm first, only the lower is needed.
+        above = self.estimate > null
+        arm, other = self.arm, self.reference
+        turned = replace(self, arm=arm.where(above, other), reference=other.where(above, arm))
+        null = np.where(above, null, -null)
+        return lambda critical: turned._lower(critical, turned.wald_limits(critical)[0]) - null
 
     def where(self, rows: Bools) -> "Contrast":
         """Keep these rows, and make the others NaN."""
         return replace(self, arm=self.arm.where(rows), reference=self.reference.where(rows))
 
     def _lower(self, critical: Floats | float, wald: Floats) -> Floats:
-        arm, other = self.arm, self.reference
+        """Return Wald's lower limits, changed in place where events are few."""
+        if not (rows := self.small_sample_weight > 0).any():
+            return wald
+        arm, other = self.arm.take(rows), self.reference.take(rows)
+        critical = np.broadcast_to(critical, rows.shape)[rows]
         spread = standard_error(arm.variance * other.variance)
-        correlation = np.clip(ratio(self.covariance, spread), -1, 1)
+        correlation = np.clip(ratio(self.covariance[rows], spread), -1, 1)
         combine = few_events.log_ratio_lower if self.log_ratio else few_events.difference_lower
         shares = arm.value, arm.lower(critical), other.value, other.upper(critical)
         value, lower, other_value, other_upper = map(self.function, shares)
         few = combine(value, lower, other_value, other_upper, correlation)
-        return few_events.blend(self.small_sample_weight, few, wald)
+        wald[rows] = few_events.blend(self.small_sample_weight[rows], few, wald[rows])
+        return wald

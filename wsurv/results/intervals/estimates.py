@@ -47,14 +47,18 @@ class Interval(ABC):
         """Return what `z` is where the limits are Wald's."""
         return np.abs(self.estimate - null) / np.where(self.se > 0, self.se, np.nan)
 
+    def margin(self, null: Floats | float) -> Callable[[Floats], Floats]:
+        """Return a function of the critical value: how far the nearer limit stays from `null`."""
+
+        def at(critical: Floats) -> Floats:
+            lower, upper = self.limits(critical)
+            return np.where(self.estimate > null, lower - null, null - upper)
+
+        return at
+
     def z(self, null: Floats | float = 0.0) -> Floats:
         """Return the critical value at which each interval just reaches `null`."""
-        gap = self.estimate - null
-
-        def margin(critical: Floats) -> Floats:
-            lower, upper = self.limits(critical)
-            return np.where(gap > 0, lower - null, null - upper)
-
+        gap, margin = self.estimate - null, self.margin(null)
         with np.errstate(invalid="ignore"):
             guess = self.wald_z(null)
             missed = margin(np.where(np.isfinite(guess), guess, 1.0))
