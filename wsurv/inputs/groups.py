@@ -187,7 +187,7 @@ def _single_clusters(
     merged = {labels[j]: labels[others[np.abs(others - j).argmin()]] for j in single}
     call = f"sampling_strata=data[{name!r}].replace({merged!r})"
     if cluster is not None:
-        call += f", cluster=data.groupby({[name, cluster.name]!r}).ngroup()"
+        call += f", cluster=data.groupby({[name, cluster.name]!r}, observed=True).ngroup()"
     return DataError(
         f"{name} has strata with only one {unit}, and a variance needs two: {examples(merged)}. "
         "If the data are part of a survey, pass all of it and choose the rows with subset=. "

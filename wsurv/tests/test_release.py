@@ -121,6 +121,8 @@ def same(now, then, tolerance):
             and all(same(a, b, tolerance) for a, b in zip(now, then, strict=True))
         )
     if isinstance(then, float):
+        # Among text, pandas 3 has NaN where earlier versions have None, in the release too.
+        now = float("nan") if now is None else now
         return now == pytest.approx(then, rel=tolerance, abs=1e-9, nan_ok=True)
     return now == then
 
