@@ -3,8 +3,15 @@ import warnings
 
 import joblib
 import pytest
+from matplotlib import pyplot
 
 import wsurv
+
+
+@pytest.fixture(autouse=True)
+def no_open_figures():
+    """Keep one test's figures from the next, whatever their order."""
+    pyplot.close("all")
 
 
 @pytest.fixture

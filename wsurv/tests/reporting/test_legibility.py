@@ -27,12 +27,6 @@ FIGURES = [
 LONG = r"_Médicament $\nope{x$ " + "taken daily with a meal for at least twelve months, dose "
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def curve_table(levels, hard):
     time = np.linspace(0, 3650 if hard else 120, 121)
     rates = (4, 0.2) if hard else (0.2, 0.3)
