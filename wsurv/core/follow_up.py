@@ -24,8 +24,24 @@ class Stopping:
         return Stopping(self.name, self.terms.take(rows), self.stopped[rows])
 
 
+class RowsBySubject:
+    """Rows that are sorted by their `subject`, each of whom has at least one."""
+
+    subject: Ints
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first row."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def last(self) -> Ints:
+        """Each subject's last row."""
+        return np.append(self.first[1:], len(self.subject)) - 1
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FollowUp:
+class FollowUp(RowsBySubject):
     """Rows ``(start, stop]``, sorted by subject and time, without gaps or overlaps.
 
     Every subject has a row. Their rows end with the first one in which they lapse, whose `stop`
@@ -52,16 +68,6 @@ class FollowUp:
     def reasons(self) -> tuple[Stopping, ...]:
         """All the reasons for stopping that have a model."""
         return self.censoring if self.adherence is None else (self.adherence, *self.censoring)
-
-    @cached_property
-    def first(self) -> Ints:
-        """Each subject's first row."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
-
-    @cached_property
-    def last(self) -> Ints:
-        """Each subject's last row."""
-        return np.append(self.first[1:], len(self.subject)) - 1
 
     def stopped(self) -> dict[str, Bools]:
         """Mark the subjects whose follow-up ended for each reason, by its name."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.follow_up import ADHERENCE, FollowUp, Stopping, ranges
+from wsurv.core.follow_up import ADHERENCE, FollowUp, RowsBySubject, Stopping, ranges
 from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Gaps, examples, gaps_in
@@ -22,7 +22,7 @@ from wsurv.inputs.times import not_after
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
+class Visits(RowsBySubject):
     """Rows ``(start, stop]`` of a table, sorted by subject and time. Every subject has one."""
 
     table: DataTable
@@ -43,15 +43,6 @@ class Visits:
     @cached_property
     def rows(self) -> Rows:
         return Rows(self.table, self.positions)
-
-    @cached_property
-    def first(self) -> Ints:
-        """Each subject's first row."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
-
-    @cached_property
-    def last(self) -> Ints:
-        return np.append(self.first[1:], len(self.subject)) - 1
 
     @cached_property
     def continues(self) -> Bools:
