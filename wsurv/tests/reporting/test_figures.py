@@ -28,8 +28,7 @@ CURVES = pd.DataFrame(
 
 @pytest.fixture
 def ax():
-    yield plt.subplots()[1]
-    plt.close("all")
+    return plt.subplots()[1]
 
 
 def legend(ax):

@@ -189,7 +189,6 @@ def test_pooling_averages_the_weights_and_refuses_other_models():
 
 
 def test_the_summary_and_the_figure_tell_of_the_weights():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
     fit = curves(adherence="kept ~ lab + arm").fit()
     text = " ".join(fit.summary().as_text().split())
     for part in ("per protocol", "first lapse", "every model", "left out of it: arm"):
@@ -200,7 +199,6 @@ def test_the_summary_and_the_figure_tell_of_the_weights():
     # The weights of those at risk at 5 are those of their rows from before 5.
     time, mean = fit.plot_weights_over_time().lines[0].get_data()
     assert_allclose(mean[np.searchsorted(time, 4.5) - 1], fit.weights_over_time(5)["mean"][0])
-    pyplot.close("all")
 
 
 OWN = DATA.assign(w=DATA["sampling"] * np.exp(DATA["lab"] * DATA["start"] / 20))

@@ -110,7 +110,6 @@ def test_table_one_takes_the_order_of_the_labelled_levels(labelled):
 
 
 def test_labels_and_colours_reach_every_figure(plain, labelled):
-    pyplot = pytest.importorskip("matplotlib.pyplot")
     from matplotlib.colors import to_hex
     from matplotlib.text import Text
 
@@ -128,7 +127,6 @@ def test_labels_and_colours_reach_every_figure(plain, labelled):
         colors = [line.get_color() for line in ax.lines] + [x.get_facecolor() for x in ax.patches]
         assert "#ff0000" in set(map(to_hex, colors))
         assert not {"#004488", "#e08a00"} & set(map(to_hex, colors))
-    pyplot.close("all")
 
 
 def test_labels_are_inherited_and_add_up(plain, labelled):

@@ -204,7 +204,6 @@ def test_table_one_is_of_all_the_imputations():
 
 @pytest.mark.parametrize("kind", QUESTIONS)
 def test_summaries_and_plots_have_the_labels(kind):
-    pyplot = pytest.importorskip("matplotlib.pyplot")
     data = with_causes(cohort(6)) if kind is CumulativeIncidence else cohort(6)
     results = pickle.loads(pickle.dumps(pooled(kind, data))).labelled(arms={0: "Old", 1: "New"})
     for text in (repr(results), results.summary().as_text()):
@@ -214,7 +213,6 @@ def test_summaries_and_plots_have_the_labels(kind):
     plots = ["plot_variances"] if kind is HazardRatio else ["plot", "plot_difference"]
     for name in [*plots, "plot_balance"]:
         assert getattr(results, name)().has_data()
-    pyplot.close("all")
 
 
 def test_what_cannot_be_pooled_is_refused_by_name():
