@@ -5,6 +5,7 @@ from wsurv._version import __version__
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.times import discretize
+from wsurv.manuscript.build import report
 from wsurv.models.aipw import AIPWSurvivalCurves
 from wsurv.models.curves import SurvivalCurves
 from wsurv.models.hazard_ratio import HazardRatio
@@ -21,7 +22,6 @@ from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.pooling.combine import pool
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.report.build import report
 from wsurv.results.subgroups.results import SubgroupResults
 
 released_paths.install()

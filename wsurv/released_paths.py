@@ -5,7 +5,12 @@ import sys
 from types import ModuleType
 
 _MOVED = {
-    "wsurv.reporting.document.report": "wsurv.reporting.report",
+    "wsurv.reporting.document.report": "wsurv.rendering.report",
+    "wsurv.reporting.report": "wsurv.rendering.report",
+    "wsurv.reporting.summary": "wsurv.rendering.summary",
+    "wsurv.results.censoring": "wsurv.results.diagnostics.censoring",
+    "wsurv.results.inference": "wsurv.inference.intervals.wald",
+    "wsurv.results.intervals.inference": "wsurv.inference.intervals.wald",
     "wsurv.results.intervals.bootstrap": "wsurv.results.bootstrap",
     "wsurv.results.pooled.curves": "wsurv.results.pooling.results",
     "wsurv.results.pooled.hazard_ratio": "wsurv.results.pooling.results",

@@ -6,12 +6,12 @@ Influence is scaled here as a plain derivative, so a variance is a sum of square
 """
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.sampling import group_sums
-from wsurv.estimators.follow_up.models import StoppingModel
 from wsurv.glm.algebra import Matrix
 from wsurv.glm.basis import Basis
 
@@ -36,13 +36,21 @@ class Coefficients:
         return np.asarray(by_subject.T @ self.terms).T
 
 
+class ModelOverFollowUp(Protocol):
+    """What influence needs of a fitted model of adherence or censoring."""
+
+    @property
+    def scores(self) -> Floats: ...
+    def sum_gradients(self, values: Floats, /) -> Floats: ...
+
+
 @dataclass(frozen=True, eq=False)
 class FollowUpCoefficients:
     """The same for a model of adherence or censoring, whose terms change over follow-up."""
 
     # The weights of the arm's pieces of follow-up.
     slope: Floats
-    model: StoppingModel
+    model: ModelOverFollowUp
 
     @property
     def terms(self) -> Floats:

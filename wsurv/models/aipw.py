@@ -15,8 +15,9 @@ from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.curves import aipw
-from wsurv.estimators.curves.pooled_hazards import NEAR_ZERO, first_near_zero
+from wsurv.estimators.pooled_hazards import NEAR_ZERO, first_near_zero
 from wsurv.exceptions import DataError, listing
+from wsurv.inference.wording import VALID_WHEN
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, baseline_of
 from wsurv.models.curves import SurvivalCurves
@@ -24,7 +25,6 @@ from wsurv.models.methods import Method
 from wsurv.models.propensity import dropped_terms
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.wording import VALID_WHEN
 
 # The limit on subjects times distinct follow-up times, to which the work is proportional.
 MAX_CELLS = 200_000_000

@@ -19,16 +19,16 @@ from wsurv.estimators.competing import risk_table
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign, Tuning
+from wsurv.inference.intervals.pairs import Pairs
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import capture_environment, read_groupings, read_times, rows_in
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
-from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import Labellable
 from wsurv.results.outcome import OutcomeResults
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
 from wsurv.results.subgroups.levels import Split, Splitter
 from wsurv.results.subgroups.results import SubgroupResults
 

@@ -14,12 +14,12 @@ from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedCurves, OutcomeModels
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import curve_outcomes
+from wsurv.inference.record import OutcomeFit
 from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.diagnostics.entry import entry_cautions
-from wsurv.results.record import OutcomeFit
 
 
 class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):

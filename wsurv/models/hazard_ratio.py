@@ -14,15 +14,15 @@ from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import hazard_ratio_outcomes
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PenalizedDesign
+from wsurv.inference.lassos import LassoRecord
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import NO_EVENTS, OutcomeFit
 from wsurv.models.base import Plan
 from wsurv.models.curves import with_entry_cautions
 from wsurv.models.methods import Form
 from wsurv.models.weighted import WeightedModel, is_zero
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import NO_EVENTS, OutcomeFit
-from wsurv.results.regularization import LassoRecord
 
 
 class HazardRatio(WeightedModel[HazardRatioResults]):

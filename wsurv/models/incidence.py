@@ -12,11 +12,11 @@ from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import curve_outcomes
 from wsurv.exceptions import DataError, EstimationError
+from wsurv.inference.record import OutcomeFit
 from wsurv.models.curves import weighted_curves, with_entry_cautions
 from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
-from wsurv.results.record import OutcomeFit
 
 
 class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):

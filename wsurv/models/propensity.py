@@ -20,12 +20,12 @@ from wsurv.estimators.weights.propensity import lasso_propensity, plain_propensi
 from wsurv.estimators.weights.weighting import ESTIMANDS, Population
 from wsurv.exceptions import DataError, PositivityError, listing
 from wsurv.glm.regression import PenalizedDesign, Tuning
+from wsurv.inference.lassos import LassoRecord
+from wsurv.inference.record import PropensityFit
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.remedies import with_remedies
 from wsurv.results.labels import Labellable
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.record import PropensityFit
-from wsurv.results.regularization import LassoRecord
 
 
 class PropensityScore(Labellable):

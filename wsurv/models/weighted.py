@@ -16,14 +16,14 @@ from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign
+from wsurv.inference.lassos import LassoRecord
+from wsurv.inference.record import OutcomeFit, PropensityFit
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
 from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import read_tuning
 from wsurv.models.remedies import with_remedies
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.record import OutcomeFit, PropensityFit
-from wsurv.results.regularization import LassoRecord
 
 
 class WeightedModel(OutcomeModel[Results]):

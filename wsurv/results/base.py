@@ -17,22 +17,23 @@ import pandas as pd
 
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note, collected, warn
-from wsurv.core.options import suggests_keywords
+from wsurv.core.options import count, suggests_keywords
 from wsurv.core.sample import Cohort
-from wsurv.estimators.diagnostics.balance import effective_size
+from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
 from wsurv.estimators.weights.weighting import Pair, Weighting
-from wsurv.reporting import html, text
-from wsurv.reporting.summary import Summary
-from wsurv.results.diagnostics.balance import plot_balance, relative_differences, summarize_balance
-from wsurv.results.diagnostics.checks import Check, check_table
-from wsurv.results.labels import Labellable, in_words
-from wsurv.results.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
-from wsurv.results.record import Fit
+from wsurv.exceptions import listing
+from wsurv.inference.checks import Check, check_table
+from wsurv.inference.diagnostics.balance import relative_differences, summarize_balance
+from wsurv.inference.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
+from wsurv.inference.record import Fit
+from wsurv.inference.wording import ESTIMANDS
+from wsurv.rendering import figures, html, text
+from wsurv.rendering.summary import Summary
+from wsurv.results.labels import Labellable, arm_colors, in_words
 from wsurv.results.regularization import RegularizationResults
 from wsurv.results.tables.balance import balance_table
 from wsurv.results.tables.baseline import table_one
 from wsurv.results.tables.flow import flow_table
-from wsurv.results.wording import ESTIMANDS
 
 Record = TypeVar("Record", bound=Fit)
 Answer = TypeVar("Answer")
@@ -376,7 +377,7 @@ class WeightedResults(Labellable, Generic[Record]):
         matplotlib.axes.Axes
         """
         shown = in_words(self)
-        return plot_balance(shown.records, shown.balance(terms), most, ax)
+        return _plot_balance(shown.records, shown.balance(terms), most, ax)
 
     def _population(self, record: Record) -> str:
         weighting = record.weighting
@@ -464,3 +465,16 @@ class WeightedResults(Labellable, Generic[Record]):
 
     def _repr_html_(self) -> str:
         return html.brief(*self._brief())
+
+
+def _plot_balance(records: Sequence[Any], table: pd.DataFrame, most: int, ax: Any) -> Any:
+    """Draw the balance of one fit's record, or the mean balance of several imputations'."""
+    cohort, most = records[0].sample, count("most", most, 1)
+    note = "Means only: diagnostics() checks the distributions."
+    if differing := dict.fromkeys(x for record in records for x in record.weight_checks.differing):
+        names = listing(tuple(map(cohort.labels.term, differing)), 3)
+        note = f"Means only. The arms differ in the distribution of {names}."
+    if cohort.n_arms > 2:
+        note = f"Each mark is for the pair of arms that differs most. {note}"
+    colors = arm_colors(cohort)
+    return figures.balance(table, threshold=IMBALANCE, most=most, note=note, colors=colors, ax=ax)

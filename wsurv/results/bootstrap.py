@@ -21,11 +21,11 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators import few_clusters
 from wsurv.estimators.few_events import FEW
 from wsurv.exceptions import EstimationError, WsurvError
-from wsurv.reporting.summary import Summary
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
-from wsurv.results.sources import OneFit
-from wsurv.results.wording import confidence
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.sources import OneFit
+from wsurv.inference.wording import confidence
+from wsurv.rendering.summary import Summary
 
 # Percentile intervals need this many clusters, and half as many in each arm.
 _FEWEST_CLUSTERS = 30

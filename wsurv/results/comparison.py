@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike
 
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
-from wsurv.reporting import figures
+from wsurv.inference.intervals import wald
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.wording import time_label
+from wsurv.rendering import figures
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
-from wsurv.results.intervals import inference
 from wsurv.results.labels import arm_style, share_labels
-from wsurv.results.quantities import Quantity
-from wsurv.results.wording import time_label
 
 Fits = Mapping[Hashable, Any] | Iterable[Any]
 _STATISTICS = ["estimate", "se", "lower", "upper"]
 # Each scale with its heading, the default first.
-_THETA_SCALES = {"log": inference.LOG_HAZARD_RATIO, "ratio": "hazard ratio"}
+_THETA_SCALES = {"log": wald.LOG_HAZARD_RATIO, "ratio": "hazard ratio"}
 _CURVE_SCALES = {"survival": "survival", "risk": "risk"}
 
 
@@ -70,9 +70,9 @@ def compare(
         headings = {"risk": "incidence"}
     scale = choose("scale", next(iter(headings)) if scale is None else scale, headings)
     if scale == "ratio":
-        long = inference.exponentiated(long)
+        long = wald.exponentiated(long)
     elif scale == "risk" and "cause" not in long.index.names:
-        long = inference.flipped(long)
+        long = wald.flipped(long)
     rows = long.index.droplevel("fit").unique()
     fits = long.index.unique("fit")
     wide = {
@@ -215,7 +215,7 @@ def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFra
         for fit, outcome in zip(fits, outcomes, strict=True):
             quantity = Quantity.hazard_ratio(sample := fit.records[0].sample)
             parts, keys = fit.estimates(quantity)[0].columns(alpha, log=True), quantity.keys(sample)
-            table = inference.stacked(parts, keys, {}).assign(outcome=outcome)
+            table = wald.stacked(parts, keys, {}).assign(outcome=outcome)
             tables.append(table.set_index(["outcome", *keys]))
     else:
         times, outcomes = fits[0].read_times(None) if times is None else times, [""] * len(fits)

@@ -12,7 +12,7 @@ from wsurv.core.design import Design, dense_column
 from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, listing
-from wsurv.results.record import Fit, OutcomeFit
+from wsurv.inference.record import Fit, OutcomeFit
 
 # A plain fit takes exact calibration where it has a solution, and else the relaxed one.
 _EXACT = {"cal_ridge": "cal_lin"}

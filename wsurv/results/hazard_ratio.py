@@ -15,22 +15,22 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.exceptions import DataError
-from wsurv.reporting import figures
-from wsurv.reporting.summary import Summary
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.estimates import Estimates
+from wsurv.inference.intervals.pairs import Pairs
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.pooling import joint_tests, rubin
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.sources import source_of
+from wsurv.inference.wording import ANSWERS, ASSUMES, confidence
+from wsurv.rendering import figures
+from wsurv.rendering.summary import Summary
 from wsurv.results.bootstrap import BootstrapResults, Scale, bootstrap_quantities
-from wsurv.results.curves.plots import axis_end
 from wsurv.results.diagnostics import proportional_hazards
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.estimates import Estimates
-from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.intervals.pairs import Pairs
 from wsurv.results.labels import arm_style
 from wsurv.results.outcome import OutcomeResults, fallback_notes
-from wsurv.results.pooling import joint_tests, rubin
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
-from wsurv.results.sources import source_of
-from wsurv.results.wording import ANSWERS, ASSUMES, confidence
+from wsurv.results.plots import axis_end
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -71,7 +71,7 @@ class HazardRatioResults(OutcomeResults):
 
     def _table(self, estimates: Estimates, alpha: float) -> pd.DataFrame:
         parts = estimates.columns(alpha, pvalues=True, log=True)
-        return inference.stacked(parts, {}, {}).set_axis(self.model.exog_names)
+        return wald.stacked(parts, {}, {}).set_axis(self.model.exog_names)
 
     @property
     def params(self) -> pd.Series:
@@ -255,10 +255,10 @@ class HazardRatioResults(OutcomeResults):
         keys, tables = Pairs.of(self._sample).keys(self._sample), []
         for cov_type, results in self._under_each_variance().items():
             parts = results._thetas.columns(alpha, pvalues=True, log=True)
-            table = inference.stacked(parts, keys, {})
+            table = wald.stacked(parts, keys, {})
             tables.append(table.assign(cov_type=cov_type, assumes=ASSUMES[cov_type]))
         table = pd.concat(tables).set_index("cov_type")
-        return table.rename_axis(columns=inference.LOG_HAZARD_RATIO)
+        return table.rename_axis(columns=wald.LOG_HAZARD_RATIO)
 
     def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> pd.DataFrame:
         """Return how strong unmeasured confounding must be to explain the hazard ratio away.
@@ -283,7 +283,7 @@ class HazardRatioResults(OutcomeResults):
         ratios = self.hazard_ratio(alpha)[["estimate", "lower", "upper"]]
         if not rare:
             ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
-        return inference.e_values(ratios).assign(rare=bool(rare))
+        return wald.e_values(ratios).assign(rare=bool(rare))
 
     def linear_fallbacks(self) -> pd.DataFrame:
         """List the ``model``, ``arm`` and ``time`` of logistic outcome models that had no fit.
@@ -315,7 +315,7 @@ class HazardRatioResults(OutcomeResults):
         """
         index, theta = pd.Index(self.model.exog_names), [Quantity.hazard_ratio(self._sample)]
         scales = {
-            "log": Scale(inference.LOG_HAZARD_RATIO, index, theta, log=True),
+            "log": Scale(wald.LOG_HAZARD_RATIO, index, theta, log=True),
             "ratio": Scale("hazard ratio", index, theta),
         }
         events = self.record.effective_events(self.record.risk.last_shared_step)
@@ -323,7 +323,7 @@ class HazardRatioResults(OutcomeResults):
 
     def _missing_information(self) -> pd.DataFrame:
         parts = rubin.information(self._thetas)
-        return inference.stacked(parts, {}, {}).set_axis(self.model.exog_names)
+        return wald.stacked(parts, {}, {}).set_axis(self.model.exog_names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit, with theta, the hazard ratio and the variances side by side.
@@ -347,7 +347,7 @@ class HazardRatioResults(OutcomeResults):
             kind = sample.hazard.replace("_", "-").capitalize()
             title = f"{kind} hazard ratio of the cause {sample.cause_label(sample.of_cause)}"
             notes.insert(0, ANSWERS[sample.hazard])
-        ratio = inference.exponentiated(table)[["estimate", "lower", "upper"]]
+        ratio = wald.exponentiated(table)[["estimate", "lower", "upper"]]
         if len(self.records) == 1:
             tables = self._statsmodels_tables(estimates, table, ratio, alpha)
         else:
@@ -399,7 +399,7 @@ class HazardRatioResults(OutcomeResults):
 
 def plot_hazard_ratios(thetas: pd.DataFrame, sample: Sample, alpha: float, ax: Any) -> Any:
     label = f"Hazard ratio ({confidence(alpha)} interval)"
-    ratios = inference.exponentiated(thetas)
+    ratios = wald.exponentiated(thetas)
     return figures.forest(ratios, value_label=label, ax=ax, **arm_style(sample))
 
 

@@ -15,9 +15,9 @@ from wsurv.core.notes import warn
 from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
+from wsurv.inference.intervals.pairs import check_arm_names
 from wsurv.inputs import data_columns, examples, label
-from wsurv.reporting.figures.arms import arm_color, read_color, versus
-from wsurv.results.intervals.pairs import check_arm_names
+from wsurv.rendering.figures.arms import arm_color, read_color, versus
 
 Labelled = TypeVar("Labelled", bound="Labellable")
 

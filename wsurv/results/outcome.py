@@ -14,26 +14,25 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.few_events import FEW, MANY
 from wsurv.exceptions import DataError
+from wsurv.inference.checks import Check
+from wsurv.inference.curves.at_times import first_time
+from wsurv.inference.diagnostics import follow_up
+from wsurv.inference.intervals.estimates import Estimates
+from wsurv.inference.intervals.small_samples import WIDE_LIMITS
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.sources import source_of, tabulate
+from wsurv.inference.wording import ALLOWS_FOR, ALLOWS_FOR_FOLLOW_UP, DELAYED_ENTRY, RUBINS_RULES
 from wsurv.inputs import read_times
-from wsurv.reporting.summary import Summary
-from wsurv.results import sensitivity
+from wsurv.rendering.summary import Summary
+from wsurv.results import plots, sensitivity
 from wsurv.results.base import WeightedResults
-from wsurv.results.curves import plots
-from wsurv.results.curves.at_times import first_time
-from wsurv.results.diagnostics import follow_up
 from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks, censoring_test
-from wsurv.results.diagnostics.checks import Check
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
-from wsurv.results.intervals.estimates import Estimates
-from wsurv.results.intervals.small_samples import WIDE_LIMITS
-from wsurv.results.pooling.descriptions import mean_count
 from wsurv.results.propensity import PropensityScoreResults
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
-from wsurv.results.sources import source_of, tabulate
 from wsurv.results.tables.flow import ever_at_risk
 from wsurv.results.tables.outcomes import outcome_table
-from wsurv.results.wording import ALLOWS_FOR, ALLOWS_FOR_FOLLOW_UP, DELAYED_ENTRY, RUBINS_RULES
 
 
 class OutcomeResults(WeightedResults[OutcomeFit]):

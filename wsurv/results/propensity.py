@@ -17,15 +17,15 @@ from wsurv.estimators.weights.extremes import score_arm
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.identified import Identified
-from wsurv.reporting import figures
-from wsurv.reporting.summary import Summary
+from wsurv.inference.checks import failures
+from wsurv.inference.intervals.pairs import Pairs, arm_code
+from wsurv.inference.record import PropensityFit
+from wsurv.rendering import figures
+from wsurv.rendering.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
 from wsurv.results.coefficients import PropensityModels, params_table
-from wsurv.results.diagnostics.checks import failures
-from wsurv.results.intervals.pairs import Pairs, arm_code
 from wsurv.results.labels import arm_style
-from wsurv.results.record import PropensityFit
 
 
 class PropensityScoreResults(WeightedResults[PropensityFit]):

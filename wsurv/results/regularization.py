@@ -3,52 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from wsurv._typing import Floats
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
-from wsurv.glm.lasso import LassoFit
-from wsurv.glm.regression import PenalizedDesign
-from wsurv.reporting import figures
+from wsurv.inference.lassos import LassoRecord
+from wsurv.rendering import figures
 from wsurv.results.labels import arm_colors
-
-
-@dataclass(frozen=True, eq=False)
-class LassoRecord:
-    """One lasso on the terms' own scale. `time` is NaN for a model of no single time."""
-
-    model: str
-    arm: int
-    time: float
-    fit: LassoFit
-    terms: tuple[str, ...]
-    params: Floats
-    # The arm that `arm` stands in for, where the model belongs to one pair.
-    other: int | None = None
-
-    @classmethod
-    def of(
-        cls,
-        model: str,
-        arm: int,
-        fit: LassoFit,
-        design: PenalizedDesign,
-        time: float = np.nan,
-        *,
-        other: int | None = None,
-    ) -> LassoRecord:
-        slopes = fit.slopes / design.standardized.scale[fit.columns]
-        params = np.append(fit.intercept - design.standardized.center[fit.columns] @ slopes, slopes)
-        # Report the odds of the later arm against the earlier, whichever is weighted.
-        sign = -1.0 if model == "propensity" and other is not None and arm < other else 1.0
-        terms = tuple(design.design.names[j] for j in fit.columns)
-        return cls(model, arm, time, fit, terms, sign * params, other)
 
 
 class RegularizationResults:

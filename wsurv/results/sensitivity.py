@@ -16,10 +16,10 @@ from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
+from wsurv.inference.diagnostics.balance import relative_differences
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.record import OutcomeFit, Sensitivity
 from wsurv.inputs import Step, narrowed
-from wsurv.results.diagnostics.balance import relative_differences
-from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.record import OutcomeFit, Sensitivity
 
 _FIXED = (*GREENWOOD_TYPES, "survival_robust")
 

@@ -8,7 +8,17 @@ import pytest
 
 import wsurv
 
-LAYERS = ["core", "inputs", "glm", "estimators", "reporting", "results", "models"]
+LAYERS = [
+    "core",
+    "inputs",
+    "glm",
+    "estimators",
+    "rendering",
+    "inference",
+    "results",
+    "manuscript",
+    "models",
+]
 PACKAGE = Path(wsurv.__file__).parent
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -49,6 +59,24 @@ def test_estimators_know_nothing_of_pandas_or_of_formulas():
 def test_there_is_no_import_circle():
     graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def child_of(package, module):
+    """The file or folder directly inside `package` that holds `module`, if there is one."""
+    if module.startswith(f"{package}."):
+        return module.removeprefix(f"{package}.").split(".")[0]
+    return None
+
+
+@pytest.mark.parametrize("package", sorted({name.rpartition(".")[0] for name in MODULES} - {""}))
+def test_the_files_and_folders_inside_a_folder_import_in_one_direction(package):
+    graph = {}
+    for module in MODULES:
+        if child := child_of(package, module):
+            needed = {child_of(package, name) for name in imports(module)} - {None, child}
+            graph.setdefault(child, set()).update(needed)
+    # Sorting raises a CycleError that names the circle, if there is one.
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
 def is_private(name):

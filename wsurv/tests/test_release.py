@@ -97,6 +97,11 @@ def test_second_release_members_remain(name):
     [
         "reporting.summary.Summary",
         "reporting.document.report.Report",
+        "reporting.report.Report",
+        "results.inference.ChiSquaredTest",
+        "results.censoring.CensoringTest",
+        "results.bootstrap.BootstrapResults",
+        "results.pooling.results.PooledHazardRatio",
         "results.intervals.inference.ChiSquaredTest",
         "results.intervals.bootstrap.BootstrapResults",
         "results.diagnostics.censoring.CensoringTest",

@@ -31,7 +31,7 @@ from wsurv.core.design import Design
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
-from wsurv.estimators.curves.pooled_hazards import HazardModel, Periods, inflation, longest_first
+from wsurv.estimators.pooled_hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError

@@ -20,8 +20,8 @@ from wsurv.core.design import Design
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign, group_sums
-from wsurv.estimators.curves.pooled_hazards import Periods
 from wsurv.estimators.diagnostics.balance import effective_size
+from wsurv.estimators.pooled_hazards import Periods
 from wsurv.glm.algebra import gram, inverse_root
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.

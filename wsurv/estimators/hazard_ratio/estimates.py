@@ -9,8 +9,8 @@ import numpy as np
 from wsurv._typing import Floats, Ints
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
-from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import RegressionFit

@@ -7,9 +7,9 @@ from scipy.linalg import sqrtm
 
 from wsurv._typing import Floats
 from wsurv.estimators import few_events
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.hazard_ratio import rate_ratio
-from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.exceptions import EstimationError

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsurv._typing import Floats
-from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import ratio
 from wsurv.exceptions import EstimationError

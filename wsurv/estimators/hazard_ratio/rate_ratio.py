@@ -10,8 +10,8 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.estimators import few_events
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.few_events import EventSum
-from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
 
 

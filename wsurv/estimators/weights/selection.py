@@ -15,7 +15,7 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.notes import Note
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort
-from wsurv.estimators.hazard_ratio.breslow_peto import BreslowPeto
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights import calibration, overlap
 from wsurv.estimators.weights.propensity import Propensity

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.results.curves.at_times import snapped
-from wsurv.results.intervals.inference import stacked
-from wsurv.results.record import OutcomeFit
+from wsurv.inference.curves.at_times import snapped
+from wsurv.inference.intervals.wald import stacked
+from wsurv.inference.record import OutcomeFit
 
 
 def numbers_at_risk(record: OutcomeFit, times: Floats, cause: int | None) -> pd.DataFrame:

@@ -16,23 +16,23 @@ from wsurv.core.options import choose, count, fraction, seed_of
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.exceptions import DataError
+from wsurv.inference.curves import at_times, equality
+from wsurv.inference.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
+from wsurv.inference.curves.bands import band_times, confidence_bands, pooled_bands
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.pairs import Pairs, check_arm_names
+from wsurv.inference.intervals.simultaneous import Sidak
+from wsurv.inference.intervals.small_samples import WIDE_LIMITS
+from wsurv.inference.intervals.wald import ChiSquaredTest, stacked
+from wsurv.inference.pooling import joint_tests, rubin
+from wsurv.inference.quantities import RISK, SURVIVAL, Measure, Quantity
+from wsurv.inference.record import FittedCurves, OutcomeFit
+from wsurv.inference.sources import tabulate
+from wsurv.inference.wording import ASSUMES, confidence, when
 from wsurv.inputs import read_length, read_times
 from wsurv.results.bootstrap import BootstrapResults, Runs, Scale, bootstrap_quantities
-from wsurv.results.curves import at_times, equality
 from wsurv.results.curves.at_risk import numbers_at_risk
-from wsurv.results.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
-from wsurv.results.curves.bands import band_times, confidence_bands, pooled_bands
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.inference import ChiSquaredTest, stacked
-from wsurv.results.intervals.pairs import Pairs, check_arm_names
-from wsurv.results.intervals.simultaneous import Sidak
-from wsurv.results.intervals.small_samples import WIDE_LIMITS
 from wsurv.results.outcome import OutcomeResults
-from wsurv.results.pooling import joint_tests, rubin
-from wsurv.results.quantities import RISK, SURVIVAL, Measure, Quantity
-from wsurv.results.record import FittedCurves, OutcomeFit
-from wsurv.results.sources import tabulate
-from wsurv.results.wording import ASSUMES, confidence, when
 
 
 class CurveResults(OutcomeResults):
@@ -70,7 +70,7 @@ class CurveResults(OutcomeResults):
         self, measure: Measure, times: Any, cause: int | None, transform: str, alpha: float
     ) -> pd.DataFrame:
         """Tabulate each arm at the user's times, or at every event time within its follow-up."""
-        choose("transform", transform, inference.TRANSFORMS)
+        choose("transform", transform, wald.TRANSFORMS)
         quantity = Quantity(measure, self._times(times), cause, transform=transform)
         return (self._within_follow_up if times is None else self.table_of)(quantity, alpha)
 
@@ -200,7 +200,7 @@ class CurveResults(OutcomeResults):
         self, times: Any, cause: int | None, transform: str, alpha: float, reps: int, rng: Seed
     ) -> pd.DataFrame:
         """Tabulate the bands of survival, or of one minus the incidence."""
-        choose("transform", transform, inference.TRANSFORMS)
+        choose("transform", transform, wald.TRANSFORMS)
         if times is None:
             times = band_times([record.curves(cause) for record in self.records])
         else:

@@ -10,14 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv._typing import Seed
-from wsurv.reporting.summary import Summary
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.quantities import RISK, SURVIVAL, TIME_LOST
+from wsurv.inference.record import OutcomeFit
+from wsurv.rendering.summary import Summary
+from wsurv.results import plots
 from wsurv.results.bootstrap import BootstrapResults
-from wsurv.results.curves import plots
 from wsurv.results.curves.base import CurveResults
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.quantities import RISK, SURVIVAL, TIME_LOST
-from wsurv.results.record import OutcomeFit
 
 
 class CumulativeIncidenceResults(CurveResults):
@@ -191,7 +191,7 @@ class CumulativeIncidenceResults(CurveResults):
         """
         code = self._code(cause)
         table = self._by_cause({code: self._band(times, code, transform, alpha, reps, rng)})
-        return inference.flipped(table, table["arm"].isin(self._sample.levels).to_numpy(float))
+        return wald.flipped(table, table["arm"].isin(self._sample.levels).to_numpy(float))
 
     def gray_test(self, cause: Hashable = None) -> ChiSquaredTest:
         """Test that the arms' incidence of one cause is equal at all times.
@@ -292,7 +292,7 @@ class CumulativeIncidenceResults(CurveResults):
             ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
             the interval that is nearest to 1. Several arms add ``arm``.
         """
-        return inference.keyed_e_values(self.contrast(times, cause, "risk_ratio", alpha))
+        return wald.keyed_e_values(self.contrast(times, cause, "risk_ratio", alpha))
 
     def at_risk(self, times: ArrayLike, cause: Hashable = None) -> pd.DataFrame:
         """Count the subjects at risk at each time, and the events so far.

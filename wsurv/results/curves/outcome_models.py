@@ -9,10 +9,11 @@ import pandas as pd
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PlainRegression
-from wsurv.results.curves.at_times import CurvesAtTimes
-from wsurv.results.intervals.pairs import arm_code
-from wsurv.results.record import OutcomeFit
-from wsurv.results.regularization import LassoRecord, RegularizationResults
+from wsurv.inference.curves.at_times import CurvesAtTimes
+from wsurv.inference.intervals.pairs import arm_code
+from wsurv.inference.lassos import LassoRecord
+from wsurv.inference.record import OutcomeFit
+from wsurv.results.regularization import RegularizationResults
 
 
 def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any:

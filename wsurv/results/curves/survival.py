@@ -13,18 +13,19 @@ from wsurv._typing import Floats, Seed
 from wsurv.core.notes import Note
 from wsurv.core.options import choose, fraction
 from wsurv.estimators.curves.base import ColumnCurves
-from wsurv.reporting.summary import Summary
+from wsurv.inference.curves import at_times, equality
+from wsurv.inference.curves.at_times import CurvesAtTimes
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.pooling import joint_tests
+from wsurv.inference.quantities import RESTRICTED_MEAN, RISK, SURVIVAL, Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.rendering.summary import Summary
+from wsurv.results import plots
 from wsurv.results.bootstrap import BootstrapResults
-from wsurv.results.curves import at_times, equality, plots
-from wsurv.results.curves.at_times import CurvesAtTimes
 from wsurv.results.curves.base import CurveResults
 from wsurv.results.curves.outcome_models import outcome_model
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.inference import ChiSquaredTest
 from wsurv.results.outcome import fallback_notes
-from wsurv.results.pooling import joint_tests
-from wsurv.results.quantities import RESTRICTED_MEAN, RISK, SURVIVAL, Quantity
-from wsurv.results.record import OutcomeFit
 
 _KINDS = {"survival": SURVIVAL, "risk": RISK}
 
@@ -278,7 +279,7 @@ class SurvivalCurvesResults(CurveResults):
             the curve does not fall that far. ``se`` is what the length of the interval implies.
         """
         shares = np.array([fraction("q", share) for share in np.atleast_1d(q).tolist()])
-        choose("transform", transform, inference.TRANSFORMS)
+        choose("transform", transform, wald.TRANSFORMS)
         table = self.steps_of(Quantity(SURVIVAL, transform=transform), alpha, at_times.IRREGULAR)
         levels, parts, correction = self._sample.levels, [], self.records[0].cluster_correction
         self._warn(correction.wide_limits(zip(range(len(levels)))))
@@ -290,7 +291,7 @@ class SurvivalCurvesResults(CurveResults):
             )
             se = (upper - lower) / (2 * correction.of(arm).critical(alpha))
             parts.append({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
-        return inference.stacked(parts, {"arm": levels}, {"q": shares})
+        return wald.stacked(parts, {"arm": levels}, {"q": shares})
 
     def confidence_band(
         self,
@@ -338,7 +339,7 @@ class SurvivalCurvesResults(CurveResults):
             ``time``, the ``risk_ratio``, its ``e_value``, and ``e_value_limit`` for the limit of
             the interval that is nearest to 1. Several arms add ``arm``.
         """
-        return inference.keyed_e_values(self.contrast(times, "risk_ratio", alpha))
+        return wald.keyed_e_values(self.contrast(times, "risk_ratio", alpha))
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
         """Count the subjects at risk at each time, and the events so far.

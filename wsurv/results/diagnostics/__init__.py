@@ -1,1 +1,1 @@
-"""The checks of a fit, with what to say when one fails."""
+"""Tests that users ask of a fit: of censoring, of delayed entry and of proportional hazards."""

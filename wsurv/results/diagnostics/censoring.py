@@ -26,14 +26,14 @@ from wsurv.estimators.diagnostics.score_tests import (
     score_test,
 )
 from wsurv.exceptions import DataError, listing
+from wsurv.inference.checks import LEVEL, Check, in_arm
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.lassos import LassoRecord
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.pooling.joint_tests import of_tests
+from wsurv.inference.wording import VALID_WHEN
 from wsurv.inputs import capture_environment, further_terms
-from wsurv.reporting.summary import Summary
-from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm
-from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.pooling.joint_tests import of_tests
-from wsurv.results.regularization import LassoRecord
-from wsurv.results.wording import VALID_WHEN
+from wsurv.rendering.summary import Summary
 
 CENSORING = "censoring"
 _REMEDY = (

@@ -22,10 +22,10 @@ from wsurv.estimators.diagnostics.score_tests import (
     restates_entry,
 )
 from wsurv.exceptions import DataError, listing
-from wsurv.reporting.summary import Summary
+from wsurv.inference.checks import LEVEL, Check, in_arm
+from wsurv.inference.lassos import LassoRecord
+from wsurv.rendering.summary import Summary
 from wsurv.results.diagnostics.censoring import ScoreTests, shortage, terms_to_test
-from wsurv.results.diagnostics.checks import LEVEL, Check, in_arm
-from wsurv.results.regularization import LassoRecord
 
 _TOO_LITTLE = (Verdict.TOO_FEW, Verdict.TOO_FEW_CLUSTERS)
 # A risk set is thin if it has fewer subjects than this, and a later one is this many times larger.

@@ -14,15 +14,15 @@ from wsurv.estimators.few_events import FEW, effective_events
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.exceptions import DataError, EstimationError
-from wsurv.reporting import figures
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.estimates import Estimates, Wald
-from wsurv.results.intervals.inference import ChiSquaredTest
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.estimates import Estimates, Wald
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.pooling.rubin import pooled
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.wording import confidence, time_label
+from wsurv.rendering import figures
 from wsurv.results.labels import arm_style
-from wsurv.results.pooling.rubin import pooled
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
-from wsurv.results.wording import confidence, time_label
 
 # By default a window of the figure holds this many effective events of every arm, if it can.
 _IN_WINDOW = 40
@@ -83,7 +83,7 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
         warn(Note("few events to test", finding, arm=arm, events=events[arm]), sample)
     name = "Test of proportional hazards" + (" for all arms" if sample.n_arms > 2 else "")
     name += ", with the weights held fixed" if cov_type != record.cov_type else ""
-    return inference.chi_squared(name, trend.equation.score(theta), covariance, distribution)
+    return wald.chi_squared(name, trend.equation.score(theta), covariance, distribution)
 
 
 def _smoothed(record: OutcomeFit, span: Any) -> tuple[Floats, Floats, Floats]:
@@ -113,7 +113,7 @@ def log_ratios_over_time(records: Sequence[OutcomeFit], span: Any, alpha: float)
         distributions = [record.cluster_correction.of(arm, 0) for arm in arms]
         each.append(Estimates(intervals, distributions, is_ratio=True))
     parts = pooled(Quantity.hazard_ratio(sample), each).columns(alpha, log=True)
-    return inference.stacked(parts, {"arm": sample.levels[1:]}, {"time": times})
+    return wald.stacked(parts, {"arm": sample.levels[1:]}, {"time": times})
 
 
 def plot_over_time(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from wsurv.core.notes import Note
 from wsurv.exceptions import DataError
-from wsurv.reporting.summary import Summary
+from wsurv.rendering.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults

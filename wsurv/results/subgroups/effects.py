@@ -13,12 +13,12 @@ from wsurv.core.notes import Note, collected
 from wsurv.core.sample import Sample
 from wsurv.estimators.few_clusters import StudentT
 from wsurv.exceptions import EstimationError
-from wsurv.results.curves.at_times import BEFORE_FOLLOW_UP, snapped
-from wsurv.results.intervals import inference
-from wsurv.results.intervals.estimates import Estimates
-from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.quantities import Quantity
-from wsurv.results.sources import OneFit
+from wsurv.inference.curves.at_times import BEFORE_FOLLOW_UP, snapped
+from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.estimates import Estimates
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.sources import OneFit
 from wsurv.results.subgroups.levels import Level
 from wsurv.results.tables.flow import ever_at_risk
 
@@ -126,7 +126,7 @@ def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | N
     if not distribution.df + 1 > len(gaps):
         return None
     try:
-        return inference.chi_squared(
+        return wald.chi_squared(
             "Interaction test", gaps @ values.ravel(), gaps @ covariance @ gaps.T, distribution
         )
     except EstimationError:

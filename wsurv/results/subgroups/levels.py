@@ -15,9 +15,9 @@ from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.weights.extremes import mean_leverage
 from wsurv.exceptions import DataError, EstimationError, WsurvError
+from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import Grouping, narrowed
 from wsurv.results.outcome import OutcomeResults
-from wsurv.results.record import OutcomeFit
 
 # The level of the subjects whose value is missing.
 MISSING = "(missing)"

@@ -18,20 +18,20 @@ from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.exceptions import DataError, listing
-from wsurv.reporting import figures, html, text
-from wsurv.reporting.summary import Summary
-from wsurv.results.intervals.estimates import Estimates
+from wsurv.inference.intervals.estimates import Estimates
+from wsurv.inference.pooling import joint_tests, rubin
+from wsurv.inference.pooling.descriptions import averaged, mean_count, merged_notes
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.sources import tabulate, unknown
+from wsurv.inference.wording import ALLOWS_FOR, confidence, when
+from wsurv.rendering import figures, html, text
+from wsurv.rendering.summary import Summary
 from wsurv.results.labels import Labellable, arm_style, comparison_names
 from wsurv.results.outcome import OutcomeResults
-from wsurv.results.pooling import joint_tests, rubin
-from wsurv.results.pooling.descriptions import averaged, mean_count, merged_notes
-from wsurv.results.quantities import Quantity
-from wsurv.results.record import OutcomeFit
-from wsurv.results.sources import tabulate, unknown
 from wsurv.results.subgroups.effects import Effect, interaction_test
 from wsurv.results.subgroups.levels import MISSING, Split, matched
 from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
-from wsurv.results.wording import ALLOWS_FOR, confidence, when
 
 IMBALANCED = (
     f"After weighting, a standardised mean difference is above {IMBALANCE:g} or a variance ratio "

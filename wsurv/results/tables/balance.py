@@ -8,9 +8,9 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.design import Design, dense_column
 from wsurv.estimators.diagnostics.descriptives import Stages
+from wsurv.inference.intervals.pairs import all_pairs
+from wsurv.inference.record import Fit
 from wsurv.inputs import StudySubjects, capture_environment, study_terms
-from wsurv.results.intervals.pairs import all_pairs
-from wsurv.results.record import Fit
 
 # After weighting, one arm's variance of a term should be under this many times another's.
 UNEQUAL_VARIANCES = 2

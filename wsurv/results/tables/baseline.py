@@ -13,11 +13,11 @@ from wsurv.core.options import suggestion
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.diagnostics.descriptives import Described, Distribution, Stages
 from wsurv.exceptions import DataError, listing
+from wsurv.inference.intervals.pairs import all_pairs
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.record import Fit
 from wsurv.inputs import StudySubjects, Variable, capture_environment, study_variables
-from wsurv.reporting.formats import fixed
-from wsurv.results.intervals.pairs import all_pairs
-from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.record import Fit
+from wsurv.rendering.formats import fixed
 from wsurv.results.tables.balance import stages_of
 from wsurv.results.tables.flow import ever_at_risk, missing_before
 

@@ -13,8 +13,8 @@ from wsurv._typing import Bools, Ints
 from wsurv.core.follow_up import ADHERENCE
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
+from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inputs import Step, data_columns, listed, source_of
-from wsurv.results.pooling.descriptions import mean_count
 
 NEVER_AT_RISK = "never at risk"
 _REASONS = {ADHERENCE: "left the protocol", "censoring": "early, for no stated reason"}

@@ -14,8 +14,8 @@ from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.exceptions import DataError
-from wsurv.results.pooling.descriptions import mean_count
-from wsurv.results.record import OutcomeFit
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.record import OutcomeFit
 from wsurv.results.tables.flow import ever_at_risk
 
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv.estimators.curves import aipw
-from wsurv.estimators.curves.pooled_hazards import HazardModel, longest_first
+from wsurv.estimators.pooled_hazards import HazardModel, longest_first
 from wsurv.glm import pooled
-from wsurv.results.curves.at_times import CurvesAtTimes
+from wsurv.inference.curves.at_times import CurvesAtTimes
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort, hazards
 
 # Cohorts this small overfit the censoring model. The identities hold all the same.

@@ -13,8 +13,8 @@ from scipy.special import ndtr, softmax
 from scipy.stats import studentized_range
 
 import wsurv
-from wsurv.results.intervals.pairs import all_pairs
-from wsurv.results.intervals.simultaneous import LargestError
+from wsurv.inference.intervals.pairs import all_pairs
+from wsurv.inference.intervals.simultaneous import LargestError
 from wsurv.tests.cohorts import cohort
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "colon.json").read_text())

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import eigh
 
 from wsurv.exceptions import DataError
+from wsurv.inference.checks import check_table
 from wsurv.inputs.readers import sample_from_arrays
 from wsurv.results.diagnostics.censoring import censoring_checks, censoring_test
-from wsurv.results.diagnostics.checks import check_table
 from wsurv.results.diagnostics.entry import entry_cautions, entry_checks, entry_test
 
 

@@ -287,7 +287,7 @@ def test_a_bare_result_shows_its_estimate_and_interval(labelled):
 def test_showing_a_result_runs_no_lasso(monkeypatch):
     curves = model(wsurv.SurvivalCurves, DATA).fit_regularized("rcal_lin")
     monkeypatch.setattr("wsurv.glm.regression.PenalizedDesign.lasso", None)
-    monkeypatch.setattr("wsurv.results.sources.CurvesAtTimes", None)
+    monkeypatch.setattr("wsurv.inference.sources.CurvesAtTimes", None)
     assert "survival(times)" in repr(curves) and "survival(times)" in curves._repr_html_()
 
 

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
+from wsurv.inference.curves.measures import Area
+from wsurv.inference.intervals.pairs import Pairs
+from wsurv.inference.quantities import Measure, Quantity
+from wsurv.manuscript import effects
 from wsurv.results.bootstrap import Scale, bootstrap_quantities
-from wsurv.results.curves.measures import Area
-from wsurv.results.intervals.pairs import Pairs
-from wsurv.results.quantities import Measure, Quantity
-from wsurv.results.report import effects
 from wsurv.tests.cohorts import cohort, model
 
 pytestmark = pytest.mark.usefixtures("warned")

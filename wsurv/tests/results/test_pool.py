@@ -15,9 +15,9 @@ from scipy.special import stdtrit
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.estimators.few_clusters import NORMAL
-from wsurv.results.intervals.inference import ChiSquaredTest
-from wsurv.results.pooling import joint_tests as joint
-from wsurv.results.pooling.rubin import Rubin
+from wsurv.inference.intervals.wald import ChiSquaredTest
+from wsurv.inference.pooling import joint_tests as joint
+from wsurv.inference.pooling.rubin import Rubin
 from wsurv.tests.cohorts import cohort, model
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "pool.json").read_text())

@@ -8,9 +8,9 @@ import pytest
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.reporting.blocks import Picture
-from wsurv.reporting.formats import pvalue
-from wsurv.results.report import draft
+from wsurv.manuscript import draft
+from wsurv.rendering.blocks import Picture
+from wsurv.rendering.formats import pvalue
 from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
 
 pyplot = pytest.importorskip("matplotlib.pyplot")

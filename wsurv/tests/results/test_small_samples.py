@@ -11,7 +11,7 @@ from scipy import stats
 import wsurv
 from wsurv.core.notes import collected
 from wsurv.estimators.few_clusters import ClusterResponse
-from wsurv.results.intervals.small_samples import WIDE_LIMITS
+from wsurv.inference.intervals.small_samples import WIDE_LIMITS
 from wsurv.tests.cohorts import cohort, model
 
 ignore_cautions = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")

@@ -1,0 +1,1 @@
+"""From the record of a fit to estimates, limits, tests and checks."""

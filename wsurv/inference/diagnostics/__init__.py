@@ -1,0 +1,1 @@
+"""The checks of a fit, with what to say when one fails."""

@@ -1,0 +1,202 @@
+"""The t distribution of a fit with few clusters, and what users are told of widened limits."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wsurv._typing import Floats
+from wsurv.core.notes import Note
+from wsurv.core.sample import Sample
+from wsurv.estimators import few_clusters
+from wsurv.estimators.few_clusters import NORMAL, ClusterResponse, StudentT
+from wsurv.estimators.few_events import effective_events, small_sample_weight
+from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weights.weighting import Weighting
+from wsurv.inference.checks import Check
+from wsurv.inference.intervals.estimates import Interval
+
+# With fewer clusters or degrees of freedom than these, the user is warned.
+_FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
+_ALLOW_FOR_WEIGHTS = ("stacked", "calibrated", "calibrated_hc3")
+# The code of the warning, and the multiple of Wald's width above which it is given.
+WIDE_LIMITS, WIDE = "wide limits", 1.5
+FEW_AT_RISK = "few at risk"
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterCorrection:
+    """Gives the normal distribution, or with few clusters or with strata a t distribution."""
+
+    sample: Sample
+    weighting: Weighting
+    cov_type: str
+
+    @cached_property
+    def _responses(self) -> list[ClusterResponse]:
+        cluster, weighting, cov_type = self.sample.cluster, self.weighting, self.cov_type
+        assert cluster is not None
+        if cov_type not in _ALLOW_FOR_WEIGHTS or any(
+            score.basis is None for score in weighting.scores.values()
+        ):
+            cov_type = "survival_robust"
+        return [
+            ClusterResponse.of(cluster, weighting.total, weighting.influence_map(arm, cov_type))
+            for arm in range(len(weighting.rows))
+        ]
+
+    @cached_property
+    def _effective_clusters(self) -> Floats:
+        cluster, rows = self.sample.cluster, self.weighting.rows
+        if cluster is None:
+            return np.full(len(rows), np.inf)
+        return np.array([few_clusters.effective_clusters(cluster[own]) for own in rows])
+
+    def weight(self, *arms: int) -> float:
+        """Return the weight of the allowance for few clusters in an estimate from these arms."""
+        fewest = self._effective_clusters[list(arms)].min()
+        return float(small_sample_weight(fewest, *few_clusters.FEW_CLUSTERS))
+
+    def of(self, *arms: int) -> StudentT:
+        """Return the distribution for one arm's estimates, or for a contrast of several arms."""
+        if (self._effective_clusters[list(arms)] == 1).any():
+            return StudentT(np.nan)
+        if (strata := self.sample.strata) is not None:
+            return StudentT(float(np.sum(strata.n_clusters[np.unique(strata.stratum)] - 1)))
+        if (weight := self.weight(*arms)) == 0:
+            return NORMAL
+        return few_clusters.cluster_t([self._responses[arm] for arm in arms], weight)
+
+    @property
+    def overall(self) -> StudentT:
+        return self.of(*range(self.sample.n_arms))
+
+    def notes(self) -> Iterator[Note]:
+        """Describe a t distribution for the summary."""
+        finding = (
+            "With few or unequal clusters, comparisons of the arms take {t.scale:.2f} times the "
+            "standard error shown, and Student's t with {t.df:.1f} degrees of freedom."
+        )
+        if self.sample.strata is not None:
+            finding = (
+                "Limits and p-values take Student's t with {t.df:,.0f} degrees of freedom: the "
+                "clusters less the strata."
+            )
+        if np.isfinite((t := self.overall).df):
+            yield Note("t distribution", finding, t=t)
+
+    def wide_limits(self, comparisons: Iterable[tuple[int, ...]]) -> Iterator[Note]:
+        """Say for which arms or pairs the clusters alone make every limit far wider than Wald's."""
+        for arms in comparisons:
+            if (factor := _widening(t := self.of(*arms))) > WIDE:
+                yield wide_limit_note(arms, factor, _few_clusters_note(t))
+
+    def checks(self) -> Iterator[Check]:
+        """The number of clusters, and with few of them the degrees of freedom that they leave."""
+        if self.sample.cluster is None:
+            return
+        advice, df = next(self.warnings(), ""), self.overall.df
+        yield Check("clusters", self.sample.cluster.max() + 1, _FEWEST_CLUSTERS, "", advice, True)
+        if df != np.inf:
+            yield Check("degrees of freedom", np.nan_to_num(df), _FEWEST_DF, "", advice, True)
+
+    def warnings(self) -> Iterator[Note]:
+        cluster, df = self.sample.cluster, self.overall.df
+        if cluster is None or (df >= _FEWEST_DF and cluster.max() + 1 >= _FEWEST_CLUSTERS):
+            return
+        counts = enumerate(few_clusters.clusters_by_arm(cluster, self.weighting.rows))
+        spread = [Note("arm", "{n:,} with {arm:arm}", n=n, arm=arm) for arm, n in counts]
+        values = {"total": cluster.max() + 1, "spread": spread, "df": df}
+        if np.isnan(df):
+            yield Note(
+                "too few clusters",
+                "The {total:,} clusters ({spread:list}) are too few to tell the effect of "
+                "treatment from that of a cluster, so comparisons of the arms have NaN limits and "
+                "p-values.",
+                "Leave out confounders that describe whole clusters.",
+                **values,
+            )
+        else:
+            yield Note(
+                "few clusters",
+                "The {total:,} clusters ({spread:list}) leave {df:.1f} degrees of freedom, too few "
+                "to trust the standard errors. Limits and p-values allow for this, but are rough.",
+                **values,
+            )
+
+
+def wide_limits(
+    intervals: Mapping[Any, Interval],
+    correction: ClusterCorrection,
+    reason: Callable[[tuple[int, ...], int], Note],
+    times: Floats | None = None,
+    cause: int | None = None,
+) -> Iterator[Note]:
+    """Say why `intervals`, by their arms, are far wider than Wald's, where each is the most so.
+
+    If it is not for the clusters, `reason` is asked with the arms and the position of the time.
+    """
+    normal = NORMAL.critical(0.05)
+    # Nothing is estimated until follow-up has begun.
+    begun = True if times is None else times > correction.sample.first_time
+    for arms, interval in intervals.items():
+        t = correction.of(*arms)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            both = interval.limits(t.critical(0.05)), interval.wald_limits(normal)
+            reach, wald = (np.abs(np.array(limits) - interval.estimate) for limits in both)
+            wide = begun & (reach.sum(axis=0) > WIDE * wald.sum(axis=0))
+            farther = np.fmax(*(reach / wald))
+        candidates = wide if wide.any() else begun & (farther > WIDE)
+        if not candidates.any():
+            continue
+        worst = int(np.argmax(np.where(candidates, np.nan_to_num(farther, posinf=WIDE), 0)))
+        factor = farther[worst]
+        why = reason(arms, worst) if _widening(t) ** 2 < factor else _few_clusters_note(t)
+        # With few at risk one far limit is enough, as the arms' own intervals show nothing of it.
+        if wide.any() or why.code == FEW_AT_RISK:
+            yield wide_limit_note(arms, factor, why, None if times is None else times[worst], cause)
+
+
+def wide_limit_note(
+    arms: Sequence[int],
+    factor: float,
+    why: Note,
+    time: float | None = None,
+    cause: int | None = None,
+) -> Note:
+    """Say that a limit for an arm or a pair is `factor` times as far out as Wald's."""
+    of = "{arm:arm}" if len(arms) == 1 else "{arm:arm} against {other:arm}"
+    when = "" if time is None else " at {time:g}"
+    start = "A limit" if cause is None else "For the cause {cause:cause}, a limit"
+    far = "{factor:.1f} times as far out as" if factor < 100 else "much farther out than"
+    return Note(
+        WIDE_LIMITS,
+        f"{start} for {of}{when} lies {far} the standard error implies, because {{why}}.",
+        "Report the limits, and not the standard error.",
+        **dict(zip(("arm", "other"), arms, strict=False)),
+        time=time,
+        cause=cause,
+        factor=factor,
+        why=why,
+    )
+
+
+def _widening(t: StudentT) -> float:
+    return float(t.critical(0.05) / NORMAL.critical(0.05))
+
+
+def _few_clusters_note(t: StudentT) -> Note:
+    return Note("few clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
+
+
+def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> Note:
+    """Give as a reason the few events of an arm between two steps."""
+    own, where = risk.arms[arm], "" if after < 0 else " in that period"
+    n = np.count_nonzero(own.event & (own.step > after) & (own.step <= step))
+    effective = effective_events(own, np.array([step]), after).item()
+    if effective < 0.75 * n:
+        finding = "{arm:arm} has {n:,} event{n:s}{where}, which unequal weights make worth {m:.2g}"
+        return Note("unequal weights", finding, arm=arm, n=n, where=where, m=effective)
+    return Note("few events", "{arm:arm} has {n:,} event{n:s}{where}", arm=arm, n=n, where=where)

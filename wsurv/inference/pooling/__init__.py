@@ -1,0 +1,1 @@
+"""Rubin's rules for the estimates, tests and descriptions of several imputations."""

@@ -1,0 +1,307 @@
+"""What a reader needs to judge the estimates: variances, checks and warnings."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wsurv.core.notes import Note, collected
+from wsurv.core.sample import Sample
+from wsurv.inference.checks import LEVEL, Check, worst_of_each
+from wsurv.inference.pooling import rubin
+from wsurv.inference.quantities import Quantity
+from wsurv.inference.wording import ASSUMES
+from wsurv.manuscript.draft import Draft, Sentence, shows
+from wsurv.manuscript.effects import with_unit
+from wsurv.manuscript.phrases import (
+    CHECKS,
+    P_VALUE,
+    VARIANCES,
+    CheckWords,
+    Quoting,
+    joined,
+    quoted,
+    sentence_case,
+)
+from wsurv.manuscript.secondary_analyses import name_of
+from wsurv.manuscript.study import Study, sample_of
+from wsurv.rendering.formats import column, number, pvalue
+from wsurv.rendering.table import Row
+from wsurv.results import sensitivity
+
+# These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
+_OF_THE_CURVES = ("censoring", "entry")
+_OF_ONE_CAUSE = ("few events", "events beyond the overlap")
+_MOST_PLACES = 12
+
+
+def _headlines(study: Study) -> Iterator[tuple[Any, Quantity, str]]:
+    for results in study.fits:
+        for quantity in study.headlines(results):
+            yield results, quantity, study.title(sample_of(results), quantity)
+
+
+def _by_comparison(study: Study, title: str, cells: Iterable[Iterable[str]]) -> list[Row]:
+    """Lay out the `cells` of each comparison under a title, or beside it if there is only one."""
+    if len(study.comparisons) == 1:
+        return [Row([title, *own]) for own in cells]
+    rows = zip(study.comparisons, cells, strict=True)
+    return [Row([title]), *(Row([name, *own], indented=True) for name, own in rows)]
+
+
+def variances(study: Study, draft: Draft) -> Iterator[Sentence]:
+    """Add one table of the main estimates' standard errors under each variance."""
+    offered = dict.fromkeys(x for results in study.fits for x in results.records[0].cov_types)
+    if len(offered) < 2 or not draft.has("variances"):
+        return
+    rows = []
+    for results, quantity, title in _headlines(study):
+        columns = dict.fromkeys(offered, [""] * len(study.comparisons))
+        errors = {
+            name: results.with_records(x.under(name) for x in results.records)
+            .estimates(quantity)[0]
+            .se
+            for name in results.records[0].cov_types
+        }
+        values = np.ravel(list(errors.values())) * (100 if quantity.is_probability else 1)
+        for name, own in zip(
+            errors, np.reshape(column(list(values)), (len(errors), -1)), strict=True
+        ):
+            columns[name] = [f"{x}*" if name == results.cov_type else str(x) for x in own]
+        title = f"Log of the {title}" if quantity.is_ratio else sentence_case(title)
+        rows += _by_comparison(
+            study, with_unit(study, quantity, title), zip(*columns.values(), strict=True)
+        )
+    assumes = "; ".join(f"{VARIANCES[name].name}: {ASSUMES[name]}" for name in offered)
+    see = draft.table(
+        "variances",
+        "Standard errors under each variance",
+        ["", *(VARIANCES[name].name for name in offered)],
+        rows,
+        ["* The variance used in this report.", f"What each assumes. {assumes}."],
+    )
+    yield from shows(see, "the standard errors under other variances")
+
+
+def missing_information(study: Study, draft: Draft) -> Iterator[Sentence]:
+    if study.imputations == 1:
+        return
+    rows = []
+    for results, quantity, title in _headlines(study):
+        (estimates,) = results.estimates(quantity)
+        cells = []
+        for own, se in zip(rubin.information(estimates), estimates.se[:, 0], strict=True):
+            fmi, df, error = (own[name].item() for name in ("fmi", "df", "mc_error"))
+            share = number(100 * error / se if se > 0 else np.nan, 1)
+            cells.append([number(fmi, 3), ">10,000" if df > 10_000 else number(df), share])
+        rows += _by_comparison(study, sentence_case(title), cells)
+    headings = [
+        "Fraction of missing information",
+        "Degrees of freedom",
+        "Monte Carlo error, % of standard error",
+    ]
+    see = draft.table("missing_information", "Missing information", ["", *headings], rows)
+    yield from shows(see, "how much information the missing values cost")
+
+
+class WorstCheck(NamedTuple):
+    """A kind of check where it does worst, with its `notes` from all places in that fit."""
+
+    check: Check
+    notes: list[Note]
+    sample: Sample
+    # The number of imputations in which it fails.
+    failures: int
+
+    @property
+    def cannot_fail(self) -> bool:
+        """Where the method allows for what a check measures, no value can pass its limit."""
+        return bool(self.check.holds) and self.check.limit == (0 if self.check.least else 1)
+
+    @property
+    def words(self) -> CheckWords:
+        name = self.check.name
+        return CHECKS.get(name) or CheckWords(name, "", f"the check of {name} failed")
+
+
+def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:
+    """The events of a cause that the report leaves out do not bear on the other causes."""
+    if results is not study.curves or note is None or note.code not in _OF_ONE_CAUSE:
+        return True
+    return note.values.get("cause") in (None, *study.causes)
+
+
+def worst_checks(study: Study) -> list[WorstCheck]:
+    """Return each kind of check from the fit of the main analysis in which it does worst."""
+    kinds: dict[str, dict[Check, WorstCheck]] = {}
+    for results in study.fits:
+        for checks, failures in results.checks():
+            if not (checks := [x for x in checks if _is_relevant(study, results, x.advice)]):
+                continue
+            ((check, notes),) = worst_of_each(checks)
+            if results is study.curves or check.name not in _OF_THE_CURVES:
+                worst = WorstCheck(check, notes, sample_of(results), failures)
+                kinds.setdefault(check.name, {})[check] = worst
+    return [own[worst_of_each(own)[0][0]] for own in kinds.values()]
+
+
+def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Iterator[Sentence]:
+    """Add the table of checks, and say which failed and which could not be made."""
+    notes = [
+        "Each check is shown where it does worst against its limit, which may depend on the size "
+        f"of the arm. The tests of one check share the level {LEVEL:g}."
+    ]
+    if study.imputations > 1:
+        notes.append("Values are medians over the imputations.")
+    judged = [x for x in checks if not x.cannot_fail]
+    draft.computed.update(x.check.name for x in judged if x.check.value < 1)
+    rows = [_check_row(study, worst) for worst in judged]
+    headings = ["Check", "Where", "Value", "Limit", "Result"]
+    see = draft.table("diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 4))
+    failed = [f"that {x.words.failure}" for x in checks if x.check.fails]
+    not_made = [x.words.subject for x in checks if x.check.holds is None]
+    if failed:
+        yield f"Diagnostic checks found {joined(failed)}{see}."
+    if not_made:
+        yield f"We could not check for {joined(not_made)}{'' if failed else see}."
+    if not failed:
+        yield "The other checks held." if not_made else f"All diagnostic checks held{see}."
+
+
+def _check_row(study: Study, worst: WorstCheck) -> Row:
+    check, words = worst.check, worst.words
+    name = sentence_case(
+        f"{words.subject}: {words.statistic}" if words.statistic else words.subject
+    )
+    where = ""
+    if check.where is not None:
+        cov_type = check.where.values.get("cov_type")
+        where = VARIANCES[cov_type].name if cov_type else check.where.text(worst.sample)
+    if check.holds is None:
+        return Row([name, where, "", "", "Not made"])
+    # Counts have limits above 1, or none.
+    is_share = 0 < check.limit <= 1
+    value, limit = (
+        number(x, 3 if is_share else int(x < 100 and round(x, 1) % 1 > 0))
+        for x in (check.value, check.limit)
+    )
+    if words.statistic == P_VALUE:
+        value = pvalue(check.value)
+        if check.value == 1:  # as where nobody is censored early
+            return Row([name, "", "", "", "Nothing to test"])
+    result = "Holds" if check.holds else "Fails"
+    if 0 < worst.failures < study.imputations:
+        result += f" (fails in {worst.failures} of {study.imputations})"
+    sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
+    return Row([name, where, value, sign + limit, result])
+
+
+class Occurrence(NamedTuple):
+    """A note, the sample that names its arms, and its `analysis`, which is "" for the main one."""
+
+    note: Note
+    sample: Sample
+    analysis: str = ""
+
+    @property
+    def finding(self) -> str:
+        return self.note.text(Quoting(self.sample), advice=False)
+
+    @property
+    def place(self) -> str:
+        """Say where it arose: in which further analysis, or else in which part of the main one."""
+        values, sample = self.note.values, Quoting(self.sample)
+        arms = [sample.label(values[x]) for x in ("arm", "other") if values.get(x) is not None]
+        parts = [f"the column {values['column']}"] if values.get("column") else []
+        if arms:
+            parts.append(f"the arm {' against '.join(arms)}")
+        if values.get("cause") is not None:
+            parts.append(f"(cause {sample.cause_label(values['cause'])})")
+        if values.get("model"):
+            parts.append(f"(model of {values['model']})")
+        return self.analysis or " ".join(parts)
+
+
+def _by_kind(occurrences: Iterable[Occurrence]) -> tuple[list[str], list[str]]:
+    """Word each kind of note once, and list its other places.
+
+    Return the kinds that arose in the main analysis, and then the others.
+    """
+    kinds: dict[str, list[Occurrence]] = {}
+    for occurrence in occurrences:
+        kinds.setdefault(occurrence.note.code, []).append(occurrence)
+    of_main: list[str] = []
+    of_others: list[str] = []
+    for first, *rest in kinds.values():
+        text = first.note.text(Quoting(first.sample))
+        if first.analysis:
+            text = f"In {first.analysis}: {text}"
+        # A further analysis of the same data repeats what the main one says of them.
+        new = [x for x in rest if first.analysis or x.finding != first.finding]
+        places = [x for x in dict.fromkeys(x.place for x in new) if x and x != first.place]
+        if len(places) > _MOST_PLACES:
+            places[_MOST_PLACES:] = [f"{len(places) - _MOST_PLACES} more"]
+        # Findings of the main analysis that have no place to list are all given.
+        unplaced = (x for x in new if not x.analysis and not x.place)
+        sentences = [text, *dict.fromkeys(x.finding for x in unplaced)]
+        if places:
+            sentences.append(f"This also arose in {joined(places)}.")
+        (of_others if first.analysis else of_main).append(" ".join(sentences))
+    return of_main, of_others
+
+
+def _warned(results: Any, analysis: str = "") -> list[Occurrence]:
+    notes = [*results.notes_of(lambda x: [*x.sample.warned, *x.warnings]), *results.cautions]
+    return [Occurrence(note, sample_of(results), analysis) for note in notes]
+
+
+def warnings(
+    study: Study, checks: list[WorstCheck], arising: list[Note]
+) -> tuple[list[str], list[str]]:
+    """Return one warning for each kind of trouble: those of the main analysis, and the others.
+
+    Beside those of the fits and their failed checks, some are `arising` as the report is written.
+    """
+    found = [x for fit in study.fits for x in _warned(fit) if _is_relevant(study, fit, x.note)]
+    found += [Occurrence(note, x.sample) for x in checks if x.check.fails for note in x.notes]
+    found += [Occurrence(note, study.sample) for note in arising]
+    for name, other in study.sensitivity:
+        where = f"the analysis {quoted(name_of(study, name, other))}"
+        with collected(silently=True) as own:
+            other.estimates(*study.headlines(other))
+        found += [*_warned(other, where), *(Occurrence(x, sample_of(other), where) for x in own)]
+    for groups in study.subgroups:
+        for subgroup in groups.subgroups:
+            where = f"the subgroup {quoted(': '.join(groups.in_words(subgroup)))}"
+            where = where if subgroup.variable else "the overall estimate of the subgroups"
+            found += [Occurrence(note, sample_of(groups), where) for note in subgroup.notes]
+    return _by_kind(found)
+
+
+def checks_not_made(checks: list[WorstCheck]) -> list[str]:
+    return [
+        " ".join(
+            [
+                f"{sentence_case(x.words.subject)}.",
+                *_by_kind(Occurrence(note, x.sample) for note in x.notes)[0],
+            ]
+        )
+        for x in checks
+        if x.check.holds is None
+    ]
+
+
+def notes(study: Study) -> list[str]:
+    """Return what the summaries of the fits remark on, short of a warning."""
+    found = [
+        note.text(Quoting(sample_of(results)))
+        for results in study.fits
+        for note in results.notes_of(lambda x: [*x.sample.notes, *x.notes])
+    ]
+    for name, other in study.sensitivity:
+        changed = [
+            x for x in sensitivity.notes(other.records) if x.code in ("trimming", "truncation")
+        ]
+        if said := [x.text(Quoting(sample_of(other)), advice=False) for x in changed]:
+            found.append(f"{name_of(study, name, other)}: {' '.join(said)}")
+    return list(dict.fromkeys(found))

@@ -1,0 +1,272 @@
+"""The methods section: what was run, with marked places for what only the author knows.
+
+It follows the items on methods of the STROBE and TARGET reporting guidelines.
+"""
+
+import platform
+from collections import Counter
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from wsurv._version import __version__
+from wsurv.core.notes import as_note
+from wsurv.inference.intervals.wald import e_values
+from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.quantities import RESTRICTED_MEAN, TIME_LOST, Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.wording import confidence
+from wsurv.inputs import Step
+from wsurv.manuscript import methods_of_weighting as weighting
+from wsurv.manuscript import phrases
+from wsurv.manuscript.draft import Draft, Sentence, paragraphs
+from wsurv.manuscript.effects import EQUALITY, FEW_EVENTS, PROPORTIONALITY
+from wsurv.manuscript.phrases import joined, sentence_case
+from wsurv.manuscript.secondary_analyses import changes
+from wsurv.manuscript.study import Study, sample_of
+from wsurv.rendering.blocks import Paragraph, Placeholder
+from wsurv.results.tables.flow import NEVER_AT_RISK
+
+# The checks that test an assumption.
+_TESTS = {
+    "censoring": "censoring depended on the covariates",
+    "entry": "the time of entry was related to the covariates or the hazard",
+}
+
+
+def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
+    """Describe what the `draft` holds. `tabled` is whether Table 1 lists the confounders."""
+    return paragraphs(
+        [*_subjects(study), *_follow_up(study)],
+        weighting.for_treatment(study, tabled),
+        weighting.over_follow_up(study),
+        _estimators(study, draft),
+        [*_inference(study, draft), *_pooling(study, draft)],
+        [*weighting.assumptions(study), *_tested(draft), *_e_value(draft)],
+        [*_subgroups(study), *_sensitivity(study), *_relaxed(study)],
+        [_software(study)],
+    )
+
+
+def _subjects(study: Study) -> Iterator[Sentence]:
+    sample, arms, left_out = study.sample, study.quoted, study.flow.left_out
+    yield Placeholder(
+        "Give the design, any target trial that it emulates, the data source, setting and dates."
+    )
+    yield Placeholder("Give the eligibility criteria, and say how the study size came about.")
+    if left_out.get(Step.SUBSET):
+        yield "The analysis was restricted to a subset of the data."
+        yield Placeholder("Say which subset.")
+    if left_out.get(Step.ZERO_WEIGHT):
+        yield "Subjects with a weight of zero were left out."
+    if left_out.get(Step.MISSING):
+        when = " after imputation" if study.imputations > 1 else ""
+        yield f"Subjects with a missing value{when} were left out."
+    yield f"We compared {joined(arms[1:])} with {arms[0]}, as classified at baseline."
+    yield Placeholder("Define each arm, and say how subjects came to be in it and if they stayed.")
+    if sample.sampling_weights is not None:
+        yield "All estimates of risks and effects used the sampling weights."
+
+
+def _follow_up(study: Study) -> Iterator[Sentence]:
+    sample = study.sample
+    if len(sample.causes) > 1:
+        causes = [study.event(cause) for cause in sample.unlabelled.causes]
+        yield f"The outcomes were {joined(causes)}, which were competing events."
+        if len(study.causes) < len(causes):
+            yield f"We report on {joined(list(map(study.event_of, study.causes)))}."
+    elif sample.causes or sample.labels.outcome:
+        yield f"The outcome was the time to {study.event_of(study.causes[0])}."
+    else:
+        yield Placeholder(f"Name the outcome, which the analysis has as {sample.outcome_name}.")
+    yield Placeholder("Define time zero, and say how outcomes were found and when follow-up ended.")
+    if sample.start is not None:
+        yield f"Follow-up began at {study.when(sample.start)}, in those still free of an event."
+    if study.has_late_entry:
+        yield "Subjects were at risk only from their own time of entry (left truncation)."
+        if sample.start is None and sample.first_time > 0:
+            yield f"Risks are of those who reached {study.when(sample.first_time)}."
+    if sample.horizon is not None:
+        yield f"Follow-up was cut off at {study.when(sample.horizon)}."
+    if study.flow.left_out.get(NEVER_AT_RISK) and study.record.uncapped.propensity is not None:
+        yield "Subjects who were never at risk in this period counted only towards the weights."
+
+
+def _estimators(study: Study, draft: Draft) -> Iterator[str]:
+    record, competing = study.record, bool(study.sample.causes)
+    weighted = "weighted " if study.is_weighted else ""
+    if record.method in phrases.WITH_HAZARD_MODELS:
+        yield f"Risks were estimated by {phrases.WITH_HAZARD_MODELS[record.method]}."
+        for note in map(as_note, record.notes):
+            if note.code in ("hazard_terms", "hazard_weights"):
+                yield note.text(study.sample)
+    elif competing:
+        yield f"Cumulative incidence came from the {weighted}Aalen-Johansen estimator."
+        yield "Its contrasts are total effects, which include any effect on the competing events."
+    else:
+        yield f"Risks were one minus the {weighted}Kaplan-Meier estimate{_augmented(record)}."
+    for measure, curve in ((RESTRICTED_MEAN, "survival"), (TIME_LOST, "cumulative incidence")):
+        if measure in draft.computed:
+            name = sentence_case(phrases.MEASURES[measure])
+            period = study.period(study.sample, Quantity(measure, study.last_time))
+            yield f"{name} was the area under the {curve} curve {period}."
+    yield from dict.fromkeys(
+        f"The {'marginal ' if study.is_adjusted else ''}"
+        f"{study.title(sample_of(x), *study.headlines(x), event=False)} came from a {weighted}"
+        f"{'Fine-Gray' if sample_of(x).hazard == 'subdistribution' else 'Cox'} model with the arm "
+        f"as its only term and Breslow's method for ties{_augmented(x.records[0])}."
+        for x in study.hazard_ratios
+    )
+    if EQUALITY in draft.computed:
+        test = f"Gray's {weighted}test" if competing else f"a {weighted}log-rank test"
+        if record.method in {*phrases.ESTIMATORS, *phrases.WITH_HAZARD_MODELS}:
+            test = "a log-rank test formed from those estimates"
+        yield f"Whole curves were compared by {test}."
+    if PROPORTIONALITY in draft.computed:
+        yield (
+            "Proportional hazards were checked by a score test for a trend over time, on the "
+            "Kaplan-Meier scale."
+        )
+
+
+def _augmented(record: OutcomeFit) -> str:
+    return f", {phrases.ESTIMATORS[record.method]}" if record.method in phrases.ESTIMATORS else ""
+
+
+def _inference(study: Study, draft: Draft) -> Iterator[str]:
+    record, sample = study.record, study.sample
+    yield f"Standard errors came from {_variance(study, record)}."
+    for ratio in {(x.method, x.cov_type): x for x in study.hazard_ratios}.values():
+        if (ratio.method, ratio.cov_type) != (study.curves.method, record.cov_type):
+            yield f"Those of a hazard ratio came from {_variance(study, ratio.records[0])}."
+    design = []
+    if sample.cluster is not None and sample.cluster.max() + 1 < sample.nobs:
+        clusters = mean_count(x.sample.cluster.max() + 1 for x in study.curves.records)
+        design.append(f"dependence within {clusters:,} clusters")
+    if sample.strata is not None:
+        design.append(f"sampling within {len(np.unique(sample.strata.stratum)):,} strata")
+    if design:
+        yield f"They allowed for {' and for '.join(design)}."
+    if np.isfinite(df := record.cluster_correction.overall.df) and sample.strata is not None:
+        yield f"Limits and tests used Student's t with the design's {df:,.0f} degrees of freedom."
+    elif np.isfinite(df):
+        yield (
+            "As the clusters were few or unequal, limits and tests used a correction for bias and "
+            "Student's t with Satterthwaite's degrees of freedom."
+        )
+    several = ", not adjusted for the number of comparisons" if len(study.arms) > 2 else ""
+    yield (
+        f"Intervals are two-sided {confidence(study.alpha)} confidence intervals (CI), on the "
+        f"log-log scale for risks and the log scale for ratios{several}."
+    )
+    if FEW_EVENTS in draft.computed:
+        yield (
+            "Where an arm had few events or few survivors, limits and P values came from "
+            "approximations to binomial and Poisson limits instead."
+        )
+
+
+def _variance(study: Study, record: OutcomeFit) -> str:
+    _, formula, weights = phrases.VARIANCES[record.cov_type]
+    if record.method in phrases.ESTIMATORS:
+        return "the influence function of the augmented estimator"
+    if record.method in ("ipw", "ice") and record.cov_type != "aipw":
+        weights = "allows for the estimation of the models"
+    return f"{formula}, which {weights}" if study.is_weighted else formula
+
+
+def _pooling(study: Study, draft: Draft) -> Iterator[Sentence]:
+    if study.imputations == 1:
+        return
+    yield Placeholder("Describe the imputation model and its software.")
+    yield (
+        f"The whole analysis was run on each of {study.imputations} imputed data sets. Estimates "
+        "were combined by Rubin's rules, on the scale of their intervals, with Barnard and "
+        "Rubin's degrees of freedom."
+    )
+    if draft.computed & {EQUALITY, PROPORTIONALITY} or study.subgroups:
+        yield "Chi-squared tests were combined by the D2 rule of Li, Meng, Raghunathan and Rubin."
+
+
+def _tested(draft: Draft) -> Iterator[str]:
+    if asked := [text for name, text in _TESTS.items() if name in draft.computed]:
+        yield f"Score tests within each arm asked whether {joined(asked)}."
+
+
+def _e_value(draft: Draft) -> Iterator[str]:
+    if e_values in draft.computed:
+        yield (
+            "The E-value is the risk ratio that an unmeasured confounder would need, with both the "
+            "treatment and the outcome, to explain an estimate away, or to move its nearer "
+            "confidence limit to 1."
+        )
+
+
+def _subgroups(study: Study) -> Iterator[Sentence]:
+    if not study.subgroups:
+        return
+    for groups in study.subgroups:
+        variables = joined(list(map(groups.variable_in_words, groups.splits[0].levels)))
+        name = study.name(sample_of(groups), groups.quantity)
+        yield f"The {name} was estimated within levels of {variables}."
+    records = [record for groups in study.subgroups for record in groups.records()]
+    if any(record.propensity or record.sample.follow_up for record in records):
+        yield "The weights were fitted again within each level."
+    main = study.record.uncapped
+    for method, count in Counter(record.method for record in records).items():
+        if method != main.method:
+            used = phrases.METHODS[method]
+            yield f"Of the {len(records)} fits within levels, {count} used {used}."
+    for record in {x.cov_type: x for x in records if x.cov_type != main.cov_type}.values():
+        yield f"Standard errors in subgroups came from {_variance(study, record)}."
+    ratios = any(groups.quantity.is_ratio for groups in study.subgroups)
+    scale = ", on the log scale for a ratio" if ratios else ""
+    yield (
+        f"The test of interaction was a Wald test of an equal effect in all levels{scale}, and "
+        "was not adjusted for the number of variables."
+    )
+    yield Placeholder("Say whether the subgroups were chosen in advance.")
+
+
+def _sensitivity(study: Study) -> Iterator[str]:
+    described: dict[str, None] = {}
+    for name, other in study.sensitivity:
+        details = ", ".join(changes(study, other).values())
+        described[f"{name} ({details})" if name and details else name or details] = None
+    items = [text or "an analysis with the same options" for text in described]
+    if len(items) > 1:
+        items = [f"({n}) {text}" for n, text in enumerate(items, 1)]
+    if items:
+        yield f"For sensitivity analysis we made these changes: {'; '.join(items)}."
+    made = [x for _, other in study.sensitivity if (x := other.records[0].sensitivity)]
+    if any(change.bounds for change in made):
+        yield (
+            "After trimming, the weights were fitted again, and standard errors took the subjects "
+            "kept as given."
+        )
+    if any(change.quantile for change in made):
+        yield "After truncation, standard errors took the weights as fixed."
+
+
+def _relaxed(study: Study) -> Iterator[str]:
+    """Explain the relaxed weights of further analyses, if the main one has not."""
+    records = [record for groups in study.subgroups for record in groups.records()]
+    records += [record for _, other in study.sensitivity for record in other.records]
+    relaxed: list[Any] = [
+        x.uncapped.propensity for x in records if x.uncapped.method == "cal_ridge"
+    ]
+    if relaxed and study.record.uncapped.method != "cal_ridge":
+        forced = all(score.record.estimate.automatic for score in relaxed)
+        why = " They were used where exact calibration had no solution." if forced else ""
+        yield f"Relaxed weights have a ridge penalty, and balance means approximately.{why}"
+
+
+def _software(study: Study) -> str:
+    names = ["NumPy", "SciPy", "pandas", "patsy", "statsmodels", "Matplotlib"]
+    results = [*study.fits, *(other for _, other in study.sensitivity)]
+    if any(one.records[0].uncapped.lassos for one in results):
+        names.append("Numba")
+    libraries = joined([f"{name} {version(name)}" for name in names])
+    return f"We used wsurv {__version__} on Python {platform.python_version()}, with {libraries}."

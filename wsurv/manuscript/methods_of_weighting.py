@@ -1,0 +1,208 @@
+"""The sentences of the methods that say where the weights came from, and what they assume."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.notes import as_note
+from wsurv.core.sample import Sample
+from wsurv.inference.record import OutcomeFit
+from wsurv.inputs import source_of
+from wsurv.manuscript.descriptives import censored_for
+from wsurv.manuscript.draft import Sentence
+from wsurv.manuscript.phrases import WITH_HAZARD_MODELS, Quoting, counted, joined
+from wsurv.manuscript.study import Study
+from wsurv.rendering.blocks import Placeholder
+from wsurv.results import sensitivity
+
+_PAPER = (
+    "Xu, Zhang, Gerhard and Tan, 2026, \u201cRe-examining and calibrating weighted survival "
+    "analysis for causal inference\u201d, arXiv:2605.15702"
+)
+# Longer lists are counted and not written out: if a table has them, and if none does.
+_MOST_TABLED, _MOST_NAMED = 12, 100
+# A column as it stands, or one of its levels.
+_PLAIN_TERM = re.compile(r"([CQ]\([^()]*\)|[^():\[]+)(\[[^\]]*\])?")
+
+
+def terms_in_words(sample: Sample, names: Iterable[str]) -> list[str]:
+    """Name the terms of a model. The columns of a factor or a spline are one term."""
+    whole = (
+        x if x in sample.labels.variables else re.sub(r"\[[^\]]*\](?=:|$)", "", x) for x in names
+    )
+    return list(dict.fromkeys(map(sample.labels.term, whole)))
+
+
+def estimand(study: Study, record: OutcomeFit) -> str:
+    """Name the effect that a fit with a propensity score estimates."""
+    code, sample = record.weighting.estimand, record.sample
+    population = "the whole cohort" if sample.sampling_weights is None else "the cohort"
+    if code in ("att", "atc"):
+        population = f"the subjects of the arm {study.quoted[record.weighting.population.arms[0]]}"
+    elif code == "ato":
+        population = "the overlap population"
+    elif record.sensitivity is not None:
+        population = "the subjects kept after trimming"
+    if sample.sampling_weights is not None:
+        population = f"the population represented by {population}"
+    return f"the average effect in {population} ({code.upper()})"
+
+
+def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
+    """Describe the weights at baseline. `tabled` is whether Table 1 lists the confounders."""
+    record = study.record.uncapped
+    if not study.has_baseline_weights:
+        yield "The arms were compared without adjustment for confounding at baseline."
+    elif record.propensity is None:
+        changing = ", and could change over follow-up" if study.sample.follow_up else ""
+        yield f"Subjects were weighted by weights that came with the data{changing}."
+        yield Placeholder("Say how the weights were made, and what population they stand for.")
+    else:
+        yield f"We estimated {estimand(study, record)}."
+        yield from _score(study)
+        yield from _penalties(record)
+        yield from _terms(study, tabled)
+    for note in sensitivity.notes(study.curves.records):
+        yield note.text(Quoting(study.sample), advice=False)
+
+
+def _score(study: Study) -> Iterator[str]:
+    record = study.record.uncapped
+    fitted = [x.uncapped.propensity.record for x in study.curves.records]
+    losses = Counter(one.method for one in fitted)
+    lasso = any(x.model == "propensity" for x in record.lassos)
+    kind = "Overlap" if record.weighting.estimand == "ato" else "Inverse-probability-of-treatment"
+    if "ml" in losses:
+        model = "multinomial logistic" if len(study.arms) > 2 else "logistic"
+        way = "with a lasso penalty" if lasso else "by maximum likelihood"
+        yield f"{kind} weights came from a {model} regression of treatment, fitted {way}."
+        return
+    yield (
+        f"{kind} weights came from logistic propensity scores, fitted by calibration for each arm "
+        f"that was reweighted ({_PAPER})."
+    )
+    relaxed = losses["cal_ridge"]
+    some = f" in {relaxed} of {len(fitted)} imputations" if relaxed < len(fitted) else ""
+    if lasso and record.method == "refit":
+        yield "Lassos for treatment and for the outcome selected the terms to balance."
+        if any(as_note(note).code == "unselected terms" for note in record.notes):
+            yield "Other terms were balanced in part, under a ridge penalty."
+        if relaxed:
+            yield f"Exact balance had no solution{some}, so a ridge penalty relaxed it."
+        if study.hazard_ratios:
+            yield "Each hazard ratio had its own selection and weights."
+    elif lasso:
+        yield "The fit had a lasso penalty, so the terms' means were balanced approximately."
+    elif relaxed:
+        forced = all(one.estimate.automatic for one in fitted)
+        lead = f"Exact calibration had no solution{some}, so it" if forced else f"Calibration{some}"
+        yield f"{lead} was relaxed by a ridge penalty, which balances means approximately."
+    else:
+        yield "This makes the weighted mean of every term the same in all arms."
+
+
+def _penalties(record: OutcomeFit) -> Iterator[str]:
+    ways = []
+    if any(x.fit.path is not None for x in record.lassos):
+        ways.append("chosen by cross-validation")
+    if given := sorted({f"{x.fit.alpha:g}" for x in record.lassos if x.fit.path is None}):
+        ways.append(f"set to {joined(given)}")
+    if ways:
+        yield f"The lassos' penalties, on standardised terms, were {' or '.join(ways)}."
+
+
+def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
+    sample = study.sample
+    if not (names := getattr(sample.confounders, "names", ())):
+        yield "The propensity model had no covariates."
+        return
+    written, known = " ".join(names), set(names)
+    given = source_of(sample).confounder_columns or names
+    # A product that came ready-made is no confounder of its own.
+    columns = [x for x in given if x in written and not (":" in x and known >= set(x.split(":")))]
+    entered = "were offered to the lassos" if study.record.uncapped.lassos else "entered the model"
+    terms = f"{entered} as {counted(len(names), 'term')}"
+    if len(columns) <= (_MOST_TABLED if tabled else _MOST_NAMED):
+        yield f"The confounders ({joined(list(map(sample.labels.variable, columns)))}) {terms}."
+    else:
+        yield f"The {len(columns):,} confounders{' of Table 1' if tabled else ''} {terms}."
+    plain = set(columns)
+    built = terms_in_words(
+        sample, (x for x in names if not (x in plain or _PLAIN_TERM.fullmatch(x)))
+    )
+    if built:
+        which = f" ({'; '.join(built)})" if len(built) <= _MOST_TABLED else ""
+        yield f"These included products or transformations{which}."
+    yield Placeholder("Say how the confounders were chosen and measured.")
+    yield "We judged balance by standardised mean differences and variance ratios."
+
+
+def over_follow_up(study: Study) -> Iterator[Sentence]:
+    """Say who was censored for what, and how those who remained were weighted."""
+    sample = study.sample
+    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    for reason in reasons:
+        if reason.name == ADHERENCE:
+            yield (
+                "We estimated the per-protocol effect: subjects were censored as the first "
+                "interval began in which they did not follow their arm's protocol."
+            )
+            yield Placeholder("Say what counted as following the protocol.")
+            model = "adherence in each interval"
+        elif reason.name == "censoring":
+            model = "the hazard of censoring"
+        else:
+            model = f"the hazard of being censored {censored_for(sample, reason.name)}"
+        counts = study.flow.censored[reason.name]
+        if not any(counts):
+            how = censored_for(sample, reason.name)
+            yield f"Nobody was censored {how}, so no model of that was needed."
+            continue
+        terms = terms_in_words(sample, reason.terms.names)
+        if reason.name != ADHERENCE:
+            terms.insert(0, "the period of follow-up")
+        listed = joined(terms) if len(terms) <= _MOST_NAMED else counted(len(terms), "term")
+        yield (
+            f"In each arm, we modelled {model} by pooled logistic regression on "
+            f"{listed or 'no covariates'}."
+        )
+        if spared := [x for x, n in zip(study.quoted, counts, strict=True) if not n]:
+            yield f"No such model was needed for {joined(spared)}, where nobody was so censored."
+    if any(map(any, study.flow.censored.values())):
+        both = ", times their weight at baseline" if study.has_baseline_weights else ""
+        yield (
+            "Those still followed were weighted by the inverse of their probability of having "
+            f"remained so far{both}. These weights were not stabilised."
+        )
+
+
+def assumptions(study: Study) -> Iterator[str]:
+    sample, record = study.sample, study.record.uncapped
+    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    assumed = ["that the arms were comparable at baseline, as they are under randomisation"]
+    if study.has_baseline_weights:
+        assumed = [
+            "no unmeasured confounding",
+            "that every subject could have been in any arm (positivity)",
+            "adequate models"
+            if record.method in WITH_HAZARD_MODELS
+            else "an adequate model for the weights",
+        ]
+    assumed.append("that the treatments are well defined (consistency)")
+    if reasons:
+        assumed.append(
+            "that the models of who remained are right and hold all that affects both stopping "
+            "and the outcome"
+        )
+        assumed.append("that every subject could have remained")
+    if record.method in WITH_HAZARD_MODELS:
+        assumed.append("that censoring is unrelated to prognosis given the covariates")
+    elif not any(reason.name == "censoring" for reason in reasons):
+        other = "other " if reasons else ""
+        assumed.append(f"that {other}censoring is unrelated to prognosis within each arm")
+    if study.has_late_entry:
+        assumed.append("that the time of entry is unrelated to prognosis")
+    if study.imputations > 1:
+        assumed.append("that values are missing as the imputation model assumes")
+    yield f"A causal reading assumes {'; '.join(assumed[:-1])}; and {assumed[-1]}."

@@ -1,0 +1,426 @@
+"""The fits that a report is of: the check that they belong together, and the words for them."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wsurv._typing import Floats
+from wsurv.core.labels import Labels, plain
+from wsurv.core.options import fraction
+from wsurv.core.sample import Sample
+from wsurv.exceptions import DataError
+from wsurv.inference.curves.at_times import follow_up_ends
+from wsurv.inference.intervals.pairs import Pairs
+from wsurv.inference.quantities import HAZARD, RISK, Quantity
+from wsurv.inference.record import OutcomeFit
+from wsurv.inference.wording import confidence
+from wsurv.manuscript.phrases import MEASURES, joined, quoted
+from wsurv.rendering import figures
+from wsurv.results import compatibility, plots
+from wsurv.results.curves.base import CurveResults
+from wsurv.results.hazard_ratio import HazardRatioResults
+from wsurv.results.labels import comparison_names
+from wsurv.results.outcome import OutcomeResults
+from wsurv.results.subgroups.results import SubgroupResults
+from wsurv.results.tables.flow import Flow
+
+# An arm has few left at risk below this number, or in a small arm below this share of its most.
+_FEW, _FEW_SHARE = 10, 0.1
+
+
+def sample_of(results: OutcomeResults | SubgroupResults) -> Sample:
+    """Return the sample that names the arms, causes and outcome."""
+    if isinstance(results, SubgroupResults):
+        return results.splits[0].sample
+    return results.records[0].sample
+
+
+def flow_of(results: OutcomeResults) -> Flow:
+    return Flow.of([record.sample for record in results.records])
+
+
+class Study:
+    """The checked arguments of ``report()``. All fits, single or pooled, have the same labels."""
+
+    def __init__(
+        self,
+        curves: Any,
+        ratios: Any,
+        subgroups: Any,
+        sensitivity: Any,
+        *,
+        times: Any,
+        until: Any,
+        causes: Any,
+        alpha: float,
+    ) -> None:
+        ratios, subgroups = ([x for _, x in _listed(given)] for given in (ratios, subgroups))
+        others = _listed(sensitivity)
+        _check_fits(curves, ratios, subgroups, [other for _, other in others])
+        labels = _merged([sample_of(x).labels for x in (curves, *ratios, *subgroups)])
+        self.curves = curves.with_labels(labels)
+        self.record: OutcomeFit = self.curves.records[0]
+        self.sample = sample = self.record.sample
+        self.imputations = len(curves.records)
+        self.arms = [sample.label(arm) for arm in range(sample.n_arms)]
+        # In a sentence, a name such as "Smoker: No" is hard to read without quotation marks.
+        self.quoted = [quoted(x) if set(x) & set(":=") else x for x in self.arms]
+        self.comparisons = comparison_names(sample)
+        self.alpha = fraction("alpha", alpha)
+        self.interval = f"{confidence(alpha)} CI"
+        self.times = _times(curves, times)
+        self.until = self._axis_end(until)
+        # The codes of the causes to report, or else the one entry None.
+        self.causes = _causes(sample, causes)
+
+        self._causes_of: dict[Sample, Hashable] = {self.sample: None}
+        self._main_samples = [sample_of(x) for x in (curves, *ratios)]
+        self.hazard_ratios = [ratio.with_labels(labels) for ratio in ratios]
+        self.subgroups: list[SubgroupResults] = [x.with_labels(labels) for x in subgroups]
+        outcomes = {x.unlabelled.outcome_name for x in self._main_samples}
+        # Each with the user's name for it, if it has one.
+        self.sensitivity = [(name, _relabelled(x, labels, outcomes)) for name, x in others]
+        self.sensitivity = [(name, x) for name, x in self.sensitivity if self.headlines(x)]
+        self.subgroups = [x for x in self.subgroups if self._reports(sample_of(x), x.quantity)]
+        self.hazard_ratios = [ratio for ratio in self.hazard_ratios if self.headlines(ratio)]
+
+    def _axis_end(self, until: Any) -> float | None:
+        """Read ``until=``. By default figures end where few are left, but show all of `times`."""
+        if until is None:
+            # From then on, no two arms can be compared.
+            few_left = max(np.sort(_few_left_from(self.record))[-2], self.last_time[0])
+            return float(few_left) if few_left < follow_up_ends(self.curves.records).max() else None
+        end, first = plots.axis_end(self.curves.records, until), self.sample.first_time
+        if end is not None and end <= first:
+            raise DataError(f"until={until!r} must be after {first:g}, when follow-up begins.")
+        return end
+
+    @property
+    def fits(self) -> list[Any]:
+        """The fits of the main analysis."""
+        return [self.curves, *self.hazard_ratios]
+
+    @cached_property
+    def flow(self) -> Flow:
+        return flow_of(self.curves)
+
+    @property
+    def has_baseline_weights(self) -> bool:
+        return self.record.uncapped.method != "unweighted"
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether there are weights for treatment, for adherence or for censoring."""
+        return self.has_baseline_weights or self.sample.follow_up is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether there are any weights, if only those of sampling."""
+        return self.is_adjusted or self.sample.sampling_weights is not None
+
+    @property
+    def is_per_protocol(self) -> bool:
+        return self.sample.follow_up is not None and self.sample.follow_up.adherence is not None
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether some subjects come under observation after others."""
+        entry = self.sample.entry
+        return entry is not None and any(entry[entry < self.sample.time] > self.sample.first_time)
+
+    @cached_property
+    def last_time(self) -> Floats:
+        """The last of `times` at which all arms are followed, or else the first, in an array."""
+        followed = self.times[self.times <= follow_up_ends(self.curves.records).min()]
+        return followed[-1:] if followed.size else self.times[:1]
+
+    def headlines(self, results: Any) -> list[Quantity]:
+        """Return what analyses are compared on: hazard ratios, or the last risk differences."""
+        sample = sample_of(results)
+        found = [Quantity.hazard_ratio(sample)]
+        if not isinstance(results, HazardRatioResults):
+            codes = self.causes if results is self.curves else _causes(sample, None)
+            found = [
+                Quantity(RISK, self.last_time, x, "difference", Pairs.of(sample)) for x in codes
+            ]
+        return [quantity for quantity in found if self._reports(sample, quantity)]
+
+    def _reports(self, sample: Sample, quantity: Quantity) -> bool:
+        """Tell whether a quantity is of anything but a cause that ``causes=`` leaves out."""
+        causes = enumerate(self.sample.unlabelled.causes, 1)
+        return self.cause_of(sample, quantity) not in [x for n, x in causes if n not in self.causes]
+
+    def cause_of(self, sample: Sample, quantity: Quantity) -> Hashable:
+        """Return the cause that a quantity is of, by its value in the data; None for any event.
+
+        Beside competing risks, a fit with one kind of event is matched to a cause by its events,
+        or if it has other subjects by its formula. A fit of another outcome is known by its name.
+        """
+        if quantity.cause is not None and (self.sample.causes or quantity.measure != HAZARD):
+            return sample.unlabelled.causes[quantity.cause - 1]
+        if sample not in self._causes_of:
+            self._causes_of[sample] = self._matched(sample)
+        return self._causes_of[sample]
+
+    def _matched(self, sample: Sample) -> Hashable:
+        candidates = [sample]
+        rows = (compatibility.records_of(x).drop(columns="event") for x in (sample, self.sample))
+        if not compatibility.same_rows(*rows):
+            name = sample.unlabelled.outcome_name
+            candidates = [x for x in self._main_samples if x.unlabelled.outcome_name == name]
+        for own in candidates:
+            if (code := _events_match(self.sample, own)) is not None:
+                return self.sample.unlabelled.causes[code - 1] if code else None
+        return sample.outcome_name
+
+    def event(self, cause: Hashable = None) -> str:
+        """Name the outcome, or a cause by its value in the data, in words to follow "risk of"."""
+        labels = self.sample.labels
+        if cause is None:
+            return "any event" if self.sample.causes else labels.outcome or "the event"
+        cause = labels.cause(self.sample.status_name, cause)
+        return cause if isinstance(cause, str) else f"cause {plain(cause)}"
+
+    def event_of(self, code: int | None) -> str:
+        """Name one of `causes`."""
+        return self.event(None if code is None else self.sample.unlabelled.causes[code - 1])
+
+    def name(self, sample: Sample, quantity: Quantity, *, event: bool = True) -> str:
+        """Name a quantity, as in "risk difference". Its `event` is added if there are several."""
+        cause, measure = self.cause_of(sample, quantity), quantity.measure
+        name = quantity.name(sample)
+        if measure == HAZARD and cause in self.sample.unlabelled.causes and sample.hazard is None:
+            name = f"cause-specific {name}"
+        elif quantity.contrast is None:
+            incidence = measure == RISK and cause is not None
+            name = "cumulative incidence" if incidence else MEASURES.get(measure, name)
+        if not event or (cause is None and not self.sample.causes):
+            return name
+        return f"{name} {'for' if quantity.contrast == 'difference' else 'of'} {self.event(cause)}"
+
+    def title(self, sample: Sample, quantity: Quantity, *, event: bool = True) -> str:
+        """Name a quantity with the period that it covers, up to the last of its times."""
+        return f"{self.name(sample, quantity, event=event)} {self.period(sample, quantity)}"
+
+    def period(self, sample: Sample, quantity: Quantity) -> str:
+        """Say what a quantity covers. A risk is "at" its time only if it runs from time zero."""
+        if quantity.times is None:
+            return self.follow_up(sample)
+        end = quantity.times[-1]
+        if quantity.measure.is_time or 0 != _start(sample) < end:
+            return self._span(sample, end)
+        return f"at {self.when(end)}"
+
+    def follow_up(self, sample: Sample) -> str:
+        """Say what period a hazard ratio, a rate or a test of whole curves covers."""
+        if sample.horizon is not None and sample.horizon <= sample.time.max():
+            return self._span(sample, sample.horizon)
+        return f"over all follow-up ({self._span(sample, _rounded(sample.time.max()))})"
+
+    def _span(self, sample: Sample, end: float) -> str:
+        if not (start := _start(sample)):
+            return f"up to {self.when(end)}"
+        if self.sample.unit:
+            return f"from {start:,.6g} to {self.when(end)}"
+        return f"from {self.when(start)} to {plain(float(end))}"
+
+    def when(self, time: float) -> str:
+        if not (unit := self.sample.unit):
+            return f"time {plain(float(time))}"
+        return f"{time:,.6g} {unit.removesuffix('s') if time == 1 else unit}"
+
+    def by_arm(self, cells: list[str]) -> str:
+        return joined([f"{x} for {arm}" for x, arm in zip(cells, self.quoted, strict=True)])
+
+    def by_comparison(self, cells: list[str]) -> str:
+        """List a value for each comparison. The one comparison of two arms needs no name."""
+        if len(cells) == 1:
+            return cells[0]
+        return joined([f"{x} for {arm}" for x, arm in zip(cells, self.quoted[1:], strict=True)])
+
+    @property
+    def axis_note(self) -> str:
+        """The note under a figure that ends before follow-up does."""
+        last = follow_up_ends(self.curves.records).max()
+        if self.until is None or self.until >= last:
+            return ""
+        return f"Follow-up went on beyond the figure, to {self.when(_rounded(last))}."
+
+    @property
+    def averaged(self) -> str:
+        """The note under a table that describes imputed data sets."""
+        return (
+            f"Values are means over {self.imputations} imputations." if self.imputations > 1 else ""
+        )
+
+
+def _start(sample: Sample) -> float:
+    return sample.start or _rounded(sample.first_time)
+
+
+def _rounded(time: float) -> float:
+    return float(f"{time:.3g}") if abs(time) < 100 else round(time)
+
+
+def _check_fits(curves: Any, ratios: list[Any], subgroups: list[Any], others: list[Any]) -> None:
+    _require("curves", curves, CurveResults, "SurvivalCurves or CumulativeIncidence")
+    for ratio in ratios:
+        _require("hazard_ratio", ratio, HazardRatioResults, "HazardRatio")
+        _check_one_analysis(curves, ratio, "hazard_ratio", same_weights=True)
+    for groups in subgroups:
+        _require("subgroups", groups, SubgroupResults, "model.subgroups(...)")
+        if groups.overall is not None:
+            _check_one_analysis(curves, groups.overall, "subgroups", same_weights=False)
+        elif sample_of(groups).nobs != sample_of(curves).nobs:
+            raise DataError("curves and subgroups are of different subjects.")
+    for other in others:
+        _require("sensitivity", other, OutcomeResults, "curves or HazardRatio")
+        _check_arms(curves, other)
+
+
+def _listed(given: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(given, Mapping):
+        pairs = ((str(name), x) for name, value in given.items() for _, x in _listed(value))
+        return list(pairs)
+    if isinstance(given, list | tuple | Iterator):
+        return [(None, x) for x in given]
+    return [] if given is None else [(None, given)]
+
+
+def _require(role: str, given: Any, kinds: Any, name: str) -> None:
+    if isinstance(given, kinds):
+        return
+    advice = " Call its fit() first." if hasattr(type(given), "fit") else ""
+    if role == "curves" and isinstance(given, HazardRatioResults):
+        advice = " The curves come first: report(curves, hazard_ratio)."
+    elif role == "curves" and isinstance(given, list | tuple):
+        advice = " For the fits of imputed data sets, pass wsurv.pool(fits)."
+    raise DataError(f"{role} takes the results of {name}, not a {type(given).__name__}.{advice}")
+
+
+def _check_one_analysis(curves: Any, other: Any, role: str, *, same_weights: bool) -> None:
+    ours, theirs = curves.records, other.records
+    if len(ours) != len(theirs):
+        found = f"number of data sets: {len(ours)} and {len(theirs)}"
+    else:
+        pairs = zip(ours, theirs, strict=True)
+        found = next((x for a, b in pairs for x in _differences(a, b, same_weights)), "")
+    if found:
+        raise DataError(
+            f"curves and {role} are from different analyses, as they differ in their {found}. "
+            "Fit both to the same data with the same options, or pass a different analysis as "
+            "sensitivity=."
+        )
+
+
+def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> Iterator[str]:
+    """Say how a fit's subjects, outcome or weights differ from those of the curves."""
+    one, other = (
+        compatibility.design_of(x) | compatibility.window_of(x.sample) for x in (ours, theirs)
+    )
+    # The events themselves are compared, however they were written.
+    del one["causes"]
+    yield from compatibility.differences(one, other)
+    frames = [
+        compatibility.records_of(x.sample).drop(columns="event").assign(weight=x.weighting.total)
+        for x in (ours, theirs)
+    ]
+    if not compatibility.same_rows(*(frame.drop(columns="weight") for frame in frames)):
+        yield "subjects or their times"
+    if _events_match(ours.sample, theirs.sample) is None:
+        names = (x.sample.unlabelled.outcome_name for x in (ours, theirs))
+        yield "events: {} and {}".format(*names)
+    # Each outcome selects terms of its own for refit.
+    if same_weights and not ours.method == theirs.method == "refit":
+        a, b = (np.sort(frame["weight"]) for frame in frames)
+        if not np.allclose(a, b, rtol=1e-5, atol=0):
+            methods = f": method={ours.method!r} and method={theirs.method!r}"
+            yield "weights" if ours.method == theirs.method else f"weights{methods}"
+
+
+def _events_match(curves: Sample, other: Sample) -> int | None:
+    """Return which of the curves' causes `other` is of: its code, 0 for any event, or None."""
+
+    def same(ours: Any, theirs: Any) -> bool:
+        rows = (
+            compatibility.records_of(x).assign(event=y)
+            for x, y in ((curves, ours), (other, theirs))
+        )
+        return compatibility.same_rows(*(x.astype(float) for x in rows))
+
+    wanted = other.event if other.of_cause is None else other.had(other.of_cause)
+    if other.hazard == "subdistribution" and not (
+        curves.causes and same(curves.event, other.event)
+    ):
+        return None
+    for code in range(1, len(curves.causes) + 1):
+        if same(curves.had(code), wanted):
+            return code
+    return 0 if same(curves.event, wanted) else None
+
+
+def _check_arms(curves: Any, other: Any) -> None:
+    ours, theirs = (list(sample_of(x).unlabelled.levels) for x in (curves, other))
+    if ours != theirs:
+        raise DataError(
+            f"A sensitivity analysis has the arms {theirs}, but the curves have {ours}, the "
+            "reference first. Match treated= or reference=."
+        )
+
+
+def _merged(labels: list[Labels]) -> Labels:
+    """Join the labels of several fits. Where they disagree, the earlier one holds."""
+    merged: dict[str, Any] = {}
+    for own in reversed(labels):
+        for name, value in vars(own).items():
+            if isinstance(value, Mapping):
+                merged[name] = {**merged.get(name, {}), **value}
+            elif value is not None:
+                merged[name] = value
+    return replace(Labels(**merged), in_words=True)
+
+
+def _relabelled(results: Any, labels: Labels, outcomes: set[str]) -> Any:
+    """Lend labels to a fit. Only one of the `outcomes` without a label takes theirs."""
+    sample = sample_of(results)
+    if sample.labels.outcome or sample.unlabelled.outcome_name not in outcomes:
+        labels = replace(labels, outcome=sample.labels.outcome)
+    return results.with_labels(labels)
+
+
+def _few_left_from(record: OutcomeFit) -> Floats:
+    """Return the last time at which each arm has more than a few at risk."""
+    ends = []
+    for arm in record.risk.arms:
+        times = np.unique(arm.stop[arm.stop > record.sample.first_time])
+        at_risk = arm.at_times(times)[0]
+        enough = at_risk >= np.clip(_FEW_SHARE * at_risk.max(initial=0), 1, _FEW)
+        ends.append(times[enough].max() if enough.any() else np.inf)
+    return np.array(ends)
+
+
+def _times(curves: Any, times: Any) -> Floats:
+    """Read ``times=``. The default stops short of where few are left at risk."""
+    found = np.unique(curves.read_times(times))
+    if times is not None:
+        return found
+    if (end := _few_left_from(curves.records[0]).min()) < found[-1]:
+        first = sample_of(curves).first_time
+        earlier = figures.round_times(end, 7, first)
+        found = earlier[earlier > first] if (earlier > first).any() else found[:1]
+    return found if len(found) <= 3 else found[::-2][:3][::-1]
+
+
+def _causes(sample: Sample, given: Any) -> list[int | None]:
+    if given is None:
+        return [*range(1, len(sample.causes) + 1)] or [None]
+    if not sample.causes:
+        raise DataError("causes= needs the curves of CumulativeIncidence. These have one event.")
+    named = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not named:
+        raise DataError(f"causes= must name at least one of {list(sample.causes)}.")
+    return list(dict.fromkeys(map(sample.cause_code, named)))
