@@ -3,18 +3,41 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from types import FrameType
+from types import FrameType, MappingProxyType
 from typing import Any, Self, TypeVar
 
 Value = TypeVar("Value")
-_BULLET = "\n- "
 _MOST_SHOWN = 12
 
 
-class WsurvError(ValueError):
-    """Base class of every error that wsurv raises on purpose."""
+class _Coded:
+    code: str = "unspecified"
+    values: Mapping[str, Any] = MappingProxyType({})
+
+    def coded(self, code: str, /, **values: Any) -> Self:
+        """Set `code` and `values`, as in ``raise DataError("...").coded("no_events", arm=1)``."""
+        self.code, self.values = code, values
+        return self
+
+
+class WsurvError(_Coded, ValueError):
+    """Base class of every error that wsurv raises on purpose.
+
+    Attributes
+    ----------
+    code : str
+        The kind of fault, such as ``"unknown_column"``. It stays when the wording changes.
+    faults : tuple of WsurvError
+        Each fault that an error with the code ``"several_faults"`` lists. Any other error
+        holds itself alone.
+    """
+
+    @property
+    def faults(self) -> tuple[WsurvError, ...]:
+        """Each fault that this error reports."""
+        return self.values.get("faults", (self,))
 
 
 class DataError(WsurvError):
@@ -47,8 +70,14 @@ class PositivityError(WsurvError):
         self.subjects = subjects
 
 
-class WsurvWarning(UserWarning):
-    """A result was given, with something that its user should know."""
+class WsurvWarning(_Coded, UserWarning):
+    """A result was given, with something that its user should know.
+
+    Attributes
+    ----------
+    code : str
+        The kind of finding, such as ``"few_events"``. It stays when the wording changes.
+    """
 
 
 class Faults:
@@ -86,15 +115,15 @@ class Faults:
         """Raise one error that lists all those so far, if there are any."""
         if not self.errors:
             return
-        texts = map(str, self.errors)
-        # An error from an inner block is a list already.
-        found = list(dict.fromkeys(x for text in texts for x in text.split(_BULLET)[1:] or [text]))
+        # Two steps may meet the same fault, which is then listed once.
+        found = {str(fault): fault for error in self.errors for fault in error.faults}
         if len(found) == 1:
             raise self.errors[0]
-        lines = ["There are several things to correct:", *found[:_MOST_SHOWN]]
+        lines = ["There are several things to correct:", *list(found)[:_MOST_SHOWN]]
         if len(found) > _MOST_SHOWN:
             lines.append(f"And {len(found) - _MOST_SHOWN:,} more.")
-        raise DataError(_BULLET.join(lines)) from None
+        error = DataError("\n- ".join(lines))
+        raise error.coded("several_faults", faults=tuple(found.values())) from None
 
 
 def caller_depth() -> int:

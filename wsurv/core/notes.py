@@ -79,6 +79,11 @@ class _Wording(string.Formatter):
         return format(value, format_spec)
 
 
+def plain(code: str, text: str, /, **values: Any) -> Note:
+    """Make a note of a finished sentence, which may hold braces and text from the data."""
+    return Note(code, "{text}", text=text, **values)
+
+
 def as_note(message: Note | str) -> Note:
     """Wrap a finished sentence, which is then a kind of its own."""
     return message if isinstance(message, Note) else Note(message, "{text}", text=message)
@@ -120,4 +125,6 @@ def warn(message: Note | str, names: Names | None = None) -> None:
         notes.append(note)
         if silently:
             return
-    warnings.warn(note.text(names), WsurvWarning, stacklevel=caller_depth() + 1)
+    code = note.code.replace(" ", "_").replace("-", "_")
+    warning = WsurvWarning(note.text(names)).coded(code, **note.values)
+    warnings.warn(warning, stacklevel=caller_depth() + 1)

@@ -8,6 +8,28 @@ from matplotlib import pyplot
 import wsurv
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Let a test and its fixtures give the warnings that its `tolerates` marks name, and no others.
+
+    Pytest restores the filters and `showwarning` after each test.
+    """
+    codes = {code for mark in item.iter_markers("tolerates") for code in mark.args}
+    if not codes:
+        return
+
+    def show(message, *_):
+        if getattr(message, "code", None) not in codes:
+            message.add_note(f"Its code is {getattr(message, 'code', None)!r}.")
+            raise message
+
+    warnings.showwarning = show
+    # The filters that ignore a warning stay ahead of this one.
+    ignoring = [x for x in warnings.filters if x[0] == "ignore"]
+    warnings.simplefilter("always", wsurv.WsurvWarning)
+    warnings.filters[:0] = ignoring
+
+
 @pytest.fixture(autouse=True)
 def no_open_figures():
     """Keep one test's figures from the next, whatever their order."""
