@@ -140,11 +140,16 @@ class Expression:
         return known
 
     def column(self, rows: Rows) -> Column:
-        """Return the value on complete `rows` as a single column."""
+        """Return the value on complete `rows` as one column, in the order of any ``levels=``."""
         value = self.evaluate(rows)
-        if isinstance(value, Declared):
-            value = value.data
-        return self.as_column(value, rows)
+        if not isinstance(value, Declared):
+            return self.as_column(value, rows)
+        column = self.as_column(value.data, rows)
+        if value.levels is None:
+            return column
+        levels = find_levels(column).as_listed(value.levels)
+        categories = pd.Index(levels.labels, tupleize_cols=False)
+        return self.as_column(pd.Categorical.from_codes(levels.codes, categories), rows)
 
     def evaluate(self, rows: Rows) -> Any:
         """Return the value on complete `rows`: a `Column`, or whatever the code gives."""

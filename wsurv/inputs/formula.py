@@ -11,6 +11,7 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
+from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError, listing
 
 # The code of each factor in a product.
@@ -36,7 +37,7 @@ def parse_python(code: str) -> ast.expr:
 
 def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
     """Return the outcome as written, and the code of any entry, the time, event and treatment."""
-    outcome, terms = _sides(formula, _SHAPE)
+    outcome, terms = _sides(formula, _SHAPE, has_intercept=False)
     call = parse_python(outcome)
     if not _is_surv(call):
         raise DataError(f"The formula must have the form {_SHAPE}, but starts with {outcome!r}.")
@@ -45,11 +46,20 @@ def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
         role: ast.get_source_segment(outcome, node) or ""
         for role, node in _surv_arguments(call, outcome).items()
     }
+    _warn_of_coding(codes["event"], "To say which value is the event, write status == value.")
     if not terms:
         raise DataError(f"The formula needs the treatment after the ~, as in {_SHAPE}.")
     if len(terms) > 1 or len(terms[0]) > 1:
-        raise DataError(only_the_treatment(outcome, terms))
+        raise DataError(only_the_treatment(outcome, terms)).coded("only_the_treatment")
     return outcome, codes | {"treatment": terms[0][0]}
+
+
+def _warn_of_coding(code: str, advice: str) -> None:
+    """Warn if ``C()`` names a reference or levels for a variable that is read by its values."""
+    match parse_python(code):
+        case ast.Call(func=ast.Name(id="C")) as call if len(call.args) + len(call.keywords) > 1:
+            finding = "The reference or first level in {column} is not read as 'no' or 'censored'."
+            warn(Note("coding_ignored", finding, advice, column=code))
 
 
 def _surv_arguments(call: ast.Call, outcome: str) -> dict[str, ast.expr]:
@@ -94,6 +104,7 @@ def model_parts(formula: Any, role: str, shape: str) -> tuple[str, list[Term]]:
         left, right = formula[: tilde.start()].strip(), formula[tilde.end() :]
         with suppress(DataError):
             parse_python(left)
+            _warn_of_coding(left, "To say which value means 'yes', write column == value.")
             break
     return left, right_hand_side(right, role)
 
@@ -113,7 +124,7 @@ def _is_surv(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Surv"
 
 
-def _sides(formula: Any, shape: str) -> tuple[str, list[Term]]:
+def _sides(formula: Any, shape: str, has_intercept: bool = True) -> tuple[str, list[Term]]:
     if not isinstance(formula, str):
         raise DataError(f"formula must be text such as {shape}, not a {type(formula).__name__}.")
     if plain := _PLAIN_SUM.fullmatch(formula):
@@ -123,13 +134,32 @@ def _sides(formula: Any, shape: str) -> tuple[str, list[Term]]:
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
             raise DataError(f"The formula {_short(formula)} must have the form {shape}.")
         left = tree.args[0].origin.relevant_code().strip()
-        return left, _terms(ParseNode("~", None, tree.args[1:], tree.origin))
+        return left, _terms(ParseNode("~", None, tree.args[1:], tree.origin), has_intercept)
 
 
-def _terms(tree: ParseNode) -> list[Term]:
+def _terms(tree: ParseNode, has_intercept: bool = True) -> list[Term]:
     described = patsy.ModelDesc.from_formula(_balanced(tree))
     terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
+    if has_intercept and () not in terms:
+        finding = "The terms {column} remove the intercept, but every model here keeps one."
+        advice, written = "Leave out the 0 or the - 1.", _short(tree.origin.code)
+        warn(Note("intercept_kept", finding, advice, column=written))
+    for code in dict.fromkeys(code for term in terms for code in term if "|" in code):
+        _check_bar(code)
     return sorted(filter(None, terms), key=len)
+
+
+def _check_bar(code: str) -> None:
+    """Catch the ``|`` that marks groups in R's formulas. To Python it is a bitwise "or"."""
+    match parse_python(code):
+        case ast.BinOp(op=ast.BitOr(), left=left, right=right):
+            advice = grouping_advice("strata", [ast.unparse(right)])
+            if isinstance(left, ast.Constant):
+                message = f"Random effects such as ({code}) are not supported.{advice}"
+                raise DataError(message).coded("random_effect")
+            finding = "In a formula, {column} is a bitwise 'or', and does not name groups."
+            confirm = "If you mean 'or', write I({column}).{groups}"
+            warn(Note("bar_in_formula", finding, confirm, column=code, groups=advice))
 
 
 def _balanced(node: ParseNode) -> ParseNode:
@@ -167,13 +197,22 @@ def _short(text: str) -> str:
 
 def grouping_advice(function: str, columns: list[str]) -> str:
     """Say what takes the place of R's ``cluster(x)``, ``frailty(x)`` or ``strata(x)``."""
-    advice = (
-        f" For matched sets or other dependent subjects, pass cluster={columns[0]!r} in its place."
+    cluster = f"pass {_cluster(columns)} in its place."
+    if function != "strata":
+        return f" For matched sets or other dependent subjects, {cluster}"
+    return (
+        f" For a few large strata, such as sites, add {_crossed(columns)} to the confounders. Only "
+        f"for many small ones, such as matched sets, {cluster}"
     )
-    if function == "strata":
-        term = ":".join(f"C({x})" for x in columns)
-        advice += f" For a few large strata, such as sites, add {term} to the confounders."
-    return advice
+
+
+def _cluster(columns: list[str]) -> str:
+    return f"cluster={_column_in(columns[0]) or columns[0]!r}"
+
+
+def _crossed(columns: list[str]) -> str:
+    """Return the term that has a level for each combination of `columns`."""
+    return ":".join(f"C({x})" for x in columns)
 
 
 def only_the_treatment(outcome: str, terms: list[Term]) -> str:
@@ -187,14 +226,13 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
     for term in terms:
         if treatment not in term:
             others.setdefault(tuple(_column_in(x) or x for x in term), ":".join(term))
-    confounders = " + ".join(others.values())
+    strata = [columns for function, columns in groupings.values() if function == "strata"]
+    confounders = " + ".join([*others.values(), *map(_crossed, strata)])
     arguments = [repr(f"{outcome} ~ {treatment}"), "data"]
     if confounders:
         arguments.append(f"confounders={confounders!r}")
-    # Suggest cluster= for R's cluster(), or failing that for strata(), which often marks matched
-    # sets.
-    for _, columns in sorted(groupings.values())[:1]:
-        arguments.append(f"cluster={columns[0]!r}")
+    for _, columns in sorted(x for x in groupings.values() if x[0] != "strata")[:1]:
+        arguments.append(_cluster(columns))
     message = f"Only the treatment goes after the ~. If that is {treatment}, "
     if modifiers:
         by = [_column_in(x) or x for x in modifiers]
@@ -206,17 +244,19 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
         )
     else:
         message += f"write from_formula({', '.join(arguments)})."
-    for function, columns in groupings.values():
-        if function == "strata":
-            message += f" As to strata({', '.join(columns)}):{grouping_advice(function, columns)}"
+    for columns in strata:
+        message += (
+            " That adjusts for a few large strata, such as sites. If they are many small matched "
+            f"sets, leave out {_crossed(columns)} and pass {_cluster(columns)} in its place."
+        )
     return message
 
 
 def _grouping(code: str) -> tuple[str, list[str]] | None:
-    """Return the function and the columns of a term such as ``cluster(pair)``."""
+    """Return the function and the code of the arguments of a term such as ``cluster(pair)``."""
     match parse_python(code):
         case ast.Call(func=ast.Name(id=name), args=[_, *_] as args) if name in GROUPINGS:
-            return name, [_column_in(code) or code for code in map(ast.unparse, args)]
+            return name, list(map(ast.unparse, args))
     return None
 
 

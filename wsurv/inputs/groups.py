@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from wsurv._typing import Ints
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.core.options import suggestion
 from wsurv.core.sampling import Strata
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, check_finite, decode, examples, label
+from wsurv.inputs.expressions import Declared, Expression
 from wsurv.inputs.levels import (
     Levels,
     check_missing_marks,
@@ -60,6 +62,57 @@ def read_treatment(column: Column, treated: Any, reference: Any) -> dict[str, An
         "levels": tuple(labels[j] for j in order),
         "treated": 1 if len(labels) == 2 else treated_arm,
     }
+
+
+def reference_in_formula(treatment: Expression, rows: Rows, treated: Any, reference: Any) -> Any:
+    """Return the reference arm that ``C()`` names for the treatment, or else `reference`.
+
+    With more than two arms, ``levels=`` may only order them, and leave the choice to `reference`.
+    """
+    if treatment.code is None:
+        return reference
+    declared, levels = treatment.evaluate(rows), _arm_levels(treatment.column(rows))
+    name, labels = levels.name, levels.labels
+    if not isinstance(declared, Declared):
+        declared = Declared(declared, None, None)
+    plain = declared.contrast is None or declared.contrast is patsy.Treatment
+    coding = patsy.Treatment() if plain else declared.contrast
+    if not isinstance(coding, patsy.Treatment):
+        raise DataError(
+            f"The treatment {name} asks for a coding that is not supported: each arm is compared "
+            "with one reference arm. Leave out the coding, and name that arm with reference=. "
+            "For other contrasts of a hazard ratio's arms, use t_test() on its results."
+        ).coded("treatment_coding")
+    if coding.reference is not None:
+        first = _level_or_place(coding.reference, levels, declared)
+    elif declared.levels is not None and (reference is None or len(labels) == 2):
+        first = labels[0]
+    else:
+        if labels == (1, 0) and treated is None and reference is None:
+            finding = "The categories of {column} start with {first}, but that arm is the treated."
+            advice = "Pass treated={first} to confirm it, or reference={first} for the reverse."
+            warn(Note("order_of_arms", finding, advice, column=name, first=labels[0]))
+        return reference
+    other = _position(levels, "reference", reference) not in (None, labels.index(first))
+    if other or (len(labels) == 2 and _position(levels, "treated", treated) == labels.index(first)):
+        option = f"reference={reference!r}" if other else f"treated={treated!r}"
+        raise DataError(
+            f"{name} makes {first!r} the reference arm, which contradicts {option}. Name the arm "
+            "in only one of the two places."
+        ).coded("reference_clash")
+    return first
+
+
+def _level_or_place(named: Any, levels: Levels, declared: Any) -> Hashable:
+    """Read ``Treatment(named)`` as patsy does: as a level, or else as a position among them."""
+    listed = declared.levels
+    if listed is None:
+        listed = getattr(getattr(declared.data, "dtype", None), "categories", levels.labels)
+    listed, named = [label(x) for x in listed], label(decode(named))
+    if named not in listed and isinstance(named, int) and -len(listed) <= named < len(listed):
+        named = listed[named]
+    _position(levels, "reference", named)
+    return named
 
 
 def _arm_levels(given: Column) -> Levels:

@@ -77,6 +77,15 @@ class Levels:
         labels = tuple(self.labels[j] for j in order)
         return replace(self, codes=np.argsort(order)[self.codes], labels=labels)
 
+    def as_listed(self, listed: Any) -> "Levels":
+        """Return the same column in the order of ``C(..., levels=listed)``."""
+        given = list(listed) if pd.api.types.is_list_like(listed) else []
+        if unlisted := [x for x in self.labels if x not in given]:
+            raise DataError(
+                f"{self.name} has values outside its levels=: {examples(unlisted)}."
+            ).coded("unlisted_level")
+        return self.ordered(np.argsort([given.index(x) for x in self.labels]))
+
 
 def find_levels(column: Column) -> Levels:
     """Code a complete column. Categories keep their order, and other labels are sorted."""

@@ -21,7 +21,7 @@ from wsurv.inputs import guards, reuse
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import read_expression
 from wsurv.inputs.formula import propensity_parts, survival_parts
-from wsurv.inputs.groups import read_sampling, read_treatment
+from wsurv.inputs.groups import read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.outcome import read_status, read_times_at_risk
 from wsurv.inputs.request import (
     Request,
@@ -189,7 +189,6 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Sele
     rows, visits = chosen.rows, chosen.visits
     if baseline is not None:
         order = reuse.match_rows(baseline, places, rows, chosen.missing)
-        treated, reference = reuse.inherit_arms(baseline, treated, reference)
     if not faults.errors:
         chosen.warn_of_missing(request.unit)
 
@@ -199,7 +198,12 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Sele
     with faults.step():
         if treatment := request.variables.get("treatment"):
             column, fields["treatment_name"] = treatment.column(rows), treatment.name
-            if visits is not None and arm_changes(request, visits):
+            changes = visits is not None and arm_changes(request, visits)
+            all_rows = visits.rows if visits is not None and changes else rows
+            reference = reference_in_formula(treatment, all_rows, treated, reference)
+            if baseline is not None:
+                treated, reference = reuse.inherit_arms(baseline, treated, reference)
+            if visits is not None and changes:
                 fields |= read_treatment(treatment.column(visits.rows), treated, reference)
                 fields |= {"arm_by_row": fields["arm"], "arm": fields["arm"][visits.first]}
             else:

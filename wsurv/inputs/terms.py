@@ -59,12 +59,7 @@ def _declared(column: Column, declared: Any) -> Levels:
     if column.kind == "number":
         check_finite(np.asarray(column.values), column.name)
     levels = replace(term_levels(column, explicit=True), contrast=declared.contrast)
-    if declared.levels is None:
-        return levels
-    given = list(declared.levels) if pd.api.types.is_list_like(declared.levels) else []
-    if unlisted := [x for x in levels.labels if x not in given]:
-        raise DataError(f"{column.name} has values outside its levels=: {examples(unlisted)}.")
-    return levels.ordered(np.argsort([given.index(x) for x in levels.labels]))
+    return levels if declared.levels is None else levels.as_listed(declared.levels)
 
 
 def multiply_out(

@@ -20,7 +20,8 @@ def assert_same_fit(one, other):
     [
         ("drug + cluster(pair)", {"cluster": "pair"}),
         ("cluster(pair) + drug + age", {"cluster": "pair", "confounders": "age"}),
-        ("drug + strata(pair)", {"cluster": "pair"}),
+        ("drug + strata(grade) + age", {"confounders": "age + C(grade)"}),
+        ("drug + strata(Q('site')) + cluster(pair)", {"confounders": "site", "cluster": "pair"}),
         ("drug + frailty(Q('pair'))", {"cluster": "pair"}),
         ("drug + (age + dose + w + grade) ** 2", {"confounders": "(age + dose + w + grade) ** 2"}),
     ],
@@ -32,12 +33,15 @@ def test_a_cox_formula_is_turned_into_the_call_that_it_means(terms, options):
 
 
 def test_large_strata_become_confounders():
-    for text in (
-        message(DATA, FORMULA + " + strata(grade)"),
-        message(DATA, confounders="age + strata(grade)"),
-    ):
-        term = re.search(r"add (\S+) to the confounders", text)[1]
+    for terms in ("age + strata(grade)", "age + (1 | grade)"):
+        term = re.search(r"add (\S+) to the confounders", message(DATA, confounders=terms))[1]
         assert model(FORMULA, DATA, confounders=term).fit().balance("C(grade)").after.max() < 1e-8
+
+
+def test_matched_sets_become_clusters():
+    text = message(DATA, FORMULA + " + strata(pair)")
+    cluster = re.search(r"leave out C\(pair\) and pass cluster='(\w+)'", text)[1]
+    assert dict(model(FORMULA, DATA, cluster=cluster).fit().summary().facts)["Clusters"] == "150"
     assert "pass cluster='pair'" in message(DATA, confounders="age + cluster(pair)")
 
 
