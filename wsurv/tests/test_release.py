@@ -1,4 +1,4 @@
-"""Programs written against either release keep working, and keep their numbers."""
+"""Programs written against any release keep working, and keep their numbers."""
 
 import importlib
 import inspect
@@ -10,11 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests import release, second_release
+from wsurv.tests.releases import recording, release_07e3370, release_a9aa8d4, release_bbe60fe
 
 REFERENCE = Path(__file__).parent / "reference"
-RECORDED = json.loads((REFERENCE / "release.json").read_text())
-SECOND = json.loads((REFERENCE / "second_release.json").read_text())
+RECORDED = {
+    commit: json.loads((REFERENCE / f"release_{commit}.json").read_text())
+    for commit in ("a9aa8d4", "07e3370", "bbe60fe")
+}
+RELEASES = {x.commit: x for x in (release_07e3370.RELEASE, release_bbe60fe.RELEASE)}
 # Cautions may be added to a result.
 pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
@@ -32,7 +35,7 @@ def accepts_released_calls(now, then):
 
 
 def test_released_names_and_parameters_remain():
-    now, then = release.interface(), RECORDED["interface"]
+    now, then = release_a9aa8d4.interface(), RECORDED["a9aa8d4"]["interface"]
     assert not then.keys() - now.keys()
     for name, recorded in then.items():
         if isinstance(recorded, dict):
@@ -43,12 +46,12 @@ def test_released_names_and_parameters_remain():
             assert accepts_released_calls(now[name], recorded), name
 
 
-@pytest.mark.parametrize("case", release.CASES)
+@pytest.mark.parametrize("case", release_a9aa8d4.CASES)
 def test_named_methods_and_variances_keep_their_results(case):
-    tables = release.results(case)
+    tables = release_a9aa8d4.results(case)
     # A lasso stops at a looser tolerance than Newton's method.
     tolerance = 1e-5 if case.startswith("r") else 1e-8
-    for name, columns in RECORDED["results"][case].items():
+    for name, columns in RECORDED["a9aa8d4"]["results"][case].items():
         for column, values in columns.items():
             found = tables[name][column]
             assert_allclose(found, values, rtol=tolerance, atol=1e-11, err_msg=f"{name} {column}")
@@ -72,24 +75,24 @@ def assert_accepts_calls(now, then, where):
     assert all(p.default in (p.empty, now[p.name].default) for p in then.values()), message
 
 
-def test_second_release_functions_remain():
-    assert not set(SECOND["exports"]) - set(wsurv.__all__)
-    for name, then in SECOND["interface"]["wsurv"].items():
-        now = second_release.parameters(operator.attrgetter(name)(wsurv))
-        assert_accepts_calls(now, then, name)
+@pytest.mark.parametrize("commit", RELEASES)
+def test_released_functions_remain(commit):
+    assert not set(RECORDED[commit]["exports"]) - set(wsurv.__all__)
+    for name, then in RECORDED[commit]["interface"]["wsurv"].items():
+        assert_accepts_calls(recording.parameters(operator.attrgetter(name)(wsurv)), then, name)
 
 
-@pytest.mark.parametrize("name", second_release.CLASSES)
-def test_second_release_members_remain(name):
-    thing = eval(second_release.CLASSES[name], dict(second_release.NAMES))
-    if name in SECOND["exports"]:
+@pytest.mark.parametrize("name", release_bbe60fe.RELEASE.classes)
+def test_released_members_remain(name):
+    """A member must answer, whether or not `dir` lists it."""
+    newest = release_bbe60fe.RELEASE
+    thing = newest.call(newest.classes[name])
+    if name in RECORDED[newest.commit]["exports"]:
         assert isinstance(thing, getattr(wsurv, name))
-    members = {
-        x: y for x, y in SECOND["interface"][name].items() if x not in second_release.NOT_PUBLIC
-    }
-    assert not members.keys() - set(dir(thing)), f"{name} has lost members"
-    for member, then in members.items():
-        assert_accepts_calls(second_release.member(thing, member), then, f"{name}.{member}")
+    for commit, release in RELEASES.items():
+        for member, then in RECORDED[commit]["interface"].get(name, {}).items():
+            if release.lists(name, member):
+                assert_accepts_calls(recording.member(thing, member), then, f"{name}.{member}")
 
 
 @pytest.mark.parametrize(
@@ -102,6 +105,9 @@ def test_second_release_members_remain(name):
         "results.censoring.CensoringTest",
         "results.bootstrap.BootstrapResults",
         "results.pooling.results.PooledHazardRatio",
+        "results.pooling.results.PooledSurvivalCurves",
+        "results.pooling.results.PooledCumulativeIncidence",
+        "results.pooling.results.PooledSubgroups",
         "results.intervals.inference.ChiSquaredTest",
         "results.intervals.bootstrap.BootstrapResults",
         "results.diagnostics.censoring.CensoringTest",
@@ -113,7 +119,7 @@ def test_second_release_members_remain(name):
         "results.pooled.subgroups.PooledSubgroups",
     ],
 )
-def test_second_release_import_paths_remain(path):
+def test_released_import_paths_remain(path):
     module, _, name = f"wsurv.{path}".rpartition(".")
     assert getattr(importlib.import_module(module), name) is eval(f"wsurv.{path}")
 
@@ -144,12 +150,14 @@ def table_changes(now, then):
         yield f"column {name} (dtype kind, values)", [kind, values], was
 
 
-@pytest.mark.parametrize("case", second_release.CASES)
-def test_second_release_results_remain(case):
-    found = second_release.answers(case)
+@pytest.mark.parametrize(
+    ("commit", "case"), [(commit, x) for commit in RELEASES for x in RELEASES[commit].questions]
+)
+def test_released_results_remain(commit, case):
+    found = RELEASES[commit].answers(case)
     tolerance = 1e-4 if "regularized" in case else 1e-6
     compared = []
-    for question, parts in SECOND[case].items():
+    for question, parts in RECORDED[commit][case].items():
         for part, then in parts.items():
             where, now = f"{case}.{question}: {part}", found[question].get(part)
             if isinstance(then, dict) and now is not None:

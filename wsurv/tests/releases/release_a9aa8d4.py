@@ -1,8 +1,4 @@
-"""What a release offers: its public names with their parameters, and results by named methods.
-
-``reference/release.json`` is the output of this file, run as a script with the commit a9aa8d4 on
-the path. Never record it again from later code.
-"""
+"""The release a9aa8d4: its public names with their parameters, and results by named methods."""
 
 import inspect
 import json

@@ -1,29 +1,14 @@
-"""What the second release offers: its public names and parameters, and every class's tables.
-
-``reference/second_release.json`` is the output of this file, run as a script with the commit
-07e3370 on the path. Never record it again from later code. Only the public interface is used.
-
-A case is a call that makes results, with the questions put to them. Both are written as a user
-would type them, so that a failure can be pasted into a console.
-"""
+"""The release 07e3370: its public names and parameters, and the tables of every class."""
 
 import functools
-import inspect
-import json
-import operator
-import warnings
 
 import numpy as np
 import pandas as pd
 
 import wsurv
 
-# Sentences may be reworded, so only the presence of these columns is held.
-PROSE = {"advice", "assumes", "detail", "note"}
-# What the allowances for few events, few clusters and few left at risk may move.
-LIMITS = {"lower", "upper", "pvalue", "statistic", "[0.025", "0.975]", "P>|z|", "P>|t|"}
-# Of a longer table, about this many evenly spaced rows are held.
-MOST_ROWS = 16
+from .recording import Release, asked, pooled
+
 REFERENCES = {"arm": None, "dose": "none"}
 
 
@@ -82,17 +67,6 @@ NAMES = {
         "arms": {0: "Usual care", 1: "Surgery"},
     },
 }
-
-
-def pooled(call):
-    """Return the call that pools `call` over three imputations."""
-    imputed = call.replace("(", "(imputation=i, ", 1).replace(", )", ")")
-    return f"wsurv.pool([{imputed} for i in range(3)])"
-
-
-def asked(*texts):
-    """Split questions that are written with semicolons between them."""
-    return [question.strip() for text in texts for question in text.split(";")]
 
 
 WEIGHTING = """method; estimand; nobs; effective_sample_size; weight_summary(); balance();
@@ -208,7 +182,7 @@ PLAIN_FEW_EVENTS = {
     ),
 }
 
-# Later releases correct these limits and p-values, so the columns in LIMITS must only be there.
+# Later releases correct these limits and p-values, so their columns must only be there.
 SPARSE = {
     call: asked(questions)
     for design in [RARE, f"{RARE}, sampling_weights='sampling'", "cluster='site'", "n=80"]
@@ -223,68 +197,6 @@ SPARSE = {
     "risks(cluster='site').fit()": asked(RISKS),
     pooled(f"curves({RARE}).fit()"): asked(CURVES),
 }
-CASES = AMPLE | PLAIN_FEW_EVENTS | SPARSE
-
-
-def plain(value):
-    """Return a number, label or collection of them as JSON has it."""
-    if isinstance(value, dict):
-        return [plain(item) for item in value.items()]
-    if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
-        return [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float):
-        return float(f"{value:.9g}")
-    return value if value is None or isinstance(value, int | str) else str(value)
-
-
-def describe_table(table, omit):
-    """Map "layout" to the labels of rows, and each column's name to its dtype's kind and values."""
-    rows = table.iloc[:: -(-len(table) // MOST_ROWS) or 1]
-    layout = {
-        "rows": len(table),
-        "index": plain(rows.index),
-        "index names": plain(table.index.names),
-        "heading": plain(table.columns.names),
-    }
-    columns = {
-        str(plain(name)): [column.dtype.kind, None if name in omit else plain(column)]
-        for name, column in rows.items()
-    }
-    return {"layout": layout, "columns": columns}
-
-
-def describe(answer, omit):
-    """Map the name of each part of an answer to a table's description, or to a plain value."""
-    if isinstance(answer, pd.DataFrame):
-        return {"table": describe_table(answer, omit)}
-    if isinstance(answer, pd.Series):
-        return {"series": describe_table(answer.to_frame(), omit)}
-    if isinstance(answer, np.ndarray):
-        return {"array": describe_table(pd.DataFrame(answer.reshape(len(answer), -1)), omit)}
-    if hasattr(answer, "tables"):
-        return {f"tables[{i}]": describe_table(x, omit) for i, x in enumerate(answer.tables)}
-    if hasattr(answer, "pvalue"):
-        test = {
-            x: plain(getattr(answer, x)) for x in ("statistic", "df", "pvalue") if x not in omit
-        }
-        return test | (describe(answer.table, omit) if hasattr(answer, "table") else {})
-    return {"value": plain(answer)}
-
-
-def answers(case):
-    """Map each question of a case to the description of its answer."""
-    names = NAMES | {"results": eval(case, dict(NAMES))}
-    omit = PROSE | LIMITS if case in SPARSE else PROSE
-    described = {}
-    for question in CASES[case]:
-        try:
-            described[question] = describe(eval(f"results.{question}", names), omit)
-        except Exception as error:
-            error.add_note(f"In {case}.{question}")
-            raise
-    return described
 
 
 FUNCTIONS = """
@@ -324,31 +236,9 @@ NOT_PUBLIC = """
 """.split()  # noqa: SIM905
 
 
-def parameters(function):
-    """Return a signature as text, with defaults and without annotations."""
-    found = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in found]))
-
-
-def member(thing, name):
-    """Return the parameters of a method, or None for an attribute, which is not computed."""
-    if isinstance(inspect.getattr_static(thing, name, None), property | functools.cached_property):
-        return None
-    value = getattr(thing, name)
-    return parameters(value) if inspect.isroutine(value) else None
-
-
-def interface():
-    names = {"wsurv": {x: parameters(operator.attrgetter(x)(wsurv)) for x in FUNCTIONS}}
-    for name, call in CLASSES.items():
-        thing = eval(call, dict(NAMES))
-        public = [x for x in dir(thing) if not x.startswith("_") and x not in NOT_PUBLIC]
-        names[name] = {x: member(thing, x) for x in public}
-    return names
-
+RELEASE = Release(
+    "07e3370", NAMES, FUNCTIONS, CLASSES, NOT_PUBLIC, AMPLE | PLAIN_FEW_EVENTS, SPARSE
+)
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    record = {"exports": wsurv.__all__, "interface": interface()} | {x: answers(x) for x in CASES}
-    compact = functools.partial(json.dumps, separators=(",", ":"))
-    print("{" + ",\n".join(f"{compact(k)}:{compact(v)}" for k, v in record.items()) + "}")
+    print(RELEASE.record())
