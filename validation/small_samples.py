@@ -10,6 +10,7 @@ of about 30%, and each cluster has a log hazard with an SD of 0.4. Unequal clust
 around 0, and where it is given by cluster, the confounder describes clusters in part.
 Hospitals have lognormal sizes from 2 to 500. Surveys draw from 20,000 people, with chances that are
 lognormal with an SD of 0.7, and may oversample those with an event.
+Stratified designs have neighbouring clusters in one stratum, and sampling weights of that SD.
 """
 
 import functools
@@ -44,6 +45,16 @@ SURVEYS = {
     "Survey of 1,000, risk 2%, cases oversampled 5 times": (0.04, 5, 0.02),
     "Case-cohort, 35 cases": (0.02, 1e6, 0.002),
 }
+# The clusters' relative sizes, their number in a stratum, those treated whole, and the method.
+STRATIFIED = {
+    "30 clusters in 15 strata, 3 treated whole": (np.ones(30), 2, [0, 2, 4], "unweighted"),
+    "30 clusters in 3 strata, 5 treated whole": (np.ones(30), 10, [0, 1, 2, 3, 10], "cal_lin"),
+    "8 clusters in 4 strata, 4 treated whole": (np.ones(8), 2, [0, 2, 4, 6], "unweighted"),
+    "30 clusters in 15 strata, treated within": (np.ones(30), 2, [], "cal_lin"),
+    "30 clusters in 15 strata, 4 with 70% of subjects, treated within": (
+        np.repeat([15.2, 1], [4, 26]), 2, [], "unweighted",
+    ),
+}  # fmt: skip
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(30)
 
 Cohort = dict[str, Any]
@@ -101,6 +112,17 @@ def few_clusters(sizes: Floats, within: bool, confounded: bool, rng: np.random.G
     return cohort | _follow(rng, 0.3 * np.exp(SLOPE * x + CLUSTER_SD * level))
 
 
+def stratified(
+    sizes: Floats, per_stratum: int, treated: list[int], confounded: bool, rng: np.random.Generator
+) -> Cohort:
+    cohort = few_clusters(SUBJECTS * sizes / sizes.sum(), not treated, confounded, rng)
+    cluster = cohort["cluster"]
+    if treated:
+        cohort["treatment"] = np.isin(cluster, treated).astype(int)
+    weights = rng.lognormal(0, 0.7, len(cluster))
+    return cohort | {"sampling_strata": cluster // per_stratum, "sampling_weights": weights}
+
+
 def _misses(table: pd.DataFrame, truth: float, row: int = 0) -> float:
     """Return 1 if the row's limits leave out the truth, and NaN if they are not given."""
     lower, upper = table["lower"].iloc[row], table["upper"].iloc[row]
@@ -152,6 +174,8 @@ def cells() -> dict[tuple[str, str], Callable[[np.random.Generator], Cohort]]:
         designs[name, method] = functools.partial(few_clusters, *layout)
     for name, scheme in SURVEYS.items():
         designs[name, "unweighted"] = functools.partial(survey, *scheme)
+    for name, (*strata, method) in STRATIFIED.items():
+        designs[name, method] = functools.partial(stratified, *strata, method != "unweighted")
     return designs
 
 

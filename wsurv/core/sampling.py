@@ -51,6 +51,13 @@ class SamplingDesign:
         return stratum
 
     @cached_property
+    def degrees_of_freedom(self) -> int:
+        """The clusters less the strata, counting those that hold a subject, as R's ``degf``."""
+        assert self.cluster is not None
+        n_strata = len(np.unique(self.cluster_stratum)) if self.strata else 1
+        return int(self.cluster.max()) + 1 - n_strata
+
+    @cached_property
     def _by_cluster(self) -> sparse.csc_array:
         assert self.cluster is not None
         return group_sums(self.cluster, np.ones(len(self.cluster)))

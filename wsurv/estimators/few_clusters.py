@@ -15,12 +15,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from wsurv._typing import Floats, Ints
-from wsurv.core.sampling import group_sums
+from wsurv.core.sampling import SamplingDesign, group_sums
+from wsurv.estimators.few_events import small_sample_weight
 from wsurv.estimators.influence import InfluenceMap
 
 # The allowance is whole while an arm has up to the first number of effective clusters, and ends
 # when every arm has the second.
 FEW_CLUSTERS = 30, 60
+# With strata the allowance is likewise whole up to the first of each pair, and ends at the second:
+# the equal clusters that an arm's weight would fill, their share of all clusters, and the part of
+# its weight that the other arms match in the same clusters.
+_FEW_FILLED, _SMALL_SHARE, _LITTLE_MATCHED = (20, 30), (0.25, 0.35), (0.25, 0.5)
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,27 @@ def effective_clusters(cluster: Ints) -> float:
     """Count the equal clusters that would give a variance the same degrees of freedom."""
     squares = np.bincount(cluster).astype(float) ** 2
     return float(squares.sum() ** 2 / (squares @ squares))
+
+
+def concentration(cluster: Ints, weights: Floats, rows: Ints) -> float:
+    """Return 1 if the arm of these `rows` lies in few of a survey's clusters, and 0 if in most.
+
+    It lies in few if a small share of the clusters holds most of its sampling `weights`, or if the
+    other arms lie in other clusters. Where each subject is a cluster, no arm does.
+    """
+    everyone = np.bincount(cluster, weights)
+    if len(everyone) == len(cluster):
+        return 0.0
+    own = np.bincount(cluster[rows], weights[rows], len(everyone))
+    shares, others = own / own.sum(), everyone - own
+    filled = 1 / (shares @ shares)
+    # If treatment changes over follow-up, every subject may have been in this arm.
+    matched = np.minimum(shares, others / others.sum()).sum() if len(rows) < len(cluster) else 1.0
+    confined = max(
+        small_sample_weight(filled / len(everyone), *_SMALL_SHARE),
+        small_sample_weight(matched, *_LITTLE_MATCHED),
+    )
+    return float(confined * small_sample_weight(filled, *_FEW_FILLED))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +133,27 @@ class ClusterResponse:
         )
 
 
-def cluster_t(arms: Sequence[ClusterResponse], weight: float) -> StudentT:
-    """Return the t for one arm or a contrast of several, with `weight` on the allowance."""
+def cluster_t(arms: Sequence[ClusterResponse], weight: float, design: SamplingDesign) -> StudentT:
+    """Return the t for one arm or a contrast of several, with `weight` on the allowance.
+
+    The variance is a quadratic form ``u' A u`` in the clusters' influence u, whose covariance is C.
+    Its mean is the trace of ``A C``, and half its variance is the trace of ``A C A C``.
+    """
     diagonals, lefts, rights = zip(*(arm.covariance() for arm in arms), strict=True)
     diagonal, left, right = np.sum(diagonals, axis=0), np.hstack(lefts), np.hstack(rights)
-    rest, inner = (left * right).sum(axis=1), right.T @ left
-    expected = diagonal.sum() + rest.sum()
-    noise = diagonal @ (diagonal + 2 * rest) + (inner * inner.T).sum()
+    centered = design.covariance_weights(left)
+    inner = right.T @ centered
+    expected = diagonal.sum() + np.trace(inner)
+    crossed = (centered * design.covariance_weights(right)).sum(axis=1)
+    noise = diagonal @ (diagonal + 2 * crossed) + (inner * inner.T).sum()
+    most = np.inf
+    if design.strata is not None:
+        # A has a diagonal of ones, and -1 / (n - 1) between two of a stratum's n clusters.
+        stratum, most = design.cluster_stratum, design.degrees_of_freedom
+        others = np.bincount(stratum, diagonal)[stratum] - diagonal
+        noise += diagonal @ (others / (design.strata.n_clusters[stratum] - 1) ** 2)
     true = sum(arm.shares @ arm.shares for arm in arms)
     if expected < 1e-6 * true:
         return StudentT(np.nan)
     df, scale = max(expected**2 / noise, 1), max(true / expected, 1) ** (weight / 2)
-    return StudentT(float(df / weight), float(scale))
+    return StudentT(float(min(1 / (weight / df + (1 - weight) / most), most)), float(scale))

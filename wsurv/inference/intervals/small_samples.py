@@ -11,7 +11,7 @@ from wsurv._typing import Floats
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators import few_clusters
-from wsurv.estimators.few_clusters import NORMAL, ClusterResponse, StudentT
+from wsurv.estimators.few_clusters import NORMAL, ClusterResponse, StudentT, concentration
 from wsurv.estimators.few_events import effective_events, small_sample_weight
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.weighting import Weighting
@@ -59,15 +59,33 @@ class ClusterCorrection:
         fewest = self._effective_clusters[list(arms)].min()
         return float(small_sample_weight(fewest, *few_clusters.FEW_CLUSTERS))
 
+    @cached_property
+    def _concentration(self) -> Floats:
+        cluster, weights = self.sample.cluster, self.sample.case_weights
+        assert cluster is not None
+        return np.array(
+            [concentration(cluster, weights, np.unique(x)) for x in self.weighting.rows]
+        )
+
     def of(self, *arms: int) -> StudentT:
         """Return the distribution for one arm's estimates, or for a contrast of several arms."""
-        if (self._effective_clusters[list(arms)] == 1).any():
+        design = self.sample.sampling
+        if (self._effective_clusters[list(arms)] == 1).any() or self._one_cluster_a_stratum:
             return StudentT(np.nan)
-        if (strata := self.sample.strata) is not None:
-            return StudentT(float(np.sum(strata.n_clusters[np.unique(strata.stratum)] - 1)))
-        if (weight := self.weight(*arms)) == 0:
-            return NORMAL
-        return few_clusters.cluster_t([self._responses[arm] for arm in arms], weight)
+        weight = self._concentration[list(arms)].max() if design.strata else self.weight(*arms)
+        if weight == 0:
+            return StudentT(float(design.degrees_of_freedom)) if design.strata else NORMAL
+        return few_clusters.cluster_t([self._responses[arm] for arm in arms], weight, design)
+
+    @property
+    def _one_cluster_a_stratum(self) -> bool:
+        return self.sample.strata is not None and self.sample.sampling.degrees_of_freedom == 0
+
+    @property
+    def follows_design(self) -> bool:
+        """Whether comparisons take a survey's own degrees of freedom, without any allowance."""
+        design = self.sample.sampling
+        return design.strata is not None and self.overall == StudentT(design.degrees_of_freedom)
 
     @property
     def overall(self) -> StudentT:
@@ -79,10 +97,10 @@ class ClusterCorrection:
             "With few or unequal clusters, comparisons of the arms take {t.scale:.2f} times the "
             "standard error shown, and Student's t with {t.df:.1f} degrees of freedom."
         )
-        if self.sample.strata is not None:
+        if self.follows_design:
             finding = (
                 "Limits and p-values take Student's t with {t.df:,.0f} degrees of freedom: the "
-                "clusters less the strata."
+                "clusters less the strata, counting those that hold an analysed subject."
             )
         if np.isfinite((t := self.overall).df):
             yield Note("t distribution", finding, t=t)
@@ -109,7 +127,14 @@ class ClusterCorrection:
         counts = enumerate(few_clusters.clusters_by_arm(cluster, self.weighting.rows))
         spread = [Note("arm", "{n:,} with {arm:arm}", n=n, arm=arm) for arm, n in counts]
         values = {"total": cluster.max() + 1, "spread": spread, "df": df}
-        if np.isnan(df):
+        if self._one_cluster_a_stratum:
+            yield Note(
+                "one_cluster_a_stratum",
+                "The subjects analysed lie in one cluster of each stratum, which leaves no degrees "
+                "of freedom, so limits and p-values are NaN.",
+                "Merge similar strata, or leave out sampling_strata=.",
+            )
+        elif np.isnan(df):
             yield Note(
                 "too few clusters",
                 "The {total:,} clusters ({spread:list}) are too few to tell the effect of "

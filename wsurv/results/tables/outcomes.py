@@ -81,8 +81,7 @@ def _rate(
     if design.cluster is None:
         return rate, variance, np.inf, one_more
     # The clusters less the strata that have subjects of this arm. One cluster shows no variance.
-    strata = design.cluster_stratum if design.strata else np.zeros(design.cluster.max() + 1)
-    df = len(strata) - len(np.unique(strata))
+    df = design.degrees_of_freedom
     return rate, variance, max(df, 1) if design.strata else df or np.nan, one_more
 
 
