@@ -1,7 +1,7 @@
 """The groups that subjects belong to: their arms, clusters and strata."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import patsy
 from wsurv._typing import Ints
 from wsurv.core.notes import Note, warn
 from wsurv.core.options import suggestion
-from wsurv.core.sampling import Strata
+from wsurv.core.sampling import SamplingDesign, Strata
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, check_finite, decode, examples, label
 from wsurv.inputs.expressions import Declared, Expression
@@ -30,8 +30,15 @@ MOST_ARMS = 20
 _FEWEST, _LARGE = 5, 50
 
 
-def read_treatment(column: Column, treated: Any, reference: Any) -> dict[str, Any]:
-    """Return the fields ``arm``, ``levels`` and ``treated`` of a cohort."""
+class Arms(NamedTuple):
+    """The treatment of some rows, in the terms of a `Cohort`."""
+
+    arm: Ints
+    levels: tuple[Hashable, ...]
+    treated: int | None
+
+
+def read_treatment(column: Column, treated: Any, reference: Any) -> Arms:
     levels = _arm_levels(column)
     name, labels = levels.name, levels.labels
     first, named = _position(levels, "reference", reference), _position(levels, "treated", treated)
@@ -57,11 +64,8 @@ def read_treatment(column: Column, treated: Any, reference: Any) -> dict[str, An
         first = labels.index(0) if named is None else 1 - named
     order = [first, *(j for j in range(len(labels)) if j != first)]
     treated_arm = None if named is None else order.index(named)
-    return {
-        "arm": np.argsort(order)[levels.codes],
-        "levels": tuple(labels[j] for j in order),
-        "treated": 1 if len(labels) == 2 else treated_arm,
-    }
+    arm, ordered = np.argsort(order)[levels.codes], tuple(labels[j] for j in order)
+    return Arms(arm, ordered, 1 if len(labels) == 2 else treated_arm)
 
 
 def reference_in_formula(treatment: Expression, rows: Rows, treated: Any, reference: Any) -> Any:
@@ -179,30 +183,30 @@ def _check_strays(levels: Levels) -> None:
         warn(slip)
 
 
-def read_sampling(
-    options: Mapping[str, Column], rows: Rows, arm: Ints | None, arms: tuple[Hashable, ...]
-) -> dict[str, Any]:
-    """Return the fields ``cluster`` and ``strata`` of a cohort, as far as `options` give them."""
-    given, fields = options.get("cluster"), {}
+def read_sampling(options: Mapping[str, Column], rows: Rows, arms: Arms | None) -> SamplingDesign:
+    """Return the clusters and strata, as far as `options` give them."""
+    given, design = options.get("cluster"), SamplingDesign()
     if "sampling_strata" in options:
-        fields = _nested(options["sampling_strata"], given, options.get("id"), rows)
+        design = _nested(options["sampling_strata"], given, options.get("id"), rows)
     elif given is not None:
-        fields = {"cluster": find_groups(rows.of(given), "clusters").codes.astype(np.intp)}
-    for code, level in enumerate(arms if given is not None else ()):
-        own = np.flatnonzero(arm == code)
-        if given is not None and len(own) and np.ptp(fields["cluster"][own]) == 0:
+        design = SamplingDesign(find_groups(rows.of(given), "clusters").codes.astype(np.intp))
+    if given is None or arms is None or design.cluster is None:
+        return design
+    for code, level in enumerate(arms.levels):
+        own = np.flatnonzero(arms.arm == code)
+        if len(own) and np.ptp(design.cluster[own]) == 0:
             only = examples(given.take(rows.positions[own[:1]]).values)
             raise DataError(
                 f"All subjects in arm {level!r} are in one cluster of {given.name}, {only}. A "
                 "clustered variance needs at least two clusters in each arm, and many more to "
                 "be reliable."
             )
-    return fields
+    return design
 
 
 def _nested(
     stratum: Column, cluster: Column | None, ids: Column | None, rows: Rows
-) -> dict[str, Any]:
+) -> SamplingDesign:
     """Number the clusters within strata. All subjects in the data count towards their sizes."""
     known = np.ones(len(rows.table), dtype=bool)
     for column in (stratum, cluster or stratum, ids or stratum):
@@ -220,10 +224,8 @@ def _nested(
     used, codes = np.unique(strata.codes[analysed], return_inverse=True)
     if len(single := used[sizes[used] == 1]):
         raise _single_clusters(strata, single, np.flatnonzero(sizes > 1), cluster)
-    return {
-        "cluster": np.unique(keys[analysed], return_inverse=True)[1],
-        "strata": Strata(codes, sizes[used]),
-    }
+    clusters = np.unique(keys[analysed], return_inverse=True)[1]
+    return SamplingDesign(clusters, Strata(codes, sizes[used]))
 
 
 def _single_clusters(

@@ -1,6 +1,5 @@
 """Checks that no term is the treatment or the outcome, and that each row is another subject."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +14,7 @@ from scipy.special import bdtrc, gammaln
 from wsurv._typing import Bools, Ints
 from wsurv.core.design import Design, dense_column
 from wsurv.core.notes import Note, warn
+from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.columns import Column
 from wsurv.inputs.request import Request
@@ -79,23 +79,24 @@ def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> Non
         _check_values("treatment", column.decoded().floats(), role, design)
 
 
-def check_outcome(
-    request: Request, rows: Rows, fields: dict[str, Any], designs: dict[str, Design]
-) -> None:
-    """Refuse a term of the `designs` that is the time or the event in some form."""
-    time = fields["time"]
+def check_outcome(request: Request, rows: Rows, sample: Sample) -> None:
+    """Refuse a term that is the time or the event in some form."""
+    time = sample.time
     if not request.has_id:
         time = request.variables["time"].column(rows).decoded().floats()
-    forms = [("time", time), ("event", fields["event"])]
-    if fields["entry"] is not None:
-        forms.append(("time at risk", time - fields["entry"]))
-    if len(fields.get("causes", ())) > 1:
-        forms += [("event", fields["cause"] == j + 1) for j in range(len(fields["causes"]))]
+    forms = [("time", time), ("event", sample.event)]
+    if sample.entry is not None:
+        forms.append(("time at risk", time - sample.entry))
+    if len(sample.causes) > 1:
+        forms += [("event", sample.had(j + 1)) for j in range(len(sample.causes))]
         if (status := request.variables["event"].column(rows).decoded()).kind == "number":
             forms.append(("event", status.floats()))
-    for (kind, design), (what, values) in itertools.product(designs.items(), forms):
+    designs = (sample.confounders, sample.censoring_terms, sample.outcome_terms)
+    for kind, design in zip(("confounders", "censoring", "outcome"), designs, strict=True):
         role = request.covariates[kind].role if kind in request.covariates else "propensity"
-        _check_values(what, values, role, design)
+        for what, values in forms:
+            if design is not None:
+                _check_values(what, values, role, design)
 
 
 def _check_values(what: str, values: Any, role: str, design: Design) -> None:
@@ -124,17 +125,17 @@ def _check_values(what: str, values: Any, role: str, design: Design) -> None:
                 )
 
 
-def check_whole_subjects(fields: dict[str, Any], rows: Rows) -> None:
+def check_whole_subjects(sample: Sample, rows: Rows) -> None:
     """Refuse the output of R's ``survSplit`` or ``tmerge``, and data like it.
 
     In split data one row's exit is another's entry. In whole years that also happens by chance, so
     each sign must hold for most of the rows that could show it, and far beyond chance.
     """
-    if fields["entry"] is None:
+    if sample.entry is None:
         return
-    times, codes = np.unique(np.append(fields["entry"], fields["time"]), return_inverse=True)
-    spells = _Spells(codes[: len(rows)], codes[len(rows) :], ~fields["event"], len(times))
-    if sign := next(_signs(spells, fields, rows), None):
+    times, codes = np.unique(np.append(sample.entry, sample.time), return_inverse=True)
+    spells = _Spells(codes[: len(rows)], codes[len(rows) :], ~sample.event, len(times))
+    if sign := next(_signs(spells, sample, rows), None):
         raise DataError(
             f"The rows seem to be pieces of the same subjects' follow-up: {sign}. Name the "
             "column that identifies the subjects with id=, in SurvivalCurves, HazardRatio or "
@@ -193,15 +194,15 @@ class _Spells:
         return int(equal.sum()) if plain else 0
 
 
-def _signs(spells: _Spells, fields: dict[str, Any], rows: Rows) -> Iterator[str]:
+def _signs(spells: _Spells, sample: Sample, rows: Rows) -> Iterator[str]:
     if not spells.coincidence():
         return
-    baseline = _baseline_codes(fields.get("confounders"), len(rows))
-    in_arm = baseline * len(fields["levels"]) + fields["arm"]
+    baseline = _baseline_codes(sample.confounders, len(rows))
+    in_arm = baseline * len(sample.levels) + sample.arm
     # Different subjects may have equal confounders, but seldom stand in adjacent rows too.
     neighbours = np.cumsum(np.diff(in_arm, prepend=in_arm[0]) != 0)
     alike = [("confounders", baseline), ("baseline", neighbours)]
-    named = [] if fields.get("cluster") is None else [("cluster", fields["cluster"])]
+    named = [] if sample.cluster is None else [("cluster", sample.cluster)]
     with suppress(TypeError):
         named.append(("index label", pd.factorize(rows.index.get_level_values(0))[0] + 1))
     for name, group in (*named, *_identifiers(rows, _ANY_ID), *alike):
@@ -236,7 +237,7 @@ def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, In
                     yield str(name), codes
 
 
-def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
+def warn_of_repeats(cohort: Cohort, rows: Rows) -> None:
     """Warn if a column that names the subjects repeats, and no cluster holds their rows."""
     sites: list[Ints] | None = None
     for name, codes in _identifiers(rows, _ANY_ID):
@@ -245,7 +246,7 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
         # Codes are numbered as they first appear, so a first row is one that raises the maximum.
         first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))[codes]
         again = np.flatnonzero(first != np.arange(len(codes)))
-        cluster = fields.get("cluster")
+        cluster = cohort.cluster
         if cluster is not None and np.array_equal(cluster, cluster[first]):
             continue
         # Each site may number its subjects from 1.
@@ -254,7 +255,7 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
         )
         # The members of a few large groups, such as sites, may look like copies.
         are_small = len(again) <= _NEARLY_ALL * len(codes)
-        if of_subjects or (are_small and _are_copies(fields, again, first[again])):
+        if of_subjects or (are_small and _are_copies(cohort, again, first[again])):
             finding = (
                 "{column} seems to name the subjects, but has only {distinct:,} different values "
                 "in {nobs:,} rows. Each row is taken for another subject, so standard errors may "
@@ -268,18 +269,18 @@ def warn_of_repeats(fields: dict[str, Any], rows: Rows) -> None:
             counts = {"distinct": len(codes) - len(again), "nobs": len(codes)}
             warn(Note("repeated_subjects", finding, advice, column=name, **counts))
             return
-    if fields.get("cluster") is None:
-        _warn_of_stack(fields, rows.index.get_level_values(-1))
+    if cohort.cluster is None:
+        _warn_of_stack(cohort, rows.index.get_level_values(-1))
 
 
-def _warn_of_stack(fields: dict[str, Any], labels: pd.Index) -> None:
+def _warn_of_stack(cohort: Cohort, labels: pd.Index) -> None:
     """Warn of copies joined by ``pd.concat``. Unlike a resample they all repeat equally often."""
     times = int(np.sum(labels == labels[0]))
     size = len(labels) // max(times, 1)
     if times < 2 or not labels[size:].equals(labels[:-size]):
         return
     again = np.arange(size, len(labels))
-    if _are_copies(fields, again, again % size):
+    if _are_copies(cohort, again, again % size):
         finding = (
             "The rows seem to be {times} stacked versions of {size:,} subjects, whose index labels "
             "repeat. Each row is taken for another subject, so standard errors may be too small."
@@ -291,13 +292,13 @@ def _warn_of_stack(fields: dict[str, Any], labels: pd.Index) -> None:
         warn(Note("repeated_subjects", finding, advice, times=times, size=size))
 
 
-def _are_copies(fields: dict[str, Any], again: Ints, first: Ints) -> bool:
+def _are_copies(cohort: Cohort, again: Ints, first: Ints) -> bool:
     """Whether the rows `again` have the arm and the time or confounders of the rows `first`."""
-    arm = fields["arm"]
+    arm = cohort.arm
     if len(again) < 20 or np.mean(arm[again] == arm[first]) < _NEARLY_ALL:
         return False
-    times = [pd.factorize(fields["time"])[0]] if "time" in fields else []
-    for codes in (*times, _baseline_codes(fields.get("confounders"), len(arm))):
+    times = [pd.factorize(cohort.time)[0]] if isinstance(cohort, Sample) else []
+    for codes in (*times, _baseline_codes(cohort.confounders, len(arm))):
         by_chance = np.sum((np.bincount(codes) / len(codes)) ** 2)
         if by_chance < _MOST and np.mean(codes[again] == codes[first]) >= _NEARLY_ALL:
             return True

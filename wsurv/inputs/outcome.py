@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,22 +35,37 @@ _CENSORING_NAME = re.compile(
 )
 
 
-def read_status(request: Request, rows: Rows, notes: list[str]) -> dict[str, Any]:
-    """Return a sample's unit of time, events and any causes, and add to its `notes`.
+class Times(NamedTuple):
+    """When each row leaves follow-up, and enters it if any is delayed."""
 
-    Where a variable could not be found, the others are only checked.
-    """
+    time: Floats
+    entry: Floats | None
+    notes: tuple[str, ...] = ()
+
+
+class Status(NamedTuple):
+    """How each row ends, in the terms of a `Sample`."""
+
+    event: Bools
+    cause: Ints | None
+    causes: tuple[Hashable, ...]
+    time_unit: str | None
+    notes: tuple[str, ...]
+
+
+def read_status(request: Request, rows: Rows) -> Status | None:
+    """Read the events and any causes. If the event was not found, only check the times."""
     columns = _columns(request.variables, rows)
     if "event" not in columns:
-        return {}
+        return None
     status, column = request.variables["event"], columns["event"]
     times = ", ".join(columns[x].code for x in ("entry", "time") if x in columns) or "time"
     in_days = "time" in columns and columns["time"].decoded().kind == "duration"
-    fields: dict[str, Any] = {"time_unit": "days" if in_days else None}
     if request.competing:
-        fields["cause"], fields["causes"] = _read_causes(column, request.censored, status, times)
-        fields["status_name"] = status.whole_column or ""
-    events = fields["cause"] > 0 if request.competing else _read_event(column.decoded(), times)
+        cause, causes = _read_causes(column, request.censored, status, times)
+        events = cause > 0
+    else:
+        events, cause, causes = _read_event(column.decoded(), times), None, ()
     if status.whole_column is None:
         _warn_of_reasons(status, rows, events, times)
     elif not request.competing and _marks_censoring(column.name):
@@ -59,11 +74,9 @@ def read_status(request: Request, rows: Rows, notes: list[str]) -> dict[str, Any
         warn(f"The event {status.name} is true in no row, so every subject is censored.")
     elif status.comparisons and events.all() and is_binary(column.decoded()):
         warn(f"The event {status.name} is true in every row, so no subject is censored.")
-    if hidden := _hidden_events(status, rows, events):
-        notes.append(hidden)
-        if request.competing:
-            warn(hidden)
-    return fields | {"event": events}
+    if (hidden := _hidden_events(status, rows, events)) and request.competing:
+        warn(hidden)
+    return Status(events, cause, causes, "days" if in_days else None, (hidden,) if hidden else ())
 
 
 def _columns(variables: Mapping[str, Expression], rows: Rows) -> dict[str, Column]:
@@ -97,9 +110,9 @@ def _check_order(time: Column, event: Column, entry: Column | None) -> None:
 
 
 def read_times_at_risk(
-    variables: Mapping[str, Expression], rows: Rows, notes: list[str], *, parts: bool = False
-) -> dict[str, Any]:
-    """Return a sample's times of exit and entry, tied over both together, and add to its `notes`.
+    variables: Mapping[str, Expression], rows: Rows, parts: bool = False
+) -> Times:
+    """Return the times of exit and entry, tied over both together.
 
     Rows that are `parts` of a follow-up may start before 0.
     """
@@ -122,9 +135,11 @@ def read_times_at_risk(
             "with subset=. The order is Surv(entry, exit, event), with both times on one scale: if "
             f"{last} counts from entry, in the same unit, the exit is {first} + {last}."
         )
-    if moved := np.count_nonzero(tied != given):
-        notes.append(f"Times that differ by rounding error only were tied ({moved:,} changed).")
-    return {"time": exits, "entry": entries if negative is None else entries + negative}
+    moved = np.count_nonzero(tied != given)
+    note = f"Times that differ by rounding error only were tied ({moved:,} changed)."
+    return Times(
+        exits, entries if negative is None else entries + negative, (note,) if moved else ()
+    )
 
 
 def _entry_values(entry: Column, time: Column) -> Floats:

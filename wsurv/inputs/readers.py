@@ -1,18 +1,23 @@
 """The ways in: formulas and arrays to a frozen cohort or sample.
 
 The `options` of every reader are those of `read_request`.
+
+Reading has stages, each of which returns what it read. A `Request` holds all that the call names.
+From it `choose_rows` makes a `Selection`, and `_at_baseline` a `Cohort` of those rows. With their
+`Times` and `Status` that is a `Sample`, which `with_follow_up` and `apply_window` then cut short.
 """
 
 import functools
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import patsy
 from scipy import sparse
 
+from wsurv._typing import Ints
 from wsurv.core.design import Design
 from wsurv.core.notes import collected, distinct
 from wsurv.core.sample import Cohort, Sample
@@ -21,7 +26,7 @@ from wsurv.inputs import guards, reuse
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import read_expression
 from wsurv.inputs.formula import propensity_parts, survival_parts
-from wsurv.inputs.groups import read_sampling, read_treatment, reference_in_formula
+from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.outcome import read_status, read_times_at_risk
 from wsurv.inputs.request import (
     Request,
@@ -42,8 +47,6 @@ from wsurv.inputs.visits import Visits, arm_changes, join_rows, with_follow_up
 # While pandas converts a column, it changes the warning filters of the whole process and then puts
 # them back. Threads that overlap in this leave an "ignore" filter behind, so they take turns.
 _ONE_AT_A_TIME = threading.RLock()
-# The field of a sample that each kind of terms fills.
-_FIELDS = {"confounders": "confounders", "censoring": "censoring_terms", "outcome": "outcome_terms"}
 
 Arguments = ParamSpec("Arguments")
 Read = TypeVar("Read", bound=Cohort)
@@ -56,7 +59,7 @@ def _reader(read: Callable[Arguments, Read]) -> Callable[Arguments, Read]:
     def remembering(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Read:
         with _ONE_AT_A_TIME, collected() as warned:
             cohort = read(*args, **kwargs)
-        return replace(cohort, warned=tuple(distinct([*cohort.warned, *warned])))
+        return _frozen(replace(cohort, warned=tuple(distinct([*cohort.warned, *warned]))))
 
     return remembering
 
@@ -88,8 +91,9 @@ def sample_from_formula(
     )
     variables = faults.each(lambda what: read_expression(codes[what], table, env), codes)
     covariates = faults.each(lambda x: read_covariates(terms[x], x, table, env, faults), terms)
-    options |= read_reasons(adherence, stopping, table, env, faults)
-    return _sample(read_request(table, variables, covariates, faults, **options), faults, name)
+    lapsing, reasons = read_reasons(adherence, stopping, table, env, faults)
+    request = read_request(table, variables, covariates, faults, **options)
+    return _sample(replace(request, adherence=lapsing, censoring=reasons), faults, name)
 
 
 @_reader
@@ -131,12 +135,23 @@ def cohort_from_arrays(treatment: Any, exog: Any, **options: Any) -> Cohort:
     return _cohort(array_request({"treatment": treatment}, {"exog": exog}, options), Faults())
 
 
+class _Baseline(NamedTuple):
+    """What is known of the subjects as follow-up starts."""
+
+    cohort: Cohort
+    # Those given of "confounders", "censoring" and "outcome".
+    designs: dict[str, Design]
+    # The arm in each row of the visits, if it changes within a subject.
+    arm_by_row: Ints | None
+
+
 def _cohort(request: Request, faults: Faults) -> Cohort:
     """Return the cohort, unless the `faults` so far or any further ones forbid it."""
     with faults:
-        fields, chosen = _at_baseline(request, faults)
-    guards.warn_of_repeats(fields, chosen.rows)
-    return Cohort(**_frozen(fields))
+        chosen, read = _at_baseline(request, faults)
+    assert read is not None
+    guards.warn_of_repeats(read.cohort, chosen.rows)
+    return read.cohort
 
 
 def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
@@ -148,40 +163,50 @@ def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
                 "Surv(start, stop, event). With one row for each subject, end it at the lapse, and "
                 'pass censoring="lapsed ~ terms".'
             )
-        fields, chosen = _at_baseline(request, faults)
-        visits, notes = chosen.visits, [*fields["notes"]]
+        chosen, read = _at_baseline(request, faults)
+        visits = chosen.visits
         with faults.step():
             if visits is None and "time" in request.variables:
-                fields |= read_times_at_risk(request.variables, chosen.rows, notes)
-        fields |= read_status(request, chosen.rows if visits is None else visits.rows, notes)
-    fields["notes"] = tuple(notes)
+                times = read_times_at_risk(request.variables, chosen.rows)
+        status = read_status(request, chosen.rows if visits is None else visits.rows)
+    assert read is not None and status is not None
+    if visits is not None:
+        times, status = join_rows(visits, status, request.variables["event"].name)
+    sample = Sample(
+        **vars(replace(read.cohort, notes=read.cohort.notes + times.notes + status.notes)),
+        outcome_name=outcome_name,
+        time=times.time,
+        entry=times.entry,
+        event=status.event,
+        cause=status.cause,
+        causes=status.causes,
+        status_name=(request.variables["event"].whole_column or "") if request.competing else "",
+        time_unit=status.time_unit,
+        censoring_terms=read.designs.get("censoring"),
+        outcome_terms=read.designs.get("outcome"),
+    )
     if visits is None:
-        guards.check_whole_subjects(fields, chosen.rows)
-    else:
-        fields |= join_rows(visits, fields, request.variables["event"].name)
-    guards.warn_of_repeats(fields, chosen.rows)
-    designs = {kind: fields[name] for kind, name in _FIELDS.items() if fields.get(name)}
-    guards.check_outcome(request, chosen.rows, fields, designs)
+        guards.check_whole_subjects(sample, chosen.rows)
+    guards.warn_of_repeats(sample, chosen.rows)
+    guards.check_outcome(request, chosen.rows, sample)
 
     horizon = request.horizon
     if horizon is not None:
-        horizon = read_length(horizon, "horizon", fields["time_unit"] is not None)
+        horizon = read_length(horizon, "horizon", sample.time_unit is not None)
     if visits is not None or request.censoring:
-        visits = visits or Visits.one_each(chosen.rows, fields["entry"], fields["time"])
-        weights, arm = chosen.weights.get("weights"), fields.pop("arm_by_row", None)
-        fields |= with_follow_up(request, visits, fields, horizon, weights, arm)
-    fields |= apply_window(fields, request.start, horizon)
-    sample = Sample(outcome_name=outcome_name, **_frozen(fields))
+        visits = visits or Visits.one_each(chosen.rows, sample.entry, sample.time)
+        weights = chosen.weights.get("weights")
+        sample = with_follow_up(request, visits, sample, horizon, weights, read.arm_by_row)
+    sample = apply_window(sample, request.start, horizon)
     if request.baseline is None:
         return sample
     # The labels of a reused propensity score carry over, but not those of another outcome.
     return sample.with_labels(replace(request.baseline.labels, causes={}, outcome=None, time=None))
 
 
-def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Selection]:
-    """Return the fields of a cohort, unfinished if there are `faults`, and its rows."""
+def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline | None]:
+    """Choose the rows. Unless there are `faults`, also return what they hold at baseline."""
     baseline = request.baseline and request.baseline.unlabelled
-    treated, reference = request.treated, request.reference
     guards.check_names(request, faults)
     if baseline is not None:
         places = reuse.locate(baseline, request.table, request.options.get("id"))
@@ -192,36 +217,24 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Sele
     if not faults.errors:
         chosen.warn_of_missing(request.unit)
 
-    fields: dict[str, Any] = {"index": rows.index if visits is None else visits.ids, "notes": ()}
-    fields["dropped"] = {reason: int(mask.sum()) for reason, mask in chosen.left_out.items()}
-    fields |= {role: values[rows.positions] for role, values in chosen.weights.items()}
+    arms = None
     with faults.step():
-        if treatment := request.variables.get("treatment"):
-            column, fields["treatment_name"] = treatment.column(rows), treatment.name
-            changes = visits is not None and arm_changes(request, visits)
-            all_rows = visits.rows if visits is not None and changes else rows
-            reference = reference_in_formula(treatment, all_rows, treated, reference)
-            if baseline is not None:
-                treated, reference = reuse.inherit_arms(baseline, treated, reference)
-            if visits is not None and changes:
-                fields |= read_treatment(treatment.column(visits.rows), treated, reference)
-                fields |= {"arm_by_row": fields["arm"], "arm": fields["arm"][visits.first]}
-            else:
-                fields |= read_treatment(column, treated, reference)
+        if "treatment" in request.variables:
+            arms, arm_by_row = _read_arms(request, chosen, baseline)
     with faults.step():
-        fields |= read_sampling(request.options, rows, fields.get("arm"), fields.get("levels", ()))
+        sampling = read_sampling(request.options, rows, arms)
     built = faults.each(lambda x: build_design(request.covariates[x], rows), request.covariates)
-    if faults.errors:
-        return fields, chosen
+    if faults.errors or arms is None:
+        return chosen, None
 
+    treatment, designs = request.variables["treatment"], {x: built[x][0] for x in built}
     for kind, covariates in request.covariates.items():
-        fields[_FIELDS[kind]] = design = built[kind][0]
         # A named confounder that equals the treatment, such as a site that gives only one drug,
         # is a failure of positivity. Leaving it out is no cure, and the fit says what is.
         if not (covariates.from_table and kind == "confounders"):
-            guards.check_treatment(column, fields["arm"], covariates.role, design)
+            guards.check_treatment(treatment.column(rows), arms.arm, covariates.role, designs[kind])
     confounders = request.covariates.get("confounders")
-    fields["source"] = KeptData(
+    source = KeptData(
         rows=rows,
         used_subset=request.subset is not None,
         n_subjects=chosen.n_subjects,
@@ -230,20 +243,47 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[dict[str, Any], Sele
         missing=chosen.missing,
         confounder_columns=confounders.columns if confounders else (),
         coding=built["confounders"][1] if confounders else Coding(),
-        unweighted=unweighted_rows(request.variables["treatment"], chosen, fields["levels"]),
+        unweighted=unweighted_rows(treatment, chosen, arms.levels),
+    )
+    weights = {role: values[rows.positions] for role, values in chosen.weights.items()}
+    cohort = Cohort(
+        index=rows.index if visits is None else visits.ids,
+        **arms._asdict(),
+        treatment_name=treatment.name,
+        confounders=designs.get("confounders"),
+        weights=weights.get("weights"),
+        sampling_weights=weights.get("sampling_weights"),
+        cluster=sampling.cluster,
+        strata=sampling.strata,
+        dropped={reason: int(mask.sum()) for reason, mask in chosen.left_out.items()},
+        source=source,
     )
     if baseline is not None:
-        fields |= reuse.inherit(baseline, places, order, fields)
-    return fields, chosen
+        cohort = reuse.inherit(baseline, places, order, cohort)
+    return chosen, _Baseline(cohort, designs, arm_by_row)
 
 
-def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
-    for value in fields.values():
-        array = value.matrix if isinstance(value, Design) else value
+def _read_arms(
+    request: Request, chosen: Selection, baseline: Cohort | None
+) -> tuple[Arms, Ints | None]:
+    """Return the subjects' arms at baseline, and those of all their rows if any changes."""
+    treatment, visits = request.variables["treatment"], chosen.visits
+    changing = visits if visits is not None and arm_changes(request, visits) else None
+    rows, treated = (changing or chosen).rows, request.treated
+    reference = reference_in_formula(treatment, rows, treated, request.reference)
+    if baseline is not None:
+        treated, reference = reuse.inherit_arms(baseline, treated, reference)
+    arms = read_treatment(treatment.column(rows), treated, reference)
+    return (arms._replace(arm=arms.arm[changing.first]), arms.arm) if changing else (arms, None)
+
+
+def _frozen(cohort: Read) -> Read:
+    for value in vars(cohort).values():
+        array: Any = value.matrix if isinstance(value, Design) else value
         if sparse.issparse(array):
             array.sum_duplicates()
             for part in (array.data, array.indices, array.indptr):
                 part.flags.writeable = False
         elif isinstance(array, np.ndarray):
             array.flags.writeable = False
-    return fields
+    return cohort

@@ -1,7 +1,7 @@
 """Every column and term that one call names, lined up with the rows of its data."""
 
 from collections.abc import KeysView, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -273,31 +273,31 @@ class Request:
 
 def read_reasons(
     adherence: Any, censoring: Any, table: DataTable, env: patsy.EvalEnvironment, faults: Faults
-) -> dict[str, Any]:
-    """Return the fields ``adherence`` and ``censoring`` of a request."""
+) -> tuple[Reason | None, tuple[Reason, ...]]:
+    """Return the model of ``adherence=``, and those of ``censoring=``."""
 
     def read(formula: Any, role: str, shape: str) -> Reason:
         marker, terms = model_parts(formula, role, shape)
         covariates = from_terms(terms, role, table, env, faults)
         return Reason(read_expression(marker, table, env), covariates)
 
-    fields: dict[str, Any] = {}
+    lapsing = None
+    reasons: tuple[Reason, ...] = ()
     with faults.step():
         if adherence is not None:
-            fields["adherence"] = read(adherence, "adherence", "'on_treatment ~ age + lab'")
+            lapsing = read(adherence, "adherence", "'on_treatment ~ age + lab'")
     with faults.step():
         formulas = censoring if isinstance(censoring, list | tuple) else [censoring]
         if any(isinstance(x, str) and "~" in x.lstrip(" ~") for x in formulas):
-            reasons = tuple(read(x, "censoring", "'switched ~ age + lab'") for x in formulas)
-            if len({ADHERENCE, *(x.name for x in reasons)}) <= len(reasons):
+            named = tuple(read(x, "censoring", "'switched ~ age + lab'") for x in formulas)
+            if len({ADHERENCE, *(x.name for x in named)}) <= len(named):
                 raise DataError(
                     "Each model in censoring= needs a left side of its own, not called adherence."
                 )
-            fields["censoring"] = reasons
+            reasons = named
         elif censoring is not None:
-            terms = read_covariates(censoring, "censoring", table, env, faults)
-            fields["censoring"] = (Reason(None, terms),)
-    return fields
+            reasons = (Reason(None, read_covariates(censoring, "censoring", table, env, faults)),)
+    return lapsing, reasons
 
 
 def read_request(
@@ -334,18 +334,19 @@ def array_request(
     """Line up separate arrays. Terms of "1" stand for an intercept alone."""
     matrices = {k: x for k, x in terms.items() if not (isinstance(x, str) and x.strip() == "1")}
     table = common_rows(variables | matrices | given_only(**{x: options.get(x) for x in _OPTIONS}))
-    none, covariates = np.empty((len(table), 0)), {}
-    for role in terms:
-        read = from_values(
+    none = np.empty((len(table), 0))
+    covariates = {
+        "confounders" if role == "exog" else role: from_values(
             matrices.get(role, none), "censoring" if role == "stopping" else role, table
         )
-        if role == "stopping":
-            options["censoring"] = (Reason(None, read),)
-        else:
-            covariates["confounders" if role == "exog" else role] = read
+        for role in terms
+    }
+    reasons = (Reason(None, covariates.pop("stopping")),) if "stopping" in terms else ()
     columns = {x: Expression.of(table.beside(y, name_of(y, x))) for x, y in variables.items()}
     with Faults() as faults:
-        return read_request(table, columns, covariates, faults, **options)
+        return replace(
+            read_request(table, columns, covariates, faults, **options), censoring=reasons
+        )
 
 
 def name_of(values: Any, default: str) -> str:

@@ -129,9 +129,9 @@ def inherit_arms(baseline: Cohort, treated: Any, reference: Any) -> tuple[Any, A
     return treated, reference
 
 
-def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
-    """Check that each subject has the same treatment. Return the arms in the baseline's order."""
-    arm, levels, treated = (fields[name] for name in ("arm", "levels", "treated"))
+def _same_arms(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
+    """Check that each subject has the same treatment. Put the arms in the baseline's order."""
+    arm, levels, treated = own.arm, own.levels, own.treated
     if len(levels) > 2 and set(levels) == set(baseline.levels):
         if levels[0] != baseline.levels[0]:
             raise DataError(
@@ -145,27 +145,28 @@ def _same_arms(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[st
     if (len(levels) == 2 and differ == len(order)) or (
         not differ and baseline.treated not in (None, treated)
     ):
+        assert treated is not None
         raise DataError(
             f"The treated level is {levels[treated]!r} here, but the propensity score took "
             "another arm as treated. Fit it with the same treated=."
         )
     if differ:
         raise DataError(
-            f"The treatment {fields['treatment_name']} differs from that of the propensity score "
+            f"The treatment {own.treatment_name} differs from that of the propensity score "
             f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
         )
-    return {"arm": _one_copy(arm, baseline.arm), "levels": levels, "treated": treated}
+    return replace(own, arm=_one_copy(arm, baseline.arm), levels=levels, treated=treated)
 
 
 def _same_groups(first: Ints, second: Ints) -> bool:
     return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
 
 
-def _same_sampling(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
-    """Return the clusters and strata of the baseline, if it has any and none here differ."""
+def _same_sampling(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
+    """Take the clusters and strata of the baseline, if it has any and none here differ."""
     if baseline.cluster is None:
-        return {}
-    cluster, strata = fields.get("cluster"), fields.get("strata")
+        return own
+    cluster, strata = own.cluster, own.strata
     differs = DataError(
         "cluster differs from that of the propensity score, or sampling_strata does. Fit it with "
         "the same cluster= and sampling_strata=, which then carry over, or with neither."
@@ -179,38 +180,39 @@ def _same_sampling(baseline: Cohort, order: Ints, fields: dict[str, Any]) -> dic
         strata = fitted
     if cluster is not None and not _same_groups(cluster, baseline.cluster[order]):
         raise differs
-    return {"cluster": baseline.cluster[order], "strata": strata}
+    return replace(own, cluster=baseline.cluster[order], strata=strata)
 
 
-def inherit(baseline: Cohort, places: Ints, order: Ints, fields: dict[str, Any]) -> dict[str, Any]:
-    """Check the `fields` read from the new data, and return those that the baseline supplies."""
-    changed = _changed_confounders(baseline, order, fields["source"].rows)
-    arms = _same_arms(baseline, order, fields)
-    given = fields.get("sampling_weights")
+def inherit(baseline: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
+    """Check the cohort that was read from the new data, and add what the baseline supplies."""
+    changed = _changed_confounders(baseline, order, source_of(own).rows)
+    own = _same_arms(baseline, order, own)
+    given = own.sampling_weights
     if given is not None and not np.allclose(given, baseline.case_weights[order], 1e-9, 0):
         raise DataError(
             "sampling_weights differ from those of the propensity score. Fit it with the same "
             "sampling_weights=; they then carry over."
         )
-    sampling = _same_sampling(baseline, order, fields)
+    own = _same_sampling(baseline, order, own)
     confounders = baseline.confounders
     if confounders is not None and not in_order(order):
         confounders = confounders.take(order)
     if changed:
-        fields["notes"] = (
+        note = (
             f"The data differ from those of the propensity score in {listing(changed)}. The "
             "weights, and balance() without terms, rest on the old values. If the new ones "
-            "are corrections, fit the propensity score again.",
+            "are corrections, fit the propensity score again."
         )
-        warn(*fields["notes"])
+        warn(note)
+        own = replace(own, notes=(note,))
     weights = baseline.sampling_weights
-    return arms | {
-        "confounders": confounders,
-        "warned": baseline.warned,
-        "sampling_weights": None if weights is None else weights[order],
-        **sampling,
-        "source": _inherit_source(baseline, places, order, fields["source"]),
-    }
+    return replace(
+        own,
+        confounders=confounders,
+        warned=baseline.warned,
+        sampling_weights=None if weights is None else weights[order],
+        source=_inherit_source(baseline, places, order, source_of(own)),
+    )
 
 
 def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) -> KeptData:

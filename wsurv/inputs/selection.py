@@ -172,8 +172,8 @@ def _drop_without_time(request: Request, chosen: Selection) -> None:
     variables, visits = request.variables, chosen.visits
     if visits is None:
         rows = Rows(request.table, np.flatnonzero(chosen.used))
-        times, empty = read_times_at_risk(variables, rows, []), np.zeros_like(chosen.used)
-        empty[rows.positions] = times["entry"] is not None and times["entry"] == times["time"]
+        times, empty = read_times_at_risk(variables, rows), np.zeros_like(chosen.used)
+        empty[rows.positions] = times.entry is not None and times.entry == times.time
     else:
         empty = visits.at_first_rows(~visits.any(visits.start != visits.stop)) & chosen.used
     count, total = int(empty.sum()), int(chosen.used.sum())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.core.options import suggests_keywords
+from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import LARGEST, Column, check_finite, examples, read_column
 from wsurv.inputs.levels import not_numbers
@@ -144,10 +146,9 @@ def discretize(time: Any, width: Any) -> Any:
     return ends if pd.api.types.is_list_like(time) else ends[0]
 
 
-def apply_window(fields: dict[str, Any], start: Any, horizon: float | None) -> dict[str, Any]:
-    """Return the fields of a `Sample` that change when follow-up is cut at both ends."""
-    time, entry, event = fields["time"], fields["entry"], fields["event"]
-    in_days = fields["time_unit"] is not None
+def apply_window(sample: Sample, start: Any, horizon: float | None) -> Sample:
+    """Cut follow-up at both ends."""
+    time, entry, event = sample.time, sample.entry, sample.event
     if horizon is not None:
         event = event & (time <= horizon + _margin(horizon))
         time = not_after(time, horizon)
@@ -158,7 +159,7 @@ def apply_window(fields: dict[str, Any], start: Any, horizon: float | None) -> d
                 "start must be a single time, at which the analysis begins. A time for each "
                 "subject is their entry: Surv(entry, exit, event), or entry= with arrays."
             )
-        start = float(read_times(start, "start", in_days)[0])
+        start = float(read_times(start, "start", sample.time_unit is not None)[0])
         if horizon is not None and start >= horizon:
             raise DataError(
                 f"start={start:g} must be before horizon={horizon:g}. Both count from time 0."
@@ -167,10 +168,11 @@ def apply_window(fields: dict[str, Any], start: Any, horizon: float | None) -> d
         entry = np.full(len(time), start) if entry is None else _not_before(entry, start)
     if entry is not None:
         event = event & (entry < time)
-        if fields.get("follow_up") is None or fields["follow_up"].arm is None:
-            _check_arms(fields, entry < time, start, horizon)
-    cut = {"time": time, "entry": entry, "event": event, "start": start, "horizon": horizon}
-    return cut | ({"cause": fields["cause"] * event} if "cause" in fields else {})
+        if not sample.arm_changes:
+            _check_arms(sample, entry < time, start, horizon)
+    cause = None if sample.cause is None else sample.cause * event
+    sample = replace(sample, time=time, entry=entry, event=event, cause=cause)
+    return replace(sample, start=start, horizon=horizon)
 
 
 def _margin(time: float) -> float:
@@ -185,19 +187,17 @@ def _not_before(times: Floats, limit: float) -> Floats:
     return np.where(times <= limit + _margin(limit), limit, times)
 
 
-def _check_arms(
-    fields: dict[str, Any], at_risk: Any, start: float | None, horizon: float | None
-) -> None:
+def _check_arms(sample: Sample, at_risk: Any, start: float | None, horizon: float | None) -> None:
     """Refuse a window in which some arm has nobody at risk."""
-    for arm, level in enumerate(fields["levels"]):
-        own = fields["arm"] == arm
+    for arm, level in enumerate(sample.levels):
+        own = sample.arm == arm
         if at_risk[own].any():
             continue
         limits = (("after start", start), ("before horizon", horizon))
         when = " and ".join(f"{name}={value:g}" for name, value in limits if value is not None)
-        first = 0 if fields["entry"] is None else fields["entry"][own].min()
+        first = 0 if sample.entry is None else sample.entry[own].min()
         raise DataError(
-            f"Nobody in the arm {fields['treatment_name']}={level} is at risk "
+            f"Nobody in the arm {sample.treatment_name}={level} is at risk "
             f"{when or 'at any time'}. Its first entry is at {first:g} and its last exit at "
-            f"{fields['time'][own].max():g}; start= and horizon= are times on that scale."
+            f"{sample.time[own].max():g}; start= and horizon= are times on that scale."
         )

@@ -10,12 +10,13 @@ import pandas as pd
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.follow_up import ADHERENCE, FollowUp, RowsBySubject, Stopping, ranges
 from wsurv.core.notes import Note, warn
+from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Gaps, examples, gaps_in
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.levels import find_groups
-from wsurv.inputs.outcome import is_binary, read_times_at_risk
+from wsurv.inputs.outcome import Status, Times, is_binary, read_times_at_risk
 from wsurv.inputs.request import Reason, Request
 from wsurv.inputs.table import DataTable, Rows
 from wsurv.inputs.times import not_after
@@ -179,9 +180,9 @@ def _in_time(request: Request, visits: Visits) -> Visits:
     start, stop = np.full((2, len(timed)), np.nan)
     if timed.any():
         rows = Rows(visits.table, visits.positions[timed])
-        times = read_times_at_risk(variables, rows, [], parts=True)
-        start[timed] = -np.inf if times["entry"] is None else times["entry"]
-        stop[timed] = times["time"]
+        times = read_times_at_risk(variables, rows, parts=True)
+        start[timed] = -np.inf if times.entry is None else times.entry
+        stop[timed] = times.time
     visits = replace(visits, start=start, stop=stop)
     if not (visits.continues[1:] & (start[1:] != stop[:-1])).any():
         return visits
@@ -189,17 +190,18 @@ def _in_time(request: Request, visits: Visits) -> Visits:
     return replace(visits, positions=visits.positions[order], start=start[order], stop=stop[order])
 
 
-def join_rows(visits: Visits, fields: dict[str, Any], event_name: str) -> dict[str, Any]:
-    """Return each subject's times and status, given the `fields` with the status of each row."""
-    _check_sequence(visits, fields["event"], event_name)
+def join_rows(visits: Visits, by_row: Status, event_name: str) -> tuple[Times, Status]:
+    """Return each subject's times and status, given the status of each row."""
+    _check_sequence(visits, by_row.event, event_name)
     entry = visits.start[visits.first]
     if (entry < 0).any() and (entry > 0).any():
         raise DataError(
             f"Follow-up starts before time 0 for {visits.who(visits.start < 0)}, and later for "
             "others. Set such a start to 0 if the subject is followed from time 0."
         )
-    status = {x: fields[x][visits.last] for x in ("event", "cause") if x in fields}
-    return status | {"time": visits.stop[visits.last], "entry": entry if entry.max() > 0 else None}
+    cause = None if by_row.cause is None else by_row.cause[visits.last]
+    times = Times(visits.stop[visits.last], entry if entry.max() > 0 else None)
+    return times, by_row._replace(event=by_row.event[visits.last], cause=cause)
 
 
 def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
@@ -288,73 +290,72 @@ def arm_changes(request: Request, visits: Visits) -> bool:
 def with_follow_up(
     request: Request,
     visits: Visits,
-    fields: dict[str, Any],
+    sample: Sample,
     horizon: float | None,
     weights: Floats | None,
     arm: Ints | None,
-) -> dict[str, Any]:
-    """Return the fields of a sample that lapses and changing weights add or alter.
+) -> Sample:
+    """Censor the `sample` at lapses, and add its rows if weights or arms change over them.
 
     `weights` has a value for each row of the table, and `arm` for each of the `visits`.
     """
     kept, lapse = _until_lapse(request, visits, horizon)
     rows, lapse = visits.only(kept), lapse[kept]
     lapsed = lapse[rows.last]
-    for code, level in enumerate(fields["levels"] if lapsed.any() else ()):
-        if lapse[rows.first][fields["arm"] == code].all():
+    for code, level in enumerate(sample.levels if lapsed.any() else ()):
+        if lapse[rows.first][sample.arm == code].all():
             raise DataError(
-                f"Nobody with {fields['treatment_name']}={level} follows the protocol in their "
+                f"Nobody with {sample.treatment_name}={level} follows the protocol in their "
                 "first row. The left side of adherence= must be true where a subject keeps to "
                 "their own arm, treated or not, as in drug == arm."
             )
     start = np.maximum(rows.start, 0.0)
     stop = np.where(lapse, start, rows.stop)
-    changes: dict[str, Any] = {"time": np.where(lapsed, start[rows.last], fields["time"])}
-    changes |= {x: fields[x] * ~lapsed for x in ("event", "cause") if x in fields}
+    event, cause = sample.event & ~lapsed, None if sample.cause is None else sample.cause * ~lapsed
+    time = np.where(lapsed, start[rows.last], sample.time)
     still_open = ~lapsed
     if horizon is not None:
         start, stop = not_after(start, horizon), not_after(stop, horizon)
         still_open &= stop[rows.last] < horizon
 
+    at_baseline = None
     if weights is not None:
         rows.require(gaps_in([request.options["weights"]]), ~lapse)
         weights = np.nan_to_num(weights[rows.positions])
         first = weights[rows.first]
-        if first.all() and (lapse | (weights == first[rows.subject])).all():
-            changes["weights"], weights = first, None
-        else:
-            # The weight at baseline is that of the first row, unless only later rows have any.
-            changes["weights"] = np.where(
-                first > 0, first, np.maximum.reduceat(weights, rows.first)
-            )
-            weights = (
-                weights / np.where(changes["weights"] > 0, changes["weights"], 1)[rows.subject]
-            )
+        # The weight at baseline is that of the first row, unless only later rows have any.
+        at_baseline = np.where(first > 0, first, np.maximum.reduceat(weights, rows.first))
+        constant = first.all() and (lapse | (weights == first[rows.subject])).all()
+        weights = (
+            None if constant else weights / np.where(at_baseline > 0, at_baseline, 1)[rows.subject]
+        )
     adherence = None
     if request.adherence is not None:
         rows.require(request.adherence.terms.gaps)
         terms = build_design(request.adherence.terms, rows.rows)[0]
         adherence = Stopping(ADHERENCE, terms, lapse)
     censoring = []
-    for reason, censored in _censored(request, visits, fields["event"], still_open):
+    for reason, censored in _censored(request, visits, sample.event, still_open):
         rows.require(reason.terms.gaps, ~lapse)
         terms = build_design(reason.terms, Rows(rows.table, rows.positions[~lapse]))[0]
         if lapse.any():
             # Nobody is censored in the row of a lapse, so any values will do there.
             terms = terms.take(np.maximum(np.cumsum(~lapse) - 1, 0))
         censoring.append(Stopping(reason.name, terms, rows.at_last_rows(censored)))
+    follow_up = None
     if request.reasons or weights is not None or arm is not None:
-        changes["follow_up"] = FollowUp(
+        follow_up = FollowUp(
             subject=rows.subject,
             start=start,
             stop=stop,
-            event=rows.at_last_rows(changes["event"]),
+            event=rows.at_last_rows(event),
             adherence=adherence,
             censoring=tuple(censoring),
             weights=weights,
             arm=None if arm is None else arm[kept],
         )
-    return changes
+    sample = replace(sample, time=time, event=event, cause=cause)
+    return replace(sample, weights=at_baseline, follow_up=follow_up)
 
 
 def _censored(
