@@ -1,6 +1,6 @@
 """What can be estimated: a measure of each arm, or its difference or ratio between arms."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,41 +10,65 @@ from wsurv._typing import Floats
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
 from wsurv.inference.curves import measures
-from wsurv.inference.curves.at_times import CurvesAtTimes
+from wsurv.inference.curves.measures import Measure, Reported, Unit
 from wsurv.inference.intervals.pairs import Pairs
 
-
-@dataclass(frozen=True)
-class Measure:
-    """Something that each arm has. Only the hazard of the Cox model is no function `of_curves`."""
-
-    name: str
-    of_curves: Callable[[CurvesAtTimes], measures.ArmValues] | None
-    # Whether it is an amount of time, and not a probability or a rate.
-    is_time: bool = False
-    # Whether it is of those who have the event, and so can be of one cause.
-    of_events: bool = True
-    # Whether each time ends a period that starts at the time before.
-    by_period: bool = False
-
-
-HAZARD = Measure("hazard", None)
-SURVIVAL = Measure("survival", measures.survival, of_events=False)
-RISK = Measure("risk", measures.risk)
-RESTRICTED_MEAN = Measure("restricted mean", measures.restricted_mean, True, of_events=False)
-TIME_LOST = Measure("time lost", measures.time_lost, is_time=True)
-
-# The values of ``kind=``.
-KINDS = {
-    "survival_difference": (SURVIVAL, "difference"),
-    "risk_difference": (RISK, "difference"),
-    "risk_ratio": (RISK, "ratio"),
-    "hazard_ratio": (Measure("hazard", measures.PeriodRisk, by_period=True), "ratio"),
-    "cumulative_hazard_ratio": (
-        Measure("cumulative hazard", measures.PeriodHazard, by_period=True),
-        "ratio",
-    ),
+HAZARD = Measure("hazard", None, unit=Unit.PER_TIME, is_bounded=False)
+_PROBABILITY: dict[str, Any] = {"unit": Unit.NONE, "is_bounded": True}
+_BY_PERIOD: dict[str, Any] = {
+    "by_period": True,
+    "contrasts": ("ratio",),
+    "reported": Reported.NEVER,
 }
+
+# Every measure of the curves. Contrasts, subgroups, comparisons, the bootstrap and the report all
+# take theirs from this list.
+MEASURES = (
+    SURVIVAL := Measure(
+        "survival",
+        measures.AtTimes,
+        **_PROBABILITY,
+        is_risk=False,
+        contrasts=("difference",),
+        reported=Reported.NEVER,
+    ),
+    RISK := Measure("risk", measures.AtTimes, **_PROBABILITY, of_a_cause=True),
+    Measure("hazard", measures.PeriodRisk, **_PROBABILITY, **_BY_PERIOD),
+    Measure(
+        "cumulative hazard", measures.PeriodHazard, unit=Unit.NONE, is_bounded=False, **_BY_PERIOD
+    ),
+    RESTRICTED_MEAN := Measure(
+        "restricted mean",
+        measures.of_whole_curve(measures.restricted_mean),
+        unit=Unit.TIME,
+        is_bounded=True,
+        is_risk=False,
+        key="rmst",
+        full_name="restricted mean survival time",
+        definition="the area under the survival curve",
+    ),
+    TIME_LOST := Measure(
+        "time lost",
+        measures.of_whole_curve(measures.time_lost),
+        unit=Unit.TIME,
+        is_bounded=True,
+        of_a_cause=True,
+        reported=Reported.FOR_A_CAUSE,
+        full_name="mean time lost",
+        definition="the area under the cumulative incidence curve",
+    ),
+)
+
+
+def measures_of(cause: int | None) -> list[Measure]:
+    """Return the measures that one cause has, or with None those of any event."""
+    return [measure for measure in MEASURES if cause is None or measure.of_a_cause]
+
+
+def reported_measures(cause: int | None) -> list[Measure]:
+    """Return the measures in a report's table of the effects on one cause, or on any event."""
+    wanted = Reported.ALWAYS if cause is None else Reported.FOR_A_CAUSE
+    return [x for x in measures_of(cause) if x.reported in (Reported.ALWAYS, wanted)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +95,14 @@ class Quantity:
         cls, kind: Any, times: Floats, cause: int | None, pairs: Pairs, *, periods: bool = True
     ) -> "Quantity":
         """Read ``kind=``. Without `periods`, only a contrast at one time will do."""
-        valid = [
-            name
-            for name, (measure, _) in KINDS.items()
-            if (cause is None or measure.of_events)
-            and ((periods and cause is None) or not measure.by_period)
-        ]
-        measure, contrast = KINDS[choose("kind", kind, valid)]
+        kinds = {
+            f"{measure.key or measure.name} {contrast}".replace(" ", "_"): (measure, contrast)
+            for measure in measures_of(cause)
+            for contrast in measure.contrasts
+            if periods or not measure.by_period
+        }
+        context = "" if cause is None else "for one cause among competing events"
+        measure, contrast = kinds[choose("kind", kind, kinds, context)]
         return cls(measure, times, cause, contrast, pairs)
 
     def compared(self, contrast: str, pairs: Pairs) -> "Quantity":
@@ -91,7 +116,14 @@ class Quantity:
     @property
     def is_probability(self) -> bool:
         """Whether it is a probability or a difference of two, which a report gives times 100."""
-        return not (self.is_ratio or self.measure.is_time)
+        return not self.is_ratio and self.measure.is_bounded and self.measure.unit is Unit.NONE
+
+    def unit(self, time_unit: str | None) -> str:
+        """Say "in days" or "per day", unless it has no unit or that of time is not known."""
+        if self.is_ratio or not time_unit:
+            return ""
+        words = {Unit.TIME: f"in {time_unit}", Unit.PER_TIME: f"per {time_unit.removesuffix('s')}"}
+        return words.get(self.measure.unit, "")
 
     @property
     def n_times(self) -> int:

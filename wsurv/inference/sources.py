@@ -13,14 +13,14 @@ from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.few_clusters import NORMAL
 from wsurv.inference.curves.at_times import CurvesAtTimes
-from wsurv.inference.curves.measures import ArmValues
+from wsurv.inference.curves.measures import ArmValues, Measure
 from wsurv.inference.intervals.contrasts import Contrast
 from wsurv.inference.intervals.estimates import Estimates, Interval, Rescaled, Wald
 from wsurv.inference.intervals.simultaneous import LargestError
 from wsurv.inference.intervals.small_samples import wide_limits
 from wsurv.inference.intervals.wald import stacked
 from wsurv.inference.pooling.rubin import pooled
-from wsurv.inference.quantities import Measure, Quantity
+from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 
 
@@ -57,7 +57,7 @@ class OneFit:
         if (place := (times.tobytes(), quantity.cause)) not in self._at:
             self._at[place] = CurvesAtTimes(self._record, times, quantity.cause)
         if (key := (self._at[place], measure)) not in self._arms:
-            self._arms[key] = measure.of_curves(self._at[place])
+            self._arms[key] = measure.of_curves(self._at[place], measure)
         return self._arms[key]
 
     def values(self, quantity: Quantity) -> Floats:
@@ -100,7 +100,7 @@ class OneFit:
             """The derivatives in the arms' proportions, of shape (interval, arm, time)."""
             found = np.zeros((len(intervals), *arms.value.shape))
             if not pairs:
-                found += np.eye(n_arms)[:, :, None]
+                found += np.eye(n_arms)[:, :, None] * arms.derivative(arms.value)
             for own, contrast, pair in zip(found, contrasts, pairs, strict=False):
                 own[list(pair)] = np.nan_to_num(contrast.slopes)
             return found if span is None else found * span

@@ -9,50 +9,55 @@ import numpy as np
 import pandas as pd
 
 from wsurv.inference.checks import LEVEL
+from wsurv.inference.curves.measures import Unit
 from wsurv.inference.intervals.pairs import Pairs, all_pairs
 from wsurv.inference.intervals.wald import e_values
-from wsurv.inference.quantities import RESTRICTED_MEAN, RISK, TIME_LOST, Quantity
+from wsurv.inference.quantities import RISK, Quantity, reported_measures
 from wsurv.manuscript.draft import Draft, Sentence, attempt
 from wsurv.manuscript.phrases import sentence_case
 from wsurv.manuscript.study import Study, sample_of
-from wsurv.rendering.formats import NOT_ESTIMABLE, intervals, pvalue, pvalue_in_text
+from wsurv.rendering.formats import interval, interval_parts, pvalue, pvalue_in_text
 from wsurv.rendering.table import Row
 
-# The measures in the table of effects. An amount of time is given at the last time alone.
-OF_SURVIVAL, OF_A_CAUSE = (RISK, RESTRICTED_MEAN), (RISK, TIME_LOST)
-# What `Draft.computed` may hold, beside those measures.
+# What `Draft.computed` may hold, beside the measures in the table of effects.
 EQUALITY, PROPORTIONALITY, FEW_EVENTS = "equality", "proportionality", "limits for few events"
 
 
-def cells(
-    study: Study, quantity: Quantity, table: pd.DataFrame, in_text: bool = False
-) -> list[str]:
-    """Write the estimates of any quantity with their limits, and a probability times 100."""
+def numbers(quantity: Quantity, table: pd.DataFrame) -> list[list[str]]:
+    """Write the estimates of any quantity and their limits, and a probability times 100."""
     least = 2 if quantity.is_ratio else 1
-    if quantity.measure.is_time and not quantity.is_ratio and study.last_time[0] >= 1000:
-        least = 0
-    scale = 100 if quantity.is_probability else 1
-    first, *rest = intervals(table, least, scale)
-    # A sentence names the interval once.
-    return [first.replace("(", f"({study.interval} ") if in_text else first, *rest]
+    if quantity.measure.unit is Unit.TIME and not quantity.is_ratio:
+        least = int(quantity.times is None or quantity.times[-1] < 1000)
+    return interval_parts(table, least, 100 if quantity.is_probability else 1)
+
+
+def cells(quantity: Quantity, table: pd.DataFrame) -> list[str]:
+    return list(map(interval, numbers(quantity, table)))
+
+
+def in_text(study: Study, quantity: Quantity, table: pd.DataFrame, unit: str = "") -> list[str]:
+    """Write the estimates for a sentence, which names the interval once."""
+    first, *rest = numbers(quantity, table)
+    return [interval(first, unit, study.interval), *(interval(x, unit) for x in rest)]
 
 
 def with_unit(study: Study, quantity: Quantity, title: str) -> str:
-    unit = study.sample.unit and f"in {study.sample.unit}"
+    unit = quantity.unit(study.sample.unit)
     if quantity.is_probability:
         unit = "percentage points" if quantity.contrast else "%"
-    return f"{title}, {unit}" if unit and not quantity.is_ratio else title
+    return f"{title}, {unit}" if unit else title
 
 
 def statement(study: Study, results: Any, quantity: Quantity) -> str:
     """Say what a comparison at one time was, as in "the risk ratio at 30 days was 1.2 (...)"."""
-    found = cells(study, quantity, results.table_of(quantity, study.alpha), in_text=True)
+    table = results.table_of(quantity, study.alpha)
+    found = in_text(study, quantity, table) if any(numbers(quantity, table)) else []
     return was(study, study.title(sample_of(results), quantity), quantity, found)
 
 
 def was(study: Study, title: str, quantity: Quantity, found: list[str]) -> str:
-    """Say what was `found` for each comparison."""
-    if set(found) == {NOT_ESTIMABLE}:
+    """Say what was `found` for each comparison. It is empty if none could be estimated."""
+    if not found:
         return f"the {title} could not be estimated"
     unit = ", in percentage points," if quantity.is_probability else ""
     return f"the {title}{unit} was {study.by_comparison(found)}"
@@ -85,9 +90,9 @@ def _of_cause(
     event, risk = study.event_of(code), Quantity(RISK, last, code)
     risk_ratio = replace(difference, contrast="ratio")
     quantities = [
-        Quantity(measure, last if measure.is_time else study.times, code)
-        for measure in (OF_SURVIVAL if code is None else OF_A_CAUSE)
-        if not measure.is_time or last[0] > study.sample.first_time
+        Quantity(measure, last if measure.has_horizon else study.times, code)
+        for measure in reported_measures(code)
+        if not measure.has_horizon or last[0] > study.sample.first_time
     ]
     see = _table(study, draft, event, quantities, trends, [_equality(study, draft, code)])
     name = f"{_adjusted(study)} {study.name(study.sample, risk, event=False)} of {event}"
@@ -101,10 +106,10 @@ def _of_cause(
         study.axis_note,
     )
     if (table := curves.table_of(risk, study.alpha))["estimate"].notna().all():
-        shares = [x.replace(" ", "% ", 1) for x in cells(study, risk, table, in_text=True)]
+        shares = in_text(study, risk, table, "%")
         yield f"The {name} {study.period(study.sample, risk)} was {study.by_arm(shares)}{figure}."
         gaps, ratios = (
-            study.by_comparison(cells(study, x, curves.table_of(x, study.alpha), in_text=True))
+            study.by_comparison(in_text(study, x, curves.table_of(x, study.alpha)))
             for x in (difference, risk_ratio)
         )
         yield f"Against {study.quoted[0]}, the difference in percentage points was {gaps}."
@@ -174,10 +179,10 @@ def _rows(study: Study, draft: Draft, results: Any, quantity: Quantity) -> list[
         grid[:, -by_time.shape[1] :, place] = by_time
 
     grid[:, 0, list(parts)] = "Reference"
-    fill(2, cells(study, parts[2], tables[2]))
+    fill(2, cells(parts[2], tables[2]))
     if 0 in parts:
         # The arms' values and their differences have the same decimals.
-        both = cells(study, quantity, pd.concat([tables[0], tables[1]]))
+        both = cells(quantity, pd.concat([tables[0], tables[1]]))
         fill(0, both[: len(tables[0])])
         fill(1, both[len(tables[0]) :])
     tested = 1 if 1 in parts else 2

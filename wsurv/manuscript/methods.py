@@ -15,7 +15,7 @@ from wsurv._version import __version__
 from wsurv.core.notes import as_note
 from wsurv.inference.intervals.wald import e_values
 from wsurv.inference.pooling.descriptions import mean_count
-from wsurv.inference.quantities import RESTRICTED_MEAN, TIME_LOST, Quantity
+from wsurv.inference.quantities import Quantity, measures_of
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.wording import confidence
 from wsurv.inputs import Step
@@ -107,11 +107,11 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
         yield "Its contrasts are total effects, which include any effect on the competing events."
     else:
         yield f"Risks were one minus the {weighted}Kaplan-Meier estimate{_augmented(record)}."
-    for measure, curve in ((RESTRICTED_MEAN, "survival"), (TIME_LOST, "cumulative incidence")):
-        if measure in draft.computed:
-            name = sentence_case(phrases.MEASURES[measure])
+    for measure in measures_of(None):
+        if measure in draft.computed and measure.definition:
+            name = sentence_case(measure.full_name or measure.name)
             period = study.period(study.sample, Quantity(measure, study.last_time))
-            yield f"{name} was the area under the {curve} curve {period}."
+            yield f"{name} was {measure.definition} {period}."
     yield from dict.fromkeys(
         f"The {'marginal ' if study.is_adjusted else ''}"
         f"{study.title(sample_of(x), *study.headlines(x), event=False)} came from a {weighted}"

@@ -4,10 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from wsurv.core.notes import Names
-from wsurv.inference.quantities import RESTRICTED_MEAN, TIME_LOST
-
-# The measures whose own name is too short for print.
-MEASURES = {RESTRICTED_MEAN: "restricted mean survival time", TIME_LOST: "mean time lost"}
 
 METHODS = {
     "unweighted": "no adjustment for confounding",

@@ -14,7 +14,7 @@ from wsurv.inference.quantities import Quantity
 from wsurv.manuscript import phrases
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Draft, Sentence, attempt
-from wsurv.manuscript.effects import cells, statement, was, with_unit
+from wsurv.manuscript.effects import cells, numbers, statement, was, with_unit
 from wsurv.manuscript.methods_of_weighting import estimand, terms_in_words
 from wsurv.manuscript.phrases import counted, joined, quoted, sentence_case, within_sentence
 from wsurv.manuscript.study import Study, flow_of, sample_of
@@ -74,7 +74,7 @@ def _subgroups_at(
     )
     see = draft.figure("subgroups", caption, draw, note)
 
-    rows, estimates = [], cells(study, quantity, table)
+    rows, estimates = [], cells(quantity, table)
     pvalues = dict(zip(groups.splits[0].levels, tests["pvalue"], strict=True))
     for place, subgroup in enumerate(groups.subgroups):
         variable, level = groups.in_words(subgroup)
@@ -132,7 +132,7 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
             continue
         first, quantity = next(iter(found.items()))
         table = pd.concat([results.table_of(own, study.alpha) for results, own in found.items()])
-        texts = np.reshape(cells(study, quantity, table), (len(found), -1)).tolist()
+        texts = np.reshape(cells(quantity, table), (len(found), -1)).tolist()
         title = study.title(sample_of(first), quantity)
         rows.append(Row([with_unit(study, quantity, sentence_case(title))]))
         for results, own in zip(found, texts, strict=True):
@@ -182,12 +182,13 @@ def _range(study: Study, analyses: dict[Any, Quantity], names: dict[Any, str]) -
         found = statement(study, first, quantity)
         return f"In the sensitivity analysis {quoted(names[first])}, {found}"
     table = pd.concat([x.table_of(own, study.alpha) for x, own in analyses.items()])
-    table = table.assign(text=[cell.split()[0] for cell in cells(study, quantity, table)])
+    table = table.assign(text=[x[0] if x else None for x in numbers(quantity, table)])
     spans = []
     for _, own in table.groupby(level=0):
         texts = own.dropna(subset="estimate").sort_values("estimate")["text"].tolist()
         low, high = (texts[0], texts[-1]) if texts else (NOT_ESTIMABLE, NOT_ESTIMABLE)
         spans.append(low if low == high else f"between {low} and {high}")
+    spans = spans if table["estimate"].notna().any() else []
     title = study.title(sample_of(first), quantity)
     if quantity.times is None and len(set(map(_window, analyses))) > 1:
         title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"

@@ -18,7 +18,7 @@ from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import HAZARD, RISK, Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.wording import confidence
-from wsurv.manuscript.phrases import MEASURES, joined, quoted
+from wsurv.manuscript.phrases import joined, quoted
 from wsurv.rendering import figures
 from wsurv.results import compatibility, plots
 from wsurv.results.curves.base import CurveResults
@@ -197,7 +197,7 @@ class Study:
             name = f"cause-specific {name}"
         elif quantity.contrast is None:
             incidence = measure == RISK and cause is not None
-            name = "cumulative incidence" if incidence else MEASURES.get(measure, name)
+            name = "cumulative incidence" if incidence else measure.full_name or name
         if not event or (cause is None and not self.sample.causes):
             return name
         return f"{name} {'for' if quantity.contrast == 'difference' else 'of'} {self.event(cause)}"
@@ -211,7 +211,7 @@ class Study:
         if quantity.times is None:
             return self.follow_up(sample)
         end = quantity.times[-1]
-        if quantity.measure.is_time or 0 != _start(sample) < end:
+        if quantity.measure.has_horizon or 0 != _start(sample) < end:
             return self._span(sample, end)
         return f"at {self.when(end)}"
 

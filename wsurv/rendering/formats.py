@@ -47,10 +47,10 @@ def column(values: Sequence[float], digits: int = 3) -> list[str]:
     return [number(value, decimals) for value in values]
 
 
-def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str]:
-    """Write each row as "estimate (lower to upper)", with `least` decimals or as many as it needs.
+def interval_parts(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[list[str]]:
+    """Write each row's estimate and limits, with `least` decimals or as many as they need.
 
-    The values are multiplied by `times`.
+    The values are multiplied by `times`. A row of which nothing is known gives an empty list.
     """
     values = times * table[["estimate", "lower", "upper"]].to_numpy(float, na_value=np.nan)
     with np.errstate(invalid="ignore"):
@@ -62,11 +62,19 @@ def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str
         # The decimals of a limit that lies so far out mean nothing.
         return number(value, 0 if abs(value) >= max(1000, 10 * abs(estimate)) else decimals)
 
-    form = "{} ({} to {})"
-    return [
-        NOT_ESTIMABLE if np.isnan(row).all() else form.format(*(write(x, row[0]) for x in row))
-        for row in values
-    ]
+    return [[] if np.isnan(row).all() else [write(x, row[0]) for x in row] for row in values]
+
+
+def interval(parts: Sequence[str], unit: str = "", name: str = "") -> str:
+    """Join `interval_parts`, as in "1.2 (0.9 to 1.5)" or "12% (95% CI 9 to 15)"."""
+    if not parts:
+        return NOT_ESTIMABLE
+    return f"{parts[0]}{unit} ({name and name + ' '}{parts[1]} to {parts[2]})"
+
+
+def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str]:
+    """Write each row as "estimate (lower to upper)"."""
+    return list(map(interval, interval_parts(table, least, times)))
 
 
 def pvalue(value: float) -> str:

@@ -9,9 +9,10 @@ import pandas as pd
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
 from wsurv.inference.curves.at_times import follow_up_ends
+from wsurv.inference.curves.measures import Measure
 from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.intervals.wald import flipped
-from wsurv.inference.quantities import RISK, Measure, Quantity
+from wsurv.inference.quantities import RISK, Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.wording import confidence, time_label
 from wsurv.inputs import read_length

@@ -1,11 +1,15 @@
 """What is measured in each arm: survival, risk, the risk in a period, or an area under the curve.
 
-Each measure is a function from the curves at some times to `ArmValues`. It gives its values and
-their slopes in the curve. Their covariance, limits and contrasts then follow.
+A `Measure` turns the curves at some times into `ArmValues`: its values, and their slopes in the
+curve. Their covariance, limits and contrasts then follow.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -31,30 +35,92 @@ _GAP, _RELATIVE_GAP = 0.05, 0.1
 _HEAVIER = 3
 
 
-class ArmValues:
-    """A proportion in each arm at each time, which the measure is `span` times.
+class Unit(Enum):
+    """The unit of a measure. The value is the power of time in it."""
 
-    The proportion is of those who had the event if `is_risk`, and else of those who did not.
+    NONE = 0
+    TIME = 1
+    PER_TIME = -1
+
+
+class Reported(Enum):
+    """The tables of effects in which a report gives a measure."""
+
+    NEVER = auto()
+    ALWAYS = auto()
+    FOR_A_CAUSE = auto()
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Something that each arm has. Only the hazard of the Cox model is no function `of_curves`."""
+
+    name: str
+    of_curves: Callable[[CurvesAtTimes, Measure], ArmValues] | None
+    _: KW_ONLY
+    unit: Unit
+    # Every measure is 0 or more. A bounded one is at most 1, or as a time at most the horizon.
+    is_bounded: bool
+    # Whether more events make it larger.
+    is_risk: bool = True
+    # Whether it also has a meaning for one cause among competing ones.
+    of_a_cause: bool = False
+    # Whether each time ends a period that starts at the time before.
+    by_period: bool = False
+    # Each contrast gives a value of ``kind=``, after the `key` or else the name: "rmst_ratio".
+    contrasts: tuple[str, ...] = ("difference", "ratio")
+    key: str = ""
+    # For the report: where it is given, any longer name, and words to follow "It was".
+    reported: Reported = Reported.ALWAYS
+    full_name: str = ""
+    definition: str = ""
+
+    @property
+    def has_horizon(self) -> bool:
+        """Whether it sums up all follow-up until each time, as a mean time or a rate does."""
+        return self.unit is not Unit.NONE
+
+
+class ArmValues:
+    """A measure in each arm at each time, held as a proportion so that limits allow for few events.
+
+    The measure is ``span * function(value)``, where `span` carries any unit of time. The proportion
+    `value` has no unit, so limits are the same whether time is in days or in years.
     """
 
-    def __init__(
-        self, at: CurvesAtTimes, value: Floats, *, is_risk: bool, span: Floats | None = None
-    ) -> None:
-        self.at, self.value, self.is_risk, self.span = at, value, is_risk, span
+    def __init__(self, at: CurvesAtTimes, measure: Measure, value: Floats) -> None:
+        self.at, self.is_risk, self.value = at, measure.is_risk, value
+        self.span = _span(at, measure)
 
-    def slopes(self) -> tuple[Ints, Floats]:
+    def function(self, proportion: Floats) -> Floats:
+        """Carry a proportion to the measure's range. This must be increasing."""
+        return proportion
+
+    def derivative(self, proportion: Floats) -> Floats:
+        return np.ones_like(proportion)
+
+    def slopes(self, block: slice = slice(None)) -> tuple[Ints, Floats]:
         """Return steps, and the derivatives in the curve there, of shape (arm, step, time)."""
         raise NotImplementedError
 
     def values(self) -> Floats:
         """Return the measure itself, of shape (arm, time)."""
-        return self.value if self.span is None else self.value * self.span
+        return self.function(self.value) * (1 if self.span is None else self.span)
+
+    @property
+    def _blocks(self) -> list[slice]:
+        """The times in groups of a few, as slopes for all of them might not fit in memory."""
+        return row_blocks(len(self.at.times), 1, cells=32)
+
+    def _covariance_from_slopes(self) -> Floats:
+        joint = (self.at.curves.joint(*self.slopes(block)) for block in self._blocks)
+        return np.concatenate([paired(x, len(self.value)) for x in joint], axis=2)
 
     @cached_property
     def covariance(self) -> Floats:
         """The arms' covariance of the proportion, of shape (arm, arm, time)."""
-        covariance = paired(self.at.curves.joint(*self.slopes()), len(self.value))
-        return np.where(self.at.followed & self.at.followed[:, None], covariance, np.nan)
+        followed = self.at.followed
+        return np.where(followed & followed[:, None], self._covariance_from_slopes(), np.nan)
 
     def influence(self) -> Floats:
         """Return the subjects' influence on the proportion, of shape (arm, subject, time)."""
@@ -79,11 +145,12 @@ class ArmValues:
         return found
 
     def interval(self, arm: int, transform: str) -> Interval:
-        return ProportionInterval.of(self.proportions[arm])
+        interval = ProportionInterval.of(self.proportions[arm])
+        return _Transformed(interval, self.function, self.derivative(interval.estimate))
 
     def contrast(self, pair: Pair) -> Contrast:
-        covariance = self.covariance[pair]
-        return Contrast(self.proportions[pair[0]], self.proportions[pair[1]], covariance)
+        arm, other = (self.proportions[x] for x in pair)
+        return Contrast(arm, other, self.covariance[pair], False, self.function, self.derivative)
 
     def why_wide(self, arms: tuple[int, ...], time: int, *, is_ratio: bool) -> Note:
         """Name the arm whose small sample widens a limit the most, and say what it has few of."""
@@ -114,11 +181,27 @@ class ArmValues:
         return self.at.irregularities()
 
 
-class _AtTimes(ArmValues):
+def _span(at: CurvesAtTimes, measure: Measure) -> Floats | None:
+    """Return the time from the start of follow-up to each horizon, in the measure's unit."""
+    if not measure.has_horizon:
+        return None
+    origin = at.sample.start or 0.0
+    if at.times.min() <= origin:
+        raise DataError(
+            f"The {measure.name} runs up to a horizon, and each horizon must be later than "
+            f"start={origin:g}. Leave out the time {at.times.min():g}."
+        ).coded("horizon_too_early", origin=origin)
+    return np.asarray((at.times - origin) ** measure.unit.value)
+
+
+class AtTimes(ArmValues):
     """The curve itself, or one minus it. These may be asked for at millions of times."""
 
-    def slopes(self) -> tuple[Ints, Floats]:
-        steps, picks = self.at.selector()
+    def __init__(self, at: CurvesAtTimes, measure: Measure) -> None:
+        super().__init__(at, measure, 1 - at.estimate if measure.is_risk else at.estimate)
+
+    def slopes(self, block: slice = slice(None)) -> tuple[Ints, Floats]:
+        steps, picks = self.at.selector(block)
         return steps, np.stack([-picks if self.is_risk else picks] * len(self.value))
 
     @cached_property
@@ -131,75 +214,96 @@ class _AtTimes(ArmValues):
 
     def interval(self, arm: int, transform: str) -> Interval:
         survival = self.at.interval(arm, transform)
-        return _Complement(survival) if self.is_risk else survival
+        return _Transformed(survival, lambda x: 1 - x, -1.0) if self.is_risk else survival
 
 
-class _Complement(Wald):
-    def __init__(self, interval: Interval) -> None:
-        super().__init__(1 - interval.estimate, interval.se)
-        self._interval = interval
+class _Transformed(Wald):
+    """A monotone `function` of an interval, whose derivative at the estimate is `slope`."""
+
+    def __init__(
+        self, interval: Interval, function: Callable[[Floats], Floats], slope: Floats | float
+    ) -> None:
+        super().__init__(function(interval.estimate), interval.se * np.abs(slope))
+        self._interval, self._function = interval, function
+        self._order = -1 if np.any(slope < 0) else 1
 
     def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
-        lower, upper = self._interval.limits(critical)
-        return 1 - upper, 1 - lower
+        lower, upper = map(self._function, self._interval.limits(critical)[:: self._order])
+        return lower, upper
 
     def wald_limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
-        lower, upper = self._interval.wald_limits(critical)
-        return 1 - upper, 1 - lower
+        lower, upper = map(self._function, self._interval.wald_limits(critical)[:: self._order])
+        return lower, upper
 
 
-def survival(at: CurvesAtTimes) -> ArmValues:
-    return _AtTimes(at, at.estimate, is_risk=False)
+# Takes each arm's survival (arm, step), the time spent on each step before each horizon (step,
+# time), and an array of that shape with 1 at each horizon's own step and 0 elsewhere. Returns the
+# measure in its own unit (arm, time), and its derivatives in survival (arm, step, time).
+Formula = Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
 
 
-def risk(at: CurvesAtTimes) -> ArmValues:
-    return _AtTimes(at, 1 - at.estimate, is_risk=True)
+def of_whole_curve(formula: Formula) -> Callable[[CurvesAtTimes, Measure], ArmValues]:
+    """Return the `of_curves` of a measure that is a smooth function of the curve up to a time."""
+    return functools.partial(_OfWholeCurve, formula)
 
 
-class Area(ArmValues):
-    """The area under each curve from `start` to each time, or with `lost` the area above it."""
+class _OfWholeCurve(ArmValues):
+    """A measure without an upper bound is held as the proportion whose odds it is."""
 
-    def __init__(self, at: CurvesAtTimes, start: Floats | float, *, lost: bool = False) -> None:
+    def __init__(self, formula: Formula, at: CurvesAtTimes, measure: Measure) -> None:
+        super().__init__(at, measure, np.empty(at.followed.shape))
+        self._formula, self._unit, self._is_bounded = formula, measure.unit, measure.is_bounded
         self._steps = np.arange(at.steps[-1] + 1)
-        edges = np.concatenate([[-np.inf], at.curves.risk.times[: at.steps[-1]], [np.inf]])
-        span = at.times - start
-        self._widths = np.diff(np.clip(edges[:, None], start, at.times), axis=0) / span
         self._survival = at.curves.estimate(self._steps)
-        above = np.where(at.followed, (1 - self._survival) @ self._widths, np.nan)
-        super().__init__(at, above if lost else 1 - above, is_risk=lost, span=span)
+        self._edges = np.concatenate([[-np.inf], at.curves.risk.times[: at.steps[-1]], [np.inf]])
+        for block in self._blocks:
+            values = np.where(at.followed[:, block], self._without_unit(block)[0], np.nan)
+            self.value[:, block] = values if self._is_bounded else values / (1 + values)
 
-    def slopes(self) -> tuple[Ints, Floats]:
-        slopes = -self._widths if self.is_risk else self._widths
-        return self._steps, np.stack([slopes] * len(self.value))
+    def _widths(self, times: Floats) -> Floats:
+        return np.diff(np.clip(self._edges[:, None], self.at.sample.start or 0.0, times), axis=0)
+
+    def _without_unit(self, block: slice) -> tuple[Floats, Floats]:
+        at, widths = self.at, self._widths(self.at.times[block])
+        ends = (self._steps[:, None] == at.steps[at.position[block]]).astype(float)
+        values, slopes = self._formula(self._survival, widths, ends)
+        span = widths.sum(axis=0) ** self._unit.value
+        return values / span, np.broadcast_to(slopes / span, (len(values), *ends.shape))
+
+    def function(self, proportion: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return proportion if self._is_bounded else proportion / np.maximum(1 - proportion, 0)
+
+    def derivative(self, proportion: Floats) -> Floats:
+        return np.ones_like(proportion) if self._is_bounded else (1 - proportion) ** -2
+
+    def slopes(self, block: slice = slice(None)) -> tuple[Ints, Floats]:
+        derivative = np.nan_to_num(self.derivative(self.value[:, None, block]), nan=1.0)
+        return self._steps, self._without_unit(block)[1] / derivative
 
     def notes(self, pairs: list[Pair]) -> Iterator[Note]:
-        if out_of_range(self._survival)[:, self._widths.any(axis=1)].any():
+        used = self._widths(self.at.times.max(keepdims=True)).any(axis=1)
+        if out_of_range(self._survival)[:, used].any():
             finding = "A curve leaves [0, 1] before the horizon, and is integrated as it is."
             yield Note("area out of range", finding)
 
 
-def _origin(at: CurvesAtTimes) -> float:
-    origin = at.sample.start or 0.0
-    if at.times.min() <= origin:
-        raise DataError(f"horizon must be later than start={origin:g}.")
-    return origin
+def time_lost(survival: Floats, widths: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    return (1 - survival) @ widths, -widths
 
 
-def restricted_mean(at: CurvesAtTimes) -> ArmValues:
-    return Area(at, _origin(at))
-
-
-def time_lost(at: CurvesAtTimes) -> ArmValues:
-    return Area(at, _origin(at), lost=True)
+def restricted_mean(survival: Floats, widths: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    # Without events this is the whole period exactly, with no rounding error.
+    return widths.sum(axis=0) - (1 - survival) @ widths, widths
 
 
 class PeriodRisk(ArmValues):
     """The risk in the period up to each time, given survival to its start."""
 
-    def __init__(self, at: CurvesAtTimes) -> None:
+    def __init__(self, at: CurvesAtTimes, measure: Measure) -> None:
         before = survival_before(at.estimate)
         self._ran_out, self._before = before <= 0, np.where(before > 0, before, np.nan)
-        super().__init__(at, 1 - at.estimate / self._before, is_risk=True)
+        super().__init__(at, measure, 1 - at.estimate / self._before)
 
     @cached_property
     def _by_end_and_start(self) -> tuple[Floats, Floats]:
@@ -225,9 +329,7 @@ class PeriodRisk(ArmValues):
         elif isinstance(curves, ColumnCurves):
             covariance = curves.successive(at.steps, at.position, *self._by_end_and_start)
         else:
-            blocks = row_blocks(len(at.times), 1, cells=32)
-            parts = [paired(curves.joint(*self.slopes(x)), curves.n_arms) for x in blocks]
-            covariance = np.concatenate(parts, axis=2)
+            covariance = self._covariance_from_slopes()
         # Without events an arm has no variance. Rounding error would pass for one in its limits.
         moves = at.estimate != self._before
         return covariance * moves * moves[:, None]
@@ -280,12 +382,14 @@ def _cumulative_hazard(risk: Floats) -> Floats:
 class PeriodHazard(PeriodRisk):
     """The rise of the cumulative hazard in the period up to each time. It has contrasts only."""
 
-    def values(self) -> Floats:
-        return _cumulative_hazard(self.value)
+    def function(self, proportion: Floats) -> Floats:
+        return _cumulative_hazard(proportion)
+
+    def derivative(self, proportion: Floats) -> Floats:
+        return 1 / (1 - proportion)
 
     def contrast(self, pair: Pair) -> Contrast:
-        risks = super().contrast(pair).where(np.maximum(*self.value[list(pair)]) < 1)
-        return replace(risks, function=_cumulative_hazard, slope=lambda risk: 1 / (1 - risk))
+        return super().contrast(pair).where(np.maximum(*self.value[list(pair)]) < 1)
 
     def _on_scale(self, pairs: list[Pair]) -> Iterator[Note]:
         if (self.value[np.unique(pairs)] >= 1).any():

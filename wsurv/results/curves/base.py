@@ -19,13 +19,14 @@ from wsurv.exceptions import DataError
 from wsurv.inference.curves import at_times, equality
 from wsurv.inference.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
 from wsurv.inference.curves.bands import band_times, confidence_bands, pooled_bands
+from wsurv.inference.curves.measures import Measure
 from wsurv.inference.intervals import wald
 from wsurv.inference.intervals.pairs import Pairs, check_arm_names
 from wsurv.inference.intervals.simultaneous import Sidak
 from wsurv.inference.intervals.small_samples import WIDE_LIMITS
 from wsurv.inference.intervals.wald import ChiSquaredTest, stacked
 from wsurv.inference.pooling import joint_tests, rubin
-from wsurv.inference.quantities import RISK, SURVIVAL, Measure, Quantity
+from wsurv.inference.quantities import RISK, SURVIVAL, Quantity
 from wsurv.inference.record import FittedCurves, OutcomeFit
 from wsurv.inference.sources import tabulate
 from wsurv.inference.wording import ASSUMES, confidence, when

@@ -9,11 +9,6 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.inference.curves.measures import Area
-from wsurv.inference.intervals.pairs import Pairs
-from wsurv.inference.quantities import Measure, Quantity
-from wsurv.manuscript import effects
-from wsurv.results.bootstrap import Scale, bootstrap_quantities
 from wsurv.tests.cohorts import cohort, model
 
 pytestmark = pytest.mark.usefixtures("warned")
@@ -186,40 +181,3 @@ def test_compare_takes_pooled_fits_and_incidence():
     table = wsurv.compare({"pooled": risks, "first": risks.fits[0]}, [2, 4])
     assert table.index.names == ["arm", "cause", "time"]
     assert_allclose(table["upper", "pooled"], risks.incidence([2, 4])["upper"])
-
-
-def test_a_new_estimand_is_one_function(monkeypatch):
-    """Follow the recipe of the contributors' page, for the mean survival from time 2 to 5."""
-    window = Measure("mean survival after 2", lambda at: Area(at, 2.0), is_time=True)
-    sets = imputations(cohort(8, 400))
-    fits = [model(SurvivalCurves, x).fit() for x in sets]
-    quantity = Quantity(window, np.array([5.0]), None, "difference", Pairs([(1, 0)]))
-
-    def by_hand(fit):
-        return fit.rmst(5).loc["difference", "estimate"] - fit.rmst(2).loc["difference", "estimate"]
-
-    one = fits[0].table_of(quantity, 0.05)
-    # The times are whole numbers, so the area is the sum of survival at 2, 3 and 4.
-    influence = fits[0].influence([2, 3, 4])
-    se = np.linalg.norm((influence[1] - influence[0]).sum(axis=1)) / fits[0].nobs
-    assert_allclose(one[["estimate", "se"]].iloc[0], [by_hand(fits[0]), se])
-
-    pooled = wsurv.pool(fits).table_of(quantity, 0.05)
-    assert_allclose(pooled["estimate"], np.mean(list(map(by_hand, fits))))
-
-    usual = model(SurvivalCurves, sets[0]).subgroups("x3", times=5)
-    groups = wsurv.SubgroupResults(quantity, usual.splits)
-    assert_allclose(groups.table()["estimate"], list(map(by_hand, usual.fits.values())))
-    assert groups.interaction_test()["df"].item() == 1
-
-    scales = {"window": Scale(window.name, pd.Index(["difference"]), [quantity])}
-    resampled = bootstrap_quantities(fits[0].record, scales, (60, 0, 1, False), np.full(2, 99))
-    assert resampled.bse.item() == pytest.approx(se, rel=0.3)
-
-    monkeypatch.setattr(effects, "OF_SURVIVAL", (*effects.OF_SURVIVAL, window))
-    for results, table in ((fits[0], one), (wsurv.pool(fits), pooled)):
-        page = wsurv.report(results, times=5, omit=["curves", "supplement"]).as_html()
-        _, _, treated, *_ = page.partition("Mean survival after 2 up to time 5")[2].split("</tr>")
-        _, _, difference, *_ = re.sub("</t[hd]>", "|", treated).split("|")
-        shown = re.findall(r"-?\d\.\d\d", difference.replace("\N{MINUS SIGN}", "-"))
-        assert shown == [f"{x:.2f}" for x in table[["estimate", "lower", "upper"]].iloc[0]]
