@@ -3,6 +3,8 @@
 from wsurv import datasets, families, released_paths, simulation
 from wsurv._version import __version__
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
+from wsurv.inputs.dates.split import split_follow_up
+from wsurv.inputs.dates.supply import end_of_supply
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.times import discretize
 from wsurv.manuscript.build import report
@@ -46,6 +48,7 @@ __all__ = [
     "compare",
     "datasets",
     "discretize",
+    "end_of_supply",
     "families",
     "interactions",
     "plot_comparison",
@@ -53,5 +56,6 @@ __all__ = [
     "pool",
     "report",
     "simulation",
+    "split_follow_up",
     "standardized_difference",
 ]

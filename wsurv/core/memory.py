@@ -12,6 +12,8 @@ _DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.0, 5.5, 260
 _PAIR_BYTES = 28
 # What a fit keeps for each piece of follow-up, if weights change over it.
 _PIECE_BYTES = 190
+# The working arrays for each row that `split_follow_up` builds.
+_SPLIT_BYTES = 60
 
 
 def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) -> None:
@@ -31,6 +33,17 @@ def check_pieces(n_pieces: int) -> None:
     """Refuse follow-up that censoring weights split into so many pieces as to pass the limit."""
     size, pieces = _PIECE_BYTES * n_pieces, f"Follow-up in {n_pieces:,} pieces of constant weight"
     _check(size, 2 * size, pieces, "round the times to fewer values with wsurv.discretize")
+
+
+def check_rows(n_rows: float, row_bytes: float, advice: str) -> None:
+    """Refuse to build a frame of rows of follow-up that would pass the limit."""
+    peak, limit = n_rows * (row_bytes + _SPLIT_BYTES) / 1e9, _limit_gb()
+    if peak > limit:
+        raise DataError(
+            f"Building {n_rows:,.0f} rows needs about {peak:.3g} GB, and the memory limit is "
+            f"{limit:g} GB. {advice}, or set the environment variable {VARIABLE} above that if "
+            "the computer has the memory."
+        ).coded("memory_limit")
 
 
 def _check(size: int, peak: float, design: str, advice: str) -> None:

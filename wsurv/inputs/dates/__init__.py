@@ -1,0 +1,1 @@
+"""From tables of patients, measurements and dispensings to the rows that the models take."""
