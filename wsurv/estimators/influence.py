@@ -36,6 +36,14 @@ class Coefficients:
         return np.asarray(by_subject.T @ self.terms).T
 
 
+@dataclass(frozen=True, eq=False)
+class PrognosticCoefficients:
+    """The coefficients of a prognostic score. They move the weights only through the others."""
+
+    residual: Floats
+    terms: Floats
+
+
 class ModelOverFollowUp(Protocol):
     """What influence needs of a fitted model of adherence or censoring."""
 
@@ -73,6 +81,9 @@ class InfluenceMap:
     if weights change over it. The second part runs over all `coefficients`, end to end, and is
     absent if the weights are held fixed. Where `centering` is set, the total influence is then
     taken off in those shares.
+
+    `inverse` has a column for each of the `coefficients`, and a row for each but the `prognostic`
+    ones, which have no slope. Without those it is the symmetric inverse of the information.
     """
 
     nobs: int
@@ -82,17 +93,21 @@ class InfluenceMap:
     inverse: Floats = field(default_factory=lambda: np.empty((0, 0)))
     centering: Floats | None = None
     follow_up: tuple[FollowUpCoefficients, ...] = ()
+    prognostic: tuple[PrognosticCoefficients, ...] = ()
 
     @property
-    def coefficients(self) -> tuple[Coefficients | FollowUpCoefficients, ...]:
-        return *self.fitted, *self.follow_up
+    def coefficients(
+        self,
+    ) -> tuple[Coefficients | PrognosticCoefficients | FollowUpCoefficients, ...]:
+        return *self.fitted, *self.prognostic, *self.follow_up
 
     def __call__(self, derivatives: Floats) -> Floats:
         """Map derivatives of shape (arm's rows, m) to influence of shape (all subjects, m)."""
         influence = np.asarray(group_sums(self.rows, self.direct, self.nobs) @ derivatives)
-        if moments := [fit.moments(self.rows, derivatives) for fit in self.coefficients]:
-            cuts = np.cumsum([len(part) for part in moments])[:-1]
-            solved = np.split(self.inverse @ np.vstack(moments), cuts)
+        sloped: tuple[Coefficients | FollowUpCoefficients, ...] = *self.fitted, *self.follow_up
+        if moments := [fit.moments(self.rows, derivatives) for fit in sloped]:
+            cuts = np.cumsum([fit.terms.shape[1] for fit in self.coefficients])[:-1]
+            solved = np.split(self.inverse.T @ np.vstack(moments), cuts)
             for fit, params in zip(self.coefficients, solved, strict=True):
                 influence += fit.residual[:, None] * (fit.terms @ params)
         if self.centering is not None:

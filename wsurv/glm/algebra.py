@@ -157,6 +157,13 @@ def _gram_of_sign(matrix: Matrix, weights: Floats, sign: int) -> Floats:
     return total
 
 
+def penalty_matrix(ridge: Floats | None, size: int) -> Floats:
+    """Return the Hessian of a ridge that is absent, a value for each coefficient, or a matrix."""
+    if ridge is None:
+        return np.zeros((size, size))
+    return ridge if ridge.shape == (size, size) else np.diag(ridge.ravel())
+
+
 def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """Return ``left' diag(weights) right``, skipping rows of weight 0."""
     if left is right:

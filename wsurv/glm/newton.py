@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from wsurv._typing import Floats, Ints
+from wsurv.glm.algebra import penalty_matrix
 from wsurv.glm.families import Loss
 
 _MAX_ITERATIONS = 100
@@ -54,28 +55,29 @@ def minimize(
 ) -> Solution:
     """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
 
+    A `ridge` that is a square matrix adds ``params @ ridge @ params / 2`` instead.
     `target_moments` adds ``target_moments @ params``: under calibration, the sums of the terms that
     the weighted rows must match. The status rests on the score, not on the step size. For a loss
     with several linear predictors, `start` has a row for each. `hessian` may give the first one.
     """
-    ridge = np.zeros(start.size) if ridge is None else ridge.ravel() / weights.sum()
+    ridge = penalty_matrix(ridge, start.size) / weights.sum()
     target = np.zeros(start.size) if target_moments is None else target_moments / weights.sum()
     weights = weights / weights.sum()
     # A penalty on every slope guarantees a minimum, however low it lies.
-    floor = -np.inf if ridge.any() and ridge[1:].all() else family.floor
+    floor = -np.inf if ridge.any() and ridge.diagonal()[1:].all() else family.floor
 
     def loss_at(params: Floats, linear: Floats) -> float:
         flat = params.ravel()
-        return float(weights @ family.loss(endog, linear) + (ridge * flat / 2 + target) @ flat)
+        return float(weights @ family.loss(endog, linear) + (ridge @ flat / 2 + target) @ flat)
 
     params, linear = start, start @ exog.T
     loss = loss_at(params, linear)
     drift, counted = 0.0, slice(None) if weights.all() else weights > 0
     for iteration in range(1, _MAX_ITERATIONS + 1):
         slope, curvature = family.derivatives(endog, linear)
-        score = ((weights * slope) @ exog).ravel() + ridge * params.ravel() + target
+        score = ((weights * slope) @ exog).ravel() + ridge @ params.ravel() + target
         if hessian is None or drift > _STALE:
-            hessian, drift = family.information(exog, weights * curvature) + np.diag(ridge), 0.0
+            hessian, drift = family.information(exog, weights * curvature) + ridge, 0.0
         step = _solve(hessian, -score).reshape(params.shape)
         if np.abs(score).max() < _SCORE_TOLERANCE:
             tiny = np.abs(step).max() < _TINY_STEP

@@ -8,7 +8,7 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.core.sampling import SamplingDesign
-from wsurv.glm.algebra import Matrix, inverse_root, run_sums
+from wsurv.glm.algebra import Matrix, inverse_root, penalty_matrix, run_sums
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
 from wsurv.glm.newton import Solution, Status
@@ -63,8 +63,7 @@ class Solved:
         linear = (self.exog @ self.solution.params.T).T
         slope, curvature = self.family.derivatives(self.endog, linear)
         hessian = self.family.information(self.exog, self.weights * curvature)
-        if self.ridge is not None:
-            hessian += np.diag(self.ridge)
+        hessian += penalty_matrix(self.ridge, len(hessian))
         slopes = np.atleast_2d(self.weights * slope)
         standardized = inverse_root(hessian)
         mapping = np.kron(np.eye(len(slopes)), self.to_original)

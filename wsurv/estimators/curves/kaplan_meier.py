@@ -90,7 +90,7 @@ class KaplanMeierCurves(InfluenceCurves):
 
     @property
     def _width(self) -> int:
-        return max(len(influence_map.inverse) for influence_map in self.maps)
+        return max(influence_map.inverse.shape[1] for influence_map in self.maps)
 
     def _direct(self, products: Callable[..., Floats], exits: ByArm) -> Floats:
         """Return the covariance of the direct parts, from the `products` of their sums by unit."""

@@ -11,7 +11,7 @@ from wsurv._typing import Floats
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population
 from wsurv.exceptions import EstimationError
-from wsurv.glm.algebra import any_inverse_root, gram, inverse_factor
+from wsurv.glm.algebra import any_inverse_root, gram, inverse_factor, penalty_matrix
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.newton import Solution, Status, minimize
@@ -54,7 +54,7 @@ def calibrated_score(
     large = len(exog) >= _MANY_ROWS and len(target) >= _MANY_COLUMNS
     if large and (spread := basis.design.spread) is not None:
         products = block_diag(1.0, spread.covariance / np.outer(basis.scale, basis.scale))
-        penalty = np.zeros(len(target)) if ridge is None else ridge
+        penalty = penalty_matrix(ridge, len(target))
         start, hessian = _rough_start(exog, weights, penalty, target, products)
     solution = minimize(
         _Odds(), None, exog, weights, start, ridge, target_moments=target, hessian=hessian
@@ -75,15 +75,15 @@ def _rough_start(
     full accuracy. `guess` is a Hessian of roughly the right shape, for weights that sum to 1.
     """
     ridge, target, weights = (x / weights.sum() for x in (ridge, target, weights))
-    root = any_inverse_root(guess + np.diag(ridge))
+    root = any_inverse_root(guess + ridge)
 
     def evaluate(params: Floats) -> tuple[float, Floats, Floats]:
         linear = (rough @ params.astype(np.float32)).astype(float)
         slope, curvature = _Odds().derivatives(None, linear)
-        loss = weights @ _Odds().loss(None, linear) + (ridge * params / 2 + target) @ params
+        loss = weights @ _Odds().loss(None, linear) + (ridge @ params / 2 + target) @ params
         return (
             loss,
-            (weights * slope).astype(np.float32) @ rough + ridge * params + target,
+            (weights * slope).astype(np.float32) @ rough + ridge @ params + target,
             curvature,
         )
 
@@ -102,7 +102,7 @@ def _rough_start(
         params = root @ search.x
         _, score, curvature = evaluate(params)
         hessian = gram(rough, (weights * curvature).astype(np.float32))
-    hessian = hessian + np.diag(ridge)
+    hessian = hessian + ridge
     if (factor := inverse_factor(hessian)) is not None:
         step = factor @ (score @ factor)
         if np.abs(step).max() < _LONGEST_STEP:
@@ -117,12 +117,16 @@ def relaxed_score(
     pair: Pair,
     penalty: Floats | float | None = None,
 ) -> PairScore:
-    """Calibrate with a ridge `penalty` on the slopes: one number, or one for each term."""
+    """Calibrate with a ridge `penalty` on the slopes: one number, or one for each term.
+
+    It may also be a matrix, with a row and a column for the intercept too.
+    """
     sizes = np.bincount(cohort.arm, cohort.case_weights)
     # In this unit a penalty leaves the same imbalance for every estimand and number of arms.
     unit = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
-    ridge = np.zeros(basis.design_operator.shape[1])
-    ridge[1:] = (RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
+    ridge = np.asarray(RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
+    if ridge.ndim < 2:
+        ridge = np.append(0.0, np.broadcast_to(ridge, len(basis.design.names)))
     if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
         raise EstimationError(
             f"Relaxed calibration of the arm {cohort.label(pair[0])} did not converge. Look for "

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats
 from wsurv.estimators.weights.weighting import Pair, Weighting
-from wsurv.glm.algebra import gram, inverse_root, squared_norms, take_rows
+from wsurv.glm.algebra import gram, inverse_root, penalty_matrix, squared_norms, take_rows
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import minimize
 
@@ -100,6 +100,6 @@ def mean_leverage(weighting: Weighting) -> float:
             if weighting.estimand != "ato":
                 weights = weighting.regression_weights(pair)
             terms, ridge = weighting.basis(pair).design_operator, weighting.scores[pair].ridge
-            root = inverse_root(gram(terms, weights) + (0 if ridge is None else np.diag(ridge)))
+            root = inverse_root(gram(terms, weights) + penalty_matrix(ridge, terms.shape[1]))
             leverage += squares @ (weights[rows] * squared_norms(terms, rows, root)) / len(pairs)
     return float(leverage / variance)

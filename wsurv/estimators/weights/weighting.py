@@ -13,9 +13,10 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.influence import Coefficients, InfluenceMap
+from wsurv.estimators.influence import Coefficients, InfluenceMap, PrognosticCoefficients
 from wsurv.estimators.risk import ArmRisk, RiskTables
-from wsurv.glm.algebra import any_inverse_root, gram, inverse, squared_norms
+from wsurv.estimators.weights.prognostic import Prognosis
+from wsurv.glm.algebra import any_inverse_root, gram, inverse, penalty_matrix, squared_norms
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import information
 from wsurv.glm.newton import Solution
@@ -62,6 +63,7 @@ class PairScore:
     basis: Basis | None = None
     solution: Solution | None = None
     # The penalty on each coefficient under relaxed calibration, added to the summed loss.
+    # With a prognostic score it is a matrix.
     ridge: Floats | None = None
     # Under refit: the terms that lassos selected. The basis has others too, under a large ridge.
     selected: tuple[str, ...] | None = None
@@ -86,6 +88,8 @@ class Weighting:
     probabilities: Floats | None = None
     # The subjects of each arm. They must be given if the treatment changes over follow-up.
     members: tuple[Ints, ...] | None = None
+    # The prognostic scores that the weights balance closely, if they were fitted to do so.
+    prognosis: Prognosis | None = None
     _maps: dict[tuple[int, str], InfluenceMap] = field(default_factory=dict, init=False)
 
     def take(self, rows: Ints) -> "Weighting":
@@ -245,8 +249,7 @@ class Weighting:
         for pair in self.pairs_of(arm):
             basis, ridge = self.basis(pair).design_operator, self.scores[pair].ridge
             regression = self.regression_weights(pair)
-            penalty = 0 if ridge is None else np.diag(ridge)
-            root = any_inverse_root(gram(basis, regression) + penalty)
+            root = any_inverse_root(gram(basis, regression) + penalty_matrix(ridge, basis.shape[1]))
             slope, residual = regression[rows], self.case_weights * (self.arm == pair[1])
             residual[rows] = -slope
             if widened:
@@ -260,9 +263,25 @@ class Weighting:
             fitted.append(Coefficients(slope, residual, self.basis(pair)))
             inverses.append(root @ root.T)
         centering = self._shares if widened else None
-        return InfluenceMap(
+        built = InfluenceMap(
             len(self.arm), rows, direct, tuple(fitted), block_diag(*inverses), centering
         )
+        return built if self.prognosis is None else self._with_prognosis(built, arm, widened)
+
+    def _with_prognosis(self, built: InfluenceMap, arm: int, widened: bool) -> InfluenceMap:
+        """Add each subject's influence through the prognostic scores to an arm's map."""
+        assert self.prognosis is not None
+        scores, penalty, effects = self.prognosis.scores, self.prognosis.penalty, []
+        for pair in self.pairs_of(arm):
+            ridge, solution = self.scores[pair].ridge, self.scores[pair].solution
+            assert ridge is not None and solution is not None
+            effects.append([x.effect_on_equation(penalty, ridge @ solution.params) for x in scores])
+        prognostic = tuple(
+            PrognosticCoefficients(model.left_out_residual if widened else model.residual, model.exog)
+            for model in (score.model for score in scores)
+        )
+        inverse = np.hstack([built.inverse, built.inverse @ np.block(effects)])
+        return replace(built, prognostic=prognostic, inverse=inverse)
 
     @cached_property
     def _shares(self) -> Floats:

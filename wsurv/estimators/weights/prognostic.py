@@ -1,0 +1,102 @@
+"""Prognostic scores, and the penalty under which calibration balances them closely.
+
+A score is a combination ``s = x'b`` of the standardised terms x. To calibrate on (1, s, x) with a
+small ridge on s and a large one on x is the same as to calibrate on (1, x) with the penalty matrix
+``P = inverse(I / TERM_RIDGE + b b' / SCORE_RIDGE)``. That form is used here, so that the fit has a
+coefficient for each term and no other, like every other propensity model.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.blocks import CACHED, row_blocks
+from wsurv.core.sample import Sample
+from wsurv.estimators.risk import RiskTable
+from wsurv.glm.basis import Basis
+from wsurv.glm.poisson import PoissonFit, fit_poisson
+
+# The ridges on a score and on each term, in the units of `calibration.RIDGE`.
+SCORE_RIDGE, TERM_RIDGE = 0.5, 500.0
+# A linear predictor with a smaller standard deviation than this is rounding error.
+_LEAST_SPREAD = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class PrognosticScore:
+    """The log rate of one kind of event that the terms predict, with mean 0 and variance 1."""
+
+    # Its columns are an intercept for each arm, and then the standardised terms.
+    model: PoissonFit
+    n_arms: int
+    # One over the standard deviation of the log rate; 0 if the terms predict nothing.
+    scale: float
+
+    @property
+    def slopes(self) -> Floats:
+        return self.scale * self.model.params[self.n_arms :]
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.model.exog[:, self.n_arms :] @ self.slopes
+
+    def effect_on_equation(self, penalty: Floats, imbalance: Floats) -> Floats:
+        """Return how a calibration's equation moves with the gradient of the Poisson likelihood.
+
+        The equation says that the `imbalance` of the terms is a multiple of ``penalty @ params``,
+        and the penalty moves with this score's slopes. The result has a row for each coefficient
+        of the calibration, and a column for each of the Poisson model.
+        """
+        matrix, gaps, root = penalty[1:, 1:], imbalance[1:], self.model.root
+        by_slope = (self.slopes @ gaps) * matrix + np.outer(matrix @ self.slopes, gaps)
+        effect = -self.scale / SCORE_RIDGE * by_slope @ root[self.n_arms :] @ root.T
+        return np.pad(effect, ((1, 0), (0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Prognosis:
+    """The prognostic scores of a sample: one for each cause, or one for its only kind of event."""
+
+    scores: tuple[PrognosticScore, ...]
+
+    @classmethod
+    def of(cls, sample: Sample, basis: Basis) -> "Prognosis":
+        weights, n_arms, n_terms = sample.case_weights, sample.n_arms, len(basis.design.names)
+        exog = np.empty((sample.nobs, n_arms + n_terms))
+        for rows in row_blocks(*exog.shape, cells=CACHED):
+            exog[rows, n_arms - 1 :] = basis.design_operator[rows]
+        exog[:, :n_arms] = sample.arm[:, None] == np.arange(n_arms)
+        # The ridge is stated for subjects of weight 1, so the scale of sampling weights is moot.
+        ridge = np.repeat([0.0, n_terms], [n_arms, n_terms])
+        ridge *= weights.sum() / (sample.draws or sample.nobs)
+        events = [sample.had(code + 1) for code in range(len(sample.causes))] or [sample.event]
+        members, scores = [sample.members(arm) for arm in range(n_arms)], []
+        for event in events:
+            model = fit_poisson(event, _exposure(sample, members, event), exog, weights, ridge)
+            log_rate = exog[:, n_arms:] @ model.params[n_arms:]
+            spread = float(np.sqrt(weights @ log_rate**2 / weights.sum()))
+            scores.append(PrognosticScore(model, n_arms, 1 / spread if spread > _LEAST_SPREAD else 0))
+        return cls(tuple(scores))
+
+    @property
+    def values(self) -> Floats:
+        """The scores, of shape (subject, cause)."""
+        return np.column_stack([score.values for score in self.scores])
+
+    @cached_property
+    def penalty(self) -> Floats:
+        """The penalty on the intercept and the slopes, in the units of `calibration.RIDGE`."""
+        slopes = np.array([score.slopes for score in self.scores])
+        spread = np.eye(slopes.shape[1]) / TERM_RIDGE + slopes.T @ slopes / SCORE_RIDGE
+        return np.asarray(block_diag(0.0, np.linalg.inv(spread)))
+
+
+def _exposure(sample: Sample, members: list[Ints], event: Bools) -> Floats:
+    """Return the Nelson-Aalen hazard of each subject's arm, over their own follow-up."""
+    exposure = np.zeros(sample.nobs)
+    for arm in RiskTable.of(sample.time, event, members, sample.case_weights, sample.entry).arms:
+        exposure[arm.rows] = arm.while_at_risk(arm.hazard)
+    return exposure

@@ -1,0 +1,79 @@
+"""Poisson regression of events on their exposure, under a ridge penalty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats
+from wsurv.exceptions import EstimationError
+from wsurv.glm.algebra import any_inverse_root, gram, squared_norms
+from wsurv.glm.families import Loss
+from wsurv.glm.newton import Status, minimize
+
+
+class _Rate(Loss):
+    """The Poisson loss for each unit of exposure. The response is the observed rate."""
+
+    floor = -np.inf
+
+    def loss(self, endog: Floats, linear: Floats) -> Floats:
+        return _rate(linear) - endog * linear
+
+    def derivatives(self, endog: Floats, linear: Floats) -> tuple[Floats, Floats]:
+        rate = _rate(linear)
+        return rate - endog, rate
+
+
+def _rate(linear: Floats) -> Floats:
+    return np.exp(np.minimum(linear, 300.0))
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonFit:
+    """The model ``expected = exposure * exp(exog @ params)``, solved."""
+
+    exog: Floats
+    weights: Floats
+    ridge: Floats
+    event: Bools
+    expected: Floats
+    params: Floats
+
+    @cached_property
+    def root(self) -> Floats:
+        """Z with ``Z Z'`` the inverse of the penalised information."""
+        return any_inverse_root(gram(self.exog, self.weights * self.expected) + np.diag(self.ridge))
+
+    @cached_property
+    def residual(self) -> Floats:
+        """Observed less expected events, weighted. Times `exog`, it is each row's score."""
+        return self.weights * (self.event - self.expected)
+
+    @cached_property
+    def left_out_residual(self) -> Floats:
+        """`residual` over one minus the leverage: about that of a fit without the row."""
+        norms = squared_norms(self.exog, np.arange(len(self.exog)), self.root)
+        leverage = self.weights * self.expected * norms
+        # A row that alone determines an intercept has leverage 1 and no residual to widen.
+        return self.residual / np.where(leverage < 1 - 1e-8, 1 - leverage, 1.0)
+
+
+def fit_poisson(
+    event: Bools, exposure: Floats, exog: Floats, weights: Floats, ridge: Floats
+) -> PoissonFit:
+    """Minimise the summed Poisson loss plus ``sum(ridge * params**2) / 2``.
+
+    Every row with an event must have exposure. Without any exposure, all coefficients are 0.
+    """
+    params = np.zeros(exog.shape[1])
+    if exposure.any():
+        observed = event / np.where(exposure > 0, exposure, 1.0)
+        solution = minimize(_Rate(), observed, exog, weights * exposure, params, ridge)
+        if solution.status is Status.NO_SOLUTION:
+            raise EstimationError(
+                "The Poisson model of the events did not converge. Look for extreme values in the "
+                "terms and sampling weights."
+            )
+        params = solution.params
+    return PoissonFit(exog, weights, ridge, event, exposure * _rate(exog @ params), params)
