@@ -113,7 +113,9 @@ class ClusterResponse:
             terms = fit.basis.design_operator[:]
             lefts.append(group_sums(cluster, fit.residual) @ terms)
             rights.append(group_sums(cluster, slope) @ terms)
-        left, right = np.hstack(lefts) @ influence.inverse, np.hstack(rights)
+        # Any prognostic score is taken as given.
+        inverse = influence.inverse[:, : len(influence.inverse)]
+        left, right = np.hstack(lefts) @ inverse, np.hstack(rights)
         # The effects are taken around their mean.
         left = np.column_stack([left, -own - left @ right.sum(axis=0)])
         right = np.column_stack([right, shares])

@@ -78,7 +78,9 @@ class Prognosis:
             model = fit_poisson(event, _exposure(sample, members, event), exog, weights, ridge)
             log_rate = exog[:, n_arms:] @ model.params[n_arms:]
             spread = float(np.sqrt(weights @ log_rate**2 / weights.sum()))
-            scores.append(PrognosticScore(model, n_arms, 1 / spread if spread > _LEAST_SPREAD else 0))
+            scores.append(
+                PrognosticScore(model, n_arms, 1 / spread if spread > _LEAST_SPREAD else 0)
+            )
         return cls(tuple(scores))
 
     @property

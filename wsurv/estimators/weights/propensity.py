@@ -9,10 +9,11 @@ import numpy as np
 from wsurv.core.design import Design
 from wsurv.core.memory import check_dense
 from wsurv.core.notes import Note
-from wsurv.core.sample import Cohort
+from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weights import overlap
 from wsurv.estimators.weights.calibration import calibrated_score, fitted_logit, relaxed_score
+from wsurv.estimators.weights.prognostic import Prognosis
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.basis import Basis
@@ -50,6 +51,9 @@ def plain_propensity(
     basis = Basis.of(design, cohort.case_weights, cohort.arm)
     if loss == "ml":
         return _likelihood(cohort, basis, population)
+    if loss == "cal_prognostic":
+        assert isinstance(cohort, Sample)
+        return _prognostic(cohort, basis, population)
     return replace(_calibration(cohort, basis, population, loss), automatic=loss == "cal_auto")
 
 
@@ -75,6 +79,24 @@ def _calibration(cohort: Cohort, basis: Basis, population: Population, loss: str
     lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
     caution = overlap.relaxation_caution(weighting, gaps, lead)
     return Propensity("cal_ridge", weighting, {}, (caution,), overlap.named_terms(gaps))
+
+
+def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propensity:
+    """Calibrate closely on the prognostic scores, and loosely on the terms."""
+    prognosis, pairs = Prognosis.of(sample, basis), population.pairs
+    scores = {x: relaxed_score(sample, population, basis, x, prognosis.penalty) for x in pairs}
+    weighting = Weighting(sample.arm, sample.case_weights, population, scores, prognosis=prognosis)
+    fit = Propensity("cal_prognostic", weighting)
+    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    if sample.draws is not None:
+        return fit
+    # These weights always exist, so positivity is judged by whether exact ones would.
+    inexact = [pair for pair in pairs if calibrated_score(sample, basis, pair) is None]
+    gaps = [gap for gap in overlap.judge_gaps(sample, weighting, inexact) if not gap.by_chance]
+    if not gaps:
+        return fit
+    caution = overlap.relaxation_caution(weighting, gaps, "Positivity fails for some subjects.")
+    return replace(fit, cautions=(caution,), unbalanced=overlap.named_terms(gaps))
 
 
 def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propensity:

@@ -277,7 +277,9 @@ class Weighting:
             assert ridge is not None and solution is not None
             effects.append([x.effect_on_equation(penalty, ridge @ solution.params) for x in scores])
         prognostic = tuple(
-            PrognosticCoefficients(model.left_out_residual if widened else model.residual, model.exog)
+            PrognosticCoefficients(
+                model.left_out_residual if widened else model.residual, model.exog
+            )
             for model in (score.model for score in scores)
         )
         inverse = np.hstack([built.inverse, built.inverse @ np.block(effects)])
