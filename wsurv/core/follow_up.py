@@ -102,6 +102,22 @@ class FollowUp(RowsBySubject):
         )
 
 
+def unspanned(times: Floats, start: Floats, stop: Floats) -> Bools:
+    """Mark the sorted `times` that lie strictly inside none of the rows ``(start, stop]``."""
+    first, beyond = np.searchsorted(times, start, side="right"), np.searchsorted(times, stop)
+    opened, closed = (np.bincount(x[first < beyond], None, len(times) + 1) for x in (first, beyond))
+    return np.asarray(np.cumsum(opened - closed)[:-1] == 0)
+
+
+def on_common_grid(subject: Ints, start: Floats, stop: Floats) -> bool:
+    """Whether no row spans a time at which another subject passes from one row to the next.
+
+    The rows are sorted by subject and time. Follow-up may begin and end between the grid's times.
+    """
+    later = np.diff(subject, prepend=-1) == 0
+    return bool(unspanned(np.unique(start[later]), start, stop).all())
+
+
 def ranges(first: Ints, counts: Ints) -> Ints:
     """Join the ranges of so many whole numbers from each `first` on."""
     return np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)

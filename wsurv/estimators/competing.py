@@ -43,7 +43,9 @@ def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = No
 def of_cause(risk: RiskTable, event: Bools) -> RiskTable:
     """From the table of any event to that of one cause, which `event` marks."""
     arms = tuple(Subdistribution.of_cause(arm, event[arm.rows]) for arm in risk.arms)
-    return with_sampling_weights(replace(risk, arms=arms), risk.sampling_weights)
+    unstabilised = risk.unstabilised and of_cause(risk.unstabilised, event)
+    risk = replace(risk, arms=arms, unstabilised=unstabilised)
+    return with_sampling_weights(risk, risk.sampling_weights)
 
 
 def _before(curve: Floats, first: float = 1.0) -> Floats:

@@ -70,9 +70,20 @@ def with_sampling_weights(risk: RiskTable, weights: Floats | None) -> RiskTable:
     return replace(risk, arms=tuple(arms), sampling_weights=weights)
 
 
-def typical_weight(arm: ArmRisk) -> float:
-    """Return the weight to expect of an event that the arm has not had."""
-    return float(arm.relative_event_weight * (arm.weights @ arm.weights) / arm.weights.sum())
+def typical_weight(arm: ArmRisk, steps: Ints | int = 0) -> Floats:
+    """Return the weight to expect of an event that the arm has not had by each of `steps`.
+
+    Where weights change over follow-up, it rests on those that subjects have had by then.
+    """
+    if arm.follow_up is None or arm.entry is None:
+        typical = arm.relative_event_weight * (arm.weights @ arm.weights) / arm.weights.sum()
+        return np.broadcast_to(typical, np.shape(steps))
+    begins, weights = np.where(arm.follow_up.pieces.is_first, 0, arm.entry + 1), arm.weights
+    total, square = (
+        np.cumsum(np.bincount(begins, x * arm.new_weight, len(arm.events)))
+        for x in (weights, weights**2)
+    )
+    return arm.relative_event_weight * ratio(square, total)[steps]
 
 
 def squared_events(arm: ArmRisk) -> Floats:
@@ -88,12 +99,12 @@ def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Float
     typical weight: light events say little about the heavy subjects.
     """
     total, square = (_sums_between(x, after, steps) for x in (arm.events, squared_events(arm)))
-    return _effective_number(total, square, typical_weight(arm))
+    return _effective_number(total, square, typical_weight(arm, steps))
 
 
 @elementwise
-def _effective_number(total: Floats, square: Floats, typical: float) -> Floats:
-    return np.minimum(ratio(total**2, square), total / typical)
+def _effective_number(total: Floats, square: Floats, typical: Floats) -> Floats:
+    return np.minimum(ratio(total**2, square), ratio(total, typical))
 
 
 def _sums_between(values: np.ndarray, after: Ints | int, steps: Ints) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import CACHED, elementwise, row_blocks
+from wsurv.estimators.follow_up.size import shared_factor, size_classes
 from wsurv.estimators.follow_up.weights import FollowUpWeights
 
 
@@ -100,15 +101,36 @@ class ArmRisk:
         size, step = len(times) + 1, _count_up_to(times, stop)
         leaving = np.bincount(step + size * event, weights, 2 * size).astype(float, copy=False)
         censored, events = leaving.reshape(2, size)
-        # Built up from the end, so that it is exactly 0 when everyone at risk dies.
-        survivors = np.add(censored, tail_sums(events + censored), out=censored)
         if start is None:
+            # Built up from the end, so that it is exactly 0 when everyone at risk dies.
+            survivors = np.add(censored, tail_sums(events + censored), out=censored)
             return cls(rows, step, event, weights, events, survivors, stop)
-        entry, counted = _count_up_to(times, start), weights > 0
-        # The difference of the weights is not exactly 0 in an empty risk set, so count heads.
-        heads = _from_each_on(step - event, counted, size) - _from_each_on(entry, counted, size)
-        survivors = np.maximum(survivors - _from_each_on(entry, weights, size), 0) * (heads > 0)
+        entry = _count_up_to(times, start)
+        survivors = _between(entry, step - event, weights, size)
         return cls(rows, step, event, weights, events, survivors, stop, start, entry)
+
+    def stabilised(self, times: Floats) -> "ArmRisk":
+        """Take out of the weights what all share at each of the steps' `times`."""
+        own = self.follow_up
+        if own is None:
+            return self
+        cuts, shared = shared_factor(own.pieces, ratio(self.weights, own.factor), own.factor)
+        of_pieces = shared[np.searchsorted(cuts, own.pieces.start, side="right")]
+        of_steps = shared[np.append(0, np.searchsorted(cuts, times))]
+        return replace(
+            self,
+            weights=self.weights / of_pieces,
+            events=self.events / of_steps,
+            survivors=self.survivors / of_steps,
+            follow_up=replace(own, factor=own.factor / of_pieces),
+        )
+
+    @cached_property
+    def new_weight(self) -> Bools:
+        """Marks the pieces of follow-up in which a subject's weight is not what it was before."""
+        assert self.follow_up is not None
+        change = np.abs(np.diff(self.weights, prepend=0.0))
+        return np.asarray(self.follow_up.pieces.is_first | (change > 1e-10 * self.weights))
 
     @cached_property
     def end(self) -> float:
@@ -143,25 +165,27 @@ class ArmRisk:
     def at_times(self, times: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the number at risk at any `times`, and their sums of weights and of squares."""
         grid, position = np.unique(times, return_inverse=True)
-        ends = [_count_up_to(grid, x) for x in (self.stop, self.start) if x is not None]
-        sums = []
-        for values in (np.ones(len(self.rows)), self.weights, self.weights**2):
-            staying, *awaited = (_from_each_on(x, values, len(grid) + 1)[1:] for x in ends)
-            sums.append(np.maximum(staying - sum(awaited), 0)[position])
-        heads, total, squares = sums
-        return heads, total * (heads > 0), squares * (heads > 0)
+        entry = None if self.start is None else _count_up_to(grid, self.start)
+        step = _count_up_to(grid, self.stop)
+        heads, total, squares = (
+            _between(entry, step, values, len(grid) + 1)[1:][position]
+            for values in (np.ones(len(self.rows)), self.weights, self.weights**2)
+        )
+        return heads, total, squares
 
     def leverage(self, at_risk: Floats | None = None) -> Floats:
         """Return each row's share of the mean risk set of its steps, if anyone else is in those.
 
-        The risk sets are the arm's own, unless `at_risk` gives larger ones.
+        The risk sets are the arm's own, unless `at_risk` gives larger ones. A subject's successive
+        pieces of equal weight count as one, so that it does not matter where their rows were cut.
         """
         assert self.entry is not None
         exposure = np.cumsum(self.at_risk if at_risk is None else at_risk)
-        share = ratio(
-            self.weights * (self.step - self.entry), exposure[self.step] - exposure[self.entry]
-        )
-        return np.where(share < 1 - 1e-6, share, 0.0)
+        first = np.flatnonzero(self.new_weight)
+        counts = np.diff(first, append=len(self.step))
+        entry, step = self.entry[first], self.step[first + counts - 1]
+        share = ratio(self.weights[first] * (step - entry), exposure[step] - exposure[entry])
+        return np.where(share < 1 - 1e-6, share, 0.0).repeat(counts)
 
     @property
     def at_risk(self) -> Floats:
@@ -209,10 +233,7 @@ class ArmRisk:
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """Sum a value per subject over the risk set of each step."""
-        sums = _from_each_on(self.step, values, len(self.events))
-        if self.entry is None:
-            return sums
-        return np.maximum(sums - _from_each_on(self.entry, values, len(self.events)), 0)
+        return _between(self.entry, self.step, values, len(self.events))
 
     def while_at_risk(self, values: Floats) -> Floats:
         """Differentiate ``at_risk @ values`` in each subject's weight; `values` is (step, m)."""
@@ -251,6 +272,25 @@ def _from_each_on(step: Ints, values: Floats | Bools, size: int) -> Floats:
     return leaving + tail_sums(leaving)
 
 
+def _between(entry: Ints | None, step: Ints, values: Floats, size: int) -> Floats:
+    """Sum `values`, which are 0 or more, at each step after a row's `entry` and up to its `step`.
+
+    This is a difference of running sums, in which a huge value would drown the small ones of other
+    steps. So values of very different sizes are summed apart.
+    """
+    if entry is None:
+        return _from_each_on(step, values, size)
+    classes, sums = size_classes(values), np.zeros(size)
+    parts = [values] if classes is None else (values * (classes == x) for x in np.unique(classes))
+    for own in parts:
+        # The difference of the values is not exactly 0 in an empty risk set, so count heads.
+        total, heads = (
+            _from_each_on(step, x, size) - _from_each_on(entry, x, size) for x in (own, own > 0)
+        )
+        sums += np.maximum(total, 0) * (heads > 0)
+    return sums
+
+
 def _count_up_to(grid: Floats, times: Floats) -> Ints:
     """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
     if len(grid) < CACHED:
@@ -273,6 +313,8 @@ class RiskTable:
     arms: tuple[ArmRisk, ...]
     nobs: int
     sampling_weights: Floats | None = None
+    # In a `stabilised` table, the one with the weights as they are.
+    unstabilised: "RiskTable | None" = None
 
     @classmethod
     def of(
@@ -310,11 +352,23 @@ class RiskTable:
             arms.append(replace(table, follow_up=own))
         return cls(times, tuple(arms), len(time))
 
+    def stabilised(self) -> "RiskTable":
+        """Return the table for curves, without the factor that an arm's weights share at each time.
+
+        It has the same hazards. Hazard ratios and log-rank tests compare the arms' risk sets, so
+        they need the weights as they are.
+        """
+        if all(arm.follow_up is None for arm in self.arms):
+            return self
+        arms = tuple(arm.stabilised(self.times) for arm in self.arms)
+        return replace(self, arms=arms, unstabilised=self)
+
     def of_arms(self, arms: Sequence[int]) -> "RiskTable":
         """Return the table of some arms, in that order, on the same grid."""
         if list(arms) == list(range(len(self.arms))):
             return self
-        return replace(self, arms=tuple(self.arms[arm] for arm in arms))
+        unstabilised = self.unstabilised and self.unstabilised.of_arms(arms)
+        return replace(self, arms=tuple(self.arms[arm] for arm in arms), unstabilised=unstabilised)
 
     @cached_property
     def shared(self) -> Bools:

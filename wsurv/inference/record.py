@@ -128,7 +128,7 @@ class FittedCurves:
         if cause is None:
             return self.own
         if cause not in self._of_causes:
-            risk = of_cause(record.risk, record.sample.had(cause))
+            risk = of_cause(self.own.risk, record.sample.had(cause))
             self._of_causes[cause] = (
                 self.own.of_table(risk)
                 if isinstance(self.own, KaplanMeierCurves)

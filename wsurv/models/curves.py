@@ -93,4 +93,4 @@ def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
 def weighted_curves(record: OutcomeFit, cov_type: str) -> Curves:
     if cov_type in GREENWOOD_TYPES:
         return GreenwoodCurves(record.risk, cov_type)
-    return KaplanMeierCurves(record.sample, record.risk, record.weighting, cov_type)
+    return KaplanMeierCurves(record.sample, record.risk.stabilised(), record.weighting, cov_type)

@@ -59,7 +59,8 @@ class Pieces:
     passed: Ints
 
     @classmethod
-    def of(cls, sample: Sample, arm: int) -> "Pieces":
+    def of(cls, sample: Sample, arm: int, cuts: Floats | None = None) -> "Pieces":
+        """Split the arm's rows, also at any further `cuts`."""
         follow_up = sample.follow_up
         assert follow_up is not None
         arms = sample.arm[follow_up.subject] if follow_up.arm is None else follow_up.arm
@@ -73,13 +74,16 @@ class Pieces:
             censored |= reason.stopped[rows]
         ends, medians = censoring_periods(stop[censored], len(sample.arm))
 
-        first = np.searchsorted(medians, start, side="right")
-        counts = np.maximum(np.searchsorted(medians, stop) - first, 0) + 1
+        edges = medians if cuts is None else np.union1d(medians, cuts)
+        first = np.searchsorted(edges, start, side="right")
+        counts = np.maximum(np.searchsorted(edges, stop) - first, 0) + 1
         # The other arms are taken to have as many pieces for each row.
         check_pieces(round(counts.mean() * len(arms)))
         row, passed = np.arange(len(rows)).repeat(counts), ranges(first, counts)
-        start = np.maximum(start[row], np.append(-np.inf, medians)[passed])
-        stop = np.minimum(stop[row], np.append(medians, np.inf)[passed])
+        start = np.maximum(start[row], np.append(-np.inf, edges)[passed])
+        stop = np.minimum(stop[row], np.append(edges, np.inf)[passed])
+        if cuts is not None:
+            passed = np.searchsorted(medians, start, side="right")
         return cls(rows, row, follow_up.subject[rows][row], start, stop, ends, medians, passed)
 
     @cached_property

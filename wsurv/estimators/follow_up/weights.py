@@ -9,6 +9,7 @@ from wsurv._typing import Bools, Floats
 from wsurv.core.sample import Sample
 from wsurv.estimators.follow_up.models import Decisions, StoppingModel
 from wsurv.estimators.follow_up.pieces import Pieces
+from wsurv.estimators.follow_up.size import changes_of_size
 from wsurv.estimators.influence import FollowUpCoefficients, InfluenceMap
 
 
@@ -26,7 +27,14 @@ class FollowUpWeights:
 
     @classmethod
     def of(cls, sample: Sample, arm: int) -> "FollowUpWeights":
-        follow_up, pieces = sample.follow_up, Pieces.of(sample, arm)
+        fitted = cls._on(sample, arm, Pieces.of(sample, arm))
+        if (cuts := changes_of_size(fitted.pieces, fitted.factor)).size:
+            return cls._on(sample, arm, Pieces.of(sample, arm, cuts))
+        return fitted
+
+    @classmethod
+    def _on(cls, sample: Sample, arm: int, pieces: Pieces) -> "FollowUpWeights":
+        follow_up = sample.follow_up
         assert follow_up is not None
         ended = event = pieces.ending(follow_up.event)
         factor: Floats = np.ones(len(event))

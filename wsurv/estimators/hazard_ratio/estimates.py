@@ -38,7 +38,7 @@ class WeightedScore:
         self, sample: Sample, risk: RiskTable, weighting: Weighting, arms: Sequence[int] = ()
     ) -> None:
         self.arms = tuple(arms or range(len(risk.arms)))
-        self.risk, self.weighting = risk.of_arms(self.arms), weighting
+        self.risk, self.weighting = (risk.unstabilised or risk).of_arms(self.arms), weighting
         self._sampling = sample.sampling
         self.equation = BreslowPeto.of(self.risk)
 
