@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints, Seed
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, distinct, warn
+from wsurv.core.options import Arguments, Returned, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.hazard_ratio.estimates import Theta
@@ -22,6 +24,7 @@ from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.pooling import joint_tests, rubin
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
+from wsurv.inference.restrictions import Restrictions, combination, states_restrictions
 from wsurv.inference.sources import source_of
 from wsurv.inference.wording import ANSWERS, ASSUMES, confidence
 from wsurv.rendering import figures
@@ -34,6 +37,25 @@ from wsurv.results.plots import axis_end
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
+
+
+def _warns_of_flat_list(test: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make ``wald_test`` warn of a flat list that comes by position, and not as ``value=``."""
+
+    @functools.wraps(test)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        outcome = test(*args, **kwargs)
+        if len(args) > 1 and not states_restrictions(args[1]) and np.ndim(args[1]):
+            finding = (
+                "This tests that params equal {x}. statsmodels reads such a list as a contrast."
+            )
+            advice = (
+                "For the contrast write wald_test([{x}]), and for this test wald_test(value={x})."
+            )
+            warn(Note("flat_list", finding, advice, x=np.array(args[1]).tolist()))
+        return outcome
+
+    return checked
 
 
 class HazardRatioResults(OutcomeResults):
@@ -106,6 +128,7 @@ class HazardRatioResults(OutcomeResults):
             return pd.DataFrame(values, self._sample.index, self.model.exog_names)
         return pd.Series(values[:, 0], self._sample.index, name="influence")
 
+    @suggests_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the interval of the log hazard ratio.
 
@@ -122,11 +145,13 @@ class HazardRatioResults(OutcomeResults):
         (estimates,) = self.estimates(Quantity.hazard_ratio(self._sample))
         return self._table(estimates, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
+    @suggests_keywords
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of `params`."""
         names = self.model.exog_names
         return pd.DataFrame(self._thetas.covariance()[0], names, names)
 
+    @suggests_keywords
     def hazard_ratio(
         self, alpha: float = 0.05, *, pairs: Any = None, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -161,30 +186,94 @@ class HazardRatioResults(OutcomeResults):
         index = chosen.names(self._sample, "ratio") if chosen.chosen else self.model.exog_names
         return self.table_of(Quantity.hazard_ratio(self._sample, chosen), alpha).set_axis(index)
 
-    def wald_test(self, value: Any = 0) -> ChiSquaredTest:
-        """Test that theta, the log hazard ratio, equals `value`.
+    @suggests_keywords
+    @_warns_of_flat_list
+    def wald_test(self, value: Any = 0, *, r_matrix: Any = None) -> ChiSquaredTest:
+        """Test that theta, the log hazard ratio, has a given value or meets some restrictions.
 
         Parameters
         ----------
-        value : float or array_like
-            With several arms all of `params` are tested at once, and each may have its own.
+        value : float, array_like or str
+            A number or a flat list is the null value of all of `params`. statsmodels would read
+            the list as a contrast, so it warns unless it is passed as ``value=``. Text, a matrix
+            with two dimensions or a tuple (matrix, values) is read as `r_matrix`.
+        r_matrix : str, array_like or tuple, optional
+            Restrictions as in `t_test`, which are tested together.
 
         Returns
         -------
         ChiSquaredTest
         """
-        values, size = np.atleast_1d(value), self._sample.n_arms - 1
-        numeric = values.dtype.kind in "biuf" and values.shape in ((1,), (size,))
-        if not numeric or not np.isfinite(values).all():
-            each = f", or {size} of them" if size > 1 else ""
-            raise DataError(f"value={value!r} must be a finite number{each}, on the log scale.")
-        name = f"test of theta = {', '.join(f'{float(x):g}' for x in values)}"
-        name += " for all arms" if size > 1 else ""
-        null = np.broadcast_to(values.astype(float), size)
-        tests = self._each(lambda record: record.thetas.test(null, name))
-        if len(tests) > 1 and size == 1:
-            return joint_tests.of_one(tests[0].name, self._thetas.pvalues(null)[0].item())
+        size = self._sample.n_arms - 1
+        if r_matrix is not None and not np.array_equal(value, 0):
+            message = "Pass value= or r_matrix=, not both. For R theta = q, pass r_matrix=(R, q)."
+            raise DataError(message).coded("bad_restriction")
+        if r_matrix is not None or states_restrictions(value):
+            given = self._restrictions(value if r_matrix is None else r_matrix)
+            (matrix, null), name = given.independent(), f"test of {', '.join(given.texts)}"
+        else:
+            values = np.atleast_1d(value)
+            numeric = values.dtype.kind in "biuf" and values.shape in ((1,), (size,))
+            if not numeric or not np.isfinite(values).all():
+                each = f", or {size} of them" if size > 1 else ""
+                message = f"value={value!r} must be a finite number{each}, on the log scale."
+                raise DataError(message).coded("bad_option")
+            name = f"test of theta = {', '.join(f'{float(x):g}' for x in values)}"
+            name += " for all arms" if size > 1 else ""
+            matrix, null = np.eye(size), np.broadcast_to(values.astype(float), size)
+        tests = self._each(lambda record: record.thetas.test(matrix, null, name))
+        if len(tests) > 1 and len(matrix) == 1:
+            (pvalue,) = combination(self.records, matrix[0]).pvalues(matrix @ null)
+            return joint_tests.of_one(tests[0].name, pvalue.item())
         return joint_tests.of_wald_tests(tests)
+
+    @suggests_keywords
+    def t_test(self, r_matrix: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate and test linear combinations of `params`, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: text in the names of `params`, such as ``"a = b, b = 0.1"``; a vector
+            or matrix R with a column for each of them, to test ``R @ params = 0``; or a tuple
+            (R, q), to test ``R @ params = q``.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            By ``restriction``: the ``estimate`` of its left side on the log scale, with ``se``,
+            ``lower`` and ``upper``, and the ``pvalue`` of its right side.
+
+        Notes
+        -----
+        A contrast of two arms has the limits and p-value of `hazard_ratio`, which allow for few
+        events, few clusters and imputation. Other combinations take theirs from such pairs, and
+        have none if one of their arms has no events.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> fit = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ exercise", wsurv.datasets.load_nhefs(),
+        ...     confounders="age + sex", reference=0,
+        ... ).fit()
+        >>> fit.t_test("exercise[T.1] = exercise[T.2]")["pvalue"].round(3).item()
+        0.057
+        """
+        given, parts, notes = self._restrictions(r_matrix), [], []
+        for row, value in zip(given.matrix, given.values, strict=True):
+            estimates = combination(self.records, row)
+            notes += estimates.wide_limits()
+            (columns,), (pvalue,) = estimates.columns(alpha, log=True), estimates.pvalues(value)
+            parts.append(columns | {"pvalue": pvalue})
+        self._warn(distinct(notes))
+        table = wald.stacked(parts, {"restriction": given.texts}, {}).set_index("restriction")
+        return table.rename_axis(columns=wald.LOG_HAZARD_RATIO)
+
+    def _restrictions(self, given: Any) -> Restrictions:
+        return Restrictions.read(given, self.model.exog_names, self._sample)
 
     def proportional_hazards_test(self, transform: str = "km") -> ChiSquaredTest:
         """Test that the hazard ratio is constant, against a trend over time.
@@ -325,6 +414,7 @@ class HazardRatioResults(OutcomeResults):
         parts = rubin.information(self._thetas)
         return wald.stacked(parts, {}, {}).set_axis(self.model.exog_names)
 
+    @suggests_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit, with theta, the hazard ratio and the variances side by side.
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from wsurv._typing import Floats
 from wsurv.core.notes import Note
+from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.few_events import blend, effective_events
 from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import Theta, WeightedScore
@@ -30,6 +32,62 @@ class _FromCounts(Wald):
     def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
         critical = np.atleast_1d(critical)
         return self._counts.lower(critical), self._counts.upper(critical)
+
+
+class _Sum(Wald):
+    """A weighted sum of log hazard ratios.
+
+    The distances from the terms to their own limits are combined as their standard errors would
+    be (the MOVER method). So the limits allow for few events, and are Wald's if the terms' are.
+    """
+
+    def __init__(self, terms: list[Interval], weights: Floats, covariance: Floats) -> None:
+        self._terms, self._weights = terms, weights[:, None, None]
+        self._values = self._weights * np.array([[term.estimate] for term in terms])
+        covariance = covariance * np.outer(weights, weights)
+        with np.errstate(invalid="ignore"):
+            errors = wald.standard_error(np.diag(covariance))
+            self._correlation = covariance / np.outer(errors, errors)
+            se = wald.standard_error(covariance.sum(keepdims=True)[0])
+            super().__init__(self._values.sum(axis=(0, 1)), se)
+
+    def limits(self, critical: Floats | float) -> tuple[Floats, Floats]:
+        # Of shape (term, side, 1). A negative weight swaps a term's sides.
+        own = self._weights * np.array([term.limits(critical) for term in self._terms])
+        own = np.where(self._weights < 0, own[:, ::-1], own)
+        if len(own) == 1:
+            return own[0, 0], own[0, 1]
+        with np.errstate(invalid="ignore"):
+            reach = np.abs(own - self._values)
+            below, above = np.sqrt(np.einsum("psx,pq,qsx->sx", reach, self._correlation, reach))
+        return self.estimate - below, self.estimate + above
+
+
+def as_pairs(row: Floats) -> tuple[list[Pair], Floats]:
+    """Write ``row @ theta`` as a weighted sum over pairs: arms against the one that counts most."""
+    by_arm = np.append(-row.sum(), row)
+    pivot = int(np.abs(by_arm).argmax())
+    arms = [arm for arm in _arms_in(row[None]) if arm != pivot]
+    return [(arm, pivot) for arm in arms], by_arm[arms]
+
+
+def _arms_in(matrix: Floats) -> list[int]:
+    """Return the arms whose hazards enter ``matrix @ theta``."""
+    by_arm = np.abs(np.column_stack([matrix.sum(axis=1), matrix])).max(axis=0)
+    return [int(arm) for arm in np.flatnonzero(by_arm > 1e-12 * by_arm.max())]
+
+
+def _restricted_estimate(equation: BreslowPeto, matrix: Floats, theta: Floats) -> Floats:
+    """Move `theta` to the best fit that leaves ``matrix @ theta`` as it is.
+
+    An arm without events falls by about 1 in each step, and has no share left by the last.
+    """
+    free = null_space(matrix)
+    for _ in range(20 if free.size else 0):
+        inverse = np.linalg.pinv(free.T @ equation.information(theta) @ free)
+        step = free @ inverse @ free.T @ equation.score(theta)
+        theta = theta + step / max(np.abs(step).max(), 1)
+    return theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +158,15 @@ class Thetas:
             wide_limits=lambda: self._wide_limits(pairs),
         )
 
+    def combination(self, row: Floats) -> Estimates:
+        """Return the estimates of ``row @ theta``."""
+        pairs, weights = as_pairs(row)
+        interval = _Sum([self.interval(x) for x in pairs], weights, self.covariance(pairs))
+        distribution = self.cluster_correction.of(*_arms_in(row[None]))
+        return Estimates(
+            [interval], [distribution], is_ratio=True, wide_limits=lambda: self._wide_limits(pairs)
+        )
+
     def _wide_limits(self, pairs: list[Pair]) -> Iterator[Note]:
         def reason(pair: tuple[int, ...], _: int) -> Note:
             last = np.array([self.risk.of_arms(pair).last_shared_step])
@@ -109,20 +176,26 @@ class Thetas:
         intervals = {pair: self.interval(pair) for pair in pairs}
         return wide_limits(intervals, self.cluster_correction, reason)
 
-    def test(self, values: Floats, name: str) -> ChiSquaredTest:
-        """Test that the arms' log hazard ratios against the reference are `values`."""
-        pairs, correction = [(arm + 1, 0) for arm in range(len(values))], self.cluster_correction
-        gaps, covariance = self.estimate(pairs) - values, self.covariance(pairs)
-        if (weight := theta_small_sample_weight(self.risk)) == 0:
-            return wald.chi_squared(f"Wald {name}", gaps, covariance, correction.overall)
+    def test(self, matrix: Floats, null: Floats, name: str) -> ChiSquaredTest:
+        """Test that ``matrix @ theta`` is ``matrix @ null``. The rows must be independent."""
+        correction, arms = self.cluster_correction, _arms_in(matrix)
+        # Each row is a contrast among `arms`, so any of them can serve as the reference.
+        pairs = [(arm, arms[0]) for arm in arms[1:]]
+        weights, distribution = matrix[:, np.array(arms[1:]) - 1], correction.of(*arms)
+        with np.errstate(invalid="ignore"):
+            gaps = weights @ self.estimate(pairs) - matrix @ null
+        covariance = weights @ self.covariance(pairs) @ weights.T
+        if (weight := theta_small_sample_weight(self.risk.of_arms(tuple(arms)))) == 0:
+            return wald.chi_squared(f"Wald {name}", gaps, covariance, distribution)
         name = f"Few-event {name}"
-        if len(pairs) == 1:
-            z = self.interval(pairs[0]).z(values).item()
-            return wald.referred(name, z**2, 1, correction.overall)
+        if len(matrix) == 1:
+            z = self.combination(matrix[0]).intervals[0].z(matrix @ null).item()
+            return wald.referred(name, z**2, 1, distribution)
         # The score test, on the scale of theta.
         score = WeightedScore(correction.sample, self.risk, correction.weighting)
-        inverse = np.linalg.pinv(score.equation.information(values))
-        under_null = logrank.few_events_covariance(score, values, self.cov_type)
-        step = blend(weight, inverse @ score.equation.score(values), gaps)
-        covariance = blend(weight, inverse @ under_null @ inverse, covariance)
-        return wald.chi_squared(name, step, covariance, correction.overall)
+        null = _restricted_estimate(score.equation, matrix, null)
+        inverse = matrix @ np.linalg.pinv(score.equation.information(null))
+        under_null = logrank.few_events_covariance(score, null, self.cov_type)
+        step = blend(weight, inverse @ score.equation.score(null), gaps)
+        covariance = blend(weight, inverse @ under_null @ inverse.T, covariance)
+        return wald.chi_squared(name, step, covariance, distribution)
