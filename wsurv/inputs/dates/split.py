@@ -91,7 +91,8 @@ def split_follow_up(
       precede the treatment. ``lag=1`` takes it to follow.
     - One on the day that follow-up ends comes too late for any row. So a patient who starts
       treatment and dies on one day dies untreated.
-    - Follow-up that ends at time zero keeps one row, from 0 to 0, with its event.
+    - Follow-up that ends at time zero keeps one row, from 0 to 0, which models leave out. If
+      the last day is a day at risk, add a day to everyone's `stop`.
     - Two measurements of one column at the same time must agree.
     - Times of day count as fractions of a day, and a date without one is midnight. With time
       zones, days are counted by the local clock of `start`.
@@ -207,7 +208,10 @@ def _read_span(table: SubjectTable, start: Hashable | None, stop: Hashable) -> _
         ).coded("ends_before_start")
     if (instant := length <= margin).any():
         length[instant] = 0.0
-        finding = "Follow-up ends at time zero for {who}. Each keeps one row, from 0 to 0."
+        finding = (
+            "Follow-up ends at time zero for {who}. Each keeps one row, from 0 to 0, which has no "
+            "time at risk, so a model will not count its event."
+        )
         advice = "Leave them out, or if the last day is a day at risk, add a day to every {column}."
         values = {"who": table.who(instant), "count": int(instant.sum()), "column": stop}
         warn(Note("no_follow_up", finding, advice, **values))
