@@ -29,11 +29,30 @@ _OFF_SCREEN = ContextVar("off_screen", default=False)
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def _require_matplotlib() -> None:
+    try:
+        import matplotlib.pyplot  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "Figures need matplotlib, which the extra wsurv[plot] brings. "
+            "To add it now: pip install matplotlib"
+        ) from error
+
+
+def _for_print() -> Any:
+    """Set the user's style aside, but for the fonts, which their labels may need."""
+    _require_matplotlib()
+    from matplotlib import rcParams, style
+
+    fonts = rcParams.find_all(r"^font\.(family|serif|sans-serif|monospace)$")
+    return style.context(["default", dict(fonts)])
+
+
 def picture(draw: Callable[[], Any]) -> Picture:
     """Call a plot, which returns its axes, off screen. Each warning of matplotlib is given once."""
     file, token = io.BytesIO(), _OFF_SCREEN.set(True)
     try:
-        with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        with _ONE_AT_A_TIME, _for_print(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             figure = draw().figure
             figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
@@ -53,13 +72,9 @@ def picture(draw: Callable[[], Any]) -> Picture:
 def prepare(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
     """Return the user's axes, or those of a new figure of `size` inches."""
     if ax is None:
-        try:
-            from matplotlib import figure, pyplot
-        except ImportError as error:
-            raise ImportError(
-                "Figures need matplotlib, which the extra wsurv[plot] brings. "
-                "To add it now: pip install matplotlib"
-            ) from error
+        _require_matplotlib()
+        from matplotlib import figure, pyplot
+
         if _OFF_SCREEN.get():
             from matplotlib.backends.backend_agg import FigureCanvasAgg
 
