@@ -10,13 +10,37 @@ from wsurv.core.notes import Names, Note, as_note, distinct
 
 # The level of the checks that are tests.
 LEVEL = 0.05
+P_VALUE, NOTHING_TO_TEST = "P value", "nothing to test"
+# What the value of each check is.
+STATISTICS = {
+    "positivity": "share beyond an arm's range",
+    "means": "standardised difference",
+    "distributions": "gap between the arms' shares",
+    "scores agree": P_VALUE,
+    "largest weight": "share of its arm's weight",
+    "effective size": "effective subjects",
+    "subjects": "subjects",
+    "events beyond overlap": "share of an arm's events",
+    "effective at risk": "effective number at risk",
+    "late events": "effective share of the events",
+    "stopping determined": "share who stopped where almost all did",
+    "follow-up balance": "standardised difference",
+    "leverage": "mean leverage",
+    "variance": "effective subjects",
+    "events": "effective events",
+    "clusters": "clusters",
+    "degrees of freedom": "degrees of freedom",
+    "censoring": P_VALUE,
+    "entry": P_VALUE,
+}
 
 
 class Check:
     """One check in one place, such as an arm or a term. `value` is NaN if it cannot be made.
 
     `advice` says what is wrong and what to do if the check fails, and why not if it cannot be
-    made. With `least`, `limit` is the least value that passes, and not the largest.
+    made. With `least`, `limit` is the least value that passes, and not the largest. A
+    `statistic` says what the value is where `STATISTICS` does not.
     """
 
     def __init__(
@@ -27,8 +51,10 @@ class Check:
         where: Note | str = "",
         advice: Note | str = "",
         least: bool = False,
+        statistic: str = "",
     ) -> None:
         self.name, self.value, self.limit, self.least = name, value, limit, least
+        self.statistic = statistic or STATISTICS.get(name, name)
         self.where = as_note(where) if where else None
         self.advice = as_note(advice) if advice else None
 
@@ -45,6 +71,20 @@ class Check:
     def holds(self) -> bool | None:
         """None if the check could not be made."""
         return None if np.isnan(self.room) else not self.fails
+
+    @property
+    def has_limit(self) -> bool:
+        """False where the method allows for what is measured, so that any value passes."""
+        return self.limit != (0 if self.least else 1)
+
+    @property
+    def meaning(self) -> str:
+        """Say what the value is, and on which side of the limit it should lie."""
+        if self.statistic == NOTHING_TO_TEST:
+            return NOTHING_TO_TEST
+        if not self.has_limit:
+            return f"{self.statistic}; any passes"
+        return f"{self.statistic} {'>=' if self.least else '<='} limit"
 
 
 def in_arm(arm: int) -> Note:
@@ -108,7 +148,7 @@ def check_table(checks: Iterable[Check], names: Names) -> pd.DataFrame:
     for worst, notes in worst_of_each(checks):
         where = worst.where.text(names) if worst.where else ""
         advice = " ".join(note.text(names) for note in notes)
-        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice)
-    columns = ["value", "limit", "holds", "where", "advice"]
+        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice, worst.meaning)
+    columns = ["value", "limit", "holds", "where", "advice", "meaning"]
     frame = DiagnosticsTable(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     return frame.astype({"value": float, "limit": float, "holds": "boolean"})

@@ -56,7 +56,8 @@ def report(
         sets them apart does.
     title : str, optional
     terms, median : optional
-        The variables of Table 1, and those to give as medians, as in ``table_one``.
+        The variables of Table 1, and those to give as medians, as in ``table_one``. Censoring
+        and delayed entry are tested on `terms` if the fit's own terms allow no test.
     per : float, optional
         The person-time that rates refer to. The default is a power of ten that suits them.
     until : float, optional
@@ -127,7 +128,7 @@ def report(
     with collected(silently=True):
         # The warnings of these estimates have arisen above, or belong to a further analysis.
         results += paragraphs(secondary_analyses.other_analyses(study, draft, crude))
-        checks = diagnostics.worst_checks(study)
+        checks = diagnostics.worst_checks(study, terms)
         results += paragraphs(
             [
                 *diagnostics.check_results(study, draft, checks),

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wsurv.core.notes import Note, collected
+from wsurv.core.notes import Note, collected, plain
 from wsurv.core.sample import Sample
-from wsurv.inference.checks import LEVEL, Check, worst_of_each
+from wsurv.exceptions import DataError
+from wsurv.inference.checks import LEVEL, NOTHING_TO_TEST, P_VALUE, Check, worst_of_each
 from wsurv.inference.pooling import rubin
+from wsurv.inference.pooling.descriptions import median_checks
 from wsurv.inference.quantities import Quantity
+from wsurv.inference.record import OutcomeFit
 from wsurv.inference.wording import ASSUMES
 from wsurv.manuscript.draft import Draft, Sentence, shows
 from wsurv.manuscript.effects import with_unit
 from wsurv.manuscript.phrases import (
     CHECKS,
-    P_VALUE,
     VARIANCES,
     CheckWords,
     Quoting,
@@ -28,6 +30,8 @@ from wsurv.manuscript.study import Study, sample_of
 from wsurv.rendering.formats import column, number, pvalue
 from wsurv.rendering.table import Row
 from wsurv.results import sensitivity
+from wsurv.results.diagnostics.censoring import censoring_checks
+from wsurv.results.diagnostics.entry import entry_checks
 
 # These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
 _OF_THE_CURVES = ("censoring", "entry")
@@ -112,16 +116,17 @@ class WorstCheck(NamedTuple):
     sample: Sample
     # The number of imputations in which it fails.
     failures: int
+    # Whether it was made on the report's terms, as those of the fit allowed no test.
+    on_terms: bool
 
     @property
     def cannot_fail(self) -> bool:
-        """Where the method allows for what a check measures, no value can pass its limit."""
-        return bool(self.check.holds) and self.check.limit == (0 if self.check.least else 1)
+        return bool(self.check.holds) and not self.check.has_limit
 
     @property
     def words(self) -> CheckWords:
         name = self.check.name
-        return CHECKS.get(name) or CheckWords(name, "", f"the check of {name} failed")
+        return CHECKS.get(name) or CheckWords(name, f"the check of {name} failed")
 
 
 def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:
@@ -131,7 +136,24 @@ def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:
     return note.values.get("cause") in (None, *study.causes)
 
 
-def worst_checks(study: Study) -> list[WorstCheck]:
+def _on_terms(study: Study, check: Check, terms: Any) -> tuple[list[Check], int] | None:
+    """Make a test that the fit's own terms did not allow on the report's `terms`, if it has any."""
+
+    def again(record: OutcomeFit) -> list[Check]:
+        found = censoring_checks(record.sample, record.method, record.lassos, terms)
+        found += entry_checks(record.sample, record.lassos, terms)
+        return [x for x in found if x.name == check.name]
+
+    if terms is None or check.holds is not None or check.name not in _OF_THE_CURVES:
+        return None
+    try:
+        return next(iter(median_checks(list(map(again, study.curves.records)))), None)
+    except DataError as error:
+        advice = plain("terms_not_testable", f"The test could not use terms=. {error}")
+        return [Check(check.name, np.nan, check.limit, "", advice, check.least)], 0
+
+
+def worst_checks(study: Study, terms: Any) -> list[WorstCheck]:
     """Return each kind of check from the fit of the main analysis in which it does worst."""
     kinds: dict[str, dict[Check, WorstCheck]] = {}
     for results in study.fits:
@@ -139,9 +161,12 @@ def worst_checks(study: Study) -> list[WorstCheck]:
             if not (checks := [x for x in checks if _is_relevant(study, results, x.advice)]):
                 continue
             ((check, notes),) = worst_of_each(checks)
-            if results is study.curves or check.name not in _OF_THE_CURVES:
-                worst = WorstCheck(check, notes, sample_of(results), failures)
-                kinds.setdefault(check.name, {})[check] = worst
+            if results is not study.curves and check.name in _OF_THE_CURVES:
+                continue
+            if retried := _on_terms(study, check, terms):
+                ((check, notes),), failures = worst_of_each(retried[0]), retried[1]
+            worst = WorstCheck(check, notes, sample_of(results), failures, bool(retried))
+            kinds.setdefault(check.name, {})[check] = worst
     return [own[worst_of_each(own)[0][0]] for own in kinds.values()]
 
 
@@ -153,11 +178,15 @@ def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Itera
     ]
     if study.imputations > 1:
         notes.append("Values are medians over the imputations.")
+    if retried := [x.words.subject for x in checks if x.on_terms and x.check.holds is not None]:
+        notes.append(f"We tested for {joined(retried)} on the variables that describe the arms.")
     judged = [x for x in checks if not x.cannot_fail]
     draft.computed.update(x.check.name for x in judged if x.check.value < 1)
     rows = [_check_row(study, worst) for worst in judged]
-    headings = ["Check", "Where", "Value", "Limit", "Result"]
-    see = draft.table("diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 4))
+    headings = ["Check", "Statistic", "Where", "Value", "Limit", "Result"]
+    see = draft.table(
+        "diagnostics", "Diagnostics", headings, rows, notes, text_columns=(0, 1, 2, 5)
+    )
     failed = [f"that {x.words.failure}" for x in checks if x.check.fails]
     not_made = [x.words.subject for x in checks if x.check.holds is None]
     if failed:
@@ -170,30 +199,28 @@ def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Itera
 
 def _check_row(study: Study, worst: WorstCheck) -> Row:
     check, words = worst.check, worst.words
-    name = sentence_case(
-        f"{words.subject}: {words.statistic}" if words.statistic else words.subject
-    )
+    name = sentence_case(words.subject)
     where = ""
     if check.where is not None:
         cov_type = check.where.values.get("cov_type")
         where = VARIANCES[cov_type].name if cov_type else check.where.text(worst.sample)
     if check.holds is None:
-        return Row([name, where, "", "", "Not made"])
+        return Row([name, "", where, "", "", "Not made"])
+    if check.statistic == NOTHING_TO_TEST:
+        return Row([name, "", "", "", "", "Nothing to test"])
     # Counts have limits above 1, or none.
     is_share = 0 < check.limit <= 1
     value, limit = (
         number(x, 3 if is_share else int(x < 100 and round(x, 1) % 1 > 0))
         for x in (check.value, check.limit)
     )
-    if words.statistic == P_VALUE:
+    if check.statistic == P_VALUE:
         value = pvalue(check.value)
-        if check.value == 1:  # as where nobody is censored early
-            return Row([name, "", "", "", "Nothing to test"])
     result = "Holds" if check.holds else "Fails"
     if 0 < worst.failures < study.imputations:
         result += f" (fails in {worst.failures} of {study.imputations})"
     sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
-    return Row([name, where, value, sign + limit, result])
+    return Row([name, sentence_case(check.statistic), where, value, sign + limit, result])
 
 
 class Occurrence(NamedTuple):

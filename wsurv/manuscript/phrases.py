@@ -70,84 +70,61 @@ VARIANCES = {
 
 
 class CheckWords(NamedTuple):
-    """What a check is of, the statistic that it measures, and what its failure means."""
+    """What a check is of, and what its failure means."""
 
     subject: str
-    statistic: str
     failure: str
 
 
-P_VALUE = "P value"
 CHECKS = {
-    "positivity": CheckWords(
-        "positivity",
-        "share of the population beyond an arm's range",
-        "part of the population had no counterpart in an arm",
-    ),
+    "positivity": CheckWords("positivity", "part of the population had no counterpart in an arm"),
     "means": CheckWords(
-        "balance of means",
-        "largest difference over the weighted standard deviation",
-        "the means of some confounders still differed between the arms",
+        "balance of means", "the means of some covariates still differed between the arms"
     ),
     "distributions": CheckWords(
         "balance of distributions",
-        "gap between the arms at a cut point",
-        "the distributions of some confounders still differed between the arms",
+        "the distributions of some covariates still differed between the arms",
     ),
     "scores agree": CheckWords(
         "agreement of the arms' propensity scores",
-        P_VALUE,
         "the propensity scores fitted for each arm disagreed, so their model may lack terms",
     ),
-    "largest weight": CheckWords(
-        "largest weight", "share of its arm", "one subject carried much of an arm's weight"
-    ),
+    "largest weight": CheckWords("largest weight", "one subject carried much of an arm's weight"),
     "effective size": CheckWords(
-        "effective sample size", "", "a few subjects carried most of an arm's weight"
+        "effective sample size", "a few subjects carried most of an arm's weight"
     ),
-    "subjects": CheckWords("number of subjects", "", "an arm had very few subjects"),
+    "subjects": CheckWords("number of subjects", "an arm had very few subjects"),
     "events beyond overlap": CheckWords(
         "overlap where events occur",
-        "share of events beyond it",
         "many events were in subjects without a counterpart in another arm",
     ),
     "effective at risk": CheckWords(
-        "weights over follow-up",
-        "effective number at risk",
-        "a few subjects carried the curves late in follow-up",
+        "weights over follow-up", "a few subjects carried the curves late in follow-up"
     ),
     "late events": CheckWords(
-        "weights of the events",
-        "effective share of them",
-        "a few late events carried much of a hazard ratio",
+        "weights of the events", "a few late events carried much of a hazard ratio"
     ),
     "stopping determined": CheckWords(
-        "positivity of remaining in follow-up",
-        "share who stopped where almost all did",
-        "the covariates nearly determined who stopped",
+        "positivity of remaining in follow-up", "the covariates nearly determined who stopped"
     ),
     "follow-up balance": CheckWords(
         "balance over follow-up",
-        "largest standardised difference",
         "those who remained still differed from all who could have stopped",
     ),
     "leverage": CheckWords(
-        "leverage on the weights", "mean", "the weights had too many terms for this variance"
+        "leverage on the weights", "the weights had too many terms for this variance"
     ),
-    "variance": CheckWords("suitability of the variance", "", "the variance did not suit the data"),
-    "events": CheckWords("number of events", "effective", "an arm had few events"),
-    "clusters": CheckWords("number of clusters", "", "there were few clusters"),
+    "variance": CheckWords("suitability of the variance", "the variance did not suit the data"),
+    "events": CheckWords("number of events", "an arm had few events"),
+    "clusters": CheckWords("number of clusters", "there were few clusters"),
     "degrees of freedom": CheckWords(
-        "degrees of freedom", "", "the clusters left few degrees of freedom"
+        "degrees of freedom", "the clusters left few degrees of freedom"
     ),
     "censoring": CheckWords(
-        "independent censoring",
-        P_VALUE,
-        "censoring depended on covariates, which may bias the estimates",
+        "independent censoring", "censoring depended on covariates, which may bias the estimates"
     ),
     "entry": CheckWords(
         "independent entry",
-        P_VALUE,
         "the time of entry was related to prognosis, which may bias the estimates",
     ),
 }

@@ -120,7 +120,8 @@ class WeightedResults(Labellable, Generic[Record]):
         -------
         DataFrame
             Indexed by ``check``, with its ``value``, its ``limit``, whether it ``holds``,
-            ``where`` it was measured, and the ``advice`` if it does not hold. ``holds`` is missing
+            ``where`` it was measured, and the ``advice`` if it does not hold. ``meaning`` says what
+            the value is, and on which side of the limit it should lie. ``holds`` is missing
             if the check cannot be made on these data, which is no pass. Pooled results show the
             imputation with the median value, and count in ``fails_in`` those in which it fails.
 

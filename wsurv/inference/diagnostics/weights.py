@@ -320,7 +320,8 @@ def variance_checks(
             cov_type=cov_type,
             share=share,
         )
-        yield Check("variance", float(share), _NEARLY_COUNTS, in_variance(cov_type), advice, True)
+        where, statistic = in_variance(cov_type), "share of the due standard error"
+        yield Check("variance", float(share), _NEARLY_COUNTS, where, advice, True, statistic)
     n_terms = len(fitted_terms(weighting) or ())
     if cov_type not in _MOST_LEVERAGE or not n_terms:
         return

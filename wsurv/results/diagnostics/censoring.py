@@ -19,6 +19,7 @@ from wsurv.core.notes import Note
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.score_tests import (
+    LEAST_FAILURES,
     ArmTest,
     Verdict,
     clusters_needed,
@@ -26,7 +27,7 @@ from wsurv.estimators.diagnostics.score_tests import (
     score_test,
 )
 from wsurv.exceptions import DataError, listing
-from wsurv.inference.checks import LEVEL, Check, in_arm
+from wsurv.inference.checks import LEVEL, NOTHING_TO_TEST, P_VALUE, Check, in_arm
 from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.lassos import LassoRecord
 from wsurv.inference.pooling.descriptions import mean_count
@@ -295,17 +296,29 @@ def censoring_test(
     return CensoringTest(sample, method, tests, source)
 
 
+def _to_be_tested(sample: Sample) -> str:
+    """Advise on a check that was not made. Other terms help only if all arms can test any."""
+    tests = _arm_tests(sample, Design(np.empty((sample.nobs, 0)), ()))
+    if any(test.failures and test.effective < LEAST_FAILURES for test in tests):
+        return "No choice of terms gives a test in every arm, so say why subjects were censored."
+    return "Name one or two common variables as terms=, in censoring_test() or in report()."
+
+
 def censoring_checks(
     sample: Sample,
     method: str,
     lassos: Sequence[LassoRecord],
+    terms: Any = None,
 ) -> list[Check]:
-    """Test each arm on the terms of the fit. The arms share the level."""
+    """Test each arm on `terms`, by default those of the fit. The arms share the level."""
+    design = terms_to_test(sample, lassos, terms)[0]
     # No p-value counts against a fit that models the censoring.
     modelled = method in VALID_WHEN or _weights_all_censoring(sample)
     limit, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
-    for arm, test in enumerate(_arm_tests(sample, terms_to_test(sample, lassos, None)[0])):
-        pvalue = 1.0 if test.verdict is Verdict.NO_FAILURES else test.pvalue
+    for arm, test in enumerate(_arm_tests(sample, design)):
+        pvalue, statistic = test.pvalue, P_VALUE
+        if test.verdict is Verdict.NO_FAILURES:
+            pvalue, statistic = 1.0, NOTHING_TO_TEST
         advice = Note(
             "selective censoring",
             "In the arm {arm:arm} censoring depends on the terms, which biases the estimates if "
@@ -318,9 +331,9 @@ def censoring_checks(
             advice = Note(
                 "censoring not tested",
                 "In the arm {arm:arm} {reason}",
-                "Name a few terms in censoring_test(terms=...).",
+                _to_be_tested(sample),
                 arm=arm,
                 reason="there are no terms to test." if no_terms else shortage(test, "censorings"),
             )
-        checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, least=True))
+        checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, True, statistic))
     return checks

@@ -208,11 +208,11 @@ def entry_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> Ent
     return EntryTest(sample, _ask(sample, design), source, left_out)
 
 
-def entry_checks(sample: Sample, lassos: Sequence[LassoRecord]) -> list[Check]:
-    """Make the tests on the terms of the fit, if entry is delayed. They share the level."""
+def entry_checks(sample: Sample, lassos: Sequence[LassoRecord], terms: Any = None) -> list[Check]:
+    """Test `terms`, by default those of the fit, if entry is delayed. The tests share the level."""
     if sample.entry is None:
         return []
-    tests = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, None)[0])[0])
+    tests = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, terms)[0])[0])
     limit, checks = _shared(LEVEL, tests), []
     for question, test in tests.items():
         arm, on_terms, cause = question

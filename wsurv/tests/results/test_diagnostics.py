@@ -16,6 +16,7 @@ from wsurv.core.design import Design
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics import agreement
 from wsurv.estimators.diagnostics.balance import WeightedArms, relative_difference
+from wsurv.inference.checks import STATISTICS
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DIFFER = "differ in the distribution of"
@@ -237,13 +238,16 @@ def test_the_stacked_variance_warns_of_few_effective_subjects():
     fit = model(wsurv.HazardRatio, data, confounders="x2").fit
     results, _ = warning_of(lambda: fit("ml"), r"too narrow.*plain fit\(\)")
     assert results.diagnostics().loc["variance", "value"] == results.effective_sample_size.iloc[1]
+    assert results.diagnostics().loc["variance", "meaning"] == "effective subjects >= limit"
     assert fit().diagnostics().loc["variance", "holds"]
+    assert fit().diagnostics().loc["variance", "meaning"] == "effective subjects; any passes"
 
 
 def test_the_naive_variance_warns_only_of_weights_that_are_not_one():
     fit = model(wsurv.SurvivalCurves, cohort(0)).fit
     warning_of(lambda: fit("ml", "survival_naive"), "count of identical subjects")
-    assert fit("unweighted", "survival_naive").diagnostics().loc["variance", "value"] == 1
+    row = fit("unweighted", "survival_naive").diagnostics().loc["variance"]
+    assert (row["value"], row["meaning"]) == (1, "share of the due standard error >= limit")
 
 
 @pytest.mark.parametrize("n", [400, 1000])
@@ -277,12 +281,17 @@ FITS = {
 def test_every_fit_has_a_table_with_advice_where_a_check_does_not_hold(name):
     results = FITS[name](cohort(0, 400, periods=None))
     table = results.diagnostics()
-    assert list(table) == ["value", "limit", "holds", "where", "advice"]
+    assert list(table) == ["value", "limit", "holds", "where", "advice", "meaning"]
     assert {"largest weight", "subjects", "events", "censoring"} <= set(table.index)
     assert ("clusters" in table.index) == (name == "clusters")
     assert (table["holds"].fillna(False) == (table["advice"] == "")).all()
     failing = table.index[~table["holds"].fillna(True)].drop("censoring", errors="ignore").tolist()
     assert failing == ["means"] * (name == "crude")
+    for row in table.dropna().itertuples():
+        assert row.Index in STATISTICS
+        if row.meaning.endswith("limit"):
+            gap = row.value - row.limit if ">=" in row.meaning else row.limit - row.value
+            assert row.holds == (gap >= 0)
     assert table["holds"].isna().tolist() == table["value"].isna().tolist()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(results)).diagnostics(), table)
 

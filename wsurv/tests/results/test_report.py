@@ -420,8 +420,8 @@ def test_few_events_of_a_cause_that_is_left_out_fail_no_check(undrawn):
 def test_the_table_of_checks_has_only_those_that_could_fail(undrawn):
     report = wsurv.report(fits(DATA.assign(time=DATA["time"].mask(DATA["event"] == 0, 9)))[0])
     (table,) = (x for x in Page(report).tables if x[0][0] == "Check")
-    assert table[-1] == ["Independent censoring: P value", "", "", "", "Nothing to test"]
-    assert all(row[3] for row in table[:-1])
+    assert table[-1] == ["Independent censoring", "", "", "", "", "Nothing to test"]
+    assert all(row[1] and row[4] for row in table[:-1])
     assert "Score tests" not in report.methods
     assert "asked whether censoring depended" in wsurv.report(fits()[0]).methods
 
