@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import aipw, cohorts, lasso, main_job, per_protocol, scale, tables
+from benchmarks import aipw, cohorts, dates, lasso, main_job, per_protocol, scale, tables
 from benchmarks.harness import Row
 
 GROUPS = {
@@ -23,6 +23,7 @@ GROUPS = {
     "lasso": lasso.measure,
     "aipw": aipw.measure,
     "per_protocol": per_protocol.measure,
+    "dates": dates.measure,
 }
 RESULTS = Path(__file__).with_name("results")
 

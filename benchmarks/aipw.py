@@ -12,7 +12,7 @@ import statsmodels.api as sm
 
 import wsurv
 from benchmarks.cohorts import AIPW_COVARIATES, SUBJECTS, dropouts
-from benchmarks.harness import Row, fresh, seconds
+from benchmarks.harness import Beside, Row, fresh, seconds
 
 
 def _curves(method: str, part: int = 1) -> float:
@@ -59,9 +59,14 @@ def measure() -> Iterator[Row]:
         yield Row(case, "GB", memory)
         if method == "aipw":
             tenth = fresh(_curves, method, 10)[0]
-            yield Row(case, "s", ours, tenth, "wsurv at n=4,305")
+            yield Row(case, "s", ours, tenth, "wsurv at n=4,305", Beside.TENTH)
     large, small = (fresh(_tables, part)[0] for part in (1, 10))
     for name, whole in large.items():
         yield Row(
-            f"{name} by aipw, n=43,058, 365 days", "s", whole, small[name], "wsurv at n=4,305"
+            f"{name} by aipw, n=43,058, 365 days",
+            "s",
+            whole,
+            small[name],
+            "wsurv at n=4,305",
+            Beside.TENTH,
         )

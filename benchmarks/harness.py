@@ -11,21 +11,34 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 
+class Beside(StrEnum):
+    """What a time is set beside. The manual has a table for each."""
+
+    PEER = "peer"  # other software on the same data
+    TENTH = "tenth"  # wsurv on a tenth of the data
+    OTHER_JOB = "other_job"  # another job of wsurv's on the same data
+
+
 @dataclass(frozen=True)
 class Row:
-    """One measurement, in seconds ("s") or "GB", and that of a peer to set beside it."""
+    """One measurement, in seconds ("s") or "GB", and any figure `peer` to set beside it.
+
+    For memory, that figure is the size of the data frame, and `wsurv` is what the job adds to it.
+    """
 
     case: str
     unit: str
     wsurv: float
     peer: float | None = None
     peer_name: str = ""
+    beside: Beside = Beside.PEER
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:

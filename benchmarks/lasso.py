@@ -8,7 +8,7 @@ from scipy import sparse
 
 import wsurv
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, r_seconds, seconds
+from benchmarks.harness import Beside, Row, fresh, r_seconds, seconds
 from wsurv.simulation import simulate
 
 # Data sets at n=1000. The length of a path varies with the data, for both programs.
@@ -59,7 +59,9 @@ def measure() -> Iterator[Row]:
         yield Row(f"Hazard ratio by {method}, n=1000, p=200", "s", ours, peer, "cv.glmnet, default")
 
     small, large = (fresh(_small, "refit", 3, subjects)[0] for subjects in (1000, 10_000))
-    yield Row("Hazard ratio by refit, n=10,000, p=200", "s", large, small, "wsurv at n=1000")
+    yield Row(
+        "Hazard ratio by refit, n=10,000, p=200", "s", large, small, "wsurv at n=1000", Beside.TENTH
+    )
 
     (peer, density), _ = fresh(_large, None)
     for method in ("refit", "rca"):

@@ -9,7 +9,7 @@ import pandas as pd
 
 import wsurv
 from benchmarks import cohorts
-from benchmarks.harness import Row, quickest, r_seconds, seconds
+from benchmarks.harness import Beside, Row, quickest, r_seconds, seconds
 
 REPEATS, ROUNDS = 3, 2
 CASE = "Main job, n=43,058, 101 covariates, 365 days"
@@ -89,9 +89,10 @@ def measure() -> Iterator[Row]:
     yield Row(CASE, "s", ours, times["r"], "R glm, survfit, coxph")
     yield Row(CASE, "s", ours, times["lifelines"], "statsmodels, lifelines")
     yield Row(CASE, "GB", memory["ours"])
-    yield Row("The same with four arms", "s", times["four_arms"], ours, "the main job")
+    case = "Main job with four arms, n=43,058, 101 covariates"
+    yield Row(case, "s", times["four_arms"], ours, "the main job", Beside.OTHER_JOB)
 
     case = "Incidence of two causes, n=43,058, 101 covariates"
-    yield Row(case, "s", times["causes"], ours, "the main job")
+    yield Row(case, "s", times["causes"], ours, "the main job", Beside.OTHER_JOB)
     yield Row(case, "s", times["causes"], times["r_causes"], "R glm, survfit")
-    yield Row(f"{case}, delayed entry", "s", times["late"], ours, "the main job")
+    yield Row(f"{case}, delayed entry", "s", times["late"], ours, "the main job", Beside.OTHER_JOB)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import wsurv
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, peak_memory, r_seconds, seconds
+from benchmarks.harness import Beside, Row, fresh, peak_memory, r_seconds, seconds
 
 SUBJECTS = cohorts.MILLION // 10
 
@@ -43,9 +43,9 @@ def _censoring(millions: float) -> float:
 def measure() -> Iterator[Row]:
     ours, case = fresh(_adherence)[0], "Per protocol, n=100,000, 2 million rows, 20 covariates"
     yield Row(case, "s", ours["wall"], fresh(_r_adherence)[0], "R glm, survfit, coxph")
-    yield Row(f"{case}: what it adds", "GB", ours["added"], ours["frame"], "the data frame")
+    yield Row(case, "GB", ours["added"], ours["frame"], "the data frame")
 
     case = "Censoring weights, n=1,000,000, 20 covariates, distinct times"
     whole, memory = fresh(_censoring, 1)
-    yield Row(case, "s", whole, fresh(_censoring, 0.1)[0], "wsurv at n=100,000")
+    yield Row(case, "s", whole, fresh(_censoring, 0.1)[0], "wsurv at n=100,000", Beside.TENTH)
     yield Row(case, "GB", memory)

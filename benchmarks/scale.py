@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, peak_memory, seconds
+from benchmarks.harness import Beside, Row, fresh, peak_memory, seconds
 from benchmarks.main_job import incidence_job, main_job
 
 
@@ -29,14 +29,14 @@ def measure() -> Iterator[Row]:
     case = "Main job, n=1,000,000, 20 covariates, distinct times"
     tenth = fresh(_main_job, 0.1, 3)[0]
     one, memory = fresh(_main_job, 1, 3)
-    yield Row(case, "s", one["wall"], tenth["wall"], "wsurv at n=100,000")
+    yield Row(case, "s", one["wall"], tenth["wall"], "wsurv at n=100,000", Beside.TENTH)
     yield Row(case, "GB", memory)
 
     ten = fresh(_main_job, 10, 1)[0]
     case, beside = "The same at n=10,000,000", "wsurv at n=1,000,000"
-    yield Row(case, "s", ten["wall"], one["wall"], beside)
-    yield Row(f"{case}, less system time", "s", ten["user"], one["user"], beside)
-    yield Row("What it adds at n=10,000,000", "GB", ten["added"], ten["frame"], "the data frame")
+    yield Row(case, "s", ten["wall"], one["wall"], beside, Beside.TENTH)
+    yield Row(f"{case}, less system time", "s", ten["user"], one["user"], beside, Beside.TENTH)
+    yield Row("Main job, n=10,000,000", "GB", ten["added"], ten["frame"], "the data frame")
 
     case = "Incidence of two causes, n=1,000,000, 20 covariates, distinct times"
     yield Row(case, "GB", fresh(_two_causes, False)[1])

@@ -9,7 +9,7 @@ import pandas as pd
 
 import wsurv
 from benchmarks import cohorts
-from benchmarks.harness import Row, fresh, seconds
+from benchmarks.harness import Beside, Row, fresh, seconds
 
 _FIT = "the fit, from a formula"
 
@@ -61,13 +61,20 @@ def measure() -> Iterator[Row]:
     fit, band = tables.pop("fit"), tables.pop("confidence_band")
     slowest = max(tables, key=tables.__getitem__)
     case = f"Slowest of {len(tables)} tables, n=43,058, 101 covariates: {slowest}"
-    yield Row(case, "s", tables[slowest], fit, _FIT)
-    yield Row("confidence_band, the same data", "s", band, fit, _FIT)
+    yield Row(case, "s", tables[slowest], fit, _FIT, Beside.OTHER_JOB)
+    yield Row("confidence_band, the same data", "s", band, fit, _FIT, Beside.OTHER_JOB)
 
     band, fit = fresh(_large_band)[0]
-    yield Row("confidence_band, n=1,000,000, 20 covariates, distinct times", "s", band, fit, _FIT)
+    yield Row(
+        "confidence_band, n=1,000,000, 20 covariates, distinct times",
+        "s",
+        band,
+        fit,
+        _FIT,
+        Beside.OTHER_JOB,
+    )
 
     cases = "Period hazard ratios at every event time, n=43,058", "The same with delayed entry"
     for late, case in zip((False, True), cases, strict=True):
         whole, tenth = (fresh(_periods, part, late)[0] for part in (1, 10))
-        yield Row(case, "s", whole, tenth, "wsurv at n=4,305")
+        yield Row(case, "s", whole, tenth, "wsurv at n=4,305", Beside.TENTH)
