@@ -14,15 +14,20 @@ import patsy
 import patsy.builtins
 
 from wsurv._typing import Bools
+from wsurv.core.notes import warn
 from wsurv.exceptions import DataError, caller_depth
 from wsurv.inputs.columns import Column, Gaps, decode, examples, gaps_in, quoted, read_column
 from wsurv.inputs.formula import GROUPINGS, grouping_advice, parse_python
 from wsurv.inputs.levels import (
+    MOST_IMPLIED_LEVELS,
     check_missing_marks,
     find_levels,
     fold,
+    fold_number,
     look_alikes,
+    misspellings,
     odd_ones,
+    slips_note,
     sorts_wrongly,
 )
 from wsurv.inputs.table import DataTable, Rows
@@ -46,6 +51,8 @@ class Comparison:
     by_order: bool
     # What the input is compared with; empty unless that is known before the code runs.
     constants: tuple[Any, ...]
+    # The key of another input, if it is compared with that.
+    other: str | None = None
 
     def check(self, code: str, column: Column) -> None:
         """Refuse the test if it misreads the complete `column`."""
@@ -90,6 +97,28 @@ class Comparison:
                 "or give its levels an order with pd.Categorical(..., categories=[...], "
                 "ordered=True)."
             )
+
+
+def _unequal_pairs(one: Column, other: Column) -> list[tuple[Any, Any]]:
+    """List the distinct pairs of unequal labels that two columns have in the same row."""
+    left, right = find_levels(one), find_levels(other)
+    size = len(right.labels)
+    cells = np.unique(left.codes.astype(np.int64) * size + right.codes)
+    pairs = ((left.labels[cell // size], right.labels[cell % size]) for cell in cells)
+    return [(x, y) for x, y in pairs if x != y]
+
+
+def _check_columns(code: str, one: Column, other: Column) -> None:
+    """Refuse a test of two columns for equality, if they write the same value in two ways."""
+    if "text" not in (one.decoded().kind, other.decoded().kind):
+        return
+    pairs = _unequal_pairs(one, other)
+    if near := [x for x in pairs if fold_number(str(x[0])) == fold_number(str(x[1]))]:
+        advice = look_alikes(one.name, [x for pair in near for x in pair], fold_number)
+        raise DataError(
+            f"{code} takes {near[0][0]!r} in {one.name} for another value than {near[0][1]!r} in "
+            f"{other.name}. {advice} Do the same with {other.name}."
+        ).coded("look_alike_labels")
 
 
 def constants_in(value: Any) -> tuple[Any, ...]:
@@ -158,6 +187,8 @@ class Expression:
             return next(iter(inputs.values()))
         for comparison in self.comparisons:
             comparison.check(self.name, inputs[comparison.key])
+            if comparison.other is not None and not comparison.by_order:
+                _check_columns(self.name, inputs[comparison.key], inputs[comparison.other])
         # Integers overflow silently, so they go in as floats, unless they are to become text.
         # Code that fails on those, or on categories, gets the plain values in a second try.
         errors = []
@@ -185,6 +216,20 @@ class Expression:
             f"{self.name} cannot be evaluated: {type(errors[0]).__name__}: "
             f"{str(errors[0]).rstrip('.')}.{''.join(texts)}"
         ) from errors[0]
+
+    def warn_of_slips(self, rows: Rows) -> None:
+        """Warn of rare text, such as "Durg", that is compared with the "Drug" that it resembles."""
+        for test in self.comparisons:
+            column = rows.of(self.inputs[test.key])
+            if test.by_order or column.decoded().kind != "text":
+                continue
+            levels = find_levels(column)
+            found = misspellings(levels) if len(levels.labels) <= MOST_IMPLIED_LEVELS else {}
+            pairs = [(x, y) for x in found if x not in test.constants for y in test.constants]
+            if found and test.other is not None:
+                pairs = _unequal_pairs(column, rows.of(self.inputs[test.other]))
+            if slips := {x: y for x, y in found.items() if (x, y) in pairs}:
+                warn(slips_note(levels, slips, "column", f"another value in {self.name}"))
 
     def as_column(self, value: Any, rows: Rows) -> Column:
         """Check that a result of the code has one value for each of `rows`."""
@@ -406,7 +451,8 @@ class _Binder(ast.NodeTransformer):
                 value = ast.literal_eval(other)
             except (ValueError, TypeError):
                 value = self.names.get(getattr(other, "id", ""))
-            self.comparisons.append(Comparison(tested.id, by_order, constants_in(value)))
+            key = other.id if isinstance(other, ast.Name) and other.id in self.inputs else None
+            self.comparisons.append(Comparison(tested.id, by_order, constants_in(value), key))
 
 
 def _wrapped(function: str, *arguments: ast.expr) -> ast.expr:

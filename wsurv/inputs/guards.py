@@ -30,7 +30,8 @@ _SUBJECT_ID = re.compile(
 )
 # These may also name sites, families or matched sets.
 _ANY_ID = re.compile(rf"{_SUBJECT_ID.pattern}|.*id", re.I)
-_SITE = re.compile(r"(site|cent(er|re)|hospital|study|trial|cohort)([_. ]?(id|no))?", re.I)
+# A column called "trial" is no site: emulated trials hold the same people again.
+_SITE = re.compile(r"(site|cent(er|re)|hospital|study|cohort)([_. ]?(id|no))?", re.I)
 # Rows count as parts or copies if these shares of them look so, at a p-value below _CHANCE.
 _MOST, _NEARLY_ALL, _CHANCE = 0.8, 0.95, 1e-5
 
@@ -250,8 +251,9 @@ def warn_of_repeats(cohort: Cohort, rows: Rows) -> None:
         if cluster is not None and np.array_equal(cluster, cluster[first]):
             continue
         # Each site may number its subjects from 1.
-        of_subjects = _SUBJECT_ID.fullmatch(name) and not any(
-            pd.Index(site * len(codes) + codes).is_unique for site in sites
+        by_site = any(pd.Index(site * len(codes) + codes).is_unique for site in sites)
+        of_subjects = _SUBJECT_ID.fullmatch(name) and (
+            not by_site or _are_alike(cohort, again, first[again])
         )
         # The members of a few large groups, such as sites, may look like copies.
         are_small = len(again) <= _NEARLY_ALL * len(codes)
@@ -263,8 +265,10 @@ def warn_of_repeats(cohort: Cohort, rows: Rows) -> None:
             )
             advice = (
                 "Keep one endpoint with subset=, or fit each imputation on its own and combine "
-                "them with wsurv.pool. If the rows belong together, pass cluster={column!r}, or "
-                "id={column!r} for parts of one follow-up."
+                "them with wsurv.pool. If the rows belong together, as a person's rows in "
+                "several emulated trials do, pass cluster={column!r}, or "
+                "id={column!r} for parts of one follow-up. If they are different people, give "
+                "each a label of their own."
             )
             counts = {"distinct": len(codes) - len(again), "nobs": len(codes)}
             warn(Note("repeated_subjects", finding, advice, column=name, **counts))
@@ -303,6 +307,17 @@ def _are_copies(cohort: Cohort, again: Ints, first: Ints) -> bool:
         if by_chance < _MOST and np.mean(codes[again] == codes[first]) >= _NEARLY_ALL:
             return True
     return False
+
+
+def _are_alike(cohort: Cohort, again: Ints, first: Ints) -> bool:
+    """Whether the event or a confounder of the rows `again` goes closely with that of `first`."""
+    columns: list[Any] = [cohort.event] if isinstance(cohort, Sample) else []
+    if (design := cohort.confounders) is not None:
+        columns += [dense_column(design.matrix, j) for j in range(min(len(design.names), 20))]
+    # A strong correlation, and five standard errors from none.
+    least = max(0.6, 5 / np.sqrt(len(again)))
+    pairs = ((1.0 * x[again], 1.0 * x[first]) for x in columns)
+    return any(np.ptp(x) and np.ptp(y) and np.corrcoef(x, y)[0, 1] > least for x, y in pairs)
 
 
 def _baseline_codes(design: Design | None, nobs: int) -> Ints:

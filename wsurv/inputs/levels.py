@@ -1,6 +1,7 @@
 """The levels of a categorical column, and the text that must not be taken for levels."""
 
 import difflib
+import functools
 import itertools
 import re
 import unicodedata
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Ints
-from wsurv.core.notes import Note, warn
+from wsurv.core.notes import Note, plain, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, examples, label
 
@@ -49,6 +50,13 @@ _MERGES: list[tuple[str, str, Callable[[str], str]]] = [
     ("case or spaces", ".str.split().str.join('')", lambda x: "".join(x.split())),
     ("case or spaces", ".str.casefold()", str.casefold),
 ]
+# A spreadsheet turns the label "0007" into 7 or 7.0. This pattern finds the zeros that differ.
+_PADDING = re.compile(r"(^|[^\d.])0+(\d)|\.0$")
+_UNPAD = (
+    "leading zeros or a final .0",
+    f".str.replace(r'{_PADDING.pattern}', lambda x: (x[1] or '') + (x[2] or ''), regex=True)",
+    functools.partial(_PADDING.sub, r"\1\2"),
+)
 _PUNCTUATION = ".,;:!'\"`"
 _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 
@@ -112,11 +120,16 @@ def fold(text: str) -> str:
     return "".join(re.sub(_INVISIBLE, "", unicodedata.normalize("NFKC", text)).casefold().split())
 
 
-def look_alikes(name: str, labels: Iterable[Any]) -> str:
-    """Say how any labels that `fold` to one text differ, and give a short call that merges them."""
+def fold_number(text: str) -> str:
+    """Return `text` as `fold` does, and without the zeros that pad a number in it."""
+    return _UNPAD[2](fold(text))
+
+
+def look_alikes(name: str, labels: Iterable[Any], key: Callable[[str], str] = fold) -> str:
+    """Say how any labels with the same `key` differ, and give a short call that merges them."""
     groups: dict[str, list[Any]] = {}
     for each in labels:
-        groups.setdefault(fold(str(each)), []).append(each)
+        groups.setdefault(key(str(each)), []).append(each)
     if not (alike := [each for group in groups.values() if len(group) > 1 for each in group]):
         return ""
 
@@ -126,8 +139,8 @@ def look_alikes(name: str, labels: Iterable[Any]) -> str:
             texts = list(map(step, texts))
         return len(set(texts))
 
-    steps = _MERGES
-    for each in reversed(_MERGES):
+    steps = _MERGES if key is fold else [*_MERGES, _UNPAD]
+    for each in steps[::-1]:
         if distinct(fewer := [x for x in steps if x is not each]) == distinct(steps):
             steps = fewer
     ways, merge = [x[0] for x in steps], "".join(x[1] for x in steps)
@@ -200,8 +213,8 @@ def find_groups(column: Column, kind: str) -> Levels:
     levels = find_levels(column.decoded())
     if column.decoded().kind == "text":
         check_missing_marks(column.name, levels.labels)
-        if alike := look_alikes(column.name, levels.labels):
-            warn(f"{alike} They are kept as separate {kind}.")
+        if alike := look_alikes(column.name, levels.labels, fold_number):
+            warn(plain("look_alike_labels", f"{alike} They are kept as separate {kind}."))
     return levels
 
 
