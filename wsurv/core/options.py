@@ -11,6 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from wsurv._typing import Seed
+from wsurv.core.notes import Note, warn
+from wsurv.core.statsmodels_names import KEYWORDS
 from wsurv.exceptions import DataError
 
 Arguments = ParamSpec("Arguments")
@@ -21,10 +23,10 @@ class UnknownKeyword(DataError, TypeError):
     """A misspelt keyword: a `TypeError` as in any Python call, and bad input to wsurv."""
 
 
-def suggestion(word: Any, choices: Iterable[Any]) -> str:
+def suggestion(word: Any, choices: Iterable[Any], likeness: float = 0.6) -> str:
     """Return " Did you mean ...?" for the choice nearest to `word`, or "" if none is near."""
     folded = {str(choice).casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, 1, likeness)
     for choice in folded.values():
         forms = {unicodedata.normalize("NFKC", str(x)) for x in (word, choice)}
         if len(forms) == 1 and str(word) != str(choice):
@@ -50,6 +52,21 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def read_alpha(alpha: Any) -> float:
+    """Return the `alpha` of intervals or tests. Warn if it looks like a level of confidence."""
+    if isinstance(alpha, numbers.Real) and 80 <= float(alpha) < 100:
+        raise DataError(
+            f"alpha={alpha!r} must be a number strictly between 0 and 1. For {alpha}% intervals, "
+            f"pass alpha={1 - float(alpha) / 100:.6g}."
+        ).coded("bad_option")
+    if (alpha := fraction("alpha", alpha)) >= 0.8:
+        finding = "alpha={alpha:g} gives {given:.6g}% intervals, and tests at that alpha."
+        advice = "For {meant:g}% intervals, pass alpha={rest:.6g}."
+        values = {"given": 100 * (1 - alpha), "meant": 100 * alpha, "rest": 1 - alpha}
+        warn(Note("alpha_is_a_level", finding, advice, alpha=alpha, **values))
+    return float(alpha)
+
+
 def count(name: str, value: Any, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
@@ -72,17 +89,18 @@ def workers(n_jobs: Any) -> int | None:
 
 
 def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make `function` answer a misspelt keyword with the nearest one that it takes."""
+    """Make `function` answer an unknown keyword with what to use, or the nearest spelling."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         for name in kwargs:
             if name not in known:
-                raise UnknownKeyword(
-                    f"{name}= is not an option here.{suggestion(name, known)} "
-                    f"The options are: {', '.join(known)}."
-                )
+                # Words of another meaning can be fairly alike, as "status" and "start" are.
+                hint = f" {KEYWORDS[name]}" if name in KEYWORDS else suggestion(name, known, 0.8)
+                options = f" The options are: {', '.join(known)}." if known else ""
+                message = f"{name}= is not an option here.{hint}{options}"
+                raise UnknownKeyword(message).coded("unknown_keyword", name=name)
         return function(*args, **kwargs)
 
     return checked

@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from wsurv._typing import Bools, Floats
-from wsurv.core.options import suggestion, suggests_keywords
+from wsurv.core.notes import Note, warn
+from wsurv.core.options import read_alpha, suggestion, suggests_keywords
 from wsurv.exceptions import DataError
 from wsurv.simulation.design import LAST_TIME, true_values
 from wsurv.simulation.runner import NUMBERS, checked_rows
@@ -20,11 +22,14 @@ Measure: TypeAlias = tuple[float, float]
 _MEASURES = ["bias", "sd", "mean_se", "root_mean_variance", "coverage", "length", "rejection"]
 _COLUMNS = ["truth", "runs", "failures", "warned"]
 _COLUMNS += [name + suffix for name in _MEASURES for suffix in ("", "_mcse")]
-_LEVEL = 0.05
+# The alpha of the limits that `run` stores.
+_STORED_ALPHA = 0.05
 
 
 @suggests_keywords
-def summarize(rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float]) -> pd.DataFrame:
+def summarize(
+    rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float], alpha: float = 0.05
+) -> pd.DataFrame:
     """Measure how each estimator did on each target.
 
     Parameters
@@ -35,6 +40,10 @@ def summarize(rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float]) 
         A case of `simulate`, ``"C1"`` or ``"C2"``, or the true values by target. A key
         ``(estimator, target)`` takes precedence, to judge that estimator against its own limit.
         Tests need no entry, and NaN leaves bias and coverage blank.
+    alpha : float
+        The level of the tests; 0.1 also gives the paper's 90% intervals. The rows hold 95% limits
+        only, so at any other level the intervals are ``estimate +- z se``. You are warned if that
+        replaces limits of another form.
 
     Returns
     -------
@@ -53,7 +62,7 @@ def summarize(rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float]) 
         ``root_mean_variance``  square root of the mean squared standard error
         ``coverage``            share of all runs whose interval holds the truth
         ``length``              mean length of the intervals
-        ``rejection``           share of all runs with a p-value below 0.05
+        ``rejection``           share of all runs with a p-value below `alpha`
         ======================  ============================================================
 
     Notes
@@ -79,6 +88,8 @@ def summarize(rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float]) 
     [50.0, 0.0, 0.05]
     """
     rows = checked_rows("rows", rows)
+    if not np.isclose(alpha := read_alpha(alpha), _STORED_ALPHA):
+        rows = _with_wald_limits(rows, alpha)
     if isinstance(truth, str):
         truth = true_values(truth, range(LAST_TIME + 1))
     if not isinstance(truth, pd.Series | Mapping):
@@ -97,9 +108,29 @@ def summarize(rows: pd.DataFrame, truth: str | pd.Series | Mapping[Any, float]) 
         for target, cell in own.groupby("target", sort=False):
             is_test = cell["estimate"].isna().all() and cell["pvalue"].notna().any()
             value = None if is_test else _look_up(known, estimator, target)
-            lines.append(shared | {"target": target, "truth": value} | _line(cell, value, runs))
+            lines.append(
+                shared | {"target": target, "truth": value} | _line(cell, value, runs, alpha)
+            )
     index = ["estimator", "target"]
     return pd.DataFrame(lines, columns=index + _COLUMNS).astype({"truth": float}).set_index(index)
+
+
+def _with_wald_limits(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    def limits(level: float) -> pd.DataFrame:
+        reach = -ndtri(level / 2) * rows["se"]
+        return rows.assign(lower=rows["estimate"] - reach, upper=rows["estimate"] + reach)
+
+    same = np.isclose(rows[NUMBERS], limits(_STORED_ALPHA)[NUMBERS], equal_nan=True).all(axis=1)
+    if not same.all():
+        note = Note(
+            "limits_replaced",
+            "The limits of {names:list} are not estimate +- z se, but are replaced by those.",
+            "To judge an estimator's own limits at this level, let it return them as lower and "
+            "upper, and leave out alpha=.",
+            names=list(rows["estimator"][~same].unique()),
+        )
+        warn(note)
+    return limits(alpha)
 
 
 def _look_up(known: Mapping[Any, float], estimator: str, target: str) -> float:
@@ -112,7 +143,7 @@ def _look_up(known: Mapping[Any, float], estimator: str, target: str) -> float:
     )
 
 
-def _line(cell: pd.DataFrame, truth: float | None, runs: int) -> dict[str, float]:
+def _line(cell: pd.DataFrame, truth: float | None, runs: int, alpha: float) -> dict[str, float]:
     """Measure one estimator on one target; `truth` is None for a test."""
     estimate, se, lower, upper, pvalue = cell[NUMBERS].to_numpy().T
     measures = {}
@@ -132,7 +163,7 @@ def _line(cell: pd.DataFrame, truth: float | None, runs: int) -> dict[str, float
             measures["coverage"] = _share(answered & (lower <= truth) & (truth <= upper), runs)
     if not np.isnan(pvalue).all():
         answered &= ~np.isnan(pvalue)
-        measures["rejection"] = _share(pvalue < _LEVEL, runs)
+        measures["rejection"] = _share(pvalue < alpha, runs)
     line: dict[str, float] = {"failures": runs - int(answered.sum())}
     for name, (value, error) in measures.items():
         line |= {name: value, f"{name}_mcse": error}

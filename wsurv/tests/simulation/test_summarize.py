@@ -6,6 +6,7 @@ import pytest
 
 from wsurv.exceptions import DataError
 from wsurv.simulation import summarize, true_values
+from wsurv.tests.codes import warns
 
 nan = np.nan
 COLUMNS = ["run", "estimator", "target", "estimate", "se", "lower", "upper", "pvalue"]
@@ -143,3 +144,18 @@ def test_bad_truth(rows, truth, message):
 def test_rows_of_two_studies_are_refused(rows):
     with pytest.raises(DataError, match="twice"):
         summarize(pd.concat([rows, rows]), {"t": 2})
+
+
+def test_another_level_worked_by_hand(rows):
+    z = 1.959963984540054
+    wald = study(
+        *[
+            (i, "a", "t", x, 1, x - z, x + z, p)
+            for i, (x, p) in enumerate([(0, 1), (1.6, 0.11), (-1.7, 0.09), (2, 0.046)])
+        ]
+    )
+    line = summarize(wald, {"t": 0}, alpha=0.1).iloc[0]
+    assert line[["coverage", "length", "rejection"]].tolist() == pytest.approx([0.5, 3.289707, 0.5])
+    assert summarize(wald, {"t": 0}).iloc[0][["coverage", "rejection"]].tolist() == [0.75, 0.25]
+    with warns("limits_replaced", match="of a, b are"):
+        summarize(rows, {"t": 2}, alpha=0.1)
