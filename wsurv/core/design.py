@@ -1,6 +1,7 @@
 """A matrix of covariate terms with their names."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,15 @@ class Design:
     recipe: Any = None
     # The moments that `independent_terms` computed, kept to save further passes over the rows.
     spread: Spread | None = None
+    # The term of a formula behind each column, by its name. A factor has several columns.
+    term_of: Mapping[str, str] = field(default_factory=dict)
 
     def take(self, rows: Ints) -> "Design":
-        return Design(self.matrix[rows], self.names, self.recipe)
+        return replace(self, matrix=self.matrix[rows], spread=None)
 
     def select(self, columns: Ints) -> "Design":
-        return Design(self.matrix[:, columns], tuple(self.names[j] for j in columns), self.recipe)
+        names = tuple(self.names[j] for j in columns)
+        return replace(self, matrix=self.matrix[:, columns], names=names, spread=None)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return each term's weighted mean and population standard deviation."""

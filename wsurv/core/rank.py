@@ -25,7 +25,7 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     n_rows, n_terms = design.matrix.shape
     check_dense(max(n_rows, n_terms), n_terms, "use fit_regularized on a sparse design")
     if sparse.issparse(design.matrix):
-        design = Design(design.matrix.toarray(), design.names, design.recipe)
+        design = replace(design, matrix=design.matrix.toarray())
     if not n_terms:
         return design, ()
     spread = _spread(design.matrix, weights)

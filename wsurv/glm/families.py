@@ -11,9 +11,10 @@ from scipy.special import expit, logit, xlogy
 from statsmodels.genmod.families import Family, Gaussian, links
 
 from wsurv._typing import Floats
+from wsurv.core.statsmodels_names import unavailable
 from wsurv.exceptions import DataError
 from wsurv.glm.algebra import Matrix, gram
-from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only
 
 
 class Loss:

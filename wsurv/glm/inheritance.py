@@ -7,20 +7,9 @@ version adds some. So whatever a subclass inherits is refused, unless it is list
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from wsurv.exceptions import DataError
+from wsurv.core.statsmodels_names import unavailable
 
 Class = TypeVar("Class", bound=type)
-
-
-class Unavailable(DataError, AttributeError):
-    """A part of statsmodels that does not hold for this fit. To ``hasattr`` it is absent."""
-
-    def __init__(self, message: str = "") -> None:
-        DataError.__init__(self, message)
-
-
-def unavailable(name: str, reason: str) -> Unavailable:
-    return Unavailable(f"{name} is not available: {reason}")
 
 
 class _Refused:

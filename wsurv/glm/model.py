@@ -11,11 +11,12 @@ from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.notes import warn
 from wsurv.core.sampling import SamplingDesign
+from wsurv.core.statsmodels_names import unavailable
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
 from wsurv.glm.algebra import gram, inverse_root
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
-from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.newton import Status, leading, minimize, null_start
 from wsurv.glm.results import CalibratedGLMResults, terms_of
 from wsurv.glm.sandwich import SandwichEstimates, Solved
@@ -29,7 +30,7 @@ def glm_results(
     exog = pd.DataFrame(design.with_intercept(), response.index, names, copy=False)
     given = None if (weights == 1).all() else np.array(weights)
     model = CalibratedGLM(response, exog, family, var_weights=given)
-    return GLMResultsWrapper(CalibratedGLMResults(model, fit, design.recipe))
+    return GLMResultsWrapper(CalibratedGLMResults(model, fit, design))
 
 
 @inherits_only(

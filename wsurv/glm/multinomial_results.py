@@ -15,11 +15,13 @@ from statsmodels.iolib.summary import Summary
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.statsmodels_names import unavailable
 from wsurv.glm.basis import INTERCEPT
-from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.multinomial import information, log_probabilities
 from wsurv.glm.results import WALD, SandwichResults
 from wsurv.glm.sandwich import SandwichEstimates
+from wsurv.glm.summaries import escaped
 
 _FITTED = "this model is fitted already. Use PropensityScore to fit another."
 
@@ -34,7 +36,7 @@ def multinomial_results(
     """Return labelled results of a solved model. `arm` holds positions among `levels`."""
     exog = pd.DataFrame(design.with_intercept(), arm.index, [INTERCEPT, *design.names], copy=False)
     model = WeightedMNLogit(arm, exog, levels, weights)
-    return _Labelled(WeightedMNLogitResults(model, fit, design.recipe))
+    return _Labelled(WeightedMNLogitResults(model, fit, design))
 
 
 @inherits_only("endog_names exog_names initialize", fit=_FITTED, fit_regularized=_FITTED)
@@ -102,7 +104,9 @@ class WeightedMNLogit(MNLogit):
 class WeightedMNLogitResults(SandwichResults, MultinomialResults):
     """Multinomial results with sandwich errors. Each column is an arm against the reference."""
 
-    def __init__(self, model: WeightedMNLogit, estimates: SandwichEstimates, recipe: Any) -> None:
+    def __init__(
+        self, model: WeightedMNLogit, estimates: SandwichEstimates, design: Design
+    ) -> None:
         fit = SimpleNamespace(
             params=estimates.params.reshape(model.J - 1, -1).T,
             normalized_cov_params=estimates.root @ estimates.root.T,
@@ -114,7 +118,7 @@ class WeightedMNLogitResults(SandwichResults, MultinomialResults):
         )
         super().__init__(model, fit)
         self.use_t = False
-        self._adopt(estimates, recipe, bool((model.weights == 1).all()))
+        self._adopt(estimates, design, bool((model.weights == 1).all()))
 
     def predict(self, exog: Any = None, transform: bool = True, which: str = "mean") -> Any:
         """Return each arm's probability for raw data or terms, as `CalibratedGLM` results do."""
@@ -178,6 +182,9 @@ class WeightedMNLogitResults(SandwichResults, MultinomialResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return statsmodels' summary, with a table of coefficients for each arm."""
+        return escaped(self._summary, alpha)
+
+    def _summary(self, alpha: float) -> Summary:
         # statsmodels fills in the entries that are None.
         left = [
             ("Dep. Variable:", None),

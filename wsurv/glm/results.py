@@ -1,7 +1,7 @@
 """The statsmodels results of wsurv's regressions, with their influence measures and predictions."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,24 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults
+from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.stats.outliers_influence import GLMInfluence
 
 from wsurv._typing import Floats
+from wsurv.core.design import Design
 from wsurv.core.notes import warn
+from wsurv.core.options import read_alpha
+from wsurv.core.statsmodels_names import unavailable
 from wsurv.exceptions import DataError, listing
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration
-from wsurv.glm.inheritance import inherits_only, unavailable
+from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.sandwich import SandwichEstimates
+from wsurv.glm.summaries import escaped
 
 # What any results take from statsmodels, since it rests on `params` and the covariance alone.
 WALD = (
-    "bse conf_int f_test initialize load normalized_cov_params pvalues save t_test "
-    "tvalues use_t wald_test"
+    "bse f_test initialize load normalized_cov_params pvalues save t_test tvalues use_t wald_test"
 )
 
 
@@ -34,8 +38,11 @@ class SandwichResults:
     params: Floats
     _cache: dict[str, Any]
 
-    def _adopt(self, estimates: SandwichEstimates, recipe: Any, is_likelihood: bool) -> None:
-        self._estimates, self._recipe = estimates, recipe
+    def _adopt(
+        self, estimates: SandwichEstimates, design: Design | None, is_likelihood: bool
+    ) -> None:
+        self._estimates, self._recipe = estimates, design and design.recipe
+        self._term_of = design.term_of if design else {}
         # Reading the names makes statsmodels keep them when the data are removed.
         self._names = self.model.exog_names
         self._is_likelihood = is_likelihood and not estimates.penalized
@@ -79,6 +86,48 @@ class SandwichResults:
         used = np.asarray(r_matrix)[..., unknown].any(axis=-1)
         return np.where(np.logical_or.outer(used, used), np.nan, known)
 
+    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
+        """Return the limits of `params`. An `alpha` of 0.05 gives 95% intervals."""
+        return super().conf_int(read_alpha(alpha), *args, **kwargs)  # type: ignore[misc]
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term as statsmodels does: all columns of a factor or a spline together.
+
+        A multinomial model tests a term in all arms at once. A test that uses a coefficient which
+        runs to infinity is NaN.
+        """
+        if hasattr(self.model, "formula"):
+            stock = super().wald_test_terms  # type: ignore[misc]
+            return stock(skip_single, extra_constraints, combine_terms, scalar)
+        terms = pd.Index([self._term_of.get(name, name) for name in self._names])
+        chosen = [(term, terms == term) for term in terms.unique()]
+        chosen = [(term, own) for term, own in chosen if own.sum() > 1 or not skip_single]
+        chosen += [(text, terms.str.contains(text, regex=False)) for text in combine_terms or ()]
+        columns, n_arms = np.eye(self.params.size), self.params.size // len(terms)
+        tests = [(term, columns[np.tile(own, n_arms)]) for term, own in chosen]
+        tests += extra_constraints or ()
+        rows = []
+        for _, restriction in tests:
+            if isinstance(restriction, np.ndarray) and np.isnan(self.cov_params(restriction)).any():
+                rows.append((np.nan, np.nan, len(restriction)))
+            else:
+                test = self.wald_test(restriction, scalar=scalar)  # type: ignore[attr-defined]
+                rows.append((test.statistic, test.pvalue, int(test.df_denom)))
+        table = pd.DataFrame(rows, [x for x, _ in tests], ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' marginal effects."""
+        effects = super().get_margeff(*args, **kwargs)  # type: ignore[misc]
+        effects.summary = partial(escaped, effects.summary)
+        return effects
+
     def remove_data(self) -> None:
         """Remove every array with a value per subject. `predict` then needs the terms."""
         # That of GLMResults cannot be called from a subclass before statsmodels 0.15, and later
@@ -92,20 +141,21 @@ class SandwichResults:
 
 
 @inherits_only(
-    f"{WALD} aic bic bic_llf fittedvalues get_margeff llf llnull mu null null_deviance "
+    f"{WALD} aic bic bic_llf fittedvalues llf llnull mu null null_deviance "
     "pearson_chi2 plot_partial_residuals resid_anscombe resid_anscombe_scaled "
-    "resid_anscombe_unscaled resid_deviance resid_pearson resid_response resid_working summary "
-    "summary2 wald_test_terms",
+    "resid_anscombe_unscaled resid_deviance resid_pearson resid_response resid_working",
     get_distribution="the model describes the mean of the response, not its distribution.",
     plot_added_variable="it refits with statsmodels' solver. Use plot_partial_residuals().",
 )
 class CalibratedGLMResults(SandwichResults, GLMResults):
     """GLM results with sandwich errors, which refuse what does not hold for their loss."""
 
-    def __init__(self, model: Any, estimates: SandwichEstimates, recipe: Any = None) -> None:
+    def __init__(
+        self, model: Any, estimates: SandwichEstimates, design: Design | None = None
+    ) -> None:
         scale = model.estimate_scale(model.predict(estimates.params))
         super().__init__(model, estimates.params, estimates.root @ estimates.root.T, scale)
-        self._adopt(estimates, recipe, model.has_likelihood)
+        self._adopt(estimates, design, model.has_likelihood)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Return the fitted mean of new rows, or with ``which="linear"`` the linear predictor.
@@ -136,6 +186,14 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
         """Return `predict` with standard errors and intervals, as statsmodels does."""
         terms = self._terms(exog, transform)
         return super().get_prediction(terms, exposure, offset, transform, *args, **kwargs)
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' summary. Its HTML shows names as text."""
+        return escaped(super().summary, *args, **kwargs)
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' second form of summary. Its HTML shows names as text."""
+        return escaped(super().summary2, *args, **kwargs)
 
     def llf_scaled(self, scale: float | None = None) -> float:
         """Return the log likelihood, or for a loss that is none, minus its weighted sum."""

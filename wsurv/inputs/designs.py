@@ -71,7 +71,9 @@ def _from_terms(given: Terms, rows: Rows) -> tuple[Design, Coding]:
             lambda code: factor_of(given.factors[code], rows, given.is_formula), given.factors
         )
     design, names = multiply_out(given.terms, factors, len(rows), given.given_sparse)
-    return replace(design, recipe=Recipe.of(given, factors, rows)), _coding(given, factors, names)
+    term_of = {name: ":".join(term) for term, own in names.items() for name in own}
+    design = replace(design, recipe=Recipe.of(given, factors, rows), term_of=term_of)
+    return design, _coding(given, factors, names)
 
 
 def _coding(given: Terms, factors: Mapping[str, Factor], names: Mapping[Term, list[str]]) -> Coding:

@@ -70,7 +70,8 @@ def test_each_name_agrees_with_statsmodels_or_refuses():
     stock = sm.MNLogit(COLON["rx"], ours.model.data.orig_exog).fit(disp=0, cov_type="HC0")
     assert not unclassified(ours.model, {*MODEL, *OTHERS.split()})
     assert not unclassified(
-        ours, {*RESULTS, *OTHERS.split(), "resid_response", "normalized_cov_params"}
+        ours,
+        {*RESULTS, *OTHERS.split(), "resid_response", "normalized_cov_params", "wald_test_terms"},
     )
     for mine, theirs, checked in [
         (ours.model, stock.model, MODEL),

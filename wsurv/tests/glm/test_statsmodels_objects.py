@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import wsurv
+from wsurv.core.statsmodels_names import Unavailable
 from wsurv.families import CalibratedGLM, Calibration, QuasiLogistic
-from wsurv.glm.inheritance import Unavailable
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0)
