@@ -30,7 +30,6 @@ FINDINGS = [
     ("The default fit, in hard designs", "hard", "estimator.str.startswith('default')"),
     ("The usual IPTW analysis, in hard designs", "hard", "estimator.str.startswith('ml')"),
     ("The default fit, with events beyond the overlap", "overlap", _POOR + "== 'default'"),
-    ("The usual IPTW analysis, with events beyond the overlap", "overlap", _POOR + "== 'ml'"),
     (
         "Overlap weights or ``trimmed()``, with events beyond the overlap",
         "overlap",
@@ -42,7 +41,6 @@ FINDINGS = [
         "estimator in ['ATE', 'ATT', 'ATT by ml', 'clustered']"
         " or target in ['cal_lin', 'ml, stacked']",
     ),
-    ("Clustered data without ``cluster=``", "effects", "estimator == 'clusters ignored'"),
     ("Few events, in cohorts and surveys", "small_samples", "not design.str.contains('cluster')"),
     ("Few or unequal clusters", "small_samples", "design.str.contains('cluster')"),
     ("Three and four arms", "arms", "estimator != 'ml'"),
@@ -50,7 +48,6 @@ FINDINGS = [
     ("Competing risks", "competing", "estimator == 'from the start'"),
     ("Delayed entry", "competing", "estimator == 'delayed entry'"),
     ("Pooled imputations", "imputation", "analysis == 'pooled'"),
-    ("Complete cases, with 40% missing at random", "imputation", "analysis == 'complete cases'"),
     ("Tests of interaction and of proportional hazards", "subgroups", "measure == 'level'"),
     ("The test of censoring", "censoring", "estimator.str.startswith('censoring_test, level')"),
     ("Tests of entry and of censoring, with delayed entry", "entry", "design.str.match('unrel')"),
@@ -63,11 +60,6 @@ FINDINGS = [
         "``AIPWSurvivalCurves`` with a small arm or poor overlap",
         "censoring_hard",
         "estimator.str.endswith('default')",
-    ),
-    (
-        "Selective censoring, ignored",
-        "censoring",
-        "estimator in ['weighted Kaplan-Meier', 'cal_lin']",
     ),
     (
         "Weights for adherence or censoring: effects",
@@ -83,11 +75,6 @@ FINDINGS = [
         "Very heavy weights for adherence or censoring: one arm's risk",
         "per_protocol",
         "estimator in ['default', 'ml'] and target == 'risk, controls' and weights == 'very heavy'",
-    ),
-    (
-        "Selective switching or drop-out, censored without weights",
-        "per_protocol",
-        "estimator == 'merely censoring'",
     ),
     ("``refit``, with 10 confounders among 200 terms", "paper", "estimator == 'refit'"),
     ("``refit``, with 200 weak confounders", "many_terms", "design != 'equal, one way'"),
@@ -108,6 +95,40 @@ FINDINGS = [
         "not warned",
     ),
     ("Variances without ``hc3``, if the fit warns of them", "diagnostics_variances", "warned"),
+]
+# Analyses that are run on purpose to show what not to do, each with what to do instead. They get
+# no verdict. A method that falls short where it is meant to work belongs in FINDINGS.
+MISTAKES = [
+    (
+        "The usual IPTW analysis, with events beyond the overlap",
+        "overlap",
+        _POOR + "== 'ml'",
+        ":doc:`Overlap weights or trimming <positivity>`",
+    ),
+    (
+        "Clustered data without ``cluster=``",
+        "effects",
+        "estimator == 'clusters ignored'",
+        ":doc:`Name the clusters <designs>`",
+    ),
+    (
+        "Complete cases, with 40% missing at random",
+        "imputation",
+        "analysis == 'complete cases'",
+        ":doc:`Impute and pool <missing>`",
+    ),
+    (
+        "Selective censoring, ignored",
+        "censoring",
+        "estimator in ['weighted Kaplan-Meier', 'cal_lin']",
+        ":doc:`Model the censoring <censoring>`",
+    ),
+    (
+        "Selective switching or drop-out, censored without weights",
+        "per_protocol",
+        "estimator == 'merely censoring'",
+        ":doc:`Weight those who stay <per_protocol>`",
+    ),
 ]
 
 
@@ -186,13 +207,30 @@ def _rates(study: str) -> pd.DataFrame:
     return table.reindex(columns=table.columns.union(["coverage", "rejection"]))
 
 
+def _found(study: str, query: str) -> pd.DataFrame:
+    """Return the rates that `query` finds, with the share of each that is ``wrong``."""
+    rates = _rates(study).query(query, engine="python")
+    wrong = np.fmax(1 - rates["coverage"], rates["rejection"])
+    if wrong.isna().all():
+        raise ValueError(f"results/{study}.csv has no rates where {query}")
+    return rates.assign(wrong=wrong.to_numpy())
+
+
+def _mistakes() -> str:
+    rows = []
+    for analysis, study, query, remedy in MISTAKES:
+        rates = _found(study, query)
+        coverage, runs = _range(rates["coverage"]), _range(rates["runs"], "{:,}")
+        rows.append([analysis, coverage, remedy, runs, study])
+    columns = ["Analysis to avoid", "Coverage", "Instead", "Runs", "Results"]
+    return rst_table(pd.DataFrame(rows, columns=columns))
+
+
 def _verdicts() -> str:
     rows = []
     for analysis, study, query in FINDINGS:
-        rates = _rates(study).query(query, engine="python")
-        worst = pd.concat([1 - rates["coverage"], rates["rejection"]]).max()
-        if pd.isna(worst):
-            raise ValueError(f"results/{study}.csv has no rates where {query}")
+        rates = _found(study, query)
+        worst = rates["wrong"].max()
         rows.append(
             {
                 "Analysis": analysis,
@@ -346,6 +384,7 @@ def tables() -> dict[str, str]:
     paper = comparison()
     return {
         "verdicts": _verdicts(),
+        "mistakes": _mistakes(),
         "hard": _hard(),
         "precision": _precision(),
         "small_samples": _small_samples(),
