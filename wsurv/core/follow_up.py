@@ -1,27 +1,70 @@
 """The rows of each subject's follow-up, for weights that change over it."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 
-ADHERENCE = "adherence"
+
+class StoppingKind(Enum):
+    """What ends follow-up early."""
+
+    # Leaving the protocol, under ``adherence=``.
+    LAPSE = auto()
+    # Every censoring that is no lapse, under ``censoring="terms"``.
+    ANY_CENSORING = auto()
+    # One reason for censoring, under ``censoring="marker ~ terms"``.
+    MARKED = auto()
+
+
+class Timing(Enum):
+    """When subjects can stop. The values are those of ``lapses=``."""
+
+    # Only as a row starts, driven by that row's terms.
+    AT_VISITS = "at_visits"
+    # With a hazard, driven by the terms of the row that they were in.
+    ANY_TIME = "any_time"
+
+
+class Why(NamedTuple):
+    """A reason for stopping. Its `name` is for display, and may be any column's."""
+
+    kind: StoppingKind
+    name: str
+
+
+LAPSE = Why(StoppingKind.LAPSE, "adherence")
+ANY_CENSORING = Why(StoppingKind.ANY_CENSORING, "censoring")
 
 
 @dataclass(frozen=True, eq=False)
 class Stopping:
     """A reason for which follow-up ends early, and the terms that its model has in each row."""
 
-    name: str
+    why: Why
     terms: Design
     # Marks the last row of each subject whose follow-up ended for this reason.
     stopped: Bools
+    # None if there is no model: subjects are censored, and nobody is weighted up.
+    timing: Timing | None = Timing.ANY_TIME
+    # Whether the caller left the `timing` unsaid, though it matters and the rows cannot tell it.
+    timing_assumed: bool = False
+
+    @property
+    def kind(self) -> StoppingKind:
+        return self.why.kind
+
+    @property
+    def name(self) -> str:
+        return self.why.name
 
     def take(self, rows: Ints) -> "Stopping":
-        return Stopping(self.name, self.terms.take(rows), self.stopped[rows])
+        return replace(self, terms=self.terms.take(rows), stopped=self.stopped[rows])
 
 
 class RowsBySubject:
@@ -55,7 +98,7 @@ class FollowUp(RowsBySubject):
     stop: Floats
     # Marks the rows that end in an event of any cause, even one before `start` or past `horizon`.
     event: Bools
-    # Named ADHERENCE. It marks the rows of the lapses.
+    # It marks the rows of the lapses.
     adherence: Stopping | None = None
     # No subject is marked twice, or has an event, a lapse or the horizon in a marked row.
     censoring: tuple[Stopping, ...] = ()
@@ -66,12 +109,28 @@ class FollowUp(RowsBySubject):
 
     @property
     def reasons(self) -> tuple[Stopping, ...]:
-        """All the reasons for stopping that have a model."""
+        """All the reasons for stopping that the caller named."""
         return self.censoring if self.adherence is None else (self.adherence, *self.censoring)
 
-    def stopped(self) -> dict[str, Bools]:
-        """Mark the subjects whose follow-up ended for each reason, by its name."""
-        return {reason.name: reason.stopped[self.last] for reason in self.reasons}
+    @property
+    def modelled(self) -> tuple[Stopping, ...]:
+        """The reasons for which those who stay are weighted up."""
+        return tuple(reason for reason in self.reasons if reason.timing is not None)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether any weights change over follow-up. A model needs someone who stops."""
+        return self.weights is not None or any(x.stopped.any() for x in self.modelled)
+
+    def stopped(self) -> dict[Why, Bools]:
+        """Mark the subjects whose follow-up ended for each reason."""
+        return {reason.why: reason.stopped[self.last] for reason in self.reasons}
+
+    def stops_after(self, reason: Stopping) -> Bools:
+        """Mark the rows that end with a subject's stopping. A lapse ends the row before its own."""
+        if reason.kind is not StoppingKind.LAPSE:
+            return reason.stopped
+        return np.asarray(np.roll(reason.stopped & (np.diff(self.subject, prepend=-1) == 0), -1))
 
     def sort_key(self) -> Floats:
         """Return a number that tells apart subjects whose rows differ."""

@@ -34,6 +34,7 @@ from wsurv.inputs.request import (
     from_terms,
     given_only,
     read_covariates,
+    read_lapses,
     read_reasons,
     read_request,
 )
@@ -74,6 +75,7 @@ def sample_from_formula(
     censoring: Any = None,
     outcome: Any = None,
     adherence: Any = None,
+    lapses: Any = None,
     stopping: Any = None,
     **options: Any,
 ) -> Sample:
@@ -91,6 +93,8 @@ def sample_from_formula(
     )
     variables = faults.each(lambda what: read_expression(codes[what], table, env), codes)
     covariates = faults.each(lambda x: read_covariates(terms[x], x, table, env, faults), terms)
+    with faults.step():
+        options["lapses"] = read_lapses(lapses, adherence)
     lapsing, reasons = read_reasons(adherence, stopping, table, env, faults)
     request = read_request(table, variables, covariates, faults, **options)
     return _sample(replace(request, adherence=lapsing, censoring=reasons), faults, name)

@@ -10,13 +10,14 @@ import patsy
 from scipy import sparse
 
 from wsurv._typing import Ints
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE, StoppingKind, Timing, Why
 from wsurv.core.memory import check_dense, check_sparse
+from wsurv.core.options import choose
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.columns import LARGEST, Column, Gaps, examples, gaps_in, read_column
 from wsurv.inputs.expressions import Expression, read_expression
-from wsurv.inputs.formula import Term, model_parts, right_hand_side
+from wsurv.inputs.formula import Term, model_parts, parse_python, right_hand_side
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.table import DataTable, common_rows, count_rows, foreign_frame
 
@@ -225,10 +226,17 @@ class Reason:
 
     marker: Expression | None
     terms: Covariates
+    # False if subjects are only to be censored.
+    has_model: bool = True
+
+    @property
+    def why(self) -> Why:
+        """What a reason of ``censoring=`` is known by."""
+        return ANY_CENSORING if self.marker is None else Why(StoppingKind.MARKED, self.marker.name)
 
     @property
     def name(self) -> str:
-        return "censoring" if self.marker is None else self.marker.name
+        return self.why.name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -254,6 +262,7 @@ class Request:
     start: Any = None
     horizon: Any = None
     adherence: Reason | None = None
+    lapses: Timing | None = None
     censoring: tuple[Reason, ...] = ()
     arm_may_change: bool = False
 
@@ -284,13 +293,15 @@ def read_reasons(
     lapsing = None
     reasons: tuple[Reason, ...] = ()
     with faults.step():
-        if adherence is not None:
+        if _is_expression(adherence):
+            lapsing = replace(read(f"{adherence} ~ 1", "adherence", ""), has_model=False)
+        elif adherence is not None:
             lapsing = read(adherence, "adherence", "'on_treatment ~ age + lab'")
     with faults.step():
         formulas = censoring if isinstance(censoring, list | tuple) else [censoring]
         if any(isinstance(x, str) and "~" in x.lstrip(" ~") for x in formulas):
             named = tuple(read(x, "censoring", "'switched ~ age + lab'") for x in formulas)
-            if len({ADHERENCE, *(x.name for x in named)}) <= len(named):
+            if len({LAPSE.name, *(x.name for x in named)}) <= len(named):
                 raise DataError(
                     "Each model in censoring= needs a left side of its own, not called adherence."
                 )
@@ -298,6 +309,29 @@ def read_reasons(
         elif censoring is not None:
             reasons = (Reason(None, read_covariates(censoring, "censoring", table, env, faults)),)
     return lapsing, reasons
+
+
+def _is_expression(text: Any) -> bool:
+    """Whether `text` is the left side of a formula alone. Python has no ~ between two values."""
+    if not isinstance(text, str) or text.lstrip().startswith("~"):
+        return False
+    try:
+        parse_python(text)
+    except DataError:
+        return "~" not in text and bool(text.strip())
+    return True
+
+
+def read_lapses(lapses: Any, adherence: Any) -> Timing | None:
+    """Read ``lapses=``, which belongs to a model of `adherence`."""
+    if lapses is None:
+        return None
+    if adherence is None:
+        raise DataError(
+            "lapses= says when subjects can leave the protocol, so it needs adherence=, as in "
+            'adherence="kept ~ age + lab".'
+        ).coded("bad_option")
+    return Timing(choose("lapses", lapses, [timing.value for timing in Timing]))
 
 
 def read_request(

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.follow_up import ADHERENCE, FollowUp, RowsBySubject, Stopping, ranges
+from wsurv.core.design import Design
+from wsurv.core.follow_up import LAPSE, FollowUp, RowsBySubject, Stopping, Timing, ranges
 from wsurv.core.notes import Note, warn
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Gaps, examples, gaps_in
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import Expression
+from wsurv.inputs.lapses import timing_of_lapses
 from wsurv.inputs.levels import find_groups
 from wsurv.inputs.outcome import Status, Times, is_binary, read_times_at_risk
 from wsurv.inputs.request import Reason, Request
@@ -331,17 +333,18 @@ def with_follow_up(
         )
     adherence = None
     if request.adherence is not None:
-        rows.require(request.adherence.terms.gaps)
-        terms = build_design(request.adherence.terms, rows.rows)[0]
-        adherence = Stopping(ADHERENCE, terms, lapse)
-    censoring = []
-    for reason, censored in _censored(request, visits, sample.event, still_open):
-        rows.require(reason.terms.gaps, ~lapse)
-        terms = build_design(reason.terms, Rows(rows.table, rows.positions[~lapse]))[0]
-        if lapse.any():
-            # Nobody is censored in the row of a lapse, so any values will do there.
-            terms = terms.take(np.maximum(np.cumsum(~lapse) - 1, 0))
-        censoring.append(Stopping(reason.name, terms, rows.at_last_rows(censored)))
+        timing, assumed = None, False
+        if request.adherence.has_model:
+            timing, assumed = timing_of_lapses(
+                request.lapses, sample, rows.subject, start, stop, lapse
+            )
+        # A lapse at any time is driven by the row before it.
+        used = ~(lapse & rows.continues & (timing is Timing.ANY_TIME))
+        adherence = Stopping(LAPSE, _terms(request.adherence, rows, used), lapse, timing, assumed)
+    censoring = [
+        Stopping(reason.why, _terms(reason, rows, ~lapse), rows.at_last_rows(censored))
+        for reason, censored in _censored(request, visits, sample.event, still_open)
+    ]
     follow_up = None
     if request.reasons or weights is not None or arm is not None:
         follow_up = FollowUp(
@@ -356,6 +359,13 @@ def with_follow_up(
         )
     sample = replace(sample, time=time, event=event, cause=cause)
     return replace(sample, weights=at_baseline, follow_up=follow_up)
+
+
+def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
+    """Return the terms of a reason's model. Rows that it has not `used` repeat an earlier one's."""
+    rows.require(reason.terms.gaps, used)
+    terms = build_design(reason.terms, Rows(rows.table, rows.positions[used]))[0]
+    return terms if used.all() else terms.take(np.maximum(np.cumsum(used) - 1, 0))
 
 
 def _censored(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Why
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.inference.pooling.descriptions import mean_count
@@ -40,12 +40,12 @@ _LEFT_OUT = {
 }
 
 
-def censored_for(sample: Sample, reason: str) -> str:
-    """Name a modelled reason for which follow-up ends, in words to follow "censored"."""
+def censored_for(sample: Sample, reason: Why) -> str:
+    """Name a reason for which follow-up ends, in words to follow "censored"."""
     others = sample.follow_up is not None and len(sample.follow_up.reasons) > 1
     early = "early for other reasons" if others else "before the end of follow-up"
-    own = {ADHERENCE: "on leaving the protocol", "censoring": early}
-    label = sample.labels.variables.get(reason, f"the reason {quoted(reason)}")
+    own = {LAPSE: "on leaving the protocol", ANY_CENSORING: early}
+    label = sample.labels.variables.get(reason.name, f"the reason {quoted(reason.name)}")
     return own.get(reason, f"for {label}")
 
 
@@ -277,7 +277,7 @@ def _balance_table(
 
 def weights_over_time(study: Study, draft: Draft) -> Iterator[Sentence]:
     """Add the figure of any weights that change over follow-up."""
-    if study.sample.follow_up is None:
+    if not study.has_changing_weights:
         return
     see = draft.figure(
         "weights_over_time",
@@ -344,15 +344,17 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     ends = [(study.event(cause), sum(table["events"].iloc[at::step])) for at, cause in causes]
     first, *rest = [f"in {x} for {n:,}" for x, n in [*ends, ("censoring", sum(arms["censored"]))]]
     yield f"Follow-up ended {joined([f'{first} subjects', *rest])}{see}."
+    modelled = [x.why for x in sample.follow_up.modelled] if sample.follow_up else []
     for reason, counts in censored.items():
         sizes = study.by_arm(list(map(number, counts)))
         total = counted(sum(counts), "subject")
-        yield f"The weights allowed for {total} censored {censored_for(sample, reason)}: {sizes}."
-        if reason == ADHERENCE and (n := mean_count(map(_left_at_once, study.curves.records))):
+        weights = "The weights" if reason in modelled else "No weights"
+        yield f"{weights} allowed for {total} censored {censored_for(sample, reason)}: {sizes}."
+        if reason == LAPSE and (n := mean_count(map(_left_at_once, study.curves.records))):
             yield f"Of these, {n:,} left it at the start, and are in no number at risk."
 
 
 def _left_at_once(record: Any) -> int:
     sample = record.sample
     at_once = sample.time <= (0 if sample.entry is None else sample.entry)
-    return int((at_once & ever_at_risk(sample) & sample.follow_up.stopped()[ADHERENCE]).sum())
+    return int((at_once & ever_at_risk(sample) & sample.follow_up.stopped()[LAPSE]).sum())

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
 from wsurv.core.notes import as_note
 from wsurv.core.sample import Sample
 from wsurv.inference.record import OutcomeFit
@@ -55,7 +55,7 @@ def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
     if not study.has_baseline_weights:
         yield "The arms were compared without adjustment for confounding at baseline."
     elif record.propensity is None:
-        changing = ", and could change over follow-up" if study.sample.follow_up else ""
+        changing = ", and could change over follow-up" if study.has_changing_weights else ""
         yield f"Subjects were weighted by weights that came with the data{changing}."
         yield Placeholder("Say how the weights were made, and what population they stand for.")
     else:
@@ -143,33 +143,34 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
     sample = study.sample
     reasons = sample.follow_up.reasons if sample.follow_up else ()
     for reason in reasons:
-        if reason.name == ADHERENCE:
+        if reason.why == LAPSE:
             yield (
                 "We estimated the per-protocol effect: subjects were censored as the first "
                 "interval began in which they did not follow their arm's protocol."
             )
             yield Placeholder("Say what counted as following the protocol.")
-            model = "adherence in each interval"
-        elif reason.name == "censoring":
-            model = "the hazard of censoring"
-        else:
-            model = f"the hazard of being censored {censored_for(sample, reason.name)}"
-        counts = study.flow.censored[reason.name]
+        counts, how = study.flow.censored[reason.why], censored_for(sample, reason.why)
         if not any(counts):
-            how = censored_for(sample, reason.name)
             yield f"Nobody was censored {how}, so no model of that was needed."
             continue
+        if reason.timing is None:
+            yield "No weights allowed for this censoring."
+            continue
         terms = terms_in_words(sample, reason.terms.names)
-        if reason.name != ADHERENCE:
+        model = "adherence in each interval"
+        if reason.timing is Timing.ANY_TIME:
             terms.insert(0, "the period of follow-up")
+            model = "censoring" if reason.why == ANY_CENSORING else f"being censored {how}"
+            model = f"the hazard of {model}"
         listed = joined(terms) if len(terms) <= _MOST_NAMED else counted(len(terms), "term")
         yield (
             f"In each arm, we modelled {model} by pooled logistic regression on "
             f"{listed or 'no covariates'}."
         )
+        yield from _on_timing(sample, reason)
         if spared := [x for x, n in zip(study.quoted, counts, strict=True) if not n]:
             yield f"No such model was needed for {joined(spared)}, where nobody was so censored."
-    if any(map(any, study.flow.censored.values())):
+    if any(any(study.flow.censored[x.why]) for x in reasons if x.timing):
         both = ", times their weight at baseline" if study.has_baseline_weights else ""
         yield (
             "Those still followed were weighted by the inverse of their probability of having "
@@ -177,9 +178,24 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
         )
 
 
+def _on_timing(sample: Sample, reason: Stopping) -> Iterator[Sentence]:
+    """Say what a model of lapses did with first rows, and what it assumed about later ones."""
+    assert sample.follow_up is not None
+    if reason.why == LAPSE and reason.stopped[sample.follow_up.first].any():
+        own = "an intercept" if reason.timing is Timing.AT_VISITS else "a logistic model"
+        yield f"Adherence in a subject's first interval had {own} of its own."
+    if reason.timing_assumed:
+        when = "only as an interval began" if reason.timing is Timing.AT_VISITS else "at any time"
+        yield (
+            "The intervals differed between subjects, and we assumed that subjects could leave "
+            f"the protocol {when}."
+        )
+        yield Placeholder("Check that assumption, and state it with lapses=.")
+
+
 def assumptions(study: Study) -> Iterator[str]:
     sample, record = study.sample, study.record.uncapped
-    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    reasons = sample.follow_up.modelled if sample.follow_up else ()
     assumed = ["that the arms were comparable at baseline, as they are under randomisation"]
     if study.has_baseline_weights:
         assumed = [
@@ -198,7 +214,7 @@ def assumptions(study: Study) -> Iterator[str]:
         assumed.append("that every subject could have remained")
     if record.method in WITH_HAZARD_MODELS:
         assumed.append("that censoring is unrelated to prognosis given the covariates")
-    elif not any(reason.name == "censoring" for reason in reasons):
+    elif not any(reason.why == ANY_CENSORING for reason in reasons):
         other = "other " if reasons else ""
         assumed.append(f"that {other}censoring is unrelated to prognosis within each arm")
     if study.has_late_entry:

@@ -107,6 +107,18 @@ CHECKS = {
     "stopping determined": CheckWords(
         "positivity of remaining in follow-up", "the covariates nearly determined who stopped"
     ),
+    "lapses": CheckWords(
+        "timing of lapses",
+        "it was assumed, and not known, whether subjects could stop between visits",
+    ),
+    "mean weight": CheckWords(
+        "mean stabilised weight",
+        "those who remained did not stand for all who would have been at risk",
+    ),
+    "balance by period": CheckWords(
+        "balance within periods of follow-up",
+        "in part of follow-up, those who remained differed from all who could have stopped",
+    ),
     "follow-up balance": CheckWords(
         "balance over follow-up",
         "those who remained still differed from all who could have stopped",

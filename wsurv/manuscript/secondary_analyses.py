@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import LAPSE, Timing
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity
 from wsurv.manuscript import phrases
@@ -24,10 +24,10 @@ from wsurv.results import compatibility
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults
 
-_STRATEGIES = {
-    ADHERENCE: "censoring on leaving the protocol (per protocol)",
-    "as assigned": "follow-up whatever the adherence (intention to treat)",
-    "as treated": "a treatment that changes over follow-up (marginal structural model)",
+_ON_LAPSING = {
+    Timing.AT_VISITS: "censoring on leaving the protocol (per protocol)",
+    Timing.ANY_TIME: "censoring on leaving the protocol at any time (per protocol)",
+    None: "censoring on leaving the protocol, without weights for it",
 }
 
 
@@ -202,18 +202,20 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     method = results.with_records(x.uncapped for x in results.records).method
     size = mean_count(x.origin.nobs for x in results.records)
     reasons = sample.follow_up.reasons if sample.follow_up else ()
-    strategy = ADHERENCE if any(reason.name == ADHERENCE for reason in reasons) else "as assigned"
+    strategy = "follow-up whatever the adherence (intention to treat)"
+    if sample.follow_up is not None and sample.follow_up.adherence is not None:
+        strategy = _ON_LAPSING[sample.follow_up.adherence.timing]
     if sample.follow_up is not None and sample.follow_up.arm is not None:
-        strategy = "as treated"
-    censoring = [x.name for x in reasons if x.name != ADHERENCE]
-    modelled = joined([censored_for(sample, name) for name in censoring])
+        strategy = "a treatment that changes over follow-up (marginal structural model)"
+    censoring = [x.why for x in reasons if x.why != LAPSE]
+    modelled = joined([censored_for(sample, why) for why in censoring])
     target = compatibility.design_of(record)["estimand"]
 
     def use(what: str, value: Any) -> tuple[bool, str]:
         return value is not None, f"no {what}" if value is None else what
 
     return {
-        "adherence": (strategy, _STRATEGIES[strategy]),
+        "adherence": (strategy, strategy),
         "censoring": (
             censoring,
             f"weights for those censored {modelled}" if censoring else "no weights for censoring",

@@ -115,7 +115,11 @@ class Study:
     @property
     def is_adjusted(self) -> bool:
         """Whether there are weights for treatment, for adherence or for censoring."""
-        return self.has_baseline_weights or self.sample.follow_up is not None
+        return self.has_baseline_weights or self.has_changing_weights
+
+    @property
+    def has_changing_weights(self) -> bool:
+        return self.sample.follow_up is not None and self.sample.follow_up.has_weights
 
     @property
     def is_weighted(self) -> bool:

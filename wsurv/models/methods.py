@@ -53,7 +53,7 @@ class Method:
 
     def _stacks_follow_up(self, sample: Sample) -> bool:
         """Whether there are follow-up models, and at most a plain logistic model beside them."""
-        modelled = sample.follow_up is not None and bool(sample.follow_up.reasons)
+        modelled = sample.follow_up is not None and bool(sample.follow_up.modelled)
         return modelled and self.loss in (None, "ml") and not self.penalized
 
     def cov_type(self, requested: str | None, sample: Sample) -> str:

@@ -92,6 +92,7 @@ class WeightedModel(OutcomeModel[Results]):
         confounders: Any = None,
         id: Any = None,
         adherence: str | None = None,
+        lapses: str | None = None,
         censoring: Any = None,
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
@@ -131,6 +132,12 @@ class WeightedModel(OutcomeModel[Results]):
             With `id`: ``"kept ~ terms"``. The left side, which may be an expression such as
             ``drug == arm``, is true in rows that follow the protocol. Follow-up ends as the first
             other row starts, and those who remain are weighted up by a model in each arm.
+            The left side alone, as in ``"kept"``, only censors, and weights nobody up.
+        lapses : {"at_visits", "any_time"}, optional
+            With `adherence`: whether subjects can stop only as a row starts, driven by that row's
+            terms, or at any time, where a row was then cut. Name it unless all rows lie on a
+            common grid. The default is ``"at_visits"``, with a warning off such a grid, but
+            ``"any_time"`` if rows were cut only at the lapses.
         censoring : str or list of str, optional
             The terms on which censoring depends, to weight for it. Or ``"switched ~ terms"``, or
             a list of such: a model for each reason, which the left side marks in the last row.
@@ -203,6 +210,7 @@ class WeightedModel(OutcomeModel[Results]):
             confounders=confounders,
             id=id,
             adherence=adherence,
+            lapses=lapses,
             stopping=censoring,
             arm_may_change=cls._arm_may_change and hazard != "subdistribution",
             baseline=baseline_of(propensity, confounders, weights),

@@ -47,6 +47,7 @@ def design_of(record: Fit) -> dict[str, Any]:
 
 
 def window_of(sample: Sample) -> dict[str, Any]:
+    lapses = sample.follow_up and sample.follow_up.adherence
     return {
         "horizon": sample.horizon,
         "start": sample.start,
@@ -55,9 +56,10 @@ def window_of(sample: Sample) -> dict[str, Any]:
         "use of weights that change over follow-up": sample.follow_up is not None,
         "models of adherence and censoring": frozenset(
             f"{reason.name} ~ {term}"
-            for reason in (sample.follow_up.reasons if sample.follow_up else ())
+            for reason in (sample.follow_up.modelled if sample.follow_up else ())
             for term in factors(reason.terms) or ["1"]
         ),
+        "lapses": lapses and (lapses.timing.value if lapses.timing else "only censored"),
     }
 
 

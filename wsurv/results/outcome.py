@@ -132,7 +132,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def follow_up_models(self) -> dict[str, dict[Hashable, Any]]:
         """The logistic models behind ``adherence=`` and ``censoring=``, by name and then by arm.
 
-        The names are ``"adherence"``, and ``"censoring"`` or the left side of each reason. Each
+        The names are ``"adherence"``, and ``"censoring"`` or the left side of each reason. With
+        ``lapses="any_time"``, lapses in first rows have the model ``"adherence at entry"``. Each
         fit is a statsmodels result, with ``params``, ``bse`` and ``summary()``, whose errors allow
         for the repeated rows of a subject. It gives the log odds of following the protocol, or of
         being censored. An arm in which nobody stops for a reason has no model of it.
@@ -367,7 +368,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             }
         )
         sizes["effective size"] = self.effective_sample_size.round().to_numpy()
-        modelled = sample.follow_up is not None and sample.follow_up.reasons
+        modelled = sample.follow_up is not None and sample.follow_up.modelled
         allows_for = ALLOWS_FOR | ALLOWS_FOR_FOLLOW_UP if modelled else ALLOWS_FOR
         errors = [f"Standard errors {allows_for[self.cov_type]}"]
         if sample.cluster is not None:

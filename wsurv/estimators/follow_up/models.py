@@ -6,7 +6,8 @@ weight divided by ``1 - p``, and the gradient of their log weight in the coeffic
 Where censoring times are grouped, those censored within a period are compared with all who are
 followed just after its median. Their odds are then the period's cumulative hazard, by which the log
 weight grows. If a share f of the censorings are tied at the median, it grows by
-``log(1 + f odds) / f``, which for a period of one time is ``-log(1 - p)`` again.
+``log(1 + f odds) / f``, which for a period of one time is ``-log(1 - p)`` again. The terms of
+those censored are moved to the median too, by the mean change in everyone's terms in between.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,9 @@ from scipy.special import expit
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.design import Design
-from wsurv.core.follow_up import Stopping
+from wsurv.core.follow_up import Stopping, StoppingKind
 from wsurv.core.memory import check_dense
-from wsurv.core.rank import independent_terms
+from wsurv.core.rank import independent_columns, independent_terms
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.follow_up.pieces import Pieces, sums_so_far
@@ -38,6 +39,8 @@ from wsurv.glm.sandwich import Solved, to_original
 # Above MANY_PIECES, a fit starts from one in every _STRIDE. That is a prime, so that it seldom
 # falls in step with the subjects' numbers of rows.
 MANY_PIECES, _STRIDE = 100_000, 17
+# The relative rounding error of a sum over millions of pieces.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +55,29 @@ class Decisions:
     times: Floats
     # The share of each period's stops that are tied at its time.
     tied: Floats
-    # Censoring is decided as a piece ends, and adherence as it starts.
+    # Stopping at any time is decided as a piece ends, and stopping at a visit as a row starts.
     at_end: bool
 
     @classmethod
-    def of_adherence(cls, pieces: Pieces, reason: Stopping) -> "Decisions":
-        stopped = pieces.ending(reason.stopped)
-        stayed = pieces.begins_row & (pieces.start < pieces.stop)
-        if not (stopped & pieces.is_first).any():
-            stayed &= ~pieces.is_first
-        return cls(stayed, stopped, np.zeros_like(pieces.row), np.zeros(1), np.ones(1), False)
+    def at_visits(cls, pieces: Pieces, stopped: Bools, among: Bools | bool = True) -> "Decisions":
+        """Take a decision as each row starts, or each of those whose pieces are marked `among`.
+
+        First rows have an intercept of their own, as period 1. If nobody stops in them, or nobody
+        in the later rows, that intercept would be infinite, and those rows are left out.
+        """
+        stopped, period = stopped & among, pieces.is_first.astype(np.intp)
+        informs = np.bincount(period[stopped], minlength=2) > 0
+        stayed = pieces.begins_row & (pieces.start < pieces.stop) & among & ~stopped
+        decisions = cls(stayed & informs[period], stopped, period, np.zeros(2), np.ones(2), False)
+        return decisions if informs.all() else decisions.with_one_intercept()
+
+    def with_one_intercept(self) -> "Decisions":
+        return replace(self, period=np.zeros_like(self.period), times=np.zeros(1), tied=np.ones(1))
 
     @classmethod
-    def of_censoring(cls, pieces: Pieces, reason: Stopping, ended: Bools) -> "Decisions":
+    def at_any_time(cls, pieces: Pieces, stopped: Bools, ended: Bools) -> "Decisions":
         """`ended` marks the pieces that end in an event, or in a censoring that wins a tie."""
-        stopped, period = pieces.ending(reason.stopped), pieces.passed.copy()
+        period = pieces.passed.copy()
         period[stopped] = np.searchsorted(pieces.period_ends, pieces.stop[stopped])
         medians = np.append(pieces.medians, np.inf)
         at_median = pieces.stop == medians[period]
@@ -110,7 +121,7 @@ class _Terms(LinearOperator):
 
     def each(self, params: Floats, group: Ints) -> Floats:
         """Multiply each piece's terms by the row of `params` for its `group`."""
-        n_slopes, of_rows = self.basis.shape[1], np.empty(len(self.basis), dtype=np.intp)
+        n_slopes, of_rows = self.basis.shape[1], np.zeros(len(self.basis), dtype=np.intp)
         of_rows[self.row] = group
         slopes = np.empty(len(of_rows))
         for rows in row_blocks(len(of_rows), n_slopes, CACHED):
@@ -129,6 +140,34 @@ class _Terms(LinearOperator):
             return corner
         below = self.sums(weights, self.period, self.n_periods)[1:]
         return np.vstack([np.hstack([corner, below[:, : len(corner)].T]), below])
+
+
+def _moves_to_medians(design: Design, pieces: Pieces, decisions: Decisions) -> tuple[Ints, Floats]:
+    """Return the stops that are not at their period's median time, and what to add to their terms.
+
+    That is the mean change in the terms of those followed between the two times. Without it, a
+    term that merely moves with time would tell those who stop from those who stay.
+    """
+    lasts = pieces.start < pieces.stop
+    changes = np.flatnonzero(pieces.begins_row & ~pieces.is_first & lasts)
+    moved = np.flatnonzero(decisions.stopped & (decisions.at_end and changes.size > 0))
+    moved = moved[pieces.stop[moved] != decisions.times[decisions.period[moved]]]
+    if not moved.size:
+        return moved, np.empty((0, len(design.names)))
+    own, medians = pieces.stop[moved], decisions.times[decisions.period[moved]]
+    grid, when = np.union1d(own, medians), pieces.start[changes]
+    followed = np.searchsorted(np.sort(pieces.start[pieces.is_first]), when)
+    followed -= np.searchsorted(np.sort(pieces.stop[pieces.is_last]), when, side="right")
+    share, rows = 1 / np.maximum(followed, 1), pieces.rows[pieces.row[changes]]
+    places = np.tile(np.searchsorted(grid, when, side="right"), 2), np.append(rows, rows - 1)
+    steps = sparse.coo_array(
+        (np.append(share, -share), places), (len(grid) + 1, len(design.matrix))
+    )
+    # Measured from the first row, a term that is large beside its changes loses no digits.
+    drift = np.empty((len(grid) + 1, len(design.names)))
+    for j, column in enumerate(design.matrix.T):
+        drift[:, j] = np.cumsum(steps @ (column - column[0]))
+    return moved, drift[np.searchsorted(grid, medians)] - drift[np.searchsorted(grid, own)]
 
 
 class _Logistic(QuasiLogistic):
@@ -154,8 +193,11 @@ class StoppingModel:
 
     Attributes
     ----------
+    name : str
+        That of the reason, unless it has several models.
     names, dropped : tuple of str
-        The terms in the model, and those that are constant or collinear in the arm.
+        The terms in the model, and those that are constant or collinear in the arm, or that are
+        functions of time alone beside an intercept for each period.
     linear : ndarray
         Each piece's log odds of stopping.
     scores, inverse_information : ndarray
@@ -165,18 +207,24 @@ class StoppingModel:
     """
 
     def __init__(
-        self, sample: Sample, arm: int, pieces: Pieces, reason: Stopping, decisions: Decisions
+        self,
+        sample: Sample,
+        arm: int,
+        pieces: Pieces,
+        reason: Stopping,
+        decisions: Decisions,
+        name: str,
     ) -> None:
         self.reason, self.pieces, self.decisions = reason, pieces, decisions
+        self.name = name
         self._case_weights, self._sampling = sample.case_weights, sample.sampling
-        weights = self.weights
-        of_rows = np.bincount(pieces.rows[pieces.row], weights, len(reason.stopped)).astype(float)
-        design, self.dropped = independent_terms(reason.terms, of_rows)
-        basis, self.names = Basis.of(design, of_rows), design.names
-        self._to_original = to_original(basis, of_rows)
-        self._center, self._scale = basis.center, basis.scale
+        terms = self._standardize(reason.terms)
+        # With one row for each subject, no term changes over time.
+        if terms.n_periods > 1 and len(pieces.rows) > np.count_nonzero(pieces.is_first):
+            terms = self._apart_from_intercepts(terms)
+        self.dropped = tuple(x for x in reason.terms.names if x not in self.names)
 
-        terms, stopped = self._terms(), decisions.stopped
+        weights, decisions, stopped = self.weights, self.decisions, decisions.stopped
         counts = [np.bincount(decisions.period, weights * x) for x in (stopped, ~stopped)]
         # If everyone stops, the fit runs to its limit from any finite start.
         logits = np.log(counts[0] / np.maximum(counts[1], 1e-9 * counts[0]))
@@ -184,9 +232,9 @@ class StoppingModel:
         self.solution = _fit(stopped * 1.0, terms, weights, start)
         if self.solution.status is Status.NO_SOLUTION:
             raise EstimationError(
-                f"The model of {reason.name} in the arm {sample.label(arm)} did not converge. "
+                f"The model of {self.name} in the arm {sample.label(arm)} did not converge. "
                 "Give it fewer terms."
-            )
+            ).coded("not_converged")
         self.linear: Floats = terms @ self.solution.params
 
         chance = expit(self.linear)
@@ -195,19 +243,52 @@ class StoppingModel:
         changes = terms.each(-self.scores @ self.inverse_information, pieces.subject)
         self.own_effect = self._so_far(self._at_stays(expit) * changes)
 
+    def _standardize(self, given: Design) -> _Terms:
+        """Choose the independent terms among those `given`, and their centre and scale."""
+        rows = self.pieces.rows[self.pieces.row]
+        of_rows = np.bincount(rows, self.weights, len(self.reason.stopped)).astype(float)
+        design = independent_terms(given, of_rows)[0]
+        basis, self.names = Basis.of(design, of_rows), design.names
+        self._to_original = to_original(basis, of_rows)
+        self._center, self._scale = basis.center, basis.scale
+        self._moved, self._moves = _moves_to_medians(design, self.pieces, self.decisions)
+        return self._terms()
+
+    def _apart_from_intercepts(self, terms: _Terms) -> _Terms:
+        """Leave out the terms that the periods' intercepts already hold, such as time itself."""
+        products, size = terms.gram(self.weights), len(self.names)
+        order = np.arange(len(products))
+        if self.decisions.at_end:
+            order = np.r_[0, order[size + 1 :], 1 : size + 1]
+        products = products[np.ix_(order, order)]
+        keep = independent_columns(products, _ROUNDING * np.diag(products))
+        if self.decisions.at_end and not keep.all():
+            return self._standardize(self._design.select(np.flatnonzero(keep[terms.n_periods :])))
+        if not keep[-1]:
+            # The caller's terms set the first rows apart already.
+            self.decisions = self.decisions.with_one_intercept()
+            return self._terms()
+        return terms
+
     @property
     def _design(self) -> Design:
         given = self.reason.terms
-        return (
-            given.select(np.flatnonzero(np.isin(given.names, self.names)))
-            if self.dropped
-            else given
-        )
+        if given.names == self.names:
+            return given
+        return given.select(np.flatnonzero(np.isin(given.names, self.names)))
 
     def _terms(self) -> _Terms:
-        """Standardise the arm's terms anew. They are as large as the data, so they are not kept."""
-        basis = self._design.with_intercept(self._center, self._scale, self.pieces.rows)
-        return _Terms(basis, self.pieces.row, self.decisions.period, len(self.decisions.times))
+        """Standardise the arm's terms anew. They are as large as the data, so they are not kept.
+
+        The arm's rows come first, and then one for each stop whose terms are moved.
+        """
+        rows, row, moved = self.pieces.rows, self.pieces.row, self._moved
+        if moved.size:
+            rows, row = np.append(rows, rows[row[moved]]), row.copy()
+            row[moved] = np.arange(len(self.pieces.rows), len(rows))
+        basis = self._design.with_intercept(self._center, self._scale, rows)
+        basis[len(self.pieces.rows) :, 1:] += self._moves / self._scale
+        return _Terms(basis, row, self.decisions.period, len(self.decisions.times))
 
     @property
     def weights(self) -> Floats:
@@ -245,7 +326,7 @@ class StoppingModel:
     def sum_gradients(self, weights: Floats) -> Floats:
         """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
         # Each decision counts with the weights of all the subject's pieces that follow it.
-        is_last, gains = np.roll(self.pieces.is_first, -1), self._at_stays(expit)
+        is_last, gains = self.pieces.is_last, self._at_stays(expit)
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self.decisions.at_end:
             later -= weights
@@ -262,23 +343,26 @@ class StoppingModel:
         used = np.flatnonzero(decisions.fitted)
         check_dense(len(used), terms.shape[1])
         later = decisions.period[used, None] == np.arange(1, terms.n_periods)
-        given = self._design.take(pieces.rows[pieces.row[used]])
-        names = (*self.names, *(f"period[{time:.10g}]" for time in decisions.times[1:]))
+        given = self._design.with_intercept(rows=pieces.rows[pieces.row[used]])[:, 1:]
+        given[np.searchsorted(used, self._moved)] += self._moves
+        periods = [
+            f"period[{x:.10g}]" if decisions.at_end else "first row" for x in decisions.times
+        ]
         subjects, sampling = pieces.subject[used], self._sampling
         if sampling.cluster is None:
             sampling = SamplingDesign(np.arange(len(self._case_weights)))
-        sign = 1 if decisions.at_end else -1
+        sign = -1 if self.reason.kind is StoppingKind.LAPSE else 1
         params, step = sign * self.solution.params, sign * self.solution.step
         solved = Solved(
             family=QuasiLogistic(),
-            endog=(decisions.stopped[used] == decisions.at_end) * 1.0,
-            exog=np.hstack([terms.basis[pieces.row[used]], later]),
+            endog=(decisions.stopped[used] == (sign > 0)) * 1.0,
+            exog=np.hstack([terms.basis[terms.row[used]], later]),
             weights=self._case_weights[subjects],
             solution=replace(self.solution, params=params, step=step),
             to_original=block_diag(self._to_original, np.eye(later.shape[1])),
             sampling=sampling.take(subjects),
         )
-        return solved, Design(np.hstack([given.with_intercept()[:, 1:], later]), names), subjects
+        return solved, Design(np.hstack([given, later]), (*self.names, *periods[1:])), subjects
 
 
 class Gradients:
@@ -291,15 +375,18 @@ class Gradients:
     def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
         self.shape, self._terms, self._pieces, self._at_end = terms.shape, terms, pieces, at_end
         of_rows = np.bincount(pieces.row, gains)
-        # Adherence is decided once in a row, so its terms are not needed again.
-        spare = None if at_end else terms.basis
-        self._through_row = np.multiply(terms.basis, of_rows[:, None], out=spare)
+        basis = terms.basis[: len(of_rows)]
+        # At visits there is one decision in a row, so its terms are not needed again.
+        self._through_row = np.multiply(basis, of_rows[:, None], out=None if at_end else basis)
         sums_so_far(self._through_row, pieces.is_first[pieces.begins_row], overwrite=True)
+        by_period = sparse.coo_array(
+            (gains, (pieces.subject, terms.period)), (pieces.subject[-1] + 1, terms.n_periods)
+        )
+        self._by_period = by_period.toarray()[:, 1:]
         if not at_end:
             return
         # Censoring is decided within rows too: this is what a piece has yet to gain in its row.
         self._ahead = of_rows[pieces.row] - sums_so_far(gains, pieces.begins_row) + gains
-        self._by_period = sparse.coo_array((gains, (pieces.subject, terms.period))).toarray()[:, 1:]
         # The last period whose decision lies behind each piece.
         decided = np.roll(terms.period * (gains > 0), 1) * ~pieces.is_first
         self._reached = np.maximum.accumulate(decided + pieces.subject * terms.n_periods)
@@ -308,8 +395,10 @@ class Gradients:
     def __getitem__(self, pieces: Ints) -> Floats:
         row = self._pieces.row[pieces]
         slopes = self._through_row.take(row, axis=0)
+        periods = self._by_period[self._pieces.subject[pieces]]
         if not self._at_end:
-            return slopes
+            # The decision of the first row lies behind every piece.
+            return np.hstack([slopes, periods]) if periods.size else slopes
         slopes -= self._ahead[pieces, None] * self._terms.basis.take(row, axis=0)
         behind = np.arange(self._by_period.shape[1]) < self._reached[pieces, None]
-        return np.hstack([slopes, self._by_period[self._pieces.subject[pieces]] * behind])
+        return np.hstack([slopes, periods * behind])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.follow_up import ranges
+from wsurv.core.follow_up import Timing, ranges
 from wsurv.core.memory import check_pieces
 from wsurv.core.sample import Sample
 
@@ -70,8 +70,9 @@ class Pieces:
         if follow_up.adherence is not None:
             start = np.where(follow_up.adherence.stopped, follow_up.stop, start)
         start, stop, censored = start[rows], follow_up.stop[rows], np.zeros(len(rows), dtype=bool)
-        for reason in follow_up.censoring:
-            censored |= reason.stopped[rows]
+        for reason in follow_up.reasons:
+            if reason.timing is Timing.ANY_TIME:
+                censored |= follow_up.stops_after(reason)[rows]
         ends, medians = censoring_periods(stop[censored], len(sample.arm))
 
         edges = medians if cuts is None else np.union1d(medians, cuts)
@@ -90,6 +91,10 @@ class Pieces:
     def is_first(self) -> Bools:
         """Marks each subject's first piece."""
         return np.asarray(np.diff(self.subject, prepend=-1) > 0)
+
+    @property
+    def is_last(self) -> Bools:
+        return np.roll(self.is_first, -1)
 
     @cached_property
     def begins_row(self) -> Bools:

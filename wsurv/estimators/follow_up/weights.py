@@ -1,11 +1,13 @@
 """One arm's weights over follow-up, and how each variance allows for their estimation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from wsurv._typing import Bools, Floats
+from wsurv.core.follow_up import FollowUp, Stopping, StoppingKind, Timing
 from wsurv.core.sample import Sample
 from wsurv.estimators.follow_up.models import Decisions, StoppingModel
 from wsurv.estimators.follow_up.pieces import Pieces
@@ -36,22 +38,19 @@ class FollowUpWeights:
     def _on(cls, sample: Sample, arm: int, pieces: Pieces) -> "FollowUpWeights":
         follow_up = sample.follow_up
         assert follow_up is not None
-        ended = event = pieces.ending(follow_up.event)
-        factor: Floats = np.ones(len(event))
-        models = []
+        factor: Floats = np.ones(len(pieces.row))
         if follow_up.weights is not None:
             factor = follow_up.weights[pieces.rows][pieces.row]
-        for reason in follow_up.reasons:
-            if reason is follow_up.adherence:
-                decisions = Decisions.of_adherence(pieces, reason)
-                factor[decisions.stopped] = 0.0
-            else:
-                decisions = Decisions.of_censoring(pieces, reason, ended)
-                ended = ended | pieces.ending(reason.stopped)
-            if decisions.stopped.any():
-                models.append(StoppingModel(sample, arm, pieces, reason, decisions))
-                factor *= np.exp(models[-1].log_weights)
-        return cls(pieces, event, factor, tuple(models))
+        if follow_up.adherence is not None:
+            factor[pieces.ending(follow_up.adherence.stopped)] = 0.0
+        models = tuple(
+            StoppingModel(sample, arm, pieces, reason, decisions, name)
+            for name, reason, decisions in _decisions(follow_up, pieces)
+            if decisions.stopped.any()
+        )
+        for model in models:
+            factor *= np.exp(model.log_weights)
+        return cls(pieces, pieces.ending(follow_up.event), factor, models)
 
     def capped(self, baseline: Floats, case_weights: Floats, quantile: float) -> "FollowUpWeights":
         """Cap the whole weights at the least that a share `quantile` of the pieces do not exceed.
@@ -89,3 +88,22 @@ class FollowUpWeights:
             follow_up=tuple(FollowUpCoefficients(weights, x) for x in models),
             inverse=block_diag(baseline.inverse, *(x.inverse_information for x in models)),
         )
+
+
+def _decisions(follow_up: FollowUp, pieces: Pieces) -> Iterator[tuple[str, Stopping, Decisions]]:
+    """Yield the name, the reason and the occasions to stop of each model."""
+    ended = pieces.ending(follow_up.event)
+    for reason in follow_up.modelled:
+        marked = pieces.ending(reason.stopped)
+        if reason.timing is Timing.AT_VISITS:
+            yield reason.name, reason, Decisions.at_visits(pieces, marked)
+        elif reason.kind is StoppingKind.LAPSE:
+            # A lapse shows only in a further row, so none can be seen as follow-up ends.
+            lapses = pieces.ending(follow_up.stops_after(reason))
+            yield reason.name, reason, Decisions.at_any_time(pieces, lapses, pieces.is_last)
+            # Those who lapse in their first row had no time on the protocol, and so no hazard.
+            at_entry = Decisions.at_visits(pieces, marked, pieces.is_first)
+            yield f"{reason.name} at entry", reason, at_entry
+        else:
+            yield reason.name, reason, Decisions.at_any_time(pieces, marked, ended)
+            ended = ended | marked

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from wsurv._typing import Floats
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import LAPSE, Stopping, Timing
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import effective_size
@@ -38,13 +38,13 @@ def _models(risk: RiskTable) -> Iterator[tuple[int, StoppingModel]]:
 
 def fitted_models(sample: Sample, risk: RiskTable) -> dict[str, dict[Hashable, Any]]:
     """Return the statsmodels results of ``follow_up_models``."""
-    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    reasons = sample.follow_up.modelled if sample.follow_up else ()
     fits: dict[str, dict[Hashable, Any]] = {reason.name: {} for reason in reasons}
     for arm, model in _models(risk):
-        (solved, design, subjects), name = model.solved(), model.reason.name
+        (solved, design, subjects), name = model.solved(), model.name
         response = pd.Series(solved.endog, sample.index[subjects], name=name)
         fit = glm_results(response, design, solved.family, solved.weights, solved.estimates)
-        fits[name][sample.levels[arm]] = fit
+        fits.setdefault(name, {})[sample.levels[arm]] = fit
     return fits
 
 
@@ -127,7 +127,7 @@ def _stayers_balance(sample: Sample, model: StoppingModel) -> Floats:
 def balance(sample: Sample, risk: RiskTable) -> pd.DataFrame:
     """Return the table of ``follow_up_balance()``."""
     rows = [
-        (model.reason.name, sample.levels[arm], sample.labels.term(term), *differences)
+        (model.name, sample.levels[arm], sample.labels.term(term), *differences)
         for arm, model in _models(risk)
         if model.decisions.stayed.any()
         for term, *differences in zip(model.names, *_stayers_balance(sample, model), strict=True)
@@ -139,6 +139,9 @@ def balance(sample: Sample, risk: RiskTable) -> pd.DataFrame:
 
 def follow_up_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iterator[Check]:
     """Check the weights over follow-up. `quick` leaves out what the fit does not warn of."""
+    lapses = sample.follow_up and sample.follow_up.adherence
+    if lapses and lapses.timing_assumed:
+        yield _timing_is_assumed(lapses)
     for code, arm in enumerate(risk.arms):
         if arm.follow_up is not None:
             yield _effective_at_risk(code, arm, risk.times)
@@ -146,6 +149,18 @@ def follow_up_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iterato
         yield _stopping_is_determined(sample, code, risk.arms[code], model)
         if not quick and model.names and model.decisions.stayed.any():
             yield _balance_check(sample, code, model)
+
+
+def _timing_is_assumed(lapses: Stopping) -> Check:
+    advice = Note(
+        "lapses_unnamed",
+        "The rows are not on a common grid, so they cannot tell when subjects could leave the "
+        'protocol. This fit assumes lapses="{timing}", and may be biased if that is wrong.',
+        'Pass lapses="at_visits" if subjects could stop only as a row starts, or '
+        'lapses="any_time" if a row was cut where they stopped.',
+        timing=lapses.timing and lapses.timing.value,
+    )
+    return Check("lapses", 1, 0, advice=advice)
 
 
 def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
@@ -196,7 +211,7 @@ def late_event_checks(risk: RiskTable) -> Iterator[Check]:
 
 
 def _place(arm: int, model: StoppingModel) -> Note:
-    return Note("model", "{model}, {arm:arm}", arm=arm, model=model.reason.name)
+    return Note("model", "{model}, {arm:arm}", arm=arm, model=model.name)
 
 
 def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: StoppingModel) -> Check:
@@ -218,7 +233,7 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
         "If the protocol lets such subjects stop, count them as following it. Leave out any "
         "term that is a result of stopping.",
         arm=code,
-        model=model.reason.name,
+        model=model.name,
         terms=terms,
         share=share,
     )
@@ -233,7 +248,7 @@ def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
         "could have stopped, by {size:.2f} standard deviations of {term:term}.",
         "Give that model a more flexible form of the term, such as a spline.",
         arm=code,
-        model=model.reason.name,
+        model=model.name,
         term=model.names[sizes.argmax()],
         size=sizes.max(),
     )
@@ -250,9 +265,16 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
         yield Note("changing arm", "The treatment changes: a subject may count in several arms.")
     for reason in sample.follow_up.reasons:
         finding = "Those who remain are weighted for {model} by a logistic model in each arm"
-        if reason.name == ADHERENCE:
+        if reason.why == LAPSE:
             finding = f"Follow-up ends at the first lapse from the protocol. {finding}"
-        if reason.terms.names:
+        if reason.why == LAPSE and reason.timing is Timing.ANY_TIME:
+            finding += " of the hazard of a lapse at any time"
+        if reason.timing is None:
+            finding = (
+                "Follow-up ends at the first lapse from the protocol. Nobody is weighted up for "
+                "that, so stopping must be unrelated to prognosis."
+            )
+        elif reason.terms.names:
             finding += ", whose terms must hold all that affects both stopping and the outcome: "
             finding += "{terms:terms}."
         else:
@@ -270,6 +292,6 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
                 "Constant or collinear in the model of {model} with {arm:arm}, and left out of "
                 "it: {terms:terms}.",
                 arm=arm,
-                model=model.reason.name,
+                model=model.name,
                 terms=model.dropped,
             )

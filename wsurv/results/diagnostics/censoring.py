@@ -15,6 +15,7 @@ from scipy.special import chdtri
 
 from wsurv._typing import Bools
 from wsurv.core.design import Design
+from wsurv.core.follow_up import ANY_CENSORING
 from wsurv.core.notes import Note
 from wsurv.core.options import fraction
 from wsurv.core.sample import Sample
@@ -36,7 +37,6 @@ from wsurv.inference.wording import VALID_WHEN
 from wsurv.inputs import capture_environment, further_terms
 from wsurv.rendering.summary import Summary
 
-CENSORING = "censoring"
 _REMEDY = (
     'Build the model with censoring="terms", naming those terms, to weight for it, and compare.'
 )
@@ -245,13 +245,14 @@ class CensoringTest(ScoreTests):
 
 def _weights_all_censoring(sample: Sample) -> bool:
     reasons = sample.follow_up.censoring if sample.follow_up else ()
-    return any(reason.name == CENSORING for reason in reasons)
+    return any(reason.why == ANY_CENSORING for reason in reasons)
 
 
 def _modelled_exits(sample: Sample) -> dict[str, Bools]:
     """Mark who left for each particular reason that has a model, such as a lapse."""
-    stopped = sample.follow_up.stopped() if sample.follow_up else {}
-    return {name: marks for name, marks in stopped.items() if name != CENSORING}
+    if (rows := sample.follow_up) is None:
+        return {}
+    return {x.name: x.stopped[rows.last] for x in rows.modelled if x.why != ANY_CENSORING}
 
 
 def _arm_tests(sample: Sample, design: Design) -> list[ArmTest]:

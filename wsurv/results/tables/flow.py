@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
-from wsurv.core.follow_up import ADHERENCE
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Why
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inputs import Step, data_columns, listed, source_of
 
 NEVER_AT_RISK = "never at risk"
-_REASONS = {ADHERENCE: "left the protocol", "censoring": "early, for no stated reason"}
+_REASONS = {LAPSE: "left the protocol", ANY_CENSORING: "early, for no stated reason"}
 
 
 def _mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
@@ -40,12 +40,12 @@ def ever_at_risk(cohort: Cohort) -> Bools:
     return followed
 
 
-def _stopped(sample: Sample) -> dict[str, Bools]:
-    """Mark who was censored for each modelled reason. To reach the end of follow-up is none."""
+def _stopped(sample: Sample) -> dict[Why, Bools]:
+    """Mark who was censored for each named reason. To reach the end of follow-up is none."""
     stopped = sample.follow_up.stopped() if sample.follow_up else {}
-    if "censoring" in stopped:
+    if ANY_CENSORING in stopped:
         ends = np.array([sample.time[sample.members(arm)].max() for arm in range(sample.n_arms)])
-        stopped["censoring"] = stopped["censoring"] & (sample.time < ends[sample.last_arm])
+        stopped[ANY_CENSORING] = stopped[ANY_CENSORING] & (sample.time < ends[sample.last_arm])
     return stopped
 
 
@@ -61,8 +61,8 @@ class Flow:
     by_arm: Sequence[int]
     # The missing values of each column, which has its name in the data.
     missing: Mapping[str, int]
-    # Those analysed who were censored for each modelled reason, by its name and then by arm.
-    censored: Mapping[str, Sequence[int]]
+    # Those analysed who were censored for each named reason, by arm.
+    censored: Mapping[Why, Sequence[int]]
 
     @classmethod
     def of(cls, cohorts: Sequence[Cohort]) -> "Flow":
@@ -94,7 +94,7 @@ class Flow:
             analysed=mean_count(map(np.count_nonzero, followed)),
             by_arm=by_arm(followed),
             missing=_mean_counts([source.missing for source in sources]),
-            censored={name: by_arm(own[name] for own in stopped) for name in reasons},
+            censored={why: by_arm(own[why] for own in stopped) for why in reasons},
         )
 
 
@@ -115,8 +115,8 @@ def flow_table(cohorts: Sequence[Cohort]) -> pd.DataFrame:
     for (step, count), remaining in zip(flow.left_out.items(), flow.remaining, strict=True):
         rows[step] = count, remaining, details.get(step, "")
     rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm)
-    for name, counts in flow.censored.items():
-        reason = _REASONS.get(name) or cohort.labels.variable(name)
+    for why, counts in flow.censored.items():
+        reason = _REASONS.get(why) or cohort.labels.variable(why.name)
         rows[f"censored: {reason}"] = sum(counts), flow.analysed, by_arm(counts)
     index = pd.Index(list(map(str, rows)), name="step")
     return pd.DataFrame(list(rows.values()), index, ["rows", "remaining", "detail"])

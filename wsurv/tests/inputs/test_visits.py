@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import wsurv
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE
 from wsurv.exceptions import DataError, WsurvWarning
 
 FORMULA = "Surv(start, stop, death) ~ arm"
@@ -85,15 +86,17 @@ def test_a_worked_example():
     assert_array_equal([read.time, read.event], [[2, 4, 8, 0, 3], [0, 1, 0, 0, 0]])
     assert_array_equal(rows.subject, [0, 0, 1, 2, 2, 3, 4])
     assert_array_equal([rows.start, rows.stop], [[0, 2, 0, 0, 2, 0, 0], [2, 2, 4, 2, 8, 0, 3]])
-    assert_array_equal(rows.adherence.terms.matrix[:, 0], [1, 2, 3, 6, 7, 8, 9])
-    assert_array_equal(rows.stopped()["adherence"], [1, 0, 0, 1, 0])
-    assert_array_equal(rows.stopped()["censoring"], [0, 0, 0, 0, 1])
+    # With arm=0 the only later row is a lapse, which is then driven by the row before it.
+    assert_array_equal(rows.adherence.terms.matrix[:, 0], [1, 1, 3, 6, 7, 8, 9])
+    assert_array_equal(rows.stopped()[LAPSE], [1, 0, 0, 1, 0])
+    assert_array_equal(rows.stopped()[ANY_CENSORING], [0, 0, 0, 0, 1])
 
 
 def test_adherence_gives_the_weights_of_pooled_logistic_models():
     lapses = (~VISITS.kept).groupby(VISITS.patient).cumsum()
     data = VISITS[lapses - ~VISITS.kept == 0].astype({"kept": int})
-    fits = [smf.logit(MODELS["adherence"], x).fit(disp=0) for _, x in data.groupby("arm")]
+    formula = MODELS["adherence"] + " + I(start == 0)"
+    fits = [smf.logit(formula, x).fit(disp=0) for _, x in data.groupby("arm")]
     chance = pd.concat([fit.predict(data[data.arm == arm]) for arm, fit in enumerate(fits)])
     data = data.assign(w=1 / chance.sort_index().groupby(data.patient).cumprod())[data.kept == 1]
     fitted = model(adherence=MODELS["adherence"]).fit(cov_type="survival_robust")
@@ -121,7 +124,8 @@ def test_each_reason_marks_its_own_subjects():
     data = VISITS.assign(why=np.where(VISITS.left, VISITS.patient % 2 + 1, 0))
     stopped = sample(data, censoring=["why == 1 ~ lab", "why == 2 ~ age"]).follow_up.stopped()
     why = data.groupby("patient").why.last()
-    assert_array_equal([stopped["why == 1"], stopped["why == 2"]], [why == 1, why == 2])
+    assert_array_equal(list(stopped.values()), [why == 1, why == 2])
+    assert [reason.name for reason in stopped] == ["why == 1", "why == 2"]
     with pytest.raises(DataError, match="Both why > 0 and why == 2 are true for the subject"):
         model(data, censoring=["why > 0 ~ lab", "why == 2 ~ age"])
     with pytest.warns(WsurvWarning, match="which has an event"):
@@ -154,7 +158,9 @@ def test_bad_rows_name_their_subject(data, words):
     [
         ({"id": None}, "with id="),
         ({"id": None, "adherence": "kept ~ lab"}, "adherence= needs id="),
-        ({"adherence": "kept"}, "must be a formula"),
+        ({"adherence": "~ lab"}, "must be a formula"),
+        ({"lapses": "any_time"}, "needs adherence="),
+        ({"adherence": "kept ~ lab", "lapses": "anytime"}, "'any_time'"),
         ({"adherence": "lab ~ age"}, "must be 0/1 or boolean"),
         ({"censoring": ["left ~ lab", "age"]}, "must be a formula"),
         ({"censoring": "lab + death"}, r"The event \(death\) is among the terms of censoring"),

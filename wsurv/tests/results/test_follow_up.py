@@ -10,15 +10,19 @@ import wsurv
 from wsurv.tests.cohorts import VISITS, cohort, model, visits
 
 DATA = visits(1, 400)
-SPEC = {"id": "id", "adherence": "kept ~ lab", "horizon": 8}
+
+
+def spec(adherence="kept ~ lab", **options):
+    lapses = adherence and "at_visits"
+    return {"id": "id", "adherence": adherence, "lapses": lapses, "horizon": 8} | options
 
 
 def curves(data=DATA, **options):
-    return wsurv.SurvivalCurves.from_formula(VISITS, data, **SPEC | options)
+    return wsurv.SurvivalCurves.from_formula(VISITS, data, **spec(**options))
 
 
 def ratio(data=DATA, **options):
-    return wsurv.HazardRatio.from_formula(VISITS, data, **SPEC | options)
+    return wsurv.HazardRatio.from_formula(VISITS, data, **spec(**options))
 
 
 def decisions(arm):

@@ -472,7 +472,7 @@ def test_figures_end_at_until_or_where_few_are_left(monkeypatch):
 def test_a_per_protocol_report(undrawn):
     data = visits(3, 400)
     spec = {"formula": VISITS, "data": data, "id": "id"}
-    weights = {"adherence": "kept ~ lab"}
+    weights = {"adherence": "kept ~ lab", "lapses": "at_visits"}
     curves, hr = (x.from_formula(**spec, **weights).fit() for x in (SurvivalCurves, HazardRatio))
     as_assigned = HazardRatio.from_formula(**spec).fit()
     report = wsurv.report(curves, hr, sensitivity=as_assigned)

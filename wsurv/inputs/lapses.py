@@ -1,0 +1,36 @@
+"""Whether subjects leave the protocol at visits or at any time, as far as their rows can tell."""
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.follow_up import Timing, on_common_grid
+from wsurv.core.sample import Sample
+from wsurv.exceptions import DataError
+
+
+def timing_of_lapses(
+    named: Timing | None, sample: Sample, subject: Ints, start: Floats, stop: Floats, lapse: Bools
+) -> tuple[Timing, bool]:
+    """Return the timing to fit, and whether it is an assumption of which the caller must be told.
+
+    On a common grid every subject has the same chances to lapse, and the two timings agree. Off
+    it, rows that were cut only at the lapses show that those come at any time.
+    """
+    if named is Timing.ANY_TIME:
+        return named, False
+    arm, later = sample.arm[subject], np.diff(subject, prepend=-1) == 0
+    off_grid = [
+        code
+        for code in np.unique(arm[lapse & later])
+        if not on_common_grid(*(x[arm == code] for x in (subject, start, stop)))
+    ]
+    only_lapses = [code for code in off_grid if lapse[later & (arm == code)].all()]
+    if not only_lapses:
+        return Timing.AT_VISITS, named is None and bool(off_grid)
+    if named is None:
+        return Timing.ANY_TIME, not lapse[later].all()
+    raise DataError(
+        f"With {sample.label(only_lapses[0])}, every row after a subject's first is a lapse, so a "
+        'model of lapses="at_visits" has nobody who stays to learn from. If the rows were cut at '
+        'the lapses, pass lapses="any_time". Otherwise add a row for every visit.'
+    ).coded("no_visits")
