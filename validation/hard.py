@@ -1,4 +1,6 @@
-"""The default fit on hard designs, beside logistic weights with the robust variance.
+"""The default fit and ``cal_prognostic`` on hard designs, beside logistic weights.
+
+Those have the usual robust variance under the name "ml", and that of ``fit("ml")`` as "stacked".
 
 Subjects are drawn from a fixed pool, over which the true values are sums. In the synthetic pools
 a fifth of the terms are standard normal, and the others binary with prevalences of 3% to 50%.
@@ -19,9 +21,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import wsurv
-from validation.study import resumable, save
+from validation.study import resumable, save, with_median_length
 from wsurv._typing import Floats
-from wsurv.simulation import simulate, summarize
+from wsurv.simulation import simulate
 
 SEED, RUNS = 1010, 1000
 TIME, END, DROPOUT, LOG_RATIO = 1.0, 1.25, 0.3, -0.4
@@ -54,6 +56,24 @@ DESIGNS = {
     "5,000, 20 terms, 10% treated, poor overlap": Design(5000, 20, treated=0.1, spread=1.5),
     "400, NHEFS": Design(400, None),
     "1,600, NHEFS, 10% treated": Design(1600, None, treated=0.1, risk=0.2),
+    "1,000, 60 terms": Design(1000, 60),
+}
+# The arguments of ``fit``.
+FITS: dict[str, tuple[str, ...]] = {
+    "default": (),
+    "ml": ("ml", "survival_robust"),
+    "cal_prognostic": ("cal_prognostic",),
+    "stacked": ("ml",),
+}
+# The runs of each fit, by estimand.
+HARD_RUNS = {
+    ("default", "ate"): RUNS,
+    ("default", "att"): RUNS,
+    ("ml", "ate"): RUNS,
+    ("ml", "att"): RUNS,
+    ("cal_prognostic", "ate"): RUNS,
+    ("cal_prognostic", "att"): 400,
+    ("stacked", "ate"): 500,
 }
 
 
@@ -120,16 +140,23 @@ def true_values(design: Design, estimand: str) -> dict[str, float]:
     }
 
 
-def analysis(method: str | None, estimand: str, cohort: dict[str, Any]) -> pd.DataFrame:
-    treated, cov_type = cohort["treated"], method and "survival_robust"
-    score = wsurv.PropensityScore(treated, cohort["terms"], estimand=estimand).fit(method)
+def fitted(fit: tuple[str, ...], *columns: Any, estimand: str = "ate") -> list[Any]:
+    """Return the curves and the hazard ratio of time, event, treatment and terms."""
+    options: dict[str, Any] = {"exog": columns[3], "estimand": estimand}
+    # Weights that do not depend on the outcome need to be fitted only once.
+    if fit != FITS["cal_prognostic"]:
+        score = wsurv.PropensityScore(*columns[2:], estimand=estimand).fit(*fit[:1])
+        options = {"propensity": score}
+    kinds = wsurv.SurvivalCurves, wsurv.HazardRatio
+    return [kind(*columns[:3], **options).fit(*fit) for kind in kinds]
+
+
+def analysis(fit: tuple[str, ...], estimand: str, cohort: dict[str, Any]) -> pd.DataFrame:
     rows = {}
-    # The logistic weights are there for their lengths, which one outcome shows.
-    for effect in ["effect"] if method else ["no effect", "effect"]:
-        curves, ratio = (
-            kind(*cohort[effect], treated, propensity=score).fit(cov_type=cov_type)
-            for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
-        )
+    # The other fits are there to compare with the default, for which one outcome is enough.
+    for effect in ["effect"] if fit else ["no effect", "effect"]:
+        columns = *cohort[effect], cohort["treated"], cohort["terms"]
+        curves, ratio = fitted(fit, *columns, estimand=estimand)
         theta = ratio.hazard_ratio().to_numpy()[0, :4]
         with np.errstate(divide="ignore"):
             rows[f"theta, {effect}"] = np.where([1, 0, 1, 1], np.log(theta), theta)
@@ -139,35 +166,23 @@ def analysis(method: str | None, estimand: str, cohort: dict[str, Any]) -> pd.Da
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se", "lower", "upper"])
 
 
-FITS = {
-    f"{name}, {estimand.upper()}": (method, estimand)
-    for name, method in {"default": None, "ml": "ml"}.items()
-    for estimand in ("ate", "att")
-}
+def cell(name: str, fit: str, estimand: str, jobs: int, share: float = 1.0) -> pd.DataFrame:
+    """Return the results of one fit in one design."""
+    number, design = list(DESIGNS).index(name), DESIGNS[name]
+    analyses = {f"{fit}, {estimand.upper()}": functools.partial(analysis, FITS[fit], estimand)}
+    draw, runs = functools.partial(generate, design), HARD_RUNS[fit, estimand]
+    rows = resumable(f"hard_{number}", analyses, draw, runs, share, SEED + number, jobs)
+    return with_median_length(rows, true_values(design, estimand))
 
 
 def main(jobs: int, share: float = 1.0) -> None:
-    analyses = {name: functools.partial(analysis, *fit) for name, fit in FITS.items()}
-    tables = {}
-    for number, (name, design) in enumerate(DESIGNS.items()):
-        draw = functools.partial(generate, design)
-        rows = resumable(f"hard_{number}", analyses, draw, RUNS, share, SEED + number, jobs)
-        truth = {
-            (fit, target): value
-            for fit, (_, estimand) in FITS.items()
-            for target, value in true_values(design, estimand).items()
-        }
-        # An arm without events has an interval without end, so the median is the typical length.
-        lengths = (rows["upper"] - rows["lower"]).groupby([rows["estimator"], rows["target"]])
-        tables[name] = summarize(rows, truth).assign(median_length=lengths.median())
+    tables = {x: pd.concat(cell(x, *fit, jobs, share) for fit in HARD_RUNS) for x in DESIGNS}
     save("hard", pd.concat(tables, names=["design"]))
 
 
-def paper_analysis(data: pd.DataFrame) -> pd.DataFrame:
+def paper_analysis(fit: tuple[str, ...], data: pd.DataFrame) -> pd.DataFrame:
     columns = [data[name].to_numpy() for name in ("time", "event", "treatment")]
-    score = wsurv.PropensityScore(columns[2], data.iloc[:, 3:].to_numpy()).fit()
-    ratio = wsurv.HazardRatio(*columns, propensity=score).fit()
-    curves = wsurv.SurvivalCurves(*columns, propensity=score).fit()
+    curves, ratio = fitted(fit, *columns, data.iloc[:, 3:].to_numpy())
     rows = {
         "theta": [*ratio.params, *ratio.bse, *ratio.conf_int().iloc[0]],
         "risk difference": curves.contrast(PAPER_TIME, "risk_difference").to_numpy()[0, 1:5],
@@ -177,14 +192,15 @@ def paper_analysis(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def paper_design(jobs: int, share: float = 1.0) -> None:
-    """Run the default in the paper's design C1, where it should be little wider than needed."""
+    """Run each fit in the paper's design C1, where the default should be little wider than needed."""
     known = wsurv.simulation.true_values("C1", range(PAPER_TIME + 1))
     gain = np.array([known[f"S1({t})"] - known[f"S0({t})"] for t in range(PAPER_TIME + 1)])
     truth = {"theta": known["theta"], "risk difference": -gain[-1]}
     truth["restricted mean"] = gain[:-1].sum()
     tables = {}
     for n in (400, 1000):
-        analyses, draw = {"default": paper_analysis}, functools.partial(simulate, n)
+        analyses = {name: functools.partial(paper_analysis, fit) for name, fit in FITS.items()}
+        draw = functools.partial(simulate, n)
         rows = resumable(f"hard_paper_{n}", analyses, draw, RUNS, share, SEED + n, jobs)
-        tables[n] = summarize(rows, truth)
+        tables[n] = with_median_length(rows, truth)
     save("hard_paper", pd.concat(tables, names=["n"]))

@@ -1,4 +1,4 @@
-"""``refit`` where confounders are many and weak.
+"""``refit``, ``cal_prognostic`` and ``fit("ml")``, "stacked", where confounders are many and weak.
 
 Each data set has 1,000 subjects and 200 `mixed_terms`, all of them confounders. A quarter are
 treated. The log odds of treatment have an SD of 0.8, and the log hazards one of 0.6. Treatment
@@ -11,18 +11,22 @@ differ in how they are spread:
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import wsurv
+from validation.hard import FITS, fitted
 from validation.study import resumable, save
 from validation.terms import mixed_terms
 from wsurv.simulation import summarize
 
 SEED, SUBJECTS, TERMS = 2027, 1000, 200
 RUNS = {"1/j": 1000, "equal": 1000, "equal, one way": 250}
+# The runs of the fits without a lasso.
+PLAIN_RUNS = 400
 # About half of the subjects survive past it.
 TIME = 0.7
 TARGETS = ["theta", "survival difference"]
@@ -52,6 +56,14 @@ def refit(data: tuple[np.ndarray, ...]) -> pd.DataFrame:
         model(time, event, treatment, propensity=score).fit_regularized()
         for model in (wsurv.HazardRatio, wsurv.SurvivalCurves)
     )
+    return _table(curves, theta)
+
+
+def plain(fit: tuple[str, ...], data: tuple[np.ndarray, ...]) -> pd.DataFrame:
+    return _table(*fitted(fit, *data))
+
+
+def _table(curves: Any, theta: Any) -> pd.DataFrame:
     columns = ["estimate", "se", "lower", "upper"]
     of_theta = [theta.params.item(), theta.bse.item(), *theta.conf_int().iloc[0]]
     return pd.DataFrame([of_theta, curves.contrast(TIME)[columns].to_numpy()[0]], TARGETS, columns)
@@ -60,6 +72,8 @@ def refit(data: tuple[np.ndarray, ...]) -> pd.DataFrame:
 def cell(design: str, jobs: int, share: float = 1.0) -> pd.DataFrame:
     name, draw = f"many-terms-{list(DESIGNS).index(design)}", functools.partial(generate, design)
     rows = resumable(name, {"refit": refit}, draw, RUNS[design], share, SEED, jobs)
+    analyses = {x: functools.partial(plain, FITS[x]) for x in ("cal_prognostic", "stacked")}
+    rows = pd.concat([rows, resumable(name, analyses, draw, PLAIN_RUNS, share, SEED, jobs)])
     return summarize(rows, dict.fromkeys(TARGETS, 0.0))
 
 

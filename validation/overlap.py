@@ -70,6 +70,8 @@ FITS: dict[str, Callable[..., Any]] = {
     "ml": lambda model: model().fit("ml", "survival_robust"),
     "ato": lambda model: model(estimand="ato").fit(),
     "trimmed": lambda model: model().fit().trimmed(),
+    "cal_prognostic": lambda model: model().fit("cal_prognostic"),
+    "stacked": lambda model: model().fit("ml"),
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from wsurv.simulation import run
+from wsurv.simulation import run, summarize
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
@@ -40,6 +40,12 @@ def resumable(
             print(f"{name}: {stop} of {runs} runs", flush=True)
     assert rows is not None
     return rows[(rows["run"] < runs) & rows["estimator"].isin(analyses)]
+
+
+def with_median_length(rows: pd.DataFrame, truth: Mapping[Any, float]) -> pd.DataFrame:
+    """Summarise `rows`. An arm without events has an endless interval, so add the median length."""
+    lengths = (rows["upper"] - rows["lower"]).groupby([rows["estimator"], rows["target"]])
+    return summarize(rows, truth).assign(median_length=lengths.median())
 
 
 def save(name: str, table: pd.DataFrame) -> None:
