@@ -10,6 +10,7 @@ from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import any_inverse_root, gram, squared_norms
 from wsurv.glm.families import Loss
 from wsurv.glm.newton import Status, minimize
+from wsurv.glm.rough import rough_start
 
 
 class _Rate(Loss):
@@ -60,20 +61,29 @@ class PoissonFit:
 
 
 def fit_poisson(
-    event: Bools, exposure: Floats, exog: Floats, weights: Floats, ridge: Floats
+    event: Bools,
+    exposure: Floats,
+    exog: Floats,
+    weights: Floats,
+    ridge: Floats,
+    guess: Floats | None,
 ) -> PoissonFit:
     """Minimise the summed Poisson loss plus ``sum(ridge * params**2) / 2``.
 
-    Every row with an event must have exposure. Without any exposure, all coefficients are 0.
+    Every row with an event must have exposure. Without any exposure, all coefficients are 0. A
+    `guess` at the mean cross-product of the columns makes a large fit quicker.
     """
     params = np.zeros(exog.shape[1])
     if exposure.any():
-        observed = event / np.where(exposure > 0, exposure, 1.0)
-        solution = minimize(_Rate(), observed, exog, weights * exposure, params, ridge)
+        rates = event / np.where(exposure > 0, exposure, 1.0)
+        model, hessian = (_Rate(), rates, exog, weights * exposure), None
+        if guess is not None:
+            params, hessian = rough_start(*model, np.diag(ridge), np.zeros(len(ridge)), guess)
+        solution = minimize(*model, params, ridge, hessian=hessian)
         if solution.status is Status.NO_SOLUTION:
             raise EstimationError(
                 "The Poisson model of the events did not converge. Look for extreme values in the "
                 "terms and sampling weights."
-            )
+            ).coded("not_converged")
         params = solution.params
     return PoissonFit(exog, weights, ridge, event, exposure * _rate(exog @ params), params)

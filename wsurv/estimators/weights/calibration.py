@@ -1,29 +1,22 @@
 """Calibrated propensity scores: exact, or relaxed by a ridge penalty."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy import optimize
 from scipy.linalg import block_diag
 
 from wsurv._typing import Floats
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population
 from wsurv.exceptions import EstimationError
-from wsurv.glm.algebra import any_inverse_root, gram, inverse_factor, penalty_matrix
+from wsurv.glm.algebra import penalty_matrix
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.newton import Solution, Status, minimize
+from wsurv.glm.rough import correlation_if_large, rough_start
 
 # Relaxed calibration leaves a standardised term out of balance by RIDGE * slope / subjects.
 RIDGE = 16.0
-# From this many rows and columns, Hessians are the main cost of a fit, and `_rough_start` pays.
-_MANY_ROWS, _MANY_COLUMNS = 2000, 50
-# `_rough_start` stops at this score, or gives up after this many passes over the rows.
-_NEAR_SCORE, _MOST_PASSES = 1e-4, 20
-# A Newton step from there that is longer than this shows that its Hessian is of no use.
-_LONGEST_STEP = 0.01
 
 
 class _Odds(Loss):
@@ -51,11 +44,9 @@ def calibrated_score(
     size = target[0] / own.sum()
     weights, hessian = own * size, None
     start: Floats = np.zeros(len(target))
-    large = len(exog) >= _MANY_ROWS and len(target) >= _MANY_COLUMNS
-    if large and (spread := basis.design.spread) is not None:
-        products = block_diag(1.0, spread.covariance / np.outer(basis.scale, basis.scale))
-        penalty = penalty_matrix(ridge, len(target))
-        start, hessian = _rough_start(exog, weights, penalty, target, products)
+    if (correlation := correlation_if_large(basis, len(exog))) is not None:
+        penalty, guess = penalty_matrix(ridge, len(target)), block_diag(1.0, correlation)
+        start, hessian = rough_start(_Odds(), None, exog, weights, penalty, target, guess)
     solution = minimize(
         _Odds(), None, exog, weights, start, ridge, target_moments=target, hessian=hessian
     )
@@ -64,50 +55,6 @@ def calibrated_score(
     intercept, *slopes = solution.params
     solution = replace(solution, params=np.array([intercept - np.log(size), *slopes]))
     return PairScore(fitted_logit(basis, solution), basis, solution, ridge)
-
-
-def _rough_start(
-    exog: Floats, weights: Floats, ridge: Floats, target: Floats, guess: Floats
-) -> tuple[Floats, Floats | None]:
-    """Return coefficients near the minimum and if possible their Hessian, or failing that zeros.
-
-    Quasi-Newton steps in single precision cost far less than Hessians, and `minimize` then gives
-    full accuracy. `guess` is a Hessian of roughly the right shape, for weights that sum to 1.
-    """
-    ridge, target, weights = (x / weights.sum() for x in (ridge, target, weights))
-    root = any_inverse_root(guess + ridge)
-
-    def evaluate(params: Floats) -> tuple[float, Floats, Floats]:
-        linear = (rough @ params.astype(np.float32)).astype(float)
-        slope, curvature = _Odds().derivatives(None, linear)
-        loss = weights @ _Odds().loss(None, linear) + (ridge @ params / 2 + target) @ params
-        return (
-            loss,
-            (weights * slope).astype(np.float32) @ rough + ridge @ params + target,
-            curvature,
-        )
-
-    def loss_and_score(whitened: Floats) -> tuple[float, Floats]:
-        loss, score, _ = evaluate(root @ whitened)
-        return loss, score @ root
-
-    options = {"gtol": _NEAR_SCORE, "ftol": 0.0, "maxfun": _MOST_PASSES, "maxls": 5}
-    with np.errstate(all="ignore"):
-        rough: Any = exog.astype(np.float32)
-        search = optimize.minimize(
-            loss_and_score, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options
-        )
-        if not np.abs(search.jac).max() <= _NEAR_SCORE:
-            return np.zeros(len(target)), None
-        params = root @ search.x
-        _, score, curvature = evaluate(params)
-        hessian = gram(rough, (weights * curvature).astype(np.float32))
-    hessian = hessian + ridge
-    if (factor := inverse_factor(hessian)) is not None:
-        step = factor @ (score @ factor)
-        if np.abs(step).max() < _LONGEST_STEP:
-            return params - step, hessian
-    return params, None
 
 
 def relaxed_score(

@@ -18,6 +18,7 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable
 from wsurv.glm.basis import Basis
 from wsurv.glm.poisson import PoissonFit, fit_poisson
+from wsurv.glm.rough import correlation_if_large
 
 # The ridges on a score and on each term, in the units of `calibration.RIDGE`.
 SCORE_RIDGE, TERM_RIDGE = 0.5, 500.0
@@ -74,8 +75,11 @@ class Prognosis:
         ridge *= weights.sum() / (sample.draws or sample.nobs)
         events = [sample.had(code + 1) for code in range(len(sample.causes))] or [sample.event]
         members, scores = [sample.members(arm) for arm in range(n_arms)], []
+        if (guess := correlation_if_large(basis, sample.nobs)) is not None:
+            guess = block_diag(np.diag(np.bincount(sample.arm) / sample.nobs), guess)
         for event in events:
-            model = fit_poisson(event, _exposure(sample, members, event), exog, weights, ridge)
+            exposure = _exposure(sample, members, event)
+            model = fit_poisson(event, exposure, exog, weights, ridge, guess)
             log_rate = exog[:, n_arms:] @ model.params[n_arms:]
             spread = float(np.sqrt(weights @ log_rate**2 / weights.sum()))
             scores.append(

@@ -248,7 +248,7 @@ def test_a_start_near_the_solution_changes_no_weight(method, rare, estimand, mon
 
     expected = weights()
     for name in ("_MANY_ROWS", "_MANY_COLUMNS"):
-        monkeypatch.setattr(f"wsurv.estimators.weights.calibration.{name}", 0)
+        monkeypatch.setattr(f"wsurv.glm.rough.{name}", 0)
     found = weights()
     assert found[0] == expected[0]
     assert_allclose(found[1], expected[1], rtol=1e-9, atol=1e-12)

@@ -1,0 +1,48 @@
+"""Whether the imbalance that calibration on a prognostic score leaves predicts an arm's events.
+
+The score has one set of slopes for all arms. If an arm's events follow other terms, the imbalance
+in those terms confounds that arm's estimate. So the arm's residual events are regressed on one
+combination of the terms: that in which the arm differs from the target population.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wsurv.core.sampling import SamplingDesign
+from wsurv.estimators.weights.prognostic import PrognosticScore
+from wsurv.estimators.weights.weighting import Weighting
+
+
+class MissedConfounding(NamedTuple):
+    """The size of the bias in an arm's log rate, and its standard error.
+
+    Both are in units of the standard error of that log rate.
+    """
+
+    bias: float
+    se: float
+
+
+def missed_confounding(
+    weighting: Weighting, score: PrognosticScore, arm: int, sampling: SamplingDesign
+) -> MissedConfounding | None:
+    """Return None if the arm has no events, or no imbalance."""
+    model, own = score.model, weighting.arm == arm
+    expected = own * model.weights * model.expected
+    gaps = weighting.shortfall(arm) @ model.exog / (weighting.case_weights @ weighting.in_target)
+    gaps[: score.n_arms] = 0.0
+    if not expected.any() or np.abs(gaps).max() < 1e-8:
+        return None
+    combination = model.exog @ gaps
+    combination = own * (combination - expected @ combination / expected.sum())
+    # The Poisson model has already fitted part of this combination, which narrows the test.
+    fitted = model.exog @ (model.root @ ((expected * combination) @ model.exog @ model.root))
+    of_rate = own * weighting.weights / (expected @ weighting.weights)
+    influence = model.left_out_residual[:, None] * np.column_stack([combination - fitted, of_rate])
+    se_of_sum, se_of_rate = np.sqrt(np.diag(sampling.covariance(influence)))
+    if not (spread := expected @ combination**2) * se_of_rate > 0:
+        return None
+    # The slope on the combination, times the arm's distance from the target along it.
+    scale = gaps @ gaps / spread / se_of_rate
+    return MissedConfounding(scale * abs(model.residual @ combination), scale * se_of_sum)
