@@ -192,7 +192,7 @@ def paper_analysis(fit: tuple[str, ...], data: pd.DataFrame) -> pd.DataFrame:
 
 
 def paper_design(jobs: int, share: float = 1.0) -> None:
-    """Run each fit in the paper's design C1, where the default should be little wider than needed."""
+    """Run each fit in the paper's design C1."""
     known = wsurv.simulation.true_values("C1", range(PAPER_TIME + 1))
     gain = np.array([known[f"S1({t})"] - known[f"S0({t})"] for t in range(PAPER_TIME + 1)])
     truth = {"theta": known["theta"], "risk difference": -gain[-1]}
