@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv.core.notes import Names, Note, as_note, distinct
+from wsurv.estimators.variances import Variance
 
 # The level of the checks that are tests.
 LEVEL = 0.05
@@ -102,8 +103,8 @@ def in_term(term: str) -> Note:
     return Note("term", "{term:term}", term=term)
 
 
-def in_variance(cov_type: str) -> Note:
-    return Note("cov_type", "{cov_type}", cov_type=cov_type)
+def in_variance(variance: Variance) -> Note:
+    return Note("variance", "{variance.name}", variance=variance)
 
 
 def failures(checks: Iterable[Check]) -> list[Note]:

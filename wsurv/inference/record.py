@@ -1,7 +1,7 @@
 """The record of a fit. Models write it, and results answer from it: from one, or from several."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -19,7 +19,9 @@ from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.few_events import effective_events
 from wsurv.estimators.hazard_ratio.estimates import Theta
+from wsurv.estimators.methods import Method
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.propensity import Propensity
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import Tuning
@@ -29,7 +31,6 @@ from wsurv.inference.diagnostics.weights import WeightChecks, events_beyond_over
 from wsurv.inference.intervals.small_samples import ClusterCorrection
 from wsurv.inference.intervals.thetas import Thetas
 from wsurv.inference.lassos import LassoRecord
-from wsurv.inference.wording import VALID_WHEN
 
 # The code of the note that an arm has no finite hazard ratio.
 NO_EVENTS = "arm without events"
@@ -40,7 +41,7 @@ class Fit:
     """The subjects and their weights. `cautions` are what the estimator itself has to report."""
 
     sample: Cohort
-    method: str
+    method: Method
     weighting: Weighting
     lassos: tuple[LassoRecord, ...] = ()
     cautions: tuple[Note, ...] = ()
@@ -66,6 +67,11 @@ class Fit:
         return []
 
 
+def method_of(records: Iterable[Fit]) -> Method:
+    """Return the method of pooled fits, which is the relaxed one if any of them needed that."""
+    return max((record.method for record in records), key=lambda x: x.relaxes is not None)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PropensityFit(Fit):
     estimate: Propensity
@@ -75,8 +81,8 @@ class PropensityFit(Fit):
 
     @classmethod
     def of(cls, cohort: Cohort, estimate: Propensity, **more: Any) -> "PropensityFit":
-        loss, weighting = estimate.loss, estimate.weighting
-        return cls(sample=cohort, method=loss, weighting=weighting, estimate=estimate, **more)
+        method, weighting = Method.of_scores(estimate.loss), estimate.weighting
+        return cls(sample=cohort, method=method, weighting=weighting, estimate=estimate, **more)
 
     @cached_property
     def weight_checks(self) -> WeightChecks:
@@ -119,7 +125,7 @@ class FittedCurves:
     """
 
     def __init__(
-        self, curves: Curves, under: Callable[[str], Curves] | None, on_demand: bool = False
+        self, curves: Curves, under: Callable[[Variance], Curves] | None, on_demand: bool = False
     ) -> None:
         self.own, self.under, self.on_demand = curves, under, on_demand
         self._of_causes: dict[int, Curves] = {}
@@ -132,7 +138,7 @@ class FittedCurves:
             self._of_causes[cause] = (
                 self.own.of_table(risk)
                 if isinstance(self.own, KaplanMeierCurves)
-                else GreenwoodCurves(risk, record.cov_type)
+                else GreenwoodCurves(risk, record.variance)
             )
         return self._of_causes[cause]
 
@@ -141,9 +147,8 @@ class FittedCurves:
 class OutcomeFit(Fit):
     model: Any
     sample: Sample
-    description: str
-    cov_type: str
-    cov_types: tuple[str, ...]
+    variance: Variance
+    variances: tuple[Variance, ...]
     risk: RiskTable
     propensity: WrapsPropensity | None
     # Runs the same analysis on another sample, and returns its results.
@@ -175,14 +180,14 @@ class OutcomeFit(Fit):
         vars(record)["propensity"] = self.propensity and self.propensity.with_labels(labels)
         return record
 
-    def under(self, cov_type: str) -> Self:
-        """Return the same fit with another of its `cov_types`."""
-        if cov_type == self.cov_type:
+    def under(self, variance: Variance) -> Self:
+        """Return the same fit with another of its `variances`."""
+        if variance == self.variance:
             return self
         curves = self.fitted_curves
         if curves is not None and curves.under is not None:
-            curves = FittedCurves(curves.under(cov_type), curves.under)
-        return replace(self, cov_type=cov_type, fitted_curves=curves)
+            curves = FittedCurves(curves.under(variance), curves.under)
+        return replace(self, variance=variance, fitted_curves=curves)
 
     def curves(self, cause: int | None = None) -> Curves:
         """Return the arms' survival, or for a `cause` one minus its cumulative incidence."""
@@ -192,7 +197,7 @@ class OutcomeFit(Fit):
     @cached_property
     def thetas(self) -> Thetas:
         assert self.theta is not None
-        return Thetas(self.theta, self.risk, self.cov_type, self.cluster_correction)
+        return Thetas(self.theta, self.risk, self.variance, self.cluster_correction)
 
     def effective_events(self, step: int | None = None, cause: int | None = None) -> Floats:
         """Return each arm's effective number of events up to a step, by default the last."""
@@ -206,7 +211,7 @@ class OutcomeFit(Fit):
 
     @cached_property
     def cluster_correction(self) -> ClusterCorrection:
-        return ClusterCorrection(self.sample, self.weighting, self.cov_type)
+        return ClusterCorrection(self.sample, self.weighting, self.variance)
 
     @cached_property
     def warnings(self) -> list[Note]:
@@ -224,7 +229,7 @@ class OutcomeFit(Fit):
         return notes
 
     def overlap_checks(self, *, quick: bool) -> list[Check]:
-        weighting, offers_ato = self.uncapped.weighting, self.method not in VALID_WHEN
+        weighting, offers_ato = self.uncapped.weighting, not self.method.has_hazard_models
         return events_beyond_overlap(self.sample, weighting, quick=quick, offers_ato=offers_ato)
 
     def follow_up_checks(self, *, quick: bool) -> Iterator[Check]:
@@ -234,5 +239,5 @@ class OutcomeFit(Fit):
 
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
         # The limits do not hold for estimators that also have hazard models.
-        if self.method not in VALID_WHEN:
-            yield from variance_checks(self.weighting, self.cov_type, self.cov_types, quick=quick)
+        if not self.method.has_hazard_models:
+            yield from variance_checks(self.weighting, self.variance, self.variances, quick=quick)

@@ -13,12 +13,10 @@ from wsurv.inference.pooling import rubin
 from wsurv.inference.pooling.descriptions import median_checks
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
-from wsurv.inference.wording import ASSUMES
 from wsurv.manuscript.draft import Draft, Sentence, shows
 from wsurv.manuscript.effects import with_unit
 from wsurv.manuscript.phrases import (
     CHECKS,
-    VARIANCES,
     CheckWords,
     Quoting,
     joined,
@@ -55,32 +53,32 @@ def _by_comparison(study: Study, title: str, cells: Iterable[Iterable[str]]) -> 
 
 def variances(study: Study, draft: Draft) -> Iterator[Sentence]:
     """Add one table of the main estimates' standard errors under each variance."""
-    offered = dict.fromkeys(x for results in study.fits for x in results.records[0].cov_types)
+    offered = dict.fromkeys(x for results in study.fits for x in results.records[0].variances)
     if len(offered) < 2 or not draft.has("variances"):
         return
     rows = []
     for results, quantity, title in _headlines(study):
         columns = dict.fromkeys(offered, [""] * len(study.comparisons))
         errors = {
-            name: results.with_records(x.under(name) for x in results.records)
+            one: results.with_records(x.under(one) for x in results.records)
             .estimates(quantity)[0]
             .se
-            for name in results.records[0].cov_types
+            for one in results.records[0].variances
         }
         values = np.ravel(list(errors.values())) * (100 if quantity.is_probability else 1)
-        for name, own in zip(
+        for one, own in zip(
             errors, np.reshape(column(list(values)), (len(errors), -1)), strict=True
         ):
-            columns[name] = [f"{x}*" if name == results.cov_type else str(x) for x in own]
+            columns[one] = [f"{x}*" if one == results.records[0].variance else str(x) for x in own]
         title = f"Log of the {title}" if quantity.is_ratio else sentence_case(title)
         rows += _by_comparison(
             study, with_unit(study, quantity, title), zip(*columns.values(), strict=True)
         )
-    assumes = "; ".join(f"{VARIANCES[name].name}: {ASSUMES[name]}" for name in offered)
+    assumes = "; ".join(f"{x.title}: {x.assumes}" for x in offered)
     see = draft.table(
         "variances",
         "Standard errors under each variance",
-        ["", *(VARIANCES[name].name for name in offered)],
+        ["", *(x.title for x in offered)],
         rows,
         ["* The variance used in this report.", f"What each assumes. {assumes}."],
     )
@@ -202,8 +200,8 @@ def _check_row(study: Study, worst: WorstCheck) -> Row:
     name = sentence_case(words.subject)
     where = ""
     if check.where is not None:
-        cov_type = check.where.values.get("cov_type")
-        where = VARIANCES[cov_type].name if cov_type else check.where.text(worst.sample)
+        variance = check.where.values.get("variance")
+        where = variance.title if variance else check.where.text(worst.sample)
     if check.holds is None:
         return Row([name, "", where, "", "", "Not made"])
     if check.statistic == NOTHING_TO_TEST:

@@ -13,10 +13,12 @@ import numpy as np
 
 from wsurv._version import __version__
 from wsurv.core.notes import as_note
+from wsurv.estimators.methods import Method
+from wsurv.estimators.variances import Variance
 from wsurv.inference.intervals.wald import e_values
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity, measures_of
-from wsurv.inference.record import OutcomeFit
+from wsurv.inference.record import OutcomeFit, method_of
 from wsurv.inference.wording import confidence
 from wsurv.inputs import Step
 from wsurv.manuscript import methods_of_weighting as weighting
@@ -97,8 +99,8 @@ def _follow_up(study: Study) -> Iterator[Sentence]:
 def _estimators(study: Study, draft: Draft) -> Iterator[str]:
     record, competing = study.record, bool(study.sample.causes)
     weighted = "weighted " if study.is_weighted else ""
-    if record.method in phrases.WITH_HAZARD_MODELS:
-        yield f"Risks were estimated by {phrases.WITH_HAZARD_MODELS[record.method]}."
+    if record.method.has_hazard_models:
+        yield f"Risks were estimated by {record.method.beyond_weighting}."
         for note in map(as_note, record.notes):
             if note.code in ("hazard_terms", "hazard_weights"):
                 yield note.text(study.sample)
@@ -121,7 +123,7 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
     )
     if EQUALITY in draft.computed:
         test = f"Gray's {weighted}test" if competing else f"a {weighted}log-rank test"
-        if record.method in {*phrases.ESTIMATORS, *phrases.WITH_HAZARD_MODELS}:
+        if not record.method.is_general:
             test = "a log-rank test formed from those estimates"
         yield f"Whole curves were compared by {test}."
     if PROPORTIONALITY in draft.computed:
@@ -132,14 +134,14 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
 
 
 def _augmented(record: OutcomeFit) -> str:
-    return f", {phrases.ESTIMATORS[record.method]}" if record.method in phrases.ESTIMATORS else ""
+    return "" if record.method.is_general else f", {record.method.beyond_weighting}"
 
 
 def _inference(study: Study, draft: Draft) -> Iterator[str]:
     record, sample = study.record, study.sample
     yield f"Standard errors came from {_variance(study, record)}."
-    for ratio in {(x.method, x.cov_type): x for x in study.hazard_ratios}.values():
-        if (ratio.method, ratio.cov_type) != (study.curves.method, record.cov_type):
+    for key, ratio in {_estimator(x): x for x in study.hazard_ratios}.items():
+        if key != _estimator(study.curves):
             yield f"Those of a hazard ratio came from {_variance(study, ratio.records[0])}."
     design = []
     if sample.cluster is not None and sample.cluster.max() + 1 < sample.nobs:
@@ -168,11 +170,17 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
         )
 
 
+def _estimator(results: Any) -> tuple[Method, Variance]:
+    return method_of(results.records), results.records[0].variance
+
+
 def _variance(study: Study, record: OutcomeFit) -> str:
-    _, formula, weights = phrases.VARIANCES[record.cov_type]
-    if record.method in phrases.ESTIMATORS:
+    method, variance = record.method, record.variance
+    if not (method.is_general or method.has_hazard_models):
         return "the influence function of the augmented estimator"
-    if record.method in ("ipw", "ice") and record.cov_type != "aipw":
+    formula, weights = phrases.APPROACHES[variance.approach]
+    formula += " with an HC3 correction for leverage" if variance.hc3 else ""
+    if method.has_hazard_models and variance.allows_for_fit:
         weights = "allows for the estimation of the models"
     return f"{formula}, which {weights}" if study.is_weighted else formula
 
@@ -217,9 +225,9 @@ def _subgroups(study: Study) -> Iterator[Sentence]:
     main = study.record.uncapped
     for method, count in Counter(record.method for record in records).items():
         if method != main.method:
-            used = phrases.METHODS[method]
+            used = method.in_print or method.description
             yield f"Of the {len(records)} fits within levels, {count} used {used}."
-    for record in {x.cov_type: x for x in records if x.cov_type != main.cov_type}.values():
+    for record in {x.variance: x for x in records if x.variance != main.variance}.values():
         yield f"Standard errors in subgroups came from {_variance(study, record)}."
     ratios = any(groups.quantity.is_ratio for groups in study.subgroups)
     scale = ", on the log scale for a ratio" if ratios else ""
@@ -254,10 +262,8 @@ def _relaxed(study: Study) -> Iterator[str]:
     """Explain the relaxed weights of further analyses, if the main one has not."""
     records = [record for groups in study.subgroups for record in groups.records()]
     records += [record for _, other in study.sensitivity for record in other.records]
-    relaxed: list[Any] = [
-        x.uncapped.propensity for x in records if x.uncapped.method == "cal_ridge"
-    ]
-    if relaxed and study.record.uncapped.method != "cal_ridge":
+    relaxed: list[Any] = [x.uncapped.propensity for x in records if x.uncapped.method.relaxes]
+    if relaxed and not study.record.uncapped.method.relaxes:
         forced = all(score.record.estimate.automatic for score in relaxed)
         why = " They were used where exact calibration had no solution." if forced else ""
         yield f"Relaxed weights have a ridge penalty, and balance means approximately.{why}"

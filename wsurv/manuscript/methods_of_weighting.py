@@ -7,11 +7,12 @@ from collections.abc import Iterable, Iterator
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
 from wsurv.core.notes import as_note
 from wsurv.core.sample import Sample
+from wsurv.estimators.weights.propensity import Loss
 from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import source_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Sentence
-from wsurv.manuscript.phrases import WITH_HAZARD_MODELS, Quoting, counted, joined
+from wsurv.manuscript.phrases import Quoting, counted, joined
 from wsurv.manuscript.study import Study
 from wsurv.rendering.blocks import Placeholder
 from wsurv.results import sensitivity
@@ -70,10 +71,10 @@ def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
 def _score(study: Study) -> Iterator[str]:
     record = study.record.uncapped
     fitted = [x.uncapped.propensity.record for x in study.curves.records]
-    losses = Counter(one.method for one in fitted)
+    losses = Counter(one.method.loss for one in fitted)
     lasso = any(x.model == "propensity" for x in record.lassos)
     kind = "Overlap" if record.weighting.estimand == "ato" else "Inverse-probability-of-treatment"
-    if "ml" in losses:
+    if Loss.LIKELIHOOD in losses:
         model = "multinomial logistic" if len(study.arms) > 2 else "logistic"
         way = "with a lasso penalty" if lasso else "by maximum likelihood"
         yield f"{kind} weights came from a {model} regression of treatment, fitted {way}."
@@ -82,9 +83,9 @@ def _score(study: Study) -> Iterator[str]:
         f"{kind} weights came from logistic propensity scores, fitted by calibration for each arm "
         f"that was reweighted ({_PAPER})."
     )
-    relaxed = losses["cal_ridge"]
+    relaxed = losses[Loss.RELAXED]
     some = f" in {relaxed} of {len(fitted)} imputations" if relaxed < len(fitted) else ""
-    if lasso and record.method == "refit":
+    if lasso and record.method.weights_use_outcome:
         yield "Lassos for treatment and for the outcome selected the terms to balance."
         if any(as_note(note).code == "unselected terms" for note in record.notes):
             yield "Other terms were balanced in part, under a ridge penalty."
@@ -98,8 +99,8 @@ def _score(study: Study) -> Iterator[str]:
         forced = all(one.estimate.automatic for one in fitted)
         lead = f"Exact calibration had no solution{some}, so it" if forced else f"Calibration{some}"
         yield f"{lead} was relaxed by a ridge penalty, which balances means approximately."
-    else:
-        yield "This makes the weighted mean of every term the same in all arms."
+    elif balance := fitted[0].estimate.loss.balance:
+        yield balance
 
 
 def _penalties(record: OutcomeFit) -> Iterator[str]:
@@ -202,7 +203,7 @@ def assumptions(study: Study) -> Iterator[str]:
             "no unmeasured confounding",
             "that every subject could have been in any arm (positivity)",
             "adequate models"
-            if record.method in WITH_HAZARD_MODELS
+            if record.method.has_hazard_models
             else "an adequate model for the weights",
         ]
     assumed.append("that the treatments are well defined (consistency)")
@@ -212,7 +213,7 @@ def assumptions(study: Study) -> Iterator[str]:
             "and the outcome"
         )
         assumed.append("that every subject could have remained")
-    if record.method in WITH_HAZARD_MODELS:
+    if record.method.has_hazard_models:
         assumed.append("that censoring is unrelated to prognosis given the covariates")
     elif not any(reason.why == ANY_CENSORING for reason in reasons):
         other = "other " if reasons else ""

@@ -4,68 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from wsurv.core.notes import Names
+from wsurv.estimators.variances import Approach
 
-METHODS = {
-    "unweighted": "no adjustment for confounding",
-    "weighted": "weights that were given",
-    "ml": "maximum-likelihood weights",
-    "cal_lin": "calibrated weights",
-    "cal_ridge": "relaxed calibrated weights",
-    "cal": "calibrated weights with logistic outcome models",
-    "refit": "weights calibrated on terms selected by lassos",
-    "rcw": "weights from a calibration lasso",
-    "rml": "weights from a logistic lasso",
-    "rca": "a calibration lasso with an outcome lasso",
-    "rcal_lin": "a calibration lasso with linear outcome lassos",
-    "rcal": "a calibration lasso with logistic outcome lassos",
-    "rcal_lin_group": "a calibration lasso with a linear outcome group lasso",
-    "rcal_group": "a calibration lasso with a logistic outcome group lasso",
-    "aipw": "doubly robust estimation",
-    "aipw_cal": "doubly robust estimation with calibrated weights",
-    "ipw": "weights for treatment and censoring",
-    "ice": "standardisation over a model of the hazard",
-}
-
-# How the estimators that do more than weight come to their estimates.
-ESTIMATORS = {
-    "cal": "augmented by a logistic regression of the outcome at each time",
-    "rca": "augmented by one linear lasso of the outcome in each reweighted arm",
-    "rcal_lin": "augmented by a linear lasso of the outcome at each time",
-    "rcal": "augmented by a logistic lasso of the outcome at each time",
-    "rcal_lin_group": "augmented by a linear group lasso of the outcome over time",
-    "rcal_group": "augmented by a logistic group lasso of the outcome over time",
-}
-_BOTH = "with pooled logistic models of the hazards of the event and of censoring in each arm"
-WITH_HAZARD_MODELS = {
-    "aipw": f"augmented inverse-probability weighting, {_BOTH}",
-    "aipw_cal": f"calibrated augmented inverse-probability weighting, {_BOTH}",
-    "ipw": "weighting for both treatment and censoring, with a pooled logistic model of the "
-    "hazard of censoring in each arm",
-    "ice": "standardising a pooled logistic model of the hazard of the event in each arm",
-}
-
-
-class Variance(NamedTuple):
-    """A variance's name, the formula behind it, and how that treats any weights."""
-
-    name: str
-    formula: str
-    weights: str = ""
-
-
-_SANDWICH, _HC3 = "a sandwich estimator", "a sandwich estimator with an HC3 correction for leverage"
+_SANDWICH = "a sandwich estimator"
 _FIXED, _ESTIMATED = "takes the weights as fixed", "allows for the estimation of the weights"
-_INFLUENCE, _KNOWN = "the estimator's influence function", "takes the fitted models as known"
-VARIANCES = {
-    "model_based": Variance("Model-based", "a model-based formula", _FIXED),
-    "survival_naive": Variance("Naive", "the classical formula", "reads the weights as counts"),
-    "survival_robust": Variance("Robust", _SANDWICH, _FIXED),
-    "stacked": Variance("Stacked", _SANDWICH, _ESTIMATED),
-    "stacked_hc3": Variance("Stacked HC3", _HC3, _ESTIMATED),
-    "calibrated": Variance("Calibrated", _SANDWICH, _ESTIMATED),
-    "calibrated_hc3": Variance("Calibrated HC3", _HC3, _ESTIMATED),
-    "aipw": Variance("Influence-function", _INFLUENCE, _KNOWN),
-    "aipw_hc3": Variance("Influence-function HC3", f"{_INFLUENCE} with an HC3 correction", _KNOWN),
+# The formula behind a variance, and what it does with any weights.
+APPROACHES = {
+    Approach.EFFECTIVE_SIZE: ("a model-based formula", _FIXED),
+    Approach.COUNTS: ("the classical formula", "reads the weights as counts"),
+    Approach.FIXED_WEIGHTS: (_SANDWICH, _FIXED),
+    Approach.LIKELIHOOD_FIT: (_SANDWICH, _ESTIMATED),
+    Approach.CALIBRATED_FIT: (_SANDWICH, _ESTIMATED),
+    Approach.KNOWN_MODELS: (
+        "the estimator's influence function",
+        "takes the fitted models as known",
+    ),
 }
 
 

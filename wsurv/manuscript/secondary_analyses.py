@@ -11,7 +11,7 @@ import pandas as pd
 from wsurv.core.follow_up import LAPSE, Timing
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity
-from wsurv.manuscript import phrases
+from wsurv.inference.record import method_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Draft, Sentence, attempt
 from wsurv.manuscript.effects import cells, numbers, statement, was, with_unit
@@ -199,7 +199,7 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     """Return the choices behind a fit, each with the words for it."""
     record = results.records[0]
     sample, change, imputations = record.origin, record.sensitivity, len(results.records)
-    method = results.with_records(x.uncapped for x in results.records).method
+    method = method_of(x.uncapped for x in results.records)
     size = mean_count(x.origin.nobs for x in results.records)
     reasons = sample.follow_up.reasons if sample.follow_up else ()
     strategy = "follow-up whatever the adherence (intention to treat)"
@@ -224,7 +224,7 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
             change and (change.bounds, change.quantile),
             within_sentence(change.name) if change else "all weights as fitted",
         ),
-        "method": (method, phrases.METHODS[method]),
+        "method": (method, method.in_print or method.description),
         "estimand": (target, estimand(study, record.uncapped) if target else ""),
         "subjects": (size, f"a cohort of {size:,}"),
         "period": (_window(results), f"estimates {study.follow_up(sample)}"),
@@ -236,10 +236,7 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
             imputations,
             counted(imputations, "imputation") if imputations > 1 else "a single data set",
         ),
-        "variance": (
-            record.cov_type,
-            f"{within_sentence(phrases.VARIANCES[record.cov_type].name)} variance",
-        ),
+        "variance": (record.variance, f"{within_sentence(record.variance.title)} variance"),
     }
 
 

@@ -110,7 +110,7 @@ class Study:
 
     @property
     def has_baseline_weights(self) -> bool:
-        return self.record.uncapped.method != "unweighted"
+        return self.record.uncapped.method.adjusts
 
     @property
     def is_adjusted(self) -> bool:
@@ -338,11 +338,11 @@ def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> It
     if _events_match(ours.sample, theirs.sample) is None:
         names = (x.sample.unlabelled.outcome_name for x in (ours, theirs))
         yield "events: {} and {}".format(*names)
-    # Each outcome selects terms of its own for refit.
-    if same_weights and not ours.method == theirs.method == "refit":
+    # Weights that rest on the outcome may differ between two fits of one method.
+    if same_weights and not (ours.method == theirs.method and ours.method.weights_use_outcome):
         a, b = (np.sort(frame["weight"]) for frame in frames)
         if not np.allclose(a, b, rtol=1e-5, atol=0):
-            methods = f": method={ours.method!r} and method={theirs.method!r}"
+            methods = f": method={ours.method.name!r} and method={theirs.method.name!r}"
             yield "weights" if ours.method == theirs.method else f"weights{methods}"
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,13 +15,13 @@ from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.curves import aipw
+from wsurv.estimators.methods import METHODS
 from wsurv.estimators.pooled_hazards import NEAR_ZERO, first_near_zero
+from wsurv.estimators.weights.propensity import Loss
 from wsurv.exceptions import DataError, listing
-from wsurv.inference.wording import VALID_WHEN
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, baseline_of
 from wsurv.models.curves import SurvivalCurves
-from wsurv.models.methods import Method
 from wsurv.models.propensity import dropped_terms
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.propensity import PropensityScoreResults
@@ -30,26 +30,7 @@ from wsurv.results.propensity import PropensityScoreResults
 MAX_CELLS = 200_000_000
 # A hazard model with fewer failures for each term than this is noted as overfitted.
 _FAILURES_PER_TERM = 5
-
-
-@dataclass(frozen=True)
-class _HazardMethod(Method):
-    """An estimator, and whether its hazard models take the inverse-probability weights."""
-
-    weighted_hazards: bool = True
-
-
-_ROWS: list[tuple[str, str, str, str, type[aipw.ArmCurve]]] = [
-    ("aipw", "doubly robust, with two hazard models", "ml", "aipw", aipw.Augmented),
-    ("aipw_cal", "calibrated weights, two hazard models", "cal", "aipw", aipw.Calibrated),
-    ("ipw", "weights for treatment and censoring", "ml", "stacked", aipw.InverseWeighted),
-    ("ice", "standardised event hazard model", "ml", "stacked", aipw.Standardized),
-]
-_METHODS = {
-    name: _HazardMethod(name, text, loss, (cov, f"{cov}_hc3"), f"{cov}_hc3")
-    for name, text, loss, cov, _ in _ROWS
-}
-_CURVES = {name: curve for name, *_, curve in _ROWS}
+_METHODS = {name: row for name, row in METHODS.items() if row.has_hazard_models}
 
 
 class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
@@ -93,7 +74,10 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
     1    1  120.0     0.810  0.017  0.775  0.840
     """
 
-    _remedy_words: ClassVar = {"relaxed": ('fit("aipw")', "ml"), "model": " with SurvivalCurves"}
+    _remedy_words: ClassVar = {
+        "relaxed": ('fit("aipw")', Loss.LIKELIHOOD),
+        "model": " with SurvivalCurves",
+    }
 
     @suggests_keywords
     def __init__(
@@ -275,7 +259,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
                 f"{MAX_CELLS:,} on their product. Coarsen time with wsurv.discretize, to at most "
                 f"{MAX_CELLS // nobs:,} periods."
             )
-        return self._plan(replace(row, weighted_hazards=weighted_hazards), cov_type)
+        return replace(self._plan(row, cov_type), weighted_hazards=weighted_hazards)
 
     @classmethod
     def crude(cls, sample: Sample) -> SurvivalCurvesResults:
@@ -287,10 +271,9 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
         record, _ = self._weigh(plan)
-        sample, kind = self._sample, _CURVES[plan.method.name]
+        sample, kind, weighted = self._sample, plan.method.curve, plan.weighted_hazards
+        assert kind is not None
         designs, cautions = _designs(sample, kind.needs)
-        assert isinstance(plan.method, _HazardMethod)
-        weighted = plan.method.weighted_hazards
         arms = [
             kind(sample, record.weighting, arm, designs, weighted_hazards=weighted)
             for arm in range(len(sample.levels))
@@ -299,7 +282,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         terms = "Terms of the {model} model: {terms:terms}."
         weights = "Hazard models are fitted {how} the weights for treatment."
         notes: list[Note | str] = [
-            VALID_WHEN[plan.method.name],
+            plan.method.valid_when,
             *(
                 Note("hazard_terms", terms, model=name, terms=design.names or ["none"])
                 for name, design in designs.items()
@@ -309,7 +292,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         ]
         record = replace(record, cautions=(*record.cautions, *cautions), notes=tuple(notes))
         curves_for = functools.partial(aipw.AIPWCurves, sample, record.risk, arms)
-        return SurvivalCurvesResults(record, curves_for(plan.cov_type), curves_for)
+        return SurvivalCurvesResults(record, curves_for(plan.variance), curves_for)
 
 
 def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:
@@ -330,7 +313,7 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
             "AIPWSurvivalCurves needs a propensity from PropensityScore(...).fit(), not from "
             "fit_regularized(): its standard errors do not allow for a lasso."
         )
-    if propensity is not None and propensity.method == "cal_ridge":
+    if propensity is not None and propensity.record.method.loss is Loss.RELAXED:
         raise DataError(
             "AIPWSurvivalCurves cannot use relaxed calibration (method='cal_ridge'). Pass a "
             'propensity from PropensityScore(...).fit("ml"), and call fit("aipw").'

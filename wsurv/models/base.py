@@ -16,6 +16,9 @@ from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.competing import risk_table
+from wsurv.estimators.methods import CAL_LIN, CAL_RIDGE, UNWEIGHTED, Form, Method
+from wsurv.estimators.variances import Variance
+from wsurv.estimators.weights.propensity import Loss
 from wsurv.estimators.weights.weighting import ESTIMANDS, Weighting
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign, Tuning
@@ -23,7 +26,6 @@ from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import capture_environment, read_groupings, read_times, rows_in
-from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
 from wsurv.results.labels import Labellable
@@ -40,15 +42,17 @@ class Plan:
     """All that it takes to run an analysis again on another sample."""
 
     method: Method
-    cov_type: str
+    variance: Variance
     tuning: Tuning | None = None
     propensity_tuning: Tuning | None = None
     # Whether relaxed calibration may stand in where exact calibration has no solution.
     automatic: bool = False
+    # Whether any hazard models take the inverse-probability weights.
+    weighted_hazards: bool = True
 
     @property
-    def loss(self) -> str | None:
-        return "cal_auto" if self.automatic else self.method.loss
+    def loss(self) -> Loss | None:
+        return Loss.AUTOMATIC if self.automatic else self.method.loss
 
     def quiet(self) -> Plan:
         own, first = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
@@ -116,23 +120,23 @@ class OutcomeModel(Labellable, Generic[Results]):
         follow_up = self._sample.follow_up
         if follow_up is not None and not method.is_general:
             return "with weights that change over follow-up: its outcome models know only baseline"
-        if follow_up is not None and follow_up.weights is not None and method.name == "unweighted":
+        if follow_up is not None and follow_up.weights is not None and not method.adjusts:
             return "with weights= that change over follow-up"
         if self._sample.entry is not None and not method.is_general:
             return "with delayed entry or start=, which it cannot allow for"
         if self._sample.hazard == "subdistribution" and not method.is_general:
             return 'with hazard="subdistribution"'
-        if method.name == "weighted":
+        if method.given:
             return "without weights=" if self._sample.weights is None else None
         if method.loss is not None and self._sample.confounders is None:
             return "without confounders= or propensity="
         if (method.loss is None and self._estimand != "ate") or (
-            method.loss not in (None, "ml") and self._estimand == "ato"
+            method.loss not in (None, Loss.LIKELIHOOD) and self._estimand == "ato"
         ):
             return f"with estimand={self._estimand!r}"
         if self._reused is not None and method.loss is not None:
             penalized = self._reused.record.tuning is not None
-            if (method.loss, method.penalized) != (self._reused.method, penalized):
+            if (method.loss, method.penalized) != (self._reused.record.method.loss, penalized):
                 call = "fit_regularized" if penalized else "fit"
                 return f"with a propensity from {call}(method={self._reused.method!r})"
         return None
@@ -209,7 +213,7 @@ class OutcomeModel(Labellable, Generic[Results]):
         :meta private:
         """
         model = cls._of(replace(sample, follow_up=None), "ate")
-        return model._run(model._plan(METHODS["unweighted"], None))
+        return model._run(model._plan(UNWEIGHTED, None))
 
     def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:
         """Read the options that say what subgroups are compared on."""
@@ -241,8 +245,8 @@ class OutcomeModel(Labellable, Generic[Results]):
         automatic: bool = False,
     ) -> Plan:
         propensity_tuning = tuning if self._reused is None else self._reused.record.tuning
-        cov_type = method.cov_type(cov_type, self._sample)
-        return Plan(method, cov_type, tuning, propensity_tuning, automatic)
+        variance = method.variance(cov_type, self._sample)
+        return Plan(method, variance, tuning, propensity_tuning, automatic)
 
     def _fit(self, plan: Plan) -> Results:
         try:
@@ -267,7 +271,7 @@ class OutcomeModel(Labellable, Generic[Results]):
         sample, method = self._sample, plan.method
         propensity, penalized = None, None
         if plan.loss is None:
-            given = sample.weights if method.name == "weighted" else None
+            given = sample.weights if method.given else None
             everyone = population_of(sample, "ate")
             members = tuple(map(sample.members, range(sample.n_arms)))
             weighting = Weighting(
@@ -281,16 +285,15 @@ class OutcomeModel(Labellable, Generic[Results]):
                 propensity = PropensityScoreResults(fitted)
             weighting = propensity.record.weighting
             if plan.automatic:
-                method = METHODS["cal_ridge" if propensity.method == "cal_ridge" else "cal_lin"]
+                method = CAL_RIDGE if propensity.record.method.relaxes else CAL_LIN
             if plan.tuning is not None and method.form is not Form.WEIGHTED:
                 penalized = _outcome_design(sample, plan.tuning, propensity, penalized)
         record = OutcomeFit(
             model=self,
             sample=sample,
-            method=method.name,
-            description=method.description,
-            cov_type=plan.cov_type,
-            cov_types=method.cov_types_for(sample),
+            method=method,
+            variance=plan.variance,
+            variances=method.variances_for(sample),
             weighting=weighting,
             risk=risk_table(sample, weighting),
             propensity=propensity,

@@ -9,13 +9,14 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.estimators.curves.base import Curves
-from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES, GreenwoodCurves
+from wsurv.estimators.curves.greenwood import GreenwoodCurves
 from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedCurves, OutcomeModels
+from wsurv.estimators.methods import Form, Method
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.selection import curve_outcomes
 from wsurv.inference.record import OutcomeFit
-from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.curves.survival import SurvivalCurvesResults
@@ -71,7 +72,7 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
         record = with_entry_cautions(record)
         if form is not Form.PER_TIME:
             curves_for = functools.partial(weighted_curves, record)
-            return SurvivalCurvesResults(record, curves_for(record.cov_type), curves_for)
+            return SurvivalCurvesResults(record, curves_for(record.variance), curves_for)
 
         curves = AugmentedCurves(record.sample, record.risk, record.weighting, models)
         on_demand = models.penalized is not None and not models.grouped
@@ -90,7 +91,7 @@ def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
     return replace(record, cautions=(*record.cautions, *cautions))
 
 
-def weighted_curves(record: OutcomeFit, cov_type: str) -> Curves:
-    if cov_type in GREENWOOD_TYPES:
-        return GreenwoodCurves(record.risk, cov_type)
-    return KaplanMeierCurves(record.sample, record.risk.stabilised(), record.weighting, cov_type)
+def weighted_curves(record: OutcomeFit, variance: Variance) -> Curves:
+    if variance.is_greenwood:
+        return GreenwoodCurves(record.risk, variance)
+    return KaplanMeierCurves(record.sample, record.risk.stabilised(), record.weighting, variance)

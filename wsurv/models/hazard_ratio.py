@@ -10,6 +10,7 @@ from wsurv._typing import Floats
 from wsurv.core.notes import Note
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
 from wsurv.estimators.hazard_ratio.estimates import WeightedTheta, linearized_theta, per_time_theta
+from wsurv.estimators.methods import Form
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import hazard_ratio_outcomes
 from wsurv.exceptions import DataError, EstimationError
@@ -19,7 +20,6 @@ from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import NO_EVENTS, OutcomeFit
 from wsurv.models.base import Plan
 from wsurv.models.curves import with_entry_cautions
-from wsurv.models.methods import Form
 from wsurv.models.weighted import WeightedModel, is_zero
 from wsurv.results.curves.outcome_models import lasso_records
 from wsurv.results.hazard_ratio import HazardRatioResults

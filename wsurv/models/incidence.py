@@ -9,12 +9,12 @@ from typing import Any
 from wsurv._typing import Floats
 from wsurv.estimators.competing import of_cause
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
+from wsurv.estimators.methods import Form, Method
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.selection import curve_outcomes
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.inference.record import OutcomeFit
 from wsurv.models.curves import weighted_curves, with_entry_cautions
-from wsurv.models.methods import Form, Method
 from wsurv.models.weighted import WeightedModel
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 
@@ -83,4 +83,4 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
                 "SurvivalCurves for the limits of a risk of 0."
             )
         curves_for = functools.partial(weighted_curves, record := with_entry_cautions(record))
-        return CumulativeIncidenceResults(record, curves_for(record.cov_type), curves_for)
+        return CumulativeIncidenceResults(record, curves_for(record.variance), curves_for)

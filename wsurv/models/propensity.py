@@ -16,7 +16,7 @@ from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
-from wsurv.estimators.weights.propensity import lasso_propensity, plain_propensity
+from wsurv.estimators.weights.propensity import Loss, lasso_propensity, plain_propensity
 from wsurv.estimators.weights.weighting import ESTIMANDS, Population
 from wsurv.exceptions import DataError, PositivityError, listing
 from wsurv.glm.regression import PenalizedDesign, Tuning
@@ -192,13 +192,14 @@ class PropensityScore(Labellable):
         return model
 
     def _fit(self, method: str | None, tuning: Tuning | None) -> PropensityScoreResults:
+        offered = [Loss.EXACT, *([] if tuning else [Loss.RELAXED]), Loss.LIKELIHOOD]
+        loss, context = Loss.EXACT if tuning else Loss.AUTOMATIC, ""
         if self._estimand == "ato":
-            loss = choose("method", method or "ml", ["ml"], 'with estimand="ato"')
-        elif method is None:
-            loss = "cal" if tuning else "cal_auto"
-        else:
-            loss = choose("method", method, ["cal", "ml"] if tuning else ["cal", "cal_ridge", "ml"])
-        if tuning and loss == "ml" and self._cohort.n_arms > 2:
+            loss, offered, context = Loss.LIKELIHOOD, [Loss.LIKELIHOOD], 'with estimand="ato"'
+        if method is not None:
+            options = {x.option: x for x in offered}
+            loss = options[choose("method", method, list(options), context)]
+        if tuning and loss is Loss.LIKELIHOOD and self._cohort.n_arms > 2:
             raise DataError(
                 'The logistic lasso is limited to two arms. Use method="cal", or fit().'
             )
@@ -234,7 +235,7 @@ def population_of(cohort: Cohort, estimand: str) -> Population:
 
 
 def fit_propensity(
-    loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort
+    loss: Loss, estimand: str, tuning: Tuning | None, cohort: Cohort
 ) -> tuple[PropensityFit, PenalizedDesign | None]:
     """Return the fit without warning of anything, and the design that its lassos ran on."""
     assert cohort.confounders is not None
@@ -262,5 +263,5 @@ def dropped_terms(names: tuple[str, ...], model: str = "confounders") -> list[No
     return [Note("dropped_terms", finding, model=model, names=listing(names, 20))] if names else []
 
 
-def _refit(loss: str, estimand: str, tuning: Tuning | None, cohort: Cohort) -> PropensityFit:
+def _refit(loss: Loss, estimand: str, tuning: Tuning | None, cohort: Cohort) -> PropensityFit:
     return fit_propensity(loss, estimand, tuning, cohort)[0]

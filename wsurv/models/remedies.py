@@ -9,7 +9,7 @@ import pandas as pd
 from wsurv._typing import Ints
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort
-from wsurv.estimators.weights.propensity import plain_propensity
+from wsurv.estimators.weights.propensity import Loss, plain_propensity
 from wsurv.estimators.weights.weighting import Population
 from wsurv.exceptions import PositivityError, WsurvError, listing
 
@@ -18,9 +18,9 @@ def with_remedies(
     error: PositivityError,
     cohort: Cohort,
     population: Population,
-    loss: str,
+    loss: Loss,
     *,
-    relaxed: tuple[str, str] = ("a plain fit()", "cal_auto"),
+    relaxed: tuple[str, Loss] = ("a plain fit()", Loss.AUTOMATIC),
     model: str = "",
 ) -> PositivityError:
     """Return `error` with what works instead.
@@ -29,7 +29,8 @@ def with_remedies(
     other estimands.
     """
     remedies, (relaxed_call, relaxed_loss) = [], relaxed
-    if loss == "cal" and all(_works(cohort, population, x) for x in {"cal_auto", relaxed_loss}):
+    looser = {Loss.AUTOMATIC, relaxed_loss}
+    if loss is Loss.EXACT and all(_works(cohort, population, x) for x in looser):
         remedies.append(f"call {relaxed_call}, which allows a small imbalance")
     kept = _with_counterparts(error, cohort, population, loss)
     if len(kept) < cohort.nobs and _works(cohort.take(kept), population, loss):
@@ -55,7 +56,7 @@ def with_remedies(
 
 
 def _with_counterparts(
-    error: PositivityError, cohort: Cohort, population: Population, loss: str
+    error: PositivityError, cohort: Cohort, population: Population, loss: Loss
 ) -> Ints:
     """Return the rows that are not at fault. Index labels that repeat cannot tell which."""
     if not cohort.index.is_unique:
@@ -69,7 +70,7 @@ def _with_counterparts(
     return np.flatnonzero(~cohort.index.isin(error.subjects))
 
 
-def _other_targets(cohort: Cohort, population: Population, loss: str) -> Iterator[str]:
+def _other_targets(cohort: Cohort, population: Population, loss: Loss) -> Iterator[str]:
     for arm in reversed(range(population.n_arms)):
         target = Population("att" if arm else "atc", population.n_arms, arm)
         if target.arms != population.arms and _works(cohort, target, loss):
@@ -77,19 +78,19 @@ def _other_targets(cohort: Cohort, population: Population, loss: str) -> Iterato
             if arm > 0 and population.n_arms > 2:
                 option += f" with treated={cohort.unlabelled.levels[arm]!r}"
             yield option
-    if population.estimand != "ato" and _works(cohort, replace(population, estimand="ato"), "ml"):
-        yield (
-            'estimand="ato" with method="ml"' if loss in ("cal", "cal_ridge") else 'estimand="ato"'
-        )
+    overlap = replace(population, estimand="ato")
+    if population.estimand != "ato" and _works(cohort, overlap, Loss.LIKELIHOOD):
+        named = loss not in (Loss.AUTOMATIC, Loss.LIKELIHOOD)
+        yield 'estimand="ato" with method="ml"' if named else 'estimand="ato"'
 
 
-def _fit(cohort: Cohort, population: Population, loss: str) -> None:
+def _fit(cohort: Cohort, population: Population, loss: Loss) -> None:
     assert cohort.confounders is not None
     design = independent_terms(cohort.confounders, cohort.case_weights)[0]
     plain_propensity(cohort, design, loss, population)
 
 
-def _works(cohort: Cohort, population: Population, loss: str) -> bool:
+def _works(cohort: Cohort, population: Population, loss: Loss) -> bool:
     if np.bincount(cohort.arm, minlength=population.n_arms).min() < 2:
         return False
     try:

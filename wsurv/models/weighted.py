@@ -12,7 +12,9 @@ from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
+from wsurv.estimators.methods import CAL_LIN, CAL_RIDGE, METHODS, ML, REFIT, RML, Form, Method
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.weights.propensity import Loss
 from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
 from wsurv.exceptions import DataError, PositivityError
 from wsurv.glm.regression import PenalizedDesign
@@ -20,14 +22,13 @@ from wsurv.inference.lassos import LassoRecord
 from wsurv.inference.record import OutcomeFit, PropensityFit
 from wsurv.inputs import capture_environment, readers
 from wsurv.models.base import OutcomeModel, Plan, Results, baseline_of
-from wsurv.models.methods import METHODS, Form, Method
 from wsurv.models.propensity import read_tuning
 from wsurv.models.remedies import with_remedies
 from wsurv.results.propensity import PropensityScoreResults
 
 
 class WeightedModel(OutcomeModel[Results]):
-    """A model whose estimators are the rows of `METHODS`."""
+    """A model whose estimators are the rows of `METHODS` that have no hazard models."""
 
     # Whether the treatment may change over follow-up, under the caller's own weights.
     _arm_may_change: ClassVar[bool] = False
@@ -294,8 +295,8 @@ class WeightedModel(OutcomeModel[Results]):
         if method is None and self._sample.confounders is None:
             method = "unweighted" if self._sample.weights is None else "weighted"
         elif method is None:
-            method = self._first_valid("cal_lin", "cal_ridge", "ml")
-            automatic = method == "cal_lin" if reused is None else reused.record.estimate.automatic
+            method = (row := self._first_valid(CAL_LIN, CAL_RIDGE, ML)).name
+            automatic = row is CAL_LIN if reused is None else reused.record.estimate.automatic
         return self._plan(self._method(method, penalized=False), cov_type, automatic=automatic)
 
     @suggests_keywords
@@ -349,7 +350,7 @@ class WeightedModel(OutcomeModel[Results]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Plan:
-        row = self._method(method or self._first_valid("refit", "rml"), penalized=True)
+        row = self._method(method or self._first_valid(REFIT, RML).name, penalized=True)
         return self._plan(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
 
     def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
@@ -362,14 +363,19 @@ class WeightedModel(OutcomeModel[Results]):
                 f"regularized={regularized!r} must be True, False, or a dict of options of "
                 'fit_regularized such as {"alpha": 0.01}.'
             )
-        # A method with lassos can mean nothing else.
+        # A lasso method implies regularized=True.
         named = isinstance(method, str) and method in METHODS and METHODS[method].penalized
         if regularized or named:
             return self._lasso_plan(method, cov_type)
         return self._plain_plan(method, cov_type)
 
-    def _first_valid(self, *names: str) -> str:
-        return next((name for name in names if not self._objection(METHODS[name])), names[0])
+    def _objection(self, method: Method) -> str | None:
+        if method.has_hazard_models:
+            return "here: it belongs to AIPWSurvivalCurves"
+        return super()._objection(method)
+
+    def _first_valid(self, *rows: Method) -> Method:
+        return next((row for row in rows if not self._objection(row)), rows[0])
 
     def _method(self, name: str, *, penalized: bool) -> Method:
         valid = [row for row in METHODS.values() if self._objection(row) is None]
@@ -418,7 +424,7 @@ class WeightedModel(OutcomeModel[Results]):
         except PositivityError as error:
             narrowed = replace(sample, confounders=penalized.design.select(selection.all_columns))
             population = record.weighting.population
-            raise with_remedies(error, narrowed, population, "cal_auto") from None
+            raise with_remedies(error, narrowed, population, Loss.AUTOMATIC) from None
         # Keep the lasso's warnings, and the unbalanced terms that they name.
         refitted = replace(
             refitted, unbalanced=(*first.record.estimate.unbalanced, *refitted.unbalanced)

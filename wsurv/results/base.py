@@ -25,7 +25,7 @@ from wsurv.exceptions import listing
 from wsurv.inference.checks import Check, check_table
 from wsurv.inference.diagnostics.balance import relative_differences, summarize_balance
 from wsurv.inference.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
-from wsurv.inference.record import Fit
+from wsurv.inference.record import Fit, method_of
 from wsurv.inference.wording import ESTIMANDS
 from wsurv.rendering import figures, html, text
 from wsurv.rendering.summary import Summary
@@ -152,8 +152,7 @@ class WeightedResults(Labellable, Generic[Record]):
     @property
     def method(self) -> str:
         """The estimator. If pooled, it is ``"cal_ridge"`` where any imputation needed that."""
-        methods = [record.method for record in self.records]
-        return "cal_ridge" if "cal_ridge" in methods else methods[0]
+        return method_of(self.records).name
 
     @property
     def estimand(self) -> str | None:
@@ -382,7 +381,7 @@ class WeightedResults(Labellable, Generic[Record]):
 
     def _population(self, record: Record) -> str:
         weighting = record.weighting
-        if record.method == "unweighted":
+        if not record.method.adjusts:
             return "crude comparison"
         if not weighting.scores:
             return "set by the given weights"
@@ -402,7 +401,7 @@ class WeightedResults(Labellable, Generic[Record]):
         ]
         if cohort.n_arms > 2:
             facts.insert(2, ("Arms", f"{cohort.n_arms}"))
-        if cohort.confounders is not None and self.method != "unweighted":
+        if cohort.confounders is not None and self.records[0].method.adjusts:
             facts.append(("Confounder terms", f"{len(cohort.confounders.names):,}"))
         if len(self.records) == 1 and self.record.lassos:
             by_arm = zip(self._weighting.reweighted, self.terms.values(), strict=True)
@@ -435,7 +434,7 @@ class WeightedResults(Labellable, Generic[Record]):
         notes: Iterable[Note | str],
     ) -> Summary:
         """Finish a summary whose first fact is the method. The fit's warnings end its notes."""
-        if len(methods := Counter(record.method for record in self.records)) > 1:
+        if len(methods := Counter(record.method.name for record in self.records)) > 1:
             facts[0] = facts[0][0], ", ".join(f"{name} in {n}" for name, n in methods.items())
         if len(self.records) > 1:
             title = f"{title}, pooled"

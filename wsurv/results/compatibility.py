@@ -14,8 +14,6 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, listing
 from wsurv.inference.record import Fit, OutcomeFit
 
-# A plain fit takes exact calibration where it has a solution, and else the relaxed one.
-_EXACT = {"cal_ridge": "cal_lin"}
 # Two imputations share at least this part of their subjects, and at most that part of those whom
 # they share may differ in treatment or follow-up.
 _LEAST_SHARED, _MOST_CHANGED = 0.2, 0.4
@@ -65,17 +63,19 @@ def window_of(sample: Sample) -> dict[str, Any]:
 
 def analysis_of(record: Fit) -> dict[str, Any]:
     """Return all that the same analysis of another imputation has in common with this one."""
+    # A plain fit takes exact calibration where it has a solution, and else the relaxed one.
+    method = (record.method.relaxes or record.method).name
     if not isinstance(record, OutcomeFit):
-        return design_of(record) | {"method": record.method.removesuffix("_ridge")}
+        return design_of(record) | {"method": method}
     return {
         "outcome": record.sample.unlabelled.outcome_name,
         **window_of(record.sample),
         **design_of(record),
         "censoring terms": factors(record.sample.censoring_terms),
         "outcome terms": factors(record.sample.outcome_terms),
-        "method": _EXACT.get(record.method, record.method),
+        "method": method,
         "trimming or truncation": record.sensitivity and record.sensitivity.name,
-        "variance (cov_type)": record.cov_type,
+        "variance (cov_type)": record.variance.name,
     }
 
 

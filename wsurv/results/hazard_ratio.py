@@ -26,7 +26,7 @@ from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.restrictions import Restrictions, combination, states_restrictions
 from wsurv.inference.sources import source_of
-from wsurv.inference.wording import ANSWERS, ASSUMES, confidence
+from wsurv.inference.wording import ANSWERS, confidence
 from wsurv.rendering import figures
 from wsurv.rendering.summary import Summary
 from wsurv.results.bootstrap import BootstrapResults, Scale, bootstrap_quantities
@@ -342,10 +342,10 @@ class HazardRatioResults(OutcomeResults):
         """
         self._warn(self._thetas.wide_limits())
         keys, tables = Pairs.of(self._sample).keys(self._sample), []
-        for cov_type, results in self._under_each_variance().items():
+        for variance, results in self._under_each_variance().items():
             parts = results._thetas.columns(alpha, pvalues=True, log=True)
             table = wald.stacked(parts, keys, {})
-            tables.append(table.assign(cov_type=cov_type, assumes=ASSUMES[cov_type]))
+            tables.append(table.assign(cov_type=variance.name, assumes=variance.assumes))
         table = pd.concat(tables).set_index("cov_type")
         return table.rename_axis(columns=wald.LOG_HAZARD_RATIO)
 
@@ -463,7 +463,7 @@ class HazardRatioResults(OutcomeResults):
             ),
             "Hazard ratio": ratio.rename(columns={"estimate": "exp(coef)", **limits}),
         }
-        if len(self.record.cov_types) > 1:
+        if len(self.record.variances) > 1:
             variances = self.compare_variances(alpha)
             if "arm" in variances:
                 variances = variances.set_index("arm", append=True)

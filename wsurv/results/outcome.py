@@ -11,8 +11,8 @@ import pandas as pd
 from wsurv._typing import Ints
 from wsurv.core.notes import Note, distinct
 from wsurv.core.sample import Sample
-from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.few_events import FEW, MANY
+from wsurv.estimators.variances import Variance
 from wsurv.exceptions import DataError
 from wsurv.inference.checks import Check
 from wsurv.inference.curves.at_times import first_time
@@ -23,7 +23,7 @@ from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.sources import source_of, tabulate
-from wsurv.inference.wording import ALLOWS_FOR, ALLOWS_FOR_FOLLOW_UP, DELAYED_ENTRY, RUBINS_RULES
+from wsurv.inference.wording import DELAYED_ENTRY, RUBINS_RULES, standard_errors
 from wsurv.inputs import read_times
 from wsurv.rendering.summary import Summary
 from wsurv.results import plots, sensitivity
@@ -63,9 +63,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         return tabulate(quantity, self.estimates(quantity, **options)[0], self._sample, alpha)
 
-    def _under_each_variance(self) -> dict[str, Self]:
-        names = self.records[0].cov_types
-        return {name: self.with_records(x.under(name) for x in self.records) for name in names}
+    def _under_each_variance(self) -> dict[Variance, Self]:
+        offered = self.records[0].variances
+        return {one: self.with_records(x.under(one) for x in self.records) for one in offered}
 
     @property
     def model(self) -> Any:
@@ -75,7 +75,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     @property
     def cov_type(self) -> str:
         """The variance behind the standard errors, intervals and tests."""
-        return self.records[0].cov_type
+        return self.records[0].variance.name
 
     @property
     def propensity(self) -> PropensityScoreResults | None:
@@ -321,7 +321,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         return EntryTest.pooled(self._each(lambda x: entry_test(x.sample, x.lassos, terms)))
 
     def _require_influence(self) -> None:
-        if self.cov_type in GREENWOOD_TYPES:
+        if self.records[0].variance.is_greenwood:
             raise DataError(
                 f"cov_type={self.cov_type!r} is not a sum over subjects, so it has no influence "
                 'values. Fit with the default cov_type or with "survival_robust".'
@@ -347,7 +347,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     ) -> Summary:
         record, sample = self.records[0], self._sample
         facts = [
-            ("Estimator", f"{self.method} ({record.description})"),
+            ("Estimator", f"{self.method} ({record.method.description})"),
             ("Outcome", sample.outcome_name),
             ("Covariance type", self.cov_type),
             *self._facts(),
@@ -368,9 +368,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             }
         )
         sizes["effective size"] = self.effective_sample_size.round().to_numpy()
-        modelled = sample.follow_up is not None and sample.follow_up.modelled
-        allows_for = ALLOWS_FOR | ALLOWS_FOR_FOLLOW_UP if modelled else ALLOWS_FOR
-        errors = [f"Standard errors {allows_for[self.cov_type]}"]
+        errors = [standard_errors(record.variance, sample)]
         if sample.cluster is not None:
             errors.append("Subjects of one cluster may be dependent.")
         if len(self.records) > 1:

@@ -14,6 +14,7 @@ from wsurv._typing import Floats, Seed
 from wsurv.core.notes import as_note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.extremes import score_arm
+from wsurv.estimators.weights.propensity import Loss
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.identified import Identified
@@ -47,15 +48,19 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         return self
 
     @property
+    def _by_likelihood(self) -> bool:
+        return self.record.method.loss is Loss.LIKELIHOOD
+
+    @property
     def _fitted_arms(self) -> tuple[int, ...]:
         """The arms with a model of their own: maximum likelihood has one for both."""
-        return (1,) if self.method == "ml" else self._weighting.reweighted
+        return (1,) if self._by_likelihood else self._weighting.reweighted
 
     @functools.cached_property
     def _models(self) -> PropensityModels:
         if self.record.estimate.lassos:
             raise DataError("A lasso has no GLM results. See params and regularization.")
-        return PropensityModels(self._cohort, self._weighting, self.method == "ml")
+        return PropensityModels(self._cohort, self._weighting, self._by_likelihood)
 
     @property
     def glm_results(self) -> dict[Hashable, Any]:
@@ -80,7 +85,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             fits = {pair: pd.Series(r.params, [INTERCEPT, *r.terms]) for pair, r in records}
         else:
             fits = {pair: self._models.params(pair) for pair in self._models.pairs}
-        return params_table(self._cohort, fits, by_likelihood=self.method == "ml")
+        return params_table(self._cohort, fits, by_likelihood=self._by_likelihood)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -114,13 +119,11 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         >>> score.summary().title
         'Propensity score'
         """
-        name = {"cal": "calibration", "cal_ridge": "relaxed calibration"}.get(
-            self.method, "maximum likelihood"
-        )
+        name = self.record.method.description
         if self.record.estimate.lassos:
             name += ", lasso"
         facts = [("Method", f"{self.method} ({name})"), *self._facts()]
-        if self.method != "ml" and len(self._fitted_arms) == self._cohort.n_arms == 2:
+        if not self._by_likelihood and len(self._fitted_arms) == self._cohort.n_arms == 2:
             gap = np.abs(np.diff(self.scores.to_numpy(), axis=1))
             gaps = f"{gap.mean():.3f} on average, {gap.max():.3f} at most"
             facts.append(("Gap between the arms' scores", gaps))
@@ -140,14 +143,14 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             tables[caption] = self._models.table(pair)
         remarks: list[Any] = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
         notes = [as_note(x).text(self._cohort) for x in remarks]
-        if self.method != "ml":
+        if not self._by_likelihood:
             notes.append(
                 "Calibration balances the means of its terms even if the model is wrong. "
                 "diagnostics() checks the model."
             )
         if self.params.isna().to_numpy().any():
             notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
-        if self.method == "cal_ridge":
+        if self.record.method.relaxes:
             notes.append("The coefficients are shrunk towards 0. Their errors do not allow for it.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
 
@@ -214,7 +217,9 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         code = score_arm(self._weighting)
         if arm is not None:
             code = cohort.levels.index(scores.columns[arm_code(list(scores), arm)])
-        each_has_a_fit = cohort.n_arms == 2 and self.method != "ml" and len(self._fitted_arms) > 1
+        each_has_a_fit = (
+            cohort.n_arms == 2 and not self._by_likelihood and len(self._fitted_arms) > 1
+        )
         return figures.overlap(
             scores[cohort.levels[code]].to_numpy(),
             cohort.arm,
@@ -243,7 +248,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         """
         cohort, scores = self._cohort, self._weighting.scores
         first, second = sorted(Pairs.of(cohort, pair).codes[0])
-        if self.method == "ml" or not {(first, second), (second, first)} <= scores.keys():
+        if self._by_likelihood or not {(first, second), (second, first)} <= scores.keys():
             raise DataError('Only method="cal" with estimand="ate" fits a score for each arm.')
         return figures.scores(
             expit(-scores[first, second].logit),

@@ -12,16 +12,15 @@ from wsurv._typing import Floats
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
-from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
 from wsurv.estimators.diagnostics.balance import IMBALANCE
+from wsurv.estimators.methods import GIVEN
+from wsurv.estimators.variances import ROBUST
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
 from wsurv.inference.diagnostics.balance import relative_differences
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import OutcomeFit, Sensitivity
 from wsurv.inputs import Step, narrowed
-
-_FIXED = (*GREENWOOD_TYPES, "survival_robust")
 
 
 def trimmed(record: OutcomeFit, lower: Any, upper: Any) -> OutcomeFit:
@@ -84,13 +83,13 @@ def truncated(record: OutcomeFit, quantile: Any) -> OutcomeFit:
     """Return the fit of ``truncated()``."""
     if record.uncapped is not record:
         raise DataError("These weights are truncated already. Call truncated() on the fit before.")
-    if record.method == "unweighted" and record.sample.follow_up is None:
+    if not record.method.adjusts and record.sample.follow_up is None:
         raise DataError("This fit has no weights to truncate. Pass confounders= or weights=.")
     if record.reweigh is None:
         raise DataError(
-            f"method={record.method!r} has outcome or censoring models, which rest on the weights "
-            "as they were fitted. Use trimmed(), or truncate a method that has weights alone, "
-            "such as the default of SurvivalCurves or HazardRatio."
+            f"method={record.method.name!r} has outcome or censoring models, which rest on the "
+            "weights as they were fitted. Use trimmed(), or truncate a method that has weights "
+            "alone, such as the default of SurvivalCurves or HazardRatio."
         )
     if not (_is_number(quantile) and 0.5 <= quantile <= 1):
         raise DataError(
@@ -123,10 +122,9 @@ def _cap(record: OutcomeFit, quantile: float) -> Any:
     cautions = record.propensity.record.cautions if record.propensity else ()
     fixed = replace(
         record,
-        method="weighted",
-        description=f"{record.description}, capped",
-        cov_type=record.cov_type if record.cov_type in _FIXED else "survival_robust",
-        cov_types=tuple(name for name in record.cov_types if name in _FIXED),
+        method=replace(GIVEN, description=f"{record.method.description}, capped"),
+        variance=ROBUST if record.variance.allows_for_fit else record.variance,
+        variances=tuple(x for x in record.variances if not x.allows_for_fit),
         weighting=weighting,
         risk=risk,
         propensity=None,

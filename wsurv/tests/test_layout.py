@@ -108,4 +108,4 @@ def test_the_tests_mirror_the_package():
     folders = {path.parent.name for path in (PACKAGE / "tests").glob("*/test_*.py")}
     assert folders <= {*LAYERS, "simulation"}
     beside = {path.name for path in (PACKAGE / "tests").glob("test_*.py")}
-    assert beside <= {"test_help.py", "test_layout.py", "test_release.py", "test_workers.py"}
+    assert beside <= {f"test_{x}.py" for x in ("codes", "help", "layout", "release", "workers")}

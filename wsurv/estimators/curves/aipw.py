@@ -33,6 +33,7 @@ from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
 from wsurv.estimators.pooled_hazards import HazardModel, Periods, inflation, longest_first
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import CALIBRATED, CALIBRATED_HC3, STACKED, Variance
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError
 from wsurv.glm.pooled import odds
@@ -145,9 +146,9 @@ class ArmCurve(ABC):
             predicted = predicted * self.models["outcome"].survival(period)
             yield predicted
 
-    def _through_weights(self, derivative: Floats, cov_type: str) -> Floats:
+    def _through_weights(self, derivative: Floats, variance: Variance) -> Floats:
         """Turn derivatives in the weights of `rows` into influence, by way of the propensity."""
-        return self.weighting.influence_map(self.arm, cov_type)(derivative[np.argsort(self.rows)])
+        return self.weighting.influence_map(self.arm, variance)(derivative[np.argsort(self.rows)])
 
 
 class Augmented(ArmCurve):
@@ -181,7 +182,7 @@ class Calibrated(ArmCurve):
 
     def _influence(self, periods: Ints, contributions: Floats, hc3: bool) -> Floats:
         derivative = contributions / self.weighting.total[self.rows, None]
-        return self._through_weights(derivative, "calibrated_hc3" if hc3 else "calibrated")
+        return self._through_weights(derivative, CALIBRATED_HC3 if hc3 else CALIBRATED)
 
     def imputed_survival(self, period: int) -> Floats:
         """Return U in the order of the sample."""
@@ -206,7 +207,7 @@ class Stacked(ArmCurve):
     def _through_hazards(self, derivative: Floats) -> Floats:
         """Turn derivatives in the hazard model's weights of `rows` into influence."""
         if self.weighted_hazards:
-            return self._through_weights(derivative, "stacked")
+            return self._through_weights(derivative, STACKED)
         influence = np.zeros((self.sample.nobs, derivative.shape[1]))
         influence[self.rows] = self.sample.case_weights[self.rows, None] * derivative
         return influence
@@ -237,9 +238,9 @@ class InverseWeighted(Stacked):
         )
         direct = contributions / self.weighting.total[self.rows, None]
         if self.weighted_hazards:
-            influence = self._through_weights(direct + derivative, "stacked")
+            influence = self._through_weights(direct + derivative, STACKED)
         else:
-            influence = self._through_weights(direct, "stacked") + self._through_hazards(derivative)
+            influence = self._through_weights(direct, STACKED) + self._through_hazards(derivative)
         if hc3:
             # Without an outcome model there is no residual, so the whole influence is inflated.
             influence -= np.outer(self._share, influence.sum(axis=0))
@@ -272,10 +273,10 @@ class AIPWCurves(ColumnCurves):
     """Both arms' curves on the common grid of event times."""
 
     def __init__(
-        self, sample: Sample, risk: RiskTable, arms: list[ArmCurve], cov_type: str
+        self, sample: Sample, risk: RiskTable, arms: list[ArmCurve], variance: Variance
     ) -> None:
         super().__init__(sample, risk)
-        self.arms, self._hc3 = arms, cov_type.endswith("_hc3")
+        self.arms, self._hc3 = arms, variance.hc3
         self._passed = [np.cumsum(arm.events > 0, dtype=np.intp) for arm in risk.arms]
         self.series = [_ImputedSeries(risk, arm) for arm in arms if isinstance(arm, Calibrated)]
 

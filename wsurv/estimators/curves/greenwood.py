@@ -7,8 +7,7 @@ from wsurv._typing import Floats, Ints
 from wsurv.estimators.competing import Subdistribution
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, tail_sums
-
-GREENWOOD_TYPES = ("model_based", "survival_naive")
+from wsurv.estimators.variances import Approach, Variance
 
 
 class GreenwoodCurves(Curves):
@@ -20,11 +19,11 @@ class GreenwoodCurves(Curves):
     binomial too. A curve's error is ``factors @ sum(increments)``.
     """
 
-    def __init__(self, risk: RiskTable, cov_type: str) -> None:
+    def __init__(self, risk: RiskTable, variance: Variance) -> None:
         self.risk = risk
         self._factors = np.stack([arm.derivative.factors for arm in risk.arms])
         # Of shape (arm, factor, factor, step).
-        self._totals = np.cumsum([_increments(arm, cov_type) for arm in risk.arms], axis=3)
+        self._totals = np.cumsum([_increments(arm, variance) for arm in risk.arms], axis=3)
 
     def estimate(self, steps: Ints) -> Floats:
         return np.stack([arm.survival[steps] for arm in self.risk.arms])
@@ -56,10 +55,10 @@ class GreenwoodCurves(Curves):
         return np.einsum("aik,aikr->akr", self._factors[..., steps], np.cumsum(noise, axis=2))
 
 
-def _increments(arm: ArmRisk, cov_type: str) -> Floats:
+def _increments(arm: ArmRisk, variance: Variance) -> Floats:
     whole = arm.any_event if isinstance(arm, Subdistribution) else arm
     unit: Floats | float = 1.0
-    if cov_type == "model_based":
+    if variance.approach is Approach.EFFECTIVE_SIZE:
         unit = ratio(whole.sum_at_risk(whole.weights**2), whole.at_risk)
     of_log = unit * ratio(whole.hazard, whole.survivors)
     if not isinstance(arm, Subdistribution):

@@ -29,6 +29,7 @@ from wsurv.estimators.exits import (
 )
 from wsurv.estimators.influence import InfluenceMap
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.algebra import cross_product
 
@@ -46,10 +47,10 @@ class KaplanMeierCurves(InfluenceCurves):
     """The curves of any weighting, under any variance that has an `InfluenceMap`."""
 
     def __init__(
-        self, sample: Sample, risk: RiskTable, weighting: Weighting, cov_type: str
+        self, sample: Sample, risk: RiskTable, weighting: Weighting, variance: Variance
     ) -> None:
         super().__init__(sample, risk)
-        self.maps = [weighting.map_of(arm, own, cov_type) for arm, own in enumerate(risk.arms)]
+        self.maps = [weighting.map_of(arm, own, variance) for arm, own in enumerate(risk.arms)]
         self._corrections = _Corrections(self.maps, sample.sampling)
 
     def estimate(self, steps: Ints) -> Floats:

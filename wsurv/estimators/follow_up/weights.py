@@ -13,6 +13,7 @@ from wsurv.estimators.follow_up.models import Decisions, StoppingModel
 from wsurv.estimators.follow_up.pieces import Pieces
 from wsurv.estimators.follow_up.size import changes_of_size
 from wsurv.estimators.influence import FollowUpCoefficients, InfluenceMap
+from wsurv.estimators.variances import Variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class FollowUpWeights:
         return replace(self, factor=self.factor * (cap / np.maximum(whole, cap)))
 
     def influence_map(
-        self, baseline: InfluenceMap, weights: Floats, cov_type: str, leverage: Floats
+        self, baseline: InfluenceMap, weights: Floats, variance: Variance, leverage: Floats
     ) -> InfluenceMap:
         """Extend the map of the arm's subjects to one of its pieces, which have these `weights`.
 
@@ -77,9 +78,9 @@ class FollowUpWeights:
             place = np.cumsum(self.pieces.is_first) - 1
             direct = baseline.direct[place] * self.factor
             fitted = tuple(replace(fit, slope=fit.slope[place] * self.factor) for fit in fitted)
-        if cov_type.endswith("_hc3"):
+        if variance.hc3:
             direct = direct * (1 / (1 - leverage) + sum(x.own_effect for x in self.models))
-        models = () if cov_type == "survival_robust" else self.models
+        models = self.models if variance.allows_for_fit else ()
         return replace(
             baseline,
             rows=subject,

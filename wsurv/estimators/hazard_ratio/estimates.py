@@ -12,6 +12,7 @@ from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import ROBUST, Approach, Variance
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import RegressionFit
 
@@ -25,10 +26,10 @@ class Theta(Protocol):
     @property
     def estimate(self) -> Floats: ...
 
-    def influence(self, cov_type: str) -> Floats:
+    def influence(self, variance: Variance) -> Floats:
         """Return the derivatives in each subject's log case weight, of shape (subject, ratio)."""
 
-    def covariance(self, cov_type: str) -> Floats: ...
+    def covariance(self, variance: Variance) -> Floats: ...
 
 
 class WeightedScore:
@@ -42,21 +43,21 @@ class WeightedScore:
         self._sampling = sample.sampling
         self.equation = BreslowPeto.of(self.risk)
 
-    def influence(self, theta: Floats, cov_type: str) -> Floats:
+    def influence(self, theta: Floats, variance: Variance) -> Floats:
         total, others = np.zeros((self.risk.nobs, len(theta))), list(range(1, len(self.arms)))
         at_risk = np.sum([subjects.at_risk for subjects in self.risk.arms], axis=0)
         for place, (arm, subjects) in enumerate(zip(self.arms, self.risk.arms, strict=True)):
             terms = self.equation.subject_terms(subjects, place, theta, others)
-            total += self.weighting.map_of(arm, subjects, cov_type, at_risk)(terms)
+            total += self.weighting.map_of(arm, subjects, variance, at_risk)(terms)
         return total
 
-    def covariance(self, theta: Floats, cov_type: str) -> Floats:
-        if cov_type == "survival_naive":
+    def covariance(self, theta: Floats, variance: Variance) -> Floats:
+        if variance.approach is Approach.COUNTS:
             return self.equation.information(theta)
-        if cov_type == "model_based":
+        if variance.approach is Approach.EFFECTIVE_SIZE:
             hazard = self.equation.hazard
             return self.equation.event_covariance(theta, self.squares * hazard * (1 - hazard))
-        return self._sampling.covariance(self.influence(theta, cov_type))
+        return self._sampling.covariance(self.influence(theta, variance))
 
     @property
     def squares(self) -> Floats:
@@ -76,11 +77,11 @@ class WeightedTheta:
         self.arms, self.estimate = self._score.arms, self._score.equation.solve()
         self._inverse = np.linalg.inv(self._score.equation.information(self.estimate))
 
-    def influence(self, cov_type: str) -> Floats:
-        return self._score.influence(self.estimate, cov_type) @ self._inverse
+    def influence(self, variance: Variance) -> Floats:
+        return self._score.influence(self.estimate, variance) @ self._inverse
 
-    def covariance(self, cov_type: str) -> Floats:
-        return self._inverse @ self._score.covariance(self.estimate, cov_type) @ self._inverse
+    def covariance(self, variance: Variance) -> Floats:
+        return self._inverse @ self._score.covariance(self.estimate, variance) @ self._inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,11 @@ class AugmentedTheta:
     sampling: SamplingDesign
     arms: tuple[int, ...] = (0, 1)
 
-    def influence(self, cov_type: str) -> Floats:
+    def influence(self, variance: Variance) -> Floats:
         return self.values[:, None]
 
-    def covariance(self, cov_type: str) -> Floats:
-        return self.sampling.covariance(self.influence(cov_type))
+    def covariance(self, variance: Variance) -> Floats:
+        return self.sampling.covariance(self.influence(variance))
 
 
 def linearized_theta(
@@ -115,7 +116,7 @@ def linearized_theta(
             (1 if arm else -1) * weighting.shortfall(arm) * regression.predict(fits[arm])
         )
     theta = score.equation.solve(float(augmentation.sum()))
-    influence = score.influence(theta, "survival_robust")[:, 0] + augmentation
+    influence = score.influence(theta, ROBUST)[:, 0] + augmentation
     influence /= score.equation.information(theta).item()
     return AugmentedTheta(theta, influence, sample.sampling), fits
 

@@ -12,16 +12,17 @@ from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.hazard_ratio import rate_ratio
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import RiskTable, ratio
+from wsurv.estimators.variances import ROBUST, Variance
 from wsurv.exceptions import EstimationError
 
 
-def weighted_logrank(score: WeightedScore, cov_type: str) -> tuple[Floats, Floats]:
+def weighted_logrank(score: WeightedScore, variance: Variance) -> tuple[Floats, Floats]:
     """The Breslow-Peto score at theta = 0."""
     null = score.equation.null
-    return score.equation.score(null), score.covariance(null, cov_type)
+    return score.equation.score(null), score.covariance(null, variance)
 
 
-def centered_covariance(score: WeightedScore, cov_type: str) -> Floats:
+def centered_covariance(score: WeightedScore, variance: Variance) -> Floats:
     """The covariance of that score, with residuals around the estimate of theta.
 
     Around 0, the clusters' terms add up to the score itself, so that the statistic could never
@@ -31,7 +32,7 @@ def centered_covariance(score: WeightedScore, cov_type: str) -> Floats:
     informations = equation.information(equation.null), equation.information(theta)
     # The square root of their ratio takes a score at theta to the scale of one at 0.
     rescale = np.real(sqrtm(informations[0] @ np.linalg.pinv(informations[1])))
-    return np.asarray(rescale @ score.covariance(theta, cov_type) @ rescale.T)
+    return np.asarray(rescale @ score.covariance(theta, variance) @ rescale.T)
 
 
 def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) -> float:
@@ -42,7 +43,7 @@ def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) 
     return few if weight == 1 else weight * few + (1 - weight) * abs(score) / variance**0.5
 
 
-def few_events_covariance(score: WeightedScore, theta: Floats, cov_type: str) -> Floats:
+def few_events_covariance(score: WeightedScore, theta: Floats, variance: Variance) -> Floats:
     """Return the covariance of the score at `theta`, from the events that are expected there.
 
     It takes over what clusters or leverage add to the variance, but nothing that they save.
@@ -60,16 +61,16 @@ def few_events_covariance(score: WeightedScore, theta: Floats, cov_type: str) ->
     variances = few_events.variance_under_null(
         observed, expected, seen, unseen, information / information.sum()
     )
-    variances *= np.where(observed > 0, np.maximum(_design_effects(score, cov_type), 1), 1)
+    variances *= np.where(observed > 0, np.maximum(_design_effects(score, variance), 1), 1)
     by_step *= np.maximum(1 - hazard, 0) * ratio(variances, by_step.sum(axis=1))[:, None]
     return equation.event_covariance(theta, by_step)
 
 
-def _design_effects(score: WeightedScore, cov_type: str) -> Floats:
+def _design_effects(score: WeightedScore, variance: Variance) -> Floats:
     """Return the variance of each arm's score over that with independent subjects."""
     theta = _estimate_or_null(score)
-    independent = score.influence(theta, "survival_robust")
-    both = score.covariance(theta, cov_type), independent.T @ independent
+    independent = score.influence(theta, ROBUST)
+    both = score.covariance(theta, variance), independent.T @ independent
     # The first arm's score is minus the sum of the others.
     return ratio(*(np.append(x.sum(), np.diag(x)) for x in both))
 

@@ -13,6 +13,7 @@ from wsurv._typing import Floats
 from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import ratio
+from wsurv.estimators.variances import Variance
 from wsurv.exceptions import EstimationError
 
 # A window with fewer effective events in an arm gives no estimate.
@@ -68,7 +69,7 @@ def trend_score(score: WeightedScore, theta: Floats, time_scale: Floats) -> Weig
 
 
 def smoothed(
-    score: WeightedScore, cov_type: str, span: float, points: int = 41
+    score: WeightedScore, variance: Variance, span: float, points: int = 41
 ) -> tuple[Floats, Floats, Floats]:
     """Return times, and theta with its standard error at each, of shape (time, ratio).
 
@@ -94,6 +95,6 @@ def smoothed(
         except EstimationError:
             continue
         inverse = np.linalg.inv(local.information(theta))
-        spread = _with_factor(score, kernel, np.zeros((size, size))).covariance(theta, cov_type)
+        spread = _with_factor(score, kernel, np.zeros((size, size))).covariance(theta, variance)
         estimate[row], se[row] = theta, np.sqrt(np.maximum(np.diag(inverse @ spread @ inverse), 0))
     return score.risk.times[steps - 1], estimate, se

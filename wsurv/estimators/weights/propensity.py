@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import numpy as np
 
@@ -23,11 +24,29 @@ from wsurv.glm.newton import Status, leading
 from wsurv.glm.regression import PenalizedDesign
 
 
+class Loss(Enum):
+    """How a propensity model is fitted.
+
+    `option` is its ``method`` in `PropensityScore`, and `description` its name in a summary.
+    `balance` is what the report says of the balance that it gives without a lasso, if anything.
+    """
+
+    EXACT = "cal", "calibration", "This makes the weighted mean of every term the same in all arms."
+    RELAXED = "cal_ridge", "relaxed calibration"
+    PROGNOSTIC = "cal_prognostic", "calibration on a prognostic score"
+    LIKELIHOOD = "ml", "maximum likelihood"
+    # A request only: the fit is EXACT unless some pair of arms has no solution, and then RELAXED.
+    AUTOMATIC = "", "calibration"
+
+    def __init__(self, option: str, description: str, balance: str = "") -> None:
+        self.option, self.description, self.balance = option, description, balance
+
+
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """A fitted propensity model: `loss` is "cal", "cal_ridge" or "ml"."""
+    """A fitted propensity model."""
 
-    loss: str
+    loss: Loss
     weighting: Weighting
     lassos: dict[Pair, LassoFit] = field(default_factory=dict)
     cautions: tuple[Note, ...] = ()
@@ -38,47 +57,44 @@ class Propensity:
 
 
 def plain_propensity(
-    cohort: Cohort, design: Design, loss: str, population: Population
+    cohort: Cohort, design: Design, loss: Loss, population: Population
 ) -> Propensity:
-    """Fit without a lasso. The terms of `design` must be linearly independent.
-
-    `loss` is "ml", "cal" for exact calibration, "cal_ridge" for relaxed calibration, or "cal_auto"
-    for exact calibration unless some pair of arms has none.
-    """
+    """Fit without a lasso. The terms of `design` must be linearly independent."""
     _check_support(cohort, design, loss, population)
     if cohort.n_arms > 2:
         check_dense(cohort.nobs, len(design.names), "compare fewer arms", cohort.n_arms)
     basis = Basis.of(design, cohort.case_weights, cohort.arm)
-    if loss == "ml":
+    if loss is Loss.LIKELIHOOD:
         return _likelihood(cohort, basis, population)
-    if loss == "cal_prognostic":
+    if loss is Loss.PROGNOSTIC:
         assert isinstance(cohort, Sample)
         return _prognostic(cohort, basis, population)
-    return replace(_calibration(cohort, basis, population, loss), automatic=loss == "cal_auto")
+    fit = _calibration(cohort, basis, population, loss)
+    return replace(fit, automatic=loss is Loss.AUTOMATIC)
 
 
-def _calibration(cohort: Cohort, basis: Basis, population: Population, loss: str) -> Propensity:
+def _calibration(cohort: Cohort, basis: Basis, population: Population, loss: Loss) -> Propensity:
     weighting = Weighting(cohort.arm, cohort.case_weights, population)
     # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
     resampled = cohort.draws is not None
     exact = {}
-    for pair in () if resampled and loss == "cal_ridge" else population.pairs:
+    for pair in () if resampled and loss is Loss.RELAXED else population.pairs:
         if (score := calibrated_score(cohort, basis, pair)) is not None:
             exact[pair] = score
     inexact = [pair for pair in population.pairs if pair not in exact]
-    if not inexact and loss != "cal_ridge":
-        return Propensity("cal", replace(weighting, scores=exact))
+    if not inexact and loss is not Loss.RELAXED:
+        return Propensity(Loss.EXACT, replace(weighting, scores=exact))
 
     scores = {pair: relaxed_score(cohort, population, basis, pair) for pair in population.pairs}
     weighting = replace(weighting, scores=scores)
-    if not inexact or (resampled and loss != "cal"):
-        return Propensity("cal_ridge", weighting)
+    if not inexact or (resampled and loss is not Loss.EXACT):
+        return Propensity(Loss.RELAXED, weighting)
     gaps = overlap.judge_gaps(cohort, weighting, inexact)
-    if loss == "cal":
+    if loss is Loss.EXACT:
         raise overlap.no_overlap(cohort, weighting, gaps, "Exact calibration has no solution.")
     lead = 'Exact calibration has no solution, so the weights are relaxed (method="cal_ridge").'
     caution = overlap.relaxation_caution(weighting, gaps, lead)
-    return Propensity("cal_ridge", weighting, {}, (caution,), overlap.named_terms(gaps))
+    return Propensity(Loss.RELAXED, weighting, {}, (caution,), overlap.named_terms(gaps))
 
 
 def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propensity:
@@ -86,7 +102,7 @@ def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propens
     prognosis, pairs = Prognosis.of(sample, basis), population.pairs
     scores = {x: relaxed_score(sample, population, basis, x, prognosis.penalty) for x in pairs}
     weighting = Weighting(sample.arm, sample.case_weights, population, scores, prognosis=prognosis)
-    fit = Propensity("cal_prognostic", weighting)
+    fit = Propensity(Loss.PROGNOSTIC, weighting)
     # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
     if sample.draws is not None:
         return fit
@@ -116,7 +132,7 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
         )
     weighting = _logistic_weighting(cohort, population, scores)
     if solution.status is Status.MINIMUM:
-        return Propensity("ml", weighting)
+        return Propensity(Loss.LIKELIHOOD, weighting)
 
     terms = tuple(basis.design.names[j] for j in leading(np.ptp(step, axis=0)[1:], 0.05))
     certain = np.any([members & np.isinf(logit) for members, logit in own], axis=0)
@@ -149,7 +165,7 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
         else:
             advice = "Consider leaving them out."
     caution = Note("separation", f"Separation: {{found}} {effect}", advice, found=separation)
-    return Propensity("ml", weighting, cautions=(caution,), unbalanced=terms)
+    return Propensity(Loss.LIKELIHOOD, weighting, cautions=(caution,), unbalanced=terms)
 
 
 def _logistic_weighting(
@@ -165,16 +181,16 @@ def _logistic_weighting(
 
 
 def lasso_propensity(
-    cohort: Cohort, penalized: PenalizedDesign, loss: str, population: Population
+    cohort: Cohort, penalized: PenalizedDesign, loss: Loss, population: Population
 ) -> Propensity:
     """Fit with a lasso penalty."""
     lasso, lassos, scores = penalized.lasso(cohort.case_weights), {}, {}
-    for pair in population.pairs if loss == "cal" else [(1, 0)]:
+    for pair in population.pairs if loss is Loss.EXACT else [(1, 0)]:
         if population.n_arms > 2:
             lasso = penalized.lasso(cohort.case_weights * np.isin(cohort.arm, pair))
         member = (cohort.arm == pair[0]).astype(float)
         try:
-            lassos[pair] = lasso.fit("calibration" if loss == "cal" else "logistic", member)
+            lassos[pair] = lasso.fit("calibration" if loss is Loss.EXACT else "logistic", member)
         except Unbounded as unbounded:
             terms = tuple(penalized.design.names[j] for j in unbounded.columns)
             raise PositivityError(
@@ -186,7 +202,7 @@ def lasso_propensity(
             ) from None
         scores[pair] = PairScore(penalized.standardized.predict(lassos[pair]))
     weighting = Weighting(cohort.arm, cohort.case_weights, population, scores)
-    if loss == "ml":
+    if loss is Loss.LIKELIHOOD:
         weighting = _logistic_weighting(
             cohort, population, {(0, 1): PairScore(-scores[1, 0].logit), **scores}
         )
@@ -229,13 +245,13 @@ def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> 
             )
 
 
-def _check_support(cohort: Cohort, design: Design, loss: str, population: Population) -> None:
+def _check_support(cohort: Cohort, design: Design, loss: Loss, population: Population) -> None:
     """Refuse more terms than subjects in an arm. Relaxed calibration can take twice as many."""
-    exact, n_terms = loss in ("cal", "ml"), len(design.names)
+    exact, n_terms = loss in (Loss.EXACT, Loss.LIKELIHOOD), len(design.names)
     if not n_terms or (cohort.draws is not None and not exact):
         return
     for arm, size in enumerate(np.bincount(cohort.arm).tolist()):
-        fitted = loss == "ml" or any(arm == pair[0] for pair in population.pairs)
+        fitted = loss is Loss.LIKELIHOOD or any(arm == pair[0] for pair in population.pairs)
         if fitted and n_terms + 1 >= (size if exact else min(2 * size, cohort.nobs)):
             raise DataError(
                 f"The arm {cohort.label(arm)} has {size:,} subjects, too few to support "

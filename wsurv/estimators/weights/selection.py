@@ -18,7 +18,7 @@ from wsurv.core.sample import Cohort
 from wsurv.estimators.breslow_peto import BreslowPeto
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights import calibration, overlap
-from wsurv.estimators.weights.propensity import Propensity
+from wsurv.estimators.weights.propensity import Loss, Propensity
 from wsurv.estimators.weights.weighting import Pair, PairScore, Weighting
 from wsurv.exceptions import EstimationError
 from wsurv.glm.basis import Basis
@@ -107,11 +107,11 @@ def recalibrate(
     weighting = replace(first, scores=scores)
     # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
     if not inexact or cohort.draws is not None:
-        return Propensity("cal_ridge" if inexact else "cal", weighting)
+        return Propensity(Loss.RELAXED if inexact else Loss.EXACT, weighting)
     gaps = overlap.judge_gaps(cohort, weighting, inexact)
     lead = "The selected terms cannot be balanced exactly, so refit balances them nearly."
     caution = overlap.relaxation_caution(weighting, gaps, lead)
-    return Propensity("cal_ridge", weighting, {}, (caution,), overlap.named_terms(gaps))
+    return Propensity(Loss.RELAXED, weighting, {}, (caution,), overlap.named_terms(gaps))
 
 
 def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[Note]:

@@ -15,6 +15,7 @@ from scipy.special import softmax
 from wsurv._typing import Floats, Ints
 from wsurv.estimators.influence import Coefficients, InfluenceMap, PrognosticCoefficients
 from wsurv.estimators.risk import ArmRisk, RiskTables
+from wsurv.estimators.variances import Approach, Variance
 from wsurv.estimators.weights.prognostic import Prognosis
 from wsurv.glm.algebra import any_inverse_root, gram, inverse, penalty_matrix, squared_norms
 from wsurv.glm.basis import Basis
@@ -90,7 +91,7 @@ class Weighting:
     members: tuple[Ints, ...] | None = None
     # The prognostic scores that the weights balance closely, if they were fitted to do so.
     prognosis: Prognosis | None = None
-    _maps: dict[tuple[int, str], InfluenceMap] = field(default_factory=dict, init=False)
+    _maps: dict[tuple[int, Variance], InfluenceMap] = field(default_factory=dict, init=False)
 
     def take(self, rows: Ints) -> "Weighting":
         return replace(
@@ -186,30 +187,30 @@ class Weighting:
         return self.case_weights * self.in_target - self.total * (self.arm == arm)
 
     def map_of(
-        self, arm: int, table: ArmRisk, cov_type: str, at_risk: Floats | None = None
+        self, arm: int, table: ArmRisk, variance: Variance, at_risk: Floats | None = None
     ) -> InfluenceMap:
         """Return the map of the rows of an arm's `table`, whose weights may change over time.
 
         `at_risk` has the risk sets of the estimand, if they hold more than the arm.
         """
-        baseline = self.influence_map(arm, cov_type)
+        baseline = self.influence_map(arm, variance)
         if table.follow_up is None:
             return baseline
         return table.follow_up.influence_map(
-            baseline, table.weights, cov_type, table.leverage(at_risk)
+            baseline, table.weights, variance, table.leverage(at_risk)
         )
 
-    def influence_map(self, arm: int, cov_type: str) -> InfluenceMap:
+    def influence_map(self, arm: int, variance: Variance) -> InfluenceMap:
         """Return the map of an arm's subjects, which allows for the baseline weights."""
-        if (arm, cov_type) not in self._maps:
-            if cov_type == "survival_robust" or arm not in self.reweighted:
+        if (arm, variance) not in self._maps:
+            if not variance.allows_for_fit or arm not in self.reweighted:
                 built = InfluenceMap(len(self.arm), self.rows[arm], self.total[self.rows[arm]])
-            elif cov_type in ("stacked", "stacked_hc3"):
+            elif variance.approach is Approach.LIKELIHOOD_FIT:
                 built = self._likelihood_map(arm)
             else:
-                built = self._calibrated_map(arm, widened=cov_type == "calibrated_hc3")
-            self._maps[arm, cov_type] = built
-        return self._maps[arm, cov_type]
+                built = self._calibrated_map(arm, widened=variance.hc3)
+            self._maps[arm, variance] = built
+        return self._maps[arm, variance]
 
     def basis(self, pair: Pair) -> Basis:
         basis = self.scores[pair].basis

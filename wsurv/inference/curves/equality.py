@@ -14,6 +14,7 @@ from wsurv.estimators.few_events import (
 from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.hazard_ratio.rate_ratio import theta_small_sample_weight
+from wsurv.estimators.variances import Variance
 from wsurv.exceptions import DataError, listing
 from wsurv.inference.curves.at_times import CurvesAtTimes
 from wsurv.inference.intervals import wald
@@ -70,10 +71,10 @@ def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
 
 
 def throughout(
-    record: OutcomeFit, curves: Curves, name: str, cov_type: str, arms: tuple[int, ...] = ()
+    record: OutcomeFit, curves: Curves, name: str, variance: Variance, arms: tuple[int, ...] = ()
 ) -> ChiSquaredTest:
     """The log-rank test of some `arms`, by default of all."""
-    name, arms = f"{name} ({cov_type} variance)", arms or tuple(range(curves.n_arms))
+    name, arms = f"{name} ({variance.name} variance)", arms or tuple(range(curves.n_arms))
     score = WeightedScore(record.sample, curves.risk, record.weighting, arms)
     distribution, weight = (
         record.cluster_correction.of(*arms),
@@ -82,12 +83,12 @@ def throughout(
     if isinstance(curves, ColumnCurves):
         value, sandwich = logrank.augmented_logrank(curves)
     else:
-        value, sandwich = logrank.weighted_logrank(score, cov_type)
+        value, sandwich = logrank.weighted_logrank(score, variance)
     if not score.risk.arms_with_events:
         return wald.chi_squared(name, value, sandwich)
     covariance = sandwich
     if (few := record.cluster_correction.weight(*arms)) and not isinstance(curves, ColumnCurves):
-        centered = logrank.centered_covariance(score, cov_type)
+        centered = logrank.centered_covariance(score, variance)
         covariance = blend(few, centered, sandwich)
     if weight == 0:
         test = wald.chi_squared(name, value, sandwich)
@@ -98,6 +99,6 @@ def throughout(
     if len(arms) == 2:
         z = logrank.few_events_z(score.risk, value.item(), covariance.item(), weight)
         return wald.referred(name, z**2, 1, distribution)
-    pearson = logrank.few_events_covariance(score, score.equation.null, cov_type)
+    pearson = logrank.few_events_covariance(score, score.equation.null, variance)
     covariance = blend(weight, pearson, covariance)
     return wald.chi_squared(name, value, covariance, distribution)

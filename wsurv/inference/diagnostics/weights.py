@@ -20,6 +20,7 @@ from wsurv.estimators.diagnostics.balance import (
     effective_size,
     range_gaps,
 )
+from wsurv.estimators.variances import CALIBRATED_HC3, Approach, Variance
 from wsurv.estimators.weights.extremes import beyond_overlap, fitted_terms, mean_leverage
 from wsurv.estimators.weights.overlap import WIDE_GAP
 from wsurv.estimators.weights.weighting import Pair, Weighting
@@ -40,14 +41,6 @@ _FEWEST_SUBJECTS = 5
 _FEW = 30
 _AFTER_LASSO = "A lasso leaves some imbalance: lower alpha, or call fit() on the terms that matter."
 
-_WIDENED = "calibrated_hc3"
-_MOST_LEVERAGE = {
-    "calibrated": 0.15,
-    "stacked": 0.5,
-    "survival_robust": 0.7,
-    "model_based": 0.7,
-    _WIDENED: 1.0,
-}
 # The effective subjects that an arm needs, unless the variance is widened for leverage.
 _FEWEST_EFFECTIVE = 15
 # With this many effective subjects for each term the leverage is small, and a fit skips it.
@@ -301,15 +294,15 @@ def _plain_number(low: float, high: float) -> str:
 
 
 def variance_checks(
-    weighting: Weighting, cov_type: str, offered: tuple[str, ...], *, quick: bool
+    weighting: Weighting, variance: Variance, offered: tuple[Variance, ...], *, quick: bool
 ) -> Iterator[Check]:
-    """Check `cov_type`, of those `offered`. `quick` skips what is costly and likely to hold.
+    """Check `variance`, of those `offered`. `quick` skips what is costly and likely to hold.
 
     Each limit is about where the coverage of 95% intervals falls to 0.90 in simulations.
     """
     weights = [weighting.total[rows] for rows in weighting.rows]
     sizes = [effective_size(own) for own in weights]
-    if cov_type == "survival_naive":
+    if variance.approach is Approach.COUNTS:
         share = np.sqrt(sum(1 / own.sum() for own in weights) / sum(1 / size for size in sizes))
         advice = Note(
             "weights read as counts",
@@ -317,43 +310,43 @@ def variance_checks(
             "is one, standard errors are too small, here about {share:.0%} of what the spread of "
             "the weights calls for.",
             "Fit again without cov_type.",
-            cov_type=cov_type,
+            cov_type=variance.name,
             share=share,
         )
-        where, statistic = in_variance(cov_type), "share of the due standard error"
+        where, statistic = in_variance(variance), "share of the due standard error"
         yield Check("variance", float(share), _NEARLY_COUNTS, where, advice, True, statistic)
     n_terms = len(fitted_terms(weighting) or ())
-    if cov_type not in _MOST_LEVERAGE or not n_terms:
+    if (most := variance.most_leverage) is None or not n_terms:
         return
     arm = min(weighting.reweighted, key=sizes.__getitem__)
-    if quick and (cov_type == _WIDENED or sizes[arm] >= _AMPLE * (n_terms + 1)):
+    if quick and (variance.hc3 or sizes[arm] >= _AMPLE * (n_terms + 1)):
         return
-    leverage, most = mean_leverage(weighting), _MOST_LEVERAGE[cov_type]
+    leverage = mean_leverage(weighting)
     advice = Note(
         "narrow variance",
         'Intervals from cov_type="{cov_type}" are likely to be too narrow: the arm {arm:arm} has '
         "{size:,.0f} effective subjects for {n_terms:,} term{n_terms:s}, and the mean leverage "
         "is {leverage:.2f}.",
         _remedy(weighting, offered),
-        cov_type=cov_type,
+        cov_type=variance.name,
         arm=arm,
         size=sizes[arm],
         n_terms=n_terms,
         leverage=leverage,
     )
-    yield Check("leverage", min(leverage, 1.0), most, in_variance(cov_type), advice)
-    fewest = 0 if cov_type == _WIDENED else _FEWEST_EFFECTIVE
+    yield Check("leverage", min(leverage, 1.0), most, in_variance(variance), advice)
+    fewest = 0 if variance.hc3 else _FEWEST_EFFECTIVE
     yield Check("variance", sizes[arm], fewest, in_arm(arm), advice, least=True)
 
 
-def _remedy(weighting: Weighting, offered: tuple[str, ...]) -> str:
-    if _WIDENED in offered:
-        return f'Fit again with cov_type="{_WIDENED}", which allows for that.'
+def _remedy(weighting: Weighting, offered: tuple[Variance, ...]) -> str:
+    if CALIBRATED_HC3 in offered:
+        return 'Fit again with cov_type="calibrated_hc3", which allows for that.'
     if weighting.estimand == "ato":
         return "Use fewer terms, or bootstrap()."
     if weighting.probabilities is not None:
         return "Pass confounders= and call a plain fit(), whose variance allows for that."
-    return f'Call fit("cal_lin", "{_WIDENED}"), which allows for that.'
+    return 'Call fit("cal_lin", "calibrated_hc3"), which allows for that.'
 
 
 def events_beyond_overlap(

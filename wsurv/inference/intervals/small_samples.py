@@ -14,13 +14,13 @@ from wsurv.estimators import few_clusters
 from wsurv.estimators.few_clusters import NORMAL, ClusterResponse, StudentT, concentration
 from wsurv.estimators.few_events import effective_events, small_sample_weight
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import ROBUST, Variance
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.inference.checks import Check
 from wsurv.inference.intervals.estimates import Interval
 
 # With fewer clusters or degrees of freedom than these, the user is warned.
 _FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
-_ALLOW_FOR_WEIGHTS = ("stacked", "calibrated", "calibrated_hc3")
 # The code of the warning, and the multiple of Wald's width above which it is given.
 WIDE_LIMITS, WIDE = "wide limits", 1.5
 FEW_AT_RISK = "few at risk"
@@ -32,18 +32,16 @@ class ClusterCorrection:
 
     sample: Sample
     weighting: Weighting
-    cov_type: str
+    variance: Variance
 
     @cached_property
     def _responses(self) -> list[ClusterResponse]:
-        cluster, weighting, cov_type = self.sample.cluster, self.weighting, self.cov_type
+        cluster, weighting, variance = self.sample.cluster, self.weighting, self.variance
         assert cluster is not None
-        if cov_type not in _ALLOW_FOR_WEIGHTS or any(
-            score.basis is None for score in weighting.scores.values()
-        ):
-            cov_type = "survival_robust"
+        if not variance.allows_for_fit or any(x.basis is None for x in weighting.scores.values()):
+            variance = ROBUST
         return [
-            ClusterResponse.of(cluster, weighting.total, weighting.influence_map(arm, cov_type))
+            ClusterResponse.of(cluster, weighting.total, weighting.influence_map(arm, variance))
             for arm in range(len(weighting.rows))
         ]
 

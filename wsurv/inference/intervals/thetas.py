@@ -15,6 +15,7 @@ from wsurv.estimators.hazard_ratio import logrank
 from wsurv.estimators.hazard_ratio.estimates import Theta, WeightedScore
 from wsurv.estimators.hazard_ratio.rate_ratio import RateRatio, theta_small_sample_weight
 from wsurv.estimators.risk import RiskTable
+from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.weighting import Pair
 from wsurv.inference.intervals import wald
 from wsurv.inference.intervals.estimates import Estimates, Interval, Wald
@@ -96,12 +97,12 @@ class Thetas:
 
     theta: Theta
     risk: RiskTable
-    cov_type: str
+    variance: Variance
     cluster_correction: ClusterCorrection
 
     @cached_property
     def _covariance(self) -> Floats:
-        return self.theta.covariance(self.cov_type)
+        return self.theta.covariance(self.variance)
 
     def _matrix(self, pairs: list[Pair]) -> tuple[Floats, Floats]:
         """Return the map from the estimate to `pairs`, and 1 for each finite pair, else NaN."""
@@ -127,7 +128,7 @@ class Thetas:
 
     def influence(self, pairs: list[Pair]) -> Floats:
         matrix, finite = self._matrix(pairs)
-        return self.theta.influence(self.cov_type) @ matrix.T * finite
+        return self.theta.influence(self.variance) @ matrix.T * finite
 
     @cached_property
     def _counts(self) -> dict[Pair, RateRatio | None]:
@@ -195,7 +196,7 @@ class Thetas:
         score = WeightedScore(correction.sample, self.risk, correction.weighting)
         null = _restricted_estimate(score.equation, matrix, null)
         inverse = matrix @ np.linalg.pinv(score.equation.information(null))
-        under_null = logrank.few_events_covariance(score, null, self.cov_type)
+        under_null = logrank.few_events_covariance(score, null, self.variance)
         step = blend(weight, inverse @ score.equation.score(null), gaps)
         covariance = blend(weight, inverse @ under_null @ inverse.T, covariance)
         return wald.chi_squared(name, step, covariance, distribution)

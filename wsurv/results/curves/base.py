@@ -14,7 +14,7 @@ from wsurv._typing import Floats, Seed
 from wsurv.core.notes import Note, collected
 from wsurv.core.options import choose, count, fraction, seed_of
 from wsurv.estimators.curves.base import Curves
-from wsurv.estimators.curves.greenwood import GREENWOOD_TYPES
+from wsurv.estimators.variances import ROBUST
 from wsurv.exceptions import DataError
 from wsurv.inference.curves import at_times, equality
 from wsurv.inference.curves.at_times import AFTER_FOLLOW_UP, IRREGULAR, CurvesAtTimes
@@ -29,7 +29,7 @@ from wsurv.inference.pooling import joint_tests, rubin
 from wsurv.inference.quantities import RISK, SURVIVAL, Quantity
 from wsurv.inference.record import FittedCurves, OutcomeFit
 from wsurv.inference.sources import tabulate
-from wsurv.inference.wording import ASSUMES, confidence, when
+from wsurv.inference.wording import confidence, when
 from wsurv.inputs import read_length, read_times
 from wsurv.results.bootstrap import BootstrapResults, Runs, Scale, bootstrap_quantities
 from wsurv.results.curves.at_risk import numbers_at_risk
@@ -143,15 +143,13 @@ class CurveResults(OutcomeResults):
 
     def _variances(self, times: Floats, cause: int | None, heading: str) -> pd.DataFrame:
         quantity = Quantity(SURVIVAL, times, cause)
-        columns = {}
-        for cov_type, results in self._under_each_variance().items():
-            silent = (
-                () if cov_type == self.cov_type else (at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
-            )
+        columns, own = {}, self.records[0].variance
+        for variance, results in self._under_each_variance().items():
+            silent = () if variance == own else (at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP)
             (estimates,) = results.estimates(quantity, ignore=(*IRREGULAR, WIDE_LIMITS, *silent))
-            columns[cov_type] = estimates.se.ravel()
+            columns[variance.name] = estimates.se.ravel()
         table = pd.DataFrame(columns, self._index(times, quantity)).rename_axis(columns=heading)
-        table.attrs["assumes"] = {cov_type: ASSUMES[cov_type] for cov_type in columns}
+        table.attrs["assumes"] = {x.name: x.assumes for x in self.records[0].variances}
         return table
 
     def _influence(self, measure: Measure, times: ArrayLike, cause: int | None) -> pd.DataFrame:
@@ -174,10 +172,10 @@ class CurveResults(OutcomeResults):
 
     def _logrank(self, cause: int | None, name: str, arms: tuple[int, ...] = ()) -> ChiSquaredTest:
         # With a cause, the score has no variance of Greenwood's form.
-        robust = cause is not None and self.cov_type in GREENWOOD_TYPES
-        cov_type = "survival_robust" if robust else self.cov_type
+        own = self.records[0].variance
+        variance = ROBUST if cause is not None and own.is_greenwood else own
         return joint_tests.of_tests(
-            self._each(lambda x: equality.throughout(x, x.curves(cause), name, cov_type, arms))
+            self._each(lambda x: equality.throughout(x, x.curves(cause), name, variance, arms))
         )
 
     def _logrank_table(self, cause: int | None, pairs: Pairs) -> pd.DataFrame:
@@ -290,9 +288,10 @@ class CurveResults(OutcomeResults):
             if len(self.records) > 1:
                 information = self._indexed(self._missing_information(times, cause))
                 tables[f"Missing information on the difference{of}"] = information
-            elif len(self.record.cov_types) > 1 and known.size:
+            elif len(self.record.variances) > 1 and known.size:
                 errors = self._variances(known.max(keepdims=True), cause, "").droplevel("time").T
                 errors = errors.set_axis([*map(sample.label, range(sample.n_arms))], axis=1)
                 caption = f"Standard errors of {measure.name}{of} at {known.max():g} side by side"
-                tables[caption] = errors.rename_axis(None).assign(assumes=errors.index.map(ASSUMES))
+                assumes = [x.assumes for x in self.record.variances]
+                tables[caption] = errors.rename_axis(None).assign(assumes=assumes)
         return tables

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries, OutcomeModels
+from wsurv.estimators.variances import CALIBRATED_HC3
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.regression import PlainRegression
 from wsurv.inference.curves.at_times import CurvesAtTimes
@@ -28,12 +29,12 @@ def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any
         raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
     if at.curves.series:
         series = at.curves.series[arm]
-    elif "calibrated_hc3" in record.cov_types:
+    elif CALIBRATED_HC3 in record.variances:
         # These curves need no outcome model for their estimate, but their variance rests on it.
         series = AugmentedSeries(record.risk, record.weighting, arm, OutcomeModels(), "survival")
     else:
         raise DataError(
-            f"method={record.method!r} has no outcome regression to show. 'cal_lin', 'cal', "
+            f"method={record.method.name!r} has no outcome regression to show. 'cal_lin', 'cal', "
             "'aipw_cal', 'refit' and the 'rcal' methods have."
         )
     if series.regression is None:

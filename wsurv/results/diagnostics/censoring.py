@@ -27,13 +27,13 @@ from wsurv.estimators.diagnostics.score_tests import (
     failures_needed,
     score_test,
 )
+from wsurv.estimators.methods import Method
 from wsurv.exceptions import DataError, listing
 from wsurv.inference.checks import LEVEL, NOTHING_TO_TEST, P_VALUE, Check, in_arm
 from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.lassos import LassoRecord
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.pooling.joint_tests import of_tests
-from wsurv.inference.wording import VALID_WHEN
 from wsurv.inputs import capture_environment, further_terms
 from wsurv.rendering.summary import Summary
 
@@ -157,7 +157,7 @@ class CensoringTest(ScoreTests):
     to test, or too few censorings, its statistic and p-value are NaN.
     """
 
-    def __init__(self, sample: Sample, method: str, tests: list[ArmTest], source: str) -> None:
+    def __init__(self, sample: Sample, method: Method, tests: list[ArmTest], source: str) -> None:
         super().__init__(sample, dict(enumerate(tests)), source)
         self._method, self._labels = method, [sample.label(arm) for arm in range(len(tests))]
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
@@ -213,11 +213,11 @@ class CensoringTest(ScoreTests):
         for label, test in zip(self._labels, self._tests.values(), strict=True):
             yield f"In the arm {label}, {_finding(test, alpha, self._sample.term_label)}"
         rejected = any(test.pvalue < alpha for test in self._tests.values())
-        if rejected and self._method in VALID_WHEN:
+        if rejected and self._method.has_hazard_models:
             yield (
                 "Weighted Kaplan-Meier curves are then biased if those terms also predict "
-                f"survival. This fit, by method={self._method!r}, allows for that as far as its "
-                "hazard models hold those terms and are right."
+                f"survival. This fit, by method={self._method.name!r}, allows for that as far as "
+                "its hazard models hold those terms and are right."
             )
         elif rejected and self._weighted:
             yield (
@@ -280,7 +280,7 @@ def _finding(test: ArmTest, alpha: float, term: Callable[[str], str]) -> str:
 
 def censoring_test(
     sample: Sample,
-    method: str,
+    method: Method,
     lassos: Sequence[LassoRecord],
     terms: Any,
 ) -> CensoringTest:
@@ -307,14 +307,14 @@ def _to_be_tested(sample: Sample) -> str:
 
 def censoring_checks(
     sample: Sample,
-    method: str,
+    method: Method,
     lassos: Sequence[LassoRecord],
     terms: Any = None,
 ) -> list[Check]:
     """Test each arm on `terms`, by default those of the fit. The arms share the level."""
     design = terms_to_test(sample, lassos, terms)[0]
     # No p-value counts against a fit that models the censoring.
-    modelled = method in VALID_WHEN or _weights_all_censoring(sample)
+    modelled = method.has_hazard_models or _weights_all_censoring(sample)
     limit, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
     for arm, test in enumerate(_arm_tests(sample, design)):
         pvalue, statistic = test.pvalue, P_VALUE

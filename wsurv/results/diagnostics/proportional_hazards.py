@@ -13,6 +13,7 @@ from wsurv.core.options import choose
 from wsurv.estimators.few_events import FEW, effective_events
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
+from wsurv.estimators.variances import ROBUST, Variance
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.inference.intervals import wald
 from wsurv.inference.intervals.estimates import Estimates, Wald
@@ -28,7 +29,7 @@ from wsurv.results.labels import arm_style
 _IN_WINDOW = 40
 
 
-def _score(record: OutcomeFit) -> tuple[WeightedScore, str, Floats]:
+def _score(record: OutcomeFit) -> tuple[WeightedScore, Variance, Floats]:
     """Return the weighted score, its variance, and each arm's effective events."""
     sample, risk = record.sample, record.risk
     for arm in sorted(set(range(sample.n_arms)) - set(risk.arms_with_events)):
@@ -46,15 +47,15 @@ def _score(record: OutcomeFit) -> tuple[WeightedScore, str, Floats]:
         )
     # The variance of outcome lassos belongs to their own equation, and not to the weighted one.
     lasso = any(x.basis is None for x in record.weighting.scores.values())
-    cov_type = "survival_robust" if lasso and record.cov_type == "calibrated" else record.cov_type
+    variance = ROBUST if lasso and record.variance.allows_for_fit else record.variance
     last = np.array([risk.last_shared_step])
-    return score, cov_type, np.concatenate([effective_events(arm, last) for arm in risk.arms])
+    return score, variance, np.concatenate([effective_events(arm, last) for arm in risk.arms])
 
 
 def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredTest:
     """Return the test of ``proportional_hazards_test()``."""
     choose("transform", transform, ("km", "identity", "log"))
-    score, cov_type, events = _score(record)
+    score, variance, events = _score(record)
     theta, sample = score.equation.solve(), record.sample
     clock = over_time.pooled_risk(score.equation)
     if transform != "km":
@@ -68,10 +69,10 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
         record.cluster_correction.overall,
     )
     if distribution.is_normal:
-        covariance = trend.covariance(theta, cov_type)
+        covariance = trend.covariance(theta, variance)
     else:
         # The clusters' terms add up to the score itself. A t distribution needs them centred.
-        influence, weights = trend.influence(theta, cov_type), record.weighting.total
+        influence, weights = trend.influence(theta, variance), record.weighting.total
         influence = influence - np.outer(weights / weights.sum(), influence.sum(axis=0))
         covariance = sample.sampling.covariance(influence)
     if events.min() < FEW:
@@ -82,18 +83,18 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
         arm = int(events.argmin())
         warn(Note("few events to test", finding, arm=arm, events=events[arm]), sample)
     name = "Test of proportional hazards" + (" for all arms" if sample.n_arms > 2 else "")
-    name += ", with the weights held fixed" if cov_type != record.cov_type else ""
+    name += ", with the weights held fixed" if variance != record.variance else ""
     return wald.chi_squared(name, trend.equation.score(theta), covariance, distribution)
 
 
 def _smoothed(record: OutcomeFit, span: Any) -> tuple[Floats, Floats, Floats]:
     """Return times, and the log hazard ratios and their errors, of shape (time, ratio)."""
-    score, cov_type, events = _score(record)
+    score, variance, events = _score(record)
     if span is None:
         span = np.clip(_IN_WINDOW / events.min(), 0.4, 1.0)
     elif not isinstance(span, numbers.Real) or not 0 < float(span) <= 1:
         raise DataError(f"span={span!r} must be a share of the events, above 0 and at most 1.")
-    times, estimate, se = over_time.smoothed(score, cov_type, float(span))
+    times, estimate, se = over_time.smoothed(score, variance, float(span))
     if np.isnan(estimate).all():
         raise EstimationError(
             f"The arm {record.sample.label(int(events.argmin()))} has too few events "

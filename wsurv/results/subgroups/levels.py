@@ -13,6 +13,7 @@ from wsurv._typing import Bools, Ints
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
+from wsurv.estimators.methods import CAL_LIN
 from wsurv.estimators.weights.extremes import mean_leverage
 from wsurv.exceptions import DataError, EstimationError, WsurvError
 from wsurv.inference.record import OutcomeFit
@@ -136,7 +137,7 @@ class Splitter:
         )
 
     def _strain(self, record: OutcomeFit) -> Iterator[Note]:
-        if record.method != "cal_lin" or (leverage := mean_leverage(record.weighting)) < _STRAINED:
+        if record.method != CAL_LIN or (leverage := mean_leverage(record.weighting)) < _STRAINED:
             return
         yield Note(
             "strained calibration",

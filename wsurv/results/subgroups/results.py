@@ -24,7 +24,7 @@ from wsurv.inference.pooling.descriptions import averaged, mean_count, merged_no
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.sources import tabulate, unknown
-from wsurv.inference.wording import ALLOWS_FOR, confidence, when
+from wsurv.inference.wording import confidence, standard_errors, when
 from wsurv.rendering import figures, html, text
 from wsurv.rendering.summary import Summary
 from wsurv.results.labels import Labellable, arm_style, comparison_names
@@ -327,7 +327,7 @@ class SubgroupResults(Labellable):
         """What was done, in sentences."""
         if not (records := self.records()):
             return []
-        methods = Counter(record.method for record in records).most_common()
+        methods = Counter(record.method.name for record in records).most_common()
         used = ", ".join(f"{name} in {count}" for name, count in methods)
         fits = "levels" if len(self.splits) == 1 else f"fits to {len(self.splits)} imputations"
         weights = "The weights were fitted again within each level"
@@ -338,7 +338,7 @@ class SubgroupResults(Labellable):
         shared = "" if self._cohort.cluster is None else " and allows for clusters that span levels"
         return [
             f"{weights} ({used} of {len(records)} {fits}).",
-            f"Standard errors {ALLOWS_FOR[records[0].cov_type]}",
+            standard_errors(records[0].variance, records[0].sample),
             f"The test of interaction is a Wald test of an equal {scale} in all levels{shared}. "
             "P-values do not allow for the number of variables.",
         ]
@@ -368,7 +368,7 @@ class SubgroupResults(Labellable):
         for record in self.records()[:1]:
             if record.weighting.scores:
                 facts.append(("Estimand", record.weighting.estimand.upper()))
-            facts.append(("Covariance type", record.cov_type))
+            facts.append(("Covariance type", record.variance.name))
         if len(self.splits) > 1:
             title = f"{title}, pooled"
             facts.append(("Imputations", f"{len(self.splits)}"))

@@ -54,7 +54,7 @@ def baseline_rows(
     if incomplete is not None:
         missing = missing_before(cohorts, incomplete, missing)[0]
 
-    weighted = records[0].method != "unweighted"
+    weighted = records[0].method.adjusts
     rows = list(_sizes(records, studies, parts, weighted or surveyed))
     for variable in variables:
         if variable.levels is None:

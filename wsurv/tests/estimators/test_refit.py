@@ -7,7 +7,7 @@ from scipy import sparse
 
 import wsurv
 from wsurv.estimators.weights import selection
-from wsurv.estimators.weights.propensity import lasso_propensity
+from wsurv.estimators.weights.propensity import Loss, lasso_propensity
 from wsurv.estimators.weights.weighting import Population
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
@@ -116,7 +116,7 @@ def test_with_three_arms_each_pair_is_calibrated_on_its_own_terms():
     arm = (x[:, :3] * 0.7 + rng.gumbel(size=(600, 3))).argmax(axis=1)
     subjects = readers.cohort_from_arrays(arm, x, reference=0)
     penalized = PenalizedDesign(subjects, subjects.confounders, Tuning(0.2, 5, 0, None, False))
-    first = lasso_propensity(subjects, penalized, "cal", Population("ate", 3))
+    first = lasso_propensity(subjects, penalized, Loss.EXACT, Population("ate", 3))
     # Each arm's outcome follows a term of its own.
     outcomes = [x[arm == a, 3 + a] for a in range(3)]
     chosen = selection.double_selection(penalized, first, [outcomes])

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import wsurv
-from wsurv.estimators.weights.propensity import plain_propensity
+from wsurv.estimators.weights.propensity import Loss, plain_propensity
 from wsurv.estimators.weights.weighting import PairScore, Population, Weighting
 from wsurv.glm.basis import Basis
 from wsurv.glm.multinomial import fit_multinomial
@@ -121,7 +121,7 @@ def test_predict_takes_raw_data_and_names_the_arms():
 def test_each_calibrated_pair_of_three_arms_is_the_fit_on_those_two_arms():
     three = models("age + nodes", sampling_weights="weight", cluster="clinic")
     cohort, population = three.cohort, three.weighting.population
-    calibrated = plain_propensity(cohort, cohort.confounders, "cal", population)
+    calibrated = plain_propensity(cohort, cohort.confounders, Loss.EXACT, population)
     fitted = PropensityModels(cohort, calibrated.weighting, False)
     params = params_table(cohort, {x: fitted.params(x) for x in fitted.pairs}, by_likelihood=False)
     assert list(params) == list(fitted.results) == list(itertools.permutations(LEVELS, 2))

@@ -70,7 +70,7 @@ def test_the_influence_on_the_trend_is_its_numerical_derivative(fit, options):
         score = WeightedScore(record.sample, record.risk, record.weighting)
         theta, clock = score.equation.solve(), np.arange(score.equation.n_steps) / 8
         found = over_time.trend_score(score, theta, clock)
-        return found.equation.score(theta), found.influence(theta, record.cov_type)
+        return found.equation.score(theta), found.influence(theta, record.variance)
 
     nudge = np.random.default_rng(0).normal(size=len(data))
     up, down = (trend(data.sampling * np.exp(step * nudge))[0] for step in (1e-5, -1e-5))

@@ -352,8 +352,9 @@ def test_clusters_that_leave_nothing_to_estimate_give_nan():
 @pytest.mark.parametrize(("method", "cov_type"), [("ml", "stacked"), ("cal_lin", "calibrated_hc3")])
 def test_the_cluster_response_is_the_influence_of_cluster_indicators(method, cov_type):
     cluster = np.random.default_rng(2).integers(7, size=200)
-    weighting = model(wsurv.SurvivalCurves, cohort(3, n=200)).fit(method)._weighting
-    influence, member = weighting.influence_map(1, cov_type), np.eye(7)[cluster]
+    record = model(wsurv.SurvivalCurves, cohort(3, n=200)).fit(method, cov_type).record
+    weighting = record.weighting
+    influence, member = weighting.influence_map(1, record.variance), np.eye(7)[cluster]
     own, weights = member[influence.rows], weighting.total[influence.rows]
     expected = member.T @ influence((own - weights @ own / weights.sum()) / weights.sum())
     diagonal, left, right = ClusterResponse.of(cluster, weighting.total, influence).covariance()
