@@ -15,13 +15,15 @@ from wsurv.core.notes import Note, warn
 from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import examples, listed
-from wsurv.inputs.dates.clock import Clock
+from wsurv.inputs.dates.clock import LIFETIME, Clock
 from wsurv.inputs.dates.measurements import Measurements
 from wsurv.inputs.dates.tables import SubjectTable, empty_cells, in_time_order
 from wsurv.inputs.times import TOLERANCE, discretize, read_length
 
 # The subjects for whom something changes, and the times at which it does.
 Changes = tuple[Ints, Floats]
+# Before version 3, pandas copies the frames that it joins unless it is told not to.
+_NO_COPY = {"copy": False} if pd.__version__.startswith("2.") else {}
 
 
 @suggests_keywords
@@ -113,25 +115,20 @@ def split_follow_up(
     2   2   20     0   NaN    0.0  20.0        0
     """
     table = _read_patients(patients, id)
-    if not isinstance(since := {} if since is None else since, Mapping):
-        raise DataError(
-            "since= must give each new column its column of dates, as in "
-            "since={'treated': 'surgery_date'}."
-        ).coded("since_not_a_dict")
-    marks = _censoring_marks(table, event, censored)
     span = _read_span(table, start, stop)
+    marks = _censoring_marks(table, event, censored, stop)
     step = None if step is None else read_length(step, "step", span.clock.in_days)
-    dates = {name: span.clock.read(table.column(x)) - span.zero for name, x in since.items()}
+    dates = _read_since(table, span, {} if since is None else since)
     sources = _read_measurements(table, span, measurements, measured, lag)
     # A column called start or stop gives way to the new one if it has that very role.
     replaced = [name for name, given in [("start", start), ("stop", stop)] if name == given]
     frame = table.frame.drop(columns=replaced)
-    _check_names(frame, since, sources)
+    _check_names(frame, dates, sources)
 
     happened = [np.flatnonzero(time <= span.latest) for time in dates.values()]
     changes = [(x.subject, x.time) for x in sources]
     changes += [(who, time[who]) for who, time in zip(happened, dates.values(), strict=True)]
-    row_bytes = 8 * (2 + len(since)) + sum(
+    row_bytes = 8 * (2 + len(dates)) + sum(
         map(_row_bytes, [frame, *(x.table.frame for x in sources)])
     )
     if step is None:
@@ -156,7 +153,7 @@ def split_follow_up(
     rows.index = pd.RangeIndex(len(rows))
     for name, mark in marks.items():
         rows[name] = _in_last_rows(rows[name], last, mark)
-    return pd.concat([rows, pd.DataFrame(added, copy=False)], axis=1)
+    return pd.concat([rows, pd.DataFrame(added, copy=False)], axis=1, **_NO_COPY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +191,7 @@ def _read_span(table: SubjectTable, start: Hashable | None, stop: Hashable) -> _
         raise DataError(
             f"{stop} holds dates, so start= must name the column with the date of time zero."
         ).coded("no_time_zero")
-    zero = np.zeros(len(table.frame))
+    zero: Floats = np.zeros(len(table.frame))
     if start is not None:
         advice = "Fill in their time zero, or leave them out."
         zero = table.require(start, clock.read(table.column(start)), advice)
@@ -215,7 +212,31 @@ def _read_span(table: SubjectTable, start: Hashable | None, stop: Hashable) -> _
         advice = "Leave them out, or if the last day is a day at risk, add a day to every {column}."
         values = {"who": table.who(instant), "count": int(instant.sum()), "column": stop}
         warn(Note("no_follow_up", finding, advice, **values))
+    if clock.in_days and (endless := length > LIFETIME).any():
+        finding = "Follow-up lasts over 120 years for {who}."
+        advice = "If a date such as 9999-12-31 stands for no end, put the study's end in its place."
+        warn(Note("endless_follow_up", finding, advice, who=table.who(endless)))
     return _Span(clock, zero, length, margin)
+
+
+def _read_since(table: SubjectTable, span: _Span, since: Any) -> dict[Hashable, Floats]:
+    """Return the time from which each new column is 1, counted from time zero."""
+    if not isinstance(since, Mapping):
+        raise DataError(
+            "since= must give each new column its column of dates, as in "
+            "since={'treated': 'surgery_date'}."
+        ).coded("since_not_a_dict")
+    dates = {}
+    for name, column in since.items():
+        times = span.clock.read(table.column(column))
+        if set(pd.unique(times)[:3]) == {0, 1}:
+            finding = (
+                "{column} holds only 0 and 1, which since= takes for times, not for no and yes."
+            )
+            advice = "Give the column that says when it happened, and is empty if it never did."
+            warn(Note("since_is_a_flag", finding, advice, column=column))
+        dates[name] = times - span.zero
+    return dates
 
 
 def _read_measurements(
@@ -243,7 +264,7 @@ def _read_measurements(
 def _check_names(
     patients: pd.DataFrame, since: Iterable[Hashable], sources: list[Measurements]
 ) -> None:
-    owners = dict.fromkeys(["start", "stop"], "the times of the new rows")
+    owners: dict[Hashable, str] = dict.fromkeys(["start", "stop"], "the times of the new rows")
     names = [
         ("patients", patients),
         ("since=", since),
@@ -291,9 +312,10 @@ def _cut_at_steps(
         return np.maximum(np.ceil((time - span.margin) / step), 0)
 
     needed = np.maximum(steps_to(span.length), 1)
+    longest = table.who(span.length == span.length.max())
     advice = (
-        f"The longest follow-up is {span.length.max():,.6g}, for {table.who(needed.argmax()[None])}"
-        ". Correct that if it is wrong, use a longer step=, drop columns that you do not need"
+        f"The longest follow-up is {span.length.max():,.6g}, for {longest}. Correct that if it "
+        "is wrong, use a longer step=, drop columns that you do not need"
     )
     check_rows(needed.sum(), row_bytes, advice)
     counts = needed.astype(np.intp)
@@ -308,9 +330,15 @@ def _cut_at_steps(
     return np.arange(len(counts)).repeat(counts), starts, first_rows
 
 
-def _censoring_marks(table: SubjectTable, event: Any, censored: Any) -> dict[Hashable, Any]:
+def _censoring_marks(
+    table: SubjectTable, event: Any, censored: Any, stop: Hashable
+) -> dict[Hashable, Any]:
     """Return each column of `event` with its value for earlier rows, which must suit its type."""
     names = event if isinstance(event, list | tuple) else [] if event is None else [event]
+    if isinstance(censored, Mapping) and (strays := [x for x in censored if x not in names]):
+        raise DataError(
+            f"censored= has a value for {examples(strays)}, which event= does not name."
+        ).coded("censored_value")
     marks = {}
     for name in names:
         column = table.column(name)
@@ -321,10 +349,10 @@ def _censoring_marks(table: SubjectTable, event: Any, censored: Any) -> dict[Has
             "number": number and not pd.isna(mark),
             "boolean": number and mark in (0, 1),
         }
-        if column.kind not in suits:
+        if column.kind not in suits or name == stop:
             raise DataError(
-                f"The event {name} must say how follow-up ended, but holds {column.kind} values. "
-                "Give a column that is 1 if follow-up ends in the event, and else 0."
+                f"The event {name} must say how follow-up ended, not when. Give a column that "
+                "is 1 if follow-up ends in the event, and else 0."
             ).coded("event_is_a_time", column=name)
         if not suits[column.kind]:
             raise DataError(

@@ -10,7 +10,7 @@ from wsurv._typing import Floats
 from wsurv.core.notes import Note, warn
 from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.inputs.dates.clock import Clock
+from wsurv.inputs.dates.clock import LIFETIME, Clock
 from wsurv.inputs.dates.tables import SubjectTable, in_time_order
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.times import TOLERANCE
@@ -114,6 +114,11 @@ def _read_supply(table: SubjectTable, days: Hashable, clock: Clock) -> Floats:
             f"{days} is negative for {table.who(negative)}. If that reverses a claim, remove both "
             "the reversal and the dispensing that it cancels."
         ).coded("negative_supply")
+    if clock.in_days and (endless := supply > LIFETIME).any():
+        raise DataError(
+            f"{days} is over 120 years for {table.who(endless)}. If that stands for unknown, fill "
+            "in the usual days supplied."
+        ).coded("endless_supply")
     if count := int((supply == 0).sum()):
         finding = "{column} is 0 in {count:,} dispensing{count:s}, of {who}, which is no refill."
         advice = "If 0 stands for unknown, fill in the usual days supplied."

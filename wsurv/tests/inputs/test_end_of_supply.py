@@ -81,6 +81,7 @@ def test_supplies_of_no_days_or_of_one_date_give_a_warning():
         ("negative_supply", "id='a'", {"days": [30, -30, 30, 30, 7]}),
         ("missing_time", "days is .* id='c'", {"days": [30, 30, 30, 30, None]}),
         ("missing_time", "day is .* id='b'", {"day": [None, 20, 0, 0, 5]}),
+        ("endless_supply", "id='b'", {"day": pd.Timestamp("2021-01-01"), "days": 99_999}),
         ("missing_id", "row 0", {"id": [None, *"abac"]}),
         ("not_times", "to_datetime", {"day": "01/02/2021"}),
         ("mixed_times", "timedeltas", {"days": pd.Timedelta(days=30)}),

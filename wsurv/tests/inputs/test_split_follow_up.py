@@ -261,6 +261,14 @@ def test_what_is_left_out_or_lacking_is_counted():
     assert found[0].values["counts"] == {"lab": 1}
 
 
+def test_codes_in_place_of_times_give_a_warning():
+    with warns("since_is_a_flag", match="died"):
+        split(since={"treated": "died"})
+    patients, labs = converted(dates)
+    with warns("endless_follow_up", match="id=7"):
+        split(patients.assign(end=np.array(["9999-12-31", "2021-05-01"], "datetime64[s]")), labs)
+
+
 def test_times_of_day_beside_whole_dates():
     patients, labs = converted(dates)
     labs["day"] += pd.Timedelta(hours=6)
@@ -305,6 +313,8 @@ PACKED = converted(lambda x: pd.to_numeric(dates(x).dt.strftime("%Y%m%d")))
         ("censored_value", "'dead'", {"patients": PATIENTS.assign(died=["dead", "alive"])}),
         ("censored_value", "died", {"censored": "no"}),
         ("event_is_a_time", "surgery", {"patients": DATED, "event": "surgery"}),
+        ("event_is_a_time", "end", {"event": "end"}),
+        ("censored_value", "'deid'", {"censored": {"deid": 1}}),
         ("no_time_zero", "start=", {"patients": DATED, "start": None}),
         ("mixed_times", "day holds plain numbers", {"patients": DATED}),
         ("not_times", "2021-03-11", {"patients": DATED.astype({"zero": str})}),
