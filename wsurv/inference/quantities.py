@@ -12,6 +12,7 @@ from wsurv.core.sample import Sample
 from wsurv.inference.curves import measures
 from wsurv.inference.curves.measures import Measure, Reported, Unit
 from wsurv.inference.intervals.pairs import Pairs
+from wsurv.inference.wording import when
 
 HAZARD = Measure("hazard", None, unit=Unit.PER_TIME, is_bounded=False)
 _PROBABILITY: dict[str, Any] = {"unit": Unit.NONE, "is_bounded": True}
@@ -124,6 +125,14 @@ class Quantity:
             return ""
         words = {Unit.TIME: f"in {time_unit}", Unit.PER_TIME: f"per {time_unit.removesuffix('s')}"}
         return words.get(self.measure.unit, "")
+
+    def axis_label(self, name: str, time: float | None, time_unit: str | None) -> str:
+        """Add any time to its `name`, and its unit unless that time already shows it."""
+        unit = self.unit(time_unit)
+        if time is not None:
+            unit = "" if self.measure.unit is Unit.TIME else unit
+            name += f" {'up to' if self.measure.has_horizon else 'at'} {when(time, time_unit)}"
+        return f"{name}, {unit}" if unit else name
 
     @property
     def n_times(self) -> int:

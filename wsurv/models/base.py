@@ -162,8 +162,9 @@ class OutcomeModel(Labellable, Generic[Results]):
             variables are taken one at a time, not crossed. The keys of a dict name them.
         times : array_like
             For curves: the times at which to compare the arms.
-        kind : {"risk_difference", "risk_ratio", "survival_difference"}, optional
-            For curves. The default is the first.
+        kind : str, optional
+            For curves: ``"risk_difference"``, the default, or another kind of their results'
+            ``contrast`` that is not by period, such as ``"risk_ratio"`` or ``"rmst_difference"``.
         cause : optional
             For `CumulativeIncidence`, as in its results' ``contrast``.
         method, cov_type : str, optional

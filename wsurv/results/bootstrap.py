@@ -21,7 +21,7 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators import few_clusters
 from wsurv.estimators.few_events import FEW
 from wsurv.exceptions import EstimationError, WsurvError
-from wsurv.inference.quantities import Quantity
+from wsurv.inference.quantities import HAZARD, Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.sources import OneFit
 from wsurv.inference.wording import confidence
@@ -95,8 +95,8 @@ class BootstrapResults:
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviation of the replicates."""
-        return self.replicates.std()
+        """The standard deviation of the replicates, and for a ratio of their logs."""
+        return self.table()["se"].rename(None)
 
     def table(self, alpha: float = 0.05, *, scale: str | None = None) -> pd.DataFrame:
         """Return the estimates with percentile intervals.
@@ -108,7 +108,8 @@ class BootstrapResults:
         scale : str, optional
             For a hazard ratio ``"log"``, the default, or ``"ratio"``. For curves ``"survival"``,
             the default, or ``"risk"``, each with its ``"difference"``, or ``"ratio"`` for the
-            risk ratio.
+            risk ratio. After ``bootstrap(kind=)`` it is ``"difference"`` or ``"ratio"`` of that
+            measure, and the default is the one that the kind names.
 
         Returns
         -------
@@ -167,7 +168,7 @@ def bootstrap_quantities(
 def _values(record: OutcomeFit, quantities: Sequence[Quantity]) -> Floats:
     fit = OneFit(record)
     values = [fit.values(quantity).ravel() for quantity in quantities]
-    if quantities[0].is_ratio and not np.isfinite(values[0]).all():
+    if quantities[0].measure == HAZARD and not np.isfinite(values[0]).all():
         raise EstimationError(
             "An arm has no events, so the ratio is not finite and cannot be resampled. The fit's "
             "own limits allow for that."

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from wsurv.core.labels import plain
 from wsurv.core.options import choose
 from wsurv.exceptions import DataError
 from wsurv.inference.intervals import wald
+from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import Quantity
-from wsurv.inference.wording import time_label
+from wsurv.inference.wording import confidence, time_label, when
 from wsurv.rendering import figures
+from wsurv.results.curves.base import CurveResults
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.hazard_ratio import HazardRatioResults, plot_hazard_ratios
@@ -29,7 +32,12 @@ _CURVE_SCALES = {"survival": "survival", "risk": "risk"}
 
 
 def compare(
-    results: Fits, times: ArrayLike | None = None, alpha: float = 0.05, *, scale: str | None = None
+    results: Fits,
+    times: ArrayLike | None = None,
+    alpha: float = 0.05,
+    *,
+    scale: str | None = None,
+    kind: str | None = None,
 ) -> pd.DataFrame:
     """Set several fits side by side.
 
@@ -45,14 +53,17 @@ def compare(
     scale : str, optional
         For hazard ratios ``"log"``, the default, or ``"ratio"``, which leaves ``se`` on the log
         scale. For survival curves ``"survival"``, the default, or ``"risk"``.
+    kind : str, optional
+        For curves: compare the arms, as in ``contrast``, in place of giving each arm's own value.
+        Examples are ``"risk_ratio"`` and ``"rmst_difference"``. It takes no `scale`.
 
     Returns
     -------
     DataFrame
         The columns are ``estimate``, ``se``, ``lower`` and ``upper``, each with a column per
         fit. For hazard ratios there is a row per outcome, and with several arms per arm. For
-        survival there is a row per arm and time, and for incidence also per cause. The heading
-        of the columns names the scale.
+        survival there is a row per arm and time, and for incidence also per cause. With `kind`,
+        two arms share one row. The heading of the columns names the scale.
 
     Examples
     --------
@@ -64,49 +75,75 @@ def compare(
     >>> list(table["se"])
     ['unweighted', 'ml', 'cal_lin']
     """
-    long = _stacked(results, times, alpha)
-    headings = _THETA_SCALES if "outcome" in long.index.names else _CURVE_SCALES
-    if "cause" in long.index.names:
+    fits, names = _named(results)
+    long = _stacked(fits, names, times, kind, alpha)
+    headings = _THETA_SCALES if isinstance(fits[0], HazardRatioResults) else _CURVE_SCALES
+    if isinstance(fits[0], CumulativeIncidenceResults):
         headings = {"risk": "incidence"}
+    if kind is not None:
+        if scale is not None:
+            message = f"kind={kind!r} has its own scale. Leave out scale={scale!r}."
+            raise DataError(message).coded("scale_with_kind")
+        headings = {kind: _contrasts(fits[0], times, kind)[0].name(fits[0].records[0].sample)}
     scale = choose("scale", next(iter(headings)) if scale is None else scale, headings)
     if scale == "ratio":
         long = wald.exponentiated(long)
-    elif scale == "risk" and "cause" not in long.index.names:
+    elif scale == "risk" and isinstance(fits[0], SurvivalCurvesResults):
         long = wald.flipped(long)
     rows = long.index.droplevel("fit").unique()
-    fits = long.index.unique("fit")
     wide = {
         (name, fit): long[name].xs(fit, level="fit").reindex(rows)
         for name in _STATISTICS
-        for fit in fits
+        for fit in names
     }
     return pd.DataFrame(wide, rows).rename_axis(columns=[headings[scale], "fit"])
 
 
-def plot_comparison(results: Fits, alpha: float = 0.05, *, ax: Any = None) -> Any:
-    """Draw a forest plot of several hazard ratios.
+def plot_comparison(
+    results: Fits,
+    alpha: float = 0.05,
+    *,
+    times: ArrayLike | None = None,
+    kind: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a forest plot of several hazard ratios, or of one `kind` of contrast of curves.
 
     Parameters
     ----------
-    results, alpha
-        As in `compare`.
+    results, alpha, times, kind
+        As in `compare`. Curves need a `kind`.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    results = list(results) if isinstance(results, Iterator) else results
-    table = _stacked(results, None, alpha)
-    if "outcome" not in table.index.names:
-        raise DataError("This plot is for hazard ratios. For curves: plot_standardized_difference.")
-    several = len(table.index.unique("outcome")) > 1
-    fits, outcomes = (table.index.get_level_values(name) for name in ("fit", "outcome"))
-    labels = [f"{x}: {fit}" if several else fit for fit, x in zip(fits, outcomes, strict=True)]
-    if "arm" in table.index.names:
-        table = table.reset_index("arm")
-    first = _comparable(list(results.values() if isinstance(results, Mapping) else results))[0]
-    return plot_hazard_ratios(table.set_axis(labels), first.records[0].sample, alpha, ax)
+    fits, names = _named(results)
+    sample = fits[0].records[0].sample
+    if kind is None and isinstance(fits[0], CurveResults):
+        raise DataError(
+            'This plot is for hazard ratios, unless you name a contrast such as kind="risk_ratio". '
+            "For whole curves, use plot_standardized_difference."
+        ).coded("kind_needed")
+    table = _stacked(fits, names, times, kind, alpha).reset_index()
+    # A row is named by its fit, after whatever else differs between the rows.
+    words: dict[str, Any] = {"outcome": str, "cause": plain, "time": lambda x: when(x, sample.unit)}
+    varying = [key for key in words if key in table and table[key].nunique() > 1]
+    labels = [
+        ": ".join([*(words[key](row[key]) for key in varying), row["fit"]])
+        for row in table.to_dict("records")
+    ]
+    table = table.set_axis(labels)
+    if kind is None:
+        return plot_hazard_ratios(table, sample, alpha, ax)
+    quantity = _contrasts(fits[0], times, kind)[0]
+    time = None if "time" in varying else table["time"].iloc[0]
+    name = quantity.axis_label(quantity.name(sample).capitalize(), time, sample.unit)
+    label = f"{name} ({confidence(alpha)} interval)"
+    return figures.forest(
+        table, value_label=label, log=quantity.is_ratio, ax=ax, **arm_style(sample)
+    )
 
 
 def standardized_difference(
@@ -202,30 +239,58 @@ def _names(fits: list[Any], outcomes: list[str]) -> list[str]:
     return names
 
 
-def _stacked(results: Fits, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
-    """Return one long table whose index starts with the name of the fit."""
+def _named(results: Fits) -> tuple[list[Any], list[str]]:
+    """Return the checked fits, and their names."""
     if not isinstance(results, Iterable):
         raise DataError("results must be a list or dict of fitted results.")
-    fits = _comparable(list(results.values() if isinstance(results, Mapping) else results))
+    if isinstance(results, Mapping):
+        return _comparable(list(results.values())), list(map(str, results))
+    fits = _comparable(list(results))
+    return fits, _names(fits, list(map(_outcome, fits)))
+
+
+def _outcome(fit: Any) -> str:
+    """Name the outcome of a hazard ratio, which has a row of its own. Curves share their rows."""
+    return fit.records[0].sample.outcome_name if isinstance(fit, HazardRatioResults) else ""
+
+
+def _contrasts(fit: CurveResults, times: ArrayLike | None, kind: str) -> list[Quantity]:
+    """Read ``kind=``, for each cause if there are causes."""
+    sample, read = fit.records[0].sample, pd.unique(fit.read_times(times))
+    causes: list[int | None] = [*range(1, len(sample.causes) + 1)] or [None]
+    return [Quantity.of_kind(kind, read, x, Pairs.of(sample), periods=False) for x in causes]
+
+
+def _table_of_curves(fit: Any, times: ArrayLike, kind: str | None, alpha: float) -> pd.DataFrame:
+    by_cause = isinstance(fit, CumulativeIncidenceResults)
+    if kind is None:
+        table = (fit.incidence if by_cause else fit.survival)(times, alpha=alpha)
+    else:
+        parts = [fit.table_of(quantity, alpha) for quantity in _contrasts(fit, times, kind)]
+        table = pd.concat(parts, keys=fit.causes, names=["cause"]) if by_cause else parts[0]
+    table = table.reset_index()
+    table = table.set_index([key for key in ("arm", "cause", "time") if key in table])
+    return table[~table.index.duplicated()]
+
+
+def _stacked(
+    fits: list[Any], names: list[str], times: ArrayLike | None, kind: str | None, alpha: float
+) -> pd.DataFrame:
+    """Return one long table whose index starts with the name of the fit."""
     if isinstance(fits[0], HazardRatioResults):
-        if times is not None:
-            raise DataError("times= applies to survival curves, not to hazard ratios.")
-        outcomes = [fit.records[0].sample.outcome_name for fit in fits]
+        if times is not None or kind is not None:
+            option = "kind" if times is None else "times"
+            message = f"{option}= applies to survival curves, not to hazard ratios."
+            raise DataError(message).coded("option_for_curves", option=option)
         tables = []
-        for fit, outcome in zip(fits, outcomes, strict=True):
+        for fit in fits:
             quantity = Quantity.hazard_ratio(sample := fit.records[0].sample)
             parts, keys = fit.estimates(quantity)[0].columns(alpha, log=True), quantity.keys(sample)
-            table = wald.stacked(parts, keys, {}).assign(outcome=outcome)
+            table = wald.stacked(parts, keys, {}).assign(outcome=_outcome(fit))
             tables.append(table.set_index(["outcome", *keys]))
     else:
-        times, outcomes = fits[0].read_times(None) if times is None else times, [""] * len(fits)
-        if isinstance(fits[0], SurvivalCurvesResults):
-            tables = [fit.survival(times, alpha=alpha).set_index(["arm", "time"]) for fit in fits]
-        else:
-            keyed = ["arm", "cause", "time"]
-            tables = [fit.incidence(times, alpha=alpha).set_index(keyed) for fit in fits]
-        tables = [table[~table.index.duplicated()] for table in tables]
-    names = list(map(str, results)) if isinstance(results, Mapping) else _names(fits, outcomes)
+        times = fits[0].read_times(None) if times is None else times
+        tables = [_table_of_curves(fit, times, kind, alpha) for fit in fits]
     fit_names = np.repeat(names, [len(table) for table in tables])
     long = pd.concat(tables)[_STATISTICS].assign(fit=fit_names).set_index("fit", append=True)
     return long.reorder_levels(["fit", *tables[0].index.names])

@@ -46,12 +46,13 @@ def forest(
     table: pd.DataFrame,
     *,
     value_label: str,
+    log: bool = True,
     levels: Sequence[Hashable] = (),
     treatment_name: str = "arm",
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a forest plot of ratios, with the numbers beside it.
+    """Draw a forest plot of ratios, or without `log` of differences, with the numbers beside it.
 
     Parameters
     ----------
@@ -75,15 +76,18 @@ def forest(
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = _row_positions(len(names))
 
-    limits = padded(np.log(values[values > 0]), [0.0], margin=0.08)
-    log_axis(ax, *np.exp(np.clip(limits, -300, 300)))
+    if log:
+        limits = padded(np.log(values[values > 0]), [0.0], margin=0.08)
+        log_axis(ax, *np.exp(np.clip(limits, -300, 300)))
+    else:
+        ax.set_xlim(*padded(values.ravel(), [0.0], margin=0.08))
     for color in dict.fromkeys(inks.tolist()):
         _draw_rows(ax, values[:, inks == color], y[inks == color], color)
-    ax.axvline(1, linestyle="--", **GUIDE)
+    ax.axvline(float(log), linestyle="--", **GUIDE)
     ax.set_ylim(0.4 - max(len(y), 1), 0.6)
     ax.spines["left"].set_visible(False)
 
-    across, texts = extent(ax)[0], intervals(table, 2)
+    across, texts = extent(ax)[0], intervals(table, 2 if log else 1)
     size = _label_rows(ax, names, 0.36 * across)
     ax.tick_params(axis="y", pad=8)  # clear of an arrow at the left edge
     needed = max((width(text, size) for text in texts), default=1)

@@ -227,16 +227,32 @@ class CurveResults(OutcomeResults):
     def _at_risk(self, times: ArrayLike, cause: int | None) -> pd.DataFrame:
         return self._mean(lambda record: numbers_at_risk(record, self._times(times), cause))
 
+    def _scale(self, heading: str, quantity: Quantity) -> Scale:
+        """Lay out a contrast for the bootstrap. A difference comes after each arm's own value."""
+        assert quantity.times is not None
+        arms = [] if quantity.is_ratio else [replace(quantity, contrast=None, pairs=None)]
+        return Scale(heading, self._index(quantity.times, *arms, quantity), [*arms, quantity])
+
     def _bootstrap(
-        self, measures: dict[str, Measure], times: Any, cause: int | None, runs: Runs
+        self, measures: dict[str, Measure], times: Any, cause: int | None, kind: Any, runs: Runs
     ) -> BootstrapResults:
-        """Resample `measures`, which are keyed by their headings, and the risk ratio."""
-        times, scales = self.read_times(times), {}
-        for heading, measure in measures.items():
-            both = Quantity(measure, times, cause), self._difference(measure, times, cause)
-            scales[measure.name] = Scale(heading, self._index(times, *both), both)
-        ratio = Quantity(RISK, times, cause, "ratio", self._pairs())
-        scales["ratio"] = Scale("risk ratio", self._index(times, ratio), [ratio])
+        """Resample the measure of `kind`, or else the risk ratio and `measures` by heading."""
+        times, pairs = self.read_times(times), self._pairs()
+        if kind is None:
+            scales = {
+                measure.name: self._scale(heading, self._difference(measure, times, cause))
+                for heading, measure in measures.items()
+            }
+            scales["ratio"] = self._scale(
+                "risk ratio", Quantity(RISK, times, cause, "ratio", pairs)
+            )
+        else:
+            asked, scales = Quantity.of_kind(kind, times, cause, pairs, periods=False), {}
+            # The contrast that was asked for comes first, which makes it the default scale.
+            for contrast in sorted(asked.measure.contrasts, key=lambda x: x != asked.contrast):
+                quantity = asked.compared(contrast, pairs)
+                heading = quantity.name(self._sample) if quantity.is_ratio else asked.measure.name
+                scales[contrast] = self._scale(heading, quantity)
         at = CurvesAtTimes(self.record, times, cause)
         self._warn(at.outside_follow_up())
         # Where follow-up begins there is nothing to estimate.

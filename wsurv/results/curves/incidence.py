@@ -119,7 +119,8 @@ class CumulativeIncidenceResults(CurveResults):
         ----------
         times : array_like
         cause : a value of the status, optional
-        kind : {"risk_difference", "risk_ratio"}
+        kind : {"risk_difference", "risk_ratio", "time_lost_difference", "time_lost_ratio"}
+            For the last two, each time is a horizon as in `time_lost`.
         alpha : float
             0.05 gives 95% intervals.
         pairs : "all" or list of (arm, reference), optional
@@ -317,6 +318,7 @@ class CumulativeIncidenceResults(CurveResults):
         *,
         times: ArrayLike | None = None,
         cause: Hashable = None,
+        kind: str | None = None,
         rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -328,6 +330,8 @@ class CumulativeIncidenceResults(CurveResults):
         reps, times
             As in `SurvivalCurvesResults.bootstrap`.
         cause : a value of the status, optional
+        kind : str, optional
+            What to resample, as in `contrast`. The default is the incidence.
         rng, n_jobs, progress
             As in `SurvivalCurvesResults.bootstrap`.
 
@@ -338,7 +342,7 @@ class CumulativeIncidenceResults(CurveResults):
             ``table(scale="ratio")`` gives the risk ratio.
         """
         runs = reps, rng, n_jobs, progress
-        return self._bootstrap({"cumulative incidence": RISK}, times, self._code(cause), runs)
+        return self._bootstrap({"cumulative incidence": RISK}, times, self._code(cause), kind, runs)
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with each cause's incidence and its difference.

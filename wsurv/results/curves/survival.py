@@ -115,10 +115,15 @@ class SurvivalCurvesResults(CurveResults):
         ----------
         times : array_like
         kind : str
-            ``"survival_difference"``, ``"risk_difference"`` or ``"risk_ratio"`` at each time, or
-            a ratio for each period, given survival to its ``start``. Each time then ends a
-            period, and the first period starts with follow-up. ``"cumulative_hazard_ratio"`` is
-            the ratio of the increases in ``-log(survival)``, which equals a constant hazard
+            ``"survival_difference"``, ``"risk_difference"`` or ``"risk_ratio"`` at each time.
+
+            ``"rmst_difference"`` or ``"rmst_ratio"`` compares the mean survival time up to each
+            time, as `rmst` does. ``"time_lost_difference"`` or ``"time_lost_ratio"`` compares the
+            rest of that period, which is the mean time lost to the event.
+
+            Two kinds give a ratio for each period, given survival to its ``start``. Each time then
+            ends a period, and the first period starts with follow-up. ``"cumulative_hazard_ratio"``
+            is the ratio of the increases in ``-log(survival)``, which equals a constant hazard
             ratio. ``"hazard_ratio"`` is the ratio of the risks within the period. That is nearer
             to 1, and you are warned where the two differ much.
         alpha : float
@@ -393,6 +398,7 @@ class SurvivalCurvesResults(CurveResults):
         reps: int,
         *,
         times: ArrayLike | None = None,
+        kind: str | None = None,
         rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -405,6 +411,9 @@ class SurvivalCurvesResults(CurveResults):
             The number of resamples.
         times : array_like, optional
             The default is the times of the summary.
+        kind : str, optional
+            What to resample, such as ``"rmst_difference"``: any kind of `contrast` that is not by
+            period. The default is survival and risk.
         rng : int or Generator
             The result depends on this, but not on `n_jobs` or the joblib backend.
         n_jobs : int, optional
@@ -416,9 +425,10 @@ class SurvivalCurvesResults(CurveResults):
         -------
         BootstrapResults
             Of each arm's survival and their ``"difference"``. ``table(scale="risk")`` gives risks
-            and the risk difference instead, and ``scale="ratio"`` the risk ratio.
+            and the risk difference instead, and ``scale="ratio"`` the risk ratio. With a `kind`,
+            it is of each arm's value and their ``"difference"``, or of their ``"ratio"``.
         """
-        return self._bootstrap(_KINDS, times, None, (reps, rng, n_jobs, progress))
+        return self._bootstrap(_KINDS, times, None, kind, (reps, rng, n_jobs, progress))
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """Describe the fit, with survival, its difference and the variances side by side.

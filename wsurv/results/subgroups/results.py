@@ -24,7 +24,7 @@ from wsurv.inference.pooling.descriptions import averaged, mean_count, merged_no
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.sources import tabulate, unknown
-from wsurv.inference.wording import confidence, standard_errors, when
+from wsurv.inference.wording import confidence, standard_errors
 from wsurv.rendering import figures, html, text
 from wsurv.rendering.summary import Summary
 from wsurv.results.labels import Labellable, arm_style, comparison_names
@@ -404,7 +404,8 @@ class SubgroupResults(Labellable):
         if times is None:
             return self.forest(0, alpha, label, ax=ax)
         at = len(times) - 1 if time is None else times.tolist().index(time)
-        return self.forest(at, alpha, f"{label} at {when(times[at], self._cohort.unit)}", ax=ax)
+        label = self.quantity.axis_label(label, times[at], self._cohort.unit)
+        return self.forest(at, alpha, label, ax=ax)
 
     def forest(self, at: int, alpha: float, label: str, scale: float = 1, ax: Any = None) -> Any:
         """Draw the estimates at the position `at` among the times, multiplied by `scale`.
