@@ -1,5 +1,6 @@
 """Sphinx settings. Each build writes the tables of measured figures from their CSV files."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -20,14 +21,17 @@ extensions = [
     "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
 ]
-exclude_patterns = ["_build", "_tables", "lessons"]
+exclude_patterns = ["_build", "_tables", "_templates", "lessons"]
 default_role = "code"
 
-# These attributes have no underscore because other modules read them, but they are not public.
-INTERNAL = {"cautions", "check", "incomplete", "record", "with_labels"}
-autodoc_default_options = {"members": True, "inherited-members": True}
+# Each name in api.rst gets a page in api/, from one of these templates. The members of a class come
+# from dir(), which wsurv/core/public.py limits to the public ones.
+templates_path = ["_templates"]
+autosummary_generate = ["api.rst"]
+shutil.rmtree(DOCS / "api", ignore_errors=True)
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
@@ -61,11 +65,3 @@ html_css_files = ["manual.css"]
 for name, text in (validation_page.tables() | benchmark_page.tables()).items():
     (DOCS / "_tables" / f"{name}.rst").write_text(text, encoding="utf-8")
 (DOCS / "_tables" / "paper.csv").write_text(validation_page.paper_csv(), encoding="utf-8")
-
-
-def skip_internal(app, what, name, obj, skip, options):
-    return True if name in INTERNAL else None
-
-
-def setup(app):
-    app.connect("autodoc-skip-member", skip_internal)

@@ -59,3 +59,8 @@ __all__ = [
     "split_follow_up",
     "standardized_difference",
 ]
+
+
+def __dir__() -> list[str]:
+    """Offer only the public names to tab completion."""
+    return __all__

@@ -9,6 +9,11 @@ import pandas as pd
 __all__ = ["load_nhefs"]
 
 
+def __dir__() -> list[str]:
+    """Offer only the public names to tab completion."""
+    return __all__
+
+
 def load_nhefs() -> pd.DataFrame:
     """Load 1,629 smokers of the NHANES I Epidemiologic Follow-up Study.
 

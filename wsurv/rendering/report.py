@@ -9,6 +9,7 @@ from html import escape
 from pathlib import Path
 
 from wsurv.core.labels import plain
+from wsurv.core.public import Public
 from wsurv.exceptions import DataError
 from wsurv.rendering import html
 from wsurv.rendering.blocks import Block, Figure
@@ -16,7 +17,7 @@ from wsurv.rendering.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Public):
     """A study's methods, tables and figures. It holds no subject's data, and shows in a notebook.
 
     Attributes

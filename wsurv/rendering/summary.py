@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from wsurv.core.public import Public
 from wsurv.rendering import html, latex, text
 from wsurv.rendering.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Public):
     """A title, facts about a fit, its tables and notes on how to read them.
 
     Prints as text, and shows as HTML in a notebook. Every label is treated as

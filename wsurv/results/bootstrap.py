@@ -17,6 +17,7 @@ from wsurv._typing import Floats, Ints, Seed
 from wsurv.core.design import Design
 from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose, count, fraction, seed_of, workers
+from wsurv.core.public import Public
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators import few_clusters
 from wsurv.estimators.few_events import FEW
@@ -50,7 +51,7 @@ class Scale:
         return not self.log and any(quantity.is_ratio for quantity in self.quantities)
 
 
-class BootstrapResults:
+class BootstrapResults(Public):
     """Estimates from resampled subjects, or resampled clusters.
 
     Attributes

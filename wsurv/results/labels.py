@@ -13,6 +13,7 @@ import pandas as pd
 from wsurv.core.labels import Labels, level_names
 from wsurv.core.notes import warn
 from wsurv.core.options import suggestion, suggests_keywords
+from wsurv.core.public import Public
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError
 from wsurv.inference.intervals.pairs import check_arm_names
@@ -22,7 +23,7 @@ from wsurv.rendering.figures.arms import arm_color, read_color, versus
 Labelled = TypeVar("Labelled", bound="Labellable")
 
 
-class Labellable:
+class Labellable(Public):
     """A model or its results. The labels live in its cohort, which every table and figure reads."""
 
     if TYPE_CHECKING:

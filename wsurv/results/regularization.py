@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from wsurv.core.public import Public
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
@@ -15,7 +16,7 @@ from wsurv.rendering import figures
 from wsurv.results.labels import arm_colors
 
 
-class RegularizationResults:
+class RegularizationResults(Public):
     """The penalties, terms and cross-validation curves of one or more lassos.
 
     Each table starts with the columns ``model``, ``arm`` and ``time``. The model is

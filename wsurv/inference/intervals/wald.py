@@ -11,6 +11,7 @@ from scipy.special import chdtrc, fdtrc
 from wsurv._typing import Floats
 from wsurv.core.blocks import elementwise
 from wsurv.core.notes import Note, warn
+from wsurv.core.public import Public
 from wsurv.estimators.few_clusters import NORMAL, StudentT
 from wsurv.exceptions import EstimationError
 from wsurv.glm.algebra import inverse_root
@@ -25,7 +26,7 @@ LOG_HAZARD_RATIO = "log hazard ratio"
 
 
 @dataclass(frozen=True)
-class ChiSquaredTest:
+class ChiSquaredTest(Public):
     """The outcome of a test.
 
     Attributes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -18,6 +18,7 @@ from wsurv.core.design import Design
 from wsurv.core.follow_up import ANY_CENSORING
 from wsurv.core.notes import Note
 from wsurv.core.options import fraction
+from wsurv.core.public import Public
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.score_tests import (
     LEAST_FAILURES,
@@ -42,7 +43,7 @@ _REMEDY = (
 )
 
 
-class ScoreTests(ABC):
+class ScoreTests(Public):
     """A table of tests that prints as its summary."""
 
     def __init__(self, sample: Sample, tests: dict[Any, ArmTest], source: str) -> None:

@@ -21,7 +21,7 @@ from wsurv.results.subgroups.results import SubgroupResults
 # What belongs to the subjects or the fitted models of one data set.
 _OF_ONE_FIT = (
     *("weights", "influence", "propensity", "terms", "regularization", "follow_up_models"),
-    *("outcome_model", "linear_fallbacks", "bootstrap"),
+    *("outcome_model", "linear_fallbacks", "bootstrap", "record"),
 )
 _INSTEAD = {
     "bootstrap": "The pooled intervals already allow for the weights and the imputation.",
@@ -39,7 +39,7 @@ def _refusal(name: str) -> Any:
     def refuse(_: object) -> NoReturn:
         raise NotPooledError(f"{name} cannot be pooled over imputations. {instead}")
 
-    return property(refuse, doc=f"Not pooled. {instead}")
+    return property(refuse, doc=f"Not pooled. {instead}\n\n:meta private:")
 
 
 class PooledResults(WeightedResults[Any]):
