@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,10 @@ class _Coded:
     values: Mapping[str, Any] = MappingProxyType({})
 
     def coded(self, code: str, /, **values: Any) -> Self:
-        """Set `code` and `values`, as in ``raise DataError("...").coded("no_events", arm=1)``."""
+        """Set `code` and `values`, as in ``raise DataError("...").coded("no_events", arm=1)``.
+
+        :meta private:
+        """
         self.code, self.values = code, values
         return self
 
@@ -38,6 +42,15 @@ class WsurvError(_Coded, ValueError):
     def faults(self) -> tuple[WsurvError, ...]:
         """Each fault that this error reports."""
         return self.values.get("faults", (self,))
+
+    def reworded(self, message: str) -> Self:
+        """Return the same error with another message.
+
+        :meta private:
+        """
+        error = copy.copy(self)
+        error.args = (message,)
+        return error.coded(self.code)
 
 
 class DataError(WsurvError):

@@ -54,7 +54,7 @@ def _check(size: int, peak: float, design: str, advice: str) -> None:
             f"whole fit, whose working copies bring it to about {peak / 1e9:.3g} GB. Use fewer "
             f"terms{advice and ', ' + advice}, or set the environment variable {VARIABLE} above "
             "that if the computer has the memory."
-        )
+        ).coded("memory_limit")
 
 
 def _limit_gb() -> float:
@@ -64,5 +64,6 @@ def _limit_gb() -> float:
     except ValueError:
         limit = 0.0
     if not limit > 0:
-        raise DataError(f"{VARIABLE}={text!r} must be a positive number of gigabytes.")
+        message = f"{VARIABLE}={text!r} must be a positive number of gigabytes."
+        raise DataError(message).coded("bad_option")
     return limit

@@ -42,13 +42,14 @@ def choose(name: str, value: Any, choices: Iterable[str], context: str = "") -> 
     raise DataError(
         f"{name}={value!r} is not valid{context and ' ' + context}.{suggestion(value, valid)} "
         f"Valid choices: {', '.join(map(repr, valid))}."
-    )
+    ).coded("bad_option")
 
 
 def fraction(name: str, value: Any) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise DataError(f"{name}={value!r} must be a number strictly between 0 and 1.")
+        message = f"{name}={value!r} must be a number strictly between 0 and 1."
+        raise DataError(message).coded("bad_option")
     return float(value)
 
 
@@ -70,7 +71,8 @@ def read_alpha(alpha: Any) -> float:
 def count(name: str, value: Any, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise DataError(f"{name}={value!r} must be a whole number, {least} or more.")
+        message = f"{name}={value!r} must be a whole number, {least} or more."
+        raise DataError(message).coded("bad_option")
     return int(value)
 
 
@@ -84,7 +86,8 @@ def seed_of(rng: Seed) -> int:
 def workers(n_jobs: Any) -> int | None:
     """Return `n_jobs` if joblib can read it."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise DataError(f"n_jobs={n_jobs!r} must be a number of workers, -1 for all, or None.")
+        message = f"n_jobs={n_jobs!r} must be a number of workers, -1 for all, or None."
+        raise DataError(message).coded("bad_option")
     return None if n_jobs is None else int(n_jobs)
 
 

@@ -86,7 +86,7 @@ class Cohort:
             raise DataError(
                 f"{call} needs each subject in one arm, but {self.treatment_name} changes over "
                 "follow-up. To check the weights, see weights_over_time()."
-            )
+            ).coded("unsupported")
 
     def label(self, arm: int) -> str:
         """Name an arm in a message, as in ``qsmk=1``, or by the user's label for it."""
@@ -270,7 +270,8 @@ class Sample(Cohort):
         """
         if label is None and len(self.causes) > 1 and 1 not in self.unlabelled.causes:
             choices = " or ".join(f"cause={cause!r}" for cause in self.causes)
-            raise DataError(f"{self.outcome_name} has several causes. Name one: {choices}.")
+            message = f"{self.outcome_name} has several causes. Name one: {choices}."
+            raise DataError(message).coded("unknown_cause")
         if label is None and self.causes:
             return 1 if len(self.causes) == 1 else 1 + self.unlabelled.causes.index(1)
         if pd.api.types.is_scalar(label) and not pd.isna(label):
@@ -282,4 +283,4 @@ class Sample(Cohort):
         raise DataError(
             f"cause={label!r} is not a cause of the events in {self.outcome_name}. "
             f"Name one of its causes, as it is written here: {listed}."
-        )
+        ).coded("unknown_cause")

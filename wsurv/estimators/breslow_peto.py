@@ -108,7 +108,7 @@ class BreslowPeto:
             "The equation for the hazard ratio has no finite solution: there are too few "
             "events for this estimator, or some arms have all of theirs while the others are not "
             "followed. Compare the arms with SurvivalCurves instead."
-        )
+        ).coded("no_estimate")
 
     def gains(self, arm: int, theta: Floats, steps: slice = slice(None)) -> Floats:
         """Return what an event in `arm` adds to each arm's score, of shape (arm, step)."""

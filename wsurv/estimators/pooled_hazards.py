@@ -100,7 +100,7 @@ class HazardModel:
             raise EstimationError(
                 f"The {self.name} model of the arm {sample.label(sample.arm[rows[0]])} did not "
                 f"converge. Give {self.name}= fewer terms."
-            )
+            ).coded("not_converged")
         self.separating: tuple[str, ...] = ()
         if solution.status is Status.LIMIT:
             runaway = leading(solution.step[periods.size :], 0.05)

@@ -109,13 +109,14 @@ class Calibration(_LogitFamily):
 
     def __init__(self, arm: int = 1) -> None:
         if arm not in (0, 1):
-            raise DataError(f"arm={arm!r} must be 1 (treated) or 0 (control).")
+            raise DataError(f"arm={arm!r} must be 1 (treated) or 0 (control).").coded("bad_option")
         self.arm = int(arm)
         super().__init__(_Variance(1 + self.arm, 2 - self.arm))
 
     def check(self, endog: Floats) -> None:
         if not np.isin(endog, (0, 1)).all():
-            raise DataError("The response of a calibration model is the treatment, coded 0 or 1.")
+            message = "The response of a calibration model is the treatment, coded 0 or 1."
+            raise DataError(message).coded("treatment_coding")
 
     def resid_dev(self, endog: Floats, mu: Floats, *args: Any, **kwargs: Any) -> Floats:
         raise unavailable(

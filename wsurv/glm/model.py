@@ -9,7 +9,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
-from wsurv.core.notes import warn
+from wsurv.core.notes import Note, warn
 from wsurv.core.sampling import SamplingDesign
 from wsurv.core.statsmodels_names import unavailable
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
@@ -130,7 +130,7 @@ class CalibratedGLM(GLM):
 
     def _linear(self, params: Floats) -> Floats:
         if np.any(self._offset_exposure):
-            raise DataError("CalibratedGLM takes no offset or exposure.")
+            raise DataError("CalibratedGLM takes no offset or exposure.").coded("unsupported")
         return self.exog @ np.asarray(params)
 
     def _scale(self, params: Floats, scale: float | None) -> float:
@@ -163,16 +163,16 @@ class CalibratedGLM(GLM):
         exog, to_original = _standardized(np.asarray(self.exog, dtype=float))
         endog, weights = np.asarray(self.endog, dtype=float), self.iweights
         if inverse_root(gram(exog, weights)).shape[1] < exog.shape[1]:
-            raise DataError("The columns of exog are collinear. Leave out the redundant ones.")
+            message = "The columns of exog are collinear. Leave out the redundant ones."
+            raise DataError(message).coded("collinear_terms")
         start = null_start(endog, exog, weights)
         solution = minimize(self.family, endog, exog, weights, start)
         if solution.status is Status.NO_SOLUTION:
             raise self._failure(exog)
         if solution.status is Status.LIMIT:
-            warn(
-                f"The coefficients of {listing(self._names(leading(solution.step, 0.05)))} run to "
-                "infinity, so their standard errors are NaN. The fitted values converge."
-            )
+            finding = "The coefficients of {terms:list} run to infinity, so their standard errors"
+            terms = self._names(leading(solution.step, 0.05))
+            warn(Note("separation", f"{finding} are NaN. The fitted values converge.", terms=terms))
         solved = Solved(
             family=self.family,
             endog=endog,
@@ -187,13 +187,15 @@ class CalibratedGLM(GLM):
 
     def _check(self, cov_type: str, cov_kwds: dict[str, Any]) -> Ints | None:
         if not isinstance(self.family, Loss):
-            raise DataError("family= must be Calibration(arm) or QuasiLogistic().")
+            message = "family= must be Calibration(arm) or QuasiLogistic()."
+            raise DataError(message).coded("bad_option")
         if np.any(self._offset_exposure):
-            raise DataError("CalibratedGLM takes no offset or exposure.")
+            raise DataError("CalibratedGLM takes no offset or exposure.").coded("unsupported")
         if not (np.isfinite(self.endog).all() and np.isfinite(self.iweights).all()):
-            raise DataError('The response and weights must be finite. Pass missing="drop".')
+            message = 'The response and weights must be finite. Pass missing="drop".'
+            raise DataError(message).coded("not_finite")
         if (self.iweights < 0).any() or not self.iweights.any():
-            raise DataError("The weights must not be negative, nor all zero.")
+            raise DataError("The weights must not be negative, nor all zero.").coded("bad_weights")
         self.family.check(self.endog)
         if cov_type == "HC0" and not cov_kwds:
             return None
@@ -201,10 +203,11 @@ class CalibratedGLM(GLM):
             raise DataError(
                 'Only sandwich errors are valid for these families: pass cov_type="HC0", or '
                 'cov_type="cluster" with cov_kwds={"groups": labels}.'
-            )
+            ).coded("bad_option")
         groups = pd.factorize(np.asarray(cov_kwds["groups"]))[0]
         if len(groups) != len(self.endog) or (groups < 0).any():
-            raise DataError("groups must hold one label for each row of the fit.")
+            message = "groups must hold one label for each row of the fit."
+            raise DataError(message).coded("bad_option")
         return groups
 
     def _names(self, columns: Ints) -> tuple[str, ...]:
@@ -215,12 +218,12 @@ class CalibratedGLM(GLM):
             return EstimationError(
                 "The loss has no minimum: the terms separate responses that lie outside [0, 1]. "
                 "Use fewer terms, or a linear model."
-            )
+            ).coded("no_estimate")
         member = self.endog == self.family.arm
         others = self.iweights * ~member
         members = exog[member & (self.iweights > 0)]
         if not (others.any() and len(members)):
-            return DataError("A calibration model needs subjects in both arms.")
+            return DataError("A calibration model needs subjects in both arms.").coded("empty_arm")
         terms = self._names(_terms_at_fault(members, others @ exog / others.sum()))
         return PositivityError(
             f"No weights make arm {self.family.arm} match the other arm on "
@@ -228,7 +231,7 @@ class CalibratedGLM(GLM):
             "counterparts, or use fewer terms.",
             self.family.arm,
             terms,
-        )
+        ).coded("no_overlap")
 
 
 def _standardized(exog: Floats) -> tuple[Floats, Floats]:

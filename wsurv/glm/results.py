@@ -14,7 +14,7 @@ from statsmodels.stats.outliers_influence import GLMInfluence
 
 from wsurv._typing import Floats
 from wsurv.core.design import Design
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.options import read_alpha
 from wsurv.core.statsmodels_names import unavailable
 from wsurv.exceptions import DataError, listing
@@ -346,15 +346,17 @@ def terms_of(data: Any, names: Sequence[str], recipe: Any) -> Any:
     elif _in_order(frame, names):
         if not all(label.isdigit() for label in given):
             warn(
-                f"The columns {listing(tuple(x for x in given[1:] if x not in names))} are no "
-                f"terms of the fit, so all are taken in order, as {listing(tuple(names))}."
+                plain(
+                    "columns_by_position",
+                    f"The columns {listing(tuple(x for x in given[1:] if x not in names))} are no "
+                    f"terms of the fit, so all are taken in order, as {listing(tuple(names))}.",
+                )
             )
         return _numbers(frame)
     else:
         missing = tuple(x for x in (terms if recipe is None else recipe.columns) if x not in given)
-        raise DataError(
-            f"The data to predict for lack {listing(missing)}. {_advice(names, recipe)}"
-        )
+        message = f"The data to predict for lack {listing(missing)}. {_advice(names, recipe)}"
+        raise DataError(message).coded("unknown_column")
     return built.reindex(columns=list(names), fill_value=1.0)
 
 
@@ -383,26 +385,27 @@ def _in_order(frame: pd.DataFrame, names: Sequence[str]) -> bool:
 def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = tuple(frame.columns[frame.columns.duplicated()])
-        raise DataError(f"The data to predict for have several columns named {listing(repeated)}.")
+        message = f"The data to predict for have several columns named {listing(repeated)}."
+        raise DataError(message).coded("repeated_column")
     try:
         return pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns)
     except (TypeError, ValueError) as error:
-        raise DataError(f"The terms to predict for must be numbers: {error}.") from None
+        message = f"The terms to predict for must be numbers: {error}."
+        raise DataError(message).coded("not_numbers") from None
 
 
 def _by_position(data: Any, names: Sequence[str], recipe: Any) -> Any:
     try:
         matrix = np.asarray(data, dtype=float)
     except (TypeError, ValueError):
-        raise DataError(
-            f"The data to predict for are no matrix. {_advice(names, recipe)}"
-        ) from None
+        message = f"The data to predict for are no matrix. {_advice(names, recipe)}"
+        raise DataError(message).coded("bad_shape") from None
     matrix = matrix.reshape(-1, 1) if len(names) == 1 and matrix.ndim < 2 else np.atleast_2d(matrix)
     if matrix.shape[1:] != (len(names),):
         raise DataError(
             f"The matrix to predict for has shape {matrix.shape}, but needs the {len(names):,} "
             f"columns {listing(tuple(names))}. {_advice(names, recipe)}"
-        )
+        ).coded("bad_shape")
     return matrix
 
 

@@ -230,35 +230,36 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
 
     def _plan_for(self, method: str | None, cov_type: str | None, regularized: Any) -> Plan:
         if regularized is not False:
-            raise DataError("AIPWSurvivalCurves has no lasso. Leave out regularized=.")
+            message = "AIPWSurvivalCurves has no lasso. Leave out regularized=."
+            raise DataError(message).coded("unsupported")
         return self._hazards_plan(method, cov_type, True)
 
     def _hazards_plan(
         self, method: str | None, cov_type: str | None, weighted_hazards: bool
     ) -> Plan:
         if self._sample.entry is not None:
-            raise DataError(
-                "AIPWSurvivalCurves cannot allow for delayed entry. Use SurvivalCurves."
-            )
+            message = "AIPWSurvivalCurves cannot allow for delayed entry. Use SurvivalCurves."
+            raise DataError(message).coded("unsupported")
         if self._sample.n_arms > 2:
             raise DataError(
                 "AIPWSurvivalCurves is limited to two arms. Choose two with subset=, or use "
                 "SurvivalCurves, which takes any number."
-            )
+            ).coded("unsupported")
         valid = [name for name, row in _METHODS.items() if self._objection(row) is None]
         method = valid[0] if method is None else method
         known = isinstance(method, str) and method in _METHODS
         objection = self._objection(_METHODS[method]) if known else None
         row = _METHODS[choose("method", method, valid, objection or "")]
         if not isinstance(weighted_hazards, bool | np.bool_):
-            raise DataError(f"weighted_hazards={weighted_hazards!r} must be True or False.")
+            message = f"weighted_hazards={weighted_hazards!r} must be True or False."
+            raise DataError(message).coded("bad_option")
         nobs, n_times = self._sample.nobs, len(np.unique(self._sample.time))
         if nobs * n_times > MAX_CELLS:
             raise DataError(
                 f"{nobs:,} subjects and {n_times:,} distinct times pass the limit of "
                 f"{MAX_CELLS:,} on their product. Coarsen time with wsurv.discretize, to at most "
                 f"{MAX_CELLS // nobs:,} periods."
-            )
+            ).coded("work_limit")
         return replace(self._plan(row, cov_type), weighted_hazards=weighted_hazards)
 
     @classmethod
@@ -301,23 +302,23 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
         raise DataError(
             "AIPWSurvivalCurves takes no weights=, since it needs a propensity model. Pass "
             "confounders= or propensity=. For survey weights there is sampling_weights=."
-        )
+        ).coded("unsupported")
     if propensity is None and confounders is None:
         raise DataError(
             "AIPWSurvivalCurves needs confounders= (exog, with arrays) or propensity=. For a "
             'randomised trial pass "1", and name the terms in censoring= and outcome=.'
-        )
+        ).coded("needs_confounders")
     baseline = baseline_of(propensity, confounders, None)
     if propensity is not None and propensity.record.tuning is not None:
         raise DataError(
             "AIPWSurvivalCurves needs a propensity from PropensityScore(...).fit(), not from "
             "fit_regularized(): its standard errors do not allow for a lasso."
-        )
+        ).coded("unsupported")
     if propensity is not None and propensity.record.method.loss is Loss.RELAXED:
         raise DataError(
             "AIPWSurvivalCurves cannot use relaxed calibration (method='cal_ridge'). Pass a "
             'propensity from PropensityScore(...).fit("ml"), and call fit("aipw").'
-        )
+        ).coded("unsupported")
     for wanted in (estimand, getattr(propensity, "estimand", None)):
         if wanted is not None:
             choose("estimand", wanted, ["ate"], "with AIPWSurvivalCurves")

@@ -85,7 +85,7 @@ class OutcomeModel(Labellable, Generic[Results]):
             raise DataError(
                 f"estimand={estimand!r} needs confounders= or propensity=. Weights of your own "
                 "define their population themselves."
-            )
+            ).coded("needs_confounders")
         self._sample, self._estimand = sample, population_of(sample, estimand).estimand
         self._reused = reused and _aligned(reused, sample, estimand)
 
@@ -223,11 +223,10 @@ class OutcomeModel(Labellable, Generic[Results]):
             raise DataError(
                 "Subgroups of curves compare risks at a time. Pass times=, as in "
                 f"times={np.median(sample.time):.3g}."
-            )
+            ).coded("bad_option")
         if sample.cause is None and cause is not None:
-            raise DataError(
-                "These curves have one kind of event. For cause=, see CumulativeIncidence."
-            )
+            message = "These curves have one kind of event. For cause=, see CumulativeIncidence."
+            raise DataError(message).coded("unsupported")
         code = None if sample.cause is None else sample.cause_code(cause)
         times = np.unique(read_times(times, "times", sample.time_unit is not None))
         kind = kind or "risk_difference"
@@ -310,19 +309,20 @@ def baseline_of(propensity: Any, confounders: Any, weights: Any) -> Cohort | Non
     sources = {"confounders": confounders, "propensity": propensity, "weights": weights}
     given = [f"{name}=" for name, value in sources.items() if value is not None]
     if len(given) > 1:
-        raise DataError(f"{' and '.join(given)} each define the weights. Pass only one of them.")
+        message = f"{' and '.join(given)} each define the weights. Pass only one of them."
+        raise DataError(message).coded("conflicting_options")
     if propensity is None:
         return None
     if not isinstance(propensity, PropensityScoreResults):
         raise DataError(
             "propensity= takes the results of PropensityScore(...).fit(). For scores from "
             "elsewhere, pass their inverse-probability weights as weights=."
-        )
+        ).coded("bad_option")
     if propensity.record.refit is None:
         raise DataError(
             "These weights were selected for one outcome and cannot be reused. Pass the results "
             "of PropensityScore(...).fit_regularized() instead."
-        )
+        ).coded("unsupported")
     return propensity.record.sample
 
 
@@ -332,7 +332,7 @@ def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> Prop
         raise DataError(
             f"estimand={estimand!r} differs from that of the propensity fit, {fit.estimand!r}. "
             f"Fit PropensityScore with estimand={estimand!r}."
-        )
+        ).coded("propensity_mismatch")
     record, estimate = fit.record, fit.record.estimate
     rows = rows_in(record.sample, sample)
     newly_clustered = sample.cluster is not None and record.sample.cluster is None
@@ -341,7 +341,8 @@ def _aligned(fit: PropensityScoreResults, sample: Sample, estimand: str) -> Prop
     elif not newly_clustered:
         return fit
     if estimate.lassos and newly_clustered:
-        raise DataError("The propensity lasso split clusters across folds. Fit it with cluster=.")
+        message = "The propensity lasso split clusters across folds. Fit it with cluster=."
+        raise DataError(message).coded("propensity_mismatch")
     aligned = replace(record, sample=sample, estimate=estimate, weighting=estimate.weighting)
     return PropensityScoreResults(aligned)
 

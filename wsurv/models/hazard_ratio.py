@@ -77,7 +77,8 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
     @classmethod
     def _has_causes(cls, cause: Hashable, censored: Any, hazard: str | None) -> bool:
         if cause is None and (hazard is not None or not is_zero(censored)):
-            raise DataError("censored= and hazard= need cause=: the value of the status to study.")
+            message = "censored= and hazard= need cause=: the value of the status to study."
+            raise DataError(message).coded("conflicting_options")
         return cause is not None
 
     def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:
@@ -85,9 +86,10 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
             raise DataError(
                 "A hazard ratio is of the whole follow-up, and takes no times= or kind=. For risks "
                 "at a time, call subgroups on SurvivalCurves or CumulativeIncidence."
-            )
+            ).coded("unsupported")
         if cause is not None:
-            raise DataError("For a hazard ratio, pass cause= where you build the model.")
+            message = "For a hazard ratio, pass cause= where you build the model."
+            raise DataError(message).coded("unsupported")
         return Quantity.hazard_ratio(self._sample)
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
@@ -99,7 +101,7 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
             raise EstimationError(
                 "There are no events while two arms are followed, so there is no hazard ratio. "
                 "SurvivalCurves gives limits for the risks and their difference."
-            )
+            ).coded("no_events")
         return record, penalized
 
     def _estimate(

@@ -64,7 +64,7 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
             raise DataError(
                 "CumulativeIncidence fits every cause, and takes no cause= or hazard=. Name the "
                 "cause in the results, as in incidence(times, cause=...)."
-            )
+            ).coded("unsupported")
         return True
 
     def _objection(self, method: Method) -> str | None:
@@ -81,6 +81,6 @@ class CumulativeIncidence(WeightedModel[CumulativeIncidenceResults]):
             raise EstimationError(
                 "Every subject is censored, so there is no cause. Check censored=, or use "
                 "SurvivalCurves for the limits of a risk of 0."
-            )
+            ).coded("no_events")
         curves_for = functools.partial(weighted_curves, record := with_entry_cautions(record))
         return CumulativeIncidenceResults(record, curves_for(record.variance), curves_for)

@@ -52,7 +52,7 @@ def with_remedies(
     advice = "No other target population or method of wsurv can compare these arms on these terms."
     if remedies:
         advice = f"What works on these data: {'; or '.join(remedies)}."
-    return PositivityError(f"{error} {advice}", error.arm, error.terms, error.subjects)
+    return error.reworded(f"{error} {advice}")
 
 
 def _with_counterparts(

@@ -237,7 +237,7 @@ class WeightedModel(OutcomeModel[Results]):
             raise DataError(
                 f"{cls.__name__} has one kind of event, and takes no cause=, censored= or hazard=. "
                 "For competing events, use CumulativeIncidence."
-            )
+            ).coded("unsupported")
         return False
 
     @suggests_keywords
@@ -362,7 +362,7 @@ class WeightedModel(OutcomeModel[Results]):
             raise DataError(
                 f"regularized={regularized!r} must be True, False, or a dict of options of "
                 'fit_regularized such as {"alpha": 0.01}.'
-            )
+            ).coded("bad_option")
         # A lasso method implies regularized=True.
         named = isinstance(method, str) and method in METHODS and METHODS[method].penalized
         if regularized or named:
@@ -389,7 +389,7 @@ class WeightedModel(OutcomeModel[Results]):
             raise DataError(
                 f"method={name!r} is not valid {objection or 'here'}. Call {other_call} with "
                 f"one of: {names}."
-            )
+            ).coded("bad_option")
         return METHODS[choose("method", name, here, objection)]
 
     def _run(self, plan: Plan) -> Results:

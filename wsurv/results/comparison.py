@@ -169,7 +169,8 @@ def standardized_difference(
     """
     a, b = _comparable([a, b])
     if not isinstance(a, SurvivalCurvesResults):
-        raise DataError("a and b must be results of survival curves. For theta, use compare.")
+        message = "a and b must be results of survival curves. For theta, use compare."
+        raise DataError(message).coded("bad_option")
     first, second = a.survival(times), b.survival(times)
     difference = first["estimate"] - second["estimate"]
     scaled = {
@@ -213,12 +214,12 @@ def _comparable(fits: list[Any]) -> list[Any]:
         raise DataError(
             "Pass fitted results that are all hazard ratios, all survival curves or all cumulative "
             "incidence."
-        )
+        ).coded("bad_option")
     arms = list(dict.fromkeys(fit.records[0].sample.unlabelled.levels for fit in fits))
     if len(arms) > 1:
         raise DataError(
             f"The fits have different arms, reference first: {arms}. Match treated= or reference=."
-        )
+        ).coded("different_analyses")
     return share_labels(fits)
 
 
@@ -242,7 +243,7 @@ def _names(fits: list[Any], outcomes: list[str]) -> list[str]:
 def _named(results: Fits) -> tuple[list[Any], list[str]]:
     """Return the checked fits, and their names."""
     if not isinstance(results, Iterable):
-        raise DataError("results must be a list or dict of fitted results.")
+        raise DataError("results must be a list or dict of fitted results.").coded("bad_option")
     if isinstance(results, Mapping):
         return _comparable(list(results.values())), list(map(str, results))
     fits = _comparable(list(results))

@@ -126,7 +126,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
             raise DataError(
                 f"{refusal} differ in their number of subjects, {len(first):,} and {len(other):,}, "
                 "by more than imputation explains. Run the same call on each imputed data set."
-            )
+            ).coded("different_analyses")
         differs, least = _compared_by_label(first, other), _LEAST_SHARED * larger
         if len(differs) >= least and differs.any(axis=1).mean() <= _MOST_CHANGED:
             changed |= Counter(differs.sum().to_dict())
@@ -135,7 +135,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
             raise DataError(
                 f"{refusal} are of different subjects or outcomes: their {what} differ. If they "
                 "are imputations of one cohort, index each data set by the subjects' id."
-            )
+            ).coded("different_analyses")
     if counts := [f"{name}: up to {n:,}" for name, n in changed.items() if n]:
         yield Note(
             "outcomes differ",

@@ -325,7 +325,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             raise DataError(
                 f"cov_type={self.cov_type!r} is not a sum over subjects, so it has no influence "
                 'values. Fit with the default cov_type or with "survival_robust".'
-            )
+            ).coded("not_available")
 
     def _fallbacks(self, steps: Ints) -> pd.DataFrame:
         """List the outcome models at `steps` that are linear for want of a logistic fit."""

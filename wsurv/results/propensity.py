@@ -59,7 +59,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
     @functools.cached_property
     def _models(self) -> PropensityModels:
         if self.record.estimate.lassos:
-            raise DataError("A lasso has no GLM results. See params and regularization.")
+            message = "A lasso has no GLM results. See params and regularization."
+            raise DataError(message).coded("not_available")
         return PropensityModels(self._cohort, self._weighting, self._by_likelihood)
 
     @property
@@ -183,7 +184,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         reference, as in ``C(site, Treatment("north"))``.
         """
         if self.record.refit is None:
-            raise DataError("An outcome helped to choose these terms: bootstrap its results.")
+            message = "An outcome helped to choose these terms: bootstrap its results."
+            raise DataError(message).coded("not_available")
         cohort, estimate = self._cohort, _flat(self.params)
         assert cohort.confounders is not None
         lasso = bool(self.record.estimate.lassos)
@@ -249,7 +251,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         cohort, scores = self._cohort, self._weighting.scores
         first, second = sorted(Pairs.of(cohort, pair).codes[0])
         if self._by_likelihood or not {(first, second), (second, first)} <= scores.keys():
-            raise DataError('Only method="cal" with estimand="ate" fits a score for each arm.')
+            message = 'Only method="cal" with estimand="ate" fits a score for each arm.'
+            raise DataError(message).coded("not_available")
         return figures.scores(
             expit(-scores[first, second].logit),
             expit(scores[second, first].logit),

@@ -16,7 +16,7 @@ from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.methods import GIVEN
 from wsurv.estimators.variances import ROBUST
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
-from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError
+from wsurv.exceptions import DataError, EstimationError, WsurvError
 from wsurv.inference.diagnostics.balance import relative_differences
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import OutcomeFit, Sensitivity
@@ -29,19 +29,19 @@ def trimmed(record: OutcomeFit, lower: Any, upper: Any) -> OutcomeFit:
         raise DataError(
             "These results are trimmed or truncated already. Call trimmed() on the original fit, "
             "and any truncated() after it."
-        )
+        ).coded("not_available")
     if record.propensity is None:
         raise DataError(
             "Trimming needs a propensity score, and this fit has none. Pass confounders= or "
             "propensity=. With weights of your own, use truncated(), or subset= on your score."
-        )
+        ).coded("not_available")
     if upper is None and _is_number(lower):
         upper = 1 - lower
     if not (_is_number(lower) and _is_number(upper) and 0 <= lower < upper <= 1):
         raise DataError(
             f"lower={lower!r} and upper={upper!r} must be propensity scores with "
             "0 <= lower < upper <= 1, as in trimmed(0.1, 0.9)."
-        )
+        ).coded("bad_option")
     weighting, bounds = record.weighting, (float(lower), float(upper))
     arm = score_arm(weighting)
     own_scores = weighting.probabilities is None and len(weighting.reweighted) > 1
@@ -63,14 +63,12 @@ def _trim(record: OutcomeFit, arm: int, bounds: tuple[float, float]) -> Any:
                 f"Trimming to scores from {bounds[0]:g} to {bounds[1]:g} leaves nobody in the arm "
                 f"{sample.label(each)}, whose scores run from {own.min():.3g} to {own.max():.3g}. "
                 "Widen the bounds."
-            )
+            ).coded("empty_arm")
     try:
         return record.refit(narrowed(sample, kept, Step.TRIMMED, penalized=bool(record.lassos)))
     except WsurvError as error:
         message = f"The {kept.sum():,} subjects left after trimming cannot be fitted. {error}"
-        if isinstance(error, PositivityError):
-            raise PositivityError(message, error.arm, error.terms, error.subjects) from None
-        raise type(error)(message) from None
+        raise error.reworded(message) from None
 
 
 def _retrim(
@@ -82,20 +80,22 @@ def _retrim(
 def truncated(record: OutcomeFit, quantile: Any) -> OutcomeFit:
     """Return the fit of ``truncated()``."""
     if record.uncapped is not record:
-        raise DataError("These weights are truncated already. Call truncated() on the fit before.")
+        message = "These weights are truncated already. Call truncated() on the fit before."
+        raise DataError(message).coded("not_available")
     if not record.method.adjusts and record.sample.follow_up is None:
-        raise DataError("This fit has no weights to truncate. Pass confounders= or weights=.")
+        message = "This fit has no weights to truncate. Pass confounders= or weights=."
+        raise DataError(message).coded("not_available")
     if record.reweigh is None:
         raise DataError(
             f"method={record.method.name!r} has outcome or censoring models, which rest on the "
             "weights as they were fitted. Use trimmed(), or truncate a method that has weights "
             "alone, such as the default of SurvivalCurves or HazardRatio."
-        )
+        ).coded("not_available")
     if not (_is_number(quantile) and 0.5 <= quantile <= 1):
         raise DataError(
             f"quantile={quantile!r} must be from 0.5 to 1: it is the share of each arm's weights "
             "that stay as they are, as in truncated(0.99)."
-        )
+        ).coded("bad_option")
     fit, earlier = _cap(record, float(quantile)).record, record.sensitivity
     lost = _lost_balance(record.sample, record.weighting.total, fit.weighting.total)
     change = earlier or Sensitivity(record.sample)

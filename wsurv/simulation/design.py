@@ -84,9 +84,8 @@ def simulate(n: int, p: int = 10, case: str = "C1", rng: Seed = None) -> pd.Data
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise DataError(
-            f"rng={rng!r} must be a whole number from 0 up, a numpy Generator or None."
-        ) from None
+        message = f"rng={rng!r} must be a whole number from 0 up, a numpy Generator or None."
+        raise DataError(message).coded("bad_option") from None
 
     treatment = generator.integers(2, size=n)
     covariates = np.empty((p, n))
@@ -187,7 +186,8 @@ def _steps(times: float | Iterable[float]) -> list[int]:
     listed = list(times) if isinstance(times, Iterable) else [times]
     for time in listed:
         if not isinstance(time, numbers.Real) or time not in range(LAST_TIME + 1):
-            raise DataError(f"times must be whole numbers from 0 to {LAST_TIME}, not {time!r}.")
+            message = f"times must be whole numbers from 0 to {LAST_TIME}, not {time!r}."
+            raise DataError(message).coded("bad_option")
     return [int(time) for time in listed]
 
 

@@ -93,9 +93,10 @@ def summarize(
     if isinstance(truth, str):
         truth = true_values(truth, range(LAST_TIME + 1))
     if not isinstance(truth, pd.Series | Mapping):
-        raise DataError("truth must be 'C1', 'C2', or a Series or mapping of values by target.")
+        message = "truth must be 'C1', 'C2', or a Series or mapping of values by target."
+        raise DataError(message).coded("bad_option")
     if isinstance(truth, pd.Series) and not truth.index.is_unique:
-        raise DataError("truth holds several values for one target.")
+        raise DataError("truth holds several values for one target.").coded("bad_option")
     known = dict(truth.items())
 
     lines = []
@@ -140,7 +141,7 @@ def _look_up(known: Mapping[Any, float], estimator: str, target: str) -> float:
     raise DataError(
         f"truth has no value for target {target!r} of estimator {estimator!r}."
         f"{suggestion(target, known)} Give NaN if there is none."
-    )
+    ).coded("bad_option")
 
 
 def _line(cell: pd.DataFrame, truth: float | None, runs: int, alpha: float) -> dict[str, float]:

@@ -113,7 +113,7 @@ def run(
     _check_functions(analyse, generate)
     runs, seed = count("runs", runs, 1), count("seed", seed, 0)
     if seed >= 2**63:
-        raise DataError(f"seed={seed} must be below 2**63.")
+        raise DataError(f"seed={seed} must be below 2**63.").coded("bad_option")
     earlier = [] if resume is None else _earlier_rows(resume, seed)
     done = {row[:2] for row in earlier}
     missing = {
@@ -138,17 +138,18 @@ def _check_functions(analyse: Analyses, generate: Callable[..., Any]) -> None:
         and analyse
         and all(isinstance(name, str) and name and callable(f) for name, f in analyse.items())
     ):
-        raise DataError("analyse must map names to functions of the data, as in {'name': f}.")
+        message = "analyse must map names to functions of the data, as in {'name': f}."
+        raise DataError(message).coded("bad_option")
     if not callable(generate):
-        raise DataError(
-            "generate must be a function that takes rng=, such as partial(simulate, 1000)."
-        )
+        message = "generate must be a function that takes rng=, such as partial(simulate, 1000)."
+        raise DataError(message).coded("bad_option")
 
 
 def _earlier_rows(resume: pd.DataFrame, seed: int) -> list[Row]:
     rows = checked_rows("resume", resume)
     if others := sorted(set(rows["seed"]) - {seed}):
-        raise DataError(f"resume holds rows made with seed={others[0]}, not with seed={seed}.")
+        message = f"resume holds rows made with seed={others[0]}, not with seed={seed}."
+        raise DataError(message).coded("bad_option")
     return list(rows.itertuples(index=False, name=None))
 
 
@@ -176,20 +177,21 @@ def _one_run(generate: Callable[..., Any], seed: int, task: tuple[int, Analyses]
 def _results(name: str, table: pd.DataFrame) -> list[Row]:
     """Return the target and the numbers in each row of an estimator's table."""
     if not isinstance(table, pd.DataFrame):
-        raise DataError(f"Estimator {name!r} must return a DataFrame, not {type(table).__name__}.")
+        message = f"Estimator {name!r} must return a DataFrame, not {type(table).__name__}."
+        raise DataError(message).coded("bad_runs")
     targets = table.index.tolist()
     if not (targets and table.index.is_unique and all(isinstance(t, str) and t for t in targets)):
         raise DataError(
             f"Estimator {name!r} must index its table by distinct names of targets, such as "
             f"'theta'; it gave {targets[:5]}."
-        )
+        ).coded("bad_runs")
     given = set(table.columns) & set(NUMBERS)
     interval = given & {"lower", "upper"}
     if given != {"pvalue"} and not (given >= {"estimate", "se"} and len(interval) != 1):
         raise DataError(
             f"Estimator {name!r} must return the columns estimate and se, with both or neither "
             f"of lower and upper, or pvalue alone; it gave {table.columns.tolist()}."
-        )
+        ).coded("bad_runs")
     columns = {column: np.full(len(table), np.nan) for column in NUMBERS}
     columns |= {column: table[column].to_numpy(float, na_value=np.nan) for column in given}
     if not interval:
@@ -202,24 +204,26 @@ def _results(name: str, table: pd.DataFrame) -> list[Row]:
 def checked_rows(name: str, rows: pd.DataFrame) -> pd.DataFrame:
     """Return the argument `name` with the columns and types of `run`, which CSV files lose."""
     if not isinstance(rows, pd.DataFrame):
-        raise DataError(f"{name} must be a DataFrame from run(), not a {type(rows).__name__}.")
+        message = f"{name} must be a DataFrame from run(), not a {type(rows).__name__}."
+        raise DataError(message).coded("bad_runs")
     if absent := [column for column in DTYPES if column not in rows]:
-        raise DataError(f"{name} lacks columns that run() returns: {', '.join(absent)}.")
+        message = f"{name} lacks columns that run() returns: {', '.join(absent)}."
+        raise DataError(message).coded("bad_runs")
     labels = [*rows["estimator"].unique(), *rows["target"].dropna().unique()]
     if not all(isinstance(label, str) for label in labels):
         raise DataError(
             f"The estimators and targets in {name} must be text. If they look like numbers or "
             "missing values, read the file with dtype={'estimator': str, 'target': str}, "
             "keep_default_na=False and na_values=''."
-        )
+        ).coded("bad_runs")
     try:
         rows = rows[list(DTYPES)].astype(DTYPES)
     except (TypeError, ValueError) as error:
-        raise DataError(f"{name} holds values that run() does not return: {error}") from None
+        message = f"{name} holds values that run() does not return: {error}"
+        raise DataError(message).coded("bad_runs") from None
     if rows.duplicated(["seed", "run", "estimator", "target"]).any():
-        raise DataError(
-            f"{name} holds the same run, estimator and target twice. Keep each study apart."
-        )
+        message = f"{name} holds the same run, estimator and target twice. Keep each study apart."
+        raise DataError(message).coded("bad_runs")
     return rows.reset_index(drop=True)
 
 

@@ -201,7 +201,7 @@ class Stacked(ArmCurve):
                 f"and {n_periods:,} periods, pass the limit of {MAX_STACKED_WORK:,} on their "
                 "product. Ask for fewer times, coarsen time with wsurv.discretize, or use "
                 "method='aipw'."
-            )
+            ).coded("work_limit")
         return super().columns(passed, hc3)
 
     def _through_hazards(self, derivative: Floats) -> Floats:

@@ -90,7 +90,7 @@ class AugmentedSeries:
                     f"A group lasso over {len(wanted):,} times and {len(self._target):,} subjects "
                     f"passes the limit of {MAX_GROUP_CELLS:,} on their product. Coarsen time with "
                     "wsurv.discretize, or choose a method without _group."
-                )
+                ).coded("work_limit")
             blocks = [slice(None)]
         # A lasso shows its own progress.
         progress = None if self.models.penalized is None else False

@@ -185,7 +185,7 @@ def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -
         cohort.levels[first],
         tuple(terms),
         cohort.index[rows_of(gaps)],
-    )
+    ).coded("no_overlap")
 
 
 def named_terms(gaps: list[Gap]) -> tuple[str, ...]:

@@ -155,9 +155,11 @@ class Lasso:
         if weights.shape != (design.n_rows,):
             raise ValueError("The lasso needs one weight for each row of the design.")
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-            raise EstimationError("The lasso needs finite, non-negative weights, not all zero.")
+            message = "The lasso needs finite, non-negative weights, not all zero."
+            raise EstimationError(message).coded("bad_weights")
         if alpha is not None and not 0 <= alpha < np.inf:
-            raise DataError(f"alpha must be finite and at least 0, not {alpha}.")
+            message = f"alpha must be finite and at least 0, not {alpha}."
+            raise DataError(message).coded("bad_option")
         self.design, self.alpha, self.n_jobs, self.progress = design, alpha, n_jobs, progress
         shares = weights / weights.max()
         shares /= shares.sum()
@@ -171,7 +173,7 @@ class Lasso:
                 raise DataError(
                     "All the rows of a lasso fall in one fold, so it cannot be cross-validated. "
                     "Give the penalty as alpha=."
-                )
+                ).coded("too_few_for_folds")
 
     @cached_property
     def _terms(self) -> Terms:
@@ -265,7 +267,7 @@ class Lasso:
             raise ValueError("The lasso needs a response for each row of the design.")
         rows = np.ascontiguousarray(responses[self._rows].T, dtype=np.float64)
         if not np.isfinite(rows).all():
-            raise EstimationError("The response of a lasso is not finite.")
+            raise EstimationError("The response of a lasso is not finite.").coded("not_finite")
         if loss == "calibration" and not ((rows == 0) | (rows == 1)).all():
             raise ValueError("The response of the calibration loss must be 0 or 1.")
         return rows

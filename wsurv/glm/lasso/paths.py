@@ -22,7 +22,8 @@ def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
     rank in its stratum, and so neither on the order of the rows nor on the order of the arms.
     """
     if cv < 2:
-        raise DataError(f"Cross-validation needs at least 2 folds, but cv={cv}.")
+        message = f"Cross-validation needs at least 2 folds, but cv={cv}."
+        raise DataError(message).coded("bad_option")
     labels, unit = np.unique(units, return_inverse=True)
     members = np.zeros((int(arm.max()) + 1, len(labels)), dtype=bool)
     members[arm, unit] = True
@@ -33,7 +34,7 @@ def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
         raise DataError(
             f"Cross-validation with cv={cv} needs at least {cv} {kind}s in each arm, but one arm "
             f"has {fewest}. {remedy} the penalty as alpha=."
-        )
+        ).coded("too_few_for_folds")
     spanning = members.sum(axis=0) > 1
     fold = np.empty(len(labels), dtype=np.intp)
     # Clusters that span arms go to the folds first. Each arm's own then start at the next fold,

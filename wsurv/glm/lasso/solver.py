@@ -104,7 +104,7 @@ def not_converged() -> EstimationError:
     return EstimationError(
         "The lasso did not converge. Use a larger alpha, or remove terms that are nearly "
         "collinear or that nearly separate the data."
-    )
+    ).coded("not_converged")
 
 
 @dataclass(frozen=True, eq=False)

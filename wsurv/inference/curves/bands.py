@@ -29,7 +29,7 @@ def band_times(fits: Sequence[Curves]) -> Floats:
         raise EstimationError(
             f"At no time has every arm had {bands.LEAST_COUNT} events with as many "
             "subjects left, so a band is unreliable. Use pointwise intervals or pass times."
-        )
+        ).coded("few_events")
     return times
 
 

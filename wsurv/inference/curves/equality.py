@@ -28,7 +28,8 @@ def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
     if not at.followed.all():
         end = min(arm.end for arm, known in zip(arms, at.followed, strict=True) if not all(known))
         which = "Both" if len(arms) == 2 else "All"
-        raise DataError(f"{which} arms are followed only up to {end:g}: test no later times.")
+        message = f"{which} arms are followed only up to {end:g}: test no later times."
+        raise DataError(message).coded("after_follow_up")
     null = f"equal {what} at {listing(tuple(f'{t:g}' for t in at.times))}"
     name = f"Test of {null}, for few events"
     # A time by which no curve has moved since the one before adds nothing to test.
@@ -58,14 +59,13 @@ def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
 
 def xie_liu(record: OutcomeFit, curves: Curves) -> ChiSquaredTest:
     if isinstance(curves, ColumnCurves) or record.sample.cluster is not None:
-        raise DataError(
-            'Xie and Liu\'s test allows for no clusters or augmentation. Use kind="score".'
-        )
+        message = 'Xie and Liu\'s test allows for no clusters or augmentation. Use kind="score".'
+        raise DataError(message).coded("unsupported")
     if record.sample.follow_up is not None:
         raise DataError(
             "Xie and Liu's test takes events to be unrelated to the weights, but weights over "
             'follow-up are needed only where they are related. Use kind="score".'
-        )
+        ).coded("unsupported")
     score = WeightedScore(record.sample, curves.risk, record.weighting)
     return wald.chi_squared("Xie-Liu log-rank test", *logrank.xie_liu_logrank(score))
 

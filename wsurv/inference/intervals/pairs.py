@@ -18,13 +18,14 @@ def arm_code(levels: Sequence[Hashable], level: Any, name: str = "arm") -> int:
         raise DataError(
             f"{name}={level!r} is not an arm.{suggestion(level, levels)} The arms are "
             f"{list(levels)}."
-        )
+        ).coded("unknown_arm")
     return levels.index(level)
 
 
 def check_arm_names(levels: Sequence[Hashable]) -> None:
     for level in set(levels) & {"difference", "ratio"}:
-        raise DataError(f"The arm {level!r} would be taken for that contrast. Rename it.")
+        message = f"The arm {level!r} would be taken for that contrast. Rename it."
+        raise DataError(message).coded("name_clash")
 
 
 def all_pairs(n_arms: int) -> list[Pair]:
@@ -44,7 +45,8 @@ class Pairs:
         """Read the options ``pairs=`` and ``simultaneous=``."""
         levels = cohort.levels
         if not isinstance(simultaneous, bool | np.bool_):
-            raise DataError(f"simultaneous={simultaneous!r} must be True or False.")
+            message = f"simultaneous={simultaneous!r} must be True or False."
+            raise DataError(message).coded("bad_option")
         if pairs is None:
             codes = [(arm, 0) for arm in range(1, len(levels))]
         elif isinstance(pairs, str) and pairs == "all":
@@ -57,10 +59,10 @@ class Pairs:
                 raise DataError(
                     f'pairs={pairs!r} must be "all", or a list of pairs (arm, reference) such as '
                     f"[{(levels[-1], levels[0])}]."
-                )
+                ).coded("bad_option")
             codes = [(arm_code(levels, a), arm_code(levels, b)) for a, b in listed]
             if any(a == b for a, b in codes):
-                raise DataError(f"pairs={pairs!r} compares an arm with itself.")
+                raise DataError(f"pairs={pairs!r} compares an arm with itself.").coded("bad_option")
         return cls(codes, pairs is not None, bool(simultaneous))
 
     def keys(self, cohort: Cohort) -> dict[str, list[Hashable]]:

@@ -45,7 +45,8 @@ def read_color(color: Any) -> str:
     except ImportError:
         return str(color)  # nothing will be drawn in it
     if not is_color_like(color):
-        raise DataError(f'colors has {color!r}, which is no colour. Write "navy" or "#004488".')
+        message = f'colors has {color!r}, which is no colour. Write "navy" or "#004488".'
+        raise DataError(message).coded("bad_option")
     return str(to_hex(color))
 
 

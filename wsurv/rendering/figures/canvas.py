@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Floats
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.rendering.blocks import Picture
 from wsurv.rendering.figures.lettering import LITERAL, extent, fit_text
 from wsurv.rendering.figures.ticks import thin_ticks
@@ -61,8 +61,11 @@ def picture(draw: Callable[[], Any]) -> Picture:
     said = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
     if any("Glyph" in message for message in said):
         warn(
-            "The figures' font lacks some characters of the labels, which show as boxes. Set "
-            'matplotlib.rcParams["font.family"] to a font that has them.'
+            plain(
+                "missing_glyphs",
+                "The figures' font lacks some characters of the labels, which show as boxes. Set "
+                'matplotlib.rcParams["font.family"] to a font that has them.',
+            )
         )
     for message in dict.fromkeys(x for x in said if "Glyph" not in x):
         warn(message)

@@ -72,7 +72,8 @@ def axis_end(start: float, until: Any) -> float:
     if until is None:
         return math.inf
     if not is_number(until) or not until > start:
-        raise DataError(f"until={until!r} must be a time after {start:g}, where the axis starts.")
+        message = f"until={until!r} must be a time after {start:g}, where the axis starts."
+        raise DataError(message).coded("bad_option")
     return float(until)
 
 

@@ -113,7 +113,8 @@ class CurveResults(OutcomeResults):
 
     def _period_ends(self, times: Floats, kind: str) -> Floats:
         if (np.diff(times) <= 0).any():
-            raise DataError(f'With kind="{kind}", times mark off periods and must increase.')
+            message = f'With kind="{kind}", times mark off periods and must increase.'
+            raise DataError(message).coded("bad_times")
         # The origin only opens the first period, unless there are events at that very time.
         origin = self._sample.start or 0.0
         at_origin = any(origin in record.risk.times[:1] for record in self.records)

@@ -20,13 +20,16 @@ from wsurv.results.regularization import RegularizationResults
 def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any:
     sample = record.sample
     if sample.n_arms > 2:
-        raise DataError("outcome_model is limited to two arms. Choose two with subset=.")
+        message = "outcome_model is limited to two arms. Choose two with subset=."
+        raise DataError(message).coded("unsupported")
     if sample.entry is not None:
-        raise DataError("outcome_model is not available with delayed entry or start=.")
+        message = "outcome_model is not available with delayed entry or start=."
+        raise DataError(message).coded("unsupported")
     arm = arm_code(sample.levels, level)
     if len(at.times) != 1 or not at.followed[arm, 0]:
         end = record.risk.arms[arm].end
-        raise DataError(f"time must be one time within the arm's follow-up, which ends at {end:g}.")
+        message = f"time must be one time within the arm's follow-up, which ends at {end:g}."
+        raise DataError(message).coded("bad_times")
     if at.curves.series:
         series = at.curves.series[arm]
     elif CALIBRATED_HC3 in record.variances:
@@ -36,9 +39,10 @@ def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any
         raise DataError(
             f"method={record.method.name!r} has no outcome regression to show. 'cal_lin', 'cal', "
             "'aipw_cal', 'refit' and the 'rcal' methods have."
-        )
+        ).coded("not_available")
     if series.regression is None:
-        raise DataError(f"The arm {sample.label(arm)} is the target population and needs no model.")
+        message = f"The arm {sample.label(arm)} is the target population and needs no model."
+        raise DataError(message).coded("not_available")
 
     series.fit(at.steps)
     step = int(series.first_alike[at.steps[0]])
@@ -46,7 +50,7 @@ def outcome_model(record: OutcomeFit, at: CurvesAtTimes, level: Hashable) -> Any
         raise EstimationError(
             f"At time {at.times[0]:g} nobody or everybody in the arm {sample.label(arm)} has "
             "had the event, so there is no outcome model. Ask for another time."
-        )
+        ).coded("no_estimate")
     if isinstance(series.regression, PlainRegression):
         index = sample.index[record.weighting.rows[arm]]
         response = pd.Series(series.response(step), index, name="imputed_survival")

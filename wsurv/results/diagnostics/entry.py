@@ -202,7 +202,7 @@ def entry_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> Ent
         raise DataError(
             "This fit has no delayed entry, so there is nothing to test. Entry times are given "
             "as Surv(entry, exit, event), or as entry= with arrays."
-        )
+        ).coded("not_available")
     design, source = terms_to_test(sample, lassos, terms)
     design, left_out = _other_terms(sample, design)
     return EntryTest(sample, _ask(sample, design), source, left_out)

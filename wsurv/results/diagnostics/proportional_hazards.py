@@ -36,15 +36,14 @@ def _score(record: OutcomeFit) -> tuple[WeightedScore, Variance, Floats]:
         raise EstimationError(
             f"The arm {sample.label(arm)} has no events while another is followed, so its hazard "
             "ratio has no course over time. Compare the arms with SurvivalCurves."
-        )
+        ).coded("no_events")
     score = WeightedScore(sample, risk, record.weighting)
     if (
         np.count_nonzero(score.equation.events.any(axis=0) & risk.shared[: score.equation.n_steps])
         < 2
     ):
-        raise EstimationError(
-            "All events fall at one time, so the hazard ratio has no course over time."
-        )
+        message = "All events fall at one time, so the hazard ratio has no course over time."
+        raise EstimationError(message).coded("no_estimate")
     # The variance of outcome lassos belongs to their own equation, and not to the weighted one.
     lasso = any(x.basis is None for x in record.weighting.scores.values())
     variance = ROBUST if lasso and record.variance.allows_for_fit else record.variance
@@ -61,7 +60,8 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
     if transform != "km":
         times = record.risk.times[: score.equation.n_steps - 1]
         if transform == "log" and times[0] <= 0:
-            raise DataError('There are events at time 0, which has no log. Use transform="km".')
+            message = 'There are events at time 0, which has no log. Use transform="km".'
+            raise DataError(message).coded("bad_option")
         values = np.log(times) if transform == "log" else times
         clock = np.append(0.0, (values - values[0]) / (values[-1] - values[0]))
     trend, distribution = (
@@ -93,14 +93,15 @@ def _smoothed(record: OutcomeFit, span: Any) -> tuple[Floats, Floats, Floats]:
     if span is None:
         span = np.clip(_IN_WINDOW / events.min(), 0.4, 1.0)
     elif not isinstance(span, numbers.Real) or not 0 < float(span) <= 1:
-        raise DataError(f"span={span!r} must be a share of the events, above 0 and at most 1.")
+        message = f"span={span!r} must be a share of the events, above 0 and at most 1."
+        raise DataError(message).coded("bad_option")
     times, estimate, se = over_time.smoothed(score, variance, float(span))
     if np.isnan(estimate).all():
         raise EstimationError(
             f"The arm {record.sample.label(int(events.argmin()))} has too few events "
             f"({events.min():.3g} in effect) to follow the hazard ratio over time with "
             f"span={float(span):.2g}. Plot the curves of SurvivalCurves instead."
-        )
+        ).coded("few_events")
     return times, estimate, se
 
 

@@ -72,27 +72,30 @@ def pool(fits: Iterable[Any], *, incomplete: Any = None) -> Any:
     3
     """
     if not isinstance(fits, Iterable) or isinstance(fits, str):
-        raise DataError("pool takes a list of fitted results, one for each imputed data set.")
+        message = "pool takes a list of fitted results, one for each imputed data set."
+        raise DataError(message).coded("bad_option")
     fits = list(fits.values() if isinstance(fits, Mapping) else fits)
     if len(fits) < 2:
-        raise DataError(f"Pooling needs the fits of 2 or more imputed data sets, not {len(fits)}.")
+        message = f"Pooling needs the fits of 2 or more imputed data sets, not {len(fits)}."
+        raise DataError(message).coded("bad_option")
     if incomplete is not None and not isinstance(incomplete, pd.DataFrame):
         raise DataError(
             "incomplete= takes the data before imputation as a pandas DataFrame, not a "
             f"{type(incomplete).__name__}."
-        )
+        ).coded("bad_option")
     incomplete = None if incomplete is None else incomplete.copy()
     if not all(isinstance(fit, SubgroupResults) for fit in fits):
         return _pool(fits, [()] * len(fits), incomplete)
     if any(len(part.splits) > 1 or part.overall is None for part in fits):
-        raise DataError("To be pooled, the subgroups of each imputation need a fit on everyone.")
+        message = "To be pooled, the subgroups of each imputation need a fit on everyone."
+        raise DataError(message).coded("different_analyses")
     for place, part in enumerate(fits):
         if _question(part) != _question(fits[0]):
             raise DataError(
                 f"fits[0] and fits[{place}] cannot be pooled, as they differ in their measure, "
                 f"times or variables. {_REMEDY} If an expression differs between them, name it "
                 'by a dict, as in subgroups({"heavy": ...}).'
-            )
+            ).coded("different_analyses")
     members = [[x.rows for own in part.splits[0].levels.values() for x in own] for part in fits]
     overall = _pool([part.overall for part in fits], members, incomplete)
     return results.PooledSubgroups(fits, overall).with_labels(overall.records[0].sample.labels)
@@ -121,7 +124,7 @@ def _pool(
             raise DataError(
                 f"fits[0] and fits[{place}] cannot be pooled, as they differ in their "
                 f"{'; and '.join(found)}. {_REMEDY}{rare if causes[0] != causes[1] else ''}"
-            )
+            ).coded("different_analyses")
     cohorts = [compatibility.everyone(fit.record) for fit in fits]
     prints = {_fingerprint([x, *more]) for x, more in zip(cohorts, more_data, strict=True)}
     cautions = [*compatibility.compare_subjects(cohorts), *_repeats(len(prints), len(fits))]
@@ -140,7 +143,7 @@ def _kind(fit: Any, place: int) -> type:
         f"fits[{place}] is a {type(fit).__name__}. pool takes the results of HazardRatio, "
         f"SurvivalCurves, AIPWSurvivalCurves, CumulativeIncidence, PropensityScore or subgroups(), "
         f"all of one kind.{advice}"
-    )
+    ).coded("bad_option")
 
 
 def _repeats(distinct: int, n: int) -> Iterator[Note]:

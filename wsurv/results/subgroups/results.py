@@ -400,7 +400,8 @@ class SubgroupResults(Labellable):
         times, label = self.quantity.times, self.measure
         if time is not None and (times is None or time not in times.tolist()):
             known = "none" if times is None else listing(tuple(f"{x:g}" for x in times))
-            raise DataError(f"time={time!r} is not one of the times of these subgroups: {known}.")
+            message = f"time={time!r} is not one of the times of these subgroups: {known}."
+            raise DataError(message).coded("bad_option")
         if times is None:
             return self.forest(0, alpha, label, ax=ax)
         at = len(times) - 1 if time is None else times.tolist().index(time)

@@ -101,7 +101,7 @@ def _medians(median: Any, variables: list[Variable]) -> list[str]:
             raise DataError(
                 f"median= names {name!r}, which is no numerical variable of this table."
                 f"{suggestion(name, numbers)} These are: {listing(tuple(numbers)) or 'none'}."
-            )
+            ).coded("bad_option")
     return names
 
 
@@ -112,7 +112,7 @@ def _side_by_side(found: Sequence[Sequence[Variable]]) -> Iterator[tuple[Variabl
         raise DataError(
             f"The imputed data sets differ in their columns or in the type of {odd[0][0]}. "
             "Name the variables of the table in terms=."
-        )
+        ).coded("different_analyses")
     by_name = [{x.name: x for x in variables} for variables in found]
     return (tuple(own[name] for own in by_name) for name in by_name[0])
 

@@ -167,4 +167,4 @@ def _rows_before(cohort: Cohort, incomplete: pd.DataFrame, before: dict[str, pd.
         "The rows of incomplete= do not match those of the imputed data sets, by their index or "
         "by their order. Pass the data as they were before imputation, with the same column names, "
         "and keep their index in each imputed data set."
-    )
+    ).coded("index_mismatch")

@@ -106,7 +106,8 @@ def _limits(rates: Floats, alpha: float) -> tuple[float, float]:
 def outcome_table(records: Sequence[OutcomeFit], per: Any, alpha: float) -> pd.DataFrame:
     """Return the table of ``outcome_table()``, of one fit or of several imputations."""
     if not isinstance(per, numbers.Real) or not 0 < float(per) < np.inf:
-        raise DataError(f"per={per!r} must be a positive amount of person-time, such as 1000.")
+        message = f"per={per!r} must be a positive amount of person-time, such as 1000."
+        raise DataError(message).coded("bad_option")
     alpha, sample = fraction("alpha", alpha), records[0].sample
     index = pd.Index(sample.levels, name="arm", tupleize_cols=False)
     if sample.cause is not None:
