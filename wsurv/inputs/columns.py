@@ -108,12 +108,14 @@ def read_column(values: Any, name: str) -> Column:
         return Column(name, "number", _widen(array), np.flatnonzero(np.isnan(array)))
     if dtype.kind == "m":
         if np.datetime_data(dtype)[0] in ("Y", "M", "generic"):
-            raise DataError(f"{name} has dtype {dtype}, of no fixed length. Give numbers instead.")
+            message = f"{name} has dtype {dtype}, of no fixed length. Give numbers instead."
+            raise DataError(message).coded("bad_dtype")
         return Column(name, "duration", array, np.flatnonzero(np.isnat(array)))
     if dtype.kind == "M":
         return Column(name, "date", pd.DatetimeIndex(array).array, np.flatnonzero(np.isnat(array)))
     if dtype.kind in "cV":
-        raise DataError(f"{name} has dtype {dtype}. Give real numbers or labels.")
+        message = f"{name} has dtype {dtype}. Give real numbers or labels."
+        raise DataError(message).coded("bad_dtype")
     return _from_objects(array.astype(object, copy=False), name)
 
 
@@ -141,7 +143,8 @@ def _as_array(values: Any, name: str) -> Any:
         array = array[:, 0]
     if array.ndim != 1:
         got = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"
-        raise DataError(f"{name} must hold one value for each row, but has {got}.")
+        message = f"{name} must hold one value for each row, but has {got}."
+        raise DataError(message).coded("bad_shape")
     return array
 
 
@@ -214,7 +217,7 @@ def _from_objects(array: Any, name: str) -> Column:
     if not all(map(pd.api.types.is_hashable, present)):
         raise DataError(
             f"{name} must hold one number or label for each row, but has {examples(present[:2])}."
-        )
+        ).coded("bad_shape")
     if bytes in types or np.bytes_ in types:
         array = np.fromiter(map(decode, array), dtype=object, count=len(array))
     return Column(name, "text", array, missing)
@@ -229,7 +232,8 @@ def _from_calendar(array: Any, name: str, durations: bool) -> Column:
             raise ValueError("only some have a time zone")
         return read_column(pd.to_datetime(array, utc=len(zones) > 1), name)
     except (ValueError, TypeError, OverflowError) as error:
-        raise DataError(f"The dates or durations in {name} cannot be read: {error}.") from error
+        message = f"The dates or durations in {name} cannot be read: {error}."
+        raise DataError(message).coded("bad_dtype") from error
 
 
 def decode(value: Any) -> Any:
@@ -273,7 +277,7 @@ def check_finite(values: Any, name: str) -> None:
         raise DataError(
             f"{name} is infinite or too large in {len(bad):,} of its values: {examples(bad)}. "
             "Correct them, or set them to NaN to have their rows dropped."
-        )
+        ).coded("not_finite")
 
 
 def gaps_in(columns: Iterable[Column]) -> Gaps:

@@ -194,7 +194,8 @@ class Recipe:
         fitted = self.factors[code]
         assert fitted.checksum is not None
         if not fitted.columns:
-            raise DataError(f"{code} is made from no column, so it has no value on new rows.")
+            message = f"{code} is made from no column, so it has no value on new rows."
+            raise DataError(message).coded("new_rows")
         frame = pd.DataFrame({x: _joined(self.inputs[x], columns[x]) for x in fitted.columns})
         nobs = len(self.inputs[fitted.columns[0]].values)
         table = DataTable(frame.index, False, frame)
@@ -214,7 +215,7 @@ class Recipe:
                 f"{code} cannot be carried over to new rows, since its value in one row depends "
                 "on the other rows, or on something that has changed since the fit. Use "
                 "center(), standardize() or fixed cut points, or make it a column of the data."
-            )
+            ).coded("new_rows")
         if isinstance(factor, Levels):
             return _seen(replace(factor, codes=factor.codes[nobs:]), fitted.labels or ())
         return [np.asarray(x)[nobs:] for x in factor]
@@ -309,4 +310,4 @@ def _unseen(name: str, values: Any, labels: Any) -> DataError:
     return DataError(
         f"{name} has levels that the fit did not see: {examples(values)}. It saw "
         f"{examples(labels, 8)}. Recode those rows, or leave them out."
-    )
+    ).coded("new_rows")

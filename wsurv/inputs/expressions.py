@@ -58,7 +58,8 @@ class Comparison:
         """Refuse the test if it misreads the complete `column`."""
         kind = column.decoded().kind
         if kind in ("number", "boolean") and any(isinstance(x, str) for x in self.constants):
-            raise DataError(f"{code} compares the numbers in {column.name} with text.")
+            message = f"{code} compares the numbers in {column.name} with text."
+            raise DataError(message).coded("bad_comparison")
         if kind != "text":
             return
         labels = find_levels(column).labels
@@ -80,7 +81,7 @@ class Comparison:
             raise DataError(
                 f"{code} compares {column.name} with {examples(self.constants)}, which does not "
                 f"equal its text {examples(near)}. Compare with the exact text{advice}"
-            )
+            ).coded("bad_comparison")
 
     def _check_order(self, code: str, column: Column, labels: tuple[Any, ...]) -> None:
         if column.kind == "category" and column.values.ordered:
@@ -89,14 +90,14 @@ class Comparison:
                 raise DataError(
                     f"{code} compares {column.name} with {examples(unknown)}, which is not among "
                     f"its ordered levels: {examples(levels, 8)}. Compare with one of those."
-                )
+                ).coded("bad_comparison")
         elif column.kind == "category" or sorts_wrongly(labels):
             raise DataError(
                 f"{code} would compare the text in {column.name} alphabetically: "
                 f"{examples(odd_ones(labels))}. Convert it with pd.to_numeric or pd.to_datetime, "
                 "or give its levels an order with pd.Categorical(..., categories=[...], "
                 "ordered=True)."
-            )
+            ).coded("bad_comparison")
 
 
 def _unequal_pairs(one: Column, other: Column) -> list[tuple[Any, Any]]:
@@ -215,7 +216,7 @@ class Expression:
         raise DataError(
             f"{self.name} cannot be evaluated: {type(errors[0]).__name__}: "
             f"{str(errors[0]).rstrip('.')}.{''.join(texts)}"
-        ) from errors[0]
+        ).coded("bad_expression") from errors[0]
 
     def warn_of_slips(self, rows: Rows) -> None:
         """Warn of rare text, such as "Durg", that is compared with the "Drug" that it resembles."""
@@ -240,18 +241,18 @@ class Expression:
             raise DataError(
                 f"{self.name} gives {len(column.values):,} values for {len(rows):,} rows. "
                 "Make every variable in it a column of the data."
-            )
+            ).coded("bad_shape")
         if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(rows.index):
             raise DataError(
                 f"{self.name} gives values on another index than that of the data. Keep the "
                 "index of its inputs, or return an array."
-            )
+            ).coded("index_mismatch")
         if len(column.missing):
             raise DataError(
                 f"{self.name} is undefined (NaN) in {len(column.missing):,} rows whose inputs are "
                 f"present, at the index labels {examples(rows.index[column.missing])}. Change "
                 "the expression, or leave those rows out with subset=."
-            )
+            ).coded("bad_expression")
         return column
 
 
@@ -276,14 +277,15 @@ def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
         raise DataError(
             f"eval_env={eval_env!r} must be a depth (0 for the calling code), a dict of names "
             "or a patsy.EvalEnvironment."
-        )
+        ).coded("bad_option")
     elif int(eval_env) == -1:
         env = patsy.EvalEnvironment([])
     else:
         try:
             env = patsy.EvalEnvironment.capture(caller_depth() + int(eval_env))
         except (ValueError, AttributeError):
-            raise DataError(f"eval_env={eval_env!r} is deeper than the call stack.") from None
+            message = f"eval_env={eval_env!r} is deeper than the call stack."
+            raise DataError(message).coded("bad_option") from None
     return env.with_outer_namespace({"np": np})
 
 
@@ -300,7 +302,8 @@ def read_expression(code: str, table: DataTable, env: patsy.EvalEnvironment) -> 
             raise table.unknown(code)
         compiled = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
     except (RecursionError, SyntaxError) as error:
-        raise DataError(f"{code[:80]} cannot be evaluated: {error}.") from None
+        message = f"{code[:80]} cannot be evaluated: {error}."
+        raise DataError(message).coded("bad_expression") from None
     return Expression(code, binder.inputs, compiled, binder.names, binder.comparisons)
 
 
@@ -388,7 +391,7 @@ class _Binder(ast.NodeTransformer):
                         f"{self.code} calls {name}() on {column.name}, but its "
                         f"{len(column.missing):,} rows with missing values would be dropped "
                         "first. Compute the result as a column of the data, and use that."
-                    )
+                    ).coded("bad_expression")
         return bound
 
     def bind_call(self, node: ast.Call) -> Any:
@@ -405,7 +408,8 @@ class _Binder(ast.NodeTransformer):
             hint = f" Did you mean {meant}()?" if meant else ""
             if name in GROUPINGS and node.args:
                 hint = grouping_advice(name, [ast.unparse(x) for x in node.args])
-            raise DataError(f"{self.code} calls {name}(), which is not defined.{hint}")
+            message = f"{self.code} calls {name}(), which is not defined.{hint}"
+            raise DataError(message).coded("bad_expression")
         self.names[f"_call_{name}"] = function
         node.func.id = f"_call_{name}"
         node.args = [self.visit(argument) for argument in node.args]
@@ -418,11 +422,13 @@ class _Binder(ast.NodeTransformer):
                 return name
             case [ast.Name(id=variable)] if isinstance(self.find(variable), str):
                 return self.find(variable)
-        raise DataError(f"In {self.code}, Q() needs the name of a column in quotes: Q('the name').")
+        message = f"In {self.code}, Q() needs the name of a column in quotes: Q('the name')."
+        raise DataError(message).coded("bad_expression")
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
-            raise DataError(f"In {self.code}, ^ is not a power. Write one as in I(age ** 2).")
+            message = f"In {self.code}, ^ is not a power. Write one as in I(age ** 2)."
+            raise DataError(message).coded("bad_expression")
         node.left, node.right = self.visit(node.left), self.visit(node.right)
         if isinstance(node.op, ast.Add | ast.Sub):
             node.left = _wrapped("_summand", node.left)

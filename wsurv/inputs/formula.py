@@ -32,7 +32,7 @@ def parse_python(code: str) -> ast.expr:
         raise DataError(
             f"{code!r} in the formula is not a Python expression. Join terms with +, and write "
             "a name with spaces or symbols as Q('the name')."
-        ) from None
+        ).coded("bad_formula") from None
 
 
 def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
@@ -40,7 +40,8 @@ def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
     outcome, terms = _sides(formula, _SHAPE, has_intercept=False)
     call = parse_python(outcome)
     if not _is_surv(call):
-        raise DataError(f"The formula must have the form {_SHAPE}, but starts with {outcome!r}.")
+        message = f"The formula must have the form {_SHAPE}, but starts with {outcome!r}."
+        raise DataError(message).coded("bad_formula")
     assert isinstance(call, ast.Call)
     codes = {
         role: ast.get_source_segment(outcome, node) or ""
@@ -48,7 +49,8 @@ def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
     }
     _warn_of_coding(codes["event"], "To say which value is the event, write status == value.")
     if not terms:
-        raise DataError(f"The formula needs the treatment after the ~, as in {_SHAPE}.")
+        message = f"The formula needs the treatment after the ~, as in {_SHAPE}."
+        raise DataError(message).coded("bad_formula")
     if len(terms) > 1 or len(terms[0]) > 1:
         raise DataError(only_the_treatment(outcome, terms)).coded("only_the_treatment")
     return outcome, codes | {"treatment": terms[0][0]}
@@ -70,7 +72,7 @@ def _surv_arguments(call: ast.Call, outcome: str) -> dict[str, ast.expr]:
         raise DataError(
             f"{outcome} has type={ast.unparse(kind)}, but only right censoring is supported: "
             "Surv(time, event), or Surv(entry, exit, event) with delayed entry."
-        )
+        ).coded("unsupported")
     # In R, time is the entry where time2 is the exit.
     aliases = _ALIASES | ({"time": "entry"} if "time2" in named else {})
     given = [aliases.get(name, name) for name in named]
@@ -81,7 +83,7 @@ def _surv_arguments(call: ast.Call, outcome: str) -> dict[str, ast.expr]:
         raise DataError(
             f"{outcome} must have a time and an event, as in {_SHAPE}, or with delayed entry be "
             "Surv(entry, exit, event)."
-        )
+        ).coded("bad_formula")
     nodes = dict(zip(given, [*call.args, *named.values()], strict=True))
     return {role: nodes[role] for role in roles}
 
@@ -91,14 +93,16 @@ def propensity_parts(formula: Any) -> tuple[str, list[Term]]:
     shape = "'treatment ~ age + sex'"
     treatment, terms = _sides(formula, shape)
     if "Surv" in treatment and _is_surv(parse_python(treatment)):
-        raise DataError(f"A propensity score never sees the outcome. Write it as {shape}.")
+        message = f"A propensity score never sees the outcome. Write it as {shape}."
+        raise DataError(message).coded("bad_formula")
     return treatment, terms
 
 
 def model_parts(formula: Any, role: str, shape: str) -> tuple[str, list[Term]]:
     """Return the code of the left side of a model of adherence or censoring, and its terms."""
     if not isinstance(formula, str) or "~" not in formula.lstrip(" ~"):
-        raise DataError(f"{role}={_short(str(formula))} must be a formula such as {shape}.")
+        message = f"{role}={_short(str(formula))} must be a formula such as {shape}."
+        raise DataError(message).coded("bad_formula")
     # The left side is Python code, which may have a ~ of its own.
     for tilde in re.finditer("~", formula):
         left, right = formula[: tilde.start()].strip(), formula[tilde.end() :]
@@ -112,11 +116,13 @@ def model_parts(formula: Any, role: str, shape: str) -> tuple[str, list[Term]]:
 def right_hand_side(text: str, role: str) -> list[Term]:
     """Return the terms of `text`, without the intercept."""
     if not text.strip():
-        raise DataError(f"{role} is empty. Give terms such as 'age + sex', or '1' for none.")
+        message = f"{role} is empty. Give terms such as 'age + sex', or '1' for none."
+        raise DataError(message).coded("bad_formula")
     with _syntax(text):
         tree = parse_formula(text)
         if len(tree.args) > 1:
-            raise DataError(f"{role} takes only the terms after a ~, such as 'age + sex'.")
+            message = f"{role} takes only the terms after a ~, such as 'age + sex'."
+            raise DataError(message).coded("bad_formula")
         return _terms(tree)
 
 
@@ -126,13 +132,15 @@ def _is_surv(node: ast.expr) -> bool:
 
 def _sides(formula: Any, shape: str, has_intercept: bool = True) -> tuple[str, list[Term]]:
     if not isinstance(formula, str):
-        raise DataError(f"formula must be text such as {shape}, not a {type(formula).__name__}.")
+        message = f"formula must be text such as {shape}, not a {type(formula).__name__}."
+        raise DataError(message).coded("bad_formula")
     if plain := _PLAIN_SUM.fullmatch(formula):
         return plain[1], [(name,) for name in dict.fromkeys(re.findall(_NAME, plain[2]))]
     with _syntax(formula):
         tree = parse_formula(formula)
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
-            raise DataError(f"The formula {_short(formula)} must have the form {shape}.")
+            message = f"The formula {_short(formula)} must have the form {shape}."
+            raise DataError(message).coded("bad_formula")
         left = tree.args[0].origin.relevant_code().strip()
         return left, _terms(ParseNode("~", None, tree.args[1:], tree.origin), has_intercept)
 
@@ -170,7 +178,8 @@ def _balanced(node: ParseNode) -> ParseNode:
         plus, node = node, node.args[0]
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
         written = node.origin.relevant_code()
-        raise DataError(f"In a formula, {written} is not a power. Write I({written}).")
+        message = f"In a formula, {written} is not a power. Write I({written})."
+        raise DataError(message).coded("bad_formula")
     node = ParseNode(node.type, node.token, [_balanced(x) for x in node.args], node.origin)
     level = [node, *reversed(summands)]
     while len(level) > 1:
@@ -188,7 +197,7 @@ def _syntax(text: str) -> Iterator[None]:
         raise DataError(
             f"The formula {_short(text)} cannot be read: {cause}. Write a name with spaces or "
             "symbols as Q('the name'), and arithmetic inside I()."
-        ) from None
+        ).coded("bad_formula") from None
 
 
 def _short(text: str) -> str:

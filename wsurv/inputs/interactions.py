@@ -76,7 +76,7 @@ def interactions(
     if not isinstance(min_nonzero, numbers.Real) or not 0 <= float(min_nonzero) < 1:
         raise DataError(
             f"min_nonzero={min_nonzero!r} must be a share of the rows, at least 0 and below 1."
-        )
+        ).coded("bad_option")
     table = read_table(data)
     with Faults() as faults:
         env = capture_environment(eval_env)
@@ -84,7 +84,7 @@ def interactions(
     gaps, counts = incomplete(covariates.gaps, np.ones(len(table), dtype=bool))
     if gaps.all():
         cause = f"all have missing values ({listed(counts)})" if counts else "the data are empty"
-        raise DataError(f"No rows are left: {cause}.")
+        raise DataError(f"No rows are left: {cause}.").coded("no_rows")
     rows = Rows(table, np.flatnonzero(~gaps))
     main, _ = build_design(covariates, rows)
     n_main = len(main.names)
@@ -126,7 +126,7 @@ def _frame(main: Design, pairs: Ints, rows: Rows, is_sparse: bool) -> pd.DataFra
         raise DataError(
             f"Products would take the names of other terms: {examples(names[names.duplicated()])}. "
             "Give only main effects, under names without a colon."
-        )
+        ).coded("name_clash")
 
     def filled() -> Iterator[Floats]:
         for name, column in zip(names, _columns(main.matrix, pairs), strict=True):

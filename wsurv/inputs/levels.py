@@ -205,7 +205,7 @@ def check_missing_marks(name: str, labels: Iterable[Any], advice: str = "") -> N
             f"{name} has text that may stand for a missing value: {examples(marks)}. If it "
             f"does, write data[{name!r}].replace({marks!r}, np.nan). If it is a level "
             f"of its own, {advice or 'give it another label'}."
-        )
+        ).coded("missing_as_text")
 
 
 def find_groups(column: Column, kind: str) -> Levels:
@@ -226,7 +226,8 @@ def not_numbers(column: Column, role: str) -> DataError:
     distinct = pd.unique(present)
     if _share(_DATE, distinct) >= 0.5:
         return _dates(column.name, distinct)
-    return DataError(f"{role} must be numbers, but {_as_text(column.name, distinct)}")
+    message = f"{role} must be numbers, but {_as_text(column.name, distinct)}"
+    return DataError(message).coded("not_numbers")
 
 
 def odd_ones(values: Any) -> Any:
@@ -252,7 +253,7 @@ def _dates(name: str, values: Iterable[Any]) -> DataError:
         f"{name} holds dates: {examples(values, 2)}. Parse any text with pd.to_datetime, then "
         "use a difference of dates, as in Surv(end - start, event), or a part of one, as in "
         "I(start.dt.year)."
-    )
+    ).coded("bad_dtype")
 
 
 def _share(pattern: re.Pattern[str], labels: Any) -> float:
@@ -288,21 +289,21 @@ def term_levels(column: Column, explicit: bool) -> Levels:
                 raise DataError(
                     f"Numbers are held as text: {_as_text(name, labels)} "
                     f"If they are codes of categories, {declare}."
-                )
+                ).coded("not_numbers")
         check_missing_marks(name, labels, declare)
     if count > MOST_LEVELS or count > max(FEW_LEVELS, len(levels.codes) / 2):
         raise DataError(
             f"{name} has {count:,} different values in {len(levels.codes):,} rows: "
             f"{examples(labels)}. An identifier cannot be a term: leave it out, or pass it as "
             "cluster=. Give a measurement as numbers, and group rare levels."
-        )
+        ).coded("too_many_levels")
     if count > MOST_IMPLIED_LEVELS and not explicit:
         raise DataError(
             f"{name} has {count:,} levels ({examples(labels)}), and each would become a term. "
             f"If it is an identifier, leave it out or pass it as cluster=. Otherwise {declare}."
-        )
+        ).coded("too_many_levels")
     if alike := look_alikes(name, labels):
-        warn(alike + " They are kept apart.")
+        warn(plain("look_alike_labels", alike + " They are kept apart."))
     return levels
 
 

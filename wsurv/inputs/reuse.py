@@ -32,7 +32,7 @@ def locate(baseline: Cohort, table: DataTable, ids: Column | None) -> Ints:
             raise DataError(
                 f"The propensity score was fitted on several rows with the same {ids.name}. Fit "
                 "it on each subject's first row, or pass confounders= instead."
-            )
+            ).coded("repeated_subjects")
         seen = np.concatenate([fitted.positions, *source_of(baseline).left_out.values()])
         seen = seen[~known[seen].duplicated()]
         return np.append(seen, -1)[positions_in(known[seen], pd.Index(ids.decoded().values))]
@@ -47,7 +47,7 @@ def locate(baseline: Cohort, table: DataTable, ids: Column | None) -> Ints:
     raise DataError(
         f"The {len(table):,} rows here cannot be matched with the {len(fitted.table):,} rows of "
         f"the propensity score: {cause}. {_REFIT}"
-    )
+    ).coded("propensity_mismatch")
 
 
 def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
@@ -63,14 +63,14 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str,
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
             f"rows, at the index labels {examples(rows.index[order < 0])}. {_REFIT}"
-        )
+        ).coded("propensity_mismatch")
     if len(order) < baseline.nobs:
         why = f" (missing values in {listed(missing)})" if missing else ""
         absent = baseline.index[np.setdiff1d(np.arange(baseline.nobs), order)]
         raise DataError(
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
             f"{why}, at the index labels {examples(absent)}. {_REFIT}"
-        )
+        ).coded("propensity_mismatch")
     return _one_copy(order, fitted.positions)
 
 
@@ -111,7 +111,7 @@ def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str
             raise DataError(
                 f"{name} has the same values as when the propensity score was fitted, but on "
                 f"other rows. Were the data sorted and the index reset? {_REFIT}"
-            )
+            ).coded("propensity_mismatch")
         # A file that was written and read again may differ in the last digits.
         rounded = "f" in (before.dtype.kind, now.dtype.kind)
         if not (np.allclose(before, now, 1e-6, 0) if rounded else np.array_equal(before, now)):
@@ -137,7 +137,7 @@ def _same_arms(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
             raise DataError(
                 f"The reference level is {levels[0]!r} here, but {baseline.levels[0]!r} in the "
                 "propensity score. Fit it with the same reference=."
-            )
+            ).coded("propensity_mismatch")
         places = np.array([baseline.levels.index(level) for level in levels])
         arm, levels = places[arm], baseline.levels
         treated = None if treated is None else int(places[treated])
@@ -149,12 +149,12 @@ def _same_arms(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
         raise DataError(
             f"The treated level is {levels[treated]!r} here, but the propensity score took "
             "another arm as treated. Fit it with the same treated=."
-        )
+        ).coded("propensity_mismatch")
     if differ:
         raise DataError(
             f"The treatment {own.treatment_name} differs from that of the propensity score "
             f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
-        )
+        ).coded("propensity_mismatch")
     return replace(own, arm=_one_copy(arm, baseline.arm), levels=levels, treated=treated)
 
 
@@ -170,7 +170,7 @@ def _same_sampling(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
     differs = DataError(
         "cluster differs from that of the propensity score, or sampling_strata does. Fit it with "
         "the same cluster= and sampling_strata=, which then carry over, or with neither."
-    )
+    ).coded("propensity_mismatch")
     if baseline.strata is not None:
         fitted = baseline.strata.take(order)
         if strata is None and cluster is not None:
@@ -192,7 +192,7 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
         raise DataError(
             "sampling_weights differ from those of the propensity score. Fit it with the same "
             "sampling_weights=; they then carry over."
-        )
+        ).coded("propensity_mismatch")
     own = _same_sampling(baseline, order, own)
     confounders = baseline.confounders
     if confounders is not None and not in_order(order):

@@ -88,7 +88,8 @@ def unweighted_rows(
 
 def source_of(cohort: Cohort) -> KeptData:
     if not isinstance(cohort.source, KeptData):
-        raise DataError("This fit no longer holds its data, so it cannot read further columns.")
+        message = "This fit no longer holds its data, so it cannot read further columns."
+        raise DataError(message).coded("not_available")
     return cohort.source
 
 

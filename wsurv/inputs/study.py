@@ -11,7 +11,7 @@ import patsy
 
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design, dense_column
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, Faults, listing
 from wsurv.inputs.columns import (
@@ -86,7 +86,7 @@ def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Study
     """Compute `terms`, or take the confounders if that is None, for a check of balance."""
     if terms is None:
         if cohort.confounders is None:
-            raise DataError(_NO_CONFOUNDERS)
+            raise DataError(_NO_CONFOUNDERS).coded("needs_confounders")
         coding = Coding() if cohort.source is None else source_of(cohort).coding
         everyone = np.arange(cohort.nobs)
         return StudyTerms(cohort.arm, cohort.case_weights, everyone, cohort.confounders, coding)
@@ -104,8 +104,11 @@ def _study_of(cohort: Cohort, known: Ints) -> StudySubjects:
     kept = np.isin(others.positions, known)
     if not kept.all():
         warn(
-            f"The balance before weighting leaves out {np.count_nonzero(~kept):,} of the "
-            f"{len(kept):,} rows of zero weight, whose terms or treatment are not known."
+            plain(
+                "left_out_of_table",
+                f"The balance before weighting leaves out {np.count_nonzero(~kept):,} of the "
+                f"{len(kept):,} rows of zero weight, whose terms or treatment are not known.",
+            )
         )
     order = np.argsort(np.append(source.rows.positions, known), kind="stable")
     return StudySubjects(
@@ -164,7 +167,7 @@ def _complete_terms(
         raise DataError(
             f"terms has missing values in {mask.sum():,} rows that the fit used "
             f"({listed(counts)}). Fill them in, or fit on the rows where these terms are known."
-        )
+        ).coded("missing_values")
     complete = ~incomplete(covariates.gaps, ~among)[0][places]
     return covariates, Rows(table, places[complete]), wanted[complete & is_extra]
 
@@ -218,7 +221,7 @@ def study_variables(
     """Return everyone in the study, and the columns that `terms` or the confounders use."""
     if terms is None:
         if cohort.confounders is None:
-            raise DataError(_NO_CONFOUNDERS)
+            raise DataError(_NO_CONFOUNDERS).coded("needs_confounders")
         variables = confounder_variables(cohort)
         # Products that came ready-made, as from `interactions`, are no variables of their own.
         names = {variable.name for variable in variables}
@@ -226,8 +229,11 @@ def study_variables(
         columns = source_of(cohort).confounder_columns
         if outside := tuple(x for x in columns if x in used and x not in names):
             warn(
-                f"The table leaves out {listing(outside)}, which the data have no column for. Add "
-                "every confounder to the data."
+                plain(
+                    "left_out_of_table",
+                    f"The table leaves out {listing(outside)}, which the data have no column for. "
+                    "Add every confounder to the data.",
+                )
             )
         own = [x for x in variables if ":" not in x.name or not names >= set(x.name.split(":"))]
         return StudySubjects(cohort.arm, cohort.case_weights, np.arange(cohort.nobs)), own
@@ -293,14 +299,14 @@ def read_groupings(cohort: Cohort, by: Any, env: patsy.EvalEnvironment) -> list[
     if not named or any(pd.api.types.is_scalar(x) and not isinstance(x, str) for _, x in named):
         raise DataError(
             f'by={by!r} must name a column, as in by="sex", or be its values, or a list of those.'
-        )
+        ).coded("bad_option")
     groupings = [_read_grouping(cohort, name, given, env) for name, given in named]
     names = pd.Index([grouping.name for grouping in groupings])
     if not names.is_unique:
         raise DataError(
             f"by has two variables called {names[names.duplicated()][0]!r}. Name each in a dict, "
             'as in by={"older": data["age"] > 65, ...}.'
-        )
+        ).coded("bad_option")
     return groupings
 
 
@@ -331,7 +337,8 @@ def _read_grouping(cohort: Cohort, name: Any, given: Any, env: patsy.EvalEnviron
         present = np.setdiff1d(np.arange(len(known)), column.missing)
         column, known = column.take(present), known[present]
     if not len(known):
-        raise DataError(f"{name} is missing for every subject, so it forms no subgroups.")
+        message = f"{name} is missing for every subject, so it forms no subgroups."
+        raise DataError(message).coded("missing_values")
     levels = find_levels(column)
     _check_levels(str(name), levels.labels, column)
     codes = np.full(cohort.nobs + len(others), -1)
@@ -353,7 +360,7 @@ def _check_levels(name: str, labels: tuple[Any, ...], column: Column) -> None:
         raise DataError(
             f"{name} has {len(labels):,} different values ({examples(labels)}), and each would be "
             f"a subgroup. {advice}"
-        )
+        ).coded("too_many_levels")
     check_missing_marks(name, labels)
     if alike := look_alikes(name, labels):
-        warn(alike + " They are kept apart.")
+        warn(plain("look_alike_labels", alike + " They are kept apart."))

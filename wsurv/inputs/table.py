@@ -62,7 +62,7 @@ class DataTable:
             raise DataError(
                 f"The data have {len(self.places[name])} columns named {name!r}. Rename or "
                 "drop all but one."
-            )
+            ).coded("repeated_column")
         # Lookup by name is quicker, but safe only for strings: pandas reads a tuple as several
         # keys.
         by_name = isinstance(name, str)
@@ -72,9 +72,11 @@ class DataTable:
     def unknown(self, name: Any) -> DataError:
         if len(self.places) == 1 and {";", "\t"} & set(only := str(*self.places)):
             sep = ";" if ";" in only else "\t"
-            return DataError(f"The data are one column, {only!r}. Read the file with sep={sep!r}.")
+            message = f"The data are one column, {only!r}. Read the file with sep={sep!r}."
+            return DataError(message).coded("bad_data")
         hint = suggestion(name, self.places) or f" The columns are: {examples(self.places, 8)}."
-        return DataError(f"The data have no column {name!r}.{hint if self.places else ''}")
+        message = f"The data have no column {name!r}.{hint if self.places else ''}"
+        return DataError(message).coded("unknown_column")
 
     def beside(self, values: Any, name: str) -> Column:
         """Read `values` that were passed beside the data, in the order of its rows."""
@@ -86,7 +88,8 @@ class DataTable:
         """Return where each row stands in `values`, or None if it stands in the same place."""
         if not isinstance(values, pd.Series | pd.DataFrame):
             if length != len(self):
-                raise DataError(f"{name} has {length:,} rows, but the data have {len(self):,}.")
+                message = f"{name} has {length:,} rows, but the data have {len(self):,}."
+                raise DataError(message).coded("bad_shape")
             return None
         if values.index.equals(self.index):
             return None
@@ -101,7 +104,7 @@ class DataTable:
         raise DataError(
             f"{name} cannot be aligned with the data: {cause}. Give both the same index, or "
             "pass its values with .to_numpy() if the rows are already in the same order."
-        )
+        ).coded("index_mismatch")
 
 
 def _pickles(series: pd.Series) -> bool:
@@ -144,7 +147,7 @@ def read_table(data: Any, fitted: DataTable | None = None) -> DataTable:
         raise DataError(
             "data must be a pandas or Polars DataFrame, or a dict of columns, "
             f"not a {type(data).__name__}."
-        )
+        ).coded("bad_data")
     frame = pd.DataFrame(data).copy(deep=False)
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
@@ -182,7 +185,8 @@ def _from_mapping(data: Mapping[Any, Any]) -> DataTable:
         try:
             series = pd.Series(values, dtype=object if isinstance(values, list) else None)
         except (ValueError, TypeError) as error:
-            raise DataError(f"Column {name!r} must hold one value for each row.") from error
+            message = f"Column {name!r} must hold one value for each row."
+            raise DataError(message).coded("bad_shape") from error
         columns[name] = (series if order is None else series.iloc[order]).reset_index(drop=True)
     return DataTable(table.index, table.labelled, pd.DataFrame(columns, copy=True))
 
@@ -196,7 +200,7 @@ def common_rows(inputs: Mapping[str, Any]) -> DataTable:
         raise DataError(
             f"{other} has {lengths[other]:,} rows, but {first} has {lengths[first]:,}. "
             "All must have one for each subject."
-        )
+        ).coded("bad_shape")
     indexes = {
         name: values.index
         for name, values in inputs.items()
@@ -212,7 +216,7 @@ def common_rows(inputs: Mapping[str, Any]) -> DataTable:
                 raise DataError(
                     f"{first} and {other} have different indexes, and {bare} has none, so the "
                     "rows cannot be aligned. Give all of them the same index."
-                )
+                ).coded("index_mismatch")
     return DataTable(index.copy(deep=True), labelled=True)
 
 
@@ -223,7 +227,8 @@ def count_rows(values: Any, name: str) -> int:
     if shape is None and isinstance(values, Sized) and not isinstance(values, _NOT_ARRAYS):
         return len(values)
     shown = repr(values) if np.isscalar(values) or values is None else f"a {type(values).__name__}"
-    raise DataError(f"{name} must be an array with one value for each row, not {shown}.")
+    message = f"{name} must be an array with one value for each row, not {shown}."
+    raise DataError(message).coded("bad_shape")
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,8 @@ def factor_of(expression: Expression, rows: Rows, is_formula: bool) -> Factor:
     if len(columns) == 1 and columns[0].kind in ("text", "category", "date"):
         return term_levels(columns[0], explicit=False)
     if not columns or any(x.kind in ("text", "category", "date") for x in columns):
-        raise DataError(f"{expression.name} must give one column of labels, or numbers.")
+        message = f"{expression.name} must give one column of labels, or numbers."
+        raise DataError(message).coded("bad_expression")
     for column in columns:
         if column.kind == "number":
             check_finite(
@@ -169,7 +170,7 @@ def _codings(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term,
         raise DataError(
             f"The levels of {examples(coded)} cannot be coded: {error}. Check the contrasts in "
             "C(), and that no two levels print alike."
-        ) from error
+        ).coded("bad_expression") from error
     return {term: info.term_codings[own] for term, own in asked.items()}
 
 

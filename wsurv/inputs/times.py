@@ -24,7 +24,8 @@ def time_values(column: Column) -> Floats:
     if column.kind in ("text", "date"):
         raise not_numbers(column, "Times")
     if column.kind == "boolean":
-        raise DataError(f"{column.name} holds True and False, but must hold times.")
+        message = f"{column.name} holds True and False, but must hold times."
+        raise DataError(message).coded("bad_times")
     times = column.floats()
     present = np.delete(times, column.missing) if len(column.missing) else times
     check_finite(present, column.name)
@@ -32,7 +33,7 @@ def time_values(column: Column) -> Floats:
         raise DataError(
             f"{column.name} has negative times: {examples(present[present < 0])}. Time counts "
             "from the start of follow-up, so it must be 0 or more."
-        )
+        ).coded("bad_times")
     times += 0.0  # turns -0.0 into 0.0
     return times
 
@@ -65,31 +66,32 @@ def read_times(times: Any, name: str = "times", in_days: bool = True) -> Floats:
     """Return one time or several, in the order given. Timedeltas need follow-up `in_days`."""
     column = _as_column(times, name)
     if not len(column.values):
-        raise DataError(f"{name} is empty. Give at least one time.")
+        raise DataError(f"{name} is empty. Give at least one time.").coded("bad_times")
     if len(column.missing):
-        raise DataError(f"{name} has a missing value. Every time must be a number, 0 or more.")
+        message = f"{name} has a missing value. Every time must be a number, 0 or more."
+        raise DataError(message).coded("bad_times")
     if column.kind in ("text", "date"):
         raise DataError(
             f"{name} must be numbers or timedeltas from the start of follow-up, "
             f"not {examples(column.values)}."
-        )
+        ).coded("bad_times")
     if column.kind == "duration" and not in_days:
         raise DataError(
             f"{name} is a timedelta, but the times are plain numbers of an unknown unit. "
             f"Give {name} as a number in the same unit."
-        )
+        ).coded("bad_times")
     if not (np.abs(column.floats()) <= LARGEST).all():
-        raise DataError(f"{name} must be finite, not {examples(column.values)}.")
+        raise DataError(f"{name} must be finite, not {examples(column.values)}.").coded("bad_times")
     return time_values(column)
 
 
 def read_length(length: Any, name: str, in_days: bool) -> float:
     """Return one positive length of time. It may be a timedelta if the times are `in_days`."""
     if pd.api.types.is_list_like(length):
-        raise DataError(f"{name} must be a single length of time, not several.")
+        raise DataError(f"{name} must be a single length of time, not several.").coded("bad_times")
     value = float(read_times(length, name, in_days)[0])
     if value == 0:
-        raise DataError(f"{name} must be greater than 0.")
+        raise DataError(f"{name} must be greater than 0.").coded("bad_times")
     return value
 
 
@@ -130,7 +132,8 @@ def discretize(time: Any, width: Any) -> Any:
         periods = times / step
     microseconds = round(step * 86_400e6)
     if (periods > 1e12).any() or (durations and not 1 <= microseconds < 2**62):
-        raise DataError(f"width={width!r} is out of scale with the times. Use the same unit.")
+        message = f"width={width!r} is out of scale with the times. Use the same unit."
+        raise DataError(message).coded("bad_times")
     periods = np.ceil(periods - np.maximum(TOLERANCE, periods * 1e-14)) + 0.0
     if durations:
         ends = np.nan_to_num(periods).astype(np.int64) * np.timedelta64(microseconds, "us")
@@ -158,12 +161,11 @@ def apply_window(sample: Sample, start: Any, horizon: float | None) -> Sample:
             raise DataError(
                 "start must be a single time, at which the analysis begins. A time for each "
                 "subject is their entry: Surv(entry, exit, event), or entry= with arrays."
-            )
+            ).coded("bad_times")
         start = float(read_times(start, "start", sample.time_unit is not None)[0])
         if horizon is not None and start >= horizon:
-            raise DataError(
-                f"start={start:g} must be before horizon={horizon:g}. Both count from time 0."
-            )
+            message = f"start={start:g} must be before horizon={horizon:g}. Both count from time 0."
+            raise DataError(message).coded("bad_times")
         time = _not_before(time, start)
         entry = np.full(len(time), start) if entry is None else _not_before(entry, start)
     if entry is not None:
@@ -200,4 +202,4 @@ def _check_arms(sample: Sample, at_risk: Any, start: float | None, horizon: floa
             f"Nobody in the arm {sample.treatment_name}={level} is at risk "
             f"{when or 'at any time'}. Its first entry is at {first:g} and its last exit at "
             f"{sample.time[own].max():g}; start= and horizon= are times on that scale."
-        )
+        ).coded("empty_arm")
