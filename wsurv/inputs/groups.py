@@ -1,7 +1,8 @@
 """The groups that subjects belong to: their arms, clusters and strata."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,8 @@ MOST_ARMS = 20
 _FEWEST, _LARGE = 5, 50
 
 
-class Arms(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Arms:
     """The treatment of some rows, in the terms of a `Cohort`."""
 
     arm: Ints

@@ -90,7 +90,9 @@ def check_outcome(request: Request, rows: Rows, sample: Sample) -> None:
         forms.append(("time at risk", time - sample.entry))
     if len(sample.causes) > 1:
         forms += [("event", sample.had(j + 1)) for j in range(len(sample.causes))]
-        if (status := request.variables["event"].column(rows).decoded()).kind == "number":
+        # With id=, `rows` are first rows, which do not hold the subjects' status.
+        status = None if request.has_id else request.variables["event"].column(rows).decoded()
+        if status is not None and status.kind == "number":
             forms.append(("event", status.floats()))
     designs = (sample.confounders, sample.censoring_terms, sample.outcome_terms)
     for kind, design in zip(("confounders", "censoring", "outcome"), designs, strict=True):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,8 @@ class Times(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Status(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Status:
     """How each row ends, in the terms of a `Sample`."""
 
     event: Bools

@@ -23,8 +23,8 @@ from wsurv.core.notes import collected, distinct
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs import guards, reuse
+from wsurv.inputs.conditions import read_condition, warn_of_slips
 from wsurv.inputs.designs import build_design
-from wsurv.inputs.expressions import read_expression
 from wsurv.inputs.formula import propensity_parts, survival_parts
 from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.outcome import read_status, read_times_at_risk
@@ -91,7 +91,7 @@ def sample_from_formula(
         given_only(confounders=confounders, censoring=censoring, outcome=outcome),
         Faults(),
     )
-    variables = faults.each(lambda what: read_expression(codes[what], table, env), codes)
+    variables = faults.each(lambda what: read_condition(codes[what], table, env), codes)
     covariates = faults.each(lambda x: read_covariates(terms[x], x, table, env, faults), terms)
     with faults.step():
         options["lapses"] = read_lapses(lapses, adherence)
@@ -107,7 +107,7 @@ def cohort_from_formula(
     """Read ``treatment ~ confounders``."""
     code, terms = propensity_parts(formula)
     table, faults = read_table(data), Faults()
-    variables = faults.each(lambda _: read_expression(code, table, env), ["treatment"])
+    variables = faults.each(lambda _: read_condition(code, table, env), ["treatment"])
     covariates = {"confounders": from_terms(terms, "confounders", table, env, faults)}
     return _cohort(read_request(table, variables, covariates, faults, **options), faults)
 
@@ -172,7 +172,7 @@ def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
         with faults.step():
             if visits is None and "time" in request.variables:
                 times = read_times_at_risk(request.variables, chosen.rows)
-        status = read_status(request, chosen.rows if visits is None else visits.rows)
+        status = read_status(request, chosen.rows if visits is None else visits.with_outcome)
     assert read is not None and status is not None
     if visits is not None:
         times, status = join_rows(visits, status, request.variables["event"].name)
@@ -252,7 +252,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline
     weights = {role: values[rows.positions] for role, values in chosen.weights.items()}
     cohort = Cohort(
         index=rows.index if visits is None else visits.ids,
-        **arms._asdict(),
+        **vars(arms),
         treatment_name=treatment.name,
         confounders=designs.get("confounders"),
         weights=weights.get("weights"),
@@ -277,8 +277,9 @@ def _read_arms(
     reference = reference_in_formula(treatment, rows, treated, request.reference)
     if baseline is not None:
         treated, reference = reuse.inherit_arms(baseline, treated, reference)
+    warn_of_slips(treatment, rows)
     arms = read_treatment(treatment.column(rows), treated, reference)
-    return (arms._replace(arm=arms.arm[changing.first]), arms.arm) if changing else (arms, None)
+    return (replace(arms, arm=arms.arm[changing.first]), arms.arm) if changing else (arms, None)
 
 
 def _frozen(cohort: Read) -> Read:

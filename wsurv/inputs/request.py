@@ -16,6 +16,7 @@ from wsurv.core.options import choose
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.columns import LARGEST, Column, Gaps, examples, gaps_in, read_column
+from wsurv.inputs.conditions import read_condition
 from wsurv.inputs.expressions import Expression, read_expression
 from wsurv.inputs.formula import Term, model_parts, parse_python, right_hand_side
 from wsurv.inputs.levels import not_numbers
@@ -288,7 +289,7 @@ def read_reasons(
     def read(formula: Any, role: str, shape: str) -> Reason:
         marker, terms = model_parts(formula, role, shape)
         covariates = from_terms(terms, role, table, env, faults)
-        return Reason(read_expression(marker, table, env), covariates)
+        return Reason(read_condition(marker, table, env), covariates)
 
     lapsing = None
     reasons: tuple[Reason, ...] = ()

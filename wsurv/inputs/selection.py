@@ -23,11 +23,12 @@ from wsurv.inputs.columns import (
     listed,
     read_column,
 )
+from wsurv.inputs.empty_cells import excuse_unused, refuse_empty_dates
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.outcome import read_times_at_risk
 from wsurv.inputs.request import Request
 from wsurv.inputs.table import DataTable, Rows, count_rows, positions_in
-from wsurv.inputs.visits import Visits, read_visits
+from wsurv.inputs.visits import Visits, in_time, read_visits
 
 # Beyond this share of incomplete rows, the warning suggests imputation.
 _MANY_MISSING = 0.05
@@ -97,6 +98,8 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
     chosen = Selection(table, offered, len(table), int(offered.sum()))
     if request.has_id and offered.any():
         visits, n_subjects = read_visits(request, ~empty, offered)
+        visits = in_time(request, excuse_unused(request, visits))
+        refuse_empty_dates(request, visits)
         first = visits.at_first_rows(np.ones(len(visits.ids), dtype=bool))
         chosen = Selection(table, first, n_subjects, len(visits.ids), visits)
     elif empty.any():
@@ -157,7 +160,11 @@ def _gaps(request: Request, visits: Visits | None) -> Gaps:
 
     Of a column that may change over follow-up, they must lack every value.
     """
-    gaps = [gap for variable in request.variables.values() for gap in variable.gaps]
+    gaps = [
+        gap
+        for what, x in request.variables.items()
+        for gap in (visits.outcome_gaps(x) if visits and what == "event" else x.gaps)
+    ]
     changing = [gap for reason in request.reasons for gap in reason.terms.gaps]
     if request.adherence is not None and request.adherence.marker is not None:
         changing += request.adherence.marker.gaps

@@ -1,6 +1,6 @@
 """Each subject's rows of follow-up: ``id=``, ``adherence=``, ``censoring=``, own weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,8 @@ from wsurv.core.follow_up import LAPSE, FollowUp, RowsBySubject, Stopping, Timin
 from wsurv.core.notes import Note, warn
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
-from wsurv.inputs.columns import Gaps, examples, gaps_in
+from wsurv.inputs.columns import Gaps, examples, gaps_in, quoted
+from wsurv.inputs.conditions import warn_of_slips
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.lapses import timing_of_lapses
@@ -35,6 +36,8 @@ class Visits(RowsBySubject):
     subject: Ints
     start: Floats
     stop: Floats
+    # Positions in the table of rows whose outcome is empty, and not needed.
+    without_outcome: Ints = field(default_factory=lambda: np.arange(0))
 
     @classmethod
     def one_each(cls, rows: Rows, entry: Floats | None, time: Floats) -> "Visits":
@@ -46,6 +49,14 @@ class Visits(RowsBySubject):
     @cached_property
     def rows(self) -> Rows:
         return Rows(self.table, self.positions)
+
+    @property
+    def with_outcome(self) -> Rows:
+        return Rows(self.table, self.positions[~self.lacking(self.without_outcome)])
+
+    def outcome_gaps(self, event: Expression) -> Gaps:
+        """Return where the `event` is missing, but for the rows that need none."""
+        return [(name, np.setdiff1d(rows, self.without_outcome)) for name, rows in event.gaps]
 
     @cached_property
     def continues(self) -> Bools:
@@ -106,7 +117,9 @@ class Visits(RowsBySubject):
         first = self.positions[self.first]
         return [(name, first[~self.any(~self.lacking(rows))]) for name, rows in gaps]
 
-    def require(self, gaps: Gaps, needed: Any = True, advice: str = "") -> None:
+    def require(
+        self, gaps: Gaps, needed: Any = True, advice: str = "", code: str = "missing_in_follow_up"
+    ) -> None:
         """Refuse a missing value in any of the `needed` rows."""
         for name, missing in gaps:
             if (lacking := self.lacking(missing) & needed).any():
@@ -125,13 +138,13 @@ class Visits(RowsBySubject):
                 raise DataError(
                     f"{name} is missing for {self.who(lacking)}, and no single row can be dropped "
                     f"from a subject's follow-up. {advice or fill}"
-                )
+                ).coded(code)
 
 
 def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visits, int]:
     """Return the rows of the subjects that the subset has `offered`, and the number in the data.
 
-    `present` marks the rows that are not empty. Times are NaN for a subject who has none.
+    `present` marks the rows that are not empty. The times are left for `in_time` to add.
     """
     table, given = request.table, request.options["id"]
     name, nameless = given.name, given.missing[offered[given.missing]]
@@ -151,7 +164,7 @@ def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visit
     inside = offered[everyone.positions]
     _check_subset(everyone, inside)
     heads = everyone.positions[everyone.first]
-    return _in_time(request, everyone.beginning_at(heads[offered[heads]])), len(ids)
+    return everyone.beginning_at(heads[offered[heads]]), len(ids)
 
 
 def _check_subset(visits: Visits, inside: Bools) -> None:
@@ -164,8 +177,11 @@ def _check_subset(visits: Visits, inside: Bools) -> None:
         )
 
 
-def _in_time(request: Request, visits: Visits) -> Visits:
-    """Add the times to rows that are sorted by subject alone, and sort by them."""
+def in_time(request: Request, visits: Visits) -> Visits:
+    """Add the times to rows that are sorted by subject alone, and sort by them.
+
+    Times are NaN for a subject who has none.
+    """
     variables, advice = request.variables, "Fill it in, or leave out whole subjects with subset=."
     if "entry" not in variables and visits.continues.any():
         time, event = (variables[x].written for x in ("time", "event"))
@@ -174,15 +190,26 @@ def _in_time(request: Request, visits: Visits) -> Visits:
             f"at which it starts: Surv(start, {time}, {event}). If they are not parts of one "
             "follow-up, keep one row for each subject."
         )
-    gaps = [gap for what, x in variables.items() if what != "treatment" for gap in x.gaps]
+    gaps = [gap for what in ("entry", "time") if what in variables for gap in variables[what].gaps]
+    no_outcome = visits.outcome_gaps(variables["event"]) if "event" in variables else []
     timed = np.ones(len(visits.subject), dtype=bool)
-    for _, missing in gaps:
+    for _, missing in gaps + no_outcome:
         timed &= visits.any(~visits.lacking(missing))[visits.subject]
     visits.require(gaps, timed, advice)
+    for name, missing in no_outcome:
+        advice = (
+            "If they were lost in that row, end follow-up as it starts and weight those who stay, "
+            f'with adherence="{quoted(name)}.notna() ~ terms" and lapses="at_visits". Join that '
+            "by & to any other left side, and leave the loss out of censoring=. Filling in the "
+            "outcome or leaving out the subject would bias the estimates. Fill in no event only "
+            "where they are known to have had none, as when a later row follows them."
+        )
+        visits.require([(name, missing)], timed, advice, "missing_outcome")
     start, stop = np.full((2, len(timed)), np.nan)
     if timed.any():
         rows = Rows(visits.table, visits.positions[timed])
-        times = read_times_at_risk(variables, rows, parts=True)
+        of_times = {k: x for k, x in variables.items() if k != "event" or not x.gaps}
+        times = read_times_at_risk(of_times, rows, parts=True)
         start[timed] = -np.inf if times.entry is None else times.entry
         stop[timed] = times.time
     visits = replace(visits, start=start, stop=stop)
@@ -193,17 +220,21 @@ def _in_time(request: Request, visits: Visits) -> Visits:
 
 
 def join_rows(visits: Visits, by_row: Status, event_name: str) -> tuple[Times, Status]:
-    """Return each subject's times and status, given the status of each row."""
-    _check_sequence(visits, by_row.event, event_name)
+    """Return each subject's times and status, given the status of each row that has one."""
+    # A row without an outcome takes the 0 that is appended here, which is no event.
+    known = ~visits.lacking(visits.without_outcome)
+    place = np.where(known, np.cumsum(known) - 1, -1)
+    event = np.append(by_row.event, False)[place]
+    _check_sequence(visits, event, event_name)
     entry = visits.start[visits.first]
     if (entry < 0).any() and (entry > 0).any():
         raise DataError(
             f"Follow-up starts before time 0 for {visits.who(visits.start < 0)}, and later for "
             "others. Set such a start to 0 if the subject is followed from time 0."
         )
-    cause = None if by_row.cause is None else by_row.cause[visits.last]
+    cause = None if by_row.cause is None else np.append(by_row.cause, 0)[place[visits.last]]
     times = Times(visits.stop[visits.last], entry if entry.max() > 0 else None)
-    return times, by_row._replace(event=by_row.event[visits.last], cause=cause)
+    return times, replace(by_row, event=event[visits.last], cause=cause)
 
 
 def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
@@ -238,10 +269,14 @@ def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tup
     if request.adherence is not None:
         marker = request.adherence.marker
         assert marker is not None
-        follows, known = _marked(marker, visits, "adherence")
+        follows, known = read_marker(marker, visits, "adherence")
         lapse = known & ~follows & within
         within &= ~visits.after(lapse)
-        visits.require(marker.gaps, within)
+        advice = (
+            "Say whether the subject followed the protocol there. If an empty cell means no "
+            'treatment, give it a label: pandas reads the text "None" as missing.'
+        )
+        visits.require(marker.gaps, within, advice)
         if not follows.any():
             raise DataError(
                 f"{marker.name} is true in no row. The left side of adherence= must be true "
@@ -252,7 +287,7 @@ def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tup
     return kept, lapse & kept
 
 
-def _marked(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools]:
+def read_marker(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools]:
     """Return the rows in which the left side of a model is true, and those in which it is known."""
     known = marker.known(len(visits.table))[visits.positions]
     marked = np.zeros(len(known), dtype=bool)
@@ -265,11 +300,12 @@ def _marked(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools
                 f"{marker.written} == {examples(column.values[:1])} ~ ..."
             )
         marked[known] = column.values
+        warn_of_slips(marker, visits.rows)
     return marked, known
 
 
 def arm_changes(request: Request, visits: Visits) -> bool:
-    """Whether the treatment changes within a subject. Only a marginal structural model may."""
+    """Whether the treatment changes within a subject. Only that of a hazard ratio may."""
     treatment = request.variables["treatment"]
     known = treatment.known(len(visits.table))[visits.positions]
     given = visits.only(known)
@@ -277,15 +313,25 @@ def arm_changes(request: Request, visits: Visits) -> bool:
     if not (changes := given.continues & (values != np.roll(values, 1))).any():
         return False
     modelled = request.adherence is not None or bool(request.censoring)
-    if modelled or not request.arm_may_change or "weights" not in request.options:
+    weighted = "weights" in request.options
+    at_baseline = "confounders" in request.covariates or request.baseline is not None
+    if modelled or not request.arm_may_change or (at_baseline and not weighted):
         raise DataError(
             f"The treatment {treatment.name} changes for {given.who(changes)}. To compare "
             "sustained treatments, give each subject the arm of their first row, and end follow-up "
             'at a change, as in adherence="drug == arm ~ age + lab". A treatment that changes '
-            "needs HazardRatio with weights= of your own, and no adherence=, censoring= or "
-            "subdistribution hazard."
-        )
+            "needs HazardRatio, crude or with weights= of your own for each row, and no "
+            "confounders=, propensity=, adherence=, censoring= or subdistribution hazard."
+        ).coded("treatment_changes")
     visits.require(treatment.gaps)
+    if not weighted:
+        finding = (
+            "The treatment {column} changes over follow-up, and there are no weights. The hazard "
+            "ratio is crude: at each time it compares those who are then on each treatment, and "
+            "is confounded by whatever makes subjects start or stop."
+        )
+        advice = "For an effect of treatment, pass weights= for each row that allow for that."
+        warn(Note("crude_changing_treatment", finding, advice, column=treatment.name))
     return True
 
 
@@ -302,6 +348,11 @@ def with_follow_up(
     `weights` has a value for each row of the table, and `arm` for each of the `visits`.
     """
     kept, lapse = _until_lapse(request, visits, horizon)
+    had_event = sample.event
+    if weights is not None:
+        sample, kept = _without_zero_weights(
+            request, visits, sample, kept, weights[visits.positions] == 0
+        )
     rows, lapse = visits.only(kept), lapse[kept]
     lapsed = lapse[rows.last]
     for code, level in enumerate(sample.levels if lapsed.any() else ()):
@@ -343,7 +394,7 @@ def with_follow_up(
         adherence = Stopping(LAPSE, _terms(request.adherence, rows, used), lapse, timing, assumed)
     censoring = [
         Stopping(reason.why, _terms(reason, rows, ~lapse), rows.at_last_rows(censored))
-        for reason, censored in _censored(request, visits, sample.event, still_open)
+        for reason, censored in _censored(request, visits, had_event, still_open)
     ]
     follow_up = None
     if request.reasons or weights is not None or arm is not None:
@@ -351,7 +402,7 @@ def with_follow_up(
             subject=rows.subject,
             start=start,
             stop=stop,
-            event=rows.at_last_rows(event),
+            event=rows.at_last_rows(had_event & ~lapsed if request.reasons else event),
             adherence=adherence,
             censoring=tuple(censoring),
             weights=weights,
@@ -359,6 +410,27 @@ def with_follow_up(
         )
     sample = replace(sample, time=time, event=event, cause=cause)
     return replace(sample, weights=at_baseline, follow_up=follow_up)
+
+
+def _without_zero_weights(
+    request: Request, visits: Visits, sample: Sample, kept: Bools, zero: Bools
+) -> tuple[Sample, Bools]:
+    """Take out the rows of weight `zero` from those `kept`, and any event that they hold.
+
+    A first row stays, as do all rows if stopping has a model. Risk tables then skip them.
+    """
+    if not (zero & kept).any():
+        return sample, kept
+    rows = visits.only(kept)
+    cut = zero[kept][rows.last]
+    cause = None if sample.cause is None else sample.cause * ~cut
+    sample = replace(sample, event=sample.event & ~cut, cause=cause)
+    if request.reasons:
+        return sample, kept
+    kept = kept.copy()
+    kept[kept] = ~(zero[kept] & rows.continues)
+    rows = visits.only(kept)
+    return replace(sample, time=np.where(cut, rows.stop[rows.last], sample.time)), kept
 
 
 def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
@@ -378,7 +450,7 @@ def _censored(
         if reason.marker is None:
             found.append((reason, censored))
             continue
-        marked, _ = _marked(reason.marker, visits, "censoring")
+        marked, _ = read_marker(reason.marker, visits, "censoring")
         visits.require(
             reason.marker.gaps,
             is_last & censored[visits.subject],

@@ -33,7 +33,6 @@ REFUSED = [
     ("x >= 'Mid'", GRADE.as_ordered(), "not among its ordered levels: 'low', 'mid', 'high'"),
     ("x > '5'", (DATA.grade * 4).astype(str), "alphabetically: '12', '4', '8'.*to_numeric"),
     ("x < '15/01/2020'", DATES.dt.strftime("%d/%m/%Y"), "alphabetically.*to_datetime"),
-    ("x.notna()", DATES.where(DATA.event == 1), r"notna\(\) on x.*would be dropped"),
     ("x.fillna(0)", DATA.event.where(DATA.event == 1), r"fillna\(\) on x"),
     ("~np.isnan(x)", DATA.event.where(DATA.event == 1), r"isnan\(\) on x"),
 ]
@@ -47,6 +46,7 @@ def test_refused(formula, code, values, message):
 
 
 ACCEPTED = [
+    ("x.notna()", DATES.where(DATA.event == 1), DATA.event),
     ("x != ''", STATUS.replace("alive", ""), DATA.event),
     ("x == b'dead'", STATUS.str.encode("ascii"), DATA.event),
     ("x.isin([b'dead', b'lost'])", STATUS.str.encode("ascii"), DATA.event),

@@ -211,7 +211,7 @@ def test_a_propensity_score_is_matched_by_id(reset):
     assert_allclose([reused.params, reused.bse], [own.params, own.bse])
 
 
-def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
+def test_only_a_hazard_ratio_takes_a_treatment_that_changes():
     data = VISITS.assign(arm=VISITS.arm * (VISITS.start > 1), w=np.exp(VISITS.lab / 4))
     read = sample(data, weights="w")
     assert not read.arm.any()
@@ -220,7 +220,11 @@ def test_only_a_weighted_hazard_ratio_takes_a_treatment_that_changes():
         read.follow_up.weights * read.weights[read.follow_up.subject], data.w
     )
     fine_gray = {"weights": "w", "cause": 1, "hazard": "subdistribution"}
-    for options in ({}, {"weights": "w", "kind": wsurv.SurvivalCurves}, fine_gray):
+    for options in (
+        {"confounders": "age"},
+        {"weights": "w", "kind": wsurv.SurvivalCurves},
+        fine_gray,
+    ):
         with pytest.raises(DataError, match="The treatment arm changes"):
             model(data, **options)
 

@@ -1,0 +1,91 @@
+"""Empty cells in a subject's rows that the analysis does not need, and those that mean "never"."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wsurv._typing import Bools, Floats
+from wsurv.core.notes import collected
+from wsurv.inputs.conditions import parts_of
+from wsurv.inputs.expressions import Expression
+from wsurv.inputs.outcome import read_status
+from wsurv.inputs.request import Reason, Request
+from wsurv.inputs.table import Rows
+from wsurv.inputs.times import not_after, read_length
+from wsurv.inputs.visits import Visits, read_marker
+
+
+def excuse_unused(request: Request, visits: Visits) -> Visits:
+    """Drop incomplete rows after the end of follow-up, and note rows that need no outcome.
+
+    Follow-up ends at an event, a lapse, a marked censoring or the horizon. The row of a lapse, and
+    one of weight 0, need their times but no outcome.
+    """
+    if not {"entry", "time", "event"} <= request.variables.keys():
+        return visits
+    entry, time, event = (request.variables[what] for what in ("entry", "time", "event"))
+    if not (entry.gaps or time.gaps or event.gaps):
+        return visits
+    start, stop = _numbers(entry, visits), _numbers(time, visits)
+    order = np.lexsort((stop, start, visits.subject))
+    visits, start, stop = (
+        replace(visits, positions=visits.positions[order]),
+        start[order],
+        stop[order],
+    )
+    blank = [np.isnan(start), np.isnan(stop), ~event.known(len(visits.table))[visits.positions]]
+    lacking = np.any(blank, axis=0)
+    if lacking.all():
+        return visits
+    # The warnings come when the rows that remain are read.
+    with collected(silently=True):
+        status = read_status(request, Rows(visits.table, visits.positions[~lacking]))
+        lapse = _where(request.adherence, False, visits)
+        ends = np.any([lapse, *(_where(x, True, visits) for x in request.censoring)], axis=0)
+    assert status is not None
+    ends[~lacking] |= status.event
+    unused = visits.after(ends) | np.all(blank, axis=0)
+    if request.horizon is not None:
+        horizon = read_length(request.horizon, "horizon", status.time_unit is not None)
+        unused |= not_after(start, horizon) == horizon
+    cut = unused & lacking & visits.continues
+    if "weights" in request.options:
+        lapse |= _numbers(Expression.of(request.options["weights"]), visits) == 0
+    excused = visits.positions[lapse & blank[2]]
+    return replace(visits.only(~cut & ~visits.after(cut)), without_outcome=excused)
+
+
+def _numbers(expression: Expression, visits: Visits) -> Floats:
+    """Return the value in each row. It is NaN if missing, or of a kind that is refused later."""
+    known = expression.known(len(visits.table))[visits.positions]
+    values = np.full(len(known), np.nan)
+    column = expression.column(Rows(visits.table, visits.positions[known])).decoded()
+    if column.kind not in ("text", "date"):
+        values[known] = column.floats()
+    return values
+
+
+def _where(reason: Reason | None, value: bool, visits: Visits) -> Bools:
+    """Mark the rows in which the left side of a model is known to have this `value`."""
+    if reason is None or reason.marker is None:
+        return np.zeros(len(visits.subject), dtype=bool)
+    marked, known = read_marker(reason.marker, visits, reason.terms.role)
+    return np.asarray(known & (marked == value))
+
+
+def refuse_empty_dates(request: Request, visits: Visits) -> None:
+    """Refuse ``start < switch_day`` with empty days: it would drop all who never switched."""
+    if request.adherence is None or (marker := request.adherence.marker) is None:
+        return
+    times = [x for what, x in request.variables.items() if what in ("entry", "time")]
+    clock = {name for x in times for name in x.columns}
+    for part in parts_of(marker):
+        for test in part.comparisons:
+            day, other = part.inputs[test.key], part.inputs.get(test.other or "")
+            if test.by_order and other and (other.name in clock or day.kind == "date"):
+                gaps = [gap for gap in marker.gaps if gap[0] == day.name and day.name not in clock]
+                advice = (
+                    f"If an empty {day.name} means never, say so in adherence=, as in "
+                    f"{day.code}.isna() | ({other.code} < {day.code}). Otherwise fill it in."
+                )
+                visits.require(visits.never_known(gaps), advice=advice, code="empty_date")
