@@ -14,7 +14,7 @@ class Unavailable(DataError, AttributeError):
 
 
 def unavailable(name: str, reason: str) -> Unavailable:
-    return Unavailable(f"{name} is not available: {reason}").coded("unavailable", name=name)
+    return Unavailable(f"{name} is not available: {reason}").coded("not_available", name=name)
 
 
 def _by_name(advice: Mapping[str, str]) -> dict[str, str]:

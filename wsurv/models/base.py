@@ -15,6 +15,7 @@ from wsurv.core.notes import warn
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
+from wsurv.core.statsmodels_names import AdvisesOnNames
 from wsurv.estimators.competing import risk_table
 from wsurv.estimators.methods import CAL_LIN, CAL_RIDGE, UNWEIGHTED, Form, Method
 from wsurv.estimators.variances import Variance
@@ -59,7 +60,7 @@ class Plan:
         return replace(self, tuning=own, propensity_tuning=first)
 
 
-class OutcomeModel(Labellable, Generic[Results]):
+class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
     """A sample with its estimand, and perhaps a propensity fit to reuse."""
 
     _sample: Sample

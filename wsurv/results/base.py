@@ -19,6 +19,7 @@ from wsurv.core.labels import Labels
 from wsurv.core.notes import Note, collected, warn
 from wsurv.core.options import count, suggests_keywords
 from wsurv.core.sample import Cohort
+from wsurv.core.statsmodels_names import AdvisesOnNames
 from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.exceptions import listing
@@ -39,7 +40,7 @@ Record = TypeVar("Record", bound=Fit)
 Answer = TypeVar("Answer")
 
 
-class WeightedResults(Labellable, Generic[Record]):
+class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
     """The part of a fit that does not concern the outcome."""
 
     # What pooling has to warn of, and the data before imputation.

@@ -16,7 +16,7 @@ from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints, Seed
 from wsurv.core.design import Design
 from wsurv.core.notes import Note, warn
-from wsurv.core.options import choose, count, fraction, seed_of, workers
+from wsurv.core.options import choose, count, read_alpha, seed_of, workers
 from wsurv.core.public import Public
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators import few_clusters
@@ -119,7 +119,7 @@ class BootstrapResults(Public):
             heading that names the scale. A ratio has its ``se`` on the log scale.
         """
         chosen, estimate, replicates = self._on(scale)
-        tail = fraction("alpha", alpha) / 2
+        tail = read_alpha(alpha) / 2
         # A risk of 0 makes a ratio 0 or infinite, and nothing lies between that and a number.
         between = "nearest" if np.isinf(replicates.to_numpy()).any() else "linear"
         with np.errstate(divide="ignore", invalid="ignore"):

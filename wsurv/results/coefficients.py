@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from wsurv._typing import Floats
 from wsurv.core.sample import Cohort
-from wsurv.estimators.weights.weighting import Pair, Weighting
+from wsurv.estimators.weights.weighting import Pair, PairScore, Weighting
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, Loss, QuasiLogistic
 from wsurv.glm.model import glm_results
@@ -90,16 +90,22 @@ class PropensityModels:
         row = pair[0] - 1 if self._is_multinomial else 0
         return pd.Series(np.reshape(values, (-1, len(names)))[row], names)
 
-    def params(self, pair: Pair) -> pd.Series:
-        """Return the coefficients on the terms' own scale; NaN where they run to infinity."""
+    def params(self, pair: Pair, *, finite: bool = False) -> pd.Series:
+        """Return the coefficients on the terms' own scale.
+
+        Those that run to infinity are NaN, or if `finite` the large values that give the weights.
+        """
         solved = self._solved[pair]
-        return self._of_pair(pair, np.where(solved.runaway, np.nan, solved.params))
+        return self._of_pair(pair, np.where(solved.runaway & (not finite), np.nan, solved.params))
+
+    def bse(self, pair: Pair) -> pd.Series:
+        """Return the sandwich errors of `params`."""
+        variance = self._of_pair(pair, np.diag(self._solved[pair].estimates.covariance))
+        return variance.clip(lower=0) ** 0.5
 
     def table(self, pair: Pair) -> pd.DataFrame:
         """Return `params` with sandwich errors and p-values."""
-        params = self.params(pair)
-        variance = self._of_pair(pair, np.diag(self._solved[pair].estimates.covariance))
-        errors = variance.clip(lower=0) ** 0.5
+        params, errors = self.params(pair), self.bse(pair)
         pvalues = 2 * ndtr(-(params / errors).abs())
         table = pd.DataFrame({"coef": params, "std err": errors, "P>|z|": pvalues})
         return table.rename(index=self.cohort.labels.term)
@@ -130,6 +136,20 @@ class PropensityModels:
         return glm_results(response, design, solved.family, weights, solved.estimates)
 
 
+def weighting_at(weighting: Weighting, linear: Mapping[Pair, Floats]) -> Weighting:
+    """Return `weighting` with the scores of new subjects, given each model's `linear` predictor."""
+    nobs, probabilities = len(next(iter(linear.values()))), None
+    if weighting.probabilities is None:
+        logits = {(a, b): np.sign(a - b) * values for (a, b), values in linear.items()}
+    else:
+        # One logistic model has the log odds of each arm against the reference.
+        odds = np.array([np.zeros(nobs), *linear.values()])
+        logits = {(a, b): odds[a] - odds[b] for a, b in weighting.scores}
+        probabilities = softmax(odds.T, axis=1)
+    scores = {pair: PairScore(logit) for pair, logit in logits.items()}
+    return replace(weighting, arm=np.zeros(nobs, int), scores=scores, probabilities=probabilities)
+
+
 def _key(cohort: Cohort, pair: Pair) -> Hashable:
     """Name a calibration model: by the arm that it weights, and if needed by the other too."""
     arm, other = (cohort.levels[each] for each in pair)
@@ -137,12 +157,12 @@ def _key(cohort: Cohort, pair: Pair) -> Hashable:
 
 
 def params_table(
-    cohort: Cohort, fits: Mapping[Pair, pd.Series], *, by_likelihood: bool
+    cohort: Cohort, fits: Mapping[Pair, pd.Series], absent: float, *, by_likelihood: bool
 ) -> pd.DataFrame:
-    """Return a column for each of `fits`, in which a term that the fit lacks has 0."""
+    """Return a column for each of `fits`, in which a term that the fit lacks is `absent`."""
     assert cohort.confounders is not None
     terms = pd.Index([INTERCEPT, *cohort.confounders.names], name="term")
-    values = np.column_stack([fit.reindex(terms, fill_value=0.0) for fit in fits.values()])
+    values = np.column_stack([fit.reindex(terms, fill_value=absent) for fit in fits.values()])
     terms = terms.map(cohort.labels.term)
     if by_likelihood or cohort.n_arms == 2:
         arms = pd.Index([cohort.levels[arm] for arm, _ in fits], name="arm", tupleize_cols=False)

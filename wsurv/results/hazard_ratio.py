@@ -14,6 +14,7 @@ from wsurv._typing import Ints, Seed
 from wsurv.core.notes import Note, distinct, warn
 from wsurv.core.options import Arguments, Returned, suggests_keywords
 from wsurv.core.sample import Sample
+from wsurv.core.statsmodels_names import OF_HAZARD_RATIOS
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.hazard_ratio.estimates import Theta
 from wsurv.exceptions import DataError
@@ -73,6 +74,8 @@ class HazardRatioResults(OutcomeResults):
     and no longer follow from `bse` alone. If an arm has no events, theta is infinite and has one
     finite limit.
     """
+
+    _instead = OF_HAZARD_RATIOS
 
     def __init__(
         self, record: OutcomeFit, theta: Theta, series: Sequence[AugmentedSeries] = ()

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import sparse
+from scipy.special import expit, ndtr, ndtri
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.notes import as_note
+from wsurv.core.options import read_alpha, suggests_keywords
 from wsurv.core.sample import Cohort
+from wsurv.core.statsmodels_names import OF_SCORES, Unavailable
 from wsurv.estimators.weights.extremes import score_arm
 from wsurv.estimators.weights.propensity import Loss
+from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.exceptions import DataError
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.identified import Identified
+from wsurv.glm.results import terms_of
 from wsurv.inference.checks import failures
 from wsurv.inference.intervals.pairs import Pairs, arm_code
 from wsurv.inference.record import PropensityFit
@@ -25,7 +30,7 @@ from wsurv.rendering import figures
 from wsurv.rendering.summary import Summary
 from wsurv.results.base import WeightedResults
 from wsurv.results.bootstrap import BootstrapResults, bootstrap
-from wsurv.results.coefficients import PropensityModels, params_table
+from wsurv.results.coefficients import PropensityModels, params_table, weighting_at
 from wsurv.results.labels import arm_style
 
 
@@ -34,6 +39,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
 
     Pass these as ``propensity=`` to reuse one fit across outcomes.
     """
+
+    _instead = OF_SCORES
 
     @property
     def cov_type(self) -> str | None:
@@ -59,8 +66,11 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
     @functools.cached_property
     def _models(self) -> PropensityModels:
         if self.record.estimate.lassos:
-            message = "A lasso has no GLM results. See params and regularization."
-            raise DataError(message).coded("not_available")
+            message = (
+                "A lasso has no GLM results or standard errors. "
+                "See params, regularization and bootstrap()."
+            )
+            raise Unavailable(message).coded("not_available")
         return PropensityModels(self._cohort, self._weighting, self._by_likelihood)
 
     @property
@@ -81,12 +91,81 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         A term that is not in a fit has the coefficient 0. One that runs to infinity, as for a
         category seen in one arm only, has NaN.
         """
+        return self._by_fit(self._coefficients())
+
+    def _coefficients(self, *, finite: bool = False) -> dict[Pair, pd.Series]:
         if self.record.estimate.lassos:
             records = zip(self.record.estimate.lassos, self.record.lassos, strict=True)
-            fits = {pair: pd.Series(r.params, [INTERCEPT, *r.terms]) for pair, r in records}
-        else:
-            fits = {pair: self._models.params(pair) for pair in self._models.pairs}
-        return params_table(self._cohort, fits, by_likelihood=self._by_likelihood)
+            return {pair: pd.Series(r.params, [INTERCEPT, *r.terms]) for pair, r in records}
+        return {pair: self._models.params(pair, finite=finite) for pair in self._models.pairs}
+
+    def _by_fit(self, fits: dict[Pair, pd.Series], absent: float = 0.0) -> pd.DataFrame:
+        return params_table(self._cohort, fits, absent, by_likelihood=self._by_likelihood)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The sandwich standard errors of `params`; NaN for a term that is not in a fit."""
+        return self._by_fit({pair: self._models.bse(pair) for pair in self._models.pairs}, np.nan)
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """`params` over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-value of each of `params`, from the normal distribution."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    @suggests_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the intervals of `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            Under each column of `params` there are two, ``lower`` and ``upper``.
+        """
+        params, reach = self.params, -ndtri(read_alpha(alpha) / 2) * self.bse
+        limits = {
+            fit: pd.DataFrame({"lower": own - reach[fit], "upper": own + reach[fit]})
+            for fit, own in params.items()
+        }
+        return pd.concat(limits, axis=1, names=[*params.columns.names, None])
+
+    @suggests_keywords
+    def predict(self, exog: Any = None) -> pd.DataFrame:
+        """Return the `scores` of new subjects.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array, optional
+            Raw data or the terms, by name; or a matrix like the one that the model was built
+            from. The default is the subjects of the fit.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `scores`. A row with a missing value has NaN.
+        """
+        if exog is None:
+            return self.scores
+        design, fits = self._cohort.confounders, self._coefficients(finite=True)
+        assert design is not None
+        if not hasattr(exog, "keys") and not hasattr(exog, "columns"):
+            exog = exog.toarray() if sparse.issparse(exog) else exog
+            if np.ndim(exog) == 2 and np.shape(exog)[1] == len(design.names):
+                exog = np.column_stack([np.ones(len(exog)), exog])
+        terms = pd.DataFrame(terms_of(exog, [INTERCEPT, *design.names], design.recipe))
+        linear = terms.to_numpy() @ self._by_fit(fits).to_numpy()
+        weighting = weighting_at(self._weighting, dict(zip(fits, linear.T, strict=True)))
+        with np.errstate(invalid="ignore"):
+            return self._scores(weighting, terms.index)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -97,13 +176,17 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
 
         With several arms, each column is instead the probability of that arm.
         """
-        scores, levels = self._weighting.scores, self._cohort.levels
+        return self._scores(self._weighting, self._cohort.index)
+
+    def _scores(self, weighting: Weighting, index: pd.Index) -> pd.DataFrame:
+        scores, levels = weighting.scores, self._cohort.levels
         if len(levels) > 2:
-            columns = dict(zip(levels, self._weighting.arm_probabilities().T, strict=True))
+            columns = dict(zip(levels, weighting.arm_probabilities().T, strict=True))
         else:
             columns = {levels[a]: expit((a - b) * scores[a, b].logit) for a, b in sorted(scores)}
-        return pd.DataFrame(columns, self._cohort.index).rename_axis(columns="arm")
+        return pd.DataFrame(columns, index).rename_axis(columns="arm")
 
+    @suggests_keywords
     def summary(self) -> Summary:
         """Describe the fit, its weights and its balance.
 

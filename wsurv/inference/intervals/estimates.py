@@ -13,7 +13,7 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.core.notes import Note
-from wsurv.core.options import fraction
+from wsurv.core.options import read_alpha
 from wsurv.estimators.few_clusters import StudentT
 from wsurv.estimators.few_events import LARGEST_CRITICAL
 from wsurv.estimators.risk import ratio
@@ -147,7 +147,7 @@ class Estimates:
         return self.simultaneous(self.covariance())
 
     def limits(self, alpha: float) -> list[tuple[Floats, Floats]]:
-        alpha = fraction("alpha", alpha)
+        alpha = read_alpha(alpha)
         level: Any = self._adjustment.each(alpha) if self._adjustment else alpha
         both = zip(self.intervals, self.distributions, strict=True)
         return [interval.limits(distribution.critical(level)) for interval, distribution in both]

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.notes import Note, collected
-from wsurv.core.options import choose, count, fraction, seed_of
+from wsurv.core.options import choose, count, read_alpha, seed_of
+from wsurv.core.statsmodels_names import OF_CURVES
 from wsurv.estimators.curves.base import Curves
 from wsurv.estimators.variances import ROBUST
 from wsurv.exceptions import DataError
@@ -38,6 +39,8 @@ from wsurv.results.outcome import OutcomeResults
 
 class CurveResults(OutcomeResults):
     """Each arm's curves. `under` gives them under another variance, if the fit has others."""
+
+    _instead = OF_CURVES
 
     def __init__(
         self, record: OutcomeFit, curves: Curves, under: Any = None, *, on_demand: bool = False
@@ -206,7 +209,7 @@ class CurveResults(OutcomeResults):
         else:
             times = self._times(times)
         options = (
-            fraction("alpha", alpha),
+            read_alpha(alpha),
             count("reps", reps, 100),
             np.random.default_rng(seed_of(rng)),
         )

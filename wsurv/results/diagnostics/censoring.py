@@ -17,7 +17,7 @@ from wsurv._typing import Bools
 from wsurv.core.design import Design
 from wsurv.core.follow_up import ANY_CENSORING
 from wsurv.core.notes import Note
-from wsurv.core.options import fraction
+from wsurv.core.options import read_alpha
 from wsurv.core.public import Public
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.score_tests import (
@@ -193,7 +193,7 @@ class CensoringTest(ScoreTests):
             if test.verdict is Verdict.TESTED
         ]
         table = self.table.rename_axis(self._sample.arms_heading)
-        notes = list(self._conclusions(fraction("alpha", alpha)))
+        notes = list(self._conclusions(read_alpha(alpha)))
         caption = "Censoring before the end of follow-up"
         return Summary("Does censoring depend on covariates?", facts, [table], [caption], notes)
 

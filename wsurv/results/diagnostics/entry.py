@@ -12,7 +12,7 @@ import pandas as pd
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.notes import Note, joined
-from wsurv.core.options import fraction
+from wsurv.core.options import read_alpha
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.score_tests import (
     ArmTest,
@@ -116,7 +116,7 @@ class EntryTest(ScoreTests):
         """
         sample, facts = self._sample, self._facts("score, within risk sets")
         names = [f"{sample.label(x.arm)}, {x.name.text(sample)}" for x in self._tests]
-        notes = list(self._conclusions(fraction("alpha", alpha)))
+        notes = list(self._conclusions(read_alpha(alpha)))
         caption = "Late entries or events, and their tests"
         tables = [self.table.set_axis(pd.Index(names, name="test"))]
         return Summary("Is entry related to prognosis?", facts, tables, [caption], notes)

@@ -73,7 +73,10 @@ class PooledResults(WeightedResults[Any]):
 class PooledPropensityScore(
     PooledResults,
     PropensityScoreResults,
-    of_one_fit=("glm_results", "params", "scores", "cov_type", "plot_overlap", "plot_scores"),
+    of_one_fit=(
+        *("glm_results", "params", "bse", "tvalues", "pvalues", "conf_int", "scores", "predict"),
+        *("cov_type", "plot_overlap", "plot_scores"),
+    ),
 ):
     """Propensity scores of several imputations, for their weights and balance."""
 

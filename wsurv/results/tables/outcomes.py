@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.options import fraction
+from wsurv.core.options import read_alpha
 from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.exceptions import DataError
@@ -108,7 +108,7 @@ def outcome_table(records: Sequence[OutcomeFit], per: Any, alpha: float) -> pd.D
     if not isinstance(per, numbers.Real) or not 0 < float(per) < np.inf:
         message = f"per={per!r} must be a positive amount of person-time, such as 1000."
         raise DataError(message).coded("bad_option")
-    alpha, sample = fraction("alpha", alpha), records[0].sample
+    alpha, sample = read_alpha(alpha), records[0].sample
     index = pd.Index(sample.levels, name="arm", tupleize_cols=False)
     if sample.cause is not None:
         causes = pd.Index(sample.causes, name="cause", tupleize_cols=False)
