@@ -24,7 +24,7 @@ RELEASED = json.loads((Path(__file__).parent / "reference" / "release_bbe60fe.js
 # that is meant for other modules takes ":meta private:" in its docstring instead.
 ADDED = {
     *("crude", "row_weights", "prognostic_scores", "copies"),
-    *("t_test", "bse", "pvalues", "conf_int", "predict"),
+    *("t_test", "bse", "pvalues", "tvalues", "conf_int", "predict"),
 }
 
 
