@@ -9,6 +9,7 @@ import numpy as np
 from wsurv._typing import Floats
 from wsurv.core.options import choose
 from wsurv.core.sample import Sample
+from wsurv.exceptions import DataError
 from wsurv.inference.curves import measures
 from wsurv.inference.curves.measures import Measure, Reported, Unit
 from wsurv.inference.intervals.pairs import Pairs
@@ -98,12 +99,16 @@ class Quantity:
         """Read ``kind=``. Without `periods`, only a contrast at one time will do."""
         kinds = {
             f"{measure.key or measure.name} {contrast}".replace(" ", "_"): (measure, contrast)
-            for measure in measures_of(cause)
+            for measure in MEASURES
             for contrast in measure.contrasts
-            if periods or not measure.by_period
         }
-        context = "" if cause is None else "for one cause among competing events"
-        measure, contrast = kinds[choose("kind", kind, kinds, context)]
+        usable = [x for x in measures_of(cause) if periods or not x.by_period]
+        valid = [name for name, (measure, _) in kinds.items() if measure in usable]
+        if kind in list(kinds) and kind not in valid:
+            why = "is of any event, and not of one cause" if cause else "is only in contrast()"
+            message = f"kind={kind!r} {why}. Valid choices: {', '.join(map(repr, valid))}."
+            raise DataError(message).coded("kind_not_offered", kind=kind)
+        measure, contrast = kinds[choose("kind", kind, valid)]
         return cls(measure, times, cause, contrast, pairs)
 
     def compared(self, contrast: str, pairs: Pairs) -> "Quantity":

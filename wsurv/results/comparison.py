@@ -128,8 +128,14 @@ def plot_comparison(
         ).coded("kind_needed")
     table = _stacked(fits, names, times, kind, alpha).reset_index()
     # A row is named by its fit, after whatever else differs between the rows.
-    words: dict[str, Any] = {"outcome": str, "cause": plain, "time": lambda x: when(x, sample.unit)}
+    words: dict[str, Any] = {
+        "outcome": str,
+        "cause": lambda x: x if isinstance(x, str) else f"Cause {plain(x)}",
+        "time": lambda x: when(x, sample.unit),
+    }
     varying = [key for key in words if key in table and table[key].nunique() > 1]
+    if kind is not None and varying:
+        table = _grouped(table, varying)
     labels = [
         ": ".join([*(words[key](row[key]) for key in varying), row["fit"]])
         for row in table.to_dict("records")
@@ -262,6 +268,13 @@ def _contrasts(fit: CurveResults, times: ArrayLike | None, kind: str) -> list[Qu
     return [Quantity.of_kind(kind, read, x, Pairs.of(sample), periods=False) for x in causes]
 
 
+def _grouped(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Bring together the rows that agree in `keys`, in the order in which they first appear."""
+    return table.take(
+        np.argsort(table.groupby(keys, sort=False).ngroup().to_numpy(), kind="stable")
+    )
+
+
 def _table_of_curves(fit: Any, times: ArrayLike, kind: str | None, alpha: float) -> pd.DataFrame:
     by_cause = isinstance(fit, CumulativeIncidenceResults)
     if kind is None:
@@ -269,7 +282,7 @@ def _table_of_curves(fit: Any, times: ArrayLike, kind: str | None, alpha: float)
     else:
         parts = [fit.table_of(quantity, alpha) for quantity in _contrasts(fit, times, kind)]
         table = pd.concat(parts, keys=fit.causes, names=["cause"]) if by_cause else parts[0]
-    table = table.reset_index()
+        table = (_grouped(table, ["arm"]) if "arm" in table else table).reset_index()
     table = table.set_index([key for key in ("arm", "cause", "time") if key in table])
     return table[~table.index.duplicated()]
 

@@ -165,10 +165,11 @@ class PooledInterval(Interval):
                 undefined = np.isnan(self._estimates).any(axis=0)
                 return np.where(undefined, lowest, lower), np.where(undefined, highest, upper)
             if self._quantity.pairs is None:
-                # Pooling alone takes no limit below 0, and none of a probability above 1.
+                # Pooling alone takes no limit below 0, or above 1 or the horizon if that bounds it.
                 lower = np.maximum(lower, np.minimum(lowest, 0))
-                if self._quantity.is_probability:
-                    upper = np.minimum(upper, np.maximum(highest, 1))
+                if (measure := self._quantity.measure).is_bounded:
+                    bound = np.asarray(self._quantity.times) ** measure.unit.value
+                    upper = np.minimum(upper, np.maximum(highest, bound))
             return lower, upper
 
 

@@ -88,6 +88,15 @@ def test_many_horizons_give_what_each_gives_alone(kind, options):
     assert_allclose(lost[COLUMNS], means[["estimate", "se", "upper", "lower"]] * [-1, 1, -1, -1])
 
 
+def test_a_pooled_mean_survival_has_no_limit_past_the_horizon():
+    data = cohort(1).assign(time=5.0, event=0)
+    sets = [
+        data.assign(event=(data.index < n) * 1, time=5.0 - 4 * (data.index < n)) for n in (2, 9)
+    ]
+    pooled = wsurv.pool(model(SurvivalCurves, x).fit() for x in sets)
+    assert pooled.rmst(5)["upper"].iloc[:2].max() == 5
+
+
 def test_a_bootstrap_of_one_kind_has_the_replicates_of_the_default():
     curves = model(SurvivalCurves, cohort(2)).fit()
     usual, asked = (curves.bootstrap(5, times=[0, 3], kind=x) for x in (None, "risk_ratio"))
@@ -116,7 +125,9 @@ def test_figures_and_reports_name_the_horizon_and_the_unit():
 def test_kinds_that_have_no_meaning_are_refused():
     data = cohort(4)
     curves, hr = (model(x, data).fit() for x in (SurvivalCurves, wsurv.HazardRatio))
-    with pytest.raises(wsurv.DataError, match="time_lost_difference"):
+    with raises("kind_not_offered"):
+        curves.bootstrap(5, kind="hazard_ratio")
+    with raises("kind_not_offered", match="time_lost_difference"):
         three_arms(CumulativeIncidence, data).fit().contrast(3, kind="rmst_difference")
     with raises("horizon_too_early"):
         curves.contrast([0, 3], "rmst_ratio")
