@@ -18,8 +18,12 @@ from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.families import Calibration, LeastSquares, Loss, QuasiLogistic
 from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.newton import Status, leading, minimize, null_start
-from wsurv.glm.results import CalibratedGLMResults, terms_of
+from wsurv.glm.results import CalibratedGLMResults, ChecksAlpha, terms_of
 from wsurv.glm.sandwich import SandwichEstimates, Solved
+
+
+class _Labelled(ChecksAlpha, GLMResultsWrapper):
+    """statsmodels' wrapper, which labels the arrays of results."""
 
 
 def glm_results(
@@ -30,7 +34,7 @@ def glm_results(
     exog = pd.DataFrame(design.with_intercept(), response.index, names, copy=False)
     given = None if (weights == 1).all() else np.array(weights)
     model = CalibratedGLM(response, exog, family, var_weights=given)
-    return GLMResultsWrapper(CalibratedGLMResults(model, fit, design))
+    return _Labelled(CalibratedGLMResults(model, fit, design))
 
 
 @inherits_only(
@@ -183,7 +187,7 @@ class CalibratedGLM(GLM):
             sampling=SamplingDesign(groups),
             frequencies=self.freq_weights,
         )
-        return GLMResultsWrapper(CalibratedGLMResults(self, solved.estimates))
+        return _Labelled(CalibratedGLMResults(self, solved.estimates))
 
     def _check(self, cov_type: str, cov_kwds: dict[str, Any]) -> Ints | None:
         if not isinstance(self.family, Loss):

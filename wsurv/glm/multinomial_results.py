@@ -19,7 +19,7 @@ from wsurv.core.statsmodels_names import unavailable
 from wsurv.glm.basis import INTERCEPT
 from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.multinomial import information, log_probabilities
-from wsurv.glm.results import WALD, SandwichResults
+from wsurv.glm.results import WALD, ChecksAlpha, SandwichResults
 from wsurv.glm.sandwich import SandwichEstimates
 from wsurv.glm.summaries import escaped
 
@@ -213,7 +213,7 @@ def _by_arm(name: str, *, per_row: bool = False) -> property:
     return property(table)
 
 
-class _Labelled(MultinomialResultsWrapper):
+class _Labelled(ChecksAlpha, MultinomialResultsWrapper):
     """Names the columns by their arms, where statsmodels numbers them."""
 
     params, bse, tvalues, pvalues = map(_by_arm, ("params", "bse", "tvalues", "pvalues"))

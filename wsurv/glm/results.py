@@ -30,7 +30,15 @@ WALD = (
 )
 
 
-class SandwichResults:
+class ChecksAlpha:
+    """For results and also their wrapper, whose ``conf_int`` calls statsmodels' own directly."""
+
+    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
+        """Return the limits of `params`. An `alpha` of 0.05 gives 95% intervals."""
+        return super().conf_int(read_alpha(alpha), *args, **kwargs)  # type: ignore[misc]
+
+
+class SandwichResults(ChecksAlpha):
     """What the results of one and of several linear predictors share."""
 
     model: Any
@@ -85,10 +93,6 @@ class SandwichResults:
         known = stock(r_matrix, column, scale, np.nan_to_num(self.cov_params_default))
         used = np.asarray(r_matrix)[..., unknown].any(axis=-1)
         return np.where(np.logical_or.outer(used, used), np.nan, known)
-
-    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
-        """Return the limits of `params`. An `alpha` of 0.05 gives 95% intervals."""
-        return super().conf_int(read_alpha(alpha), *args, **kwargs)  # type: ignore[misc]
 
     def wald_test_terms(
         self,
