@@ -34,6 +34,7 @@ def report(
     omit: str | Sequence[str] = (),
     causes: Any = None,
     alpha: float = 0.05,
+    randomized: bool = False,
 ) -> Report:
     """Write up a study: its methods, results, tables, figures, diagnostics and warnings.
 
@@ -53,7 +54,7 @@ def report(
     sensitivity : list or dict of results, optional
         Other curves or hazard ratios of the same arms, such as ``hazard_ratio.trimmed()``, or an
         intention-to-treat fit beside a per-protocol one. A dict's keys name them; otherwise what
-        sets them apart does.
+        sets them apart does. Where the fits do not show that, the methods leave a marked place.
     title : str, optional
     terms, median : optional
         The variables of Table 1, and those to give as medians, as in ``table_one``. Censoring
@@ -74,6 +75,9 @@ def report(
         and sensitivity analyses of other causes are left out. The default is all.
     alpha : float
         0.05 gives 95% intervals.
+    randomized : bool
+        Whether the arms were randomised. The text then assumes nothing about confounding at
+        baseline, and gives no E-value.
 
     Returns
     -------
@@ -108,6 +112,7 @@ def report(
         until=until,
         causes=causes,
         alpha=alpha,
+        randomized=randomized,
     )
     # Tables and figures are numbered as they are added, which is as the text first cites them.
     with collected(silently=True) as arising:

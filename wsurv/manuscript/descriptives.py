@@ -111,7 +111,7 @@ def _imputed(study: Study) -> Iterator[Sentence]:
     if lacking:
         yield (
             f"Before imputation, {'at least ' if unknown else ''}{counted(lacking, 'subject')} "
-            f"({share:.1f}%) lacked the treatment or a confounder "
+            f"({share:.1f}%) lacked the treatment or a covariate "
             f"({_by_column(study.sample, counts)})."
         )
     if unknown:
@@ -267,7 +267,7 @@ def _balance_table(
     )
     return draft.table(
         "balance",
-        "Balance of the terms of the confounders",
+        "Balance of each term",
         ["Term", *["SMD", "Variance ratio", "KS"] * 2],
         rows,
         notes,

@@ -13,6 +13,7 @@ from wsurv.inference.pooling import rubin
 from wsurv.inference.pooling.descriptions import median_checks
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
+from wsurv.manuscript.differences import name_of
 from wsurv.manuscript.draft import Draft, Sentence, shows
 from wsurv.manuscript.effects import with_unit
 from wsurv.manuscript.phrases import (
@@ -23,7 +24,6 @@ from wsurv.manuscript.phrases import (
     quoted,
     sentence_case,
 )
-from wsurv.manuscript.secondary_analyses import name_of
 from wsurv.manuscript.study import Study, sample_of
 from wsurv.rendering.formats import column, number, pvalue
 from wsurv.rendering.table import Row

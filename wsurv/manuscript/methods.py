@@ -23,10 +23,10 @@ from wsurv.inference.wording import confidence
 from wsurv.inputs import Step
 from wsurv.manuscript import methods_of_weighting as weighting
 from wsurv.manuscript import phrases
+from wsurv.manuscript.differences import changes, name_of
 from wsurv.manuscript.draft import Draft, Sentence, paragraphs
 from wsurv.manuscript.effects import EQUALITY, FEW_EVENTS, PROPORTIONALITY
-from wsurv.manuscript.phrases import joined, sentence_case
-from wsurv.manuscript.secondary_analyses import changes
+from wsurv.manuscript.phrases import joined, quoted, sentence_case
 from wsurv.manuscript.study import Study, sample_of
 from wsurv.rendering.blocks import Paragraph, Placeholder
 from wsurv.results.tables.flow import NEVER_AT_RISK
@@ -54,9 +54,10 @@ def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
 
 def _subjects(study: Study) -> Iterator[Sentence]:
     sample, arms, left_out = study.sample, study.quoted, study.flow.left_out
-    yield Placeholder(
-        "Give the design, any target trial that it emulates, the data source, setting and dates."
-    )
+    design = "design, any target trial that it emulates, the data source"
+    if study.randomized:
+        design = "design of the trial, its registration"
+    yield Placeholder(f"Give the {design}, setting and dates.")
     yield Placeholder("Give the eligibility criteria, and say how the study size came about.")
     if left_out.get(Step.SUBSET):
         yield "The analysis was restricted to a subset of the data."
@@ -66,8 +67,11 @@ def _subjects(study: Study) -> Iterator[Sentence]:
     if left_out.get(Step.MISSING):
         when = " after imputation" if study.imputations > 1 else ""
         yield f"Subjects with a missing value{when} were left out."
-    yield f"We compared {joined(arms[1:])} with {arms[0]}, as classified at baseline."
-    yield Placeholder("Define each arm, and say how subjects came to be in it and if they stayed.")
+    assigned, how = "classified at baseline", "say how subjects came to be in it and if they stayed"
+    if study.randomized:
+        assigned, how = "randomised", "describe the randomisation, its concealment and any blinding"
+    yield f"We compared {joined(arms[1:])} with {arms[0]}, as {assigned}."
+    yield Placeholder(f"Define each arm, and {how}.")
     if sample.sampling_weights is not None:
         yield "All estimates of risks and effects used the sampling weights."
 
@@ -151,7 +155,8 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
         design.append(f"sampling within {len(np.unique(sample.strata.stratum)):,} strata")
     if design:
         yield f"They allowed for {' and for '.join(design)}."
-    if np.isfinite(df := record.cluster_correction.overall.df) and sample.strata is not None:
+    df = record.cluster_correction.overall.df
+    if record.cluster_correction.follows_design:
         yield f"Limits and tests used Student's t with the design's {df:,.0f} degrees of freedom."
     elif np.isfinite(df):
         yield (
@@ -238,16 +243,23 @@ def _subgroups(study: Study) -> Iterator[Sentence]:
     yield Placeholder("Say whether the subgroups were chosen in advance.")
 
 
-def _sensitivity(study: Study) -> Iterator[str]:
+def _sensitivity(study: Study) -> Iterator[Sentence]:
+    # Curves and a hazard ratio that were changed alike are one item.
     described: dict[str, None] = {}
+    asked = []
     for name, other in study.sensitivity:
-        details = ", ".join(changes(study, other).values())
+        found, called = changes(study, other), name_of(study, name, other)
+        details = ", ".join(found.words)
+        if found.need_the_author:
+            asked.append(f"Say how the analysis {quoted(called)} differs from the main one.")
+            name = called
         described[f"{name} ({details})" if name and details else name or details] = None
-    items = [text or "an analysis with the same options" for text in described]
+    items = list(described)
     if len(items) > 1:
         items = [f"({n}) {text}" for n, text in enumerate(items, 1)]
     if items:
         yield f"For sensitivity analysis we made these changes: {'; '.join(items)}."
+    yield from map(Placeholder, dict.fromkeys(asked))
     made = [x for _, other in study.sensitivity if (x := other.records[0].sensitivity)]
     if any(change.bounds for change in made):
         yield (

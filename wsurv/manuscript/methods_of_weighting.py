@@ -13,7 +13,7 @@ from wsurv.inputs import source_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Sentence
 from wsurv.manuscript.phrases import Quoting, counted, joined
-from wsurv.manuscript.study import Study
+from wsurv.manuscript.study import Study, sample_of
 from wsurv.rendering.blocks import Placeholder
 from wsurv.results import sensitivity
 
@@ -54,18 +54,25 @@ def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
     """Describe the weights at baseline. `tabled` is whether Table 1 lists the confounders."""
     record = study.record.uncapped
     if not study.has_baseline_weights:
-        yield "The arms were compared without adjustment for confounding at baseline."
+        what = "covariates" if study.randomized else "confounding"
+        yield f"The arms were compared without adjustment for {what} at baseline."
     elif record.propensity is None:
         changing = ", and could change over follow-up" if study.has_changing_weights else ""
         yield f"Subjects were weighted by weights that came with the data{changing}."
         yield Placeholder("Say how the weights were made, and what population they stand for.")
     else:
         yield f"We estimated {estimand(study, record)}."
+        if study.randomized:
+            yield "Weighting adjusted for chance imbalances at baseline."
         yield from _score(study)
         yield from _penalties(record)
         yield from _terms(study, tabled)
     for note in sensitivity.notes(study.curves.records):
         yield note.text(Quoting(study.sample), advice=False)
+    if record.sensitivity and record.method.weights_use_outcome:
+        for ratio in study.hazard_ratios:
+            name = study.name(sample_of(ratio), *study.headlines(ratio))
+            yield f"For the {name}, trimming by its own score kept {ratio.nobs:,} subjects."
 
 
 def _score(study: Study) -> Iterator[str]:
@@ -125,9 +132,10 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
     entered = "were offered to the lassos" if study.record.uncapped.lassos else "entered the model"
     terms = f"{entered} as {counted(len(names), 'term')}"
     if len(columns) <= (_MOST_TABLED if tabled else _MOST_NAMED):
-        yield f"The confounders ({joined(list(map(sample.labels.variable, columns)))}) {terms}."
+        listed = joined(list(map(sample.labels.variable, columns)))
+        yield f"The {study.covariates} ({listed}) {terms}."
     else:
-        yield f"The {len(columns):,} confounders{' of Table 1' if tabled else ''} {terms}."
+        yield f"The {len(columns):,} {study.covariates}{' of Table 1' if tabled else ''} {terms}."
     plain = set(columns)
     built = terms_in_words(
         sample, (x for x in names if not (x in plain or _PLAIN_TERM.fullmatch(x)))
@@ -135,7 +143,7 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
     if built:
         which = f" ({'; '.join(built)})" if len(built) <= _MOST_TABLED else ""
         yield f"These included products or transformations{which}."
-    yield Placeholder("Say how the confounders were chosen and measured.")
+    yield Placeholder(f"Say how the {study.covariates} were chosen and measured.")
     yield "We judged balance by standardised mean differences and variance ratios."
 
 
@@ -198,7 +206,11 @@ def assumptions(study: Study) -> Iterator[str]:
     sample, record = study.sample, study.record.uncapped
     reasons = sample.follow_up.modelled if sample.follow_up else ()
     assumed = ["that the arms were comparable at baseline, as they are under randomisation"]
-    if study.has_baseline_weights:
+    if study.randomized:
+        # Leaving subjects out can undo the randomisation.
+        left_out = any(study.flow.left_out.values())
+        assumed = ["that who was left out did not depend on their arm"] if left_out else []
+    elif study.has_baseline_weights:
         assumed = [
             "no unmeasured confounding",
             "that every subject could have been in any arm (positivity)",
@@ -222,4 +234,5 @@ def assumptions(study: Study) -> Iterator[str]:
         assumed.append("that the time of entry is unrelated to prognosis")
     if study.imputations > 1:
         assumed.append("that values are missing as the imputation model assumes")
-    yield f"A causal reading assumes {'; '.join(assumed[:-1])}; and {assumed[-1]}."
+    lead = "Beyond the randomisation, a" if study.randomized else "A"
+    yield f"{lead} causal reading assumes {'; '.join(assumed[:-1])}; and {assumed[-1]}."

@@ -8,27 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.core.follow_up import LAPSE, Timing
-from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity
-from wsurv.inference.record import method_of
-from wsurv.manuscript.descriptives import censored_for
+from wsurv.manuscript.differences import name_of
 from wsurv.manuscript.draft import Draft, Sentence, attempt
 from wsurv.manuscript.effects import cells, numbers, statement, was, with_unit
-from wsurv.manuscript.methods_of_weighting import estimand, terms_in_words
-from wsurv.manuscript.phrases import counted, joined, quoted, sentence_case, within_sentence
+from wsurv.manuscript.phrases import joined, quoted, sentence_case
 from wsurv.manuscript.study import Study, flow_of, sample_of
 from wsurv.rendering.formats import NOT_ESTIMABLE, number, pvalue, pvalue_in_text
 from wsurv.rendering.table import Row
-from wsurv.results import compatibility
-from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults
-
-_ON_LAPSING = {
-    Timing.AT_VISITS: "censoring on leaving the protocol (per protocol)",
-    Timing.ANY_TIME: "censoring on leaving the protocol at any time (per protocol)",
-    None: "censoring on leaving the protocol, without weights for it",
-}
 
 
 def subgroups(study: Study, draft: Draft) -> list[Sentence]:
@@ -42,7 +30,7 @@ def subgroups(study: Study, draft: Draft) -> list[Sentence]:
         levels = [x for x in groups.subgroups[1:] if not x.is_missing]
         counts = {
             "could not be estimated": sum(not x.is_estimated for x in levels),
-            "kept an imbalance in the confounders": sum(x.is_imbalanced for x in levels),
+            f"kept an imbalance in the {study.covariates}": sum(x.is_imbalanced for x in levels),
         }
         if said := [f"{n} {what}" for what, n in counts.items() if n]:
             sentences.append(f"Of the {len(levels)} subgroups, {joined(said)}.")
@@ -126,19 +114,23 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
             key = study.cause_of(sample, quantity), quantity.measure, fine_gray
             groups.setdefault(key, {})[results] = quantity
 
+    first_cause = next(iter(groups))[0]
+    groups = {key: found for key, found in groups.items() if found.keys() - set(study.fits)}
+    # If the analyses of any quantity cover different periods, a column gives each its own.
+    dated = any(len(set(_periods(study, found))) > 1 for found in groups.values())
+
     rows, of_crude, ranges = [], [], []
     for (cause, *_), found in groups.items():
-        if found.keys() <= set(study.fits):
-            continue
         first, quantity = next(iter(found.items()))
         table = pd.concat([results.table_of(own, study.alpha) for results, own in found.items()])
         texts = np.reshape(cells(quantity, table), (len(found), -1)).tolist()
-        title = study.title(sample_of(first), quantity)
+        title = (study.name if dated else study.title)(sample_of(first), quantity)
         rows.append(Row([with_unit(study, quantity, sentence_case(title))]))
-        for results, own in zip(found, texts, strict=True):
-            rows.append(Row([names[results], number(flow_of(results).analysed), *own], True))
+        for results, own, period in zip(found, texts, _periods(study, found), strict=True):
+            row = [names[results], number(flow_of(results).analysed), *own]
+            rows.append(Row([*row, sentence_case(period)] if dated else row, indented=True))
         # The text has the crude estimates of the first cause alone.
-        if cause == next(iter(groups))[0]:
+        if cause == first_cause:
             of_crude += [statement(study, x, found[x]) for x in crude if x in found]
         if varied := {x: found[x] for x in others if x in found}:
             ranges.append(_range(study, varied, names))
@@ -153,15 +145,17 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
             0, f"Crude estimates have the same subjects and follow-up, and no weights{but}."
         )
     headings = ["Analysis", "Subjects", *(f"{x} ({study.interval})" for x in study.comparisons)]
-    see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes)
+    layout = {"text_columns": (0, len(headings))} if dated else {}
+    headings += ["Period"] if dated else []
+    see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes, **layout)
     if crude:
         but = ", but with the same censoring" if study.is_per_protocol else ""
         yield f"Without adjustment{but}, {joined(of_crude)}{see}."
     yield from (f"{text}{see}." for text in ranges)
 
 
-def _window(results: Any) -> tuple[float | None, float | None]:
-    return sample_of(results).start, sample_of(results).horizon
+def _periods(study: Study, analyses: dict[Any, Quantity]) -> list[str]:
+    return [study.period(sample_of(results), quantity) for results, quantity in analyses.items()]
 
 
 def crude_fits(study: Study, draft: Draft) -> list[Any]:
@@ -190,90 +184,6 @@ def _range(study: Study, analyses: dict[Any, Quantity], names: dict[Any, str]) -
         spans.append(low if low == high else f"between {low} and {high}")
     spans = spans if table["estimate"].notna().any() else []
     title = study.title(sample_of(first), quantity)
-    if quantity.times is None and len(set(map(_window, analyses))) > 1:
+    if len(set(_periods(study, analyses))) > 1:
         title = f"{study.name(sample_of(first), quantity)}, over periods that differ,"
     return f"In {len(analyses)} sensitivity analyses, {was(study, title, quantity, spans)}"
-
-
-def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
-    """Return the choices behind a fit, each with the words for it."""
-    record = results.records[0]
-    sample, change, imputations = record.origin, record.sensitivity, len(results.records)
-    method = method_of(x.uncapped for x in results.records)
-    size = mean_count(x.origin.nobs for x in results.records)
-    reasons = sample.follow_up.reasons if sample.follow_up else ()
-    strategy = "follow-up whatever the adherence (intention to treat)"
-    if sample.follow_up is not None and sample.follow_up.adherence is not None:
-        strategy = _ON_LAPSING[sample.follow_up.adherence.timing]
-    if sample.follow_up is not None and sample.follow_up.arm is not None:
-        strategy = "a treatment that changes over follow-up (marginal structural model)"
-    censoring = [x.why for x in reasons if x.why != LAPSE]
-    modelled = joined([censored_for(sample, why) for why in censoring])
-    target = compatibility.design_of(record)["estimand"]
-
-    def use(what: str, value: Any) -> tuple[bool, str]:
-        return value is not None, f"no {what}" if value is None else what
-
-    return {
-        "adherence": (strategy, strategy),
-        "censoring": (
-            censoring,
-            f"weights for those censored {modelled}" if censoring else "no weights for censoring",
-        ),
-        "change": (
-            change and (change.bounds, change.quantile),
-            within_sentence(change.name) if change else "all weights as fitted",
-        ),
-        "method": (method, method.in_print or method.description),
-        "estimand": (target, estimand(study, record.uncapped) if target else ""),
-        "subjects": (size, f"a cohort of {size:,}"),
-        "period": (_window(results), f"estimates {study.follow_up(sample)}"),
-        "entry": use("delayed entry", None if sample.start is not None else sample.entry),
-        "clusters": use("clusters", sample.cluster),
-        "strata": use("sampling strata", sample.strata),
-        "sampling": use("sampling weights", sample.sampling_weights),
-        "pooling": (
-            imputations,
-            counted(imputations, "imputation") if imputations > 1 else "a single data set",
-        ),
-        "variance": (record.variance, f"{within_sentence(record.variance.title)} variance"),
-    }
-
-
-def _terms(results: Any) -> list[frozenset[str]]:
-    follow_up = sample_of(results).follow_up
-    return [compatibility.factors(x.terms) for x in (follow_up.reasons if follow_up else ())]
-
-
-def changes(study: Study, other: Any) -> dict[str, str]:
-    """Say what sets a sensitivity analysis apart from the main one, by the kind of choice."""
-    is_ratio, sample = isinstance(other, HazardRatioResults), sample_of(other)
-    main = study.hazard_ratios[0] if is_ratio and study.hazard_ratios else study.curves
-    ours, theirs = _choices(study, main), _choices(study, other)
-    found = {}
-    if study.cause_of(sample, study.headlines(other)[0]) == sample.outcome_name:
-        found["outcome"] = f"the outcome {sample.outcome_name}"
-    found |= {
-        kind: text for kind, (value, text) in theirs.items() if text and value != ours[kind][0]
-    }
-    if not found.keys() & {"adherence", "censoring"} and _terms(main) != _terms(other):
-        found["models"] = "other terms in the models of who remained"
-    a, b = (compatibility.design_of(x.records[0])["confounders"] for x in (main, other))
-    for word, names in (("with", b - a), ("without", a - b)):
-        if names and b:
-            terms = terms_in_words(sample, sorted(names))
-            found[word] = (
-                f"{word} {joined(terms) if len(terms) < 6 else counted(len(terms), 'term')}"
-            )
-    return found
-
-
-def name_of(study: Study, name: str | None, other: Any) -> str:
-    """Name a sensitivity analysis. The user's own name gains any period that differs."""
-    found = changes(study, other)
-    if name is not None:
-        return f"{name}; {found['period']}" if "period" in found else name
-    if found.keys() & {"method", "change", "adherence", "censoring"}:
-        # These bring their own variance, which the methods state.
-        found.pop("variance", None)
-    return sentence_case("; ".join(found.values())) or "Further analysis"

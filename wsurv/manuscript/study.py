@@ -57,7 +57,14 @@ class Study:
         until: Any,
         causes: Any,
         alpha: float,
+        randomized: Any,
     ) -> None:
+        if not isinstance(randomized, bool | np.bool_):
+            message = f"randomized must be True or False, not {randomized!r}."
+            raise DataError(message).coded("bad_option")
+        self.randomized = bool(randomized)
+        # What to call the variables that the weights balance.
+        self.covariates = "covariates" if randomized else "confounders"
         ratios, subgroups = ([x for _, x in _listed(given)] for given in (ratios, subgroups))
         others = _listed(sensitivity)
         _check_fits(curves, ratios, subgroups, [other for _, other in others])
@@ -78,7 +85,7 @@ class Study:
         self.causes = _causes(sample, causes)
 
         self._causes_of: dict[Sample, Hashable] = {self.sample: None}
-        self._main_samples = [sample_of(x) for x in (curves, *ratios)]
+        self._main_samples = [x.records[0].origin for x in (curves, *ratios)]
         self.hazard_ratios = [ratio.with_labels(labels) for ratio in ratios]
         self.subgroups: list[SubgroupResults] = [x.with_labels(labels) for x in subgroups]
         outcomes = {x.unlabelled.outcome_name for x in self._main_samples}
@@ -162,7 +169,7 @@ class Study:
         """Return the cause that a quantity is of, by its value in the data; None for any event.
 
         Beside competing risks, a fit with one kind of event is matched to a cause by its events,
-        or if it has other subjects by its formula. A fit of another outcome is known by its name.
+        or else by its formula. A fit of another outcome is known by its name.
         """
         if quantity.cause is not None and (self.sample.causes or quantity.measure != HAZARD):
             return sample.unlabelled.causes[quantity.cause - 1]
@@ -171,13 +178,18 @@ class Study:
         return self._causes_of[sample]
 
     def _matched(self, sample: Sample) -> Hashable:
-        candidates = [sample]
+        label, name = sample.labels.outcome, sample.unlabelled.outcome_name
+        candidates = [
+            (self.record.origin, x)
+            for x in self._main_samples
+            if x.unlabelled.outcome_name == name
+            and label in (x.labels.outcome, self.sample.labels.outcome)
+        ]
         rows = (compatibility.records_of(x).drop(columns="event") for x in (sample, self.sample))
-        if not compatibility.same_rows(*rows):
-            name = sample.unlabelled.outcome_name
-            candidates = [x for x in self._main_samples if x.unlabelled.outcome_name == name]
-        for own in candidates:
-            if (code := _events_match(self.sample, own)) is not None:
+        if compatibility.same_rows(*rows):
+            candidates.insert(0, (self.sample, sample))
+        for curves, own in candidates:
+            if (code := _events_match(curves, own)) is not None:
                 return self.sample.unlabelled.causes[code - 1] if code else None
         return sample.outcome_name
 
@@ -284,6 +296,12 @@ def _check_fits(curves: Any, ratios: list[Any], subgroups: list[Any], others: li
     for other in others:
         _require("sensitivity", other, OutcomeResults, "curves or HazardRatio")
         _check_arms(curves, other)
+        units = sample_of(curves).unit, sample_of(other).unit
+        if None not in units and units[0] != units[1]:
+            raise DataError(
+                f"The curves count time in {units[0]}, and a sensitivity analysis in {units[1]}. "
+                "Fit both on one time scale, and label it alike."
+            ).coded("time_units_differ")
 
 
 def _listed(given: Any) -> list[tuple[str | None, Any]]:
@@ -313,12 +331,17 @@ def _check_one_analysis(curves: Any, other: Any, role: str, *, same_weights: boo
     else:
         pairs = zip(ours, theirs, strict=True)
         found = next((x for a, b in pairs for x in _differences(a, b, same_weights)), "")
-    if found:
-        raise DataError(
-            f"curves and {role} are from different analyses, as they differ in their {found}. "
-            "Fit both to the same data with the same options, or pass a different analysis as "
-            "sensitivity=."
-        )
+    if not found:
+        return
+    advice = "Fit both to the same data with the same options"
+    if not same_weights and ours[0].sensitivity:
+        advice = "Subgroups are never trimmed or truncated. Pass the curves as they were fitted"
+        advice += ", and these as sensitivity="
+    elif same_weights and ours[0].sample.unlabelled.levels == theirs[0].sample.unlabelled.levels:
+        advice += ", or pass a different analysis as sensitivity="
+    raise DataError(
+        f"curves and {role} are from different analyses, as they differ in their {found}. {advice}."
+    ).coded("different_analyses")
 
 
 def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> Iterator[str]:
@@ -329,21 +352,20 @@ def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> It
     # The events themselves are compared, however they were written.
     del one["causes"]
     yield from compatibility.differences(one, other)
-    frames = [
-        compatibility.records_of(x.sample).drop(columns="event").assign(weight=x.weighting.total)
-        for x in (ours, theirs)
-    ]
-    if not compatibility.same_rows(*(frame.drop(columns="weight") for frame in frames)):
+    rows = (compatibility.records_of(x.origin).drop(columns="event") for x in (ours, theirs))
+    if not compatibility.same_rows(*rows):
         yield "subjects or their times"
-    if _events_match(ours.sample, theirs.sample) is None:
+    if _events_match(ours.origin, theirs.origin) is None:
         names = (x.sample.unlabelled.outcome_name for x in (ours, theirs))
         yield "events: {} and {}".format(*names)
-    # Weights that rest on the outcome may differ between two fits of one method.
-    if same_weights and not (ours.method == theirs.method and ours.method.weights_use_outcome):
-        a, b = (np.sort(frame["weight"]) for frame in frames)
-        if not np.allclose(a, b, rtol=1e-5, atol=0):
-            methods = f": method={ours.method.name!r} and method={theirs.method.name!r}"
-            yield "weights" if ours.method == theirs.method else f"weights{methods}"
+    # Weights that rest on the outcome may differ between two fits of one method, and so may the
+    # subjects whom trimming keeps.
+    method, their_method = ours.uncapped.method, theirs.uncapped.method
+    if same_weights and not (method == their_method and method.weights_use_outcome):
+        a, b = (np.sort(x.weighting.total) for x in (ours, theirs))
+        if len(a) != len(b) or not np.allclose(a, b, rtol=1e-5, atol=0):
+            methods = f": method={method.name!r} and method={their_method.name!r}"
+            yield "weights" if method == their_method else f"weights{methods}"
 
 
 def _events_match(curves: Sample, other: Sample) -> int | None:

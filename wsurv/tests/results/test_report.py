@@ -297,7 +297,8 @@ def test_every_estimate_has_its_period_and_its_crude_twin(undrawn):
     assert f"The hazard ratio over all follow-up (up to time {end:g}) was" in page.text
     main, crude, early = page.tables[3][-3:]
     assert [main[0], crude[0]] == ["Main analysis", "Crude"]
-    assert early[0] == "Early; estimates up to time 3"
+    assert [early[0], early[-1]] == ["Early", "Up to time 3"]
+    assert main[-1] == f"Over all follow-up (up to time {end:g})"
     assert_shows(crude[2], fits(method="unweighted")[1].hazard_ratio().iloc[0])
     e_value, limit = curves.e_value(3).iloc[0, -2:]
     assert f"was {e_value:.2f} ({limit:.2f})" in page.text
