@@ -132,6 +132,17 @@ class FollowUp(RowsBySubject):
             return reason.stopped
         return np.asarray(np.roll(reason.stopped & (np.diff(self.subject, prepend=-1) == 0), -1))
 
+    def crude(self) -> "FollowUp | None":
+        """Return the rows without weights or models, or None if the sample says as much.
+
+        It does not where the arm changes, or where rows of weight 0 are not at risk.
+        """
+        counted = None if self.weights is None else (self.weights > 0) | (self.start == self.stop)
+        weights = None if counted is None or counted.all() else counted.astype(float)
+        if weights is None and self.arm is None:
+            return None
+        return replace(self, adherence=None, censoring=(), weights=weights)
+
     def sort_key(self) -> Floats:
         """Return a number that tells apart subjects whose rows differ."""
         parts: list[np.ndarray] = [

@@ -348,6 +348,8 @@ class RiskTable:
             if entry is not None:
                 start = np.maximum(start, entry[rows])
             stop, died = np.maximum(own.pieces.stop, start), own.event & event[rows]
+            # A piece of weight 0 is emptied, so that it is never counted as at risk.
+            start = np.where(own.factor > 0, start, stop)
             table = ArmRisk.of(times, rows, start, stop, died, weights[rows] * own.factor)
             arms.append(replace(table, follow_up=own))
         return cls(times, tuple(arms), len(time))

@@ -396,6 +396,13 @@ def with_follow_up(
         Stopping(reason.why, _terms(reason, rows, ~lapse), rows.at_last_rows(censored))
         for reason, censored in _censored(request, visits, had_event, still_open)
     ]
+    if arm is not None:
+        arm = arm[kept]
+        if weights is not None:
+            # A first row of weight 0 puts its subject in no arm, so it takes that of the next.
+            idle = np.flatnonzero((weights == 0) & np.roll(rows.continues, -1))
+            arm[idle] = arm[idle + 1]
+            sample = replace(sample, arm=arm[rows.first])
     follow_up = None
     if request.reasons or weights is not None or arm is not None:
         follow_up = FollowUp(
@@ -406,7 +413,7 @@ def with_follow_up(
             adherence=adherence,
             censoring=tuple(censoring),
             weights=weights,
-            arm=None if arm is None else arm[kept],
+            arm=arm,
         )
     sample = replace(sample, time=time, event=event, cause=cause)
     return replace(sample, weights=at_baseline, follow_up=follow_up)

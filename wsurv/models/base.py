@@ -214,7 +214,8 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
 
         :meta private:
         """
-        model = cls._of(replace(sample, follow_up=None), "ate")
+        rows = sample.follow_up and sample.follow_up.crude()
+        model = cls._of(replace(sample, follow_up=rows), "ate")
         return model._run(model._plan(UNWEIGHTED, None))
 
     def _quantity(self, times: Any, kind: str | None, cause: Hashable) -> Quantity:

@@ -64,11 +64,15 @@ class Effect:
                 first=first,
             )
 
+    @property
+    def followed(self) -> Ints:
+        """The level's subjects who are ever at risk."""
+        return self.level.rows[ever_at_risk(self.sample)[self.level.rows]]
+
     def subjects(self) -> Ints:
-        """Count the subjects of each arm who are ever at risk."""
-        rows = self.level.rows[ever_at_risk(self.sample)[self.level.rows]]
+        """Count the subjects of each arm. One whose treatment changes is in several."""
         members = map(self.sample.members, range(self.sample.n_arms))
-        return np.array([np.isin(own, rows).sum() for own in members])
+        return np.array([np.isin(own, self.followed).sum() for own in members])
 
     def balance(self) -> pd.DataFrame | None:
         """Return the level's ``balance_table()``, if it has a fit and confounders."""

@@ -80,7 +80,7 @@ class Subgroup:
 
     @property
     def n_subjects(self) -> int:
-        return mean_count(effect.subjects().sum() for effect in self.effects)
+        return mean_count(len(effect.followed) for effect in self.effects)
 
     @cached_property
     def events(self) -> Ints:

@@ -114,7 +114,8 @@ def flow_table(cohorts: Sequence[Cohort]) -> pd.DataFrame:
     rows: dict[str, tuple[int, int, str]] = {Step.IN_DATA: (flow.in_data, flow.in_data, long_data)}
     for (step, count), remaining in zip(flow.left_out.items(), flow.remaining, strict=True):
         rows[step] = count, remaining, details.get(step, "")
-    rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm)
+    when = ", at baseline" if cohort.arm_changes else ""
+    rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm) + when
     for why, counts in flow.censored.items():
         reason = _REASONS.get(why) or cohort.labels.variable(why.name)
         rows[f"censored: {reason}"] = sum(counts), flow.analysed, by_arm(counts)

@@ -43,12 +43,14 @@ def _totals(record: OutcomeFit, arm: int, *, weighted: bool) -> _Totals:
         return _Totals(rows, weight, duration, ~event, weight * duration, weight * event)
     pieces, subject = changing.pieces, changing.pieces.subject
     length = np.maximum(pieces.stop - np.maximum(pieces.start, entry[subject]), 0)
+    length *= changing.factor > 0
     event = changing.event & sample.event[subject]
     own = record.risk.arms[arm].weights if weighted else weight[subject]
     first = np.flatnonzero(pieces.is_first)
     # The caller's own weights may have changed by the time that a subject joins the arm.
     given = sample.follow_up is not None and sample.follow_up.weights is not None
-    rows, at_baseline = subject[first], own[first] if given else weight[subject[first]]
+    rows = subject[first]
+    at_baseline = np.where(given & (own[first] > 0), own[first], weight[rows])
     duration, events, *sums = (
         np.add.reduceat(x, first) for x in (length, 1.0 * event, own * length, own * event)
     )
