@@ -157,7 +157,7 @@ def _key(cohort: Cohort, pair: Pair) -> Hashable:
 
 
 def params_table(
-    cohort: Cohort, fits: Mapping[Pair, pd.Series], absent: float, *, by_likelihood: bool
+    cohort: Cohort, fits: Mapping[Pair, pd.Series], absent: float = 0.0, *, by_likelihood: bool
 ) -> pd.DataFrame:
     """Return a column for each of `fits`, in which a term that the fit lacks is `absent`."""
     assert cohort.confounders is not None
