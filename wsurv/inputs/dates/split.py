@@ -22,8 +22,8 @@ from wsurv.inputs.times import TOLERANCE, discretize, read_length
 
 # The subjects for whom something changes, and the times at which it does.
 Changes = tuple[Ints, Floats]
-# Before version 3, pandas copies the frames that it joins unless it is told not to.
-_NO_COPY = {"copy": False} if pd.__version__.startswith("2.") else {}
+# Before version 3, pandas copies the frames that it joins.
+_COPIES = 2 if pd.__version__.startswith("2.") else 1
 
 
 @suggests_keywords
@@ -128,9 +128,8 @@ def split_follow_up(
     happened = [np.flatnonzero(time <= span.latest) for time in dates.values()]
     changes = [(x.subject, x.time) for x in sources]
     changes += [(who, time[who]) for who, time in zip(happened, dates.values(), strict=True)]
-    row_bytes = 8 * (2 + len(dates)) + sum(
-        map(_row_bytes, [frame, *(x.table.frame for x in sources)])
-    )
+    frames = [frame, *(x.table.frame for x in sources)]
+    row_bytes = _COPIES * (8 * (2 + len(dates)) + sum(map(_row_bytes, frames)))
     if step is None:
         subject, starts, first_rows = _cut_at_changes(span, changes, row_bytes)
     else:
@@ -153,7 +152,7 @@ def split_follow_up(
     rows.index = pd.RangeIndex(len(rows))
     for name, mark in marks.items():
         rows[name] = _in_last_rows(rows[name], last, mark)
-    return pd.concat([rows, pd.DataFrame(added, copy=False)], axis=1, **_NO_COPY)
+    return pd.concat([rows, pd.DataFrame(added, copy=False)], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +225,7 @@ def _read_since(table: SubjectTable, span: _Span, since: Any) -> dict[Hashable, 
             "since= must give each new column its column of dates, as in "
             "since={'treated': 'surgery_date'}."
         ).coded("since_not_a_dict")
-    dates = {}
+    dates: dict[Hashable, Floats] = {}
     for name, column in since.items():
         times = span.clock.read(table.column(column))
         if set(pd.unique(times)[:3]) == {0, 1}:

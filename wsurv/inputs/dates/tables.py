@@ -103,4 +103,11 @@ def empty_cells(series: pd.Series) -> Bools:
 def in_time_order(subject: Ints, time: Floats) -> Ints:
     """Return the order by subject and then time. One integer key sorts faster than two keys."""
     rank, distinct = pd.factorize(time, sort=True)
-    return np.argsort(subject * len(distinct) + rank, kind="stable")
+    key, bits = subject * len(distinct) + rank, len(time).bit_length()
+    if int(key.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(key, kind="stable")
+    # Sorting keys with their positions in the low bits is faster than argsort on large tables.
+    key <<= bits
+    key |= np.arange(len(key))
+    key.sort()
+    return np.asarray(key & ((1 << bits) - 1))

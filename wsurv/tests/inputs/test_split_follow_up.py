@@ -10,6 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import wsurv
+from wsurv.inputs.dates.tables import in_time_order
 from wsurv.tests.codes import raises, warns
 
 TMERGE = json.loads((Path(__file__).parents[1] / "reference" / "tmerge.json").read_text())
@@ -121,6 +122,13 @@ def test_rows_equal_a_slow_version_in_any_unit(step, lag, unit):
     patients, *frames = converted(lambda x: x * unit, [patients, *frames])
     rows = split(patients, frames, step=step and step * unit, lag=lag * unit)
     assert_frame_equal(rows[list(expected)], expected, check_dtype=False, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spread", [1, 2**50])
+def test_the_order_is_right_even_if_its_key_is_too_long_to_hold_the_positions(spread):
+    subject, time = np.random.default_rng(0).integers(20, size=(2, 500))
+    order = in_time_order(subject * spread, time / 3)
+    assert order.tolist() == np.lexsort((time, subject)).tolist()
 
 
 def test_decimal_steps_start_at_decimal_times():
