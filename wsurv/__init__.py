@@ -2,6 +2,7 @@
 
 from wsurv import datasets, families, released_paths, simulation
 from wsurv._version import __version__
+from wsurv.core.notes import ignore_warnings
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
 from wsurv.inputs.dates.split import split_follow_up
 from wsurv.inputs.dates.supply import end_of_supply
@@ -50,6 +51,7 @@ __all__ = [
     "discretize",
     "end_of_supply",
     "families",
+    "ignore_warnings",
     "interactions",
     "plot_comparison",
     "plot_standardized_difference",

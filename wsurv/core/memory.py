@@ -2,6 +2,7 @@
 
 import os
 
+from wsurv.core.notes import Note
 from wsurv.exceptions import DataError
 
 VARIABLE = "WSURV_MEMORY_LIMIT_GB"
@@ -17,7 +18,10 @@ _SPLIT_BYTES = 60
 
 
 def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) -> None:
-    """Refuse a dense design on which a fit would pass the limit."""
+    """Refuse a dense design on which a fit would pass the limit.
+
+    In `advice`, ``{lasso}`` stands for the way to ask for a lasso.
+    """
     size, design = 8 * n_rows * n_terms, f"A design of {n_rows:,} rows and {n_terms:,} terms"
     per_row = _ROW_BYTES + _PAIR_BYTES * n_arms * (n_arms - 1)
     _check(size, _DENSE_COPIES * size + per_row * n_rows, design, advice)
@@ -49,12 +53,13 @@ def check_rows(n_rows: float, row_bytes: float, advice: str) -> None:
 def _check(size: int, peak: float, design: str, advice: str) -> None:
     limit = _limit_gb()
     if peak > limit * 1e9:
-        raise DataError(
+        finding = (
             f"{design} needs {size / 1e9:.3g} GB, and the memory limit is {limit:g} GB for the "
             f"whole fit, whose working copies bring it to about {peak / 1e9:.3g} GB. Use fewer "
             f"terms{advice and ', ' + advice}, or set the environment variable {VARIABLE} above "
             "that if the computer has the memory."
-        ).coded("memory_limit")
+        )
+        raise Note("memory_limit", finding, lasso="fit_regularized").as_error(DataError)
 
 
 def _limit_gb() -> float:

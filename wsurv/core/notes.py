@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
-from wsurv.exceptions import WsurvWarning, caller_depth, listing
+from wsurv.exceptions import WsurvError, WsurvWarning, caller_depth, listing
+
+Error = TypeVar("Error", bound=WsurvError)
 
 
 class Names(Protocol):
@@ -39,9 +41,8 @@ class Note:
     @property
     def key(self) -> tuple[Hashable, ...]:
         """Equal for notes that report the same finding in the same place, whatever its size."""
-        return self.code, *(
-            self.values.get(x) for x in ("arm", "other", "cause", "model", "column")
-        )
+        places = ("arm", "other", "cause", "model", "column", "text")
+        return self.code, *map(self.values.get, places)
 
     def text(self, names: Names | None = None, *, advice: bool = True) -> str:
         """Put the note into words. `names` is needed if it mentions an arm, a cause or a term."""
@@ -51,6 +52,10 @@ class Note:
     def within(self, template: str, /, **values: Any) -> "Note":
         """Return the same kind of note in the same place, as the ``{note}`` of `template`."""
         return Note(self.code, template, **self.values | values | {"note": self})
+
+    def as_error(self, kind: type[Error], names: Names | None = None, *details: Any) -> Error:
+        """Return an error that keeps this note, so that it can be worded again with new labels."""
+        return kind(self.text(names), *details).coded(self.code, note=self)
 
     def __repr__(self) -> str:
         return f"Note({self.code!r}, {self.values})"
@@ -80,7 +85,10 @@ class _Wording(string.Formatter):
 
 
 def plain(code: str, text: str, /, **values: Any) -> Note:
-    """Make a note of a finished sentence, which may hold braces and text from the data."""
+    """Make a note of a finished sentence, which may hold braces and text from the data.
+
+    Its size cannot be told from its place, so two such notes are the same only word for word.
+    """
     return Note(code, "{text}", text=text, **values)
 
 
@@ -107,6 +115,37 @@ def distinct(notes: Iterable[Note]) -> list[Note]:
 _COLLECTORS: ContextVar[tuple[tuple[list[Note], bool], ...]] = ContextVar("collectors", default=())
 
 
+_IGNORED: ContextVar[tuple[str, ...]] = ContextVar("ignored", default=())
+
+
+@contextmanager
+def ignore_warnings(*codes: str) -> Iterator[None]:
+    """Leave out the warnings with these codes, inside a ``with`` block.
+
+    Parameters
+    ----------
+    *codes : str
+        The ``code`` of each kind of `WsurvWarning` to leave out.
+
+    Notes
+    -----
+    Other warnings are given as usual, and summaries and reports still state them all. It holds
+    for the thread that enters the block.
+
+    Examples
+    --------
+    >>> import wsurv
+    >>> data = wsurv.datasets.load_nhefs()
+    >>> with wsurv.ignore_warnings("dropped_terms"):
+    ...     score = wsurv.PropensityScore.from_formula("qsmk ~ age + I(2 * age)", data).fit()
+    """
+    token = _IGNORED.set((*codes, *_IGNORED.get()))
+    try:
+        yield
+    finally:
+        _IGNORED.reset(token)
+
+
 @contextmanager
 def collected(*, silently: bool = False) -> Iterator[list[Note]]:
     """List the notes of `warn`, whatever the warning filters are and without changing them."""
@@ -126,5 +165,6 @@ def warn(message: Note | str, names: Names | None = None) -> None:
         if silently:
             return
     code = note.code.replace(" ", "_").replace("-", "_")
-    warning = WsurvWarning(note.text(names)).coded(code, **note.values)
-    warnings.warn(warning, stacklevel=caller_depth() + 1)
+    if code not in _IGNORED.get():
+        warning = WsurvWarning(note.text(names)).coded(code, **note.values)
+        warnings.warn(warning, stacklevel=caller_depth() + 1)

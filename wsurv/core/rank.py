@@ -23,7 +23,7 @@ def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[st
     Of terms that depend on each other, the later go. Rows of zero weight do not count.
     """
     n_rows, n_terms = design.matrix.shape
-    check_dense(max(n_rows, n_terms), n_terms, "use fit_regularized on a sparse design")
+    check_dense(max(n_rows, n_terms), n_terms, "use {lasso} on a sparse design")
     if sparse.issparse(design.matrix):
         design = replace(design, matrix=design.matrix.toarray())
     if not n_terms:

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.notes import Note
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Sample
 from wsurv.exceptions import EstimationError
@@ -97,10 +98,9 @@ class HazardModel:
         )
         solution = self._logit.fit()
         if solution.status is Status.NO_SOLUTION:
-            raise EstimationError(
-                f"The {self.name} model of the arm {sample.label(sample.arm[rows[0]])} did not "
-                f"converge. Give {self.name}= fewer terms."
-            ).coded("not_converged")
+            finding = "The {x} model of the arm {arm:arm} did not converge. Give {x}= fewer terms."
+            note = Note("not_converged", finding, x=self.name, arm=sample.arm[rows[0]])
+            raise note.as_error(EstimationError, sample)
         self.separating: tuple[str, ...] = ()
         if solution.status is Status.LIMIT:
             runaway = leading(solution.step[periods.size :], 0.05)

@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 import wsurv
-from wsurv.core.notes import Note, plain, warn
+from wsurv.core.notes import Note, distinct, plain, warn
 from wsurv.exceptions import Faults
 from wsurv.tests.codes import raises, warns
 
@@ -46,3 +46,17 @@ def test_a_test_tolerates_only_the_codes_that_it_names():
         warn(plain("c", "text"))
     with pytest.raises(wsurv.WsurvWarning):
         warn(plain("c", "text"))
+
+
+def test_a_user_ignores_warnings_by_code_and_the_summary_keeps_them():
+    data = wsurv.datasets.load_nhefs()
+    model = wsurv.PropensityScore.from_formula("qsmk ~ age + I(2 * age)", data)
+    with wsurv.ignore_warnings("few_events"), wsurv.ignore_warnings("dropped_terms"):
+        assert "I(2 * age)" in " ".join(model.fit().summary().notes)
+        warn(plain("few_events", "text"))
+    with warns("dropped_terms"), wsurv.ignore_warnings("few_events"):
+        model.fit()
+
+
+def test_sentences_with_one_code_stay_apart():
+    assert len(distinct([plain("a", "one"), plain("a", "two"), plain("a", "one")])) == 2

@@ -6,6 +6,7 @@ reaches past the other's, and a rare category elsewhere in the model must not ma
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from math import comb, log
 
 import numpy as np
@@ -30,14 +31,21 @@ _RATE = 0.002
 _SIZES = (2, 3, 5)
 
 
+class GapKind(Enum):
+    """Where a gap lies: beyond one term's values, in none of its levels' terms, or on several."""
+
+    ONE_TERM = auto()
+    FIRST_LEVEL = auto()
+    COMBINATION = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Gap:
     """The subjects of one arm (`rows`) who lie beyond all subjects of another on some `terms`."""
 
     # The arm that lacks such subjects, and the arm that has them.
     pair: Pair
-    # "category", "first level" (none of the terms' categories), "range" or "combination".
-    kind: str
+    kind: GapKind
     terms: tuple[str, ...]
     rows: Ints
     # The log probability of such a gap, allowing for the search, if arms were assigned at random.
@@ -98,7 +106,7 @@ def _log_chance(beyond: Bools, own: Ints) -> float:
 
 def _single(
     design: Design, weighting: Weighting, pair: Pair
-) -> Iterator[tuple[str, tuple[str, ...], Bools]]:
+) -> Iterator[tuple[GapKind, tuple[str, ...], Bools]]:
     """Yield the gaps in one variable that put the other arm's mean out of this arm's reach."""
     own, other = (weighting.rows[arm] for arm in pair)
     weights, indicators = weighting.case_weights[other], []
@@ -110,10 +118,10 @@ def _single(
             indicators.append(j)
         for beyond, outside in ((others < low, mean < low), (others > high, mean > high)):
             if beyond.any() and (outside or is_indicator):
-                yield "category" if is_indicator else "range", (name,), beyond
+                yield GapKind.ONE_TERM, (name,), beyond
     for columns in _factors_that_cover(design, indicators, own):
         if (beyond := ~design.matrix[:, columns][other].any(axis=1)).any():
-            yield "first level", tuple(design.names[j] for j in columns), beyond
+            yield GapKind.FIRST_LEVEL, tuple(design.names[j] for j in columns), beyond
 
 
 def _factors_that_cover(design: Design, indicators: list[int], own: Ints) -> Iterator[list[int]]:
@@ -160,7 +168,7 @@ def _combination(
         splits = (size + 1) * (1 + log(max(nobs / (size + 1), 1))) + log(comb(len(slopes), size))
         terms = tuple(design.names[j] for j in leading(direction[1:], 0.25))
         chance = _log_chance(beyond, own) + splits
-        gaps.append(Gap(pair, "combination", terms, other[beyond], chance))
+        gaps.append(Gap(pair, GapKind.COMBINATION, terms, other[beyond], chance))
     real = [gap for gap in gaps if gap.log_chance < log(_rate(relaxed))]
     if not real:
         return gaps[0]
@@ -180,16 +188,13 @@ def no_overlap(cohort: Cohort, relaxed: Weighting, gaps: list[Gap], lead: str) -
     """Return the error that describes `gaps`. The models add the remedies that work."""
     first = min(gaps, key=lambda gap: gap.by_chance).pair[0]
     terms = dict.fromkeys(term for gap in gaps if gap.pair[0] == first for term in gap.terms)
-    return PositivityError(
-        f"{lead} {_describe(relaxed, gaps).text(cohort)}",
-        cohort.levels[first],
-        tuple(terms),
-        cohort.index[rows_of(gaps)],
-    ).coded("no_overlap")
+    note = Note("no_overlap", "{lead} {gaps}", lead=lead, gaps=_describe(relaxed, gaps))
+    subjects = cohort.index[rows_of(gaps)]
+    return note.as_error(PositivityError, cohort, cohort.levels[first], tuple(terms), subjects)
 
 
 def named_terms(gaps: list[Gap]) -> tuple[str, ...]:
-    return tuple(term for gap in gaps if gap.kind != "combination" for term in gap.terms)
+    return tuple(term for gap in gaps if gap.kind is not GapKind.COMBINATION for term in gap.terms)
 
 
 def relaxation_caution(relaxed: Weighting, gaps: list[Gap], lead: str) -> Note:
@@ -229,7 +234,7 @@ def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
         own = [gap for gap in gaps if (gap.by_chance, gap.pair[0]) == (by_chance, arm)]
         by_place: dict[tuple[bool, tuple[str, ...]], list[Gap]] = {}
         for gap in own:
-            by_place.setdefault((gap.kind == "first level", gap.terms), []).append(gap)
+            by_place.setdefault((gap.kind is GapKind.FIRST_LEVEL, gap.terms), []).append(gap)
         places = [_place(found, counted=len(by_place) > 1) for found in by_place.values()]
         finding = "The arm {arm:arm} is too small to match on {places:list}."
         if count := len(rows_of(own)):
@@ -247,8 +252,8 @@ def _place(gaps: list[Gap], *, counted: bool) -> Note:
     """Name the terms that `gaps` share, and if `counted` say how many subjects lie in them."""
     kind, terms = gaps[0].kind, gaps[0].terms
     place = "a combination of {terms:terms}" if len(terms) > 1 else "{terms:terms}"
-    if kind == "first level":
+    if kind is GapKind.FIRST_LEVEL:
         place = "the level that is none of {terms:terms}"
     if counted:
         place += " ({count:,})"
-    return Note(kind, place, terms=terms, count=len(rows_of(gaps)))
+    return Note("gap", place, terms=terms, count=len(rows_of(gaps)))

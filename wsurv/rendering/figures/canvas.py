@@ -68,7 +68,7 @@ def picture(draw: Callable[[], Any]) -> Picture:
             )
         )
     for message in dict.fromkeys(x for x in said if "Glyph" not in x):
-        warn(message)
+        warn(plain("from_matplotlib", message))
     return Picture(file.getvalue(), *figure.get_size_inches())
 
 
