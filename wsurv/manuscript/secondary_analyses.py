@@ -164,7 +164,7 @@ def crude_fits(study: Study, draft: Draft) -> list[Any]:
         return []
 
     def fit(results: Any) -> Any:
-        return results.with_records(x.model.crude(x.sample).record for x in results.records)
+        return results.with_records(x.model.crude_of(x.sample).record for x in results.records)
 
     return attempt("the crude estimates", lambda: list(map(fit, study.fits))) or []
 

@@ -263,12 +263,12 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return replace(self._plan(row, cov_type), weighted_hazards=weighted_hazards)
 
     @classmethod
-    def crude(cls, sample: Sample) -> SurvivalCurvesResults:
+    def crude_of(cls, sample: Sample) -> SurvivalCurvesResults:
         """Return the Kaplan-Meier curves of a sample.
 
         :meta private:
         """
-        return SurvivalCurves.crude(sample)
+        return SurvivalCurves.crude_of(sample)
 
     def _run(self, plan: Plan) -> SurvivalCurvesResults:
         record, _ = self._weigh(plan)

@@ -208,8 +208,39 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
             warn(caution)
         return results
 
+    def crude(self) -> Results:
+        """Compare the arms without adjustment, in the same subjects and over the same follow-up.
+
+        Only sampling weights are kept, with any clusters and strata. Follow-up that ends at a lapse
+        from the protocol still ends there, but nobody is weighted up for it.
+
+        Returns
+        -------
+        results
+            Of the kind that ``fit`` returns. For curves they are Kaplan and Meier's, or Aalen and
+            Johansen's.
+
+        Examples
+        --------
+        >>> import wsurv
+        >>> model = wsurv.HazardRatio.from_formula(
+        ...     "Surv(months, death) ~ qsmk", wsurv.datasets.load_nhefs(), confounders="age + sex"
+        ... )
+        >>> model.crude().hazard_ratio()["estimate"].round(2).item()
+        1.39
+        """
+        if self._sample.arm_changes:
+            raise DataError(
+                f"crude() needs each subject in one arm, but {self._sample.treatment_name} changes "
+                "over follow-up. Build the model again with a column of ones as weights=."
+            ).coded("arm_changes")
+        results = self.crude_of(self._sample)
+        for caution in results.record.warnings:
+            warn(caution, self._sample)
+        return results
+
     @classmethod
-    def crude(cls, sample: Sample) -> Results:
+    def crude_of(cls, sample: Sample) -> Results:
         """Compare the arms of a sample in silence, with no weights but its sampling weights.
 
         :meta private:
