@@ -123,6 +123,7 @@ def _same_values(ours: Sample, theirs: Sample) -> Iterator[tuple[str, bool]]:
         return None if sample.cluster is None else np.bincount(sample.cluster)
 
     for name, a, b in (
+        ("numbers in the arms", ours.arm, theirs.arm),
         ("weights", ours.weights, theirs.weights),
         ("sampling weights", ours.sampling_weights, theirs.sampling_weights),
         ("clusters", sizes(ours), sizes(theirs)),
@@ -145,7 +146,7 @@ def _other_data(main: Any, other: Any, *, same_outcome: bool) -> list[str]:
         return [f"a cohort of {sizes[1]:,}"]
     found = [f"other {name}" for name, same in _same_values(ours, theirs) if not same]
     if same_outcome and not _same_outcomes(ours, theirs):
-        found.insert(0, "other arms, times or events for some subjects")
+        found.insert(0, "other times or events")
     return found
 
 

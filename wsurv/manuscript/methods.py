@@ -253,7 +253,7 @@ def _sensitivity(study: Study) -> Iterator[Sentence]:
         if found.need_the_author:
             asked.append(f"Say how the analysis {quoted(called)} differs from the main one.")
             name = called
-        described[f"{name} ({details})" if name and details else name or details] = None
+        described[f"{name}: {details}" if name and details else name or details] = None
     items = list(described)
     if len(items) > 1:
         items = [f"({n}) {text}" for n, text in enumerate(items, 1)]
