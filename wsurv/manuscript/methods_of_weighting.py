@@ -207,9 +207,8 @@ def assumptions(study: Study) -> Iterator[str]:
     reasons = sample.follow_up.modelled if sample.follow_up else ()
     assumed = ["that the arms were comparable at baseline, as they are under randomisation"]
     if study.randomized:
-        # Leaving subjects out can undo the randomisation.
         left_out = any(study.flow.left_out.values())
-        assumed = ["that who was left out did not depend on their arm"] if left_out else []
+        assumed = ["that leaving subjects out kept the arms comparable"] if left_out else []
     elif study.has_baseline_weights:
         assumed = [
             "no unmeasured confounding",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Floats
 from wsurv.core.labels import Labels, plain
-from wsurv.core.options import fraction
+from wsurv.core.options import read_alpha
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
 from wsurv.inference.curves.at_times import follow_up_ends
@@ -77,7 +77,7 @@ class Study:
         # In a sentence, a name such as "Smoker: No" is hard to read without quotation marks.
         self.quoted = [quoted(x) if set(x) & set(":=") else x for x in self.arms]
         self.comparisons = comparison_names(sample)
-        self.alpha = fraction("alpha", alpha)
+        self.alpha = read_alpha(alpha)
         self.interval = f"{confidence(alpha)} CI"
         self.times = _times(curves, times)
         self.until = self._axis_end(until)

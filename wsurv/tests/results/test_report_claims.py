@@ -197,7 +197,7 @@ def test_a_trial_still_assumes_what_randomisation_does_not_give():
     curves = SurvivalCurves.from_formula(VISITS, data, **options).fit()
     methods = wsurv.report(curves, randomized=True, omit=BRIEF).methods
     assert "the models of who remained are right" in methods
-    assert "who was left out did not depend on their arm" in methods
+    assert "leaving subjects out kept the arms comparable" in methods
     with raises("bad_option"):
         wsurv.report(curves, randomized="no")
 
