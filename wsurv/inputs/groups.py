@@ -51,18 +51,18 @@ def read_treatment(column: Column, treated: Any, reference: Any) -> Arms:
                 f"The treatment {name} has {len(labels)} levels ({examples(labels, MOST_ARMS)}). "
                 "To compare them all, name the one that the others are compared with: "
                 f"{_choices('reference', labels)}. To compare two, keep their rows with subset=."
-            )
+            ).coded("treatment_coding")
     elif first is not None and first == named:
         raise DataError(
             f"treated= and reference= both name {labels[first]!r}, but {name} has two levels "
             f"({examples(labels)}). Give only one of the two options."
-        )
+        ).coded("treatment_coding")
     elif first is None:
         if named is None and set(labels) != {0, 1}:
             raise DataError(
                 f"The treatment {name} has the levels {examples(labels)}. Say which is the "
                 f"treated one: {_choices('treated', labels)}."
-            )
+            ).coded("treatment_coding")
         first = labels.index(0) if named is None else 1 - named
     order = [first, *(j for j in range(len(labels)) if j != first)]
     treated_arm = None if named is None else order.index(named)
@@ -125,7 +125,8 @@ def _arm_levels(given: Column) -> Levels:
     """Return the levels, in the order of any categories, if they can be arms."""
     name, column = given.name, given.decoded()
     if column.kind in ("date", "duration"):
-        raise DataError(f"The treatment {name} must label the arms, but holds {column.kind}s.")
+        message = f"The treatment {name} must label the arms, but holds {column.kind}s."
+        raise DataError(message).coded("treatment_coding")
     if column.kind == "number":
         check_finite(np.asarray(column.values), name)
     levels = find_levels(column)
@@ -135,15 +136,15 @@ def _arm_levels(given: Column) -> Levels:
             f"The treatment {name} has {len(labels):,} levels ({examples(labels)}), and at most "
             f"{MOST_ARMS} arms can be compared. Is it the right column? Group a dose with pd.cut, "
             "merge rare treatments, or keep a few of them with subset=."
-        )
+        ).coded("too_many_arms")
     if alike := look_alikes(name, labels):
-        raise DataError(f"The treatment {alike}")
+        raise DataError(f"The treatment {alike}").coded("treatment_coding")
     check_missing_marks(name, labels)
     if len(labels) == 1:
         raise DataError(
             f"The treatment {name} has only one arm, {labels[0]!r}, in the {len(levels.codes):,} "
             "rows used. Two arms are needed: check the column, subset= and any dropped rows."
-        )
+        ).coded("empty_arm")
     if given.kind != "category":
         return levels
     category = np.empty(len(labels), dtype=np.intp)
@@ -159,7 +160,7 @@ def _position(levels: Levels, option: str, value: Any) -> int | None:
         raise DataError(
             f"{option}={value!r} is not a level of {levels.name}, which has "
             f"{examples(levels.labels, MOST_ARMS)}.{suggestion(value, levels.labels)}"
-        )
+        ).coded("unknown_arm")
     return levels.labels.index(value)
 
 
@@ -180,7 +181,7 @@ def _check_strays(levels: Levels) -> None:
             f"An arm of {name} needs at least {_FEWEST} subjects, but {counts}. Merge such a level "
             f"with another, or leave it out with subset=~data[{name!r}].isin({few!r})."
         )
-        raise DataError(f"{slip.text()} {message}" if slips else message)
+        raise DataError(f"{slip.text()} {message}" if slips else message).coded("unknown_arm")
     if slips:
         warn(slip)
 
@@ -202,7 +203,7 @@ def read_sampling(options: Mapping[str, Column], rows: Rows, arms: Arms | None) 
                 f"All subjects in arm {level!r} are in one cluster of {given.name}, {only}. A "
                 "clustered variance needs at least two clusters in each arm, and many more to "
                 "be reliable."
-            )
+            ).coded("few_clusters")
     return design
 
 
@@ -240,7 +241,7 @@ def _single_clusters(
             f"Every stratum of {name} has only one {unit}, and a variance needs two. Clusters lie "
             "within strata: are sampling_strata= and cluster= swapped? If not, leave out "
             "sampling_strata=."
-        )
+        ).coded("few_clusters")
     merged = {labels[j]: labels[others[np.abs(others - j).argmin()]] for j in single}
     call = f"sampling_strata=data[{name!r}].replace({merged!r})"
     if cluster is not None:
@@ -249,4 +250,4 @@ def _single_clusters(
         f"{name} has strata with only one {unit}, and a variance needs two: {examples(merged)}. "
         "If the data are part of a survey, pass all of it and choose the rows with subset=. "
         f"Otherwise merge each such stratum with a similar one, as in {call}."
-    )
+    ).coded("few_clusters")

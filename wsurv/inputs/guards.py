@@ -67,7 +67,9 @@ def check_names(request: Request, faults: Faults) -> None:
     for what, columns in made_from.items():
         if what != "treatment" and columns == made_from.get("treatment"):
             name = request.variables["treatment"].name
-            raise DataError(f"The treatment {name} is also the {what}.")
+            raise DataError(
+                f"The treatment {name} is also the {what}.",
+            ).coded("treatment_is_outcome")
 
 
 def check_treatment(column: Column, arm: Ints, role: str, design: Design) -> None:
@@ -125,7 +127,7 @@ def _check_values(what: str, values: Any, role: str, design: Design) -> None:
             if np.array_equal(dense_column(matrix, int(j)), copy):
                 raise DataError(
                     f"The {what} is among the terms of {role}, as {design.names[j]}. {_ADVICE}"
-                )
+                ).coded("outcome_as_term")
 
 
 def check_whole_subjects(sample: Sample, rows: Rows) -> None:
@@ -144,7 +146,7 @@ def check_whole_subjects(sample: Sample, rows: Rows) -> None:
             "column that identifies the subjects with id=, in SurvivalCurves, HazardRatio or "
             "CumulativeIncidence. The treatment and confounders are then those of the first row, "
             "and adherence= and censoring= can use the later rows."
-        )
+        ).coded("repeated_subjects")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.notes import Note, warn
+from wsurv.core.notes import Note, plain, warn
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.columns import Column, check_finite, decode, examples, label, quoted
 from wsurv.inputs.expressions import Expression
@@ -72,9 +72,11 @@ def read_status(request: Request, rows: Rows) -> Status | None:
     elif not request.competing and _marks_censoring(column.name):
         _warn_of_flag(column, times, in_formula=request.table.frame is not None)
     if status.code is not None and not events.any():
-        warn(f"The event {status.name} is true in no row, so every subject is censored.")
+        message = f"The event {status.name} is true in no row, so every subject is censored."
+        warn(plain("all_censored", message))
     elif status.comparisons and events.all() and is_binary(column.decoded()):
-        warn(f"The event {status.name} is true in every row, so no subject is censored.")
+        message = f"The event {status.name} is true in every row, so no subject is censored."
+        warn(plain("none_censored", message))
     if (hidden := _hidden_events(status, rows, events)) and request.competing:
         warn(hidden)
     return Status(events, cause, causes, "days" if in_days else None, (hidden,) if hidden else ())
@@ -107,7 +109,7 @@ def _check_order(time: Column, event: Column, entry: Column | None) -> None:
         f"The time {time.name} holds only {examples(time.values)}, and the event "
         f"{event.name} holds {examples(event.values)}. Are time and event swapped? "
         + (order if entry is None else "The order is Surv(entry, exit, event).")
-    )
+    ).coded("swapped_outcome")
 
 
 def read_times_at_risk(
@@ -135,7 +137,7 @@ def read_times_at_risk(
             f"at the index labels {examples(rows.index[late])}. Correct them, or leave them out "
             "with subset=. The order is Surv(entry, exit, event), with both times on one scale: if "
             f"{last} counts from entry, in the same unit, the exit is {first} + {last}."
-        )
+        ).coded("ends_before_start")
     moved = np.count_nonzero(tied != given)
     note = f"Times that differ by rounding error only were tied ({moved:,} changed)."
     return Times(
@@ -155,14 +157,14 @@ def _entry_values(entry: Column, time: Column) -> Floats:
                 f"The entry {entry.name} has negative times: {examples(values[values < 0])}. "
                 "Set them to 0 if those subjects are followed from time 0, or to NaN if their "
                 "entry is unknown."
-            )
+            ).coded("bad_times")
     values = time_values(entry)
     if entry.kind != time.kind and values.any():
         duration, number = (entry, time) if entry.kind == "duration" else (time, entry)
         raise DataError(
             f"{duration.name} holds timedeltas, but {number.name} holds plain numbers of an "
             "unknown unit. Give entry and exit both as timedeltas, or both as numbers."
-        )
+        ).coded("mixed_times")
     return values
 
 
@@ -185,7 +187,7 @@ def _read_event(column: Column, times: str) -> Bools:
         raise DataError(
             f"{problem} Are time and event swapped? The order is Surv(time, event), and the event "
             "is 1 where it was seen and 0 where the subject was censored."
-        )
+        ).coded("swapped_outcome")
     check_missing_marks(column.name, labels)
     choices = " or ".join(f"Surv({times}, {name} == {each!r})" for each in labels)
     several = ""
@@ -200,7 +202,7 @@ def _read_event(column: Column, times: str) -> Bools:
     raise DataError(
         f"{problem} Say which value is the event: {choices}. Every other value, a competing event "
         f"included, then counts as censoring.{several}"
-    )
+    ).coded("status_coding")
 
 
 def _marks_censoring(name: str) -> bool:
@@ -259,14 +261,14 @@ def _read_causes(
             f"The status {name} must say how follow-up ended, in at most {MOST_STATUSES} values, "
             f"but holds {len(labels):,} different ones: {examples(labels)}. Are time and "
             "status swapped? The status comes last. Otherwise, merge rare causes."
-        )
+        ).coded("status_coding")
     if kind == "number":
         check_finite(np.array(labels, dtype=np.float64), name)
     marks = _censoring_marks(censored)
     causes = tuple(each for each in labels if each not in marks)
     check_missing_marks(name, causes, "give it another label, or name it in censored=")
     if alike := look_alikes(name, labels):
-        raise DataError(f"The status {alike}")
+        raise DataError(f"The status {alike}").coded("status_coding")
     for mark in marks:
         if mark not in labels and not _occurs_elsewhere(mark, status):
             _check_absent(mark, name, kind, labels)
@@ -274,7 +276,7 @@ def _read_causes(
         raise DataError(
             f"The status {name} holds only {examples(labels)}, which censored= names, so there "
             "is no event in the rows used. Check the column, censored= and subset=."
-        )
+        ).coded("no_events")
     if 0 in marks and 0 in labels and _marks_censoring(status.whole_column or ""):
         _warn_of_inversion(status.whole_column or name, times, causes)
     cause = levels.among(causes) + 1
@@ -316,7 +318,7 @@ def _censoring_marks(censored: Any) -> list[Any]:
         raise DataError(
             f"censored={censored!r} must be a value of the status, or a list of them. A missing "
             "status drops its row: if it means censored, fill it in first, as with fillna(0)."
-        )
+        ).coded("bad_option")
     return [label(decode(each)) for each in given]
 
 
@@ -342,11 +344,13 @@ def _check_absent(mark: Any, name: str, kind: str, labels: tuple[Any, ...]) -> N
         "censored, confirm it with censored=None."
     )
     if mark != 0 or kind == "text":
-        raise DataError(f"{problem} {advice}")
+        raise DataError(f"{problem} {advice}").coded("censored_value")
     if set(labels) == {1, 2}:
-        raise DataError(f"{problem} These may be two causes, or censoring and one. {advice}")
+        message = f"{problem} These may be two causes, or censoring and one. {advice}"
+        raise DataError(message).coded("censored_value")
     if labels != (1,):
-        warn(f"{problem} Each is taken for a cause. Is one of them censoring? {advice}")
+        message = f"{problem} Each is taken for a cause. Is one of them censoring? {advice}"
+        warn(plain("censored_value", message))
 
 
 def _hidden_events(event: Expression, rows: Rows, happened: Bools) -> str:

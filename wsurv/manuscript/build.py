@@ -101,7 +101,7 @@ def report(
     'Comparison of Quitters with Smokers: death'
     """
     if title is not None and not isinstance(title, str):
-        raise DataError(f"title must be some text, but is {title!r}.")
+        raise DataError(f"title must be some text, but is {title!r}.").coded("bad_option")
     draft = Draft(omit)
     study = Study(
         curves,

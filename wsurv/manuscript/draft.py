@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from wsurv.core.notes import Note, warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.options import choose
 from wsurv.exceptions import WsurvError
 from wsurv.rendering.blocks import Figure, Paragraph, Placeholder
@@ -86,8 +86,7 @@ def attempt(what: str, compute: Callable[[], Answer]) -> Answer | None:
     try:
         return compute()
     except WsurvError as error:
-        finding = "The report leaves out {what}. {error}"
-        warn(Note(f"{what} left out", finding, what=what, error=str(error)))
+        warn(plain("left_out_of_report", f"The report leaves out {what}. {error}"))
         return None
 
 

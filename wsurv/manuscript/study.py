@@ -103,7 +103,8 @@ class Study:
             return float(few_left) if few_left < follow_up_ends(self.curves.records).max() else None
         end, first = plots.axis_end(self.curves.records, until), self.sample.first_time
         if end is not None and end <= first:
-            raise DataError(f"until={until!r} must be after {first:g}, when follow-up begins.")
+            message = f"until={until!r} must be after {first:g}, when follow-up begins."
+            raise DataError(message).coded("bad_option")
         return end
 
     @property
@@ -292,7 +293,8 @@ def _check_fits(curves: Any, ratios: list[Any], subgroups: list[Any], others: li
         if groups.overall is not None:
             _check_one_analysis(curves, groups.overall, "subgroups", same_weights=False)
         elif sample_of(groups).nobs != sample_of(curves).nobs:
-            raise DataError("curves and subgroups are of different subjects.")
+            message = "curves and subgroups are of different subjects."
+            raise DataError(message).coded("different_analyses")
     for other in others:
         _require("sensitivity", other, OutcomeResults, "curves or HazardRatio")
         _check_arms(curves, other)
@@ -321,7 +323,8 @@ def _require(role: str, given: Any, kinds: Any, name: str) -> None:
         advice = " The curves come first: report(curves, hazard_ratio)."
     elif role == "curves" and isinstance(given, list | tuple):
         advice = " For the fits of imputed data sets, pass wsurv.pool(fits)."
-    raise DataError(f"{role} takes the results of {name}, not a {type(given).__name__}.{advice}")
+    message = f"{role} takes the results of {name}, not a {type(given).__name__}.{advice}"
+    raise DataError(message).coded("bad_option")
 
 
 def _check_one_analysis(curves: Any, other: Any, role: str, *, same_weights: bool) -> None:
@@ -395,7 +398,7 @@ def _check_arms(curves: Any, other: Any) -> None:
         raise DataError(
             f"A sensitivity analysis has the arms {theirs}, but the curves have {ours}, the "
             "reference first. Match treated= or reference=."
-        )
+        ).coded("different_analyses")
 
 
 def _merged(labels: list[Labels]) -> Labels:
@@ -445,8 +448,10 @@ def _causes(sample: Sample, given: Any) -> list[int | None]:
     if given is None:
         return [*range(1, len(sample.causes) + 1)] or [None]
     if not sample.causes:
-        raise DataError("causes= needs the curves of CumulativeIncidence. These have one event.")
+        message = "causes= needs the curves of CumulativeIncidence. These have one event."
+        raise DataError(message).coded("unsupported")
     named = list(given) if pd.api.types.is_list_like(given) else [given]
     if not named:
-        raise DataError(f"causes= must name at least one of {list(sample.causes)}.")
+        message = f"causes= must name at least one of {list(sample.causes)}."
+        raise DataError(message).coded("bad_option")
     return list(dict.fromkeys(map(sample.cause_code, named)))

@@ -48,7 +48,8 @@ class Report(Public):
         None
         """
         if not isinstance(path, str | os.PathLike):
-            raise DataError(f'path must be a file name such as "report.html", not {path!r}.')
+            message = f'path must be a file name such as "report.html", not {path!r}.'
+            raise DataError(message).coded("bad_option")
         file = Path(path).expanduser()
         if file.suffix.lower() in (".html", ".htm"):
             file.write_bytes(self.as_html().encode())
@@ -57,7 +58,7 @@ class Report(Public):
         else:
             raise DataError(
                 f"The name {file.name!r} must end in .html or .docx. For a PDF, print either file."
-            )
+            ).coded("bad_option")
 
     def as_html(self) -> str:
         """Write the report as HTML.

@@ -15,7 +15,7 @@ from wsurv._blas import one_blas_thread
 from wsurv._parallel import run_tasks
 from wsurv._typing import Floats, Ints, Seed
 from wsurv.core.design import Design
-from wsurv.core.notes import Note, warn
+from wsurv.core.notes import Note, plain, warn
 from wsurv.core.options import choose, count, read_alpha, seed_of, workers
 from wsurv.core.public import Public
 from wsurv.core.sample import Cohort, Sample
@@ -173,7 +173,7 @@ def _values(record: OutcomeFit, quantities: Sequence[Quantity]) -> Floats:
         raise EstimationError(
             "An arm has no events, so the ratio is not finite and cannot be resampled. The fit's "
             "own limits allow for that."
-        )
+        ).coded("no_estimate")
     return np.concatenate(values)
 
 
@@ -218,11 +218,13 @@ def _run(
             f"{results.failures.iloc[0]}"
         )
         if reps - results.failed < 2:
-            raise EstimationError(report)
-        warn(f"{report} The intervals rest on the others and may be too narrow.")
+            raise EstimationError(report).coded("failed_resamples")
+        report += " The intervals rest on the others and may be too narrow."
+        warn(plain("failed_resamples", report))
     undefined = results.replicates.isna().to_numpy().any(axis=0)
     if (undefined & ~np.isnan(estimate[: len(undefined)])).any():
-        warn("Some estimates are undefined in some replicates; table() counts those behind each.")
+        finding = "Some estimates are undefined in some replicates;"
+        warn(Note("undefined_in_resamples", finding, "table() counts those behind each."))
     for caution in cautions:
         warn(caution, cohort)
     return results
@@ -275,7 +277,8 @@ def _replicates(
         resample = cohort.resample(cohort.sampling.resample(units, rng))
         try:
             if empty := resample.empty_arms:
-                raise EstimationError(f"The resample lacks the arm {cohort.label(empty[0])}.")
+                message = f"The resample lacks the arm {cohort.label(empty[0])}."
+                raise EstimationError(message).coded("empty_arm")
             outcomes.append(statistic(resample))
         except WsurvError as error:
             outcomes.append(str(error))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import pandas as pd
 
 from wsurv.core.labels import Labels, level_names
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.options import suggestion, suggests_keywords
 from wsurv.core.public import Public
 from wsurv.core.sample import Cohort, Sample
@@ -179,7 +179,8 @@ def _keyed(
         return {}
     if not isinstance(given, Mapping | pd.Series):
         example = f"{{{known[0]!r}: ...}}" if len(known) else "{...}"
-        raise DataError(f"{role} must be a dict, as in {example}, not {type(given).__name__}.")
+        message = f"{role} must be a dict, as in {example}, not {type(given).__name__}."
+        raise DataError(message).coded("bad_label")
     found = {key: key for key in known}
     entries = {found[key]: value for key, value in given.items() if key in found}
     unknown = [key for key, _ in given.items() if key not in found]
@@ -190,13 +191,17 @@ def _keyed(
     if unknown and not entries and (hint or not may_lack):
         choices = f" It can name: {examples(found, 8)}." if found else " There are none here."
         key = key or unknown[0]
-        raise DataError(f"{role} names {key!r}, which this study does not have.{hint or choices}")
+        message = f"{role} names {key!r}, which this study does not have.{hint or choices}"
+        raise DataError(message).coded("unknown_label")
     if hint:
-        warn(f"{role} names {key!r}, which this study does not have.{hint}")
+        warn(plain("unknown_label", f"{role} names {key!r}, which this study does not have.{hint}"))
     elif codes and entries and 0 < len(unnamed) <= len(unknown):
         warn(
-            f"{role} has labels for {examples(unknown)}, which the data lack, and none for "
-            f"{examples(unnamed)}. Check that the labels are for the codes that the data have."
+            plain(
+                "unknown_label",
+                f"{role} has labels for {examples(unknown)}, which the data lack, and none for "
+                f"{examples(unnamed)}. Check that the labels are for the codes that the data have.",
+            )
         )
     return entries
 
@@ -218,7 +223,7 @@ def _told_apart(texts: Mapping[Any, str], keys: Iterable[Hashable]) -> dict[Any,
 
 def _text(role: str, given: Any) -> str:
     if not isinstance(given, str) or not given.strip():
-        raise DataError(f"{role} must be some text, but is {given!r}.")
+        raise DataError(f"{role} must be some text, but is {given!r}.").coded("bad_label")
     return given
 
 
@@ -228,7 +233,7 @@ def _check_distinct(what: str, shown: Iterable[Any]) -> None:
         raise DataError(
             f"Two {what} would both be called {names[names.duplicated()][0]!r}. Labels merge "
             "nothing: give each its own."
-        )
+        ).coded("name_clash")
 
 
 def _unit(cohort: Cohort, unit: str) -> str:
@@ -237,7 +242,7 @@ def _unit(cohort: Cohort, unit: str) -> str:
         raise DataError(
             f"time={unit!r} would mislabel these times: durations are counted in days. For "
             "another unit, pass the times as numbers in it."
-        )
+        ).coded("bad_label")
     return unit
 
 
@@ -250,7 +255,7 @@ def _colors(given: Any, cohort: Cohort) -> dict[Hashable, str]:
             raise DataError(
                 f"colors must be a dict by arm, or a list of {len(values)} colours with the "
                 f"reference's first, but is {given!r}."
-            )
+            ).coded("bad_label")
         given = dict(zip(values, listed, strict=False))
     arms = dict(zip([*cohort.levels, *values], values * 2, strict=True))
     return {arms[x]: read_color(color) for x, color in _keyed("colors", given, list(arms)).items()}

@@ -91,7 +91,8 @@ class RegularizationResults(Public):
         """
         table = self.cross_validation
         if table.empty:
-            raise DataError('The penalty was fixed, so there is no curve. Fit with alpha="cv".')
+            message = 'The penalty was fixed, so there is no curve. Fit with alpha="cv".'
+            raise DataError(message).coded("not_available")
         curves = []
         keys = [key for key in ("model", "arm", "other") if key in table]
         for (model, *arms), curve in table.groupby(keys, sort=False):

@@ -92,7 +92,7 @@ def chi_squared(
         raise EstimationError(
             f"{name}: part of what is tested has a variance of 0. There are no events, a curve "
             "has reached 0, or there are too few events or clusters for that many times."
-        )
+        ).coded("no_estimate")
     test = referred(name, float(np.sum((values @ root) ** 2)), root.shape[1], distribution)
     return replace(test, tested=tested)
 

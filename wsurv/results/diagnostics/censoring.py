@@ -294,7 +294,8 @@ def censoring_test(
         and not design.names
         and any(test.failures for test in tests)
     ):
-        raise DataError("This fit has no confounders. Name the terms: censoring_test(terms=...).")
+        message = "This fit has no confounders. Name the terms: censoring_test(terms=...)."
+        raise DataError(message).coded("not_available")
     return CensoringTest(sample, method, tests, source)
 
 
