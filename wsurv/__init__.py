@@ -2,6 +2,7 @@
 
 from wsurv import datasets, families, released_paths, simulation
 from wsurv._version import __version__
+from wsurv.core.copies import GracePeriod, SequentialTrials
 from wsurv.core.notes import ignore_warnings
 from wsurv.exceptions import DataError, EstimationError, PositivityError, WsurvError, WsurvWarning
 from wsurv.inputs.dates.split import split_follow_up
@@ -35,11 +36,13 @@ __all__ = [
     "CumulativeIncidenceResults",
     "DataError",
     "EstimationError",
+    "GracePeriod",
     "HazardRatio",
     "HazardRatioResults",
     "PositivityError",
     "PropensityScore",
     "PropensityScoreResults",
+    "SequentialTrials",
     "SubgroupResults",
     "SurvivalCurves",
     "SurvivalCurvesResults",

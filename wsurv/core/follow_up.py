@@ -42,6 +42,15 @@ LAPSE = Why(StoppingKind.LAPSE, "adherence")
 ANY_CENSORING = Why(StoppingKind.ANY_CENSORING, "censoring")
 
 
+class Schedule(NamedTuple):
+    """What the strategies of a grace period ask of the clones, with a value for each row."""
+
+    # Whether the person's treatment is that of the other arm.
+    differs: Bools
+    # The chance that the strategy gives to that. At 0 it is a lapse, and NaN asks nothing.
+    allowed: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Stopping:
     """A reason for which follow-up ends early, and the terms that its model has in each row."""
@@ -54,6 +63,7 @@ class Stopping:
     timing: Timing | None = Timing.ANY_TIME
     # Whether the caller left the `timing` unsaid, though it matters and the rows cannot tell it.
     timing_assumed: bool = False
+    schedule: Schedule | None = None
 
     @property
     def kind(self) -> StoppingKind:
@@ -64,7 +74,9 @@ class Stopping:
         return self.why.name
 
     def take(self, rows: Ints) -> "Stopping":
-        return replace(self, terms=self.terms.take(rows), stopped=self.stopped[rows])
+        schedule = self.schedule and Schedule(*(values[rows] for values in self.schedule))
+        terms, stopped = self.terms.take(rows), self.stopped[rows]
+        return replace(self, terms=terms, stopped=stopped, schedule=schedule)
 
 
 class RowsBySubject:

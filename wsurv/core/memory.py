@@ -33,10 +33,10 @@ def check_sparse(n_stored: int) -> None:
     _check(size, _SPARSE_COPIES * size, f"A sparse design of {n_stored:,} non-zero values", "")
 
 
-def check_pieces(n_pieces: int) -> None:
-    """Refuse follow-up that censoring weights split into so many pieces as to pass the limit."""
+def check_pieces(n_pieces: int, advice: str) -> None:
+    """Refuse follow-up that is split into so many pieces as to pass the limit."""
     size, pieces = _PIECE_BYTES * n_pieces, f"Follow-up in {n_pieces:,} pieces of constant weight"
-    _check(size, 2 * size, pieces, "round the times to fewer values with wsurv.discretize")
+    _check(size, 2 * size, pieces, advice)
 
 
 def check_rows(n_rows: float, row_bytes: float, advice: str) -> None:

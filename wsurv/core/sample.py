@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.copies import Copies
 from wsurv.core.design import Design
 from wsurv.core.follow_up import FollowUp
 from wsurv.core.labels import Labels, level_names
@@ -44,6 +45,8 @@ class Cohort:
     # Codes 0, 1, ... without gaps, in the order of the sorted cluster labels.
     cluster: Ints | None = None
     strata: Strata | None = None
+    # In a target trial the subjects are copies of people, and a person's copies share a cluster.
+    copies: Copies | None = None
     # Rows left out, by reason: "missing values", "zero weight", "no time at risk".
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
@@ -62,6 +65,20 @@ class Cohort:
     @property
     def nobs(self) -> int:
         return len(self.arm)
+
+    @property
+    def n_people(self) -> int:
+        return self.nobs if self.copies is None else self.copies.people()
+
+    @property
+    def noun(self) -> str:
+        """What to call the subjects in a sentence."""
+        return "subjects" if self.copies is None else self.copies.noun
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether there are clusters other than the people of a target trial."""
+        return self.cluster is not None and (self.copies is None or self.copies.has_clusters)
 
     @property
     def n_arms(self) -> int:
@@ -170,7 +187,7 @@ class Cohort:
 
     def take(self, rows: Ints) -> Self:
         """Return the cohort of some subjects, without the data that it was read from."""
-        by_subject = np.ndarray | pd.Index | Design | Strata | FollowUp
+        by_subject = np.ndarray | pd.Index | Design | Strata | FollowUp | Copies
         changes: dict[str, Any] = {
             name: value.take(rows)
             for name in self.__dataclass_fields__

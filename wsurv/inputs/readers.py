@@ -25,6 +25,7 @@ from wsurv.exceptions import DataError, Faults
 from wsurv.inputs import guards, reuse
 from wsurv.inputs.conditions import read_condition, warn_of_slips
 from wsurv.inputs.designs import build_design
+from wsurv.inputs.emulation import emulated_sample, read_emulation, with_trial_column
 from wsurv.inputs.formula import propensity_parts, survival_parts
 from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.outcome import read_status, read_times_at_risk
@@ -76,6 +77,7 @@ def sample_from_formula(
     outcome: Any = None,
     adherence: Any = None,
     lapses: Any = None,
+    emulate: Any = None,
     stopping: Any = None,
     **options: Any,
 ) -> Sample:
@@ -92,12 +94,18 @@ def sample_from_formula(
         Faults(),
     )
     variables = faults.each(lambda what: read_condition(codes[what], table, env), codes)
+    table = with_trial_column(table, emulate, variables.get("entry"))
     covariates = faults.each(lambda x: read_covariates(terms[x], x, table, env, faults), terms)
     with faults.step():
         options["lapses"] = read_lapses(lapses, adherence)
     lapsing, reasons = read_reasons(adherence, stopping, table, env, faults)
     request = read_request(table, variables, covariates, faults, **options)
-    return _sample(replace(request, adherence=lapsing, censoring=reasons), faults, name)
+    request = replace(request, adherence=lapsing, censoring=reasons)
+    if emulate is None:
+        return _sample(request, faults, name)
+    with faults:
+        request = replace(request, emulation=read_emulation(emulate, table, env, faults))
+    return emulated_sample(request, name)
 
 
 @_reader

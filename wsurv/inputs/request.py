@@ -10,6 +10,7 @@ import patsy
 from scipy import sparse
 
 from wsurv._typing import Ints
+from wsurv.core.copies import GracePeriod, SequentialTrials
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, StoppingKind, Timing, Why
 from wsurv.core.memory import check_dense, check_sparse
 from wsurv.core.options import choose
@@ -240,6 +241,15 @@ class Reason:
         return self.why.name
 
 
+@dataclass(frozen=True, eq=False)
+class Emulation:
+    """The design of a target trial, with the terms of its weights over follow-up."""
+
+    design: GracePeriod | SequentialTrials
+    terms: Covariates | None
+    eligible: Expression | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     """What the caller asked for, on all rows of `table`."""
@@ -266,6 +276,7 @@ class Request:
     lapses: Timing | None = None
     censoring: tuple[Reason, ...] = ()
     arm_may_change: bool = False
+    emulation: Emulation | None = None
 
     @property
     def has_id(self) -> bool:

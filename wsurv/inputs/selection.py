@@ -43,6 +43,7 @@ class Step(StrEnum):
     ZERO_WEIGHT = "zero weight"
     MISSING = "missing values"
     NO_TIME = "no time at risk"
+    NO_TRIAL = "in no trial"
     SUBGROUP = "outside the subgroup"
     TRIMMED = "trimmed"
     ANALYSED = "analysed"

@@ -50,6 +50,9 @@ class KeptData:
     # With ``id=``, its name. Each subject's first row then stands for them in all of the above.
     id_name: str | None = None
     n_subjects: int
+    # In a target trial, `rows` opened the copies, and this is the person of each. `left_out` then
+    # has one row for each person who has no copy left.
+    person: Ints | None = None
 
     @property
     def n_rows(self) -> int:
@@ -58,13 +61,14 @@ class KeptData:
     @property
     def flow(self) -> dict[str, int]:
         dropped = {why: len(rows) for why, rows in self.left_out.items()}
-        outside = self.n_subjects - len(self.rows) - sum(dropped.values())
+        analysed = len(self.rows if self.person is None else np.unique(self.person))
+        outside = self.n_subjects - analysed - sum(dropped.values())
         counts = {Step.EMPTY: dropped.pop(Step.EMPTY, 0), Step.SUBSET: outside}
         return {
             Step.IN_DATA.value: self.n_subjects,
             **{step.value: count for step, count in counts.items() if count},
             **dropped,
-            Step.ANALYSED.value: len(self.rows),
+            Step.ANALYSED.value: analysed,
         }
 
 
@@ -131,7 +135,10 @@ def narrowed(
             changes[name], _ = (
                 varying_terms(design) if penalized else independent_terms(design, part.case_weights)
             )
-    if left_out := int(np.count_nonzero(~kept)):
+    if part.copies is not None and (lost := sample.nobs - part.nobs):
+        counts = {**part.copies.left_out, why: part.copies.left_out.get(why, 0) + lost}
+        changes["copies"] = replace(part.copies, left_out=counts)
+    if left_out := sample.n_people - part.n_people:
         changes["dropped"] = {**sample.dropped, why: sample.dropped.get(why, 0) + left_out}
     if sample.draws is not None:
         changes["draws"] = round(sample.draws * float(kept.mean()))
@@ -146,12 +153,17 @@ def _narrowed_source(source: KeptData, kept: Bools, why: str, stay: Bools | None
         order = np.arange(len(kept))
     if stay is not None:
         others = Unweighted(others.positions[stay], others.arm[stay], others.case_weights[stay])
-    left_out = np.union1d(source.left_out.get(why, positions[:0]), positions[~kept])
+    gone, person = positions[~kept], source.person
+    if person is not None:
+        people, first = np.unique(person, return_index=True)
+        gone, person = positions[first[~np.isin(people, person[kept])]], person[kept]
+    left_out = np.union1d(source.left_out.get(why, positions[:0]), gone)
     return replace(
         source,
         rows=Rows(source.rows.table, positions[kept]),
         left_out={**source.left_out, why: left_out},
         coding=replace(source.coding, order=order[kept]),
         unweighted=others,
+        person=person,
         baseline_rows=None,
     )

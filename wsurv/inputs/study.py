@@ -132,7 +132,7 @@ def _locate_terms(
         named = named_rows(cohort)
         table, places = named.table, wanted if named is rows else named.positions
     elif _by_id(cohort, terms):
-        wanted = rows.positions
+        wanted, terms = rows.positions, _for_subjects(cohort, terms)
         table, places = DataTable(cohort.index, labelled=True), np.arange(cohort.nobs)
     elif count_rows(terms, "terms") == len(rows.table) > cohort.nobs:
         table, places = rows.table, wanted
@@ -141,7 +141,7 @@ def _locate_terms(
             extra = extra[positions_in(terms.index, rows.table.index[extra]) >= 0]
         else:
             extra = extra[:0]
-        wanted = np.union1d(rows.positions, extra)
+        wanted = np.union1d(rows.positions, extra) if len(extra) else rows.positions
         table, places = DataTable(rows.table.index[wanted], labelled=True), np.arange(len(wanted))
     with Faults() as faults:
         covariates = read_covariates(terms, "terms", table, env, faults)
@@ -152,6 +152,13 @@ def _by_id(cohort: Cohort, values: Any) -> bool:
     """Whether `values` are indexed by the subjects' ``id=``, and not like the rows of the data."""
     name, is_pandas = source_of(cohort).id_name, isinstance(values, pd.Series | pd.DataFrame)
     return is_pandas and name is not None and values.index.name == name and values.index.is_unique
+
+
+def _for_subjects(cohort: Cohort, by_id: Any) -> Any:
+    """Give each copy in a target trial the value of its person."""
+    if cohort.copies is None:
+        return by_id
+    return by_id.reindex(cohort.index.get_level_values(0)).set_axis(cohort.index)
 
 
 def _complete_terms(
@@ -321,6 +328,7 @@ def _read_grouping(cohort: Cohort, name: Any, given: Any, env: patsy.EvalEnviron
             expression = read_expression(given, rows.table, env)
     else:
         if _by_id(cohort, given):
+            given = _for_subjects(cohort, given)
             rows = Rows(DataTable(cohort.index, True), np.arange(cohort.nobs))
         elif count_rows(given, "by") == cohort.nobs < len(rows.table):
             rows = Rows(DataTable(rows.index, rows.table.labelled), np.arange(cohort.nobs))

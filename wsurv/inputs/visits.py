@@ -394,7 +394,7 @@ def with_follow_up(
         adherence = Stopping(LAPSE, _terms(request.adherence, rows, used), lapse, timing, assumed)
     censoring = [
         Stopping(reason.why, _terms(reason, rows, ~lapse), rows.at_last_rows(censored))
-        for reason, censored in _censored(request, visits, had_event, still_open)
+        for reason, censored in censored_for_reasons(request, visits, had_event, still_open)
     ]
     if arm is not None:
         arm = arm[kept]
@@ -447,7 +447,7 @@ def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
     return terms if used.all() else terms.take(np.maximum(np.cumsum(used) - 1, 0))
 
 
-def _censored(
+def censored_for_reasons(
     request: Request, visits: Visits, event: Bools, still_open: Bools
 ) -> list[tuple[Reason, Bools]]:
     """Mark the subjects censored for each reason, among those with no lapse or horizon before."""

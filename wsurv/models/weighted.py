@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from wsurv._typing import Floats, Seed
+from wsurv.core.copies import GracePeriod, SequentialTrials
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
@@ -95,6 +96,7 @@ class WeightedModel(OutcomeModel[Results]):
         adherence: str | None = None,
         lapses: str | None = None,
         censoring: Any = None,
+        emulate: GracePeriod | SequentialTrials | None = None,
         propensity: PropensityScoreResults | None = None,
         weights: Any = None,
         treated: Hashable = None,
@@ -143,6 +145,10 @@ class WeightedModel(OutcomeModel[Results]):
             The terms on which censoring depends, to weight for it. Or ``"switched ~ terms"``, or
             a list of such: a model for each reason, which the left side marks in the last row.
             Censoring for any other reason is then taken as unrelated to prognosis.
+        emulate : GracePeriod or SequentialTrials, optional
+            With `id`: a target trial of a treatment that people start during follow-up. The
+            treatment is 0 until they start. Times, such as `horizon`, count from each trial's own
+            time zero.
         propensity : PropensityScoreResults, optional
             Instead of `confounders`: a fit on the same rows, reused across outcomes.
         weights : str or array_like, optional
@@ -211,6 +217,7 @@ class WeightedModel(OutcomeModel[Results]):
             confounders=confounders,
             id=id,
             adherence=adherence,
+            emulate=emulate,
             lapses=lapses,
             stopping=censoring,
             arm_may_change=cls._arm_may_change and hazard != "subdistribution",

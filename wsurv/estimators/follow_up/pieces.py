@@ -79,7 +79,8 @@ class Pieces:
         first = np.searchsorted(edges, start, side="right")
         counts = np.maximum(np.searchsorted(edges, stop) - first, 0) + 1
         # The other arms are taken to have as many pieces for each row.
-        check_pieces(round(counts.mean() * len(arms)))
+        advice = "round the times to fewer values with wsurv.discretize"
+        check_pieces(round(counts.mean() * len(arms)), advice)
         row, passed = np.arange(len(rows)).repeat(counts), ranges(first, counts)
         start = np.maximum(start[row], np.append(-np.inf, edges)[passed])
         stop = np.minimum(stop[row], np.append(edges, np.inf)[passed])

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from wsurv._typing import Bools, Floats
-from wsurv.core.follow_up import FollowUp, Stopping, StoppingKind, Timing
+from wsurv.core.follow_up import Schedule, Stopping, StoppingKind, Timing
 from wsurv.core.sample import Sample
 from wsurv.estimators.follow_up.models import Decisions, StoppingModel
 from wsurv.estimators.follow_up.pieces import Pieces
 from wsurv.estimators.follow_up.size import changes_of_size
 from wsurv.estimators.influence import FollowUpCoefficients, InfluenceMap
 from wsurv.estimators.variances import Variance
+from wsurv.exceptions import EstimationError
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class FollowUpWeights:
             factor[pieces.ending(follow_up.adherence.stopped)] = 0.0
         models = tuple(
             StoppingModel(sample, arm, pieces, reason, decisions, name)
-            for name, reason, decisions in _decisions(follow_up, pieces)
+            for name, reason, decisions in _decisions(sample, arm, pieces)
             if decisions.stopped.any()
         )
         for model in models:
@@ -91,12 +92,18 @@ class FollowUpWeights:
         )
 
 
-def _decisions(follow_up: FollowUp, pieces: Pieces) -> Iterator[tuple[str, Stopping, Decisions]]:
+def _decisions(
+    sample: Sample, arm: int, pieces: Pieces
+) -> Iterator[tuple[str, Stopping, Decisions]]:
     """Yield the name, the reason and the occasions to stop of each model."""
+    follow_up = sample.follow_up
+    assert follow_up is not None
     ended = pieces.ending(follow_up.event)
     for reason in follow_up.modelled:
         marked = pieces.ending(reason.stopped)
-        if reason.timing is Timing.AT_VISITS:
+        if reason.schedule is not None:
+            yield reason.name, reason, _in_grace_period(sample, arm, pieces, reason.schedule)
+        elif reason.timing is Timing.AT_VISITS:
             yield reason.name, reason, Decisions.at_visits(pieces, marked)
         elif reason.kind is StoppingKind.LAPSE:
             # A lapse shows only in a further row, so none can be seen as follow-up ends.
@@ -108,3 +115,23 @@ def _decisions(follow_up: FollowUp, pieces: Pieces) -> Iterator[tuple[str, Stopp
         else:
             yield reason.name, reason, Decisions.at_any_time(pieces, marked, ended)
             ended = ended | marked
+
+
+def _in_grace_period(sample: Sample, arm: int, pieces: Pieces, schedule: Schedule) -> Decisions:
+    """Take a decision as each row begins in which a clone's strategy asks for a treatment."""
+    differs, allowed = (values[pieces.rows][pieces.row] for values in schedule)
+    decides = pieces.begins_row & ~np.isnan(allowed)
+    stayed, stopped = decides & ~differs, decides & differs
+    if stopped.any() and not stayed.any():
+        assert sample.copies is not None
+        lack, advice = "Everyone starts in their first row", "There are no controls to compare."
+        if arm:
+            lack = f"Nobody starts in the row that begins at {sample.copies.times[-1]:g}"
+            advice = 'Try another length of the grace period, longer rows, or starts="uniform".'
+        raise EstimationError(
+            f"{lack}, so no clone with {sample.label(arm)} can stand for those who are censored. "
+            f"{advice}"
+        ).coded("nobody_follows_strategy")
+    assert not (allowed > 0).any()
+    one, none = np.ones(1), np.zeros_like(pieces.row)
+    return Decisions(stayed, stopped, none, 0 * one, one, False)
