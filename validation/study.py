@@ -1,5 +1,7 @@
 """What the studies share: their folders, and a run that can be stopped and taken up again."""
 
+import functools
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,17 @@ ROWS = HERE / "rows"
 _SLICE = 100
 
 
+def _with_faults_only(analysis: Callable[[Any], pd.DataFrame], data: Any) -> pd.DataFrame:
+    """Run `analysis` without the advice of a shorter interval, which the studies do not count."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            return analysis(data)
+    finally:
+        for each in caught:
+            if getattr(each.message, "code", None) != "long_intervals":
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
 def resumable(
     name: str,
     analyses: Mapping[str, Callable[[Any], pd.DataFrame]],
@@ -26,6 +39,7 @@ def resumable(
 ) -> pd.DataFrame:
     """Return the rows of a `share` of `runs` runs, computing and saving those not yet on disk."""
     runs = max(round(runs * share), 2)
+    analyses = {label: functools.partial(_with_faults_only, x) for label, x in analyses.items()}
     path = ROWS / f"{name}.csv"
     ROWS.mkdir(exist_ok=True)
     rows = (

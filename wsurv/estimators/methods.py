@@ -85,7 +85,7 @@ class Method:
 
     @property
     def weights_use_outcome(self) -> bool:
-        """Whether each outcome gets weights of its own."""
+        """Whether lassos select terms anew for each estimand, even of one outcome."""
         return self.form is Form.RESELECTED
 
     @property
@@ -134,6 +134,9 @@ CAL_LIN = Method("cal_lin", "calibrated weights", Loss.EXACT, _CALIBRATED)
 CAL_RIDGE = Method(
     "cal_ridge", "relaxed calibrated weights", Loss.RELAXED, _CALIBRATED, relaxes=CAL_LIN
 )
+CAL_PROGNOSTIC = Method(
+    "cal_prognostic", "weights calibrated on a prognostic score", Loss.PROGNOSTIC, _CALIBRATED
+)
 ML = Method("ml", "maximum-likelihood weights", Loss.LIKELIHOOD, (*_FIXED, STACKED))
 GIVEN = Method(
     "weighted", "the weights given", None, _FIXED, given=True, in_print="weights that were given"
@@ -148,7 +151,7 @@ RML = Method(
     penalized=True, in_print="weights from a logistic lasso",
 )
 _ROWS = [
-    CAL_LIN, CAL_RIDGE,
+    CAL_LIN, CAL_RIDGE, CAL_PROGNOSTIC,
     Method(
         "cal", "calibrated weights, logistic outcome models", *_PER_TIME, logistic=True,
         in_print="calibrated weights with logistic outcome models",

@@ -19,7 +19,7 @@ from wsurv.estimators.curves.kaplan_meier import KaplanMeierCurves
 from wsurv.estimators.curves.outcome_regressions import AugmentedSeries
 from wsurv.estimators.few_events import effective_events
 from wsurv.estimators.hazard_ratio.estimates import Theta
-from wsurv.estimators.methods import Method
+from wsurv.estimators.methods import CAL_LIN, CAL_RIDGE, Method
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.propensity import Propensity
@@ -27,6 +27,7 @@ from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.regression import Tuning
 from wsurv.inference.checks import Check, failures
 from wsurv.inference.diagnostics.follow_up import follow_up_checks, late_event_checks
+from wsurv.inference.diagnostics.prognostic import long_interval_notes, missed_confounding_checks
 from wsurv.inference.diagnostics.weights import WeightChecks, events_beyond_overlap, variance_checks
 from wsurv.inference.intervals.small_samples import ClusterCorrection
 from wsurv.inference.intervals.thetas import Thetas
@@ -218,8 +219,19 @@ class OutcomeFit(Fit):
         of_variance = failures(self.variance_checks(quick=True))
         of_clusters = self.cluster_correction.warnings()
         of_follow_up = failures(self.follow_up_checks(quick=True))
-        of_overlap = failures(self.overlap_checks(quick=True))
-        return [*super().warnings, *of_overlap, *of_follow_up, *of_variance, *of_clusters]
+        of_overlap = failures([*self.overlap_checks(quick=True), *self.prognostic_checks()])
+        faults = [*super().warnings, *of_overlap, *of_follow_up, *of_variance, *of_clusters]
+        return [*faults, *self._long_intervals()]
+
+    def _long_intervals(self) -> Iterator[Note]:
+        """Advise another method, if this is the default one with its default variance."""
+        exact = self.method == CAL_LIN
+        by_default = self.propensity is not None and self.propensity.record.estimate.automatic
+        if (exact or (self.method == CAL_RIDGE and by_default)) and self.variance.hc3:
+            yield from long_interval_notes(self.weighting, exact=exact)
+
+    def prognostic_checks(self) -> Iterator[Check]:
+        return missed_confounding_checks(self.sample, self.uncapped.weighting)
 
     @property
     def undefined(self) -> list[Note]:

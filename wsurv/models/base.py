@@ -200,7 +200,7 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         groupings = read_groupings(sample, by, capture_environment(0))
         run = functools.partial(_refit, type(self), self._estimand, plan.quiet())
         lasso = plan.propensity_tuning is not None and plan.propensity_tuning.alpha != 0
-        splitter = Splitter(sample, run, penalized=lasso, reused=self._reused is not None)
+        splitter = Splitter(sample, run, penalized=lasso)
         levels = {grouping.name: list(splitter.levels(grouping)) for grouping in groupings}
         whole = splitter.overall(functools.partial(self._run, plan))
         results = SubgroupResults(quantity, [Split(sample, whole, levels)])
@@ -353,8 +353,8 @@ def baseline_of(propensity: Any, confounders: Any, weights: Any) -> Cohort | Non
         ).coded("bad_option")
     if propensity.record.refit is None:
         raise DataError(
-            "These weights were selected for one outcome and cannot be reused. Pass the results "
-            "of PropensityScore(...).fit_regularized() instead."
+            "These weights were fitted for one outcome and cannot be reused. Give each model "
+            "confounders=, or pass the results of a PropensityScore, which sees no outcome."
         ).coded("unsupported")
     return propensity.record.sample
 

@@ -253,7 +253,9 @@ def fit_propensity(
             for (arm, other), lasso in fit.lassos.items()
         ]
     cautions = (*dropped_terms(dropped), *fit.cautions)
-    refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())
+    refit = None
+    if fit.weighting.prognosis is None:
+        refit = functools.partial(_refit, loss, estimand, tuning and tuning.quiet())
     more = {"tuning": tuning, "lassos": tuple(lassos), "cautions": cautions, "refit": refit}
     return PropensityFit.of(cohort, fit, **more), penalized
 

@@ -253,15 +253,18 @@ class WeightedModel(OutcomeModel[Results]):
 
         Parameters
         ----------
-        method : {"cal_lin", "cal_ridge", "cal", "ml", "weighted", "unweighted"}, optional
+        method : str, optional
             ``"cal_lin"`` gives weights that balance the terms exactly, ``"cal_ridge"`` allows a
             small imbalance, and ``"cal"`` adds logistic outcome models to exact weights. ``"ml"``
-            is the usual IPTW, by logistic regression. ``"weighted"`` uses your own ``weights``.
+            is the usual IPTW, by logistic regression. ``"weighted"`` uses your own ``weights``,
+            and ``"unweighted"`` none. ``"cal_prognostic"`` balances a score that predicts the
+            outcome almost exactly, and the terms loosely. With many terms or a small arm its
+            intervals are shorter; choose it before you see any estimate.
             With confounders the default is ``"cal_lin"`` where it has a solution, else
             ``"cal_ridge"`` with a warning; for ``estimand="ato"`` it is ``"ml"``. Otherwise it
             follows ``propensity`` or ``weights``. ``results.method`` says which was used.
         cov_type : str, optional
-            ``"calibrated_hc3"``, the default for ``cal_lin`` and ``cal_ridge``, or the paper's
+            ``"calibrated_hc3"``, the default for calibrated weights alone, or the paper's
             ``"calibrated"``, which is too narrow in small samples; ``"stacked"`` for ``ml``; or
             ``"model_based"``, ``"survival_naive"`` or ``"survival_robust"``, which take the
             weights as fixed. With ``adherence=`` or ``censoring=``, the calibrated and stacked

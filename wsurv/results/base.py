@@ -236,7 +236,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         ----------
         terms : str, list of str, DataFrame or array, optional
             A patsy right-hand side, columns of the data, or a matrix of terms. They need not be
-            in the model. The default is the confounders.
+            in the model. The default is the confounders, after any prognostic scores.
 
         Returns
         -------
@@ -261,7 +261,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         propensity fit. You are warned if a confounder has changed since that fit.
         """
         self._cohort.require_fixed_arms("balance()")
-        table = self._mean(lambda x: relative_differences(x.sample, x.weighting.total, terms))
+        table = self._mean(lambda x: relative_differences(x.sample, x.weighting, terms))
         return table.rename(index=self._cohort.labels.term)
 
     def balance_table(self, terms: Any = None) -> pd.DataFrame:

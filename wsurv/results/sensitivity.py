@@ -16,6 +16,7 @@ from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.methods import GIVEN
 from wsurv.estimators.variances import ROBUST
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
+from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError, EstimationError, WsurvError
 from wsurv.inference.diagnostics.balance import relative_differences
 from wsurv.inference.pooling.descriptions import mean_count
@@ -97,7 +98,7 @@ def truncated(record: OutcomeFit, quantile: Any) -> OutcomeFit:
             "that stay as they are, as in truncated(0.99)."
         ).coded("bad_option")
     fit, earlier = _cap(record, float(quantile)).record, record.sensitivity
-    lost = _lost_balance(record.sample, record.weighting.total, fit.weighting.total)
+    lost = _lost_balance(record.sample, record.weighting, fit.weighting)
     change = earlier or Sensitivity(record.sample)
     return replace(
         fit,
@@ -139,7 +140,7 @@ def _recap(refit: Callable[[Sample], Any], quantile: float, sample: Sample) -> A
     return _cap(refit(sample).record, quantile)
 
 
-def _lost_balance(sample: Sample, before: Floats, after: Floats) -> Iterator[Note]:
+def _lost_balance(sample: Sample, before: Weighting, after: Weighting) -> Iterator[Note]:
     if sample.confounders is None or not sample.confounders.names:
         return
     was, now = (relative_differences(sample, weights)["after"] for weights in (before, after))

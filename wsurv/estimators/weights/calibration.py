@@ -7,9 +7,9 @@ from scipy.linalg import block_diag
 
 from wsurv._typing import Floats
 from wsurv.core.sample import Cohort
-from wsurv.estimators.weights.weighting import Pair, PairScore, Population
+from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import EstimationError
-from wsurv.glm.algebra import penalty_matrix
+from wsurv.glm.algebra import inverse_factor, penalty_matrix
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.newton import Solution, Status, minimize
@@ -80,6 +80,20 @@ def relaxed_score(
             "extreme values in the terms and sampling weights."
         )
     return score
+
+
+def could_be_exact(cohort: Cohort, relaxed: Weighting, pair: Pair) -> bool:
+    """Whether exact calibration of a pair has a solution, given its `relaxed` weights.
+
+    It has one if any positive odds balance the terms. In a large cohort, a linear correction of the
+    relaxed odds usually gives such, which spares the exact fit.
+    """
+    basis = relaxed.basis(pair)
+    if (root := inverse_factor(relaxed.odds_gram(pair))) is not None:
+        correction = basis.design_operator @ (root @ (relaxed.scores[pair].imbalance @ root))
+        if correction[relaxed.rows[pair[0]]].max() < 0.99:
+            return True
+    return calibrated_score(cohort, basis, pair) is not None
 
 
 def fitted_logit(basis: Basis, solution: Solution) -> Floats:

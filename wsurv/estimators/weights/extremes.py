@@ -9,6 +9,9 @@ from wsurv.glm.algebra import gram, inverse_root, penalty_matrix, squared_norms,
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import minimize
 
+# With this many effective subjects for each term the leverage is small, and a fit skips it.
+AMPLE = 50
+
 
 def score_arm(weighting: Weighting) -> int:
     """Return the largest arm with a score of its own, which is the most precise.

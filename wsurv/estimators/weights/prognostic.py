@@ -14,7 +14,8 @@ from scipy.linalg import block_diag
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import CACHED, row_blocks
-from wsurv.core.sample import Sample
+from wsurv.core.design import Design
+from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.risk import RiskTable
 from wsurv.glm.basis import Basis
 from wsurv.glm.poisson import PoissonFit, fit_poisson
@@ -87,10 +88,15 @@ class Prognosis:
             )
         return cls(tuple(scores))
 
-    @property
-    def values(self) -> Floats:
-        """The scores, of shape (subject, cause)."""
-        return np.column_stack([score.values for score in self.scores])
+    def as_terms(self, cohort: Cohort) -> Design:
+        """Return the scores under the names that they have in tables of balance."""
+        names = ["Prognostic score"]
+        if len(self.scores) > 1:
+            names = [f"{names[0]} of {cohort.cause_label(x + 1)}" for x in range(len(self.scores))]
+        # A confounder may have the same name.
+        taken = getattr(cohort.confounders, "names", ())
+        names = [f"{name} fitted by wsurv" if name in taken else name for name in names]
+        return Design(np.column_stack([score.values for score in self.scores]), tuple(names))
 
     @cached_property
     def penalty(self) -> Floats:

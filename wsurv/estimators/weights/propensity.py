@@ -13,7 +13,12 @@ from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.diagnostics.balance import IMBALANCE, relative_difference
 from wsurv.estimators.weights import overlap
-from wsurv.estimators.weights.calibration import calibrated_score, fitted_logit, relaxed_score
+from wsurv.estimators.weights.calibration import (
+    calibrated_score,
+    could_be_exact,
+    fitted_logit,
+    relaxed_score,
+)
 from wsurv.estimators.weights.prognostic import Prognosis
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
@@ -33,7 +38,15 @@ class Loss(Enum):
 
     EXACT = "cal", "calibration", "This makes the weighted mean of every term the same in all arms."
     RELAXED = "cal_ridge", "relaxed calibration"
-    PROGNOSTIC = "cal_prognostic", "calibration on a prognostic score"
+    PROGNOSTIC = (
+        "cal_prognostic",
+        "calibration on a prognostic score",
+        "We used a variant that is wsurv's own, and not part of that paper. The outcome was used "
+        "to fit a prognostic score for each kind of event, by a ridge Poisson regression on the "
+        "terms, with an intercept for each arm and slopes common to all. The weights balanced the "
+        "mean of such a score almost exactly, and the means of the single terms only loosely, so "
+        "terms that predict little could stay out of balance.",
+    )
     LIKELIHOOD = "ml", "maximum likelihood"
     # A request only: the fit is EXACT unless some pair of arms has no solution, and then RELAXED.
     AUTOMATIC = "", "calibration"
@@ -107,7 +120,7 @@ def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propens
     if sample.draws is not None:
         return fit
     # These weights always exist, so positivity is judged by whether exact ones would.
-    inexact = [pair for pair in pairs if calibrated_score(sample, basis, pair) is None]
+    inexact = [pair for pair in pairs if not could_be_exact(sample, weighting, pair)]
     gaps = [gap for gap in overlap.judge_gaps(sample, weighting, inexact) if not gap.by_chance]
     if not gaps:
         return fit

@@ -69,6 +69,12 @@ class PairScore:
     # Under refit: the terms that lassos selected. The basis has others too, under a large ridge.
     selected: tuple[str, ...] | None = None
 
+    @property
+    def imbalance(self) -> Floats:
+        """Under a ridge: the arm's sums of the terms, weighted by the odds, less the other's."""
+        assert self.ridge is not None and self.solution is not None
+        return penalty_matrix(self.ridge, len(self.ridge)) @ self.solution.params
+
     def take(self, rows: Ints) -> "PairScore":
         return replace(self, logit=self.logit[rows], basis=self.basis and self.basis.take(rows))
 
@@ -91,6 +97,7 @@ class Weighting:
     members: tuple[Ints, ...] | None = None
     # The prognostic scores that the weights balance closely, if they were fitted to do so.
     prognosis: Prognosis | None = None
+    _grams: dict[Pair, Floats] = field(default_factory=dict, init=False)
     _maps: dict[tuple[int, Variance], InfluenceMap] = field(default_factory=dict, init=False)
 
     def take(self, rows: Ints) -> "Weighting":
@@ -179,6 +186,13 @@ class Weighting:
         weights[rows] = self.case_weights[rows] * self.odds(pair)
         return weights
 
+    def odds_gram(self, pair: Pair) -> Floats:
+        """The cross-products of a pair's terms under its `regression_weights`."""
+        if pair not in self._grams:
+            terms = self.basis(pair).design_operator
+            self._grams[pair] = gram(terms, self.regression_weights(pair))
+        return self._grams[pair]
+
     def shortfall(self, arm: int) -> Floats:
         """Each subject's weight in the target population less that in the weighted arm.
 
@@ -250,7 +264,7 @@ class Weighting:
         for pair in self.pairs_of(arm):
             basis, ridge = self.basis(pair).design_operator, self.scores[pair].ridge
             regression = self.regression_weights(pair)
-            root = any_inverse_root(gram(basis, regression) + penalty_matrix(ridge, basis.shape[1]))
+            root = any_inverse_root(self.odds_gram(pair) + penalty_matrix(ridge, basis.shape[1]))
             slope, residual = regression[rows], self.case_weights * (self.arm == pair[1])
             residual[rows] = -slope
             if widened:
@@ -272,11 +286,11 @@ class Weighting:
     def _with_prognosis(self, built: InfluenceMap, arm: int, widened: bool) -> InfluenceMap:
         """Add each subject's influence through the prognostic scores to an arm's map."""
         assert self.prognosis is not None
-        scores, penalty, effects = self.prognosis.scores, self.prognosis.penalty, []
-        for pair in self.pairs_of(arm):
-            ridge, solution = self.scores[pair].ridge, self.scores[pair].solution
-            assert ridge is not None and solution is not None
-            effects.append([x.effect_on_equation(penalty, ridge @ solution.params) for x in scores])
+        scores, penalty = self.prognosis.scores, self.prognosis.penalty
+        effects = [
+            [score.effect_on_equation(penalty, self.scores[pair].imbalance) for score in scores]
+            for pair in self.pairs_of(arm)
+        ]
         prognostic = tuple(
             PrognosticCoefficients(
                 model.left_out_residual if widened else model.residual, model.exog

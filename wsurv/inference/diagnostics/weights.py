@@ -21,7 +21,7 @@ from wsurv.estimators.diagnostics.balance import (
     range_gaps,
 )
 from wsurv.estimators.variances import CALIBRATED_HC3, Approach, Variance
-from wsurv.estimators.weights.extremes import beyond_overlap, fitted_terms, mean_leverage
+from wsurv.estimators.weights.extremes import AMPLE, beyond_overlap, fitted_terms, mean_leverage
 from wsurv.estimators.weights.overlap import WIDE_GAP
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.glm.basis import Basis
@@ -34,17 +34,19 @@ from wsurv.inference.checks import (
     in_term,
     in_variance,
 )
-from wsurv.inference.diagnostics.balance import relative_differences
+from wsurv.inference.diagnostics.balance import judged_rows, relative_differences
 
 _FEWEST_SUBJECTS = 5
 # An effective size under a tenth of an arm's subjects is a fault only if it is also under this.
 _FEW = 30
+_OF_A_SCORE = (
+    "Add squares or splines of the strongest confounders. If that does not help, the arms overlap "
+    "too little: use trimmed(), and report the narrower population."
+)
 _AFTER_LASSO = "A lasso leaves some imbalance: lower alpha, or call fit() on the terms that matter."
 
 # The effective subjects that an arm needs, unless the variance is widened for leverage.
 _FEWEST_EFFECTIVE = 15
-# With this many effective subjects for each term the leverage is small, and a fit skips it.
-_AMPLE = 50
 # Weights may be read as counts if that leaves this share of the standard error.
 _NEARLY_COUNTS = 0.95
 # The share of an arm's weighted events that may lie beyond the overlap. Of n events, a share of
@@ -61,11 +63,21 @@ class WeightChecks:
         self._design = cohort.confounders if weighting.scores else None
 
     @cached_property
+    def _balanced(self) -> Design | None:
+        """What the weights were fitted to balance: any prognostic scores, or else the terms."""
+        prognosis = self._weighting.prognosis
+        return self._design and (prognosis.as_terms(self._cohort) if prognosis else self._design)
+
+    @cached_property
     def _at_fit(self) -> tuple[list[ShareGap], list[Check]]:
         """The gaps that pass their limit, and the checks of the weights. Both are quick."""
         arms = self._arms()
-        gaps = [] if self._design is None else arms.share_gaps(self._design)
-        return [gap for gap in gaps if gap.excess > 1], list(self._weights(arms))
+        gaps = [] if self._balanced is None else arms.share_gaps(self._balanced)
+        checks = list(self._weights(arms))
+        # A gap in a term's range would show in its distribution, but a score's does not show it.
+        if self._weighting.prognosis and self._design and self._design.names:
+            checks += self._positivity(self._design, arms)
+        return [gap for gap in gaps if gap.excess > 1], checks
 
     @property
     def warnings(self) -> list[Note]:
@@ -87,7 +99,7 @@ class WeightChecks:
         return [
             *self._positivity(design, arms),
             *self._means(),
-            *self._distributions(arms.share_gaps(design, least=10)),
+            *self._distributions(arms.share_gaps(self._balanced or design, least=10)),
             *self.agreement,
             *self._weights(arms),
         ]
@@ -126,7 +138,7 @@ class WeightChecks:
         cohort = self._cohort
         if cohort.confounders is None or not cohort.confounders.names:
             return
-        after = relative_differences(cohort, self._weighting.total)["after"]
+        after = judged_rows(relative_differences(cohort, self._weighting), self._weighting)["after"]
         after = after.sort_values(ascending=False, kind="stable")
         names = tuple(str(name) for name in after.index[after > IMBALANCE])
         advice = Note(
@@ -145,6 +157,8 @@ class WeightChecks:
         weighting = self._weighting
         if not weighting.scores:
             return "This fit does not adjust for them."
+        if weighting.prognosis is not None:
+            return _OF_A_SCORE
         if fitted_terms(weighting) is None:
             return _AFTER_LASSO
         if weighting.probabilities is not None:
@@ -180,6 +194,8 @@ class WeightChecks:
 
     def _to_match(self, gap: ShareGap) -> str:
         """The remedy for a difference in distribution, as a template for its note."""
+        if self._weighting.prognosis is not None:
+            return _OF_A_SCORE
         is_column = gap.term.isidentifier() and not keyword.iskeyword(gap.term)
         for field, arm, share in zip(
             ("{arm:arm}", "{other:arm}"), gap.arms, gap.shares, strict=True
@@ -319,7 +335,7 @@ def variance_checks(
     if (most := variance.most_leverage) is None or not n_terms:
         return
     arm = min(weighting.reweighted, key=sizes.__getitem__)
-    if quick and (variance.hc3 or sizes[arm] >= _AMPLE * (n_terms + 1)):
+    if quick and (variance.hc3 or sizes[arm] >= AMPLE * (n_terms + 1)):
         return
     leverage = mean_leverage(weighting)
     advice = Note(
@@ -359,7 +375,7 @@ def events_beyond_overlap(
     causes = [sample.of_cause]
     if sample.of_cause is None and len(sample.causes) > 1:
         causes = list(range(1, len(sample.causes) + 1))
-    checks = []
+    checks, advice = [], _beyond_overlap_advice(weighting, offers_ato)
     for pair in () if weighting.estimand == "ato" else weighting.pairs:
         rows = weighting.rows[pair[1]]
         marks = [sample.event if cause is None else sample.had(cause) for cause in causes]
@@ -373,13 +389,25 @@ def events_beyond_overlap(
         beyond = beyond_overlap(weighting, pair, logistic=True)
         for at in np.flatnonzero(counts):
             share = min(float(events[at, beyond].sum() / totals[at]), 1.0)
-            note = _beyond_overlap_note(pair, causes[at], share, offers_ato)
+            note = _beyond_overlap_note(pair, causes[at], share, advice)
             checks.append(Check("events beyond overlap", share, limits[at], in_arm(pair[1]), note))
     return checks
 
 
-def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, offers_ato: bool) -> Note:
-    remedy = 'estimand="ato" beside confounders=, or trimmed()' if offers_ato else "trimmed()"
+def _beyond_overlap_advice(weighting: Weighting, offers_ato: bool) -> str:
+    remedy, otherwise = "trimmed()", ""
+    if weighting.prognosis is not None:
+        remedy = 'estimand="ato" and a plain fit(), or trimmed()'
+    elif offers_ato:
+        remedy = 'estimand="ato" beside confounders=, or trimmed()'
+        otherwise = ' To keep this population, method="cal_prognostic" is often less biased.'
+    return (
+        f"Estimate the effect where the arms overlap, with {remedy}, and report that population."
+        f"{otherwise}"
+    )
+
+
+def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, advice: str) -> Note:
     events = "events" if cause is None else "events of cause {cause:cause}"
     return Note(
         "events beyond the overlap",
@@ -387,7 +415,7 @@ def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, offers_ato
         "subjects whose propensity score lies beyond that of everyone in the arm {other:arm}. The "
         "data do not show the risk of such subjects in that arm, so the estimate may be biased "
         "and its interval too narrow.",
-        f"Estimate the effect where the arms overlap, with {remedy}, and report that population.",
+        advice,
         arm=pair[1],
         other=pair[0],
         cause=cause,

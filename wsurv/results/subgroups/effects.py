@@ -14,6 +14,7 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.few_clusters import StudentT
 from wsurv.exceptions import EstimationError
 from wsurv.inference.curves.at_times import BEFORE_FOLLOW_UP, snapped
+from wsurv.inference.diagnostics.balance import judged_rows
 from wsurv.inference.intervals import wald
 from wsurv.inference.intervals.estimates import Estimates
 from wsurv.inference.intervals.wald import ChiSquaredTest
@@ -80,7 +81,7 @@ class Effect:
         if results is None or not getattr(results.record.sample.confounders, "names", ()):
             return None
         with collected(silently=True):
-            return results.balance_table()
+            return judged_rows(results.balance_table(), results.record.weighting)
 
     def events(self) -> Ints:
         """Count the events that the effect is of, by arm and time."""

@@ -13,17 +13,12 @@ from wsurv._typing import Bools, Ints
 from wsurv.core.labels import Labels
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
-from wsurv.estimators.methods import CAL_LIN
-from wsurv.estimators.weights.extremes import mean_leverage
 from wsurv.exceptions import DataError, EstimationError, WsurvError
-from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import Grouping, narrowed
 from wsurv.results.outcome import OutcomeResults
 
 # The level of the subjects whose value is missing.
 MISSING = "(missing)"
-# Past this mean leverage, exact weights are near to having no solution.
-_STRAINED = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +90,11 @@ def _with_arms(error: str, sample: Sample) -> Note:
 
 @dataclass(frozen=True, eq=False)
 class Splitter:
-    """A way to fit parts of `sample` in silence. `reused` is whether the model has a propensity."""
+    """A way to fit parts of `sample` in silence."""
 
     sample: Sample
     run: Callable[[Sample], OutcomeResults]
     penalized: bool
-    reused: bool
 
     def overall(self, fit: Callable[[], OutcomeResults]) -> Level:
         return self._level(None, np.arange(self.sample.nobs), fit)
@@ -132,19 +126,4 @@ class Splitter:
         except WsurvError as error:
             why = str(error).replace("fit_regularized", "regularized=True")
             return Level.not_estimated(value, rows, _with_arms(why, self.sample))
-        return Level(
-            value, rows, results, (*results.record.warnings, *self._strain(results.record))
-        )
-
-    def _strain(self, record: OutcomeFit) -> Iterator[Note]:
-        if record.method != CAL_LIN or (leverage := mean_leverage(record.weighting)) < _STRAINED:
-            return
-        yield Note(
-            "strained calibration",
-            "Exact calibration only just has a solution (mean leverage {leverage:.2f}), which "
-            "widens the interval.",
-            '{how} method="cal_ridge": it allows a small imbalance, and often gives a much shorter '
-            "one.",
-            leverage=leverage,
-            how="Fit the propensity score with" if self.reused else "Pass",
-        )
+        return Level(value, rows, results, tuple(results.record.warnings))

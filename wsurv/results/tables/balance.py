@@ -8,9 +8,10 @@ import pandas as pd
 from wsurv._typing import Floats
 from wsurv.core.design import Design, dense_column
 from wsurv.estimators.diagnostics.descriptives import Stages
+from wsurv.inference.diagnostics.balance import terms_to_balance
 from wsurv.inference.intervals.pairs import all_pairs
 from wsurv.inference.record import Fit
-from wsurv.inputs import StudySubjects, capture_environment, study_terms
+from wsurv.inputs import StudySubjects
 
 # After weighting, one arm's variance of a term should be under this many times another's.
 UNEQUAL_VARIANCES = 2
@@ -28,7 +29,7 @@ def stages_of(record: Fit, study: StudySubjects) -> Stages:
 def balance_table(record: Fit, terms: Any) -> pd.DataFrame:
     """Return the table of ``balance_table()``."""
     cohort = record.sample
-    study = study_terms(cohort, terms, capture_environment(0))
+    study = terms_to_balance(cohort, record.weighting, terms)
     stages, pairs = stages_of(record, study), all_pairs(cohort.n_arms)
     statistics = [*(f"mean_{level}" for level in cohort.levels), "smd", "variance_ratio", "ks"]
     names = [f"{name}_{when}" for when in ("before", "after") for name in statistics]

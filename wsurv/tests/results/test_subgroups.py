@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 import wsurv
 from wsurv import AIPWSurvivalCurves, CumulativeIncidence, HazardRatio, SurvivalCurves
+from wsurv.core.notes import collected
 from wsurv.tests.cohorts import cohort, model
 
 VALUES = ["estimate", "se", "lower", "upper", "pvalue"]
@@ -151,17 +152,18 @@ def test_a_time_past_a_levels_follow_up_is_noted():
     assert results.interaction_test().df.tolist() == [2, 1]
 
 
-def test_strained_exact_weights_point_to_relaxed_ones():
+def test_strained_exact_weights_point_to_methods_with_shorter_intervals():
     rng = np.random.default_rng(2)
     terms, arm = rng.normal(size=(240, 18)), rng.random(240) < 0.4
     fitted = HazardRatio(rng.exponential(size=240), np.ones(240), arm, terms)
     with pytest.warns(wsurv.WsurvWarning, match="came with warnings"):
-        exact, relaxed = (
-            fitted.subgroups(np.arange(240) % 2, method=x).table() for x in (None, "cal_ridge")
-        )
-    advised = exact.note.str.contains('only just .* Pass method="cal_ridge"')
-    assert advised.any()
-    assert (relaxed.se < exact.se)[advised].all()
+        exact = fitted.subgroups(np.arange(240) % 2).table()
+    for method in ("cal_ridge", "cal_prognostic"):
+        advised = exact.note.str.contains(f'mean leverage .* method="{method}"')
+        assert advised.any()
+        with collected(silently=True):
+            shorter = fitted.subgroups(np.arange(240) % 2, method=method).table()
+        assert (shorter.se < exact.se)[advised].all()
 
 
 def test_variables_may_be_expressions_or_values_and_missing_stays_missing():
