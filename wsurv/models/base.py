@@ -27,7 +27,7 @@ from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import capture_environment, read_groupings, read_times, rows_in
-from wsurv.models.propensity import fit_propensity, population_of
+from wsurv.models.propensity import describe_model, describe_terms, fit_propensity, population_of
 from wsurv.models.remedies import with_remedies
 from wsurv.results.labels import Labellable
 from wsurv.results.outcome import OutcomeResults
@@ -99,6 +99,16 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         model._sample = self._sample.with_labels(labels)
         model._reused = self._reused and self._reused.with_labels(labels)
         return model
+
+    def __repr__(self) -> str:
+        sample = self._sample
+        weights = "No weights for confounding" if sample.weights is None else "Given weights"
+        if sample.confounders is not None:
+            weights = describe_terms(sample, self._estimand)
+        reasons = sample.follow_up.reasons if sample.follow_up else ()
+        weights += "".join(f"; a model of {reason.name}" for reason in reasons)
+        formula = f"{sample.outcome_name} ~ {sample.treatment_name}"
+        return describe_model(f"{type(self).__name__}: {formula}", sample, weights)
 
     @property
     def endog_names(self) -> str:

@@ -16,6 +16,7 @@ from wsurv.core.notes import Note, warn
 from wsurv.core.options import choose, count, seed_of, suggests_keywords, workers
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.core.sample import Cohort
+from wsurv.core.statsmodels_names import AdvisesOnNames
 from wsurv.estimators.weights.propensity import Loss, lasso_propensity, plain_propensity
 from wsurv.estimators.weights.weighting import ESTIMANDS, Population
 from wsurv.exceptions import DataError, PositivityError, listing
@@ -28,7 +29,7 @@ from wsurv.results.labels import Labellable
 from wsurv.results.propensity import PropensityScoreResults
 
 
-class PropensityScore(Labellable):
+class PropensityScore(AdvisesOnNames, Labellable):
     """A logistic model of treatment, fitted without sight of any outcome.
 
     Parameters
@@ -186,6 +187,10 @@ class PropensityScore(Labellable):
         """
         return self._fit(method, read_tuning(alpha, cv, rng, n_jobs, progress))
 
+    def __repr__(self) -> str:
+        title = f"{type(self).__name__} of {self._cohort.treatment_name}"
+        return describe_model(title, self._cohort, describe_terms(self._cohort, self._estimand))
+
     def with_labels(self, labels: Labels) -> Self:
         model = copy.copy(self)
         model._cohort = self._cohort.with_labels(labels)
@@ -213,6 +218,19 @@ class PropensityScore(Labellable):
         for caution in record.warnings:
             warn(caution, self._cohort)
         return PropensityScoreResults(record)
+
+
+def describe_model(title: str, cohort: Cohort, weights: str) -> str:
+    """Return the repr of a model."""
+    others = listing(tuple(map(cohort.label, range(1, cohort.n_arms))))
+    arms = f"{cohort.nobs:,} subjects, {others} against {cohort.label(0)}"
+    return f"{title}\n{arms}\n{weights}\nCall fit() for the results."
+
+
+def describe_terms(cohort: Cohort, estimand: str) -> str:
+    assert cohort.confounders is not None
+    terms = tuple(map(cohort.term_label, cohort.confounders.names))
+    return f"{estimand.upper()} weights for {listing(terms, 5) or 'no terms'}"
 
 
 def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | None) -> Tuning:
