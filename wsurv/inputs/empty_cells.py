@@ -19,7 +19,7 @@ def excuse_unused(request: Request, visits: Visits) -> Visits:
     """Drop incomplete rows after the end of follow-up, and note rows that need no outcome.
 
     Follow-up ends at an event, a lapse, a marked censoring or the horizon. The row of a lapse, and
-    one of weight 0, need their times but no outcome.
+    one of weight 0, need a start, but no end and no outcome.
     """
     if not {"entry", "time", "event"} <= request.variables.keys():
         return visits
@@ -28,11 +28,8 @@ def excuse_unused(request: Request, visits: Visits) -> Visits:
         return visits
     start, stop = _numbers(entry, visits), _numbers(time, visits)
     order = np.lexsort((stop, start, visits.subject))
-    visits, start, stop = (
-        replace(visits, positions=visits.positions[order]),
-        start[order],
-        stop[order],
-    )
+    start, stop = start[order], stop[order]
+    visits = replace(visits, positions=visits.positions[order], start=start, stop=stop)
     blank = [np.isnan(start), np.isnan(stop), ~event.known(len(visits.table))[visits.positions]]
     lacking = np.any(blank, axis=0)
     if lacking.all():
@@ -51,7 +48,7 @@ def excuse_unused(request: Request, visits: Visits) -> Visits:
     cut = unused & lacking & visits.continues
     if "weights" in request.options:
         lapse |= _numbers(Expression.of(request.options["weights"]), visits) == 0
-    excused = visits.positions[lapse & blank[2]]
+    excused = visits.positions[lapse & (blank[1] | blank[2])]
     return replace(visits.only(~cut & ~visits.after(cut)), without_outcome=excused)
 
 
@@ -80,12 +77,12 @@ def refuse_empty_dates(request: Request, visits: Visits) -> None:
     times = [x for what, x in request.variables.items() if what in ("entry", "time")]
     clock = {name for x in times for name in x.columns}
     for part in parts_of(marker):
-        for test in part.comparisons:
-            day, other = part.inputs[test.key], part.inputs.get(test.other or "")
-            if test.by_order and other and (other.name in clock or day.kind == "date"):
-                gaps = [gap for gap in marker.gaps if gap[0] == day.name and day.name not in clock]
-                advice = (
-                    f"If an empty {day.name} means never, say so in adherence=, as in "
-                    f"{day.code}.isna() | ({other.code} < {day.code}). Otherwise fill it in."
-                )
-                visits.require(visits.never_known(gaps), advice=advice, code="empty_date")
+        days = [x for x in part.inputs.values() if x.decoded().kind not in ("text", "boolean")]
+        now = [x for x in days if x.name in clock or (x.kind == "date" and not len(x.missing))]
+        for day in (x for x in days if now and x.name not in clock):
+            advice = (
+                f"If an empty {day.name} means never, say so in adherence=, as in "
+                f"{day.code}.isna() | ({now[0].code} < {day.code}). Otherwise fill it in."
+            )
+            gaps = [gap for gap in marker.gaps if gap[0] == day.name]
+            visits.require(visits.never_known(gaps), advice=advice, code="empty_date")

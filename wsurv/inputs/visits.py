@@ -36,7 +36,7 @@ class Visits(RowsBySubject):
     subject: Ints
     start: Floats
     stop: Floats
-    # Positions in the table of rows whose outcome is empty, and not needed.
+    # Positions in the table of rows whose outcome or end is empty, and not needed.
     without_outcome: Ints = field(default_factory=lambda: np.arange(0))
 
     @classmethod
@@ -54,9 +54,9 @@ class Visits(RowsBySubject):
     def with_outcome(self) -> Rows:
         return Rows(self.table, self.positions[~self.lacking(self.without_outcome)])
 
-    def outcome_gaps(self, event: Expression) -> Gaps:
-        """Return where the `event` is missing, but for the rows that need none."""
-        return [(name, np.setdiff1d(rows, self.without_outcome)) for name, rows in event.gaps]
+    def outcome_gaps(self, outcome: Expression) -> Gaps:
+        """Return where a time or event is missing, but for the rows that need none."""
+        return [(name, np.setdiff1d(rows, self.without_outcome)) for name, rows in outcome.gaps]
 
     @cached_property
     def continues(self) -> Bools:
@@ -190,7 +190,8 @@ def in_time(request: Request, visits: Visits) -> Visits:
             f"at which it starts: Surv(start, {time}, {event}). If they are not parts of one "
             "follow-up, keep one row for each subject."
         )
-    gaps = [gap for what in ("entry", "time") if what in variables for gap in variables[what].gaps]
+    gaps = variables["entry"].gaps if "entry" in variables else []
+    gaps = gaps + (visits.outcome_gaps(variables["time"]) if "time" in variables else [])
     no_outcome = visits.outcome_gaps(variables["event"]) if "event" in variables else []
     timed = np.ones(len(visits.subject), dtype=bool)
     for _, missing in gaps + no_outcome:
@@ -206,6 +207,11 @@ def in_time(request: Request, visits: Visits) -> Visits:
         )
         visits.require([(name, missing)], timed, advice, "missing_outcome")
     start, stop = np.full((2, len(timed)), np.nan)
+    if "time" in variables and len(visits.without_outcome):
+        # A row that needs no end, and has none, ends as it starts.
+        endless = timed & ~variables["time"].known(len(visits.table))[visits.positions]
+        start[endless] = stop[endless] = visits.start[endless]
+        timed &= ~endless
     if timed.any():
         rows = Rows(visits.table, visits.positions[timed])
         of_times = {k: x for k, x in variables.items() if k != "event" or not x.gaps}

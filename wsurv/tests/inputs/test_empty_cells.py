@@ -29,6 +29,11 @@ def test_no_outcome_off_the_protocol(dtype):
     assert_same(model(data.sample(frac=1, random_state=0), adherence=KEPT), model(adherence=KEPT))
 
 
+def test_no_end_for_the_row_of_a_lapse():
+    data = VISITS.assign(stop=VISITS.stop.where(ON_PROTOCOL | (VISITS.start == 0)))
+    assert_same(model(data, adherence=KEPT), model(adherence=KEPT))
+
+
 def test_no_cause_off_the_protocol():
     data = VISITS.assign(death=VISITS.death * (1 + BY % 2))
     options = {"adherence": KEPT, "cause": 2, "confounders": "age"}
@@ -96,7 +101,7 @@ def test_no_day_of_switching_for_those_who_never_switched(left):
     assert_same(model(data, adherence=f"{left} ~ lab"), model(adherence=KEPT))
 
 
-@pytest.mark.parametrize("left", ["start < day", "kept & (day > start)"])
+@pytest.mark.parametrize("left", ["start < day", "kept & (day > start)", "start < day + 1"])
 def test_an_empty_day_alone_is_not_guessed_at(left):
     with raises("empty_date", match=r"day.isna\(\) \| \(start < day\)"):
         model(VISITS.assign(day=SWITCH), adherence=f"{left} ~ lab")
