@@ -31,7 +31,7 @@ from wsurv.results.propensity import PropensityScoreResults
 class WeightedModel(OutcomeModel[Results]):
     """A model whose estimators are the rows of `METHODS` that have no hazard models."""
 
-    # Whether the treatment may change over follow-up, under the caller's own weights.
+    # Whether the treatment may change over follow-up: crude, or under the caller's own weights.
     _arm_may_change: ClassVar[bool] = False
 
     @suggests_keywords
