@@ -140,6 +140,16 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         return follow_up.fitted_models(self._sample, self.record.risk)
 
+    @property
+    def row_weights(self) -> pd.DataFrame:
+        """The ``id``, ``start``, ``stop`` and ``weight`` of each piece of follow-up analysed.
+
+        A weight is that of `weights` times any over follow-up, unstabilised and without sampling
+        weights. Rows are split where a weight changes within them, and those of weight 0 are left
+        out. Without ``id=``, the id is the subject's index label.
+        """
+        return follow_up.row_weights(self._sample, self.record.risk)
+
     def weights_over_time(self, times: Any = None) -> pd.DataFrame:
         """Describe weights that change over follow-up, among those at risk.
 
@@ -157,9 +167,11 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         Notes
         -----
         A stabilised weight is the whole weight without any sampling weight, over the arm's mean
-        baseline weight, times the arm's Kaplan-Meier chance of not having stopped. A mean far
-        from 1 points to a wrong model, or to subjects who could hardly have stayed. The estimates
-        use the weights unstabilised. Your own ``weights`` are shown as they are.
+        baseline weight, times the arm's Kaplan-Meier chance of not having stopped. Under a right
+        model the mean is about the weighted survival over that from censoring alone, so it leaves
+        1 as far as the weights correct the curve. The check ``mean weight`` of `diagnostics` allows
+        for that. The estimates use the weights unstabilised. Your own ``weights`` are shown as
+        they are.
         """
         follow_up.require_changing_weights(self._sample)
         if times is None:
@@ -183,20 +195,29 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         return plots.weights_over_time(self, until, ax)
 
-    def follow_up_balance(self) -> pd.DataFrame:
+    def follow_up_balance(self, times: Any = None) -> pd.DataFrame:
         """Compare those who stay with all who could have stopped, on the follow-up models' terms.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Give the balance within the periods that end at these times, the first of which begins
+            with follow-up. A model can balance follow-up as a whole, but no part of it.
 
         Returns
         -------
         DataFrame
-            Indexed by ``model``, ``arm`` and ``term``: the difference of the means in standard
-            deviations, ``before`` and ``after`` those who stay are weighted by one over their
-            chance of staying. It is the difference at one occasion to stop, pooled over all, times
-            the mean number of occasions per subject: the shift that builds up over follow-up.
+            Indexed by ``model``, ``arm``, ``term`` and any ``time``: the difference of the means in
+            standard deviations, ``before`` and ``after`` those who stay are weighted by one over
+            their chance of staying. It is the difference at one occasion to stop, pooled over all,
+            times the mean number of occasions per subject: the shift that builds up over follow-up,
+            or over the period. It is NaN for a period without such an occasion.
         """
         follow_up.require_changing_weights(self._sample)
-        tables = [follow_up.balance(x.sample, x.risk) for x in self.records]
-        return pd.concat(tables).groupby(["model", "arm", "term"], sort=False).mean()
+        if times is not None:
+            times = np.unique(read_times(times, "times", self._sample.time_unit is not None))
+        tables = [follow_up.balance(x.sample, x.risk, times) for x in self.records]
+        return pd.concat(tables).groupby(list(tables[0].index.names), sort=False).mean()
 
     def trimmed(self, lower: float = 0.1, upper: float | None = None) -> Self:
         """Fit again without the subjects whose propensity score is outside the bounds.

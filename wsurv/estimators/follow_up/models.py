@@ -97,16 +97,16 @@ class Decisions:
         return self.stayed | self.stopped
 
 
-class _Terms(LinearOperator):
+class PieceTerms(LinearOperator):
     """A row for each piece: ones, the terms of its row, and an indicator of each later period."""
 
     def __init__(self, basis: Floats, row: Ints, period: Ints, n_periods: int) -> None:
         super().__init__(float, (len(row), basis.shape[1] + n_periods - 1))
         self.basis, self.row, self.period, self.n_periods = basis, row, period, n_periods
 
-    def take(self, pieces: Ints) -> "_Terms":
+    def take(self, pieces: Ints) -> "PieceTerms":
         basis, period = self.basis[self.row[pieces]], self.period[pieces]
-        return _Terms(basis, np.arange(len(pieces)), period, self.n_periods)
+        return PieceTerms(basis, np.arange(len(pieces)), period, self.n_periods)
 
     def _matvec(self, params: Floats) -> Floats:
         slopes, intercepts = np.split(params.ravel(), [self.basis.shape[1]])
@@ -175,7 +175,7 @@ class _Logistic(QuasiLogistic):
         return np.asarray(exog.gram(curvature))
 
 
-def _fit(stopped: Floats, terms: _Terms, weights: Floats, start: Floats) -> Solution:
+def _fit(stopped: Floats, terms: PieceTerms, weights: Floats, start: Floats) -> Solution:
     """Fit the logistic model. A large one starts from a fit to all stops and a sample of stays."""
     hessian = None
     if len(stopped) > MANY_PIECES:
@@ -243,7 +243,7 @@ class StoppingModel:
         changes = terms.each(-self.scores @ self.inverse_information, pieces.subject)
         self.own_effect = self._so_far(self._at_stays(expit) * changes)
 
-    def _standardize(self, given: Design) -> _Terms:
+    def _standardize(self, given: Design) -> PieceTerms:
         """Choose the independent terms among those `given`, and their centre and scale."""
         rows = self.pieces.rows[self.pieces.row]
         of_rows = np.bincount(rows, self.weights, len(self.reason.stopped)).astype(float)
@@ -252,9 +252,9 @@ class StoppingModel:
         self._to_original = to_original(basis, of_rows)
         self._center, self._scale = basis.center, basis.scale
         self._moved, self._moves = _moves_to_medians(design, self.pieces, self.decisions)
-        return self._terms()
+        return self.terms()
 
-    def _apart_from_intercepts(self, terms: _Terms) -> _Terms:
+    def _apart_from_intercepts(self, terms: PieceTerms) -> PieceTerms:
         """Leave out the terms that the periods' intercepts already hold, such as time itself."""
         products, size = terms.gram(self.weights), len(self.names)
         order = np.arange(len(products))
@@ -267,7 +267,7 @@ class StoppingModel:
         if not keep[-1]:
             # The caller's terms set the first rows apart already.
             self.decisions = self.decisions.with_one_intercept()
-            return self._terms()
+            return self.terms()
         return terms
 
     @property
@@ -277,7 +277,7 @@ class StoppingModel:
             return given
         return given.select(np.flatnonzero(np.isin(given.names, self.names)))
 
-    def _terms(self) -> _Terms:
+    def terms(self) -> PieceTerms:
         """Standardise the arm's terms anew. They are as large as the data, so they are not kept.
 
         The arm's rows come first, and then one for each stop whose terms are moved.
@@ -288,7 +288,7 @@ class StoppingModel:
             row[moved] = np.arange(len(self.pieces.rows), len(rows))
         basis = self._design.with_intercept(self._center, self._scale, rows)
         basis[len(self.pieces.rows) :, 1:] += self._moves / self._scale
-        return _Terms(basis, row, self.decisions.period, len(self.decisions.times))
+        return PieceTerms(basis, row, self.decisions.period, len(self.decisions.times))
 
     @property
     def weights(self) -> Floats:
@@ -302,7 +302,7 @@ class StoppingModel:
 
     def standardized_means(self, weights: Floats) -> Floats:
         """Return the terms' means under the pieces' `weights`. In the fit they are 0."""
-        return np.asarray(self._terms().rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
+        return np.asarray(self.terms().rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
 
     def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
@@ -311,9 +311,14 @@ class StoppingModel:
         return np.where(self.decisions.stayed, values, 0.0)
 
     @property
+    def log_gains(self) -> Floats:
+        """What each piece's decision adds to the log weight of one who stays."""
+        return self._at_stays(lambda logit: np.logaddexp(0, logit))
+
+    @property
     def log_weights(self) -> Floats:
         """Each piece's minus log probability of having got past the decisions so far."""
-        return self._so_far(self._at_stays(lambda logit: np.logaddexp(0, logit)))
+        return self._so_far(self.log_gains)
 
     def _so_far(self, gains: Floats) -> Floats:
         """Sum the `gains` of the decisions that lie behind each piece."""
@@ -321,7 +326,7 @@ class StoppingModel:
         return sums - gains if self.decisions.at_end else sums
 
     def gradients(self) -> "Gradients":
-        return Gradients(self._terms(), self.pieces, self._at_stays(expit), self.decisions.at_end)
+        return Gradients(self.terms(), self.pieces, self._at_stays(expit), self.decisions.at_end)
 
     def sum_gradients(self, weights: Floats) -> Floats:
         """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
@@ -330,7 +335,7 @@ class StoppingModel:
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self.decisions.at_end:
             later -= weights
-        terms = self._terms()
+        terms = self.terms()
         sums = [terms.rmatvec(gains * each) for each in later]
         return np.reshape(sums, (len(weights), terms.shape[1]))
 
@@ -339,7 +344,7 @@ class StoppingModel:
 
         The response of a model of adherence is to stay, and that of censoring is to stop.
         """
-        decisions, pieces, terms = self.decisions, self.pieces, self._terms()
+        decisions, pieces, terms = self.decisions, self.pieces, self.terms()
         used = np.flatnonzero(decisions.fitted)
         check_dense(len(used), terms.shape[1])
         later = decisions.period[used, None] == np.arange(1, terms.n_periods)
@@ -372,7 +377,7 @@ class Gradients:
     be overwritten.
     """
 
-    def __init__(self, terms: _Terms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
+    def __init__(self, terms: PieceTerms, pieces: Pieces, gains: Floats, at_end: bool) -> None:
         self.shape, self._terms, self._pieces, self._at_end = terms.shape, terms, pieces, at_end
         of_rows = np.bincount(pieces.row, gains)
         basis = terms.basis[: len(of_rows)]

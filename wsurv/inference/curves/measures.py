@@ -134,7 +134,7 @@ class ArmValues:
         for arm, subjects in enumerate(self.at.curves.risk.arms):
             value = self.value[arm]
             # At the most, an early event takes away a subject's whole part of the proportion.
-            unit = typical_weight(subjects) / subjects.size / subjects.observed_share(steps)
+            unit = typical_weight(subjects, steps) / subjects.size / subjects.observed_share(steps)
             risk = Proportion.of_risk(
                 value if self.is_risk else 1 - value,
                 self.covariance[arm, arm],

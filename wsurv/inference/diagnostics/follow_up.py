@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
-from wsurv._typing import Floats
-from wsurv.core.follow_up import LAPSE, Stopping, Timing
+from wsurv._typing import Bools, Floats
+from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.follow_up.models import StoppingModel
+from wsurv.estimators.follow_up.periods import Periods
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 from wsurv.exceptions import DataError
 from wsurv.glm.model import glm_results
@@ -27,6 +28,14 @@ _FEWEST_EFFECTIVE, _LEAST_SHARE = 20, 0.25
 _NEAR_ZERO = 0.05
 # The share of an arm that may stop where staying is almost impossible.
 _MOST_UNREPRESENTED = 0.01
+# The mean weight may be off by this factor, or by more if chance explains it, down to a least mean.
+_MEAN_WEIGHT, _LEAST_MEAN = 1.2, 2 / 3
+# A term may be out of balance by so many standard deviations, or by more if chance explains it.
+_PERIOD_IMBALANCE = 0.05
+# Both are judged while so many subjects remain, and this share of the most that ever do.
+_FEWEST_LEFT, _SHARE_LEFT = 30, 0.1
+# The level of each of those two checks over all models, and the most tests of a model's terms.
+_FALSE_ALARMS, _MOST_TESTED = 0.02, 6
 # The most times at which the weights are described by default.
 _MOST_TIMES = 60
 
@@ -109,32 +118,38 @@ def _log_staying(sample: Sample, arm: ArmRisk) -> tuple[Floats, Floats]:
     return times, np.append(0.0, np.cumsum(np.log(chances)))
 
 
-def _stayers_balance(sample: Sample, model: StoppingModel) -> Floats:
-    """Return the standardised means of the terms in those who stay, before and after weighting.
+def row_weights(sample: Sample, risk: RiskTable) -> pd.DataFrame:
+    """Return the table of ``row_weights``."""
+    parts = []
+    for arm in risk.arms:
+        start = np.full(len(arm.rows), -np.inf) if arm.start is None else arm.start
+        start, weights = np.maximum(start, 0.0), arm.weights / sample.case_weights[arm.rows]
+        # An event at time 0 has a row of no length.
+        died = sample.event[arm.rows] & (arm.follow_up is None or arm.follow_up.event)
+        kept = (weights > 0) & ((start < arm.stop) | died)
+        parts.append([x[kept] for x in (arm.rows, start, arm.stop, weights)])
+    rows, start, stop, weights = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((stop, rows))
+    ids = sample.index.to_flat_index()[rows[order]]
+    columns = {"start": start[order], "stop": stop[order], "weight": weights[order]}
+    return pd.DataFrame({"id": ids, **columns})
 
-    They are summed over a subject's occasions to stop. Those of one occasion would shrink to 0 as
-    the same follow-up is cut into more rows.
-    """
-    weights, pieces = model.weights, model.pieces
-    occasions = weights.sum() / sample.case_weights[pieces.subject[pieces.is_first]].sum()
-    stayed = weights * model.decisions.stayed
-    weighted = stayed * np.exp(np.logaddexp(0, model.linear) * model.decisions.stayed)
-    return np.asarray(
-        occasions * np.array([model.standardized_means(x) for x in (stayed, weighted)])
-    )
 
-
-def balance(sample: Sample, risk: RiskTable) -> pd.DataFrame:
-    """Return the table of ``follow_up_balance()``."""
-    rows = [
-        (model.name, sample.levels[arm], sample.labels.term(term), *differences)
-        for arm, model in _models(risk)
-        if model.decisions.stayed.any()
-        for term, *differences in zip(model.names, *_stayers_balance(sample, model), strict=True)
-    ]
-    return pd.DataFrame(rows, columns=["model", "arm", "term", "before", "after"]).set_index(
-        ["model", "arm", "term"]
-    )
+def balance(sample: Sample, risk: RiskTable, times: Floats | None = None) -> pd.DataFrame:
+    """Return the table of ``follow_up_balance()``, with any sorted `times` as a further level."""
+    ends, rows = np.array([np.inf]) if times is None else times, []
+    for arm, model in _models(risk):
+        if model.decisions.stayed.any():
+            periods = Periods(sample, model, ends)
+            shifts = np.stack([periods.shift(weighted=x).T for x in (False, True)], axis=2)
+            rows += [
+                (model.name, sample.levels[arm], sample.labels.term(term), end, *shift)
+                for term, of_term in zip(model.names, shifts, strict=True)
+                for end, shift in zip(ends, of_term, strict=True)
+            ]
+    table = pd.DataFrame(rows, columns=["model", "arm", "term", "time", "before", "after"])
+    table = table.set_index(["model", "arm", "term", "time"])
+    return table.droplevel("time") if times is None else table
 
 
 def follow_up_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iterator[Check]:
@@ -145,9 +160,16 @@ def follow_up_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iterato
     for code, arm in enumerate(risk.arms):
         if arm.follow_up is not None:
             yield _effective_at_risk(code, arm, risk.times)
-    for code, model in _models(risk):
+    models = list(_models(risk))
+    for code, model in models:
         yield _stopping_is_determined(sample, code, risk.arms[code], model)
-        if not quick and model.names and model.decisions.stayed.any():
+        if not model.decisions.stayed.any():
+            continue
+        periods, level = Periods(sample, model), _FALSE_ALARMS / len(models)
+        yield _mean_weight(code, periods, level)
+        if model.names and len(periods.ends) > 1:
+            yield _balance_by_period(code, periods, level)
+        if model.names and not quick:
             yield _balance_check(sample, code, model)
 
 
@@ -240,8 +262,79 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
     return Check("stopping determined", share, _MOST_UNREPRESENTED, _place(code, model), advice)
 
 
+def _well_followed(periods: Periods) -> Bools:
+    """Mark the periods after which enough subjects remain for a poor fit to matter."""
+    return np.asarray(periods.remaining >= max(_FEWEST_LEFT, _SHARE_LEFT * periods.remaining.max()))
+
+
+def _mean_weight(code: int, periods: Periods, level: float) -> Check:
+    """Judge the mean stabilised weight where it is furthest from 1, given its chance variation."""
+    logs, se = periods.log_mean_weight()
+    logs = logs * _well_followed(periods)
+    limits = np.maximum(-ndtri(level / 2 / len(logs)) * se, np.log(_MEAN_WEIGHT))
+    # Where nobody like those who stopped remains, the weight is lost whether by chance or not.
+    limits = np.minimum(limits, np.where(logs < 0, -np.log(_LEAST_MEAN), np.log(1e6)))
+    worst = np.argmax(np.abs(logs) / limits)
+    advice = Note(
+        "mean_weight",
+        "In the model of {model} with {arm:arm}, the mean stabilised weight reaches {mean:.2f}, "
+        "where it should stay near 1. Those who remain do not stand for those who stopped, so the "
+        "estimates may be biased.",
+        _remedy(periods.model),
+        arm=code,
+        model=periods.model.name,
+        mean=np.exp(logs[worst]),
+    )
+    value, limit = np.exp([abs(logs[worst]), limits[worst]])
+    return Check("mean weight", value, limit, _place(code, periods.model), advice)
+
+
+def _balance_by_period(code: int, periods: Periods, level: float) -> Check:
+    """Judge the imbalance that has built up by the end of each period but the last."""
+    shifts = np.cumsum(np.nan_to_num(periods.shift(weighted=True)), axis=0)[:-1]
+    sizes = np.abs(shifts) * _well_followed(periods)[:-1, None]
+    critical, checks = -ndtri(level / 2 / sizes.size), []
+    # Each test takes a pass over the rows, so only the largest imbalances get one.
+    for place in np.argsort(-sizes, axis=None)[:_MOST_TESTED]:
+        last, term = divmod(int(place), sizes.shape[1])
+        size, limit = sizes[last, term], _PERIOD_IMBALANCE
+        if size > limit:
+            limit = max(limit, size * critical / max(abs(periods.score_z(last, term)), 1e-3))
+        advice = Note(
+            "imbalance_by_period",
+            "The model of {model} with {arm:arm} fits follow-up as a whole, but not its parts. By "
+            "time {time:.4g}, those who remain differ in {term:term} from all who could have "
+            "stopped, even after weighting. The gap reaches {size:.2f} standard deviations, so the "
+            "estimates may be biased.",
+            _remedy(periods.model),
+            arm=code,
+            model=periods.model.name,
+            time=max(periods.ends[np.argmax(sizes[:, term] > _PERIOD_IMBALANCE)], 0),
+            size=size,
+            term=periods.model.names[term],
+        )
+        checks.append(Check("balance by period", size, limit, _place(code, periods.model), advice))
+        if checks[-1].fails:
+            return checks[-1]
+    return checks[0]
+
+
+def _remedy(model: StoppingModel) -> str:
+    """Say how to mend a model that fits some part of follow-up badly."""
+    if model.reason.why == ANY_CENSORING:
+        return (
+            "If drop-out is mixed with the end of the study, model it alone, as in "
+            'censoring="dropped_out ~ terms", or set horizon= to a time before the study ends '
+            "for anyone. Otherwise give the terms a more flexible form, or products with time."
+        )
+    return (
+        "Let the model change over follow-up, as with lab * bs(start, df=3) in place of a term "
+        "lab, where start is that of the rows. Or set an earlier horizon=."
+    )
+
+
 def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
-    sizes = np.abs(_stayers_balance(sample, model)[1])
+    sizes = np.abs(Periods(sample, model, np.array([np.inf])).shift(weighted=True)[0])
     advice = Note(
         "follow-up imbalance",
         "After weighting for {model}, those who stay with {arm:arm} still differ from all who "

@@ -1,0 +1,114 @@
+"""How well a model of stopping fits within periods of follow-up.
+
+Its slopes are shared by all periods. So it balances its terms over follow-up as a whole, but may
+do so in no part of it, as when drop-out is mixed with the end of the study.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.sample import Sample
+from wsurv.estimators.follow_up.models import PieceTerms, StoppingModel
+from wsurv.estimators.risk import ratio
+
+# The checks cut follow-up into at most so many periods, with equal numbers of stops.
+_CHECKED = 10
+
+
+class Periods:
+    """A model's decisions, grouped into the periods that end at the sorted `ends`.
+
+    A decision as a row starts belongs with that row. The default `ends` are those of the checks.
+    """
+
+    def __init__(self, sample: Sample, model: StoppingModel, ends: Floats | None = None) -> None:
+        self.model, self._sampling, self._case_weights = model, sample.sampling, sample.case_weights
+        decisions, pieces = model.decisions, model.pieces
+        when = decisions.times[decisions.period] if decisions.at_end else pieces.start
+        stops = when[decisions.stopped]
+        if ends is None:
+            shares = np.arange(1, _CHECKED) / _CHECKED
+            inner = np.unique(np.quantile(stops, shares, method="lower"))
+            ends = np.append(inner if decisions.at_end else np.nextafter(inner, np.inf), np.inf)
+        # Decisions after the last end fall into one further period, which is never reported.
+        self.ends, self._weights, self._first_stop = ends, model.weights, stops.min()
+        self._period: Ints = np.searchsorted(ends, when, "left" if decisions.at_end else "right")
+        first, last = np.flatnonzero(pieces.is_first), np.flatnonzero(pieces.is_last)
+        entry, exit = pieces.start[first], pieces.stop[last]
+        subjects = sample.case_weights[pieces.subject[first]]
+        spans = zip(np.append(-np.inf, ends[:-1]), ends, strict=True)
+        # The total sampling weight of those followed in each period.
+        self._followed = np.array([subjects @ ((exit >= a) & (entry <= b)) for a, b in spans])
+        # The number who are followed beyond each period's decisions.
+        closes = np.minimum(ends, stops.max())
+        self.remaining = np.array([np.count_nonzero((entry <= x) & (x < exit)) for x in closes])
+
+    def _totals(self, values: Floats | Bools) -> Floats:
+        return np.bincount(self._period, values, len(self.ends) + 1)[:-1].astype(float)
+
+    def _means(self, weights: Floats) -> Floats:
+        """Return the standardised terms' means, of shape (period, term)."""
+        sums = self._terms.sums(weights, self._period, len(self.ends) + 1)[:-1]
+        return ratio(sums[:, 1 : len(self.model.names) + 1], sums[:, :1])
+
+    @cached_property
+    def _terms(self) -> PieceTerms:
+        return self.model.terms()
+
+    @cached_property
+    def _of_all(self) -> Floats:
+        return self._means(self._weights)
+
+    def shift(self, *, weighted: bool) -> Floats:
+        """Return how far those who stay are from all who could have stopped, (period, term).
+
+        The difference at one occasion to stop is multiplied by the occasions of a subject. Alone it
+        would shrink to 0 as the same follow-up is cut into more rows. It is NaN if nobody stays.
+        """
+        stayed = self.model.decisions.stayed
+        weights = self._weights * stayed
+        if weighted:
+            weights *= 1 + np.exp(self.model.linear * stayed)
+        occasions = ratio(self._totals(self._weights), self._followed)
+        shifts = occasions[:, None] * (self._means(weights) - self._of_all)
+        return np.where(self._totals(weights)[:, None] > 0, shifts, np.nan)
+
+    def score_z(self, last: int, term: int) -> float:
+        """Test that a `term` has the fitted slope in the periods up to the `last`.
+
+        The variance allows for the fit. It is the larger of the sandwich, which holds for any
+        sample, and the model's own, which does not vanish where stops are few.
+        """
+        model, terms, weights = self.model, self._terms, self._weights
+        center = self._of_all[np.minimum(self._period, last), term]
+        column = (terms.basis[terms.row, term + 1] - center) * (self._period <= last)
+        chance = expit(model.linear)
+        curvature = weights * chance * (1 - chance)
+        column -= terms @ (model.inverse_information @ terms.rmatvec(curvature * column))
+        parts = weights * (model.decisions.stopped - chance) * column
+        scores = np.bincount(model.pieces.subject, parts, len(model.scores))
+        sandwich = self._sampling.covariance(scores[:, None].astype(float)).item()
+        variance = max(sandwich, (weights * curvature) @ column**2)
+        return float(ratio(parts.sum(), np.sqrt(variance)))
+
+    def log_mean_weight(self) -> tuple[Floats, Floats]:
+        """Return the log of the mean weight by the end of each period, and its standard error.
+
+        Each weight is stabilised by the weighted share who have stayed. Under a right model, those
+        who stay gain the weight that those who stop take with them, and so the mean stays at 1.
+        """
+        model, pieces, gains = self.model, self.model.pieces, self.model.log_gains
+        current = self._case_weights[pieces.subject] * np.exp(model.log_weights)
+        before = current if model.decisions.at_end else current / np.exp(gains)
+        net = before * (np.expm1(gains) - model.decisions.stopped)
+        # A period's size is the weight at risk as it opens, and that of those who enter in it.
+        opens = np.append(self._first_stop, self.ends[:-1])
+        size = np.array([current @ ((pieces.start < x) & (x <= pieces.stop)) for x in opens])
+        entry = np.flatnonzero(pieces.is_first & (pieces.start >= opens[0]))
+        joins = np.searchsorted(opens, pieces.start[entry], side="right") - 1
+        size += np.bincount(joins, before[entry], len(size))
+        growth = np.maximum(1 + ratio(self._totals(net), size), 1e-9)
+        return np.cumsum(np.log(growth)), np.sqrt(np.cumsum(ratio(self._totals(net**2), size**2)))
