@@ -50,7 +50,7 @@ class Cohort:
     # Rows left out, by reason: "missing values", "zero weight", "no time at risk".
     dropped: Mapping[str, int] = field(default_factory=dict)
     # What the reader assumed or removed, as sentences for the summary.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     # What the user was warned of while the data were read.
     warned: tuple[Note, ...] = ()
     # None for a resample.

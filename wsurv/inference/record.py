@@ -34,7 +34,7 @@ from wsurv.inference.intervals.thetas import Thetas
 from wsurv.inference.lassos import LassoRecord
 
 # The code of the note that an arm has no finite hazard ratio.
-NO_EVENTS = "arm without events"
+NO_EVENTS = "arm_without_events"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -135,10 +135,10 @@ def _as_ratio(difference: Contrast) -> Contrast:
 def _ratio_notes(values: Floats, name: str) -> Iterator[Note]:
     if (_without_rounding(values) < 0).any():
         finding = "Where the {name} of an arm is negative, the ratio has no interval and is NaN."
-        yield Note("ratio of a negative value", finding, name=name)
+        yield Note("ratio_of_a_negative_value", finding, name=name)
     if (_without_rounding(values) == 0).any():
         yield Note(
-            "ratio of zero",
+            "ratio_of_zero",
             "Where the {name} of an arm is 0, the ratio is 0 or infinite, or NaN if both are. "
             "It has no standard error there, but its limits and p-value hold.",
             name=name,

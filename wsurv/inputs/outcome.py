@@ -40,7 +40,7 @@ class Times(NamedTuple):
 
     time: Floats
     entry: Floats | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Status:
     cause: Ints | None
     causes: tuple[Hashable, ...]
     time_unit: str | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def read_status(request: Request, rows: Rows) -> Status | None:
@@ -139,10 +139,9 @@ def read_times_at_risk(
             f"{last} counts from entry, in the same unit, the exit is {first} + {last}."
         ).coded("ends_before_start")
     moved = np.count_nonzero(tied != given)
-    note = f"Times that differ by rounding error only were tied ({moved:,} changed)."
-    return Times(
-        exits, entries if negative is None else entries + negative, (note,) if moved else ()
-    )
+    finding = "Times that differ by rounding error only were tied ({n:,} changed)."
+    notes = (Note("times_tied", finding, n=moved),) if moved else ()
+    return Times(exits, entries if negative is None else entries + negative, notes)
 
 
 def _entry_values(entry: Column, time: Column) -> Floats:
@@ -353,17 +352,17 @@ def _check_absent(mark: Any, name: str, kind: str, labels: tuple[Any, ...]) -> N
         warn(plain("censored_value", message))
 
 
-def _hidden_events(event: Expression, rows: Rows, happened: Bools) -> str:
+def _hidden_events(event: Expression, rows: Rows, happened: Bools) -> Note | None:
     """Say so if an event such as ``status == 2`` counts several values as censoring."""
     if not event.comparisons or len(event.columns) != 1:
-        return ""
+        return None
     column = rows.of(next(iter(event.inputs.values())))
     levels = find_levels(column)
     if len(levels.labels) > MOST_STATUSES:
-        return ""
+        return None
     _warn_of_slips(levels, happened)
     if _marks_censoring(column.name):
-        return ""
+        return None
     others = [levels.labels[code] for code in np.unique(levels.codes[~happened])]
     note = (
         f"The event {event.name} counts {len(others)} values of {column.name} as censoring: "
@@ -371,4 +370,4 @@ def _hidden_events(event: Expression, rows: Rows, happened: Bools) -> str:
         "cause-specific, and one minus survival overstates the risk. For the risk, give "
         f"{column.name} as it stands to CumulativeIncidence."
     )
-    return note if len(others) > 1 else ""
+    return plain("hidden_events", note) if len(others) > 1 else None

@@ -174,7 +174,7 @@ def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
                 "adherence= needs id=, which names the subject of each row, and rows such as "
                 "Surv(start, stop, event). With one row for each subject, end it at the lapse, and "
                 'pass censoring="lapsed ~ terms".'
-            )
+            ).coded("missing_id")
         chosen, read = _at_baseline(request, faults)
         visits = chosen.visits
         with faults.step():

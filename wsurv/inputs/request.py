@@ -85,7 +85,8 @@ def read_covariates(
         columns = faults.each(table.column, [given] if isinstance(given, str) else _distinct(given))
         return _main_effects(list(columns.values()), role, from_table=True)
     if isinstance(given, set | frozenset):
-        raise DataError(f"{role} is a set, whose order changes between runs. Pass a list.")
+        message = f"{role} is a set, whose order changes between runs. Pass a list."
+        raise DataError(message).coded("bad_option")
     return from_values(given, role, table)
 
 
@@ -102,7 +103,8 @@ def _distinct(names: Any) -> list[Any]:
     try:
         return list(dict.fromkeys(names))
     except TypeError:
-        raise DataError("A list of terms must hold only the names of columns.") from None
+        message = "A list of terms must hold only the names of columns."
+        raise DataError(message).coded("bad_option") from None
 
 
 def from_terms(
@@ -177,7 +179,8 @@ def _check_names(names: Sequence[str], role: str) -> None:
         repeated = [
             name for name, again in zip(names, pd.Index(names).duplicated(), strict=True) if again
         ]
-        raise DataError(f"{role} has several columns named {examples(repeated)}. Rename them.")
+        message = f"{role} has several columns named {examples(repeated)}. Rename them."
+        raise DataError(message).coded("repeated_column")
 
 
 def numbered(count: int) -> tuple[str, ...]:
@@ -191,7 +194,8 @@ def all_finite(matrix: Any) -> bool:
 
 def _sparse(values: Any, role: str) -> Any:
     if values.dtype.kind not in "biuf" or values.ndim != 2:
-        raise DataError(f"{role} must be a two-dimensional matrix of real numbers.")
+        message = f"{role} must be a two-dimensional matrix of real numbers."
+        raise DataError(message).coded("bad_shape")
     check_sparse(values.nnz)
     matrix = sparse.csc_array(values.astype(np.float64, copy=True))
     matrix.sum_duplicates()
@@ -205,11 +209,12 @@ def _dense(values: Any, role: str) -> Any:
     try:
         matrix = np.asarray(values)
     except ValueError:
-        raise DataError(f"The rows of {role} differ in length.") from None
+        raise DataError(f"The rows of {role} differ in length.").coded("bad_shape") from None
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2:
-        raise DataError(f"{role} must have rows and columns, but has shape {matrix.shape}.")
+        message = f"{role} must have rows and columns, but has shape {matrix.shape}."
+        raise DataError(message).coded("bad_shape")
     check_dense(len(matrix), matrix.shape[1], "pass a sparse matrix to fit_regularized")
     if matrix.dtype.kind in "biuf":
         return matrix
@@ -316,7 +321,7 @@ def read_reasons(
             if len({LAPSE.name, *(x.name for x in named)}) <= len(named):
                 raise DataError(
                     "Each model in censoring= needs a left side of its own, not called adherence."
-                )
+                ).coded("bad_formula")
             reasons = named
         elif censoring is not None:
             reasons = (Reason(None, read_covariates(censoring, "censoring", table, env, faults)),)

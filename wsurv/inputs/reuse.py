@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Ints
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.sample import Cohort
 from wsurv.exceptions import DataError, listing
 from wsurv.inputs.columns import Column, examples, listed
@@ -198,10 +198,11 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
     if confounders is not None and not in_order(order):
         confounders = confounders.take(order)
     if changed:
-        note = (
+        note = plain(
+            "data_changed",
             f"The data differ from those of the propensity score in {listing(changed)}. The "
             "weights, and balance() without terms, rest on the old values. If the new ones "
-            "are corrections, fit the propensity score again."
+            "are corrections, fit the propensity score again.",
         )
         warn(note)
         own = replace(own, notes=(note,))

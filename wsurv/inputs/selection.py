@@ -123,12 +123,12 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
             raise DataError(
                 f"{mask.sum():,} {request.unit} have missing values ({counts}), and "
                 f"missing={policy!r}. Fill them in, or pass missing='drop' to leave those rows out."
-            )
+            ).coded("missing_values")
     chosen.drop(Step.MISSING, mask)
     if not chosen.used.any():
         causes = " and ".join(f"{x.sum():,} have {why}" for why, x in chosen.left_out.items())
         cause = causes or ("subset= selects none" if len(table) else "the data are empty")
-        raise DataError(f"No rows are left: {cause}{counts and f' ({counts})'}.")
+        raise DataError(f"No rows are left: {cause}{counts and f' ({counts})'}.").coded("no_rows")
     with faults.step():
         if {"entry", "time"} <= request.variables.keys():
             _drop_without_time(request, chosen)
@@ -189,7 +189,7 @@ def _drop_without_time(request: Request, chosen: Selection) -> None:
         raise DataError(
             f"The entry {variables['entry'].name} equals the exit {variables['time'].name} in "
             "every row, so nobody is ever at risk. The order is Surv(entry, exit, event)."
-        )
+        ).coded("no_rows")
     if not count:
         return
     fate = "The weights of propensity= include"
@@ -211,7 +211,8 @@ def _read_weights(column: Column, role: str, among: Bools) -> Floats:
     if column.kind in ("text", "date"):
         raise not_numbers(column, role)
     if column.kind == "duration":
-        raise DataError(f"{role} must be numbers, but {column.name} holds durations.")
+        message = f"{role} must be numbers, but {column.name} holds durations."
+        raise DataError(message).coded("bad_weights")
     weights = column.floats()
     used = weights[among & ~np.isnan(weights)]
     name = role if column.name == role else f"{role}={column.name!r}"
@@ -220,7 +221,7 @@ def _read_weights(column: Column, role: str, among: Bools) -> Floats:
         raise DataError(
             f"{name} has negative values: {examples(used[used < 0])}. A weight must be "
             "positive, or 0 to leave its row out."
-        )
+        ).coded("bad_weights")
     return weights
 
 
@@ -233,7 +234,7 @@ def _subset(table: DataTable, subset: Any) -> Bools:
     if not pd.api.types.is_list_like(subset):
         raise DataError(
             f"subset={subset!r} must be a boolean mask, such as data['age'] > 50, or index labels."
-        )
+        ).coded("bad_option")
     if not count_rows(subset, "subset"):
         return np.zeros(len(table), dtype=bool)
     if (given := read_column(subset, "subset")).kind != "boolean":
@@ -253,12 +254,12 @@ def _select_labels(index: pd.Index, labels: pd.Index) -> Bools:
         raise DataError(
             f"subset has labels that are not in the index: {examples(distinct[in_data == 0])}. "
             "Give index labels or a boolean mask."
-        )
+        ).coded("bad_option")
     if len(distinct) < len(labels):
         asked = np.bincount(positions_in(distinct, labels))
         if (asked != in_data).any():
             raise DataError(
                 f"subset repeats the labels {examples(distinct[asked > 1])}. Give each label "
                 "once, or a mask of True and False, not of 1 and 0."
-            )
+            ).coded("bad_option")
     return found >= 0

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
-from wsurv.core.notes import as_note
 from wsurv.core.sample import Sample
 from wsurv.estimators.weights.propensity import Loss
 from wsurv.inference.record import OutcomeFit
@@ -94,7 +93,7 @@ def _score(study: Study) -> Iterator[str]:
     some = f" in {relaxed} of {len(fitted)} imputations" if relaxed < len(fitted) else ""
     if lasso and record.method.weights_use_outcome:
         yield "Lassos for treatment and for the outcome selected the terms to balance."
-        if any(as_note(note).code == "unselected terms" for note in record.notes):
+        if any(note.code == "unselected_terms" for note in record.notes):
             yield "Other terms were balanced in part, under a ridge penalty."
         if relaxed:
             yield f"Exact balance had no solution{some}, so a ridge penalty relaxed it."

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from wsurv.core.design import Design
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, plain
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import independent_terms
 from wsurv.core.sample import Cohort, Sample
@@ -282,8 +282,8 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         cautions += [caution for curve in arms for caution in _cautions(curve)]
         terms = "Terms of the {model} model: {terms:terms}."
         weights = "Hazard models are fitted {how} the weights for treatment."
-        notes: list[Note | str] = [
-            plan.method.valid_when,
+        notes = [
+            plain("valid_when", plan.method.valid_when),
             *(
                 Note("hazard_terms", terms, model=name, terms=design.names or ["none"])
                 for name, design in designs.items()

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from wsurv.core.labels import Labels
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
@@ -215,7 +215,7 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         whole = splitter.overall(functools.partial(self._run, plan))
         results = SubgroupResults(quantity, [Split(sample, whole, levels)])
         for caution in results.warnings:
-            warn(caution)
+            warn(plain("subgroups_noted", caution))
         return results
 
     def crude(self) -> Results:

@@ -129,7 +129,7 @@ class HazardRatio(WeightedModel[HazardRatioResults]):
                 "theta uses follow-up to {time:g}. Later, an augmented estimate of survival or of "
                 "the share at risk is not positive."
             )
-            notes.append(Note("follow-up cut", finding, time=record.risk.times[steps[-1] - 1]))
+            notes.append(Note("follow_up_cut", finding, time=record.risk.times[steps[-1] - 1]))
         record = replace(record, lassos=(*record.lassos, *lassos), notes=tuple(notes))
         return HazardRatioResults(record, theta, series)
 

@@ -205,9 +205,8 @@ class PropensityScore(AdvisesOnNames, Labellable):
             options = {x.option: x for x in offered}
             loss = options[choose("method", method, list(options), context)]
         if tuning and loss is Loss.LIKELIHOOD and self._cohort.n_arms > 2:
-            raise DataError(
-                'The logistic lasso is limited to two arms. Use method="cal", or fit().'
-            )
+            message = 'The logistic lasso is limited to two arms. Use method="cal", or fit().'
+            raise DataError(message).coded("unsupported")
         try:
             record = fit_propensity(loss, self._estimand, tuning, self._cohort)[0]
         except PositivityError as error:
@@ -239,7 +238,8 @@ def read_tuning(alpha: Any, cv: Any, rng: Seed, n_jobs: Any, progress: bool | No
     elif isinstance(alpha, numbers.Real) and 0 <= float(alpha) < np.inf:
         penalty = float(alpha)
     else:
-        raise DataError(f'alpha={alpha!r} must be "cv" or a number that is 0 or more.')
+        message = f'alpha={alpha!r} must be "cv" or a number that is 0 or more.'
+        raise DataError(message).coded("bad_option")
     return Tuning(penalty, count("cv", cv, 2), seed_of(rng), workers(n_jobs), progress)
 
 
@@ -248,7 +248,7 @@ def population_of(cohort: Cohort, estimand: str) -> Population:
         raise DataError(
             'With several arms, estimand="att" needs treated= to name the arm that is the target '
             f"population: one of {list(cohort.levels)}."
-        )
+        ).coded("bad_option")
     return Population(estimand, cohort.n_arms, cohort.treated)
 
 

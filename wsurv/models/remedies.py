@@ -52,7 +52,8 @@ def with_remedies(
     advice = "No other target population or method of wsurv can compare these arms on these terms."
     if remedies:
         advice = f"What works on these data: {'; or '.join(remedies)}."
-    return error.reworded(f"{error} {advice}")
+    note = error.values["note"].within("{note} {remedies}", remedies=advice)
+    return note.as_error(type(error), cohort, error.arm, error.terms, error.subjects)
 
 
 def _with_counterparts(

@@ -234,7 +234,7 @@ def _percentile_cautions(cohort: Cohort, events: Floats | None) -> Iterator[Note
     """Say why percentile intervals may be too narrow."""
     if events is not None and events.min() < FEW:
         yield Note(
-            "few events to resample",
+            "few_events_to_resample",
             "Some estimates rest on few events in the arm {arm:arm} ({events:.3g} in effect). A "
             "resample cannot hold events that did not happen, so percentile intervals are too "
             "narrow.",
@@ -248,7 +248,7 @@ def _percentile_cautions(cohort: Cohort, events: Floats | None) -> Iterator[Note
     fewest = min(few_clusters.clusters_by_arm(cohort.cluster, rows))
     if min(cohort.cluster.max() + 1, 2 * fewest) < _FEWEST_CLUSTERS:
         yield Note(
-            "few clusters to resample",
+            "few_clusters_to_resample",
             "With {n:,} clusters, and {fewest:,} in one of the arms, percentile intervals are too "
             "narrow.",
             "" if events is None else "The fit's own intervals allow for few clusters.",

@@ -138,7 +138,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
             ).coded("different_analyses")
     if counts := [f"{name}: up to {n:,}" for name, n in changed.items() if n]:
         yield Note(
-            "outcomes differ",
+            "outcomes_differ",
             "Some subjects differ between the fits in more than covariates ({counts:list}).",
             "Pooling is right only if you imputed those values.",
             counts=counts,

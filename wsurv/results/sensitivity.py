@@ -146,7 +146,7 @@ def _lost_balance(sample: Sample, before: Weighting, after: Weighting) -> Iterat
     was, now = (relative_differences(sample, weights)["after"] for weights in (before, after))
     if not (lost := now[(now > IMBALANCE) & (was <= IMBALANCE)]).empty:
         yield Note(
-            "balance lost",
+            "balance_lost",
             "Truncation puts {n:,} term{n:s} out of balance, the worst {term:term} by {size:.2f} "
             "standard deviations, so the estimate may be confounded.",
             "See balance(), and raise quantile or use trimmed().",
@@ -163,7 +163,7 @@ def notes(records: Sequence[OutcomeFit]) -> Iterator[Note]:
     if change.bounds is not None:
         yield _trimming_note(records, change)
         yield Note(
-            "errors after trimming",
+            "errors_after_trimming",
             "Standard errors take the subjects kept as given, and do not allow for their choice by "
             "an estimated score.",
             "bootstrap() does: it resamples the whole cohort, fits the score, trims and refits.",
@@ -172,7 +172,7 @@ def notes(records: Sequence[OutcomeFit]) -> Iterator[Note]:
         yield _truncation_note(records, change.quantile)
         fitted = records[0].uncapped.propensity is not None
         yield Note(
-            "errors after truncation",
+            "errors_after_truncation",
             "Standard errors take the capped weights as fixed, and the intervals do not allow for "
             "that bias.",
             "bootstrap() {again} in each resample.",
@@ -198,7 +198,7 @@ def _trimming_note(records: Sequence[OutcomeFit], change: Sensitivity) -> Note:
         arm=change.score_arm,
         bounds=change.bounds,
         lost=[
-            Note("", "{n:,} with {arm:arm}", n=mean_count(counts), arm=arm)
+            Note("place", "{n:,} with {arm:arm}", n=mean_count(counts), arm=arm)
             for arm, counts in enumerate(np.transpose(lost))
         ],
     )
@@ -218,7 +218,7 @@ def _truncation_note(records: Sequence[OutcomeFit], quantile: float) -> Note:
             for x, (was, now) in zip(records, both, strict=True)
         )
         if n := mean_count(map(len, subjects)):
-            changes.append(Note("", place, n=n, arm=arm, cap=cap, largest=largest))
+            changes.append(Note("place", place, n=n, arm=arm, cap=cap, largest=largest))
     return Note(
         "truncation",
         "Truncation capped each arm's weights at their {quantile:g} quantile: {changes:list}. "

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from wsurv._typing import Floats
+from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
 from wsurv.exceptions import EstimationError
@@ -75,10 +76,9 @@ def relaxed_score(
     if ridge.ndim < 2:
         ridge = np.append(0.0, np.broadcast_to(ridge, len(basis.design.names)))
     if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
-        raise EstimationError(
-            f"Relaxed calibration of the arm {cohort.label(pair[0])} did not converge. Look for "
-            "extreme values in the terms and sampling weights."
-        )
+        finding = "Relaxed calibration of the arm {arm:arm} did not converge."
+        advice = "Look for extreme values in the terms and sampling weights."
+        raise Note("not_converged", finding, advice, arm=pair[0]).as_error(EstimationError, cohort)
     return score
 
 

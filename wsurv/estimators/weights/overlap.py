@@ -215,7 +215,7 @@ def relaxation_caution(relaxed: Weighting, gaps: list[Gap], lead: str) -> Note:
         )
         advice = "Consider leaving them out with subset=."
     values = {"lead": lead, "gaps": _describe(relaxed, gaps), "size": size, "term": name}
-    return Note("relaxed balance", finding, advice, arm=arm, **values)
+    return Note("relaxed_balance", finding, advice, arm=arm, **values)
 
 
 def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
@@ -244,8 +244,8 @@ def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
             )
             finding += "Chance can explain that." if by_chance else "Chance cannot explain that."
         values = {"count": count, "percent": 100 * share_of(own, weighting)}
-        sentences.append(Note("no counterpart", finding, arm=arm, places=places, **values))
-    return joined("no counterpart", sentences)
+        sentences.append(Note("no_counterpart", finding, arm=arm, places=places, **values))
+    return joined("no_counterpart", sentences)
 
 
 def _place(gaps: list[Gap], *, counted: bool) -> Note:

@@ -21,7 +21,7 @@ from wsurv.estimators.weights.calibration import (
 )
 from wsurv.estimators.weights.prognostic import Prognosis
 from wsurv.estimators.weights.weighting import Pair, PairScore, Population, Weighting
-from wsurv.exceptions import DataError, EstimationError, PositivityError, listing
+from wsurv.exceptions import DataError, EstimationError, PositivityError
 from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit, Unbounded
 from wsurv.glm.multinomial import fit_multinomial
@@ -139,10 +139,11 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
     own = [(cohort.arm == arm, score.logit) for (arm, _), score in scores.items()]
     impossible = any((logit[members] < -300).any() for members, logit in own)
     if solution.status is Status.NO_SOLUTION or impossible:
-        raise EstimationError(
+        finding = (
             "The logistic propensity model gives no finite weights. Look for extreme values in "
-            "the terms and sampling weights, or use fewer terms or fit_regularized."
+            "the terms and sampling weights, or use fewer terms or {lasso}."
         )
+        raise Note("no_estimate", finding, lasso="fit_regularized").as_error(EstimationError)
     weighting = _logistic_weighting(cohort, population, scores)
     if solution.status is Status.MINIMUM:
         return Propensity(Loss.LIKELIHOOD, weighting)
@@ -163,13 +164,10 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
     separation = Note("separation", finding, terms=terms, **values)
     for arm in weighting.reweighted:
         if not weighting.weights[cohort.arm == arm].any():
-            raise PositivityError(
-                f"Positivity fails: {separation.text(cohort)} and nobody in the arm "
-                f"{cohort.label(arm)} keeps any weight.",
-                cohort.levels[arm],
-                terms,
-                cohort.index[certain],
-            )
+            finding = "Positivity fails: {found} and nobody in the arm {arm:arm} keeps any weight."
+            note = Note("no_overlap", finding, found=separation, arm=arm)
+            details = cohort.levels[arm], terms, cohort.index[certain]
+            raise note.as_error(PositivityError, cohort, *details)
     effect, advice = "so they get no weight.", ""
     if weighting.weights[certain].any():
         effect = "so the weights cannot balance them."
@@ -206,13 +204,13 @@ def lasso_propensity(
             lassos[pair] = lasso.fit("calibration" if loss is Loss.EXACT else "logistic", member)
         except Unbounded as unbounded:
             terms = tuple(penalized.design.names[j] for j in unbounded.columns)
-            raise PositivityError(
-                f"Positivity fails at this penalty: no weights make the arm "
-                f"{cohort.label(pair[0])} nearly match the arm {cohort.label(pair[1])} on "
-                f'{listing(terms)}. To allow more imbalance, raise alpha, or pass alpha="cv".',
-                cohort.levels[pair[0]],
-                terms,
-            ) from None
+            finding = (
+                "Positivity fails at this penalty: no weights make the arm {arm:arm} nearly match "
+                "the arm {other:arm} on {terms:list}."
+            )
+            advice = 'To allow more imbalance, raise alpha, or pass alpha="cv".'
+            note = Note("no_overlap", finding, advice, arm=pair[0], other=pair[1], terms=terms)
+            raise note.as_error(PositivityError, cohort, cohort.levels[pair[0]], terms) from None
         scores[pair] = PairScore(penalized.standardized.predict(lassos[pair]))
     weighting = Weighting(cohort.arm, cohort.case_weights, population, scores)
     if loss is Loss.LIKELIHOOD:
@@ -221,7 +219,7 @@ def lasso_propensity(
         )
     cautions = [
         Note(
-            "cross-validation stopped short",
+            "cross_validation_stopped_short",
             "Cross-validation of the weights of the arm {arm:arm} stopped short of a minimum, at "
             "alpha={alpha:.3g}, since a smaller penalty has no solution in some fold. Part of the "
             "arm {other:arm} has few counterparts or none in this one, and may stay unbalanced.",
@@ -248,7 +246,7 @@ def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> 
         gaps = relative_difference(constant, (cohort.arm == other).astype(int), weights)
         if names := tuple(itertools.compress(constant.names, gaps > IMBALANCE)):
             yield Note(
-                "constant in an arm",
+                "constant_in_an_arm",
                 "Positivity fails in the arm {arm:arm} on {terms:terms}: it has one value there "
                 "and others in the arm {other:arm}, so no weights can balance it.",
                 "Restrict the cohort, merge rare levels or change the estimand.",
@@ -266,8 +264,9 @@ def _check_support(cohort: Cohort, design: Design, loss: Loss, population: Popul
     for arm, size in enumerate(np.bincount(cohort.arm).tolist()):
         fitted = loss is Loss.LIKELIHOOD or any(arm == pair[0] for pair in population.pairs)
         if fitted and n_terms + 1 >= (size if exact else min(2 * size, cohort.nobs)):
-            raise DataError(
-                f"The arm {cohort.label(arm)} has {size:,} subjects, too few to support "
-                f"{n_terms:,} independent terms and an intercept. Use fit_regularized, "
-                "or fewer terms."
+            finding = (
+                f"The arm {{arm:arm}} has {size:,} subjects, too few to support {n_terms:,} "
+                "independent terms and an intercept. Use {lasso}, or fewer terms."
             )
+            note = Note("too_many_terms", finding, arm=arm, lasso="fit_regularized")
+            raise note.as_error(DataError, cohort)

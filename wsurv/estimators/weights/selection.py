@@ -120,14 +120,14 @@ def unselected_notes(cohort: Cohort, refitted: Weighting) -> list[Note]:
     if cohort.n_arms > 2:
         place += " against {other:arm}"
     counts = [
-        Note("unselected terms", place, count=count, arm=pair[0], other=pair[1])
+        Note("unselected_terms", place, count=count, arm=pair[0], other=pair[1])
         for pair, score in refitted.scores.items()
         if (count := len(refitted.basis(pair).design.names) - len(score.selected or ()))
     ]
     finding = (
         "Beside the selected terms, the weights balance others in part, by a ridge: {counts:list}."
     )
-    return [Note("unselected terms", finding, counts=counts)] if counts else []
+    return [Note("unselected_terms", finding, counts=counts)] if counts else []
 
 
 def _score(

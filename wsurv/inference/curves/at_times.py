@@ -27,8 +27,8 @@ from wsurv.rendering.figures import round_times
 # A time this close to an event time, relatively, means that time: float32 is no more exact.
 _ROUNDING = 1.2e-7
 # The codes of the notes here.
-BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP = "before follow-up", "after follow-up"
-IRREGULAR = "curve not monotone", "curve out of range"
+BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP = "before_follow_up", "after_follow_up"
+IRREGULAR = "curve_not_monotone", "curve_out_of_range"
 
 
 class CurvesAtTimes:

@@ -22,8 +22,8 @@ from wsurv.inference.intervals.estimates import Interval
 # With fewer clusters or degrees of freedom than these, the user is warned.
 _FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
 # The code of the warning, and the multiple of Wald's width above which it is given.
-WIDE_LIMITS, WIDE = "wide limits", 1.5
-FEW_AT_RISK = "few at risk"
+WIDE_LIMITS, WIDE = "wide_limits", 1.5
+FEW_AT_RISK = "few_at_risk"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ class ClusterCorrection:
                 "clusters less the strata, counting those that hold an analysed subject."
             )
         if np.isfinite((t := self.overall).df):
-            yield Note("t distribution", finding, t=t)
+            yield Note("t_distribution", finding, t=t)
 
     def wide_limits(self, comparisons: Iterable[tuple[int, ...]]) -> Iterator[Note]:
         """Say for which arms or pairs the clusters alone make every limit far wider than Wald's."""
@@ -113,10 +113,10 @@ class ClusterCorrection:
         """The number of clusters, and with few of them the degrees of freedom that they leave."""
         if self.sample.cluster is None:
             return
-        advice, df = next(self.warnings(), ""), self.overall.df
-        yield Check("clusters", self.sample.cluster.max() + 1, _FEWEST_CLUSTERS, "", advice, True)
+        advice, df = next(self.warnings(), None), self.overall.df
+        yield Check("clusters", self.sample.cluster.max() + 1, _FEWEST_CLUSTERS, None, advice, True)
         if df != np.inf:
-            yield Check("degrees of freedom", np.nan_to_num(df), _FEWEST_DF, "", advice, True)
+            yield Check("degrees of freedom", np.nan_to_num(df), _FEWEST_DF, None, advice, True)
 
     def warnings(self) -> Iterator[Note]:
         cluster, df = self.sample.cluster, self.overall.df
@@ -134,7 +134,7 @@ class ClusterCorrection:
             )
         elif np.isnan(df):
             yield Note(
-                "too few clusters",
+                "too_few_clusters",
                 "The {total:,} clusters ({spread:list}) are too few to tell the effect of "
                 "treatment from that of a cluster, so comparisons of the arms have NaN limits and "
                 "p-values.",
@@ -143,7 +143,7 @@ class ClusterCorrection:
             )
         else:
             yield Note(
-                "few clusters",
+                "few_clusters",
                 "The {total:,} clusters ({spread:list}) leave {df:.1f} degrees of freedom, too few "
                 "to trust the standard errors. Limits and p-values allow for this, but are rough.",
                 **values,
@@ -211,7 +211,7 @@ def _widening(t: StudentT) -> float:
 
 
 def _few_clusters_note(t: StudentT) -> Note:
-    return Note("few clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
+    return Note("few_clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
 
 
 def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> Note:
@@ -221,5 +221,5 @@ def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> No
     effective = effective_events(own, np.array([step]), after).item()
     if effective < 0.75 * n:
         finding = "{arm:arm} has {n:,} event{n:s}{where}, which unequal weights make worth {m:.2g}"
-        return Note("unequal weights", finding, arm=arm, n=n, where=where, m=effective)
-    return Note("few events", "{arm:arm} has {n:,} event{n:s}{where}", arm=arm, n=n, where=where)
+        return Note("unequal_weights", finding, arm=arm, n=n, where=where, m=effective)
+    return Note("few_events", "{arm:arm} has {n:,} event{n:s}{where}", arm=arm, n=n, where=where)

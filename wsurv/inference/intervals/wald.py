@@ -69,7 +69,7 @@ def referred(name: str, statistic: float, df: int, distribution: StudentT) -> Ch
     left = distribution.df - df + 1
     if not left > 0:
         finding = "{name}: there are too few clusters for this test, so its p-value is NaN."
-        warn(Note("too few clusters to test", finding, name=name))
+        warn(Note("too_few_clusters_to_test", finding, name=name))
         return ChiSquaredTest(name, statistic, df, np.nan)
     ratio = statistic / distribution.scale**2 * left / (distribution.df * df)
     return ChiSquaredTest(name, statistic, df, float(fdtrc(df, left, ratio)))

@@ -214,7 +214,7 @@ def _few_imputations(quantity: Quantity, intervals: Sequence[PooledInterval]) ->
         rubin, z = interval.rubin, NORMAL.critical(0.05)
         factors = np.nan_to_num(_student(rubin.df, z) / z * (rubin.share > 0))
         if factors[worst := int(factors.argmax())] > WIDE:
-            why = Note("few imputations", finding, n=rubin.imputations, df=rubin.df[worst])
+            why = Note("few_imputations", finding, n=rubin.imputations, df=rubin.df[worst])
             time = None if quantity.times is None else quantity.times[worst]
             yield wide_limit_note(arms, factors[worst], why, time, quantity.cause)
 

@@ -191,7 +191,7 @@ class CurveResults(OutcomeResults):
                 rows.append((test.statistic, test.df, test.pvalue))
             else:
                 finding = "The arms {arm:arm} and {other:arm} have no events, so their test is NaN."
-                self._warn([Note("no events to test", finding, arm=pair[0], other=pair[1])])
+                self._warn([Note("no_events_to_test", finding, arm=pair[0], other=pair[1])])
                 rows.append((np.nan, 1, np.nan))
         keys = pd.DataFrame(replace(pairs, chosen=True).keys(self._sample))
         table = keys.join(pd.DataFrame(rows, columns=["statistic", "df", "pvalue"]))

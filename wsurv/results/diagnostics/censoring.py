@@ -126,7 +126,7 @@ def shortage(test: ArmTest, counted: str) -> Note:
     reason = "it takes {needed:,}" if test.effective < needed else "each is too rare"
     finding = f"there are too few {lack} to test {{df:,}} term{{df:s}}: {reason}."
     values = {"failures": test.failures, "worth": test.effective, "needed": needed, "df": test.df}
-    return Note("too little to test", finding, counted=counted, **values)
+    return Note("too_little_to_test", finding, counted=counted, **values)
 
 
 def terms_to_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> tuple[Design, str]:
@@ -323,7 +323,7 @@ def censoring_checks(
         if test.verdict is Verdict.NO_FAILURES:
             pvalue, statistic = 1.0, NOTHING_TO_TEST
         advice = Note(
-            "selective censoring",
+            "selective_censoring",
             "In the arm {arm:arm} censoring depends on the terms, which biases the estimates if "
             "they also predict survival.",
             _REMEDY,
@@ -332,7 +332,7 @@ def censoring_checks(
         if np.isnan(pvalue):
             no_terms = test.verdict is Verdict.NO_TERMS
             advice = Note(
-                "censoring not tested",
+                "censoring_not_tested",
                 "In the arm {arm:arm} {reason}",
                 _to_be_tested(sample),
                 arm=arm,

@@ -52,15 +52,15 @@ class _Question(NamedTuple):
     @property
     def name(self) -> Note:
         name = "entry on terms" if self.on_terms else f"{self._hazard} on entry"
-        return Note("test of entry", name, cause=self.cause)
+        return Note("test_of_entry", name, cause=self.cause)
 
     @property
     def claim(self) -> Note:
         """What a small p-value shows."""
         if self.on_terms:
-            return Note("entry depends on terms", "entry depends on the terms")
+            return Note("entry_depends_on_terms", "entry depends on the terms")
         claim = f"the entry time predicts the {self._hazard}"
-        return Note("entry predicts hazard", claim, cause=self.cause)
+        return Note("entry_predicts_hazard", claim, cause=self.cause)
 
     @property
     def counted(self) -> str:
@@ -220,7 +220,7 @@ def entry_checks(sample: Sample, lassos: Sequence[LassoRecord], terms: Any = Non
         finding = "In the arm {arm:arm} {claim}, which biases the estimates"
         finding += " if they also predict the event." if on_terms else "."
         if test.verdict in _TOO_LITTLE:
-            code = "entry not tested"
+            code = "entry_not_tested"
             finding = "In the arm {arm:arm} {shortage} Whether {claim} stays open."
         elif test.verdict is not Verdict.TESTED:
             continue
@@ -278,7 +278,7 @@ def entry_cautions(sample: Sample) -> list[Note]:
         findings += _on_thin_events(arm, thin, times) + _on_gaps(arm, times)
         findings += _on_head_start(arm, begin, last_to_begin, times)
         sound = np.minimum(sound, arm.at_risk * ~thin)
-    return [joined("distorting risk sets", findings, _remedy(sound, times))] if findings else []
+    return [joined("distorting_risk_sets", findings, _remedy(sound, times))] if findings else []
 
 
 def _thin_events(arm: _Counts) -> Bools:
@@ -302,7 +302,7 @@ def _on_thin_events(arm: _Counts, thin: Bools, times: Floats) -> list[Note]:
     effect = "lowers all later survival by {lost:.0%}" if left else "sends survival to 0"
     finding += f". That {effect}, however many enter later."
     values = {"time": times[worst + 1], "at_risk": arm.at_risk[worst], "more": len(at) - 1}
-    return [Note("thin risk set", finding, arm=arm.code, lost=1 - left, **values)]
+    return [Note("thin_risk_set", finding, arm=arm.code, lost=1 - left, **values)]
 
 
 def _on_gaps(arm: _Counts, times: Floats) -> list[Note]:
@@ -317,7 +317,7 @@ def _on_gaps(arm: _Counts, times: Floats) -> list[Note]:
         finding += " (the longest of {gaps:,} gaps)"
     finding += ", and its curve assumes that no event happens then."
     values = {"start": starts[longest], "end": ends[longest], "gaps": len(before)}
-    return [Note("empty risk set", finding, arm=arm.code, **values)]
+    return [Note("empty_risk_set", finding, arm=arm.code, **values)]
 
 
 def _on_head_start(arm: _Counts, begin: int, other: int, times: Floats) -> list[Note]:
@@ -330,7 +330,7 @@ def _on_head_start(arm: _Counts, begin: int, other: int, times: Floats) -> list[
         "{other:arm} begins at {later:g}, so their curves are not comparable."
     )
     values = {"start": times[arm.first], "events": arm.events[:begin].sum(), "later": times[begin]}
-    return [Note("head start", finding, arm=arm.code, other=other, **values)]
+    return [Note("head_start", finding, arm=arm.code, other=other, **values)]
 
 
 def _remedy(sound: Ints, times: Floats) -> str:

@@ -81,7 +81,7 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
             "proportional hazards is rough and has little power."
         )
         arm = int(events.argmin())
-        warn(Note("few events to test", finding, arm=arm, events=events[arm]), sample)
+        warn(Note("few_events_to_test", finding, arm=arm, events=events[arm]), sample)
     name = "Test of proportional hazards" + (" for all arms" if sample.n_arms > 2 else "")
     name += ", with the weights held fixed" if variance != record.variance else ""
     return wald.chi_squared(name, trend.equation.score(theta), covariance, distribution)

@@ -149,7 +149,7 @@ def _kind(fit: Any, place: int) -> type:
 def _repeats(distinct: int, n: int) -> Iterator[Note]:
     if distinct == 1:
         yield Note(
-            "identical fits",
+            "identical_fits",
             "All {n} fits are of identical data, so pooling adds nothing for missing values. That "
             "is right if nothing in this analysis was imputed.",
             "Otherwise draw each imputation anew, and copy it before the next overwrites it.",
@@ -157,7 +157,7 @@ def _repeats(distinct: int, n: int) -> Iterator[Note]:
         )
     elif distinct < n:
         yield Note(
-            "repeated fits",
+            "repeated_fits",
             "Only {distinct} of the {n} fits are distinct. That can happen if very few values were "
             "imputed. Otherwise the repeats make the intervals too narrow.",
             distinct=distinct,

@@ -59,7 +59,7 @@ class Effect:
         first = self.level.results.record.sample.first_time
         if (times < first).any() or (whole.time[whole.event] <= first).any():
             yield Note(
-                "late start",
+                "late_start",
                 "Follow-up begins at {first:g} here, so the risks are of those who get that far.",
                 "For risks that are alike in all levels, build the model with start=.",
                 first=first,

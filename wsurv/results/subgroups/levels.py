@@ -1,9 +1,9 @@
 """The fit within each level of a subgroup variable."""
 
 import functools
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,20 @@ import pandas as pd
 
 from wsurv._typing import Bools, Ints
 from wsurv.core.labels import Labels
-from wsurv.core.notes import Note
+from wsurv.core.notes import Note, plain
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError, EstimationError, WsurvError
 from wsurv.inputs import Grouping, narrowed
 from wsurv.results.outcome import OutcomeResults
 
-# The level of the subjects whose value is missing.
-MISSING = "(missing)"
+
+class NoLevel(Enum):
+    """Stands for the level of subjects whose value is missing. No value in the data equals it."""
+
+    MISSING = auto()
+
+
+MISSING = NoLevel.MISSING
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,7 @@ class Level:
 
     @classmethod
     def not_estimated(cls, value: Any, rows: Ints, why: Note | str) -> "Level":
-        return cls(value, rows, None, (Note("not estimated", "Not estimated. {why}", why=why),))
+        return cls(value, rows, None, (Note("not_estimated", "Not estimated. {why}", why=why),))
 
     def with_labels(self, labels: Labels) -> "Level":
         return replace(self, results=self.results and self.results.with_labels(labels))
@@ -57,7 +63,7 @@ def matched(name: str, splits: Sequence[Split]) -> list[tuple[Any, list[Level]]]
     Quantiles of an imputed value have other bounds in each, and are matched by their order.
     """
     by_value = [{x.value: x for x in split.levels[name]} for split in splits]
-    known = [[x for x in own if x != MISSING] for own in by_value]
+    known = [[x for x in own if x is not MISSING] for own in by_value]
     bins = all(isinstance(x, pd.Interval) for own in known for x in own)
     if bins and all(len(own) == len(known[0]) for own in known):
         means = [_mean_interval(same) for same in zip(*known, strict=True)]
@@ -66,8 +72,8 @@ def matched(name: str, splits: Sequence[Split]) -> list[tuple[Any, list[Level]]]
         raise DataError(
             f"The imputations have no level of {name} in common, so they cannot be pooled. Give "
             "the levels the same names in all, as in pd.qcut(..., labels=False)."
-        )
-    values = sorted(dict.fromkeys(x for own in by_value for x in own), key=lambda x: x == MISSING)
+        ).coded("different_analyses")
+    values = sorted(dict.fromkeys(x for own in by_value for x in own), key=lambda x: x is MISSING)
     empty = Level.not_estimated(None, np.empty(0, np.intp), "Nobody is in this level.")
     return [(value, [own.get(value, empty) for own in by_value]) for value in values]
 
@@ -79,13 +85,10 @@ def _mean_interval(intervals: Sequence[pd.Interval]) -> pd.Interval:
     return pd.Interval(left, right, intervals[0].closed)
 
 
-def _with_arms(error: str, sample: Sample) -> Note:
-    """Return an error's text as a note, so that labels given later reach the arms that it names."""
-    arms = {sample.label(arm): arm for arm in range(sample.n_arms)}
-    names = "|".join(map(re.escape, sorted(arms, key=len, reverse=True)))
-    parts = re.split(rf"(?<=arm )({names})(?!\w)", error)
-    template = "".join(f"{{x[{n}]{':arm' * (n % 2)}}}" for n in range(len(parts)))
-    return Note("error", template, x=[arms[x] if n % 2 else x for n, x in enumerate(parts)])
+def _why_not(error: WsurvError) -> Note:
+    """Return the note behind an error, with its remedy in the terms of ``subgroups``."""
+    note = error.values.get("note") or plain(error.code, str(error))
+    return Note(note.code, note.finding, note.advice, **note.values | {"lasso": "regularized=True"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +109,7 @@ class Splitter:
                 value, np.flatnonzero(kept), functools.partial(self._fit, kept, unweighted)
             )
         if (missing := np.flatnonzero(grouping.codes < 0)).size:
-            note = Note("in no level", "Not estimated. These subjects are in no level.")
+            note = Note("in_no_level", "Not estimated. These subjects are in no level.")
             yield Level(MISSING, missing, None, (note,))
 
     def _fit(self, kept: Bools, unweighted: Bools) -> OutcomeResults:
@@ -114,7 +117,8 @@ class Splitter:
         followed = kept if sample.entry is None else kept & (sample.entry < sample.time)
         for arm in range(sample.n_arms):
             if not followed[sample.members(arm)].any():
-                raise EstimationError(f"Nobody here is followed in the arm {sample.label(arm)}.")
+                note = Note("empty_arm", "Nobody here is followed in the arm {arm:arm}.", arm=arm)
+                raise note.as_error(EstimationError, sample)
         why = "outside the subgroup"
         return self.run(
             narrowed(sample, kept, why, penalized=self.penalized, unweighted=unweighted)
@@ -124,6 +128,5 @@ class Splitter:
         try:
             results = fit()
         except WsurvError as error:
-            why = str(error).replace("fit_regularized", "regularized=True")
-            return Level.not_estimated(value, rows, _with_arms(why, self.sample))
+            return Level.not_estimated(value, rows, _why_not(error))
         return Level(value, rows, results, tuple(results.record.warnings))

@@ -58,7 +58,7 @@ class Subgroup:
     @property
     def is_missing(self) -> bool:
         """Whether these are the subjects who are in no level."""
-        return not self.is_estimated and bool(self.value == MISSING)
+        return self.value is MISSING
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -151,7 +151,14 @@ class SubgroupResults(Labellable):
         name, labels = subgroup.variable, self._cohort.labels
         if name is None:
             return "Overall", ""
-        return labels.variable(name), labels.level(name, subgroup.value)
+        if not subgroup.is_missing:
+            return labels.variable(name), labels.level(name, subgroup.value)
+        # The data may have a level that is called the same.
+        taken = {labels.level(name, x.value) for x in self.subgroups if x.variable == name}
+        shown = "(missing)"
+        while shown in taken:
+            shown = f"{shown[:-1]} value)"
+        return labels.variable(name), shown
 
     def variable_in_words(self, name: str | None) -> str:
         """Name a variable for print. One such as ``age >= 65`` takes its column's label.

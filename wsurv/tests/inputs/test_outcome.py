@@ -44,7 +44,7 @@ def test_times_at_zero_and_near_ties():
     sample = sample_from_arrays(time, [1, 0] * 4, [0, 0, 1, 1] * 2)
     # R's aeqSurv gives these: its tolerance is 1.5e-8 times the mean of the distinct times.
     assert sample.time.tolist() == [0, 0, 0.3, 0.3, 0.3, 900, 900, 900 + 1e-4]
-    assert "3 changed" in sample.notes[0]
+    assert "3 changed" in sample.notes[0].text()
 
 
 def test_horizon_censors_later_events():

@@ -102,7 +102,7 @@ def test_a_third_value_points_to_competing_risks():
     with pytest.raises(DataError, match=r"Surv\(time, status\) to CumulativeIncidence.*cause="):
         read(DATA, "Surv(time, status) ~ drug", "age")
     (note,) = read(DATA, "Surv(time, status == 2) ~ drug", "age").notes
-    assert "2 values of status as censoring: 0, 1" in note
+    assert "2 values of status as censoring: 0, 1" in note.text()
     for event in ("status > 0", "event == 1", "age > 50"):
         assert not read(DATA, f"Surv(time, {event}) ~ drug", "dose").notes
     with pytest.warns(WsurvWarning, match="status as it stands"):

@@ -187,18 +187,18 @@ def test_wide_limits_are_put_down_to_their_true_cause():
 
     rare = counts(wsurv.SurvivalCurves, 0, 40, 80, 4000)
     for question in (rare.survival, rare.contrast, rare.rmst):
-        assert set(reasons(functools.partial(question, 1))) == {(1, "few events")}
+        assert set(reasons(functools.partial(question, 1))) == {(1, "few_events")}
     assert reasons(rare.survival) == []
 
     weights = np.where(np.arange(400) % 200 < 12, 1, 15)
     light = counts(wsurv.HazardRatio, 12, 200, 100, 200, weights=weights)
-    assert reasons(light.hazard_ratio) == [(1, "unequal weights")]
+    assert reasons(light.hazard_ratio) == [(1, "unequal_weights")]
     with collected(silently=True):
         clustered = by_cluster(4, lambda cluster: cluster % 2)[0].fit()
         pooled = wsurv.pool([light, light])
     assert reasons(lambda: clustered.contrast(1)) == [(None, "few clusters")]
-    assert reasons(pooled.hazard_ratio) == [(1, "unequal weights")]
-    assert reasons(light.compare_variances) == [(1, "unequal weights")]
+    assert reasons(pooled.hazard_ratio) == [(1, "unequal_weights")]
+    assert reasons(light.compare_variances) == [(1, "unequal_weights")]
     assert reasons(clustered.quantile) == [(None, "few clusters")] * 2
     assert reasons(lambda: clustered.confidence_band([1])) == [(None, "few clusters")] * 3
 

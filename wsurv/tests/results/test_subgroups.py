@@ -11,6 +11,7 @@ from scipy.stats import chi2
 import wsurv
 from wsurv import AIPWSurvivalCurves, CumulativeIncidence, HazardRatio, SurvivalCurves
 from wsurv.core.notes import collected
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort, model
 
 VALUES = ["estimate", "se", "lower", "upper", "pvalue"]
@@ -209,3 +210,30 @@ def test_labels_reach_the_table_and_the_figure():
     ax = after.plot(time=2, ax=figure.Figure((8, 3)).subplots())
     assert {"Overall", "Sex", "Male", "Female"} <= {text.get_text() for text in ax.texts}
     assert_allclose(ax.lines[0].get_xdata(), after.table(overall=True).estimate[::2])
+
+
+@pytest.mark.parametrize("by_label", [False, True])
+def test_a_level_called_missing_is_a_level_like_any_other(by_label):
+    data = DATA.assign(site=DATA.site.mask(DATA.index < 10))
+    renamed = data.replace({"site": {"a": "(missing)"}})
+    with warns("subgroups_noted"):
+        usual = model(HazardRatio, data).subgroups("site")
+        other = model(HazardRatio, renamed).subgroups("site")
+    if by_label:
+        other = usual.labelled(levels={"site": {"a": "(missing)"}})
+    other = pickle.loads(pickle.dumps(other))
+    assert other.table().level.tolist() == ["(missing)", "b", "c", "(missing value)"]
+    assert other.table().subjects.sum() == len(DATA)
+    assert_allclose(other.table()[VALUES], usual.table()[VALUES])
+    assert other.interaction_test().df.item() == 2
+
+
+def test_later_labels_reach_the_arms_in_a_reason_and_nothing_else():
+    # The term's name reads like the mention of an arm.
+    term = "arm treatment=1"
+    data = DATA.assign(**{term: (DATA.site == "a") * (1 - DATA.treatment) * (DATA.x1 > 0)})
+    with warns("subgroups_noted"):
+        groups = model(HazardRatio, data, confounders=[term]).subgroups("site")
+    note = groups.labelled(arms={0: "Placebo", 1: "Active"}).table().note[0]
+    assert "The arm Active has no counterpart" in note
+    assert f"on {term}." in note
