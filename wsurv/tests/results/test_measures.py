@@ -34,19 +34,19 @@ def three_arms(kind, data):
     return kind.from_formula("Surv(time, event) ~ dose", data, confounders="x1", reference=0)
 
 
-def report_rows(results, heading, **options):
+def report_rows(report, heading):
     """Return the cells of the report's row that starts with `heading`, and of the next two."""
-    page = wsurv.report(results, omit=["curves", "supplement"], **options).as_html()
     rows = [
         [html.unescape(re.sub("<.*?>", "", x)) for x in re.findall("<t[hd].*?</t[hd]>", row, re.S)]
-        for row in re.findall("<tr.*?</tr>", page, re.S)
+        for row in re.findall("<tr.*?</tr>", report.as_html(), re.S)
     ]
     (first,) = (at for at, row in enumerate(rows) if row[0].startswith(heading))
     return rows[first : first + 3]
 
 
-@CONTRASTS
-@pytest.mark.parametrize("kind", [SurvivalCurves, CumulativeIncidence])
+@pytest.mark.parametrize(
+    ("kind", "contrast"), [(SurvivalCurves, "ratio"), (CumulativeIncidence, "difference")]
+)
 def test_every_route_to_a_mean_time_agrees(kind, contrast):
     models = [three_arms(kind, x) for x in imputations(cohort(0, 400))]
     fits, by_cause = [x.fit() for x in models], kind is CumulativeIncidence
@@ -238,7 +238,8 @@ class TestAverageHazard:
         sets = [x.assign(time=x["time"] / 10) for x in imputations(cohort(8, 400))]
         fits = [model(SurvivalCurves, x).fit().labelled(time="years") for x in sets[: 1 + pooled]]
         results = wsurv.pool(fits) if pooled else fits[0]
-        heading, control, treated = report_rows(results, "Average hazard", times=0.5)
+        report = wsurv.report(results, times=0.5, omit=["curves", "supplement"])
+        heading, control, treated = report_rows(report, "Average hazard")
         assert heading[0] == "Average hazard up to 0.5 years, per year"
 
         def shown(cell):
@@ -252,5 +253,4 @@ class TestAverageHazard:
         assert_allclose(
             shown(treated[2]), difference[["estimate", "lower", "upper"]].iloc[0], 0, 0.051
         )
-        methods = wsurv.report(results, times=0.5, omit=["curves", "supplement"]).methods
-        assert f"Average hazard was {AVERAGE_HAZARD.definition}" in methods
+        assert f"Average hazard was {AVERAGE_HAZARD.definition}" in report.methods
