@@ -327,7 +327,8 @@ def arm_changes(request: Request, visits: Visits) -> bool:
             "sustained treatments, give each subject the arm of their first row, and end follow-up "
             'at a change, as in adherence="drug == arm ~ age + lab". A treatment that changes '
             "needs HazardRatio, crude or with weights= of your own for each row, and no "
-            "confounders=, propensity=, adherence=, censoring= or subdistribution hazard."
+            "confounders=, propensity=, adherence=, censoring= or subdistribution hazard. For the "
+            "effect of starting a treatment, see emulate=."
         ).coded("treatment_changes")
     visits.require(treatment.gaps)
     if not weighted:
@@ -336,7 +337,10 @@ def arm_changes(request: Request, visits: Visits) -> bool:
             "ratio is crude: at each time it compares those who are then on each treatment, and "
             "is confounded by whatever makes subjects start or stop."
         )
-        advice = "For an effect of treatment, pass weights= for each row that allow for that."
+        advice = (
+            "For an effect of treatment, pass weights= for each row that allow for that. For the "
+            "effect of starting it, pass emulate= with wsurv.GracePeriod or wsurv.SequentialTrials."
+        )
         warn(Note("crude_changing_treatment", finding, advice, column=treatment.name))
     return True
 
