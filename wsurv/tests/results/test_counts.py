@@ -71,4 +71,4 @@ def test_a_crude_fit_keeps_the_changes_of_treatment_and_skips_rows_of_weight_0()
     counted = CHANGING.start != 1
     weighted = model(CHANGING.assign(w=DATA.w * counted), weights="w")
     expected = model(CHANGING.assign(w=1.0 * counted), weights="w").fit()
-    assert_allclose(weighted.crude(weighted._sample).hazard_ratio(), expected.hazard_ratio())
+    assert_allclose(weighted.crude_of(weighted._sample).hazard_ratio(), expected.hazard_ratio())
