@@ -239,11 +239,6 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         >>> model.crude().hazard_ratio()["estimate"].round(2).item()
         1.39
         """
-        if self._sample.arm_changes:
-            raise DataError(
-                f"crude() needs each subject in one arm, but {self._sample.treatment_name} changes "
-                "over follow-up. Build the model again with a column of ones as weights=."
-            ).coded("arm_changes")
         results = self.crude_of(self._sample)
         for caution in results.record.warnings:
             warn(caution, self._sample)
