@@ -76,9 +76,10 @@ def concentration(cluster: Ints, weights: Floats, rows: Ints) -> float:
         return 0.0
     own = np.bincount(cluster[rows], weights[rows], len(everyone))
     shares, others = own / own.sum(), everyone - own
-    filled = 1 / (shares @ shares)
+    filled = np.asarray(1 / (shares @ shares))
     # If treatment changes over follow-up, every subject may have been in this arm.
-    matched = np.minimum(shares, others / others.sum()).sum() if len(rows) < len(cluster) else 1.0
+    rest = others / others.sum() if len(rows) < len(cluster) else shares
+    matched = np.minimum(shares, rest).sum()
     confined = max(
         small_sample_weight(filled / len(everyone), *_SMALL_SHARE),
         small_sample_weight(matched, *_LITTLE_MATCHED),

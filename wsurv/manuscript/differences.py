@@ -102,8 +102,8 @@ def _same_outcomes(ours: Sample, theirs: Sample) -> bool:
         columns = {"arm": x.arm, "time": x.time.clip(start, end)}
         if ours.unlabelled.outcome_name == theirs.unlabelled.outcome_name:
             columns["event"] = x.event & (x.time > start) & (x.time <= end)
-        if ours.entry is not None and theirs.entry is not None:
-            columns["entry"] = np.clip(x.entry, start, end)
+        if x.entry is not None and all(y.entry is not None for y in both):
+            columns["entry"] = x.entry.clip(start, end)
         frames.append(pd.DataFrame(columns, x.index, dtype=float))
     lapses = [x for x in map(_lapsed, both) if x is not None]
     if len(lapses) == 1 and ours.index.is_unique and set(ours.index) == set(theirs.index):
@@ -130,11 +130,12 @@ def _same_values(ours: Sample, theirs: Sample) -> Iterator[tuple[str, bool]]:
     ):
         if a is not None and b is not None:
             yield name, len(a) == len(b) and np.allclose(np.sort(a), np.sort(b))
-    if ours.confounders is not None and theirs.confounders is not None:
-        sums = [
-            pd.Series(x.confounders.matrix.T @ (1.0 + x.arm), x.confounders.names)
-            for x in (ours, theirs)
-        ]
+    sums = [
+        pd.Series(x.confounders.matrix.T @ (1.0 + x.arm), x.confounders.names)
+        for x in (ours, theirs)
+        if x.confounders is not None
+    ]
+    if len(sums) == 2:
         yield "values of the covariates", np.allclose(*sums[0].align(sums[1], join="inner"))
 
 

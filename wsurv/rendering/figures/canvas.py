@@ -44,7 +44,7 @@ def _for_print() -> Any:
     _require_matplotlib()
     from matplotlib import rcParams, style
 
-    fonts = rcParams.find_all(r"^font\.(family|serif|sans-serif|monospace)$")
+    fonts: Any = rcParams.find_all(r"^font\.(family|serif|sans-serif|monospace)$")
     return style.context(["default", dict(fonts)])
 
 

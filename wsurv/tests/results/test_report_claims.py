@@ -135,7 +135,7 @@ def test_lasso_fits_of_one_specification_may_be_trimmed_or_truncated():
 
 
 def notice(curves, **options):
-    text = Page(wsurv.report(curves, **options)).text
+    text = Page(wsurv.report(curves, omit=BRIEF, **options)).text
     return re.search(r"Checks that could not be made: [^.]*independent censoring|$", text)[0], text
 
 
@@ -145,15 +145,10 @@ def test_terms_clear_the_notice_of_untested_censoring(confounders):
     found, text = notice(curves)
     assert found
     assert "as terms=, in censoring_test() or in report()" in text
-    found, text = notice(curves, terms=["x1", "x2"])
-    assert not found
+    page = Page(wsurv.report(curves, terms=["x1", "x2"], omit=["crude", "variances"]))
+    assert "could not be made" not in page.text
     smallest = curves.censoring_test(["x1", "x2"]).pvalue.min()
-    (row,) = (
-        x
-        for table in Page(wsurv.report(curves, terms=["x1", "x2"])).tables
-        for x in table
-        if x[0] == "Independent censoring"
-    )
+    (row,) = (x for table in page.tables for x in table if x[0] == "Independent censoring")
     assert float(row[3]) == pytest.approx(smallest, abs=0.005)
 
 
