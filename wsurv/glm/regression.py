@@ -11,7 +11,7 @@ from scipy.special import expit
 from wsurv._typing import Floats, Ints
 from wsurv.core.design import Design
 from wsurv.core.sample import Cohort
-from wsurv.glm.algebra import gram, inverse
+from wsurv.glm.algebra import gram, inverse, penalty_matrix
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import LeastSquares, QuasiLogistic
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, assign_folds
@@ -58,7 +58,7 @@ class PlainRegression:
 
     @cached_property
     def _inverse_gram(self) -> Floats:
-        penalty = 0.0 if self._ridge is None else np.diag(self._ridge)
+        penalty = penalty_matrix(self._ridge, self._exog.shape[1])
         return inverse(gram(self._exog, self._weights) + penalty)
 
     def fit(self, responses: Floats, *, logistic: bool) -> list[RegressionFit]:

@@ -3,6 +3,10 @@
 from wsurv.core.sample import Sample
 from wsurv.estimators.variances import Variance
 
+LOOSE_BALANCE = (
+    "The weights balance a prognostic score that was fitted to this outcome. Terms that predict "
+    "little stay out of balance by design: see balance()."
+)
 ESTIMANDS = {
     "ate": "ATE (everyone)",
     "att": "ATT (the treated)",

@@ -219,12 +219,21 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
         "variance_ratio_after": gaps["variance_ratio_after"].to_numpy() > UNEQUAL_VARIANCES,
     }
     pair = "Each value is that of the two arms that differ most." if several else ""
-    see = _balance_table(draft, gaps if several else table, marked, [pair, study.averaged])
+    # Any prognostic scores are the first rows.
+    first = study.record.weighting.n_prognostic_scores
+    see = _balance_table(draft, gaps if several else table, marked, first, [pair, study.averaged])
     draw = functools.partial(
-        figures.balance, smd, measure="smd", most=30, colors=arm_colors(study.sample)
+        figures.balance, smd, measure="smd", most=30, first=first, colors=arm_colors(study.sample)
     )
     see += draft.figure("balance", "Balance before and after weighting", draw, pair, study.averaged)
-    before, after = (number(x, 3) for x in smd.max())
+    if first:
+        before, after = (number(x, 3) for x in smd[:first].max())
+        which = "the prognostic score" if first == 1 else "a prognostic score, at its largest,"
+        yield (
+            f"The standardised mean difference of {which} was {before} before weighting and "
+            f"{after} after. Single terms were not meant to be balanced closely."
+        )
+    before, after = (number(x, 3) for x in smd[first:].max())
     yield (
         f"The largest standardised mean difference of a term in the model was {before} before "
         f"weighting and {after} after{see}."
@@ -240,13 +249,15 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
 
 
 def _balance_table(
-    draft: Draft, table: pd.DataFrame, marked: Mapping[str, Any], notes: list[str]
+    draft: Draft, table: pd.DataFrame, marked: Mapping[str, Any], first: int, notes: list[str]
 ) -> str:
     decimals = {"smd": 3, "variance_ratio": 2, "ks": 3}
-    shown = np.sort(np.argsort(-table["ks_after"].to_numpy())[:_MOST_TERMS])
-    if len(table) > _MOST_TERMS:
+    shown = np.sort(np.argsort(-table["ks_after"].to_numpy()[first:])[:_MOST_TERMS])
+    shown = np.append(np.arange(first), first + shown)
+    if len(shown) < len(table):
         notes.append(
-            f"These are the {_MOST_TERMS} of {len(table):,} terms with the largest KS after."
+            f"These are the {_MOST_TERMS} of {len(table) - first:,} terms with the largest KS "
+            "after."
         )
 
     def cell(row: int, name: str, places: int) -> str:

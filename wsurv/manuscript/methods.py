@@ -271,7 +271,7 @@ def _sensitivity(study: Study) -> Iterator[Sentence]:
 
 
 def _relaxed(study: Study) -> Iterator[str]:
-    """Explain the relaxed weights of further analyses, if the main one has not."""
+    """Explain the weights of further analyses that balance less than exactly, if they are new."""
     records = [record for groups in study.subgroups for record in groups.records()]
     records += [record for _, other in study.sensitivity for record in other.records]
     relaxed: list[Any] = [x.uncapped.propensity for x in records if x.uncapped.method.relaxes]
@@ -279,6 +279,12 @@ def _relaxed(study: Study) -> Iterator[str]:
         forced = all(score.record.estimate.automatic for score in relaxed)
         why = " They were used where exact calibration had no solution." if forced else ""
         yield f"Relaxed weights have a ridge penalty, and balance means approximately.{why}"
+    prognostic = any(x.weighting.prognosis for x in records)
+    if prognostic and study.record.weighting.prognosis is None:
+        yield (
+            "Calibration on a prognostic score is wsurv's own method. It uses the outcome to fit "
+            "the score, balances the score almost exactly, and balances the terms only loosely."
+        )
 
 
 def _software(study: Study) -> str:

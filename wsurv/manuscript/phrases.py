@@ -47,6 +47,10 @@ CHECKS = {
         "effective sample size", "a few subjects carried most of an arm's weight"
     ),
     "subjects": CheckWords("number of subjects", "an arm had very few subjects"),
+    "missed confounding": CheckWords(
+        "confounding that the prognostic score misses",
+        "terms left out of balance predicted an arm's events, so its estimates may be biased",
+    ),
     "events beyond overlap": CheckWords(
         "overlap where events occur",
         "many events were in subjects without a counterpart in another arm",

@@ -27,7 +27,7 @@ from wsurv.inference.checks import Check, check_table
 from wsurv.inference.diagnostics.balance import relative_differences, summarize_balance
 from wsurv.inference.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
 from wsurv.inference.record import Fit, method_of
-from wsurv.inference.wording import ESTIMANDS
+from wsurv.inference.wording import ESTIMANDS, LOOSE_BALANCE
 from wsurv.rendering import figures, html, text
 from wsurv.rendering.summary import Summary
 from wsurv.results.labels import Labellable, arm_colors, in_words
@@ -378,7 +378,8 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         matplotlib.axes.Axes
         """
         shown = in_words(self)
-        return _plot_balance(shown.records, shown.balance(terms), most, ax)
+        first = self.records[0].weighting.n_prognostic_scores if terms is None else 0
+        return _plot_balance(shown.records, shown.balance(terms), most, first, ax)
 
     def _population(self, record: Record) -> str:
         weighting = record.weighting
@@ -443,6 +444,8 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         if len(sizes := {record.sample.nobs for record in self.records}) > 1:
             spread = f"The imputations analyse {min(sizes):,} to {max(sizes):,} subjects."
             notes = [*notes, f"{spread} Every count is their mean, rounded."]
+        if self.records[0].weighting.prognosis is not None:
+            notes = [*notes, LOOSE_BALANCE]
         notes = [*notes, *self.notes_of(lambda x: [*x.sample.notes, *x.warnings]), *self.cautions]
         texts = [x if isinstance(x, str) else x.text(self._cohort) for x in notes]
         return Summary(title, facts, list(tables.values()), list(tables), texts)
@@ -468,14 +471,20 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         return html.brief(*self._brief())
 
 
-def _plot_balance(records: Sequence[Any], table: pd.DataFrame, most: int, ax: Any) -> Any:
+def _plot_balance(
+    records: Sequence[Any], table: pd.DataFrame, most: int, first: int, ax: Any
+) -> Any:
     """Draw the balance of one fit's record, or the mean balance of several imputations'."""
     cohort, most = records[0].sample, count("most", most, 1)
     note = "Means only: diagnostics() checks the distributions."
     if differing := dict.fromkeys(x for record in records for x in record.weight_checks.differing):
         names = listing(tuple(map(cohort.labels.term, differing)), 3)
         note = f"Means only. The arms differ in the distribution of {names}."
+    if first:
+        note = f"Terms that predict little stay out of balance by design. {note}"
     if cohort.n_arms > 2:
         note = f"Each mark is for the pair of arms that differs most. {note}"
     colors = arm_colors(cohort)
-    return figures.balance(table, threshold=IMBALANCE, most=most, note=note, colors=colors, ax=ax)
+    return figures.balance(
+        table, threshold=IMBALANCE, most=most, first=first, note=note, colors=colors, ax=ax
+    )

@@ -82,6 +82,20 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """The propensity fit behind the weights, if they were estimated."""
         return cast("PropensityScoreResults | None", self.record.propensity)
 
+    @property
+    def prognostic_scores(self) -> pd.DataFrame | None:
+        """The scores that ``cal_prognostic`` balances, by subject; None for other methods.
+
+        Each cause has a column, and a single kind of event has the column ``"event"``. A score is
+        the log rate of that event which the terms predict, scaled to mean 0 and variance 1. It is 0
+        for everyone if there are no such events.
+        """
+        sample, prognosis = self.record.sample, self.record.weighting.prognosis
+        if prognosis is None:
+            return None
+        causes = pd.Index(sample.causes or ["event"], name="cause", tupleize_cols=False)
+        return pd.DataFrame(prognosis.as_terms(sample).matrix, sample.index, causes)
+
     def outcome_table(self, per: float = 1, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return each arm's subjects, events, follow-up and rate, crude and weighted.
 
@@ -285,6 +299,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
     def _checks(self, record: OutcomeFit) -> Iterator[Check]:
         yield from super()._checks(record)
         yield from record.overlap_checks(quick=False)
+        yield from record.prognostic_checks()
         yield from record.follow_up_checks(quick=False)
         yield from record.variance_checks(quick=False)
         for place, events in _effective_events(record):

@@ -26,6 +26,7 @@ from wsurv.glm.results import terms_of
 from wsurv.inference.checks import failures
 from wsurv.inference.intervals.pairs import Pairs, arm_code
 from wsurv.inference.record import PropensityFit
+from wsurv.inference.wording import LOOSE_BALANCE
 from wsurv.rendering import figures
 from wsurv.rendering.summary import Summary
 from wsurv.results.base import WeightedResults
@@ -227,14 +228,16 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             tables[caption] = self._models.table(pair)
         remarks: list[Any] = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
         notes = [as_note(x).text(self._cohort) for x in remarks]
-        if not self._by_likelihood:
+        if self._weighting.prognosis is not None:
+            notes.append(LOOSE_BALANCE)
+        elif not self._by_likelihood:
             notes.append(
                 "Calibration balances the means of its terms even if the model is wrong. "
                 "diagnostics() checks the model."
             )
         if self.params.isna().to_numpy().any():
             notes.append("A coefficient shown as NaN runs to infinity. The weights converge.")
-        if self.record.method.relaxes:
+        if self.record.method.relaxes or self._weighting.prognosis is not None:
             notes.append("The coefficients are shrunk towards 0. Their errors do not allow for it.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
 

@@ -18,7 +18,7 @@ from wsurv.estimators.variances import ROBUST
 from wsurv.estimators.weights.extremes import capped, common_scores, score_arm
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.exceptions import DataError, EstimationError, WsurvError
-from wsurv.inference.diagnostics.balance import relative_differences
+from wsurv.inference.diagnostics.balance import judged_rows, relative_differences
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import OutcomeFit, Sensitivity
 from wsurv.inputs import Step, narrowed
@@ -143,7 +143,7 @@ def _recap(refit: Callable[[Sample], Any], quantile: float, sample: Sample) -> A
 def _lost_balance(sample: Sample, before: Weighting, after: Weighting) -> Iterator[Note]:
     if sample.confounders is None or not sample.confounders.names:
         return
-    was, now = (relative_differences(sample, weights)["after"] for weights in (before, after))
+    was, now = (judged_rows(relative_differences(sample, x), x)["after"] for x in (before, after))
     if not (lost := now[(now > IMBALANCE) & (was <= IMBALANCE)]).empty:
         yield Note(
             "balance_lost",

@@ -114,6 +114,10 @@ class Weighting:
     def estimand(self) -> str:
         return self.population.estimand
 
+    @property
+    def n_prognostic_scores(self) -> int:
+        return len(self.prognosis.scores) if self.prognosis else 0
+
     @cached_property
     def rows(self) -> tuple[Ints, ...]:
         return self.members or tuple(

@@ -34,7 +34,7 @@ def judged_rows(table: pd.DataFrame, weighting: Weighting) -> pd.DataFrame:
     """Return the rows of a table of balance that should be balanced: any scores', or else all."""
     if weighting.prognosis is None:
         return table
-    return table.loc[table.index.unique()[: len(weighting.prognosis.scores)]]
+    return table.loc[table.index.unique()[: weighting.n_prognostic_scores]]
 
 
 def relative_differences(cohort: Cohort, weighting: Weighting, terms: Any = None) -> pd.DataFrame:

@@ -262,6 +262,7 @@ def balance(
     measure: str = "relative",
     threshold: float = 0.1,
     most: int = 25,
+    first: int = 0,
     note: str = "",
     colors: Sequence[str] = (),
     ax: Axes | None = None,
@@ -279,11 +280,14 @@ def balance(
     most : int
         The number of terms to show; fewer if `ax` is too short for them.
         A note counts the rest and gives their largest values.
+    first : int
+        The number of the table's first rows that stay at the top, however well balanced.
     note : str
         What else to say under the figure.
     """
     before, after = numbers(table, "before", "after")
     order = _worst_first(before, after, threshold)
+    order = np.append(np.arange(first), order[order >= first])
     names = _row_names(table.index[order[:most]])
     if ax is not None:
         height = extent(ax)[1] - _LEGEND_HEIGHT

@@ -232,7 +232,7 @@ class SubgroupResults(Labellable):
             ``arm_subjects``, ``arm_events``, ``reference_subjects`` and ``reference_events`` count
             within the two arms compared. ``smd`` and ``variance_ratio`` are the largest that the
             weights leave in the level's ``balance_table()``, in either direction, and the level is
-            ``imbalanced`` if they pass 0.1 or 2.
+            ``imbalanced`` if they pass 0.1 or 2. Under ``cal_prognostic`` they are of its scores.
         """
         subgroups = self.subgroups if overall else self.subgroups[1:]
         size = (self._cohort.n_arms - 1) * self.quantity.n_times

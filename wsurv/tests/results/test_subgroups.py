@@ -159,9 +159,9 @@ def test_strained_exact_weights_point_to_methods_with_shorter_intervals():
     fitted = HazardRatio(rng.exponential(size=240), np.ones(240), arm, terms)
     with pytest.warns(wsurv.WsurvWarning, match="came with warnings"):
         exact = fitted.subgroups(np.arange(240) % 2).table()
+    advised = exact.note.str.contains('mean leverage .*"cal_prognostic".*"cal_ridge"')
+    assert advised.any()
     for method in ("cal_ridge", "cal_prognostic"):
-        advised = exact.note.str.contains(f'mean leverage .* method="{method}"')
-        assert advised.any()
         with collected(silently=True):
             shorter = fitted.subgroups(np.arange(240) % 2, method=method).table()
         assert (shorter.se < exact.se)[advised].all()
