@@ -74,7 +74,7 @@ class HazardModel:
     def __init__(
         self, sample: Sample, rows: Ints, weights: Floats, design: Design, *, censoring: bool
     ) -> None:
-        self.name = "censoring" if censoring else "outcome"
+        self.of_censoring, self.name = censoring, "censoring" if censoring else "outcome"
         self.periods = periods = Periods.of(
             sample.time[rows], sample.event[rows], censoring=censoring
         )

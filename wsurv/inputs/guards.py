@@ -63,7 +63,7 @@ def check_names(request: Request, faults: Faults) -> None:
         for what in (what for what in barred if barred[what].issubset(terms)):
             names, more = ", ".join(sorted(barred[what])), _BY_LEVEL if what == "treatment" else ""
             message = f"The {what} ({names}) is among the terms of {role}. {advice}{more}"
-            faults.errors.append(DataError(message))
+            faults.errors.append(DataError(message).coded("outcome_as_term"))
     for what, columns in made_from.items():
         if what != "treatment" and columns == made_from.get("treatment"):
             name = request.variables["treatment"].name

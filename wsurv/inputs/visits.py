@@ -152,7 +152,7 @@ def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visit
         raise DataError(
             f"{name} is missing at the index labels {examples(table.index[nameless])} "
             f"({len(nameless):,} in all). Say whose rows they are, or leave them out."
-        )
+        ).coded("missing_id")
     named = present.copy()
     named[given.missing] = False
     rows = Rows(table, np.flatnonzero(named))
@@ -174,7 +174,7 @@ def _check_subset(visits: Visits, inside: Bools) -> None:
             "subjects. For those who meet a condition at baseline, sort the data by time and pass "
             f"subset=condition.groupby(data[{visits.ids.name!r}]).transform('first'). To end "
             "follow-up early, use horizon= or adherence=."
-        )
+        ).coded("bad_visits")
 
 
 def in_time(request: Request, visits: Visits) -> Visits:
@@ -189,7 +189,7 @@ def in_time(request: Request, visits: Visits) -> Visits:
             f"There are several rows for {visits.who(visits.continues)}, so each needs the time "
             f"at which it starts: Surv(start, {time}, {event}). If they are not parts of one "
             "follow-up, keep one row for each subject."
-        )
+        ).coded("bad_visits")
     gaps = variables["entry"].gaps if "entry" in variables else []
     gaps = gaps + (visits.outcome_gaps(variables["time"]) if "time" in variables else [])
     no_outcome = visits.outcome_gaps(variables["event"]) if "event" in variables else []
@@ -237,7 +237,7 @@ def join_rows(visits: Visits, by_row: Status, event_name: str) -> tuple[Times, S
         raise DataError(
             f"Follow-up starts before time 0 for {visits.who(visits.start < 0)}, and later for "
             "others. Set such a start to 0 if the subject is followed from time 0."
-        )
+        ).coded("bad_times")
     cause = None if by_row.cause is None else np.append(by_row.cause, 0)[place[visits.last]]
     times = Times(visits.stop[visits.last], entry if entry.max() > 0 else None)
     return times, replace(by_row, event=event[visits.last], cause=cause)
@@ -251,19 +251,19 @@ def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
             f"Rows overlap for {visits.who(overlaps)}: the row before it ends at "
             f"{ended[overlaps][0]:.10g}. Remove repeated rows, and end each row where the next "
             "starts. Stacked imputations or endpoints must be fitted one at a time."
-        )
+        ).coded("bad_visits")
     if (gaps := visits.continues & (visits.start > ended)).any():
         raise DataError(
             f"Follow-up has a gap for {visits.who(gaps)}: the row before it ends at "
             f"{ended[gaps][0]:.10g}. Extend that row to the start of the next, or remove the "
             "subject's later rows, which censors them at the gap."
-        )
+        ).coded("bad_visits")
     if (early := event & np.roll(visits.continues, -1)).any():
         raise DataError(
             f"{event_name} has an event before the last row of {visits.who(early)}. Mark the "
             "event only in the row that it ends, and remove any later rows: only a first event "
             "is analysed."
-        )
+        ).coded("status_coding")
 
 
 def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tuple[Bools, Bools]:
@@ -287,7 +287,7 @@ def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tup
             raise DataError(
                 f"{marker.name} is true in no row. The left side of adherence= must be true "
                 "where the subject follows the protocol."
-            )
+            ).coded("bad_stopping")
     kept = (kept | lapse) & within
     kept[visits.first[~visits.any(kept)]] = True
     return kept, lapse & kept
@@ -304,7 +304,7 @@ def read_marker(marker: Expression, visits: Visits, role: str) -> tuple[Bools, B
                 f"The left side of {role}= must be 0/1 or boolean, but {marker.name} holds "
                 f"{examples(column.values)}. Write a comparison, as in "
                 f"{marker.written} == {examples(column.values[:1])} ~ ..."
-            )
+            ).coded("bad_stopping")
         marked[known] = column.values
         warn_of_slips(marker, visits.rows)
     return marked, known
@@ -371,7 +371,7 @@ def with_follow_up(
                 f"Nobody with {sample.treatment_name}={level} follows the protocol in their "
                 "first row. The left side of adherence= must be true where a subject keeps to "
                 "their own arm, treated or not, as in drug == arm."
-            )
+            ).coded("empty_arm")
     start = np.maximum(rows.start, 0.0)
     stop = np.where(lapse, start, rows.stop)
     event, cause = sample.event & ~lapsed, None if sample.cause is None else sample.cause * ~lapsed
@@ -479,7 +479,7 @@ def censored_for_reasons(
                 f"{reason.name} is true before the last row of {visits.who(early)}. It must mark "
                 "the row at whose end they are censored: remove their later rows. Or let "
                 "adherence= end follow-up, with a left side that is true until then."
-            )
+            ).coded("bad_stopping")
         if (both := marked & is_last & event[visits.subject]).any():
             finding = "{model} is true in the last row of {who}, which has an event. It counts."
             advice = "If the censoring came first, end follow-up there, without the event."
@@ -491,6 +491,6 @@ def censored_for_reasons(
                     f"Both {other.name} and {reason.name} are true for "
                     f"{visits.who(is_last & twice[visits.subject])}. Mark only the reason that "
                     "came first."
-                )
+                ).coded("bad_stopping")
         found.append((reason, own))
     return found

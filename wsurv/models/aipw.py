@@ -361,7 +361,7 @@ def _cautions(curve: aipw.ArmCurve) -> Iterator[Note]:
                 terms=model.separating,
                 **where,
             )
-        time = first_near_zero(model, curve.sample, curve.rows) if name == "censoring" else None
+        time = first_near_zero(model, curve.sample, curve.rows) if model.of_censoring else None
         if time is not None:
             yield Note(
                 "censoring_certain",
@@ -385,7 +385,7 @@ def _overfitting(curve: aipw.ArmCurve) -> Iterator[Note]:
                 "terms, {n_terms:,}. Intervals may then be too narrow.",
                 arm=curve.arm,
                 model=name,
-                kind="censorings" if name == "censoring" else "events",
+                kind="censorings" if model.of_censoring else "events",
                 failures=failures,
                 n_terms=len(model.names),
             )

@@ -210,7 +210,7 @@ class Lasso:
         """Fit each column as `fit` would, with None where that raises `Unbounded`."""
         rows = self._read(loss, responses)
         size = 1
-        if loss == "squares" and self.alpha is None:
+        if LOSSES[loss].quadratic and self.alpha is None:
             size = max(_BATCH_CELLS // max(self.design.n_terms, 100), 1)
         batches = [rows[start : start + size] for start in range(0, len(rows), size)]
         if len(batches) == 1:
@@ -239,9 +239,9 @@ class Lasso:
 
         The losses are added up. It raises what `fit` raises, if any one response calls for it.
         """
-        if loss == "calibration":
-            raise ValueError("The group lasso takes the 'squares' and 'logistic' losses.")
         rows = self._read(loss, responses)
+        if LOSSES[loss].binary:
+            raise ValueError("The group lasso takes the 'squares' and 'logistic' losses.")
         if not len(rows):
             return []
         if self.alpha == 0:
@@ -268,7 +268,7 @@ class Lasso:
         rows = np.ascontiguousarray(responses[self._rows].T, dtype=np.float64)
         if not np.isfinite(rows).all():
             raise EstimationError("The response of a lasso is not finite.").coded("not_finite")
-        if loss == "calibration" and not ((rows == 0) | (rows == 1)).all():
+        if LOSSES[loss].binary and not ((rows == 0) | (rows == 1)).all():
             raise ValueError("The response of the calibration loss must be 0 or 1.")
         return rows
 
@@ -277,7 +277,7 @@ class Lasso:
 
         Only least squares allows this. It makes tolerances independent of the response's units.
         """
-        if loss != "squares":
+        if not LOSSES[loss].quadratic:
             return rows, np.zeros(len(rows)), np.ones(len(rows))
         # Starting from one of its values makes a constant response exactly zero.
         first = rows[:, self._weights.argmax()]
@@ -297,7 +297,7 @@ class Lasso:
         if self.alpha is not None:
             objective = Objective.build(LOSSES[loss], self._terms, self._weights[None], rows)
             solutions = [solve_at(objective, self.alpha / units[0], progress)]
-        elif loss == "squares":
+        elif LOSSES[loss].quadratic:
             solutions = self._grams.cross_validate(rows, progress)
         else:
             solutions = [

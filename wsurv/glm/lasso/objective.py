@@ -20,6 +20,9 @@ _LARGEST_EXPONENT = 300.0
 
 
 class LassoLoss(ABC):
+    # Whether it is least squares, and whether its response must be 0 or 1.
+    quadratic, binary = False, False
+
     def split(self, response: Floats) -> tuple[Floats, Floats]:
         """Return each subject's share, which all problems have in common, and the targets."""
         return np.ones(response.shape[1]), response
@@ -47,6 +50,8 @@ class LassoLoss(ABC):
 
 class CalibrationLoss(LassoLoss):
     """``A exp(-eta) + (1 - A) eta``."""
+
+    binary = True
 
     def split(self, response: Floats) -> tuple[Floats, Floats]:
         return response[0], response - 1
@@ -95,6 +100,8 @@ class LogisticLoss(LassoLoss):
 
 class SquaredLoss(LassoLoss):
     """``(y - eta)**2 / 2``, less the constant ``y**2 / 2``."""
+
+    quadratic = True
 
     def curve(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
         return eta * eta / 2, eta, np.ones((1, 1))

@@ -285,7 +285,7 @@ class _OfWholeCurve(ArmValues):
         used = self._widths(self.at.times.max(keepdims=True)).any(axis=1)
         if out_of_range(self._survival)[:, used].any():
             finding = "A curve leaves [0, 1] before the horizon, and is integrated as it is."
-            yield Note("area out of range", finding)
+            yield Note("area_out_of_range", finding)
 
 
 def time_lost(survival: Floats, widths: Floats, ends: Floats) -> tuple[Floats, Floats]:
@@ -348,7 +348,7 @@ class PeriodRisk(ArmValues):
         yield from super().notes(pairs)
         if (self._ran_out & self.at.followed).any():
             yield Note(
-                "period after the end",
+                "period_after_the_end",
                 "A period that starts after an arm's curve has reached 0 has no ratio, and is NaN.",
             )
         yield from self._on_scale(pairs)
@@ -364,7 +364,7 @@ class PeriodRisk(ArmValues):
             apart = np.argwhere(np.abs(of_risks - of_hazards) > allowed)
         for pair, period in apart[:1]:
             yield Note(
-                "long period",
+                "long_period",
                 'kind="hazard_ratio" is a ratio of risks within a period, which is drawn toward 1 '
                 "where events are common. In the period to {time:g} it is {risks:.3g}, and the "
                 "ratio of cumulative hazards is {hazards:.3g}.",
@@ -394,6 +394,6 @@ class PeriodHazard(PeriodRisk):
     def _on_scale(self, pairs: list[Pair]) -> Iterator[Note]:
         if (self.value[np.unique(pairs)] >= 1).any():
             yield Note(
-                "infinite cumulative hazard",
+                "infinite_cumulative_hazard",
                 "Where a curve reaches 0 its cumulative hazard is infinite, and the ratio is NaN.",
             )

@@ -37,7 +37,8 @@ def _refusal(name: str) -> Any:
     instead = _INSTEAD.get(name, f"Each imputation has its own, as in fits[0].{name}.")
 
     def refuse(_: object) -> NoReturn:
-        raise NotPooledError(f"{name} cannot be pooled over imputations. {instead}")
+        message = f"{name} cannot be pooled over imputations. {instead}"
+        raise NotPooledError(message).coded("not_pooled")
 
     return property(refuse, doc=f"Not pooled. {instead}\n\n:meta private:")
 
