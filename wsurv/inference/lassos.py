@@ -23,6 +23,8 @@ class LassoRecord:
     params: Floats
     # The arm that `arm` stands in for, where the model belongs to one pair.
     other: int | None = None
+    # Whether it models the treatment, and not an outcome.
+    of_treatment: bool = False
 
     @classmethod
     def of(
@@ -34,10 +36,11 @@ class LassoRecord:
         time: float = np.nan,
         *,
         other: int | None = None,
+        of_treatment: bool = False,
     ) -> LassoRecord:
         slopes = fit.slopes / design.standardized.scale[fit.columns]
         params = np.append(fit.intercept - design.standardized.center[fit.columns] @ slopes, slopes)
         # Report the odds of the later arm against the earlier, whichever is weighted.
-        sign = -1.0 if model == "propensity" and other is not None and arm < other else 1.0
+        sign = -1.0 if of_treatment and other is not None and arm < other else 1.0
         terms = tuple(design.design.names[j] for j in fit.columns)
-        return cls(model, arm, time, fit, terms, sign * params, other)
+        return cls(model, arm, time, fit, terms, sign * params, other, of_treatment)

@@ -33,7 +33,7 @@ from wsurv.results.diagnostics.entry import entry_checks
 
 # These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
 _OF_THE_CURVES = ("censoring", "entry")
-_OF_ONE_CAUSE = ("few events", "events beyond the overlap")
+_OF_ONE_CAUSE = ("few_events", "events_beyond_the_overlap")
 _MOST_PLACES = 12
 
 
@@ -148,7 +148,7 @@ def _on_terms(study: Study, check: Check, terms: Any) -> tuple[list[Check], int]
         return next(iter(median_checks(list(map(again, study.curves.records)))), None)
     except DataError as error:
         advice = plain("terms_not_testable", f"The test could not use terms=. {error}")
-        return [Check(check.name, np.nan, check.limit, "", advice, check.least)], 0
+        return [Check(check.name, np.nan, check.limit, None, advice, check.least)], 0
 
 
 def worst_checks(study: Study, terms: Any) -> list[WorstCheck]:

@@ -78,7 +78,7 @@ def _score(study: Study) -> Iterator[str]:
     record = study.record.uncapped
     fitted = [x.uncapped.propensity.record for x in study.curves.records]
     losses = Counter(one.method.loss for one in fitted)
-    lasso = any(x.model == "propensity" for x in record.lassos)
+    lasso = any(x.of_treatment for x in record.lassos)
     kind = "Overlap" if record.weighting.estimand == "ato" else "Inverse-probability-of-treatment"
     if Loss.LIKELIHOOD in losses:
         model = "multinomial logistic" if len(study.arms) > 2 else "logistic"

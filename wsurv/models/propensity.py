@@ -267,7 +267,7 @@ def fit_propensity(
         penalized = PenalizedDesign(cohort, design, tuning)
         fit = lasso_propensity(cohort, penalized, loss, population)
         lassos = [
-            LassoRecord.of("propensity", arm, lasso, penalized, other=other)
+            LassoRecord.of("propensity", arm, lasso, penalized, other=other, of_treatment=True)
             for (arm, other), lasso in fit.lassos.items()
         ]
     cautions = (*dropped_terms(dropped), *fit.cautions)

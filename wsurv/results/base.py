@@ -199,7 +199,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
             return score.selected
         if score.basis:
             return score.basis.design.names
-        lassos = [lasso for lasso in self.record.lassos if lasso.model == "propensity"]
+        lassos = [lasso for lasso in self.record.lassos if lasso.of_treatment]
         # One logistic lasso, filed under the treated, serves both arms.
         own = [lasso for lasso in lassos if lasso.arm == pair[0]] or lassos
         return [name for lasso in own for name in lasso.terms]

@@ -307,7 +307,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
                 "The arm {place} has few events. Limits and p-values allow for that.",
                 "Report them, and not the standard errors.",
             )
-            note = Note("few events", finding, advice, place=place, **place.values)
+            note = Note("few_events", finding, advice, place=place, **place.values)
             yield Check("events", events, FEW, place, note, least=True)
         yield from record.cluster_correction.checks()
         if not record.sample.arm_changes:
@@ -439,7 +439,7 @@ def _few_events(record: OutcomeFit) -> Iterator[Note]:
     for place, events in _effective_events(record):
         if events < MANY:
             yield Note(
-                "few events",
+                "few_events",
                 "The arm {place} has few events ({events:.3g} in effect). Limits and p-values "
                 "allow for that, and do not follow from the standard errors alone.",
                 place=place,
@@ -452,10 +452,10 @@ def fallback_notes(record: OutcomeFit, steps: Ints) -> Iterator[Note]:
     """Say where, among `steps`, a linear outcome model stands in for a logistic one."""
     place = "{model} for {arm:arm} at {n} time{n:s} ({first:g} to {last:g})"
     places = [
-        Note("", place, model=x.outcome, arm=x.arm, n=len(at), first=at.min(), last=at.max())
+        Note("place", place, model=x.outcome, arm=x.arm, n=len(at), first=at.min(), last=at.max())
         for x in record.series
         if (at := record.risk.times[x.linear_fallbacks(steps) - 1]).size
     ]
     if places:
         finding = "The logistic outcome model has no fit, and the linear one stands in: {at:list}."
-        yield Note("linear fallback", finding, "linear_fallbacks() lists them.", at=places)
+        yield Note("linear_fallback", finding, "linear_fallbacks() lists them.", at=places)

@@ -118,7 +118,7 @@ class WeightChecks:
             places = 2 * len(design.names) * len(weighting.reweighted)
             chance = 1 - (FALSE_ALARM / places) ** (1 / self._units(arms, arm))
             advice = Note(
-                "range not covered",
+                "range_not_covered",
                 "{share:.0%} of the target population has {term:term} {side} {edge:g}, and nobody "
                 "in the arm {arm:arm} does.",
                 "Leave such subjects out with subset=, and report the narrower population.",
@@ -142,14 +142,14 @@ class WeightChecks:
         after = after.sort_values(ascending=False, kind="stable")
         names = tuple(str(name) for name in after.index[after > IMBALANCE])
         advice = Note(
-            "means differ",
+            "means_differ",
             "The arms' means differ on {terms:terms}.",
             f"See balance(). {self._to_balance}",
             terms=names,
         )
         # Exact balance leaves rounding error, which no term should be named for.
         worst = round(float(after.iloc[0]), 8)
-        yield Check("means", worst, IMBALANCE, in_term(after.index[0]) if worst else "", advice)
+        yield Check("means", worst, IMBALANCE, in_term(after.index[0]) if worst else None, advice)
 
     @property
     def _to_balance(self) -> str:
@@ -180,7 +180,7 @@ class WeightChecks:
         if others := tuple(other.term for other in gaps[1:] if other.excess > 1):
             finding += " The arms also differ on {others:terms}."
         advice = Note(
-            "distributions differ",
+            "distributions_differ",
             finding,
             self._to_match(gap),
             term=gap.term,
@@ -247,7 +247,7 @@ class WeightChecks:
             place = {"arm": pair[0], "other": pair[1]}
             pvalue = np.nan if test is None else test.pvalue
             advice = Note(
-                "scores differ",
+                "scores_differ",
                 "The scores calibrated for the arms {arm:arm} and {other:arm} differ by more than "
                 "chance, so the propensity model lacks terms. In a large cohort the fault may be "
                 "too small to matter.",
@@ -259,7 +259,7 @@ class WeightChecks:
                 finding = (
                     "No test can be made: the terms separate the arms {arm:arm} and {other:arm}."
                 )
-                advice = Note("scores not tested", finding, **place)
+                advice = Note("scores_not_tested", finding, **place)
             level = LEVEL / len(pairs)
             checks.append(Check("scores agree", pvalue, level, in_arms(*pair), advice, least=True))
         return checks
@@ -271,7 +271,7 @@ class WeightChecks:
             if count < len(self._weighting.rows[arm]):
                 subjects = "subjects of positive weight"
             small = Note(
-                "few subjects",
+                "few_subjects",
                 "The arm {arm:arm} has fewer than {fewest} {subjects}. Standard errors need large "
                 "samples, and may be far too small.",
                 arm=arm,
@@ -279,7 +279,7 @@ class WeightChecks:
                 subjects=subjects,
             )
             dominated = Note(
-                "dominant weights",
+                "dominant_weights",
                 "A few subjects dominate the arm {arm:arm}: one carries {largest:.0%} of its "
                 "weight, and its {count:,} {subjects} count as {size:,.1f}. The estimates rest on "
                 "them.",
@@ -321,7 +321,7 @@ def variance_checks(
     if variance.approach is Approach.COUNTS:
         share = np.sqrt(sum(1 / own.sum() for own in weights) / sum(1 / size for size in sizes))
         advice = Note(
-            "weights read as counts",
+            "weights_read_as_counts",
             'cov_type="{cov_type}" reads each weight as a count of identical subjects. Unless it '
             "is one, standard errors are too small, here about {share:.0%} of what the spread of "
             "the weights calls for.",
@@ -339,7 +339,7 @@ def variance_checks(
         return
     leverage = mean_leverage(weighting)
     advice = Note(
-        "narrow variance",
+        "narrow_variance",
         'Intervals from cov_type="{cov_type}" are likely to be too narrow: the arm {arm:arm} has '
         "{size:,.0f} effective subjects for {n_terms:,} term{n_terms:s}, and the mean leverage "
         "is {leverage:.2f}.",
@@ -410,7 +410,7 @@ def _beyond_overlap_advice(weighting: Weighting, offers_ato: bool) -> str:
 def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, advice: str) -> Note:
     events = "events" if cause is None else "events of cause {cause:cause}"
     return Note(
-        "events beyond the overlap",
+        "events_beyond_the_overlap",
         f"Poor overlap: {{share:.0%}} of the weighted {events} in the arm {{arm:arm}} are in "
         "subjects whose propensity score lies beyond that of everyone in the arm {other:arm}. The "
         "data do not show the risk of such subjects in that arm, so the estimate may be biased "
