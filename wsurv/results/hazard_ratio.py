@@ -46,14 +46,15 @@ def _warns_of_flat_list(test: Callable[Arguments, Returned]) -> Callable[Argumen
     @functools.wraps(test)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         outcome = test(*args, **kwargs)
-        if len(args) > 1 and not states_restrictions(args[1]) and np.ndim(args[1]):
+        given: Any = args[1] if len(args) > 1 else 0
+        if not states_restrictions(given) and np.ndim(given):
             finding = (
                 "This tests that params equal {x}. statsmodels reads such a list as a contrast."
             )
             advice = (
                 "For the contrast write wald_test([{x}]), and for this test wald_test(value={x})."
             )
-            warn(Note("flat_list", finding, advice, x=np.array(args[1]).tolist()))
+            warn(Note("flat_list", finding, advice, x=np.array(given).tolist()))
         return outcome
 
     return checked
@@ -265,7 +266,8 @@ class HazardRatioResults(OutcomeResults):
         >>> fit.t_test("exercise[T.1] = exercise[T.2]")["pvalue"].round(3).item()
         0.057
         """
-        given, parts, notes = self._restrictions(r_matrix), [], []
+        given, parts = self._restrictions(r_matrix), []
+        notes: list[Note] = []
         for row, value in zip(given.matrix, given.values, strict=True):
             estimates = combination(self.records, row)
             notes += estimates.wide_limits()

@@ -185,7 +185,7 @@ class Thetas:
         weights, distribution = matrix[:, np.array(arms[1:]) - 1], correction.of(*arms)
         with np.errstate(invalid="ignore"):
             gaps = weights @ self.estimate(pairs) - matrix @ null
-        covariance = weights @ self.covariance(pairs) @ weights.T
+        covariance: Floats = weights @ self.covariance(pairs) @ weights.T
         if (weight := theta_small_sample_weight(self.risk.of_arms(tuple(arms)))) == 0:
             return wald.chi_squared(f"Wald {name}", gaps, covariance, distribution)
         name = f"Few-event {name}"
