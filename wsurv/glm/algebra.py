@@ -170,7 +170,8 @@ def cross_product(left: Matrix, right: Matrix, weights: Floats) -> Floats:
         return _gram_of_sign(left, weights, 1) - _gram_of_sign(left, weights, -1)
     total = np.zeros((left.shape[1], right.shape[1]))
     for rows, block in blocks_of(left, np.flatnonzero(weights)):
-        total += (block.T * weights[rows]) @ right[rows]
+        other = right[rows] if isinstance(rows, slice) else take_rows(right, rows)
+        total += (block.T * weights[rows]) @ other
     return total
 
 

@@ -139,6 +139,7 @@ class _Corrections:
     def __init__(self, maps: Sequence[InfluenceMap], sampling: SamplingDesign) -> None:
         self.maps, self.sampling = maps, sampling
         self._products: dict[tuple[int, int], Floats] = {}
+        self._blocks: dict[tuple[Any, Any], Floats] = {}
 
     def __call__(self, exits: ByArm, blocks: list[slice]) -> Iterator[Correction]:
         if not (fitted := [arm for arm in exits if self.maps[arm].coefficients]):
@@ -204,8 +205,11 @@ class _Corrections:
         if self.sampling.cluster is not None:
             return self._by_cluster[a][i][0].T @ self._by_cluster[b][j][1]
         first, second = self.maps[a].coefficients[i], self.maps[b].coefficients[j]
-        weights = first.residual * second.residual
-        return cross_product(first.terms, second.terms, weights)
+        # All arms share the loadings of a prognostic score.
+        if (first, second) not in self._blocks:
+            weights = first.residual * second.residual
+            self._blocks[first, second] = cross_product(first.terms, second.terms, weights)
+        return self._blocks[first, second]
 
 
 def _joined(sums: Mapping[_Fit, Floats], of: int | None) -> Floats:

@@ -230,8 +230,8 @@ def range_gaps(design: Design, arm: int, rows: Ints, target: Floats) -> Iterator
         column = dense_column(design.matrix, j)
         own = column[rows]
         low, high = float(own.min()), float(own.max())
-        yield RangeGap(term, arm, low, False, float(target @ (column < low)))
-        yield RangeGap(term, arm, high, True, float(target @ (column > high)))
+        for edge, above, beyond in ((low, False, column < low), (high, True, column > high)):
+            yield RangeGap(term, arm, edge, above, float(target[beyond].sum()))
 
 
 def _spread(first: Floats, second: Floats) -> Floats:

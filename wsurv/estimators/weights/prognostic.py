@@ -16,6 +16,7 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.design import Design
 from wsurv.core.sample import Cohort, Sample
+from wsurv.estimators.influence import PrognosticCoefficients
 from wsurv.estimators.risk import RiskTable
 from wsurv.glm.basis import Basis
 from wsurv.glm.poisson import PoissonFit, fit_poisson
@@ -44,6 +45,14 @@ class PrognosticScore:
     @cached_property
     def values(self) -> Floats:
         return self.model.exog[:, self.n_arms :] @ self.slopes
+
+    @cached_property
+    def coefficients(self) -> PrognosticCoefficients:
+        return PrognosticCoefficients(self.model.residual, self.model.exog)
+
+    @cached_property
+    def widened_coefficients(self) -> PrognosticCoefficients:
+        return PrognosticCoefficients(self.model.left_out_residual, self.model.exog)
 
     def effect_on_equation(self, penalty: Floats, imbalance: Floats) -> Floats:
         """Return how a calibration's equation moves with the gradient of the Poisson likelihood.

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from wsurv._typing import Floats, Ints
-from wsurv.estimators.influence import Coefficients, InfluenceMap, PrognosticCoefficients
+from wsurv.estimators.influence import Coefficients, InfluenceMap
 from wsurv.estimators.risk import ArmRisk, RiskTables
 from wsurv.estimators.variances import Approach, Variance
 from wsurv.estimators.weights.prognostic import Prognosis
@@ -295,12 +295,7 @@ class Weighting:
             [score.effect_on_equation(penalty, self.scores[pair].imbalance) for score in scores]
             for pair in self.pairs_of(arm)
         ]
-        prognostic = tuple(
-            PrognosticCoefficients(
-                model.left_out_residual if widened else model.residual, model.exog
-            )
-            for model in (score.model for score in scores)
-        )
+        prognostic = tuple(x.widened_coefficients if widened else x.coefficients for x in scores)
         inverse = np.hstack([built.inverse, built.inverse @ np.block(effects)])
         return replace(built, prognostic=prognostic, inverse=inverse)
 

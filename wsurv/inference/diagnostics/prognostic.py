@@ -42,7 +42,8 @@ def missed_confounding_checks(sample: Sample, weighting: Weighting) -> Iterator[
     """Check in each reweighted arm that the imbalance left does not predict its events."""
     scores = weighting.prognosis.scores if weighting.prognosis else ()
     for (cause, score), arm in itertools.product(enumerate(scores, 1), weighting.reweighted):
-        if (found := missed_confounding(weighting, score, arm, sample.sampling)) is None:
+        found = missed_confounding(weighting, score, arm, sample.sampling, _MOST_BIAS)
+        if found is None:
             continue
         events = "events" if len(scores) == 1 else "events of cause {cause:cause}"
         advice = Note(
