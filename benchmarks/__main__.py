@@ -13,13 +13,24 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import aipw, cohorts, dates, lasso, main_job, per_protocol, scale, tables
+from benchmarks import (
+    aipw,
+    cohorts,
+    dates,
+    lasso,
+    main_job,
+    per_protocol,
+    prognostic,
+    scale,
+    tables,
+)
 from benchmarks.harness import Row
 
 GROUPS = {
     "main_job": main_job.measure,
     "tables": tables.measure,
     "scale": scale.measure,
+    "prognostic": prognostic.measure,
     "lasso": lasso.measure,
     "aipw": aipw.measure,
     "per_protocol": per_protocol.measure,
