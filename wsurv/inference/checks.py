@@ -29,6 +29,8 @@ STATISTICS = {
     "mean weight": "factor by which it differs from 1",
     "balance by period": "standardised difference beyond chance",
     "follow-up balance": "standardised difference",
+    "starters": "effective people who start in a row",
+    "balance as grace ends": "standardised difference",
     "leverage": "mean leverage",
     "variance": "effective subjects",
     "events": "effective events",

@@ -28,6 +28,7 @@ from wsurv.glm.regression import Tuning
 from wsurv.inference.checks import Check, failures
 from wsurv.inference.diagnostics.follow_up import follow_up_checks, late_event_checks
 from wsurv.inference.diagnostics.prognostic import long_interval_notes, missed_confounding_checks
+from wsurv.inference.diagnostics.target_trials import target_trial_checks
 from wsurv.inference.diagnostics.weights import WeightChecks, events_beyond_overlap, variance_checks
 from wsurv.inference.intervals.small_samples import ClusterCorrection
 from wsurv.inference.intervals.thetas import Thetas
@@ -245,6 +246,7 @@ class OutcomeFit(Fit):
         return events_beyond_overlap(self.sample, weighting, quick=quick, offers_ato=offers_ato)
 
     def follow_up_checks(self, *, quick: bool) -> Iterator[Check]:
+        yield from target_trial_checks(self.sample, self.risk, quick=quick)
         yield from follow_up_checks(self.sample, self.risk, quick=quick)
         if self.theta is not None and self.sample.follow_up is not None:
             yield from late_event_checks(self.risk)

@@ -68,6 +68,13 @@ CHECKS = {
         "timing of lapses",
         "it was assumed, and not known, whether subjects could stop between visits",
     ),
+    "starters": CheckWords(
+        "number who started in the grace period",
+        "very few people carried a row of the grace period",
+    ),
+    "balance as grace ends": CheckWords(
+        "balance as the grace period ended", "the arms differed as the grace period ended"
+    ),
     "mean weight": CheckWords(
         "mean stabilised weight",
         "those who remained did not stand for all who would have been at risk",

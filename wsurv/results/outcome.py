@@ -16,7 +16,7 @@ from wsurv.estimators.variances import Variance
 from wsurv.exceptions import DataError
 from wsurv.inference.checks import Check
 from wsurv.inference.curves.at_times import first_time
-from wsurv.inference.diagnostics import follow_up
+from wsurv.inference.diagnostics import follow_up, target_trials
 from wsurv.inference.intervals.estimates import Estimates
 from wsurv.inference.intervals.small_samples import WIDE_LIMITS
 from wsurv.inference.pooling.descriptions import mean_count
@@ -164,6 +164,28 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """
         return follow_up.row_weights(self._sample, self.record.risk)
 
+    @property
+    def copies(self) -> pd.DataFrame:
+        """The rows of the clones or person-trials of ``emulate=``, as they are analysed.
+
+        The columns are the person's ``id``, any ``trial``, the ``arm``, ``start`` and ``stop`` on
+        the copy's own clock, ``event`` as 0 or 1, any ``cause``, and the ``weight`` of
+        `row_weights`. A person's rows are joined where no weight can change between them.
+        """
+        return target_trials.copies_table(self._sample, self.record.risk)
+
+    def start_table(self) -> pd.DataFrame:
+        """Count the people who start treatment in each row of a grace period, or in each trial.
+
+        Returns
+        -------
+        DataFrame
+            By the ``time`` at which the row begins or the trial opens: the people who
+            ``could_start``, and those who ``started``. For a grace period, ``effective`` is the
+            number that the weights of the treated arm make the latter worth.
+        """
+        return self._mean(lambda x: target_trials.start_table(x.sample, x.risk))
+
     def weights_over_time(self, times: Any = None) -> pd.DataFrame:
         """Describe weights that change over follow-up, among those at risk.
 
@@ -225,7 +247,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             standard deviations, ``before`` and ``after`` those who stay are weighted by one over
             their chance of staying. It is the difference at one occasion to stop, pooled over all,
             times the mean number of occasions per subject: the shift that builds up over follow-up,
-            or over the period. It is NaN for a period without such an occasion.
+            or over the period. It is NaN for a period without such an occasion. Without `times`, a
+            grace period also has the model ``"end of grace period"``: the treated less the control
+            clones that are still followed then, in the terms' values at baseline.
         """
         follow_up.require_changing_weights(self._sample)
         if times is not None:

@@ -23,7 +23,7 @@ RELEASED = json.loads((Path(__file__).parent / "reference" / "release_bbe60fe.js
 # The public members that the release bbe60fe did not have. Each is a promise to users. A member
 # that is meant for other modules takes ":meta private:" in its docstring instead.
 ADDED = {
-    *("crude", "row_weights", "prognostic_scores", "copies"),
+    *("crude", "row_weights", "prognostic_scores", "copies", "start_table"),
     *("t_test", "bse", "pvalues", "tvalues", "conf_int", "predict"),
 }
 

@@ -2,6 +2,8 @@
 
 With p the chance of stopping at a decision and z its terms, a subject who gets past it has their
 weight divided by ``1 - p``, and the gradient of their log weight in the coefficients gains ``p z``.
+If a strategy itself stops with the chance q, as one that spreads starts over a grace period does,
+the weight is multiplied by ``(1 - q) / (1 - p)`` for a subject who stays, and else by ``q / p``.
 
 Where censoring times are grouped, those censored within a period are compared with all who are
 followed just after its median. Their odds are then the period's cumulative hazard, by which the log
@@ -57,6 +59,9 @@ class Decisions:
     tied: Floats
     # Stopping at any time is decided as a piece ends, and stopping at a visit as a row starts.
     at_end: bool
+    # The chance of each stop under the arm's strategy. It is above 0 only where starts are spread
+    # over a grace period: to stop is then not to start yet, and it does not end follow-up.
+    allowed: Floats | float = 0.0
 
     @classmethod
     def at_visits(cls, pieces: Pieces, stopped: Bools, among: Bools | bool = True) -> "Decisions":
@@ -95,6 +100,11 @@ class Decisions:
     @property
     def fitted(self) -> Bools:
         return self.stayed | self.stopped
+
+    @property
+    def leaving(self) -> Bools:
+        """Marks the stops that end follow-up."""
+        return np.asarray(self.stopped & (self.allowed == 0))
 
 
 class PieceTerms(LinearOperator):
@@ -241,7 +251,7 @@ class StoppingModel:
         self.inverse_information = inverse(terms.gram(weights * chance * (1 - chance)))
         self.scores = terms.sums(weights * (stopped - chance), pieces.subject, sample.nobs)
         changes = terms.each(-self.scores @ self.inverse_information, pieces.subject)
-        self.own_effect = self._so_far(self._at_stays(expit) * changes)
+        self.own_effect = self._so_far(self._gain_slopes * changes)
 
     def _standardize(self, given: Design) -> PieceTerms:
         """Choose the independent terms among those `given`, and their centre and scale."""
@@ -312,8 +322,21 @@ class StoppingModel:
 
     @property
     def log_gains(self) -> Floats:
-        """What each piece's decision adds to the log weight of one who stays."""
-        return self._at_stays(lambda logit: np.logaddexp(0, logit))
+        """What each piece's decision adds to the log weight of one who is still followed."""
+        gains = self._at_stays(lambda logit: np.logaddexp(0, logit))
+        if not np.any(allowed := self.decisions.allowed):
+            return gains
+        waiting = self.decisions.stopped & ~self.decisions.leaving
+        gains += np.log(np.where(waiting, allowed, 1 - allowed * self.decisions.stayed))
+        return np.asarray(gains + waiting * np.logaddexp(0, -self.linear))
+
+    @property
+    def _gain_slopes(self) -> Floats:
+        """The derivatives of `log_gains` in the log odds of stopping."""
+        slopes, decisions = self._at_stays(expit), self.decisions
+        if np.any(decisions.allowed):
+            slopes -= (decisions.stopped & ~decisions.leaving) * expit(-self.linear)
+        return slopes
 
     @property
     def log_weights(self) -> Floats:
@@ -326,12 +349,12 @@ class StoppingModel:
         return sums - gains if self.decisions.at_end else sums
 
     def gradients(self) -> "Gradients":
-        return Gradients(self.terms(), self.pieces, self._at_stays(expit), self.decisions.at_end)
+        return Gradients(self.terms(), self.pieces, self._gain_slopes, self.decisions.at_end)
 
     def sum_gradients(self, weights: Floats) -> Floats:
         """Return ``weights @ gradients()``, for `weights` of shape (m, piece)."""
         # Each decision counts with the weights of all the subject's pieces that follow it.
-        is_last, gains = self.pieces.is_last, self._at_stays(expit)
+        is_last, gains = self.pieces.is_last, self._gain_slopes
         later = sums_so_far(weights.T[::-1], is_last[::-1])[::-1].T
         if self.decisions.at_end:
             later -= weights

@@ -103,7 +103,7 @@ class Periods:
         model, pieces, gains = self.model, self.model.pieces, self.model.log_gains
         current = self._case_weights[pieces.subject] * np.exp(model.log_weights)
         before = current if model.decisions.at_end else current / np.exp(gains)
-        net = before * (np.expm1(gains) - model.decisions.stopped)
+        net = before * (np.expm1(gains) - model.decisions.leaving)
         # A period's size is the weight at risk as it opens, and that of those who enter in it.
         opens = np.append(self._first_stop, self.ends[:-1])
         size = np.array([current @ ((pieces.start < x) & (x <= pieces.stop)) for x in opens])

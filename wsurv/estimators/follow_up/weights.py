@@ -132,6 +132,5 @@ def _in_grace_period(sample: Sample, arm: int, pieces: Pieces, schedule: Schedul
             f"{lack}, so no clone with {sample.label(arm)} can stand for those who are censored. "
             f"{advice}"
         ).coded("nobody_follows_strategy")
-    assert not (allowed > 0).any()
-    one, none = np.ones(1), np.zeros_like(pieces.row)
-    return Decisions(stayed, stopped, none, 0 * one, one, False)
+    period, allowed = np.zeros_like(pieces.row), np.where(decides, allowed, 0.0)
+    return Decisions(stayed, stopped, period, np.zeros(1), np.ones(1), False, allowed)

@@ -18,6 +18,7 @@ from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 from wsurv.exceptions import DataError
 from wsurv.glm.model import glm_results
 from wsurv.inference.checks import Check, in_arm
+from wsurv.inference.diagnostics import target_trials
 from wsurv.inference.diagnostics.balance import IMBALANCE
 from wsurv.inference.intervals.wald import stacked
 
@@ -105,7 +106,7 @@ def _log_staying(sample: Sample, arm: ArmRisk) -> tuple[Floats, Floats]:
     pieces = arm.follow_up.pieces
     stopped = np.zeros(len(pieces.row), dtype=bool)
     for model in arm.follow_up.models:
-        stopped |= model.decisions.stopped
+        stopped |= model.decisions.leaving
     times, weights = np.unique(pieces.stop[stopped]), sample.case_weights[arm.rows]
     # Each stop is compared with those who are followed just after it.
     grid, no_events = np.nextafter(times, np.inf), np.zeros_like(stopped)
@@ -130,7 +131,7 @@ def row_weights(sample: Sample, risk: RiskTable) -> pd.DataFrame:
         parts.append([x[kept] for x in (arm.rows, start, arm.stop, weights)])
     rows, start, stop, weights = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((stop, rows))
-    ids = sample.index.to_flat_index()[rows[order]]
+    ids = sample.index[rows[order]].to_flat_index()
     columns = {"start": start[order], "stop": stop[order], "weight": weights[order]}
     return pd.DataFrame({"id": ids, **columns})
 
@@ -147,6 +148,11 @@ def balance(sample: Sample, risk: RiskTable, times: Floats | None = None) -> pd.
                 for term, of_term in zip(model.names, shifts, strict=True)
                 for end, shift in zip(ends, of_term, strict=True)
             ]
+    gaps = target_trials.balance_as_grace_ends(sample, risk) if times is None else {}
+    for term, gap in gaps.items():
+        rows.append(
+            (target_trials.END_OF_GRACE, sample.levels[1], sample.labels.term(term), 0, *gap)
+        )
     table = pd.DataFrame(rows, columns=["model", "arm", "term", "time", "before", "after"])
     table = table.set_index(["model", "arm", "term", "time"])
     return table.droplevel("time") if times is None else table
@@ -350,6 +356,8 @@ def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
 
 def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
     """Say for a summary what the weights over follow-up do, and what they rest on."""
+    if sample.copies is not None:
+        yield target_trials.design_note(sample.copies)
     if sample.follow_up is None:
         return
     if sample.follow_up.weights is not None:
@@ -358,7 +366,12 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
         yield Note("changing arm", "The treatment changes: a subject may count in several arms.")
     for reason in sample.follow_up.reasons:
         finding = "Those who remain are weighted for {model} by a logistic model in each arm"
-        if reason.why == LAPSE:
+        if reason.schedule is not None:
+            finding = (
+                "A clone is censored as it departs from its strategy. Those who remain are "
+                "weighted by a logistic model of starting in each arm"
+            )
+        elif reason.why == LAPSE:
             finding = f"Follow-up ends at the first lapse from the protocol. {finding}"
         if reason.why == LAPSE and reason.timing is Timing.ANY_TIME:
             finding += " of the hazard of a lapse at any time"

@@ -21,7 +21,7 @@ from wsurv.results.subgroups.results import SubgroupResults
 # What belongs to the subjects or the fitted models of one data set.
 _OF_ONE_FIT = (
     *("weights", "influence", "propensity", "terms", "regularization", "follow_up_models"),
-    *("outcome_model", "linear_fallbacks", "bootstrap", "row_weights", "record"),
+    *("outcome_model", "linear_fallbacks", "bootstrap", "row_weights", "copies", "record"),
 )
 _INSTEAD = {
     "bootstrap": "The pooled intervals already allow for the weights and the imputation.",
