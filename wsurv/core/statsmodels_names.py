@@ -43,6 +43,7 @@ KEYWORDS = _by_name(
         "use_t use_f scalar cov_p invcov df_constraints": "Leave it out: a test takes its "
         "variance and its distribution from the fit. Choose the variance with fit(cov_type=).",
         "r_matrix column scale other": "For contrasts of the arms, use a hazard ratio's t_test().",
+        "cols": "Choose the rows of the returned table with .loc.",
         "level conf_level": "Pass alpha=, which is 0.05 for 95% intervals.",
     }
 )

@@ -29,7 +29,7 @@ def regression(formula, data=DATA, method="ml", **options):
     [
         {},
         {"skip_single": True},
-        {"combine_terms": ["grade"], "extra_constraints": [("mine", "dose = 1")]},
+        {"combine_terms": ["grade"], "extra_constraints": [("mine", np.eye(12)[:1])]},
     ],
 )
 def test_terms_are_those_of_statsmodels(options):
