@@ -390,7 +390,12 @@ class StoppingModel:
             to_original=block_diag(self._to_original, np.eye(later.shape[1])),
             sampling=sampling.take(subjects),
         )
-        return solved, Design(np.hstack([given, later]), (*self.names, *periods[1:])), subjects
+        term_of = {
+            **self._design.term_of,
+            **dict.fromkeys(periods if decisions.at_end else (), "period"),
+        }
+        names = (*self.names, *periods[1:])
+        return solved, Design(np.hstack([given, later]), names, term_of=term_of), subjects
 
 
 class Gradients:

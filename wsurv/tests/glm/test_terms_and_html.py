@@ -58,6 +58,13 @@ def test_a_term_that_runs_to_infinity_leaves_the_others_their_tests():
     assert fit.wald_test_terms().table["pvalue"].isna().tolist() == [False, True, False]
 
 
+def test_a_model_of_censoring_tests_its_factors_and_its_periods():
+    data = DATA.assign(time=DATA.time // 10 + 1)
+    ratio = wsurv.HazardRatio.from_formula("Surv(time, event) ~ drug", data, censoring="site + age")
+    table = ratio.fit().follow_up_models["censoring"][1].wald_test_terms().table
+    assert table["df_constraint"].to_dict() == {"Intercept": 1, "site": 2, "age": 1, "period": 2}
+
+
 def test_every_summary_escapes_names():
     terms = f"Q({TAG!r}) ~ site + age"
     ratio = wsurv.HazardRatio.from_formula(
