@@ -92,7 +92,7 @@ class Labels:
             return name
         if name in self.variables:
             return self._factor(name)
-        return _TIMES.join(map(self._factor, _factors(name)))
+        return _TIMES.join(map(self._factor, factors_of(name)))
 
     def _factor(self, text: str) -> str:
         parts = _LEVEL.fullmatch(text)
@@ -229,7 +229,12 @@ def _column(node: ast.expr | None) -> str | None:
     return None
 
 
-def _factors(term: str) -> Iterator[str]:
+def without_levels(term: str) -> list[str]:
+    """Return what a term is made of, as ``["g", "age"]`` for ``g[T.10:00]:age``."""
+    return [parts["code"] if (parts := _LEVEL.fullmatch(x)) else x for x in factors_of(term)]
+
+
+def factors_of(term: str) -> Iterator[str]:
     """Split a product at the colons outside any brackets."""
     depth, start = 0, 0
     for place, character in enumerate(term):

@@ -10,6 +10,7 @@ import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.design import Design
+from wsurv.core.labels import factors_of
 from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
@@ -36,7 +37,7 @@ class Identified:
         searched = varying = varying_terms(design)[0]
         most = min(_MOST_TERMS, len(weights) / 4) if lasso else np.inf
         if len(searched.names) > most:
-            main = np.flatnonzero([":" not in name for name in varying.names])
+            main = np.flatnonzero([[*factors_of(name)] == [name] for name in varying.names])
             searched = varying.select(main if len(main) <= most else main[:0])
         independent = independent_terms(searched, weights)[0]
         return cls(_places(design, varying), _places(design, independent))
@@ -52,7 +53,7 @@ class Identified:
             mean, spread = design.select(others).moments(weights)
             # If a term is not identified, neither is an interaction that contains it.
             changed = {name for name, gone in zip(design.names, lost[1:], strict=True) if gone}
-            follows = [not changed.isdisjoint(design.names[j].split(":")) for j in others]
+            follows = [not changed.isdisjoint(factors_of(design.names[j])) for j in others]
             lost[others + 1] = (spread <= 1e-12 * np.abs(mean)) | follows
         return lost
 

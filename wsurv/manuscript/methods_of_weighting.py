@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
+from wsurv.core.labels import without_levels
 from wsurv.core.sample import Sample
 from wsurv.estimators.weights.propensity import Loss
 from wsurv.inference.record import OutcomeFit
@@ -28,9 +29,7 @@ _PLAIN_TERM = re.compile(r"([CQ]\([^()]*\)|[^():\[]+)(\[[^\]]*\])?")
 
 def terms_in_words(sample: Sample, names: Iterable[str]) -> list[str]:
     """Name the terms of a model. The columns of a factor or a spline are one term."""
-    whole = (
-        x if x in sample.labels.variables else re.sub(r"\[[^\]]*\](?=:|$)", "", x) for x in names
-    )
+    whole = (x if x in sample.labels.variables else ":".join(without_levels(x)) for x in names)
     return list(dict.fromkeys(map(sample.labels.term, whole)))
 
 

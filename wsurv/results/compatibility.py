@@ -1,6 +1,5 @@
 """What fits must share to be of one analysis, and the first way in which two of them do not."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv.core.design import Design, dense_column
+from wsurv.core.labels import without_levels
 from wsurv.core.notes import Note
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, listing
@@ -81,8 +81,7 @@ def analysis_of(record: Fit) -> dict[str, Any]:
 
 def factors(terms: Design | None) -> frozenset[str]:
     """Name what the terms are made of. Which levels and products occur depends on the data."""
-    names = (re.sub(r"\[.*?\]", "", name) for name in getattr(terms, "names", ()))
-    return frozenset(factor for name in names for factor in name.split(":"))
+    return frozenset(x for name in getattr(terms, "names", ()) for x in without_levels(name))
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> Iterator[str]:
