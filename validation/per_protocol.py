@@ -9,6 +9,14 @@ Censoring. There is one row for each subject of the study of competing risks, wi
 The rate of dropping out rises with time, with treatment and with three of the confounders. The
 study ends at time 3. The truth is what full follow-up until then would give.
 
+Lapses. A trial has visits at irregular times, which may come sooner after a high lab value. That
+value drives death in continuous time, and lapses either at the visits or at any time. With
+staggered entry, half the subjects enter late, and the study closes at a different time for each.
+The truth is that of a million subjects in each arm who never lapse.
+
+Alarms. The checks of the mean weight and of the balance by period run on cohorts of 3,000, in which
+drop-out is mixed with the end of the study, and on cohorts whose model is right.
+
 Grouping. Censoring times are grouped into 20 periods. The bias from that is the mean change in an
 estimate when the same large cohorts are analysed with 200.
 """
@@ -47,6 +55,8 @@ STRENGTHS = {
 # The bias of merely censoring is plain in fewer runs.
 RUNS_WITHOUT_WEIGHTS = 100
 GROUPING_RUNS, GROUPING_SIZE, FINE_PERIODS = 10, 20_000, 200
+LAPSES_SIZE, ALARM_SIZE, ALARM_RUNS = 1000, 3000, 200
+SCHEDULES = ("irregular", "informative", "informative, staggered entry")
 TERMS = "x0 + x1 + x2 + x3"
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -83,6 +93,54 @@ def dropouts(size: int, strength: float, rng: np.random.Generator) -> pd.DataFra
     return data.assign(arm=arm, time=ends.min(axis=1), status=ends.argmin(axis=1))
 
 
+def _staggered(size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return the times at which subjects enter, and at which the study closes for them."""
+    entry = np.maximum(rng.uniform(-VISITS / 2, VISITS / 2, size), 0)
+    return entry, np.minimum(entry + rng.uniform(VISITS / 2, 2 * VISITS, size), VISITS)
+
+
+def irregular_visits(
+    size: int, schedule: str, lapses: str | None, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return rows cut at each visit, at entry and at a lapse, which is a subject's last row."""
+    arm, lab, start = np.arange(size) % 2, rng.normal(size=size), np.zeros(size)
+    entry, end = np.zeros(size), np.full(size, float(VISITS))
+    if "staggered" in schedule:
+        entry, end = _staggered(size, rng)
+    subject, tables = np.arange(size), []
+    while n := len(subject):
+        gap = rng.gamma(2, 1, n) * np.exp(-0.5 * lab * ("informative" in schedule))
+        death = start + rng.exponential(1, n) / (0.03 * np.exp(0.7 * lab - 0.3 * arm[subject]))
+        opens, lapse = np.maximum(start, entry[subject]), np.full(n, np.inf)
+        if lapses == "any_time":
+            lapse = opens + rng.exponential(1, n) / (0.05 * np.exp(0.7 * lab))
+        elif lapses == "at_visits":
+            lapses_now = (start > entry[subject]) & (rng.random(n) < expit(-2.5 + 0.7 * lab))
+            lapse[lapses_now] = start[lapses_now]
+        closes = np.min([start + gap, death, end[subject]], axis=0)
+        row = pd.DataFrame(
+            {"id": subject, "arm": arm[subject], "lab": lab, "death": closes == death}
+        )
+        on = row.assign(start=opens, stop=np.minimum(closes, lapse), kept=True)
+        on["death"] &= closes <= lapse
+        off = row.assign(start=lapse, stop=closes, kept=False)
+        tables += [rows[rows["start"] < rows["stop"]] for rows in (on, off)]
+        goes_on = (closes == start + gap) & (closes <= lapse)
+        lab = 0.8 * lab + 0.5 * rng.normal(size=n)
+        subject, lab, start = subject[goes_on], lab[goes_on], closes[goes_on]
+    return pd.concat(tables, ignore_index=True)
+
+
+def closing_study(rng: np.random.Generator, ends: tuple[float, float]) -> pd.DataFrame:
+    """Drop-out depends on x. The study ends for each subject at a uniform time between `ends`."""
+    x, end = rng.integers(2, size=ALARM_SIZE), rng.uniform(*ends, ALARM_SIZE)
+    death, lost = rng.exponential(np.exp(-np.outer([1.5, 2], x)) * [[4], [10]])
+    time = np.min([death, lost, end], axis=0)
+    noise = {"age": rng.normal(size=ALARM_SIZE), "rare": rng.random(ALARM_SIZE) < 0.03}
+    columns = {"time": time, "death": time == death, "lost": time == lost, "x": x, **noise}
+    return pd.DataFrame(columns).assign(arm=np.arange(ALARM_SIZE) % 2)
+
+
 def _true_values(risk: Floats, at_risk: Floats) -> dict[str, float]:
     """From each arm's risk at successive times, and its share at risk between them."""
     events = np.diff(risk)
@@ -116,6 +174,24 @@ def censoring_truth() -> dict[str, float]:
     return _true_values(risk, (at_risk[:, 1:] + at_risk[:, :-1]) / 2)
 
 
+def lapses_truth(schedule: str) -> dict[str, float]:
+    rng, grid, size = np.random.default_rng(0), np.linspace(0, VISITS, 241), 200_000
+    risk, whole = np.zeros((2, len(grid))), schedule.removesuffix(", staggered entry")
+    for _ in range(10):
+        deaths = irregular_visits(size, whole, None, rng).query("death")
+        for arm, times in deaths.groupby("arm")["stop"]:
+            risk[arm] += np.searchsorted(np.sort(times), grid) / (10 * size / 2)
+    at_risk, middle = 1 - (risk[:, 1:] + risk[:, :-1]) / 2, (grid[1:] + grid[:-1]) / 2
+    if whole != schedule:
+        # The hazard ratio changes a little over time, so it depends on who is observed when.
+        entry, end = _staggered(size, rng)
+        at_risk *= (observed := np.array([np.mean((entry < x) & (x <= end)) for x in middle]))
+        seen = np.pad(np.cumsum(np.diff(risk) * observed, axis=1), ((0, 0), (1, 0)))
+        ratio = _true_values(seen, at_risk)["hazard ratio"]
+        return _true_values(risk, at_risk) | {"hazard ratio": ratio}
+    return _true_values(risk, at_risk)
+
+
 def _rows(risks: pd.DataFrame, difference: pd.DataFrame, ratio: Any) -> pd.DataFrame:
     tables = [risks[:1], difference, ratio.hazard_ratio()]
     rows = pd.concat([table[COLUMNS] for table in tables])
@@ -123,9 +199,18 @@ def _rows(risks: pd.DataFrame, difference: pd.DataFrame, ratio: Any) -> pd.DataF
     return rows
 
 
-def adherence(method: str | None, terms: str, data: pd.DataFrame) -> pd.DataFrame:
-    """With the `terms` "1", this merely censors at a switch."""
-    options = {"id": "id", "confounders": "age + sex", "adherence": f"drug == arm ~ {terms}"}
+def adherence(method: str | None, terms: str | None, data: pd.DataFrame) -> pd.DataFrame:
+    """Without `terms`, this merely censors at a switch."""
+    model = f"drug == arm ~ {terms}" if terms else "drug == arm"
+    return _per_protocol(method, data, confounders="age + sex", adherence=model)
+
+
+def with_lapses(lapses: str, data: pd.DataFrame) -> pd.DataFrame:
+    return _per_protocol(None, data, adherence="kept ~ lab", lapses=lapses)
+
+
+def _per_protocol(method: str | None, data: pd.DataFrame, **options: Any) -> pd.DataFrame:
+    options["id"] = "id"
     formula = "Surv(start, stop, death) ~ arm"
     curves = wsurv.SurvivalCurves.from_formula(formula, data, **options).fit(method)
     ratio = wsurv.HazardRatio.from_formula(formula, data, **options).fit(method)
@@ -155,7 +240,7 @@ def _largest_weight(study: str, data: pd.DataFrame) -> float:
 
 def main(jobs: int, share: float = 1.0) -> None:
     studies = {
-        "adherence": (visits, adherence, "lab", "1", adherence_truth()),
+        "adherence": (visits, adherence, "lab", None, adherence_truth()),
         "censoring": (dropouts, censoring, TERMS, None, censoring_truth()),
     }
     tables = {}
@@ -177,6 +262,56 @@ def main(jobs: int, share: float = 1.0) -> None:
             summary = pd.concat(summarize(own, truth) for own in rows)
             tables[study, size, weights] = summary.assign(largest_weight=largest)
     save("per_protocol", pd.concat(tables, names=["study", "n", "weights"]))
+
+
+def lapses(jobs: int, share: float = 1.0) -> None:
+    tables, kinds = {}, ("at_visits", "any_time")
+    for schedule in SCHEDULES:
+        truth = lapses_truth(schedule)
+        for kind, other in (kinds, kinds[::-1]):
+            generate, rows = functools.partial(irregular_visits, LAPSES_SIZE, schedule, kind), []
+            plans = {"named rightly": (kind, RUNS), "named wrongly": (other, RUNS_WITHOUT_WEIGHTS)}
+            for estimator, (named, runs) in plans.items():
+                name = f"per_protocol_lapses_{schedule}_{kind}_{estimator}"
+                analyses = {estimator: functools.partial(with_lapses, named)}
+                rows.append(resumable(name, analyses, generate, runs, share, SEED, jobs))
+            tables[schedule, kind] = pd.concat(summarize(own, truth) for own in rows)
+    save("per_protocol_lapses", pd.concat(tables, names=["visits", "lapses"]))
+
+
+def alarms(jobs: int, share: float = 1.0) -> None:
+    one_row, rows = "Surv(time, death) ~ arm", "Surv(start, stop, death) ~ arm"
+    mixed, apart = {"censoring": "x + age + rare"}, {"censoring": "lost ~ x + age + rare"}
+    on_grid = {"id": "id", "adherence": "drug == arm ~ lab + age + sex"}
+    designs: dict[tuple[str, str], tuple[Any, str, dict[str, str]]] = {}
+    for ends in (0.95, 1.05), (1.0, 3.0):
+        cohort, name = functools.partial(closing_study, ends=ends), "ends at {:g} to {:g}"
+        designs["drop-out is mixed with the study's end", name.format(*ends)] = (
+            cohort,
+            one_row,
+            mixed,
+        )
+        designs["the model is right", name.format(*ends)] = cohort, one_row, apart
+    designs["the model is right", "grid"] = (
+        functools.partial(visits, ALARM_SIZE, 1.2),
+        rows,
+        on_grid,
+    )
+    for kind in "at_visits", "any_time":
+        cohort = functools.partial(irregular_visits, ALARM_SIZE, SCHEDULES[-1], kind)
+        options = {"id": "id", "adherence": "kept ~ lab", "lapses": kind}
+        designs["the model is right", kind] = cohort, rows, options
+
+    def warns(cohort: Any, formula: str, options: dict[str, Any], run: int) -> bool:
+        with collected(silently=True) as notes:
+            data = cohort(np.random.default_rng([SEED, run]))
+            wsurv.SurvivalCurves.from_formula(formula, data, **options).fit()
+        return any(note.code in ("mean_weight", "imbalance_by_period") for note in notes)
+
+    runs = max(round(ALARM_RUNS * share), 2)
+    rates = {key: np.mean([warns(*x, run) for run in range(runs)]) for key, x in designs.items()}
+    table = pd.Series(rates).rename_axis(["truth", "design"]).to_frame("warned")
+    save("per_protocol_alarms", table.assign(runs=runs))
 
 
 def grouping(jobs: int, share: float = 1.0) -> None:
