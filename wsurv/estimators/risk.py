@@ -110,11 +110,12 @@ class ArmRisk:
         return cls(rows, step, event, weights, events, survivors, stop, start, entry)
 
     def stabilised(self, times: Floats) -> "ArmRisk":
-        """Take out of the weights what all share at each of the steps' `times`."""
+        """Take the `shared_factor` out of the weights. `times` are those of the steps."""
         own = self.follow_up
-        if own is None:
+        found = own and shared_factor(own.pieces, self.weights, own.factor, own.given)
+        if own is None or found is None:
             return self
-        cuts, shared = shared_factor(own.pieces, ratio(self.weights, own.factor), own.factor)
+        cuts, shared = found
         of_pieces = shared[np.searchsorted(cuts, own.pieces.start, side="right")]
         of_steps = shared[np.append(0, np.searchsorted(cuts, times))]
         return replace(

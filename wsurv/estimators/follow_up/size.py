@@ -12,6 +12,7 @@ from wsurv.estimators.follow_up.pieces import Pieces
 
 # Numbers within this ratio of each other can share a running sum, and so can their squares.
 _ALIKE = 1e4
+_LARGEST_MEAN = 1e3
 
 
 def size_classes(values: Floats) -> Ints | None:
@@ -35,27 +36,33 @@ def changes_of_size(pieces: Pieces, weights: Floats) -> Floats:
     return np.asarray(times[~unspanned(times, pieces.start, pieces.stop)])
 
 
-def shared_factor(pieces: Pieces, baseline: Floats, factor: Floats) -> tuple[Floats, Floats]:
-    """Return the times that no piece spans, and the shared factor before the first and after each.
+def shared_factor(
+    pieces: Pieces, weights: Floats, factor: Floats, given: Floats | None
+) -> tuple[Floats, Floats] | None:
+    """Return the times that no piece spans, and what to take out before the first and after each.
 
-    It is the mean `factor` of those at risk just after the time, weighted by their `baseline`
-    weights. It is 1 while no weight changes.
+    That is the mean of the caller's `given` part of the `factor` among those at risk, since its
+    size is arbitrary. The size of the rest says for how many subjects an event stands, which the
+    limits for few events need. So it stays, up to a mean of `_LARGEST_MEAN`.
     """
+    if given is None and factor.max() <= _LARGEST_MEAN:
+        return None
     times = np.unique(pieces.start[~pieces.is_first])
     times = times[unspanned(times, pieces.start, pieces.stop)]
     block = np.searchsorted(times, pieces.start, side="right")
-    opens = (pieces.start == np.append(np.nan, times)[block]) & (baseline * factor > 0)
+    opens = (pieces.start == np.append(np.nan, times)[block]) & (weights > 0)
 
-    def total(rows: Ints, values: Floats | None = None) -> Floats:
-        return np.bincount(block[rows], values, len(times) + 1).astype(float)
+    def mean(rows: Ints, values: Floats, by: Floats, otherwise: float) -> Floats:
+        total, count = (np.bincount(block[rows], x, len(times) + 1) for x in (by * values, by))
+        return np.divide(total, count, out=np.full(len(total), otherwise), where=count > 0)
 
-    rows = np.flatnonzero(opens)
-    if block[pieces.is_first].any():
+    rows, on_entry = np.flatnonzero(opens), np.ones(len(block))
+    if given is not None and block[pieces.is_first].any():
         # A late entrant's first weight holds what was shared by then, as told by those before.
-        going_on = np.flatnonzero(opens & ~pieces.is_first & (np.roll(factor, 1) > 0))
-        growth = total(going_on, np.log(factor[going_on] / factor[going_on - 1]))
-        so_far = np.exp(np.cumsum(growth / np.maximum(total(going_on), 1)))
-        on_entry = so_far[block[pieces.is_first]][np.cumsum(pieces.is_first) - 1]
-        baseline, factor = baseline / on_entry, factor * on_entry
-    before, after = total(rows, baseline[rows]), total(rows, (baseline * factor)[rows])
-    return times, np.divide(after, before, out=np.ones(len(before)), where=before > 0)
+        on = np.flatnonzero(opens & ~pieces.is_first & (np.roll(given, 1) > 0))
+        growth = mean(on, np.log(given[on] / given[on - 1]), np.ones(len(on)), 0.0)
+        on_entry = np.exp(np.cumsum(growth))[block[pieces.is_first]][np.cumsum(pieces.is_first) - 1]
+    whole = (factor * on_entry)[rows]
+    baseline = weights[rows] / whole
+    shared = 1.0 if given is None else mean(rows, (given * on_entry)[rows], baseline, 1.0)
+    return times, np.maximum(shared, mean(rows, whole, baseline, 1.0) / _LARGEST_MEAN)

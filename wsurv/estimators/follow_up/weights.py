@@ -28,6 +28,8 @@ class FollowUpWeights:
     factor: Floats
     # A reason for which nobody in the arm stops has no model.
     models: tuple[StoppingModel, ...]
+    # The caller's part of the factor, if any.
+    given: Floats | None
 
     @classmethod
     def of(cls, sample: Sample, arm: int) -> "FollowUpWeights":
@@ -40,9 +42,8 @@ class FollowUpWeights:
     def _on(cls, sample: Sample, arm: int, pieces: Pieces) -> "FollowUpWeights":
         follow_up = sample.follow_up
         assert follow_up is not None
-        factor: Floats = np.ones(len(pieces.row))
-        if follow_up.weights is not None:
-            factor = follow_up.weights[pieces.rows][pieces.row]
+        given = None if follow_up.weights is None else follow_up.weights[pieces.rows][pieces.row]
+        factor: Floats = np.ones(len(pieces.row)) if given is None else given.copy()
         if follow_up.adherence is not None:
             factor[pieces.ending(follow_up.adherence.stopped)] = 0.0
         models = tuple(
@@ -52,7 +53,7 @@ class FollowUpWeights:
         )
         for model in models:
             factor *= np.exp(model.log_weights)
-        return cls(pieces, pieces.ending(follow_up.event), factor, models)
+        return cls(pieces, pieces.ending(follow_up.event), factor, models, given)
 
     def capped(self, baseline: Floats, case_weights: Floats, quantile: float) -> "FollowUpWeights":
         """Cap the whole weights at the least that a share `quantile` of the pieces do not exceed.
