@@ -106,6 +106,9 @@ def target_trial_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iter
     copies = sample.copies
     if copies is None or copies.grace is None or copies.times[-1] >= (sample.horizon or np.inf):
         return
+    if sample.follow_up is None:
+        # In a crude comparison, nobody stands in for the clones that are censored.
+        return
     table = start_table(sample, risk)
     remedy = "Longer rows, from a larger step=, or a shorter grace period give each row more."
     if copies.grace.starts == "natural":

@@ -173,6 +173,20 @@ def test_crude_keeps_the_rows_and_drops_the_weights():
         assert_allclose(crude.survival([20]), plain)
 
 
+def test_the_crude_comparison_of_clones_has_no_weights():
+    people = DATA.assign(id=DATA.index, end=DATA.age % 8 + 1)
+    rows = people.loc[people.index.repeat(people.end)].reset_index(drop=True)
+    rows["start"] = rows.groupby("id").cumcount()
+    rows = rows.assign(
+        drug=rows.start >= rows.clinic, event=rows.event * (rows.start + 1 == rows.end)
+    )
+    formula, grace = "Surv(start, start + 1, event) ~ drug", wsurv.GracePeriod(2, "dose")
+    crude = model(formula=formula, data=rows, id="id", emulate=grace).crude()
+    arms = crude.outcome_table()
+    assert_allclose(arms["weighted_rate"], arms["events"] / arms["person_time"])
+    assert len(crude.diagnostics()) and crude.summary().tables
+
+
 def test_a_model_says_what_it_is():
     assert repr(model(confounders="age + dose", estimand="att", censoring="age")).splitlines() == [
         "HazardRatio: Surv(time, event) ~ drug",
