@@ -135,8 +135,8 @@ class Faults:
         lines = ["There are several things to correct:", *list(found)[:_MOST_SHOWN]]
         if len(found) > _MOST_SHOWN:
             lines.append(f"And {len(found) - _MOST_SHOWN:,} more.")
-        error = DataError("\n- ".join(lines))
-        raise error.coded("several_faults", faults=tuple(found.values())) from None
+        message, faults = "\n- ".join(lines), tuple(found.values())
+        raise DataError(message).coded("several_faults", faults=faults) from None
 
 
 def caller_depth() -> int:

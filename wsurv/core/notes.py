@@ -92,11 +92,6 @@ def plain(code: str, text: str, /, **values: Any) -> Note:
     return Note(code, "{text}", text=text, **values)
 
 
-def as_note(message: Note | str) -> Note:
-    """Wrap a finished sentence, which is then a kind of its own."""
-    return message if isinstance(message, Note) else Note(message, "{text}", text=message)
-
-
 def joined(code: str, findings: Iterable[Note], advice: str = "") -> Note:
     """Return one note that gives all of `findings` in turn."""
     parts = tuple(findings)
@@ -157,14 +152,12 @@ def collected(*, silently: bool = False) -> Iterator[list[Note]]:
         _COLLECTORS.reset(token)
 
 
-def warn(message: Note | str, names: Names | None = None) -> None:
+def warn(note: Note, names: Names | None = None) -> None:
     """Issue a `WsurvWarning` that points at the user's line."""
-    note = as_note(message)
     for notes, silently in _COLLECTORS.get():
         notes.append(note)
         if silently:
             return
-    code = note.code.replace(" ", "_").replace("-", "_")
-    if code not in _IGNORED.get():
-        warning = WsurvWarning(note.text(names)).coded(code, **note.values)
+    if note.code not in _IGNORED.get():
+        warning = WsurvWarning(note.text(names)).coded(note.code, **note.values)
         warnings.warn(warning, stacklevel=caller_depth() + 1)

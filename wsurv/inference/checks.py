@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from wsurv.core.notes import Names, Note, as_note, distinct
+from wsurv.core.notes import Names, Note, distinct
 from wsurv.estimators.variances import Variance
 
 # The level of the checks that are tests.
@@ -54,15 +54,14 @@ class Check:
         name: str,
         value: float,
         limit: float,
-        where: Note | str = "",
-        advice: Note | str = "",
+        where: Note | None = None,
+        advice: Note | None = None,
         least: bool = False,
         statistic: str = "",
     ) -> None:
         self.name, self.value, self.limit, self.least = name, value, limit, least
         self.statistic = statistic or STATISTICS.get(name, name)
-        self.where = as_note(where) if where else None
-        self.advice = as_note(advice) if advice else None
+        self.where, self.advice = where, advice
 
     @property
     def room(self) -> float:

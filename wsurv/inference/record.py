@@ -155,7 +155,7 @@ class OutcomeFit(Fit):
     propensity: WrapsPropensity | None
     # Runs the same analysis on another sample, and returns its results.
     refit: Callable[[Sample], Any]
-    notes: tuple[Note | str, ...] = ()
+    notes: tuple[Note, ...] = ()
     # Gives the results of a record with other weights. None where outcome models rest on them.
     reweigh: Callable[["OutcomeFit"], Any] | None = None
     sensitivity: Sensitivity | None = None

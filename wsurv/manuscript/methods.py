@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from wsurv._version import __version__
-from wsurv.core.notes import as_note
 from wsurv.estimators.methods import Method
 from wsurv.estimators.variances import Variance
 from wsurv.inference.intervals.wald import e_values
@@ -105,7 +104,7 @@ def _estimators(study: Study, draft: Draft) -> Iterator[str]:
     weighted = "weighted " if study.is_weighted else ""
     if record.method.has_hazard_models:
         yield f"Risks were estimated by {record.method.beyond_weighting}."
-        for note in map(as_note, record.notes):
+        for note in record.notes:
             if note.code in ("hazard_terms", "hazard_weights"):
                 yield note.text(study.sample)
     elif competing:

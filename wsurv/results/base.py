@@ -97,7 +97,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
     def _mean(self, question: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
         return averaged(self._each(question))
 
-    def notes_of(self, of: Callable[[Record], Iterable[Note | str]]) -> list[Note]:
+    def notes_of(self, of: Callable[[Record], Iterable[Note]]) -> list[Note]:
         """Return what the records have to say, with a count where only some say it.
 
         :meta private:

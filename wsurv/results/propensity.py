@@ -12,7 +12,6 @@ from scipy import sparse
 from scipy.special import expit, ndtr, ndtri
 
 from wsurv._typing import Floats, Seed
-from wsurv.core.notes import as_note
 from wsurv.core.options import read_alpha, suggests_keywords
 from wsurv.core.sample import Cohort
 from wsurv.core.statsmodels_names import OF_SCORES, Unavailable
@@ -226,8 +225,8 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
         for pair in () if self.record.estimate.lassos else self._models.pairs:
             caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
             tables[caption] = self._models.table(pair)
-        remarks: list[Any] = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
-        notes = [as_note(x).text(self._cohort) for x in remarks]
+        remarks = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
+        notes = [x.text(self._cohort) for x in remarks]
         if self._weighting.prognosis is not None:
             notes.append(LOOSE_BALANCE)
         elif not self._by_likelihood:

@@ -1,6 +1,8 @@
 """Errors and warnings carry a code."""
 
+import ast
 import pickle
+import re
 
 import pytest
 
@@ -8,6 +10,50 @@ import wsurv
 from wsurv.core.notes import Note, distinct, plain, warn
 from wsurv.exceptions import Faults
 from wsurv.tests.codes import raises, warns
+from wsurv.tests.test_layout import MODULES
+
+
+def kinds_of(base):
+    return {base.__name__}.union(*map(kinds_of, base.__subclasses__()))
+
+
+def without_a_code(tree):
+    """Yield each error or warning that is made without a code, or with one that is no name."""
+    ours = kinds_of(wsurv.WsurvError) | kinds_of(wsurv.WsurvWarning)
+    nodes = list(ast.walk(tree))
+    coded = {x.value for x in nodes if isinstance(x, ast.Attribute) and x.attr == "coded"}
+    for node in nodes:
+        if isinstance(node, ast.Raise) and getattr(node.exc, "id", None) in ours:
+            yield node
+        if not isinstance(node, ast.Call):
+            continue
+        name, first = ast.unparse(node.func).rpartition(".")[2], next(iter(node.args), None)
+        is_text = isinstance(first, ast.Constant | ast.JoinedStr | ast.BinOp)
+        is_name = not is_text or re.fullmatch("'[a-z0-9_]+'", ast.unparse(first))
+        if (name in ours and node not in coded) or (name == "warn" and is_text):
+            yield node
+        if name in ("coded", "Note", "plain") and not is_name:
+            yield node
+
+
+def test_every_error_and_warning_in_the_package_has_a_code():
+    found = [f"{name}:{x.lineno}" for name, tree in MODULES.items() for x in without_a_code(tree)]
+    assert not found
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "raise DataError",
+        "faults.append(DataError('text'))",
+        "raise DataError('text').coded('two words')",
+        "warn(f'{text}')",
+        "warnings.warn('text', WsurvWarning)",
+        "warn(Note(f'{what} left out', 'text'))",
+    ],
+)
+def test_the_search_finds_a_missing_code(line):
+    assert list(without_a_code(ast.parse(line)))
 
 
 def test_codes_and_values_survive_pickling():

@@ -27,6 +27,7 @@ from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.design import Design
 from wsurv.core.follow_up import Stopping, StoppingKind
 from wsurv.core.memory import check_dense
+from wsurv.core.notes import Note
 from wsurv.core.rank import independent_columns, independent_terms
 from wsurv.core.sample import Sample
 from wsurv.core.sampling import SamplingDesign
@@ -241,10 +242,9 @@ class StoppingModel:
         start = np.concatenate([logits[:1], np.zeros(len(self.names)), logits[1:] - logits[0]])
         self.solution = _fit(stopped * 1.0, terms, weights, start)
         if self.solution.status is Status.NO_SOLUTION:
-            raise EstimationError(
-                f"The model of {self.name} in the arm {sample.label(arm)} did not converge. "
-                "Give it fewer terms."
-            ).coded("not_converged")
+            finding = "The model of {x} in the arm {arm:arm} did not converge. Give it fewer terms."
+            note = Note("not_converged", finding, x=self.name, arm=arm)
+            raise note.as_error(EstimationError, sample)
         self.linear: Floats = terms @ self.solution.params
 
         chance = expit(self.linear)

@@ -63,7 +63,7 @@ def require_changing_weights(sample: Sample) -> None:
         raise DataError(
             "The weights of this fit do not change over follow-up, as they would with adherence= "
             "or censoring=. See weight_summary() and balance()."
-        )
+        ).coded("not_available")
 
 
 def default_times(risks: Sequence[RiskTable], first: float) -> Floats:
@@ -202,7 +202,7 @@ def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
     room = np.where(heads > 0, ratio(effective, limit), np.inf)
     step = np.argmax(room < 1) if (room < 1).any() else np.argmin(room)
     advice = Note(
-        "few carry follow-up",
+        "few_carry_follow_up",
         "At time {time:g}, the weights over follow-up make the {heads:,.0f} subjects at risk "
         "with {arm:arm} worth only {effective:.1f}. From then on a few subjects carry the "
         "estimates, whose limits may be too narrow.",
@@ -224,7 +224,7 @@ def late_event_checks(risk: RiskTable) -> Iterator[Check]:
         factor = arm.follow_up.factor[counted]
         effective = effective_size(factor)
         advice = Note(
-            "late events",
+            "late_events",
             "The weights over follow-up make the {events:,} events with {arm:arm} worth only "
             "{effective:.1f}. The hazard ratio is that of full follow-up until time {end:g}, so a "
             "few late events stand for everyone who left, and it is unstable.",
@@ -254,7 +254,7 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
         added = model.standardized_means(weights * unmatched) * model.slopes
         terms = [model.names[j] for j in np.flatnonzero(added >= added.max() / 2)]
     advice = Note(
-        "stopping determined",
+        "stopping_determined",
         "In the model of {model}, who stops with {arm:arm} is nearly determined by "
         "{terms:terms}: {share:.0%} of the arm stopped where almost nobody like them stayed. "
         "No weights can stand in for them, so the estimates may be biased.",
@@ -342,7 +342,7 @@ def _remedy(model: StoppingModel) -> str:
 def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
     sizes = np.abs(Periods(sample, model, np.array([np.inf])).shift(weighted=True)[0])
     advice = Note(
-        "follow-up imbalance",
+        "follow_up_imbalance",
         "After weighting for {model}, those who stay with {arm:arm} still differ from all who "
         "could have stopped, by {size:.2f} standard deviations of {term:term}.",
         "Give that model a more flexible form of the term, such as a spline.",
@@ -361,9 +361,9 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
     if sample.follow_up is None:
         return
     if sample.follow_up.weights is not None:
-        yield Note("given weights", "The given weights change over follow-up.")
+        yield Note("given_weights", "The given weights change over follow-up.")
     if sample.follow_up.arm is not None:
-        yield Note("changing arm", "The treatment changes: a subject may count in several arms.")
+        yield Note("changing_arm", "The treatment changes: a subject may count in several arms.")
     for reason in sample.follow_up.reasons:
         finding = "Those who remain are weighted for {model} by a logistic model in each arm"
         if reason.schedule is not None:
@@ -385,16 +385,16 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
             finding += "{terms:terms}."
         else:
             finding += ". It has no terms, so stopping must be unrelated to prognosis."
-        yield Note("follow-up model", finding, model=reason.name, terms=reason.terms.names)
+        yield Note("follow_up_model", finding, model=reason.name, terms=reason.terms.names)
     yield Note(
-        "sizes at baseline",
+        "sizes_at_baseline",
         "The effective sizes are those at baseline.",
         "See weights_over_time() for later ones.",
     )
     for arm, model in _models(risk):
         if model.dropped:
             yield Note(
-                "follow-up terms dropped",
+                "follow_up_terms_dropped",
                 "Constant or collinear in the model of {model} with {arm:arm}, and left out of "
                 "it: {terms:terms}.",
                 arm=arm,

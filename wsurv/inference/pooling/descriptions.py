@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv.core.notes import Note, as_note
+from wsurv.core.notes import Note
 from wsurv.inference.checks import Check, worst_of_each
 
 
@@ -36,13 +36,13 @@ def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return groups.mean().reset_index(keys) if keys else groups.mean()
 
 
-def merged_notes(by_fit: Sequence[Iterable[Note | str]]) -> list[Note]:
+def merged_notes(by_fit: Sequence[Iterable[Note]]) -> list[Note]:
     """Give each kind of note once, with the number of imputations if only some have it."""
     first: dict[Hashable, Note] = {}
     counts: Counter[Hashable] = Counter()
     for notes in by_fit:
         seen: Counter[Hashable] = Counter()
-        for note in map(as_note, notes):
+        for note in notes:
             seen[note.key] += 1
             first.setdefault(key := (note.key, seen[note.key]), note)
             counts[key] += 1
