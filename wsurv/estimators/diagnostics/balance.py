@@ -228,10 +228,13 @@ def range_gaps(design: Design, arm: int, rows: Ints, target: Floats) -> Iterator
     target = target / target.sum()
     for j, term in enumerate(design.names):
         column = dense_column(design.matrix, j)
-        own = column[rows]
-        low, high = float(own.min()), float(own.max())
-        for edge, above, beyond in ((low, False, column < low), (high, True, column > high)):
-            yield RangeGap(term, arm, edge, above, float(target[beyond].sum()))
+        # The first rows usually hold both values of an indicator, which spares reading the rest.
+        own = column[rows[:1000]]
+        spans_all = own.min() == column.min() and own.max() == column.max()
+        own = own if spans_all else column[rows]
+        for edge, above in ((float(own.min()), False), (float(own.max()), True)):
+            share = 0.0 if spans_all else target @ (column > edge if above else column < edge)
+            yield RangeGap(term, arm, edge, above, float(share))
 
 
 def _spread(first: Floats, second: Floats) -> Floats:

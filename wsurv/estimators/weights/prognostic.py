@@ -13,7 +13,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.blocks import CACHED, row_blocks
 from wsurv.core.design import Design
 from wsurv.core.sample import Cohort, Sample
 from wsurv.estimators.influence import PrognosticCoefficients
@@ -76,9 +75,10 @@ class Prognosis:
     @classmethod
     def of(cls, sample: Sample, basis: Basis) -> "Prognosis":
         weights, n_arms, n_terms = sample.case_weights, sample.n_arms, len(basis.design.names)
-        exog = np.empty((sample.nobs, n_arms + n_terms))
-        for rows in row_blocks(*exog.shape, cells=CACHED):
-            exog[rows, n_arms - 1 :] = basis.design_operator[rows]
+        # Stored in the order of the design, since turning a large one is slow.
+        exog = np.empty_like(basis.design.matrix, shape=(sample.nobs, n_arms + n_terms))
+        np.subtract(basis.design.matrix, basis.center, out=exog[:, n_arms:])
+        exog[:, n_arms:] *= 1 / basis.scale
         exog[:, :n_arms] = sample.arm[:, None] == np.arange(n_arms)
         # The ridge is stated for subjects of weight 1, so the scale of sampling weights is moot.
         ridge = np.repeat([0.0, n_terms], [n_arms, n_terms])

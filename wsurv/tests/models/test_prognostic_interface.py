@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csc_array
 from scipy.special import expit
 
 import wsurv
@@ -194,3 +195,9 @@ def test_neither_the_scale_of_weights_nor_a_quick_start_changes_the_fit(monkeypa
         monkeypatch.setattr(f"wsurv.glm.rough.{name}", 0)
     found = fit(DATA.assign(w=250.0), sampling_weights="w")
     assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=1e-8)
+
+
+def test_sparse_terms_give_the_same_balance():
+    columns, terms = [DATA[x] for x in ("time", "event", "treatment")], DATA.iloc[:, :3].to_numpy()
+    dense, stored = (wsurv.HazardRatio(*columns, x).fit(METHOD) for x in (terms, csc_array(terms)))
+    assert_allclose(stored.balance(), dense.balance(), atol=1e-9)
