@@ -37,6 +37,12 @@ def model(kind, data, **options):
     return kind.from_formula(FORMULA, data, **options)
 
 
+def imputations(data, m=3):
+    """Redraw x1 in every third row."""
+    rng, gone = np.random.default_rng(0), np.arange(len(data)) % 3 == 0
+    return [data.assign(x1=data["x1"].mask(gone, rng.normal(size=len(data)))) for _ in range(m)]
+
+
 VISITS = "Surv(start, stop, status > 0) ~ arm"
 
 

@@ -18,19 +18,13 @@ from wsurv.estimators.few_clusters import NORMAL
 from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.pooling import joint_tests as joint
 from wsurv.inference.pooling.rubin import Rubin
-from wsurv.tests.cohorts import cohort, model
+from wsurv.tests.cohorts import cohort, imputations, model
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "pool.json").read_text())
 LIMITS = ["estimate", "lower", "upper"]
 
 
 pytestmark = pytest.mark.usefixtures("warned")
-
-
-def imputations(data, m=3):
-    """Redraw x1 in every third row."""
-    rng, gone = np.random.default_rng(0), np.arange(len(data)) % 3 == 0
-    return [data.assign(x1=data["x1"].mask(gone, rng.normal(size=len(data)))) for _ in range(m)]
 
 
 def pooled(kind, data, **options):

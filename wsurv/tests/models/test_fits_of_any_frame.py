@@ -1,4 +1,4 @@
-"""What the readers promise, seen through the public classes."""
+"""Data in any form, spoiled or not, give the same fit, a finite one or an error of ours."""
 
 import pickle
 
@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv.tests.inputs.frames import FORMS, FORMULA, INDEXES, TERMS, clean
-from wsurv.tests.inputs.test_properties import TERMS as ANY_TERMS
-from wsurv.tests.inputs.test_properties import spoil
+from wsurv.tests.inputs.test_spoiled_frames import TERMS as ANY_TERMS
+from wsurv.tests.inputs.test_spoiled_frames import spoil
 
 DATA = clean(400)
 

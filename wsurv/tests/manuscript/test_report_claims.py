@@ -13,7 +13,7 @@ from wsurv.rendering.blocks import Picture
 from wsurv.rendering.figures import picture
 from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
-from wsurv.tests.results.test_report import DATA, Page, fits, pyplot
+from wsurv.tests.manuscript.test_report import DATA, Page, fits, pyplot
 
 pytestmark = pytest.mark.usefixtures("warned")
 BRIEF = ["supplement", "crude", "baseline", "outcomes"]

@@ -1,6 +1,4 @@
-"""What follows from one path for all estimates: for labels, p-values, pooling and new estimands."""
-
-import re
+"""Pooling where eligibility or subgroups rest on imputed values, and what pooled fits offer."""
 
 import numpy as np
 import pandas as pd
@@ -9,90 +7,14 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
-from wsurv.tests.cohorts import cohort, model
+from wsurv.tests.cohorts import cohort, imputations, model
 
 pytestmark = pytest.mark.usefixtures("warned")
-
-
-def imputations(data, m=3):
-    """Redraw x1 in every third row."""
-    rng, gone = np.random.default_rng(0), np.arange(len(data)) % 3 == 0
-    return [data.assign(x1=data["x1"].mask(gone, rng.normal(size=len(data)))) for _ in range(m)]
 
 
 def competing(kind, data, **options):
     data = data.assign(fate=data["event"] * (1 + data.index % 2))
     return kind.from_formula("Surv(time, fate) ~ treatment", data, confounders="x1", **options)
-
-
-# Each holds a word that the package's own sentences use, or a mark that a template could read.
-AWKWARD = [
-    *("other endpoints", "risk difference", "Wald of the cause", "Not estimated", "ridge variance"),
-    *("{arm} dose", "10 mg", "20 mg", "Terms of use", "Overall", "Gap between", "a <b> & c"),
-]
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_no_label_changes_a_number_or_a_warning(seed, warned):
-    data = imputations(cohort(seed, 200), 2)
-    fits = [
-        wsurv.pool(competing(CumulativeIncidence, x).fit() for x in data),
-        wsurv.pool(competing(HazardRatio, x, cause=2).fit() for x in data),
-        wsurv.pool(competing(HazardRatio, x, cause=2).subgroups("x3") for x in data),
-    ]
-
-    def said(words):
-        labels = {"arms": {0: words[0], 1: words[1]}, "causes": {1: words[2], 2: words[3]}}
-        risks, hr, groups = (x.labelled({"x1": words[4]}, **labels) for x in fits)
-        warned.clear()
-        tables = [risks.incidence([2, 99]), risks.time_lost(4, 2), hr.hazard_ratio()]
-        tables += [groups.table(), groups.interaction_test(), hr.diagnostics()]
-        page = wsurv.report(risks, hr, subgroups=groups, sensitivity=[hr.truncated()]).as_html()
-        page = re.sub("<style.*?</style>|<svg.*?</svg>|<img[^>]*>", "", page, flags=re.S)
-        numbers = [x.select_dtypes("number").to_numpy(float).ravel() for x in tables]
-        return np.concatenate(numbers), re.findall(r"\d+\.\d+", page), len(warned)
-
-    awkward = said(np.random.default_rng(seed).permutation(AWKWARD).tolist())
-    plain = said(["one", "two", "three", "four", "five"])
-    assert_allclose(awkward[0], plain[0])
-    assert awkward[1:] == plain[1:]
-    assert len(plain[1]) > 50
-
-
-def test_arms_that_differ_only_in_a_number_are_both_warned_of(warned):
-    curves = wsurv.pool(model(SurvivalCurves, x).fit() for x in imputations(cohort(0)))
-    warned.clear()
-    curves.labelled(arms={0: "10 mg", 1: "20 mg"}).survival(999)
-    assert ["10 mg" in text for text in warned] == [True, False]
-    assert "20 mg" in warned[1]
-
-
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("imputed", [False, True])
-def test_a_limit_meets_the_null_at_the_p_value(seed, imputed):
-    data = cohort(seed, 120).assign(family=lambda x: x.index % 7)
-    data["event"] *= data.index % 3 == 0
-    cluster = "family" if seed % 2 else None
-
-    def fit(kind):
-        fits = [model(kind, x, confounders="x1", cluster=cluster).fit() for x in imputations(data)]
-        return wsurv.pool(fits) if imputed else fits[0]
-
-    curves, hr = fit(SurvivalCurves), fit(HazardRatio)
-    questions = [
-        (1, hr.hazard_ratio),
-        (0, lambda alpha: curves.contrast(4, alpha=alpha)),
-        (1, lambda alpha: curves.contrast(4, "risk_ratio", alpha)),
-        (1, lambda alpha: curves.contrast(4, "cumulative_hazard_ratio", alpha)),
-        (0, lambda alpha: curves.rmst(4, alpha).loc[["difference"]]),
-    ]
-    for null, question in questions:
-        pvalue = question(0.05)["pvalue"].item()
-        lower, upper = question(min(pvalue, 0.999))[["lower", "upper"]].to_numpy(float).ravel()
-        if pvalue == 1:  # Limits from counts keep some width at every level.
-            assert lower <= null <= upper
-        else:
-            assert min(abs(lower - null), abs(upper - null)) < 1e-4
 
 
 def test_a_pooled_level_without_events_is_left_out_with_its_reason():
