@@ -13,21 +13,22 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = contextlib.ExitStack()
+_restriction = contextlib.ExitStack()
 _users = 0
 _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS. Also a decorator.
+    """Run a ``with`` block, or a decorated function, with BLAS on one thread.
 
-    The limit holds for the whole process, so the first thread in sets it and the last lifts it.
+    The setting applies to the whole process, so the first thread to enter makes it, and the last to
+    leave undoes it.
     """
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _restriction.enter_context(_controller().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
@@ -35,4 +36,4 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.close()
+                _restriction.close()

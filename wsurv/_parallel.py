@@ -1,4 +1,4 @@
-"""Long loops: joblib underneath, a progress bar on top."""
+"""Run long loops in parallel with joblib, under a progress bar."""
 
 import itertools
 import sys
@@ -53,8 +53,8 @@ def _on_workers(calls: list[Any], n_jobs: int | None, prefer: str | None) -> Ite
     try:
         pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered")
     except ValueError:
-        # Some backends, such as "multiprocessing", answer only once all calls are done. A few
-        # rounds of calls let the bar move.
+        # Some backends, such as "multiprocessing", answer only once all calls are done. Send the
+        # calls in several rounds, so that the bar moves.
         size = max(4 * joblib.effective_n_jobs(n_jobs), len(calls) // 20)
         with joblib.Parallel(n_jobs=n_jobs, prefer=prefer) as pool:
             for start in range(0, len(calls), size):

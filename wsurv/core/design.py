@@ -13,7 +13,7 @@ from wsurv.core.blocks import CACHED, row_blocks
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The means and the covariance matrix of some terms, under these very `weights`."""
+    """The weighted means and covariance of some terms, valid for this array of `weights` only."""
 
     weights: Floats
     mean: Floats
@@ -53,7 +53,8 @@ class Design:
             values = self.matrix.data
             squares = mean if (values == 1).all() else share @ _with_values(self.matrix, values**2)
             variance = squares - mean**2
-            # The difference loses digits where a term varies little beside its size.
+            # That subtraction loses digits where a term varies little relative to its mean, so
+            # compute the variance of such terms again around the mean.
             close = np.flatnonzero(variance < squares / 2)
             variance[close] = _sparse_variance(self.matrix[:, close], share, mean[close])
             return mean, np.sqrt(variance)
@@ -84,10 +85,10 @@ def _with_values(matrix: Any, values: Floats) -> Any:
 
 def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
     stored = _with_values(matrix, np.ones(matrix.nnz))
-    # The weight of the rows where a term is 0. Counting rows keeps rounding error out of it where
-    # there are none.
-    carried = (share > 0) @ stored < np.count_nonzero(share)
-    implicit = np.maximum(1 - share @ stored, 0) * carried
+    # `implicit` is the total weight of the rows where a term is 0. If there are no such rows,
+    # counting them makes it exactly 0, which the subtraction alone would not.
+    has_zeros = (share > 0) @ stored < np.count_nonzero(share)
+    implicit = np.maximum(1 - share @ stored, 0) * has_zeros
     squares = (matrix.data - np.repeat(mean, np.diff(matrix.indptr))) ** 2
     return np.asarray(share @ _with_values(matrix, squares) + implicit * mean**2)
 

@@ -7,18 +7,19 @@ from wsurv.exceptions import DataError
 
 VARIABLE = "WSURV_MEMORY_LIMIT_GB"
 DEFAULT_GB = 8.0
-# The peak of a fit, as traced by tracemalloc: so many times its design, and bytes for each row.
+# A fit's peak memory, as measured by tracemalloc, is this many copies of its dense or sparse
+# design, plus this many bytes for each row.
 _DENSE_COPIES, _SPARSE_COPIES, _ROW_BYTES = 3.0, 5.5, 260
 # Further bytes for each row and ordered pair of arms.
 _PAIR_BYTES = 28
-# What a fit keeps for each piece of follow-up, if weights change over it.
+# Bytes for each piece of follow-up with a constant weight, if weights change over time.
 _PIECE_BYTES = 190
-# The working arrays for each row that `split_follow_up` builds.
+# Bytes of working arrays for each row that `split_follow_up` builds.
 _SPLIT_BYTES = 60
 
 
 def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) -> None:
-    """Refuse a dense design on which a fit would pass the limit.
+    """Refuse a dense design on which a fit would exceed the memory limit.
 
     In `advice`, ``{lasso}`` stands for the way to ask for a lasso.
     """
@@ -28,19 +29,19 @@ def check_dense(n_rows: int, n_terms: int, advice: str = "", n_arms: int = 2) ->
 
 
 def check_sparse(n_stored: int) -> None:
-    """Refuse a sparse design on which a fit would pass the limit."""
+    """Refuse a sparse design on which a fit would exceed the memory limit."""
     size = 12 * n_stored
     _check(size, _SPARSE_COPIES * size, f"A sparse design of {n_stored:,} non-zero values", "")
 
 
 def check_pieces(n_pieces: int, advice: str) -> None:
-    """Refuse follow-up that is split into so many pieces as to pass the limit."""
+    """Refuse follow-up that is split into so many pieces as to exceed the memory limit."""
     size, pieces = _PIECE_BYTES * n_pieces, f"Follow-up in {n_pieces:,} pieces of constant weight"
     _check(size, 2 * size, pieces, advice)
 
 
 def check_rows(n_rows: float, row_bytes: float, advice: str) -> None:
-    """Refuse to build a frame of rows of follow-up that would pass the limit."""
+    """Refuse to build a frame of rows of follow-up that would exceed the memory limit."""
     peak, limit = n_rows * (row_bytes + _SPLIT_BYTES) / 1e9, _limit_gb()
     if peak > limit:
         raise DataError(

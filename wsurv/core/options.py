@@ -35,7 +35,7 @@ def suggestion(word: Any, choices: Iterable[Any], likeness: float = 0.6) -> str:
 
 
 def choose(name: str, value: Any, choices: Iterable[str], context: str = "") -> str:
-    """Return `value` if it is one of `choices`; `context` says what narrowed them."""
+    """Return `value` if it is one of `choices`. The error says "is not valid `context`"."""
     valid = list(choices)
     if isinstance(value, str) and value in valid:
         return value
@@ -99,7 +99,8 @@ def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Argum
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         for name in kwargs:
             if name not in known:
-                # Words of another meaning can be fairly alike, as "status" and "start" are.
+                # Suggest only a very close spelling, as unrelated words like "status" and "start"
+                # are fairly close.
                 hint = f" {KEYWORDS[name]}" if name in KEYWORDS else suggestion(name, known, 0.8)
                 options = f" The options are: {', '.join(known)}." if known else ""
                 message = f"{name}= is not an option here.{hint}{options}"

@@ -2,8 +2,8 @@
 
 A method or property is public if it has a docstring without ``:meta private:``. Any other attribute
 is public if the class's docstring lists it under "Attributes". The API pages and tab completion
-both take their names from ``dir``, which shows only these. Internal members still answer, as in
-pandas.
+both take their names from ``dir``, which shows only these. Internal members can still be used,
+as in pandas.
 """
 
 import inspect

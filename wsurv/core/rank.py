@@ -12,7 +12,7 @@ from wsurv.core.memory import check_dense
 
 # A term is constant if it varies by less than this share of its size.
 CONSTANT = 1e-14
-# Standardised terms are collinear if a combination of unit length has a smaller variance.
+# Standardised terms are collinear if a combination of length 1 has a variance below this.
 COLLINEAR = 1e-12
 _BLOCK = 80
 
@@ -20,7 +20,7 @@ _BLOCK = 80
 def independent_terms(design: Design, weights: Floats) -> tuple[Design, tuple[str, ...]]:
     """Return the dense design without constant and collinear terms, and the names of those.
 
-    Of terms that depend on each other, the later go. Rows of zero weight do not count.
+    Where terms are collinear, the later ones are dropped. Rows of zero weight do not count.
     """
     n_rows, n_terms = design.matrix.shape
     check_dense(max(n_rows, n_terms), n_terms, "use {lasso} on a sparse design")
@@ -57,7 +57,7 @@ def _spread(matrix: Floats, weights: Floats) -> Spread:
 
 
 def _count_together(matrix: Floats, blocks: list[slice]) -> Ints | None:
-    """Count the rows in which each two indicators are 1, or return None if there are other terms.
+    """For each pair of 0/1 terms, count the rows where both are 1. Return None for other terms.
 
     The counts of a block are exact in single precision, which is twice as quick.
     """
@@ -74,10 +74,10 @@ def _count_together(matrix: Floats, blocks: list[slice]) -> Ints | None:
 def independent_columns(gram: Floats, noise: Floats | float = 0.0) -> Bools:
     """Mark the columns that are no combination of earlier ones, given their inner products.
 
-    This inverts the Cholesky factor in blocks, skipping dependent columns. A residual is
-    judged against the length of the coefficients that leave it, since its rounding error grows
-    with them. `noise` is the squared length of the rounding error in each column itself.
-    `gram` is overwritten.
+    This inverts the Cholesky factor in blocks, skipping dependent columns. A column is dependent if
+    little is left after regressing it on the earlier ones. The threshold grows with the size of
+    that regression's coefficients, as the rounding error does. `noise` is the squared length of the
+    rounding error in each column itself. `gram` is overwritten.
     """
     usable = np.flatnonzero(np.diag(gram) > 0)
     scale = np.ones(len(gram))

@@ -1,4 +1,7 @@
-"""The sampling design: how the subjects' influence becomes a covariance."""
+"""The sampling design, which turns the subjects' influence on estimates into a covariance.
+
+A subject's influence is their first-order contribution to the error of an estimate.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,7 +55,7 @@ class SamplingDesign:
 
     @cached_property
     def degrees_of_freedom(self) -> int:
-        """The clusters less the strata, counting those that hold a subject, as R's ``degf``."""
+        """The number of clusters minus that of strata, as R's ``degf``. Empty ones do not count."""
         assert self.cluster is not None
         n_strata = len(np.unique(self.cluster_stratum)) if self.strata else 1
         return int(self.cluster.max()) + 1 - n_strata
@@ -98,7 +101,8 @@ class SamplingDesign:
         """Return the covariance of estimates whose influence is too large to hold.
 
         ``products(group, scale)`` must multiply each subject's influence by `scale`, sum it within
-        each `group`, and add up the products of those sums. None means 1, and single subjects.
+        each `group`, and add up the products of those sums. A `scale` of None means 1, and a
+        `group` of None means that each subject is a group.
         """
         if self.strata is None:
             return products(self.cluster, None)
@@ -119,14 +123,15 @@ class SamplingDesign:
         centered = sums - self._stratum_means(sums)[stratum]
         return np.asarray((centered.T * (sampled / (sampled - 1))).T)
 
-    def resample(self, units: Ints, rng: np.random.Generator) -> Floats:
-        """Return how often each subject counts in a bootstrap resample of their `units`.
+    def resample(self, groups: Ints, rng: np.random.Generator) -> Floats:
+        """Return how often each subject counts in a bootstrap resample.
 
-        A stratum of n clusters draws n - 1, and scales them up (Rao and Wu).
+        `groups` numbers the clusters, or else the subjects, which are drawn as wholes. From a
+        stratum of n clusters n - 1 are drawn, and each counts ``n / (n - 1)`` times (Rao and Wu).
         """
         if self.strata is None:
-            size = int(units.max()) + 1
-            return np.bincount(rng.integers(size, size=size), minlength=size)[units].astype(float)
+            size = int(groups.max()) + 1
+            return np.bincount(rng.integers(size, size=size), minlength=size)[groups].astype(float)
         stratum, sampled = self.cluster_stratum, self.strata.n_clusters
         first = np.cumsum(sampled) - sampled
         drawn = first.repeat(sampled - 1) + rng.integers(sampled.repeat(sampled - 1))

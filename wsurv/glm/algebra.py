@@ -18,12 +18,12 @@ from wsurv.core.design import Design, gather
 
 @dataclass(frozen=True, eq=False)
 class LazyMatrix:
-    """The matrix of a `Basis`, standardised a block at a time as it is used."""
+    """A column of ones and the standardised terms, computed in blocks as used to save memory."""
 
     design: Design
     center: Floats
     scale: Floats
-    # Makes NumPy leave ``array @ self`` to this class.
+    # With this, NumPy hands ``array @ self`` to `__rmatmul__` and does not try it itself.
     __array_ufunc__ = None
 
     @property
@@ -57,7 +57,7 @@ class LazyMatrix:
 
 @dataclass(frozen=True, eq=False)
 class MatrixByArm(LazyMatrix):
-    """The same matrix, stored in a part for each arm, since most sums run over one arm."""
+    """The standardised matrix, stored as one array per arm, since most sums run over one arm."""
 
     arm: Ints
 
@@ -70,8 +70,8 @@ class MatrixByArm(LazyMatrix):
         matrix, width = self.design.matrix, self.shape[1]
         if not matrix.flags.f_contiguous:
             return [self.design.with_intercept(self.center, self.scale, x) for x in self.rows]
-        # A design that is stored column by column stays so: turning it would double the cost.
-        # One allocation for all parts takes far fewer page faults than one for each.
+        # Keep a column-major design column-major, as transposing it would double the cost. All arms
+        # share one allocation, which takes far fewer page faults than one for each.
         ends = width * np.cumsum([len(rows) for rows in self.rows])
         parts = [x.reshape(width, -1) for x in np.split(np.empty(ends[-1]), ends[:-1])]
         for part in parts:
@@ -80,13 +80,13 @@ class MatrixByArm(LazyMatrix):
             standardized = term - self.center[j]
             standardized *= 1 / self.scale[j]
             for rows, part in zip(self.rows, parts, strict=True):
-                # Without "clip", NumPy would fill a buffer first.
+                # With any mode but "clip", NumPy would copy through a buffer on the way to `out`.
                 standardized.take(rows, out=part[j + 1], mode="clip")
         return [part.T for part in parts]
 
     @cached_property
     def place(self) -> Ints:
-        """The position of each row in its part."""
+        """The position of each row in its own arm's array."""
         place = np.empty(len(self.arm), dtype=np.intp)
         for rows in self.rows:
             place[rows] = np.arange(len(rows))
@@ -123,9 +123,10 @@ def take_rows(matrix: Matrix, rows: Ints) -> Floats:
 
 
 def blocks_of(matrix: Matrix, rows: Ints) -> Iterator[tuple[Ints | slice, Floats]]:
-    """Yield the sorted `rows` a few at a time, each with that part of `matrix`, to read only.
+    """Yield the sorted `rows` in blocks, as (row positions, those rows of `matrix`).
 
-    Where they have few gaps, the rows in those come too, which spares a copy.
+    If a block's rows are nearly consecutive, the rows between them are yielded too, as a slice
+    needs no copy. Callers must allow for such extra rows, and must not write to the values.
     """
     if isinstance(matrix, MatrixByArm):
         for arm, part in enumerate(matrix.parts):
@@ -147,7 +148,7 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
 
 
 def _gram_of_sign(matrix: Matrix, weights: Floats, sign: int) -> Floats:
-    """Sum over the rows whose weights have this `sign`, with the size of those weights."""
+    """Return `gram` of the rows whose weights have this `sign`, under the absolute weights."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
     # A weight of NaN is not skipped, so that it shows in the sum.
     skipped = weights <= 0 if sign > 0 else weights >= 0
@@ -158,7 +159,7 @@ def _gram_of_sign(matrix: Matrix, weights: Floats, sign: int) -> Floats:
 
 
 def penalty_matrix(ridge: Floats | None, size: int) -> Floats:
-    """Return the Hessian of a ridge that is absent, a value for each coefficient, or a matrix."""
+    """Return the Hessian of a ridge penalty that is given as None, a diagonal or a matrix."""
     if ridge is None:
         return np.zeros((size, size))
     return ridge if ridge.shape == (size, size) else np.diag(ridge.ravel())
@@ -203,9 +204,10 @@ def squared_norms(matrix: Matrix, rows: Ints, root: Floats) -> Floats:
 
 
 def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
-    """Return Z with ``Z Z'`` the pseudo-inverse, as an arm may lack a direction that both span.
+    """Return a matrix Z such that ``Z Z'`` is the pseudo-inverse of `symmetric`.
 
-    Eigenvalues below `tolerance` times the largest count as rounding error.
+    A plain inverse would not do: terms that are independent in the cohort can be collinear within
+    one arm. Eigenvalues below `tolerance` times the largest count as rounding error.
     """
     values, vectors = np.linalg.eigh(symmetric)
     kept = values > tolerance * values[-1]
@@ -213,7 +215,7 @@ def inverse_root(symmetric: Floats, tolerance: float = 1e-14) -> Floats:
 
 
 def inverse_factor(symmetric: Floats) -> Floats | None:
-    """Return a triangle Z with ``Z Z'`` the inverse, or None if the condition is worse than 1e4."""
+    """Return a triangular Z with ``Z Z'`` the inverse, or None if the condition number > 1e4."""
     factor, failed = dpotrf(symmetric)
     if failed or not dpocon(factor, np.linalg.norm(symmetric, 1))[0] > 1e-4:
         return None
@@ -221,7 +223,7 @@ def inverse_factor(symmetric: Floats) -> Floats | None:
 
 
 def any_inverse_root(symmetric: Floats) -> Floats:
-    """A quicker `inverse_root`, whose columns need not be orthogonal."""
+    """Like `inverse_root`, but quicker, and the columns of Z need not be orthogonal."""
     factor = inverse_factor(symmetric)
     return inverse_root(symmetric) if factor is None else factor
 

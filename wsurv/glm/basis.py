@@ -10,8 +10,8 @@ from wsurv.core.design import Design
 from wsurv.glm.algebra import LazyMatrix, Matrix, MatrixByArm, take_rows
 
 INTERCEPT = "Intercept"
-# Up to MOST_WHOLE standardised values are stored as one matrix, and up to MOST_STORED as one for
-# each arm. More than that are computed a block at a time, whenever they are used.
+# A design of up to MOST_WHOLE values is standardised into one matrix, and one of up to MOST_STORED
+# into a matrix for each arm. A larger one is standardised in blocks each time that it is used.
 MOST_WHOLE, MOST_STORED = 1 << 18, 1 << 24
 
 
@@ -39,7 +39,7 @@ class Basis:
 
     @cached_property
     def design_operator(self) -> Matrix:
-        """`matrix` in the form that costs least, for indexing by rows and for products only."""
+        """`matrix` in its cheapest storage, which supports only ``[rows]`` and ``@``."""
         if "matrix" not in vars(self):
             if self.design.matrix.size > MOST_STORED:
                 return LazyMatrix(self.design, self.center, self.scale)
@@ -48,7 +48,7 @@ class Basis:
         return self.matrix
 
     def rows_of(self, arm: int) -> Floats:
-        """Return the rows of `matrix` that belong to `arm`, to read only."""
+        """Return the rows of `matrix` that belong to `arm`. The caller must not write to them."""
         assert self.arm is not None
         if isinstance(self.design_operator, MatrixByArm):
             return self.design_operator.parts[arm]

@@ -1,7 +1,7 @@
 """statsmodels families whose loss is computed from the linear predictor.
 
-Going through the mean, as the stock families do, loses everything once the linear predictor
-passes 37, and calibration takes it there.
+statsmodels' own families compute it from the fitted probability. That rounds to exactly 1 once the
+linear predictor passes 37, as it can in a calibration fit.
 """
 
 from typing import Any, ClassVar
@@ -20,7 +20,7 @@ from wsurv.glm.inheritance import inherits_only
 class Loss:
     """A convex loss per observation, with its first two derivatives in the linear predictor."""
 
-    # A mean loss below this proves that there is no minimiser.
+    # If the mean loss falls below this, it has no minimum, and the solver gives up.
     floor: float
 
     def loss(self, endog: Any, linear: Floats) -> Floats:
@@ -44,15 +44,15 @@ class _Variance:
         self.a, self.b = a, b
 
     def __call__(self, mu: Floats) -> Floats:
-        mu = _inside(mu)
+        mu = _clipped(mu)
         return mu**self.a * (1 - mu) ** self.b
 
     def deriv(self, mu: Floats) -> Floats:
-        mu = _inside(mu)
+        mu = _clipped(mu)
         return self(mu) * (self.a / mu - self.b / (1 - mu))
 
 
-def _inside(mu: Floats) -> Floats:
+def _clipped(mu: Floats) -> Floats:
     eps = np.finfo(float).eps
     return np.clip(mu, eps, 1 - eps)
 
@@ -62,7 +62,7 @@ def _inside(mu: Floats) -> Floats:
     resid_anscombe="this family has no Anscombe residuals. Use resid_pearson.",
 )
 class _LogitFamily(Loss, Family):
-    """A quasi-likelihood with the logit link: minus the loss."""
+    """A family with the logit link, whose quasi-log-likelihood is minus the loss."""
 
     safe_links: ClassVar[list[Any]] = [links.Logit]
     links: ClassVar[list[Any]] = safe_links
@@ -76,7 +76,7 @@ class _LogitFamily(Loss, Family):
     def loglike_obs(
         self, endog: Floats, mu: Floats, var_weights: Any = 1.0, scale: float = 1.0
     ) -> Floats:
-        return -self.loss(endog, logit(_inside(mu))) * var_weights / scale
+        return -self.loss(endog, logit(_clipped(mu))) * var_weights / scale
 
     def _resid_dev(self, endog: Floats, mu: Floats) -> Floats:
         return -2 * self.loglike_obs(endog, mu)
@@ -124,7 +124,7 @@ class Calibration(_LogitFamily):
         )
 
     def _odds(self, endog: Floats, linear: Floats) -> tuple[Floats, Floats]:
-        """Return the log odds of this arm, and its members' odds of the other (else 0)."""
+        """Return the log odds of this arm, and the odds against it (0 for non-members)."""
         own = linear if self.arm else -linear
         return own, (endog == self.arm) * np.exp(np.minimum(-own, 300.0))
 

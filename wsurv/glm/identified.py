@@ -16,13 +16,13 @@ from wsurv.glm.algebra import gram, inverse
 from wsurv.glm.basis import Basis
 from wsurv.glm.sandwich import to_original
 
-# The most terms among which a lasso's resamples are searched for new linear relations.
+# For a lasso, resamples are searched for collinearity among at most this many terms.
 _MOST_TERMS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Identified:
-    """The positions of a cohort's terms that vary, and of those that are independent as well."""
+    """Which of a cohort's terms vary, and which of those are also linearly independent."""
 
     varying: Ints
     independent: Ints
@@ -31,8 +31,8 @@ class Identified:
     def of(cls, design: Design, weights: Floats, *, lasso: bool) -> "Identified":
         """Examine a whole cohort.
 
-        A lasso may have so many terms that every resample makes them all collinear. It is the
-        penalty that then gives them their meaning, so only the main effects are examined.
+        A lasso may have so many terms that they are collinear in every resample, and only the
+        penalty determines their coefficients. With that many, only the main effects are examined.
         """
         searched = varying = varying_terms(design)[0]
         most = min(_MOST_TERMS, len(weights) / 4) if lasso else np.inf
@@ -63,7 +63,7 @@ def _places(design: Design, part: Design) -> Ints:
 
 
 def _related(design: Design, weights: Floats) -> Bools:
-    """Mark the intercept and the terms if they take part in any linear relation."""
+    """Mark each coefficient, intercept first, whose column is collinear with any others."""
     related = np.zeros(len(design.names) + 1, dtype=bool)
     kept, dropped = independent_terms(design, weights)
     if not dropped:

@@ -252,16 +252,17 @@ def _standardized(exog: Floats) -> tuple[Floats, Floats]:
     return columns, to_original
 
 
-# Rows that enter the linear programme of `_terms_at_fault` at a time; few of them ever bind.
+# `_terms_at_fault` adds this many rows at a time to its linear programme, since few of the rows'
+# constraints decide the solution.
 _ROWS_PER_ROUND = 300
 
 
 def _terms_at_fault(members: Floats, target: Floats) -> Ints:
-    """Return columns on which `target` lies outside the convex hull of the rows of `members`.
+    """Return the columns whose means in `target` no weighting of the rows of `members` reaches.
 
-    Columns that do so on their own come first. Failing those, the answer is the support of the
-    direction d of least L1 norm with ``(row - target) @ d >= 1`` for every row, largest first.
-    It is empty if there is no such direction.
+    If any means lie outside the range of their own column, those columns are returned. Otherwise
+    the answer is the non-zero columns, largest first, of the direction d of least L1 norm with
+    ``(row - target) @ d >= 1`` for every row. It is empty if there is no such direction.
     """
     gap = np.maximum(members.min(axis=0) - target, target - members.max(axis=0))
     if (gap > 1e-10).any():

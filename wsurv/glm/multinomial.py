@@ -27,7 +27,7 @@ def fit_multinomial(arm: Ints, exog: Floats, weights: Floats) -> Solution:
 
 
 def log_probabilities(linear: Floats) -> Floats:
-    """Return a row for every arm, given the log odds ``params @ exog.T`` against arm 0."""
+    """Return each arm's log probabilities as a row, given the log odds against arm 0."""
     logs = np.vstack([np.zeros(linear.shape[1]), linear])
     logs -= logs.max(axis=0)
     logs -= np.log(np.exp(logs).sum(axis=0))
@@ -35,7 +35,7 @@ def log_probabilities(linear: Floats) -> Floats:
 
 
 def information(probabilities: Floats, exog: Floats, weights: Floats) -> Floats:
-    """Return minus the Hessian of the weighted log likelihood, given a row for every arm."""
+    """Return minus the Hessian of the log likelihood. `probabilities` has a row for each arm."""
     return Multinomial().information(exog, weights * _pair_products(probabilities))
 
 

@@ -118,7 +118,7 @@ class WeightedMNLogitResults(SandwichResults, MultinomialResults):
         )
         super().__init__(model, fit)
         self.use_t = False
-        self._adopt(estimates, design, bool((model.weights == 1).all()))
+        self._store_estimates(estimates, design, bool((model.weights == 1).all()))
 
     def predict(self, exog: Any = None, transform: bool = True, which: str = "mean") -> Any:
         """Return each arm's probability for raw data or terms, as `CalibratedGLM` results do."""
@@ -214,7 +214,7 @@ def _by_arm(name: str, *, per_row: bool = False) -> property:
 
 
 class _Labelled(ChecksAlpha, MultinomialResultsWrapper):
-    """Names the columns by their arms, where statsmodels numbers them."""
+    """statsmodels' wrapper of results, with columns named by their arms and not numbered."""
 
     params, bse, tvalues, pvalues = map(_by_arm, ("params", "bse", "tvalues", "pvalues"))
     fittedvalues = _by_arm("fittedvalues", per_row=True)

@@ -1,4 +1,4 @@
-"""Damped Newton's method that tells a minimum from coefficients that go to infinity."""
+"""Damped Newton's method. It reports whether it found a minimum or coefficients diverge."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,14 +15,16 @@ from wsurv.glm.families import Loss
 _MAX_ITERATIONS = 100
 # On standardised columns with weights that sum to 1, the score is the standardised imbalance.
 _SCORE_TOLERANCE = 1e-11
-# The last steps gain less than the rounding error of the loss, and must not be rejected for it.
-# That error grows with the number of rows, fastest where many are alike.
+# A step is accepted if the loss rises by no more than this share, because the last steps gain less
+# than the rounding error of the loss. That error grows with the number of rows, fastest where many
+# are alike.
 LOSS_ROUNDING = 1e-9
 # The Hessian, the costly part, is kept until a linear predictor has moved this far.
 _STALE = 0.02
-# Near a minimum the next step is tiny. On the way to infinity it stays at about 1.
+# Once the score is zero, a next step that moves a linear predictor by more than this means that
+# coefficients go to infinity: such steps stay near 1, while those near a minimum are tiny.
 RUNAWAY_STEP = 0.1
-# A step this small, in coefficients of standardised columns, is one at a minimum.
+# A step that changes no standardised coefficient by this much shows that the fit is at a minimum.
 _TINY_STEP = 1e-9
 
 
@@ -55,10 +57,11 @@ def minimize(
 ) -> Solution:
     """Minimise the weighted sum of the loss, plus ``sum(ridge * params**2) / 2``.
 
-    A `ridge` that is a square matrix adds ``params @ ridge @ params / 2`` instead.
-    `target_moments` adds ``target_moments @ params``: under calibration, the sums of the terms that
-    the weighted rows must match. The status rests on the score, not on the step size. For a loss
-    with several linear predictors, `start` has a row for each. `hessian` may give the first one.
+    A `ridge` that is a square matrix adds ``params @ ridge @ params / 2`` instead. `target_moments`
+    adds ``target_moments @ params``: under calibration, these are the sums of the terms that the
+    weighted rows must match. Convergence is judged by the score, not by the size of the step. For a
+    loss with several linear predictors, `start` has a row for each. `hessian`, if given, is used
+    for the first step.
     """
     ridge = penalty_matrix(ridge, start.size) / weights.sum()
     target = np.zeros(start.size) if target_moments is None else target_moments / weights.sum()
@@ -87,7 +90,7 @@ def minimize(
         move = step @ exog.T
         reach = _largest(move[..., counted])
 
-        # A nearly singular Hessian proposes huge steps. Limit each to a multiple of the current
+        # A nearly singular Hessian proposes huge steps. Cap each at a multiple of the current
         # linear predictor.
         trust = 20 + 4 * _largest(linear)
         for size, enough in trial_steps(trust / max(reach, trust), loss, score @ step.ravel(), 1):
@@ -117,7 +120,8 @@ def trial_steps(
 ) -> Iterator[tuple[float, float]]:
     """Yield ever shorter shares of a step, each with the highest loss at which to accept it.
 
-    `slope` is the derivative of `loss` along the step, and `weight` the weight that it sums over.
+    `slope` is the derivative of `loss` along the step. `weight` is the total weight of the rows in
+    the loss, which sets the allowance for rounding error.
     """
     rounding = LOSS_ROUNDING * (weight + abs(loss))
     for _ in range(40):

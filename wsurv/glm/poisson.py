@@ -1,4 +1,4 @@
-"""Poisson regression of events on their exposure, under a ridge penalty."""
+"""Poisson regression of event rates under a ridge penalty. The exposure is the time at risk."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from wsurv.glm.rough import rough_start
 
 
 class _Rate(Loss):
-    """The Poisson loss for each unit of exposure. The response is the observed rate."""
+    """The Poisson loss per unit of person-time. The response is the observed rate."""
 
     floor = -np.inf
 
@@ -53,10 +53,10 @@ class PoissonFit:
 
     @cached_property
     def left_out_residual(self) -> Floats:
-        """`residual` over one minus the leverage: about that of a fit without the row."""
+        """`residual` over one minus the leverage, which approximates the leave-one-out residual."""
         norms = squared_norms(self.exog, np.arange(len(self.exog)), self.root)
         leverage = self.weights * self.expected * norms
-        # A row that alone determines an intercept has leverage 1 and no residual to widen.
+        # A row that alone determines an intercept has leverage 1. Its residual is left as it is.
         return self.residual / np.where(leverage < 1 - 1e-8, 1 - leverage, 1.0)
 
 

@@ -17,22 +17,27 @@ from wsurv.glm.algebra import gram, inverse, inverse_root
 from wsurv.glm.newton import RUNAWAY_STEP, Solution, Status, trial_steps
 
 _MAX_ITERATIONS = 200
-# As a share of the weight of all failures.
+# The fit has converged when every score is below this share of the total weight of the failures.
 _SCORE_TOLERANCE = 1e-11
-# A direction that keeps less than this share of its information at the start has run away too.
+# If the information in some direction falls below this share of its value at the start, the
+# coefficients are going to infinity in that direction.
 _FLAT = 1e-10
 # A tile is small enough to stay in the processor's cache.
 _TILE_PERIODS, _TILE_CELLS = 128, 1 << 15
 
 
 def odds(logit: Floats) -> Floats:
-    """Exponentiate in place, short of overflow and of the slow subnormal numbers."""
+    """Exponentiate in place, clipped to avoid overflow and the slow subnormal numbers."""
     return np.exp(np.clip(logit, -300, 300, out=logit), out=logit)
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """The information matrix by blocks: the intercepts' diagonal, periods by slopes, slopes."""
+    """The information matrix in three blocks.
+
+    `diagonal` is the block of the periods' intercepts, `corner` that of the slopes, and `cross` has
+    a row for each intercept and a column for each slope.
+    """
 
     diagonal: Floats
     cross: Floats

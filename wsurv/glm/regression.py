@@ -22,7 +22,7 @@ from wsurv.glm.sandwich import Solved, to_original
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
-    """Standardised coefficients, or a `LassoFit`, and the link that they go through."""
+    """One fitted response. `params` holds the standardised coefficients, or a `LassoFit`."""
 
     params: Any
     logistic: bool
@@ -33,7 +33,7 @@ class Regression(Protocol):
     """Responses are given for the rows of the fit; predictions are made for all rows."""
 
     def fit(self, responses: Floats, *, logistic: bool) -> list[RegressionFit]:
-        """Fit each column. One with no logistic fit gets the linear one."""
+        """Fit each column. If the logistic model has no solution, fit the linear one instead."""
 
     def predict(self, fit: RegressionFit) -> Floats: ...
 

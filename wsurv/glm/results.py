@@ -24,14 +24,18 @@ from wsurv.glm.inheritance import inherits_only
 from wsurv.glm.sandwich import SandwichEstimates
 from wsurv.glm.summaries import escaped
 
-# What any results take from statsmodels, since it rests on `params` and the covariance alone.
+# The members of statsmodels' results that are right for every fit here, since they use only
+# `params` and the covariance.
 WALD = (
     "bse f_test initialize load normalized_cov_params pvalues save t_test tvalues use_t wald_test"
 )
 
 
 class ChecksAlpha:
-    """For results and also their wrapper, whose ``conf_int`` calls statsmodels' own directly."""
+    """Checks the `alpha` of ``conf_int``.
+
+    statsmodels' wrapper of results bypasses their ``conf_int``, so both classes inherit this.
+    """
 
     def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
         """Return the limits of `params`. An `alpha` of 0.05 gives 95% intervals."""
@@ -39,14 +43,14 @@ class ChecksAlpha:
 
 
 class SandwichResults(ChecksAlpha):
-    """What the results of one and of several linear predictors share."""
+    """What the results of the GLM and of the multinomial model have in common."""
 
     model: Any
     nobs: int
     params: Floats
     _cache: dict[str, Any]
 
-    def _adopt(
+    def _store_estimates(
         self, estimates: SandwichEstimates, design: Design | None, is_likelihood: bool
     ) -> None:
         self._estimates, self._recipe = estimates, design and design.recipe
@@ -70,7 +74,7 @@ class SandwichResults(ChecksAlpha):
             )
 
     def _terms(self, exog: Any, transform: bool) -> Any:
-        """Return new rows as statsmodels needs them. It reads those of its own formulas."""
+        """Return the terms of new rows. A model made by ``from_formula`` builds its own."""
         if exog is None or (transform and hasattr(self.model, "formula")):
             return exog
         if not self.model.has_named_terms:
@@ -134,8 +138,8 @@ class SandwichResults(ChecksAlpha):
 
     def remove_data(self) -> None:
         """Remove every array with a value per subject. `predict` then needs the terms."""
-        # That of GLMResults cannot be called from a subclass before statsmodels 0.15, and later
-        # ones miss the cached values of a subclass.
+        # GLMResults.remove_data cannot be called from a subclass before statsmodels 0.15, and later
+        # versions miss the values that a subclass has cached. So those are cleared here.
         LikelihoodModelResults.remove_data(self)
         self._recipe = None
         for store in (vars(self), self._cache):
@@ -159,7 +163,7 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
     ) -> None:
         scale = model.estimate_scale(model.predict(estimates.params))
         super().__init__(model, estimates.params, estimates.root @ estimates.root.T, scale)
-        self._adopt(estimates, design, model.has_likelihood)
+        self._store_estimates(estimates, design, model.has_likelihood)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Return the fitted mean of new rows, or with ``which="linear"`` the linear predictor.
@@ -200,7 +204,7 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
         return escaped(super().summary2, *args, **kwargs)
 
     def llf_scaled(self, scale: float | None = None) -> float:
-        """Return the log likelihood, or for a loss that is none, minus its weighted sum."""
+        """Return the log likelihood, or minus the weighted sum of a loss that is no likelihood."""
         if self.model.is_linear:
             return super().llf_scaled(scale)
         return self.model.loglike(self.params, scale)
@@ -270,7 +274,7 @@ class CalibratedGLMResults(SandwichResults, GLMResults):
         return self.get_influence(observed).hat_matrix_diag
 
     def get_influence(self, observed: bool = True) -> "DeletionInfluence":
-        """Return what one Newton step says of leaving out each row."""
+        """Return the effect of leaving out each row, approximated by one Newton step."""
         if not observed and isinstance(self.family, Calibration):
             raise unavailable("observed=False", "a calibration loss has only observed curvature.")
         return DeletionInfluence(self, self._estimates.root)
@@ -320,7 +324,7 @@ class DeletionInfluence(GLMInfluence):
 
     @cached_property
     def cooks_distance(self) -> tuple[Floats, Floats]:
-        """`d_params` squared in the metric of the Hessian, per coefficient; and its F tail."""
+        """Each row's Cook's distance, measured with the Hessian, and its p-value from F."""
         distance = self._deleted_score**2 * self._distance / self.scale / self.k_vars
         return distance, stats.f.sf(distance, self.k_vars, self.results.df_resid)
 
@@ -334,7 +338,8 @@ class DeletionInfluence(GLMInfluence):
 def terms_of(data: Any, names: Sequence[str], recipe: Any) -> Any:
     """Return a column for each of `names`: a frame if `data` has labels, else an array.
 
-    Labelled data are read by name: as the terms themselves, or as the raw columns of `recipe`.
+    Labelled data are read by name. They may hold the terms themselves, or the raw columns from
+    which `recipe` builds them.
     """
     frame = _as_frame(data, names, recipe)
     if frame is None:

@@ -10,16 +10,17 @@ from wsurv.glm.algebra import any_inverse_root, gram, inverse_factor
 from wsurv.glm.basis import Basis
 from wsurv.glm.families import Loss
 
-# From this many rows and columns, Hessians are the main cost of a fit, and `rough_start` pays.
+# With at least this many rows and columns, Hessians are the main cost of a fit, and `rough_start`
+# saves time.
 _MANY_ROWS, _MANY_COLUMNS = 2000, 50
 # `rough_start` stops at this score, or gives up after this many passes over the rows.
 _NEAR_SCORE, _MOST_PASSES = 1e-4, 20
-# A Newton step from there that is longer than this shows that its Hessian is of no use.
+# If the Newton step from the rough solution is longer than this, the Hessian there is not reused.
 _LONGEST_STEP = 0.01
 
 
 def correlation_if_large(basis: Basis, n_rows: int) -> Floats | None:
-    """Return the terms' correlations, if they are known and a rough start pays on so many rows."""
+    """Return the terms' correlations for `rough_start`, or None if unknown or the fit is small."""
     spread = basis.design.spread
     if spread is None or n_rows < _MANY_ROWS or len(basis.scale) + 1 < _MANY_COLUMNS:
         return None
@@ -35,7 +36,7 @@ def rough_start(
     target: Floats,
     guess: Floats,
 ) -> tuple[Floats, Floats | None]:
-    """Return coefficients near the minimum and if possible their Hessian, or failing that zeros.
+    """Return coefficients near the minimum, or zeros, and the Hessian there, or None.
 
     Quasi-Newton steps in single precision cost far less than Hessians, and `minimize` then gives
     full accuracy. `guess` is a Hessian of roughly the right shape, for weights that sum to 1.

@@ -16,7 +16,7 @@ from wsurv.glm.newton import Solution, Status
 
 @dataclass(frozen=True, eq=False)
 class SandwichEstimates:
-    """All that is reported of a solved model. It holds no rows.
+    """The coefficients of a solved model and their covariance, without any subject's data.
 
     Vectors and matrices run over the terms of each linear predictor in turn.
     """
@@ -83,31 +83,37 @@ class Solved:
     def _meat(self, slopes: Floats) -> Floats:
         """Return the covariance of the summed score, without holding every row's score at once."""
         cluster, size = self.sampling.cluster, self.solution.params.size
-        units = np.arange(len(self.weights)) if cluster is None else cluster
+        groups = np.arange(len(self.weights)) if cluster is None else cluster
         if cluster is None and self.frequencies is not None:
             slopes = slopes / np.sqrt(np.where(self.frequencies > 0, self.frequencies, 1))
-        order, starts = np.argsort(units, kind="stable"), np.cumsum(np.bincount(units + 1))
+        order, starts = np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups + 1))
 
         def scores(block: slice) -> Floats:
             bounds = starts[block.start : block.stop + 1]
             rows = order[bounds[0] : bounds[-1]]
             return np.hstack([*run_sums(slopes[:, rows], self.exog, rows, bounds - bounds[0])])
 
-        blocks = map(scores, row_blocks(units.max() + 1, size))
+        blocks = map(scores, row_blocks(groups.max() + 1, size))
         if cluster is None:
             return np.asarray(sum(self.sampling.covariance(block) for block in blocks))
         return self.sampling.take(order[starts[:-1]]).covariance(np.vstack(list(blocks)))
 
 
 def _undetermined(mapping: Floats, root: Floats) -> Bools:
-    """Mark the rows of `mapping` that leave the span of the orthogonal columns of `root`."""
+    """Mark the coefficients that the data do not determine.
+
+    These are the rows of `mapping` outside the span of `root`, whose columns are orthogonal.
+    """
     axes = root / np.linalg.norm(root, axis=0)
     outside = mapping - mapping @ axes @ axes.T
     return np.linalg.norm(outside, axis=1) > 1e-4 * np.linalg.norm(mapping, axis=1)
 
 
 def to_original(basis: Basis, weights: Floats) -> Floats:
-    """Return `Solved.to_original` for a basis that was standardised under `weights`."""
+    """Return the matrix that turns coefficients of `basis` into those of the original terms.
+
+    `weights` are those under which the basis was standardised.
+    """
     center, scale = basis.design.moments(weights)
     matrix = np.diag(np.append(1.0, 1 / scale))
     matrix[0, 1:] = -center / scale

@@ -17,7 +17,7 @@ def fixed(value: float, decimals: int = 0) -> str:
 
 
 def typeset(numbers: str) -> str:
-    """Give a text of numbers the minus sign, the infinity sign and the "NE" of print."""
+    """Typeset numbers for print: a true minus sign, the infinity sign, and "NE" for NaN."""
     signed = re.sub(r"-(?=\d|inf)", "\N{MINUS SIGN}", numbers)
     return signed.replace("inf", "\N{INFINITY}").replace("NaN", NOT_ESTIMABLE)
 
@@ -59,7 +59,7 @@ def interval_parts(table: pd.DataFrame, least: int = 1, times: float = 1) -> lis
     def write(value: float, estimate: float) -> str:
         if abs(value) >= 1e7:
             return typeset(f"{value:.1e}")
-        # The decimals of a limit that lies so far out mean nothing.
+        # Write a limit without decimals if it is at least 1,000 and ten times the estimate.
         return number(value, 0 if abs(value) >= max(1000, 10 * abs(estimate)) else decimals)
 
     return [[] if np.isnan(row).all() else [write(x, row[0]) for x in row] for row in values]
@@ -78,7 +78,7 @@ def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str
 
 
 def pvalue(value: float) -> str:
-    """Give two decimals, or more where two would hide how small it is or its side of 0.05."""
+    """Write a p-value with two decimals, or with more if it is below 0.01 or close to 0.05."""
     if value < 0.001:
         return "<0.001"
     if value > 0.99:

@@ -24,9 +24,10 @@ _GROUP = "display:block;text-align:center;border-bottom:1px solid"
 _FRAGMENT = '<div class="wsurv-summary tex2jax_ignore mathjax_ignore" style="max-width:56em">'
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-# In ems of a table's type: the width of the text on a wide screen, and on paper.
+# The width of the text on a wide screen or on paper, in multiples of the tables' font size.
 _PAGE = Page(sans_serif_ems, width=65, gap=1.0, narrowest_text=10, heading_scale=1.08)
-# A figure of more inches than this scrolls on a phone, where its text would be too small.
+# A figure wider than this many inches scrolls on a phone. Shrinking it would make its text too
+# small.
 _WIDE = 7.5
 _STYLE = """
 body { margin: 0 auto; padding: 1.5rem 1rem 3rem; max-width: 58rem; color: #111; background: #fff;

@@ -11,7 +11,7 @@ from wsurv.rendering.table import Facts, Page, Table
 _LINE = 35.5
 _GAP = 1.0  # between columns
 _MOST_LINES = 34  # in one tabular, which cannot run over a page
-# Upper bounds on the characters of Computer Modern. Any other counts as one em.
+# Upper bounds on the widths of characters in Computer Modern, in ems. Any other counts as one em.
 _EMS = {
     character: width
     for width, characters in [

@@ -27,7 +27,7 @@ _EMS = {
 
 @dataclass(frozen=True)
 class Row:
-    """Cells of plain text. A row with fewer cells than its table heads the indented ones below."""
+    """Cells of plain text. A row with too few cells is a subheading for the indented rows below."""
 
     cells: Sequence[str]
     indented: bool = False
@@ -113,7 +113,7 @@ class Table:
         )
 
     def numbered(self) -> Self:
-        """Return a table that has no key columns with its row numbers as one."""
+        """Return the table with row numbers as its key column. It must have had none."""
         return replace(
             self,
             headings=["", *self.headings],
@@ -131,7 +131,8 @@ def is_number(value: object) -> bool:
 def _format_column(name: Hashable, values: list[Any]) -> list[str]:
     sizes = np.abs([x for x in values if is_number(x) and math.isfinite(x)], dtype=float)
     largest = sizes.max(initial=0.0)
-    # Sums of calibrated weights are whole numbers, but for an error that varies with the row order.
+    # Allow for rounding error: sums of calibrated weights are whole numbers only up to an error
+    # that varies with the order of the rows.
     whole = (np.abs(sizes - sizes.round()) <= np.minimum(1e-9 * sizes, 1e-3)).all()
 
     def cell(value: Any) -> str:
@@ -149,7 +150,7 @@ def _format_column(name: Hashable, values: list[Any]) -> list[str]:
 
 
 def unbroken_parts(number: str) -> list[str]:
-    """Split a cell such as "1.2 (0.9 to 1.5)" before its bracket, where alone it may wrap."""
+    """Split a cell such as "1.2 (0.9 to 1.5)" before its bracket, the only place it may wrap."""
     estimate, bracket, rest = number.partition(" (")
     return [estimate, f"({rest}"] if bracket else [estimate]
 
@@ -170,7 +171,7 @@ class Page:
     heading_scale: float = 1.0  # above 1 where headings are bold
 
     def _needs(self, table: Table, column: int) -> tuple[float, float, float]:
-        """Return a column's width with intervals and text wrapped, with text wrapped, and whole."""
+        """Return a column's width if intervals and text wrap, if only text does, and if neither."""
         rows = [row for row in table.rows if not table.is_heading(row)]
         heading = table.headings[column] if table.headings else ""
         cells = [("    " if x.indented and column == 0 else "") + x.cells[column] for x in rows]
@@ -204,7 +205,7 @@ class Page:
         return widths
 
     def panels(self, table: Table) -> list[Table]:
-        """Split a table that is too wide, between its groups of columns where that is enough."""
+        """Split a wide table into panels. Groups of columns stay together if they fit."""
         if self.fits(table):
             return [table] if table.n_columns else []
         table = table if table.key_columns else table.numbered()

@@ -41,7 +41,7 @@ def summary(title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[s
 
 
 def brief(title: str, caption: str, frame: pd.DataFrame, note: str) -> str:
-    """Lay out one small table as tightly as a prompt shows a value. It may have no rows."""
+    """Lay out one small table compactly, for the ``repr`` of results. It may have no rows."""
     table = Table.from_frame(frame)
     texts = [table.headings, *(row.cells for row in table.rows)] if table.rows else []
     widths = [max(map(_width, column)) for column in zip(*texts, strict=True)]

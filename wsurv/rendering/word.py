@@ -21,7 +21,8 @@ from wsurv.rendering.table import Page, Row, Table, sans_serif_ems, unbroken_par
 
 # A4, with a text block that also fits US letter paper.
 _PAGE, _MARGIN, _TALLEST_PICTURE = (595, 842), 60, 600
-# Figures are drawn in 10-point type. At this many points to their inch it is the tables' size.
+# Each inch of a figure is printed as this many points, not 72. That shrinks its 10-point text to
+# the size of the tables' text.
 _PER_INCH = 61
 _WIDTH, _WIDE = (side - 2 * _MARGIN for side in _PAGE)
 _FONT, _CELL_SIZE, _PADDING, _INDENT = "Arial", 8.5, 4, 9
@@ -172,7 +173,7 @@ def _add_table(document: Any, table: Table, page: Page) -> None:
 
 
 def _add_row(grid: Any, *, repeated: bool = False) -> Any:
-    """Add a row that no page break splits, and return its cells. Each page has `repeated` ones."""
+    """Add a row that no page break splits, and return its cells. A heading row is `repeated`."""
     cells = grid.add_row().cells
     properties = cells[0].paragraphs[0].paragraph_format.element.getparent().getparent()
     _element(properties.get_or_add_trPr(), "cantSplit")

@@ -55,7 +55,7 @@ def simulate(n: int, p: int = 10, case: str = "C1", rng: Seed = None) -> pd.Data
     -----
     Treatment is a fair coin. Within an arm the confounders are normal with correlations
     ``0.5 ** abs(i - j)``, truncated to ``abs(x) < 2.5 / sqrt(10)``. Event times are Weibull
-    with scale ``exp((x1 + ... + x10) / 2)``, and the time recorded is 100 times the earlier of
+    with scale ``exp((x1 + ... + x10) / 2)``, and the ``time`` column is 100 times the earlier of
     event and censoring, rounded up.
 
     ================  ==============  =============
@@ -131,7 +131,8 @@ def _confounders(size: int, mean: float, variance: float, generator: np.random.G
 
 LAST_TIME = round(LAST_CENSORING * STEPS_PER_UNIT)
 
-# Cells across the range of one confounder. The error falls with the square of their number.
+# For numerical integration, each confounder's range is cut into this many cells. The error falls
+# with the square of their number.
 _CELLS = 100
 
 
@@ -164,8 +165,8 @@ def true_values(case: str = "C1", times: float | Iterable[float] = (60, 90, 120)
     close of the interval, which adds 0.0007.
 
     Rounding times up keeps a censored subject at risk for the whole last interval, although an
-    event later in that interval goes unseen. So even correctly weighted estimates tend to limits
-    a little off these values: 0.0002 to 0.0005 higher for survival at the default times, and
+    event later in that interval goes unseen. So even correctly weighted estimates converge to
+    values a little off these: 0.0002 to 0.0005 higher for survival at the default times, and
     0.0001 lower for ``theta``.
 
     Examples
@@ -182,7 +183,7 @@ def true_values(case: str = "C1", times: float | Iterable[float] = (60, 90, 120)
 
 
 def _steps(times: float | Iterable[float]) -> list[int]:
-    """Return `times` as positions on the grid of recorded times."""
+    """Return `times` as positions on the grid of whole times, from 0 to 400."""
     listed = list(times) if isinstance(times, Iterable) else [times]
     for time in listed:
         if not isinstance(time, numbers.Real) or time not in range(LAST_TIME + 1):

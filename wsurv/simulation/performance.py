@@ -17,7 +17,7 @@ from wsurv.simulation.design import LAST_TIME, true_values
 from wsurv.simulation.runner import NUMBERS, checked_rows
 
 # A value and its Monte Carlo error.
-Measure: TypeAlias = tuple[float, float]
+Performance: TypeAlias = tuple[float, float]
 
 _MEASURES = ["bias", "sd", "mean_se", "root_mean_variance", "coverage", "length", "rejection"]
 _COLUMNS = ["truth", "runs", "failures", "warned"]
@@ -38,8 +38,8 @@ def summarize(
         What `run` returned. Rows of one study under several seeds may be concatenated.
     truth : str, Series or mapping
         A case of `simulate`, ``"C1"`` or ``"C2"``, or the true values by target. A key
-        ``(estimator, target)`` takes precedence, to judge that estimator against its own limit.
-        Tests need no entry, and NaN leaves bias and coverage blank.
+        ``(estimator, target)`` takes precedence, to judge that estimator against the value that it
+        converges to. Tests need no entry, and NaN leaves bias and coverage blank.
     alpha : float
         The level of the tests; 0.1 also gives the paper's 90% intervals. The rows hold 95% limits
         only, so at any other level the intervals are ``estimate +- z se``. You are warned if that
@@ -171,7 +171,7 @@ def _line(cell: pd.DataFrame, truth: float | None, runs: int, alpha: float) -> d
     return line
 
 
-def _mean(values: Floats) -> Measure:
+def _mean(values: Floats) -> Performance:
     size = len(values)
     return (
         float(values.mean()) if size else np.nan,
@@ -179,18 +179,18 @@ def _mean(values: Floats) -> Measure:
     )
 
 
-def _sd(values: Floats) -> Measure:
+def _sd(values: Floats) -> Performance:
     size = len(values)
     if size < 2:
         return np.nan, np.nan
     return _root(_mean((values - values.mean()) ** 2 * size / (size - 1)))
 
 
-def _root(square: Measure) -> Measure:
+def _root(square: Performance) -> Performance:
     value, error = square
     return value**0.5, error / (2 * value**0.5) if value else error
 
 
-def _share(hits: Bools, runs: int) -> Measure:
+def _share(hits: Bools, runs: int) -> Performance:
     share = int(hits.sum()) / runs
     return share, (share * (1 - share) / runs) ** 0.5

@@ -232,9 +232,9 @@ def _captured_warnings() -> Iterator[list[str]]:
     """Yield a list that receives the text of each `WsurvWarning`; other warnings pass.
 
     `warnings.catch_warnings` changes state that all threads share, so two runs on a threaded
-    backend would record each other's warnings. Here the threads share one hook, which the first to
-    arrive installs and the last to leave removes. It removes only what it added: to put a saved
-    list of filters back could revive one that another thread had set for a moment.
+    backend would capture each other's warnings. Here the threads share one hook, which the first to
+    arrive installs and the last to leave removes. It removes only its own filter, since restoring a
+    saved list of filters could bring back one that another thread had set only briefly.
     """
     global _listeners
     messages: list[str] = []

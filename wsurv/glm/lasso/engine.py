@@ -52,7 +52,8 @@ class StandardizedDesign:
         The weighted mean and population standard deviation over all rows. A constant term has a
         scale of 1 and is never selected.
     offset : ndarray
-        What is left to subtract from `terms`. The solvers let the intercept absorb it.
+        The mean that each row of `terms` still has, since centring a sparse term would make it
+        dense. The solvers let the intercept absorb it.
     """
 
     @one_blas_thread()
@@ -88,7 +89,7 @@ class StandardizedDesign:
         factors = np.repeat(self._factor, np.diff(terms.indptr))
         terms.data = np.multiply(factors, terms.data, out=factors)
         if max(terms.nnz, *terms.shape) < 2**31:
-            # Products with the terms are limited by memory traffic.
+            # The speed of a product depends on the bytes read, so use the smaller index type.
             terms.indices = terms.indices.astype(np.int32, copy=False)
             terms.indptr = terms.indptr.astype(np.int32, copy=False)
         return terms
@@ -103,7 +104,7 @@ class StandardizedDesign:
         return {name: value for name, value in vars(self).items() if name != "terms"}
 
 
-# Responses times terms in one batch of least-squares lassos.
+# Least-squares lassos are fitted in batches of about this many responses times terms.
 _BATCH_CELLS = 12_800
 # A response whose spread is below this share of its mean is a constant with rounding error.
 _CONSTANT_RESPONSE = 1e-14
@@ -248,16 +249,16 @@ class Lasso:
             fits = self.fit_each(loss, responses)
             return [fit or self.fit(loss, responses[:, r]) for r, fit in enumerate(fits)]
         rows, centers, spreads = self._center(loss, rows)
-        unit = float(spreads.max()) or 1.0
-        rows /= unit
+        scale = float(spreads.max()) or 1.0
+        rows /= scale
         if self.alpha is None:
             solution = cross_validate_group(
                 LOSSES[loss], self._terms, self._split, rows, self.n_jobs, self.progress
             )
         else:
             objective = Objective.build(LOSSES[loss], self._terms, self._weights[None], rows, True)
-            solution = solve_at(objective, self.alpha / unit, self.progress)
-        return self._report(solution, centers, unit)
+            solution = solve_at(objective, self.alpha / scale, self.progress)
+        return self._report(solution, centers, scale)
 
     def _read(self, loss: str, responses: Floats) -> Floats:
         """Check the responses, and return them one to a row, for the subjects in the fit."""
@@ -275,7 +276,8 @@ class Lasso:
     def _center(self, loss: str, rows: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the responses less their centres, the centres, and the spreads to divide by.
 
-        Only least squares allows this. It makes tolerances independent of the response's units.
+        Only least-squares responses are standardised, so that the tolerances do not depend on their
+        units. For other losses the centres are 0 and the spreads 1.
         """
         if not LOSSES[loss].quadratic:
             return rows, np.zeros(len(rows)), np.ones(len(rows))
@@ -292,11 +294,11 @@ class Lasso:
     ) -> list[LassoFit]:
         """Fit one response, or several for cross-validated least squares."""
         rows, centers, spreads = self._center(loss, rows)
-        units = np.where(spreads > 0, spreads, 1.0)
-        rows = rows / units[:, None]
+        scales = np.where(spreads > 0, spreads, 1.0)
+        rows = rows / scales[:, None]
         if self.alpha is not None:
             objective = Objective.build(LOSSES[loss], self._terms, self._weights[None], rows)
-            solutions = [solve_at(objective, self.alpha / units[0], progress)]
+            solutions = [solve_at(objective, self.alpha / scales[0], progress)]
         elif LOSSES[loss].quadratic:
             solutions = self._grams.cross_validate(rows, progress)
         else:
@@ -304,17 +306,17 @@ class Lasso:
                 cross_validate(LOSSES[loss], self._terms, self._split, rows, n_jobs, progress)
             ]
         return [
-            self._report(solution, centers[r : r + 1], units[r])[0]
+            self._report(solution, centers[r : r + 1], scales[r])[0]
             for r, solution in enumerate(solutions)
         ]
 
-    def _report(self, solution: PathSolution, centers: Floats, unit: float) -> list[LassoFit]:
+    def _report(self, solution: PathSolution, centers: Floats, scale: float) -> list[LassoFit]:
         """Undo the scaling of the responses, and finish the centring of the terms."""
         path, alpha = None, self.alpha or 0.0
         if solution.search is not None:
             search, which, earlier = solution.search
             path = search.result(
-                which, [*earlier, np.flatnonzero(solution.slopes.any(axis=0))], unit
+                which, [*earlier, np.flatnonzero(solution.slopes.any(axis=0))], scale
             )
             alpha = path.alphas[path.best]
         fits = []
@@ -322,7 +324,7 @@ class Lasso:
             centers, solution.intercept, solution.slopes, strict=True
         ):
             columns = row.nonzero()[0]
-            slopes = row[columns] * unit
-            constant = center + intercept * unit + slopes @ self.design.offset[columns]
+            slopes = row[columns] * scale
+            constant = center + intercept * scale + slopes @ self.design.offset[columns]
             fits.append(LassoFit(float(alpha), float(constant), columns, slopes, path))
         return fits

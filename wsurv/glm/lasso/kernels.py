@@ -1,7 +1,7 @@
 """The compiled inner loops.
 
-They use scalar loops only and do not call each other, which keeps the first compilation short.
-Each call does a bounded amount of work, so that Python hears Ctrl-C, and releases the GIL.
+They use scalar loops only and do not call each other, which keeps the first compilation short. Each
+call releases the GIL, and returns after a bounded amount of work so that Ctrl-C can stop a fit.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ import numpy as np
 from wsurv._typing import Bools, Floats, Ints
 
 SOLVED, UNFINISHED, NEEDS_ROWS = 0, 1, 2
-# What a directory that cannot be written raises, and what unpickling damaged bytes may.
+# The errors that numba's cache can raise, if its directory is read-only or its files are damaged.
 _CACHE_ERRORS = (
     *(OSError, RuntimeError, EOFError, pickle.PickleError),
     *(ValueError, TypeError, LookupError, AttributeError, ImportError, OverflowError),
@@ -29,14 +29,15 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal kernel
-        # A kernel raises no errors of its own, so after one it has not run yet.
+        # A kernel raises no errors of its own. So any error comes from the cache, before the kernel
+        # has changed its arguments, and it is safe to call again.
         if kernel is not None:
             with contextlib.suppress(*_CACHE_ERRORS):
                 return kernel(*arguments)
         import numba
 
         jit = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
-        # The cache may be damaged: then empty it. Failing that it is read-only or full.
+        # Try the cache, then rebuild it in case it is damaged. If both fail, compile without it.
         for damaged in (False, True):
             with contextlib.suppress(*_CACHE_ERRORS):
                 kernel = jit(cache=True)
@@ -122,7 +123,7 @@ def descend(
                     loses_sign = value[a] != 0.0 and new * value[a] <= 0.0
                     if abs(change) > 0.5 * tolerance * inverse[a] or loses_sign:
                         settled = False
-                        # Overshooting still descends, and speeds up a slow convergence.
+                        # If convergence is slow, go half as far again. The objective still falls.
                         if sweeps > 5 and new * value[a] > 0.0 and (new + 0.5 * change) * new > 0.0:
                             new += 0.5 * change
                             change = new - value[a]

@@ -1,8 +1,9 @@
-"""The lasso's losses, and a stack of them on the same terms with their penalty.
+"""The lasso's losses, and the objective of several problems that are solved side by side.
 
-Each loss is written as ``share * curve(eta) - target * eta`` for a convex `curve`. The second part
-is linear in the coefficients, so it is summed once. Rows with no share, the other arm under
-calibration, then drop out of the iterations. Arrays have one row per problem.
+With eta the linear predictor, each loss is written as ``share * curve(eta) - target * eta`` for a
+convex function `curve`. The second part is linear in the coefficients, so it is summed only once.
+Subjects whose share is 0 (under calibration, the other arm) then drop out of the iterations. Arrays
+have one row per problem.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +25,7 @@ class LassoLoss(ABC):
     quadratic, binary = False, False
 
     def split(self, response: Floats) -> tuple[Floats, Floats]:
-        """Return each subject's share, which all problems have in common, and the targets."""
+        """Return the ``share`` of each subject, and the ``target`` by problem and subject."""
         return np.ones(response.shape[1]), response
 
     @abstractmethod
@@ -33,7 +34,7 @@ class LassoLoss(ABC):
 
     @abstractmethod
     def intercept(self, share: Floats, target: Floats) -> Floats:
-        """Return the best constant for these weighted totals; it is not finite if none exists."""
+        """Return the fit without slopes, given the weighted totals. It is not finite if none."""
 
     def may_diverge(self, response: Floats) -> bool:
         """Say whether a positive penalty can leave the loss without a minimum."""
@@ -117,7 +118,8 @@ LOSSES: dict[str, LassoLoss] = {
 }
 
 
-# A rate of descent per unit of slope below this could be rounding error, and proves nothing.
+# The objective must fall faster than this along a direction to prove that it has no minimum. A
+# slower fall could be rounding error.
 _PROOF_MARGIN = 1e-11
 
 
@@ -193,8 +195,8 @@ class Objective:
     def diverging_direction(self, slopes: Floats, alpha: float) -> Floats | None:
         """Return a part of `slopes` along which the objective falls for ever, if there is one.
 
-        The rate far along a direction is known exactly, so a negative rate is a proof. It comes
-        no later than the objective drops below the least value that its dual can take.
+        The objective's rate of change far along a direction is known exactly. If it is negative,
+        that proves that there is no minimum.
         """
         rates = self.loss.growth(slopes @ self.terms, self.weights, self.total)
         rates -= (self.target * slopes).sum(axis=1)
@@ -228,7 +230,7 @@ class Unbounded(Exception):
     ----------
     columns : ndarray
         The terms along which the loss keeps falling, worst first. It is empty if the intercept
-        alone runs away.
+        alone goes to infinity.
     """
 
     def __init__(self, columns: Ints | Sequence[int] = ()) -> None:

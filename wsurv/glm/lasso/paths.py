@@ -14,22 +14,23 @@ from wsurv.glm.lasso.solver import TOLERANCE, Iterate, Solver
 from wsurv.glm.lasso.terms import Terms
 
 
-def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
+def assign_folds(arm: Ints, groups: Ints, cv: int, seed: int) -> Ints:
     """Give each row a fold from 0 to ``cv - 1``, so that every fold holds every arm.
 
-    Rows with the same number in `units` share a fold. Units are dealt out in strata: those
-    that span several arms, and those within each arm. A unit's fold depends on the seed and on its
-    rank in its stratum, and so neither on the order of the rows nor on the order of the arms.
+    Rows with the same number in `groups` (a cluster, or a single subject) share a fold. The groups
+    within each arm, and those that span several arms, are dealt out to the folds separately. A
+    group's fold depends on the seed and on the rank of its number, and so neither on the order of
+    the rows nor on the order of the arms.
     """
     if cv < 2:
         message = f"Cross-validation needs at least 2 folds, but cv={cv}."
         raise DataError(message).coded("bad_option")
-    labels, unit = np.unique(units, return_inverse=True)
+    labels, group = np.unique(groups, return_inverse=True)
     members = np.zeros((int(arm.max()) + 1, len(labels)), dtype=bool)
-    members[arm, unit] = True
+    members[arm, group] = True
     fewest = int(members.sum(axis=1).min())
     if fewest < cv:
-        kind = "subject" if len(labels) == len(units) else "cluster"
+        kind = "subject" if len(labels) == len(groups) else "cluster"
         remedy = f"Use cv={fewest}, or give" if fewest >= 2 else "Give"
         raise DataError(
             f"Cross-validation with cv={cv} needs at least {cv} {kind}s in each arm, but one arm "
@@ -41,14 +42,15 @@ def assign_folds(arm: Ints, units: Ints, cv: int, seed: int) -> Ints:
     # which keeps the folds even within every arm.
     for stratum, start in [(spanning, 0), *((own, spanning.sum()) for own in members & ~spanning)]:
         fold[stratum] = (start + np.random.default_rng(seed).permutation(int(stratum.sum()))) % cv
-    return fold[unit]
+    return fold[group]
 
 
+# Each penalty on a path is this share of the one before.
 RATIO = 0.8
 # The last penalty is about 1e-4 of the first.
 MAX_STEPS = 42
-# Steps past the smallest held-out loss at which the path stops. The last step costs as much as all
-# the others, so it is skipped if the loss has fallen and is now rising ever faster.
+# The path stops this many steps past the smallest held-out loss. Its last step costs as much as all
+# the others, so it stops one step sooner if the loss is rising faster with each step.
 PATIENCE = 3
 # How far fits along the path may violate the optimality conditions, as a share of the penalty.
 PATH_TOLERANCE = 1e-3
@@ -101,8 +103,8 @@ class PenaltySearch:
         self._loss = np.full(self.alphas.shape, np.inf)
         self._by_fold = np.empty((*self.alphas.shape, len(fold_shares)))
 
-    def record(self, step: int, held_out: Floats) -> tuple[Bools, Bools]:
-        """Take the mean loss in each fold of each running search.
+    def add_step(self, step: int, held_out: Floats) -> tuple[Bools, Bools]:
+        """Store this step's held-out loss in each fold, for each search that is still running.
 
         Returns, for those searches, whether this step is the best so far and whether they go on.
         """
@@ -121,16 +123,16 @@ class PenaltySearch:
         self.running = running[going]
         return improved, going
 
-    def result(self, which: int, supports: Sequence[Ints], unit: float) -> CrossValidation:
-        """Report one search, for a response that was divided by `unit`."""
+    def result(self, which: int, supports: Sequence[Ints], scale: float) -> CrossValidation:
+        """Report one search, for a response that was divided by `scale`."""
         length, best = self._length[which], int(self.best[which])
         loss = self._loss[which, :length]
         finite = length - int(np.isinf(loss[-1]))
         squares = (self._by_fold[which, :finite] - loss[:finite, None]) ** 2
         se = np.full(length, np.inf)
         se[:finite] = np.sqrt(squares @ self._shares / (len(self._shares) - 1))
-        alphas = self.alphas[which, :length] * unit
-        return CrossValidation(alphas, loss * unit**2, se * unit**2, best, tuple(supports))
+        alphas = self.alphas[which, :length] * scale
+        return CrossValidation(alphas, loss * scale**2, se * scale**2, best, tuple(supports))
 
 
 # Intercepts and slopes, one row per problem.
@@ -165,7 +167,8 @@ class FoldWeights:
 class PathSolution:
     """Coefficients on the stored terms, one row per response, and how the penalty was found.
 
-    `search` holds the search, this solution's place in it, and the supports before its best step.
+    `search` is None if the penalty was given. Otherwise it holds the `PenaltySearch`, the position
+    of this response in it, and the terms selected at each penalty before the best one.
     """
 
     intercept: Floats
@@ -174,7 +177,10 @@ class PathSolution:
 
 
 def solve_at(objective: Objective, alpha: float, progress: bool | None) -> PathSolution:
-    """Minimise at a given penalty. If a larger one has no minimum, neither has this."""
+    """Minimise at a given penalty, by way of larger ones that each give the next its start.
+
+    If a larger penalty has no minimum, then neither has `alpha`, and `Unbounded` is raised.
+    """
     solver = Solver(objective)
     stages = solver.steepest() * 0.5 ** np.arange(1, 15)
     stages = stages[stages > alpha] if alpha > 0 else stages[:0]
@@ -196,8 +202,9 @@ def cross_validate(
 ) -> PathSolution:
     """Tune one lasso.
 
-    In a small problem Python's overhead is the main cost, so the training sets advance as one
-    stack. In a large one it is the Hessians, so each keeps to a working set of its own.
+    In a small problem Python's overhead is the main cost, so one solver fits all training sets at
+    once. In a large one the Hessians are, so each training set has its own solver, which works only
+    on the terms that it needs.
     """
     n_sets = len(split.training)
     both = Objective.build(loss, terms, np.vstack([split.training, split.held_out]), response)
@@ -258,9 +265,11 @@ def _follow_path(
     n_jobs: int | None,
     progress: bool | None,
 ) -> PathSolution:
-    """Take `stacks` down the path, and solve `whole` exactly at the best penalty.
+    """Solve `stacks` at ever smaller penalties, and then `whole` exactly at the best one.
 
-    `held_out_losses` turns their solutions into the folds' losses and the fit to all subjects.
+    `stacks` are the objectives of the training sets, and `whole` is that of all subjects.
+    `held_out_losses` turns the stacks' solutions into the folds' losses and the fit to all
+    subjects.
     """
     null = Solver(whole)
     search = PenaltySearch(np.array([null.steepest()]), split.shares)
@@ -278,7 +287,7 @@ def _follow_path(
         else:
             losses = np.full(len(split.shares), np.inf)
         supports.append(np.flatnonzero(current[1].any(axis=0)))
-        improved, going = search.record(step, losses[None])
+        improved, going = search.add_step(step, losses[None])
         if improved[0]:
             best = current
         if not going[0]:
@@ -298,5 +307,5 @@ def _advance(solver: Solver, alpha: float) -> Solver | None:
 
 
 def steps(progress: bool | None) -> Iterable[int]:
-    """Count the steps of a path under a bar, which has no total as the path stops when it can."""
+    """Yield the steps of a path under a progress bar. It has no total, as paths stop early."""
     return track(iter(range(MAX_STEPS)), label="Lasso penalties", progress=progress)

@@ -13,13 +13,14 @@ from scipy.linalg import cho_solve
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.glm.lasso import kernels
 
-# Multiplications that one problem may spend on a run of sweeps.
+# Coordinate descent on one problem counts as stalled after this many multiplications.
 _WORK = 3e8
 # Eigenvalues below this share of the largest are rounding error.
 _NULL = 1e-14
 
-# Given the terms whose Hessian rows are wanted, returns all the rows so far (Hessian by row by
-# term) and each term's position among them, or -1.
+# A function that is given a mask of the terms whose Hessian rows are needed. It returns all rows
+# computed so far, with the shape (Hessian, row, term), and the row of each term, or -1 if it has
+# none.
 RowSource = Callable[[Bools], tuple[Floats, Ints]]
 
 
@@ -56,7 +57,7 @@ def solve_lassos(
 
 
 def _solve_with_signs(gram: Floats, gradient: Floats, slopes: Floats, alpha: float) -> Floats:
-    """Head for the minimum with the signs held fixed, dropping each slope that reaches zero."""
+    """Move to the minimum with the signs held fixed, dropping each slope that reaches zero."""
     slopes = slopes.copy()
     penalized = gradient + alpha * np.sign(slopes)
     while len(kept := np.flatnonzero(slopes)):
@@ -116,15 +117,18 @@ def _group_newton_step(grams: Floats, gradients: Floats, slopes: Floats, alpha: 
     support = np.flatnonzero(slopes.any(axis=0))
     current, gradient = slopes[:, support], gradients[:, support]
     norms = np.linalg.norm(current, axis=0)
-    units = current / norms
+    directions = current / norms
     rows = grams[:, support]
     inverses = np.linalg.inv(rows[:, :, support] + np.diag(alpha / norms))
-    step = -_apply(inverses, gradient + alpha * units)
+    step = -_apply(inverses, gradient + alpha * directions)
     coupling = np.diag(norms / alpha) - np.einsum(
-        "rj,rjk,rk->jk", units, np.broadcast_to(inverses, (len(units), *inverses.shape[1:])), units
+        "rj,rjk,rk->jk",
+        directions,
+        np.broadcast_to(inverses, (len(directions), *inverses.shape[1:])),
+        directions,
     )
-    radial = solve_semidefinite(coupling, (units * step).sum(axis=0))
-    step += _apply(inverses, units * radial)
+    radial = solve_semidefinite(coupling, (directions * step).sum(axis=0))
+    step += _apply(inverses, directions * radial)
 
     change = _apply(rows, step)
     linear, curvature = np.vdot(gradient, step), np.vdot(change[:, support], step)

@@ -1,4 +1,7 @@
-"""Proximal Newton on a working set, for every loss and both penalties."""
+"""The lasso's solver: proximal Newton steps, for every loss and both penalties.
+
+Steps are taken only in the working set: the terms that are non-zero, or likely to become so.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,17 +14,18 @@ from wsurv.glm.lasso.objective import LogisticLoss, Objective, SquaredLoss, Unbo
 from wsurv.glm.lasso.quadratic import solve_group_lasso, solve_lassos, solve_semidefinite
 from wsurv.glm.lasso.terms import CrossProducts
 
-# Above this many numbers, the responses of a group share one bound on their Hessians.
+# If a Hessian for each response of a group lasso would take more numbers than this, all responses
+# share one Hessian that is at least as large as each of theirs.
 _HESSIAN_CELLS = 3e7
-# A step need not be exact, so a solver that keeps stalling is cut short.
+# A Newton step need not be exact, so its inner solver gives up after stalling this many times.
 _ATTEMPTS = 10
 
 
 class QuadraticModel:
     """The Hessians of a stack of problems on a working set, with the intercepts profiled out.
 
-    They are the main cost of a fit, so they outlive the point whose curvature they describe, and
-    follow the working set as it changes.
+    Computing them is the main cost of a fit. So they are reused for later steps, and when the
+    working set changes only the rows of the new terms are computed.
     """
 
     def __init__(self, objective: Objective, second: Floats, columns: Ints) -> None:
@@ -92,11 +96,11 @@ TOLERANCE = 1e-11
 
 _MAX_ROUNDS = 100
 _MAX_STEPS = 500
-# The ridge on the Hessian, as a share of the violation. It bounds steps where there is no
-# curvature, shrinks while whole steps succeed, and vanishes at the solution.
+# A ridge is added to the Hessian, of at most this share of the current violation. It keeps steps
+# finite where there is no curvature, shrinks while whole steps succeed, and is 0 at the solution.
 _DAMPING = 1e-2
-# A Hessian is kept for as long as each step cuts the violation to this share. The first step at a
-# penalty is excused, since it is too long for any quadratic model.
+# A Hessian is reused while each step cuts the violation to this share or less. The first step at a
+# new penalty is not judged, since it is too long for any quadratic model to predict.
 _GOOD_PROGRESS = 0.4
 
 
@@ -150,7 +154,7 @@ class Solver:
         self._score, self._gradient = point.derivatives(self.objective)
 
     def steepest(self) -> float:
-        """Return the largest gradient: at zero slopes, the least penalty that keeps them zero."""
+        """Return the largest gradient. At zero slopes it is the least penalty to select nothing."""
         return float(self.objective.sizes(self._gradient).max(initial=0.0))
 
     def solve(self, alpha: float, tolerance: float) -> None:
@@ -177,7 +181,7 @@ class Solver:
         self.point = Iterate.at(self.objective, intercept, point.slopes)
 
     def _working_set(self, alpha: float, tolerance: float) -> Ints:
-        """Return the non-zero terms, and a limited number of those most likely to join them."""
+        """Return the non-zero terms, and some of those that are most likely to join them."""
         chosen = np.asarray(self.point.slopes.any(axis=0))
         sizes = np.where(chosen, 0.0, self.objective.sizes(self._gradient).max(axis=0))
         candidates = np.flatnonzero(sizes > 0.95 * alpha + tolerance / 2)
@@ -200,8 +204,8 @@ class Solver:
 
         quadratic = isinstance(objective.loss, SquaredLoss)
         previous, damping, value = np.inf, _DAMPING, _value(objective, point, alpha)
-        # With no penalty a small gradient can hide a large error, or a slope on its way to
-        # infinity. A few more steps remove the one and expose the other.
+        # Without a penalty, the gradient can be small although a slope is inaccurate or is going to
+        # infinity. Three further steps correct the first case and reveal the second.
         spare_steps = 3 if alpha == 0 else 0
         for count in range(_MAX_STEPS):
             violation = objective.violation(*derivatives, point.slopes, alpha)

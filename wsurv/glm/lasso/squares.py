@@ -19,8 +19,8 @@ _ATTEMPTS = 200
 class FoldGrams:
     """The weighted covariances of the terms in each training set, the last being all subjects.
 
-    With many terms, a term's row is put together when some fit first uses it. The steps that a
-    fit takes do not depend on which rows happen to be there already.
+    With many terms, a term's row of covariances is computed only when some fit first needs it. A
+    fit gives the same result whichever rows other fits have computed before it.
     """
 
     def __init__(self, terms: Terms, split: FoldWeights) -> None:
@@ -107,7 +107,7 @@ class FoldGrams:
             for fold, terms in enumerate(self._folds):
                 errors = held[fold][running] - intercepts[:, fold, None] - slopes[:, fold] @ terms
                 losses[:, fold] = errors**2 @ self._weights[fold] / 2
-            improved, going = search.record(step, losses)
+            improved, going = search.add_step(step, losses)
             best_gradients[running[improved]] = gradients[improved, -1:]
             best_slopes[running[improved]] = slopes[improved, -1:]
             if not going.any():

@@ -11,8 +11,8 @@ from wsurv.glm.lasso import kernels
 # One row per term and one column per subject: a C-ordered array or a scipy.sparse.csr_array.
 Terms: TypeAlias = Any
 
-# Stored numbers in the block of subjects that one call of the sparse kernel covers. Such a block
-# stays in the processor's cache, and Ctrl-C is heard between blocks.
+# One call of the sparse kernel covers subjects with about this many non-zero values. Such a block
+# stays in the processor's cache, and Ctrl-C can stop the fit between blocks.
 _BLOCK_ENTRIES = 150_000
 
 
@@ -74,6 +74,7 @@ def _mirror(lower: Floats, band: int = 64) -> None:
 
 
 def _compressed(matrix: Any) -> tuple[Any, Any, Floats]:
-    # Fixed types mean one compilation, and unsigned ones spare a test for negative indices.
+    # With fixed types numba compiles only once, and with unsigned ones it skips the test for
+    # negative indices.
     indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     return matrix.indptr.astype(np.uint64), indices, matrix.data

@@ -43,7 +43,7 @@ def read_color(color: Any) -> str:
     try:
         from matplotlib.colors import is_color_like, to_hex
     except ImportError:
-        return str(color)  # nothing will be drawn in it
+        return str(color)  # without matplotlib nothing is drawn, so it needs no check
     if not is_color_like(color):
         message = f'colors has {color!r}, which is no colour. Write "navy" or "#004488".'
         raise DataError(message).coded("bad_option")
@@ -57,12 +57,13 @@ def dashes(code: int) -> Any:
 
 def dashed_by_arm(code: int, colors: Sequence[str] = ()) -> dict[str, Any]:
     """Style an arm's line. The reference is dashed and the next arm solid."""
-    pattern = 1 - code if code < 2 else code + code // len(ARM_COLORS)  # new pairs as colours recur
+    # Colours repeat after ten arms, so shift the dashes to keep each combination distinct.
+    pattern = 1 - code if code < 2 else code + code // len(ARM_COLORS)
     return {"color": arm_color(code, colors), "linestyle": dashes(pattern)}
 
 
 def marked_by_arm(code: int, n_arms: int, colors: Sequence[str] = ()) -> dict[str, Any]:
-    """Style an arm's line where dashes stand for something else."""
+    """Style an arm's line by colour and markers, for figures whose dashes show something else."""
     if n_arms <= 2:
         return {"color": arm_color(code, colors)}
     return {

@@ -40,7 +40,7 @@ def _require_matplotlib() -> None:
 
 
 def _for_print() -> Any:
-    """Set the user's style aside, but for the fonts, which their labels may need."""
+    """Use matplotlib's default style, but keep the user's fonts, which their labels may need."""
     _require_matplotlib()
     from matplotlib import rcParams, style
 
@@ -49,7 +49,10 @@ def _for_print() -> Any:
 
 
 def picture(draw: Callable[[], Any]) -> Picture:
-    """Call a plot, which returns its axes, off screen. Each warning of matplotlib is given once."""
+    """Call `draw` off screen, and return the figure of the axes that it returns as a PNG.
+
+    Each distinct warning of matplotlib is passed on once, as a `WsurvWarning`.
+    """
     file, token = io.BytesIO(), _OFF_SCREEN.set(True)
     try:
         with _ONE_AT_A_TIME, _for_print(), warnings.catch_warnings(record=True) as caught:
@@ -94,7 +97,7 @@ def numbers(table: pd.DataFrame, *names: str) -> list[Floats]:
 
 
 def padded(*values: Any, margin: float = 0.05) -> tuple[float, float]:
-    """Return limits that hold all finite values with a margin."""
+    """Return a range for an axis that holds all finite values, with a margin."""
     joined = np.concatenate([np.ravel(part) for part in values]).astype(float)
     finite = joined[np.isfinite(joined)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
@@ -108,7 +111,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str = "", *, note: str = "") -> None:
     A `note` goes under the x label.
     """
     size = float(ax.xaxis.label.get_fontsize())
-    # Wrapping a label takes room from the axes, which may then be too short for the other.
+    # Wrapping one label shrinks the axes, which may then be too short for the other label.
     for _ in range(3):
         before = ax.get_xlabel(), ax.get_ylabel()
         across, up = extent(ax)
@@ -163,8 +166,8 @@ def _grid_cell(ax: Axes) -> Bbox:
 def _free_area(ax: Axes) -> Bbox:
     """Find how far labels may reach, in pixels.
 
-    The gap between two axes belongs to the y labels of the right one. The gap
-    between two rows is shared with the lower one's title.
+    The gap between two axes side by side is for the y labels of the one on the right. The gap
+    between two rows is shared by the upper one's x labels and the lower one's title.
     """
     from matplotlib.transforms import Bbox
 

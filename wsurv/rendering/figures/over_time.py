@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MARKS = 100  # censoring marks for each arm; more would merge into a bar that hides the curve
-_MOST_SHADED = 3  # arms; the shading of more would blend into one, so they get error bars
+# Intervals are shaded for up to this many arms. More would blend together, so they get error bars.
+_MOST_SHADED = 3
 _BARS = 5  # error bars on each line
 _ERROR_BAR = [(-0.4, 1), (0.4, 1), (0, 1), (0, -1), (-0.4, -1), (0.4, -1), (0, -1), (0, 1)]
-_LARGEST_LOG = 30.0  # a log axis ends here, as the limit of a ratio may be infinite
+_LARGEST_LOG = 30.0  # a log axis ends here, as a ratio's confidence limit may be infinite
+# The corners that falling and rising curves leave free for the legend.
 _FALLING = ("lower left", "upper right")
 _RISING = ("upper left", "lower right")
 
@@ -110,7 +112,7 @@ def curves(
     if censored is not None and len(censored):
         entries.append((legend_line(color=GREY, marker="|", linestyle=""), "Censored"))
 
-    _set_limits(steps, times=[] if at_risk is None else at_risk["time"])
+    _set_ranges(steps, times=[] if at_risk is None else at_risk["time"])
     _hide_impossible_ticks(steps)
     finish(ax, time_label, value_label)
     if at_risk is not None and tabled:
@@ -173,7 +175,7 @@ def difference(
         key = _draw_intervals(steps, limits, len(limits), GREY if by_arm else arm_color(1, colors))
         entries.append((key, interval_label))
     ax.axhline(0, **GUIDE)
-    _set_limits(steps, guides=[0])
+    _set_ranges(steps, guides=[0])
     finish(ax, time_label, value_label)
     if by_arm or limits:
         title = f"Compared with {level_names(treatment_name, levels)[0]}" if by_arm else None
@@ -221,7 +223,7 @@ def standardized_difference(
         entries.append((legend_line(color="black", linestyle=style), f"By the SE of {name}"))
     ax.axhline(0, **GUIDE)
     entries.append((ax.axhline(threshold, linestyle=":", **GUIDE), f"Threshold {threshold:g}"))
-    _set_limits(steps, guides=[0, threshold])
+    _set_ranges(steps, guides=[0, threshold])
     finish(ax, time_label, "Gap between the fits, in standard errors")
     place_legend(ax, entries, steps.covered, title=title, columns=_legend_columns(entries))
     return ax
@@ -263,8 +265,8 @@ def log_hazard_ratio(
     entries.append((legend_patch(key), interval_label))
     entries.append((legend_line(color=key, linestyle="--", linewidth=1), "If constant"))
     ax.axhline(1, **GUIDE)
-    limits = padded(*numbers(table, "estimate", "lower", "upper"), constant, [0.0])
-    low, high = np.exp(np.clip(limits, -_LARGEST_LOG, _LARGEST_LOG))
+    y_range = padded(*numbers(table, "estimate", "lower", "upper"), constant, [0.0])
+    low, high = np.exp(np.clip(y_range, -_LARGEST_LOG, _LARGEST_LOG))
     log_axis(ax, low, high, "y")
     if until is not None:
         ax.set_xlim(right=until)
@@ -287,13 +289,13 @@ def weights_over_time(
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each arm's mean and largest weight on a log axis, over its effective number at risk.
+    """Draw each arm's mean and largest weight, with its effective number at risk underneath.
 
     Parameters
     ----------
     table : DataFrame
         Columns ``arm, time, at_risk, effective, mean, max``, of the stabilised weights of those
-        at risk. Each row holds since the time before it, as a row of follow-up does.
+        at risk. A row's values apply from the previous time up to its own.
     start, until : float
         The times at which the axis starts and ends. By default it ends with the table.
     """
@@ -315,7 +317,7 @@ def weights_over_time(
     for name, style in (("Mean", "-"), ("Largest", DASHED)):
         entries.append((legend_line(color="black", linestyle=style), name))
     ax.axhline(1, **GUIDE)
-    _set_limits(steps, guides=[1])
+    _set_ranges(steps, guides=[1])
     weights = np.concatenate([values for _, values in steps.covered])
     low, high = np.exp(padded(np.log(weights[weights > 0]), np.log([0.8, 1.25])))
     log_axis(ax, low, high, "y")
@@ -344,7 +346,7 @@ def _arm_names(treatment_name: str, levels: Sequence[Hashable]) -> tuple[str | N
 
 
 def _arm_key(code: int, n_arms: int, colors: Sequence[str]) -> Any:
-    """Show an arm in the legend without dashes, which stand for something else."""
+    """Return an arm's key for the legend, for figures whose dashes show something else."""
     if n_arms <= 2:
         return legend_patch(arm_color(code, colors), alpha=1)
     return legend_line(**{**marked_by_arm(code, n_arms, colors), "markevery": None})
@@ -380,8 +382,8 @@ def _mark_censored(steps: Steps, censored: pd.DataFrame, color: str) -> None:
     steps.ax.plot(time[rows], estimate[rows], "|", color=color, markersize=6, markeredgewidth=0.8)
 
 
-def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) -> None:
-    """Frame the steps, further `times` and the horizontal lines at `guides`.
+def _set_ranges(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) -> None:
+    """Set both axes to show the steps, any further `times` and the horizontal `guides`.
 
     What other panels show on a shared axis stays in view.
     """
@@ -394,11 +396,11 @@ def _set_limits(steps: Steps, *, times: Any = (), guides: Sequence[float] = ()) 
     if in_use(ax.get_shared_x_axes()):
         start, end = min(start, max(ax.get_xlim()[0], 0)), max(end, ax.get_xlim()[1])
     steps.covered += [(np.linspace(start, end, 20), np.full(20, guide)) for guide in guides]
-    limits = padded(*(values for _, values in steps.covered))
+    y_range = padded(*(values for _, values in steps.covered))
     if in_use(ax.get_shared_y_axes()):
-        limits = padded(limits, ax.get_ylim(), margin=0)
+        y_range = padded(y_range, ax.get_ylim(), margin=0)
     ax.set_xlim(start, end)
-    ax.set_ylim(limits)
+    ax.set_ylim(y_range)
     formatter = ax.yaxis.get_major_formatter()
     if hasattr(formatter, "set_useOffset"):
         formatter.set_useOffset(False)  # or a survival of 0.9995 reads 0.0005 + 9.99e-1

@@ -60,21 +60,21 @@ def cross_validation(
     top = [(np.array([low, high]), 0.0)]
     place_legend(ax, entries, top, ["upper left"], columns=3 if extent(ax)[0] > 260 else 1)
 
-    limits = ax.get_ylim()
-    pitch = extent(ax)[1] / (limits[1] - limits[0])
+    y_range = ax.get_ylim()
+    pitch = extent(ax)[1] / (y_range[1] - y_range[0])
     size = min(small_size(), pitch / 1.3, max(room / 11, 6))
     for name, (model, _) in zip(names, models, strict=True):
         lines = int(np.clip(pitch / (1.3 * size), 1, 4))
         name.set(text=fit_text(model, room, size, lines), fontsize=size)
     ticks = [tick for scale in scales for tick in scale[: 2 if pitch > 3.5 * size else 1]]
     ax.set_yticks([y for y, _ in ticks], [text for _, text in ticks], fontsize=size)
-    ax.set_ylim(limits)
+    ax.set_ylim(y_range)
     make_room(ax)
     return ax
 
 
-def _loss_limits(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
-    """Choose y limits that show the dip, leaving out losses far above the largest penalty's."""
+def _loss_range(alpha: Floats, loss: Floats, se: Floats) -> tuple[float, float]:
+    """Choose a y range that shows the minimum, without losses far above the largest penalty's."""
     finite = np.isfinite(loss)
     if not finite.any():
         return 0.0, 1.0
@@ -95,8 +95,8 @@ def _draw_model(
     rows = rows.sort_values("alpha")
     alpha, loss, se = numbers(rows, "alpha", "loss", "se")
     se = np.where(np.isfinite(se), se, 0.0)
-    low, high = _loss_limits(alpha, loss, se)
-    x = np.maximum(alpha, ax.get_xlim()[0])  # no penalty at all sits on the left edge
+    low, high = _loss_range(alpha, loss, se)
+    x = np.maximum(alpha, ax.get_xlim()[0])  # a log axis has no 0, so draw that at the left edge
 
     def height(value: Any) -> Any:
         return floor + (1 - _FILLED) / 2 + _FILLED * np.clip((value - low) / (high - low), 0, 1)

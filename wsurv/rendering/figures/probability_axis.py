@@ -7,7 +7,7 @@ from matplotlib.ticker import AutoLocator
 
 
 class BoundedLocator(AutoLocator):
-    """Puts no tick below `low` or above `high`, where the axis runs on to fit a legend."""
+    """Puts no tick outside `low` to `high`, even if the axis was stretched to fit a legend."""
 
     def __init__(self, low: float, high: float) -> None:
         super().__init__()

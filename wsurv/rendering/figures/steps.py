@@ -32,7 +32,10 @@ def slices(time: Floats, count: int) -> Ints:
 
 
 def thin(time: Floats, *series: Floats) -> Ints:
-    """Pick each slice's first, last, lowest and highest row, and the edges of gaps."""
+    """Choose the rows needed to draw a long curve with no visible change.
+
+    These are the first, last, lowest and highest row of each slice of time, and the edges of gaps.
+    """
     if len(time) <= 2 * _SLICES:
         return np.arange(len(time))
     starts = np.flatnonzero(np.diff(slices(time, _SLICES), prepend=-1))
@@ -78,7 +81,7 @@ def axis_end(start: float, until: Any) -> float:
 
 
 class Steps:
-    """Draws steps on one axes, and remembers the points that they cover."""
+    """Draws step functions, and keeps the points that they cover so that a legend avoids them."""
 
     def __init__(self, ax: Axes, start: float, until: float | None) -> None:
         self.ax, self.start, self.until = ax, start, axis_end(start, until)

@@ -48,7 +48,7 @@ def round_times(end: float, most: int = 6, start: float = 0.0) -> Floats:
 
 
 def log_ticks(low: float, high: float, most: int) -> Floats:
-    """Choose about `most` round values between two positive limits of a log axis."""
+    """Choose about `most` round values between the two positive ends of a log axis."""
     from matplotlib.ticker import MaxNLocator
 
     if high / low < 4:
