@@ -25,7 +25,8 @@ from wsurv.exceptions import DataError, Faults
 from wsurv.inputs import guards, reuse
 from wsurv.inputs.conditions import read_condition, warn_of_slips
 from wsurv.inputs.designs import build_design
-from wsurv.inputs.emulation import emulated_sample, read_emulation, with_trial_column
+from wsurv.inputs.emulation.options import read_emulation, with_trial_column
+from wsurv.inputs.emulation.sample import emulated_sample
 from wsurv.inputs.formula import propensity_parts, survival_parts
 from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.outcome import read_status, read_times_at_risk

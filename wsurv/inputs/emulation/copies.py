@@ -49,9 +49,12 @@ class Histories:
         keys = visits.subject * len(grid) + place
         return np.searchsorted(keys, person * len(grid) + beyond) - 1
 
-    def require_grid(self, decides: Bools, waits: Bools) -> None:
-        """Refuse rows in which one person `waits` through a time at which another `decides`."""
-        visits = self.visits
+    def require_grid(self, decides: Bools, waits: Bools | None = None) -> None:
+        """Refuse rows in which one person `waits` through a time at which another `decides`.
+
+        By default the rows that wait are those of people who have not started.
+        """
+        visits, waits = self.visits, self.may_start & (self.arm == 0) if waits is None else waits
         times = np.unique(visits.start[decides & visits.continues])
         if (free := unspanned(times, visits.start[waits], visits.stop[waits])).all():
             return
@@ -92,7 +95,9 @@ def _grace_times(people: Histories, length: float) -> Floats:
             "A grace period counts from time 0, where everyone's follow-up must begin. It does not "
             f"for {visits.who(late)}. Count each person's times from their own time zero."
         ).coded("grace_period_entry")
-    times = np.unique(visits.start[people.may_start & people.begin_by(length)])
+    within = people.may_start & people.begin_by(length)
+    people.require_grid(within)
+    times = np.unique(visits.start[within])
     if length - times[-1] > TOLERANCE * max(1.0, length):
         finding = (
             "No row begins at {length:g}, as the grace period ends. Its last row begins at "
@@ -118,7 +123,7 @@ def clones(
     followed = np.arange(len(step)) <= people.last_before(visits.first, horizon)[visits.subject]
     allowed = np.where(people.may_start & followed, [untreated, treated], np.nan)
     decides = ~np.isnan(allowed)
-    people.require_grid(decides.any(axis=0), people.may_start & (people.arm == 0))
+    people.require_grid(decides.any(axis=0))
     differs = decides & (people.arm != [[0], [1]])
     lapse = differs & (allowed == 0)
     kept = followed & (decides | ~visits.continues | all_rows)

@@ -1,14 +1,13 @@
-"""``emulate=``: people's rows to a sample whose subjects are their copies in a target trial."""
+"""People's rows to a sample whose subjects are their copies."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.copies import Copies, GracePeriod, SequentialTrials
+from wsurv.core.copies import Copies, GracePeriod
 from wsurv.core.design import Design
 from wsurv.core.follow_up import LAPSE, FollowUp, Stopping, Timing
 from wsurv.core.notes import Note, warn
@@ -17,42 +16,22 @@ from wsurv.core.sampling import SamplingDesign
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs import guards
 from wsurv.inputs.columns import Column, examples, gaps_in, incomplete, listed, read_column
-from wsurv.inputs.conditions import read_condition, warn_of_slips
-from wsurv.inputs.copies import CopiedRows, Histories, clones, person_trials
+from wsurv.inputs.conditions import warn_of_slips
 from wsurv.inputs.designs import build_design
-from wsurv.inputs.expressions import Expression
+from wsurv.inputs.emulation.copies import CopiedRows, Histories, clones, person_trials
+from wsurv.inputs.emulation.options import TRIAL, refuse_options
 from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.levels import find_groups
 from wsurv.inputs.outcome import Status, read_status
-from wsurv.inputs.request import Covariates, Emulation, Reason, Request, read_covariates
+from wsurv.inputs.request import Covariates, Emulation, Reason, Request
 from wsurv.inputs.selection import Selection, Step, choose_rows
 from wsurv.inputs.source import KeptData, Unweighted
-from wsurv.inputs.table import DataTable, Rows
+from wsurv.inputs.table import Rows
 from wsurv.inputs.terms import Coding
 from wsurv.inputs.times import apply_window, not_after, read_length, read_times, tie_times
 from wsurv.inputs.visits import Visits, censored_for_reasons, join_rows, read_marker
 
-# The name by which formulas know the time at which a trial opened.
-TRIAL = "trial"
 _SAY_IF_TREATED = "Say whether the person was treated there, or leave them out with subset=."
-
-
-def with_trial_column(table: DataTable, design: Any, start: Expression | None) -> DataTable:
-    """For sequential trials, add the time of the trial that each row would open: its `start`."""
-    if not isinstance(design, SequentialTrials) or table.frame is None:
-        return table
-    if TRIAL in table.places:
-        raise DataError(
-            f"The data have a column {TRIAL!r}, but in sequential trials that name stands for the "
-            "time at which a trial opened. Rename the column."
-        ).coded("column_clash")
-    frame, times = table.frame.copy(deep=False), np.zeros(len(table))
-    if start is not None and len(known := np.flatnonzero(start.known(len(table)))):
-        column = start.column(Rows(table, known)).decoded()
-        # Times of another kind are refused when the rows are read.
-        times[known] = column.floats() if column.kind in ("number", "duration") else 0.0
-    frame[TRIAL] = times
-    return replace(table, frame=frame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,73 +44,11 @@ class _TrialRows(Rows):
         return read_column(self.opened, TRIAL) if column.name == TRIAL else super().of(column)
 
 
-def read_emulation(
-    design: Any, table: DataTable, env: patsy.EvalEnvironment, faults: Faults
-) -> Emulation:
-    """Read the terms and the eligibility that a design names."""
-    if isinstance(design, GracePeriod):
-        return Emulation(design, read_covariates(design.terms, "terms", table, env, faults))
-    if not isinstance(design, SequentialTrials):
-        raise DataError(
-            f"emulate={design!r} is no design of a target trial. Pass wsurv.GracePeriod(length, "
-            "terms) or wsurv.SequentialTrials()."
-        ).coded("bad_option")
-    terms, eligible = design.per_protocol, design.eligible
-    if isinstance(terms, bool):
-        raise DataError(
-            'per_protocol= takes the terms that predict a change of treatment, as in "age + lab". '
-            "Leave it out to let the controls start later."
-        ).coded("bad_option")
-    if terms is not None:
-        terms = read_covariates(terms, "per_protocol", table, env, faults)
-    if isinstance(eligible, str) and eligible not in table.places:
-        eligible = read_condition(eligible, table, env)
-    elif isinstance(eligible, str):
-        eligible = Expression.of(table.column(eligible))
-    elif eligible is not None:
-        eligible = Expression.of(table.beside(eligible, "eligible"))
-    return Emulation(design, terms, eligible)
-
-
-def _refuse_options(request: Request, is_grace: bool) -> None:
-    no_baseline = "Both arms of a grace period begin with the same people, so put the confounders"
-    reasons = {
-        "adherence=": (
-            request.adherence is not None,
-            "The design says when a copy is censored. For sustained treatment, use "
-            'SequentialTrials(per_protocol="terms").',
-        ),
-        "propensity=": (
-            request.baseline is not None,
-            "That fit is of people, and not of their copies. Name the confounders here.",
-        ),
-        "confounders=": (
-            is_grace and bool(request.covariates),
-            f"{no_baseline} among the terms of GracePeriod.",
-        ),
-        "weights=": (
-            is_grace and "weights" in request.options,
-            f"{no_baseline} among the terms of GracePeriod, and a survey's weights in "
-            "sampling_weights=.",
-        ),
-    }
-    for option, (given, reason) in reasons.items():
-        if given:
-            raise DataError(f"{option} does not go with this emulate=. {reason}").coded(
-                "bad_option"
-            )
-    if not request.has_id or "entry" not in request.variables:
-        raise DataError(
-            "emulate= needs id=, which names the person of each row, and rows such as "
-            "Surv(start, stop, event). wsurv.split_follow_up makes them from tables of dates."
-        ).coded("needs_id")
-
-
 def emulated_sample(request: Request, outcome_name: str) -> Sample:
     """Return a sample whose subjects are the copies, each on a clock of its own."""
     assert request.emulation is not None
     design = request.emulation.design
-    _refuse_options(request, isinstance(design, GracePeriod))
+    refuse_options(request, isinstance(design, GracePeriod))
     chosen, status = _read_people(request)
     assert chosen.visits is not None
     in_days = status.time_unit is not None
@@ -226,9 +143,25 @@ def _read_histories(request: Request, visits: Visits) -> tuple[Arms, Histories]:
     reference = reference_in_formula(treatment, rows, request.treated, request.reference)
     warn_of_slips(treatment, rows)
     arms = read_treatment(treatment.column(rows), request.treated, reference)
+    if arms.levels == (1, 0) and request.treated is None:
+        raise DataError(
+            "With emulate=, the reference arm holds those who have not started, but here it is "
+            f"{treatment.name}={arms.levels[0]}. Leave the reference unnamed. If 0 really marks "
+            "the treated, pass treated=0."
+        ).coded("reference_is_treated")
     by_row[known] = arms.arm
     people = Histories(visits, by_row)
-    if not (people.may_start & visits.continues & (by_row > 0)).any():
+    starts = np.count_nonzero(people.may_start & visits.continues & (by_row > 0))
+    stops = np.count_nonzero(visits.continues & (by_row == 0) & (np.roll(by_row, 1) > 0))
+    if stops > starts and np.mean(by_row[visits.first] > 0) > 0.5:
+        finding = (
+            "The reference level {level!r} of {column} is taken to mean not yet started. But most "
+            "people have another level in their first row, and more move to it than from it."
+        )
+        advice = "If it is the treatment, name the untreated level as the reference."
+        level = arms.levels[0]
+        warn(Note("most_start_at_once", finding, advice, column=treatment.name, level=level))
+    elif not starts:
         finding = (
             "Nobody starts {column} after their first row. If it marks those who were ever "
             "treated, in all their rows, the time before they started is counted as treated."
@@ -285,7 +218,7 @@ def _opening_rows(
     visits, eligible = people.visits, request.emulation.eligible
     opens = people.may_start & people.begin_by(until)
     visits.require(request.variables["treatment"].gaps, opens, _SAY_IF_TREATED)
-    people.require_grid(opens, people.may_start & (people.arm == 0))
+    people.require_grid(opens)
     if eligible is not None:
         visits.require(eligible.gaps, opens, "Say whether the person is eligible there.")
         opens &= read_marker(eligible, visits, "eligible")[0]

@@ -1,0 +1,1 @@
+"""``emulate=``: from people's rows to the copies of a target trial."""
