@@ -71,7 +71,7 @@ class Stopping:
 
     @property
     def name(self) -> str:
-        return self.why.name
+        return self.why.name if self.schedule is None else "starting"
 
     def take(self, rows: Ints) -> "Stopping":
         schedule = self.schedule and Schedule(*(values[rows] for values in self.schedule))

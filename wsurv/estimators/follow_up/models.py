@@ -228,6 +228,10 @@ class StoppingModel:
     ) -> None:
         self.reason, self.pieces, self.decisions = reason, pieces, decisions
         self.name = name
+        # Under a grace period, the controls stop by starting treatment.
+        self._reports_stops = reason.kind is not StoppingKind.LAPSE or (
+            reason.schedule is not None and arm == 0
+        )
         self._case_weights, self._sampling = sample.case_weights, sample.sampling
         terms = self._standardize(reason.terms)
         # With one row for each subject, no term changes over time.
@@ -365,7 +369,8 @@ class StoppingModel:
     def solved(self) -> tuple[Solved, Design, Ints]:
         """Return the fit on a table of its decisions, with their terms and their subjects.
 
-        The response of a model of adherence is to stay, and that of censoring is to stop.
+        The response of a model of adherence is to stay, that of censoring is to stop, and that of
+        a grace period is to start treatment.
         """
         decisions, pieces, terms = self.decisions, self.pieces, self.terms()
         used = np.flatnonzero(decisions.fitted)
@@ -379,7 +384,7 @@ class StoppingModel:
         subjects, sampling = pieces.subject[used], self._sampling
         if sampling.cluster is None:
             sampling = SamplingDesign(np.arange(len(self._case_weights)))
-        sign = -1 if self.reason.kind is StoppingKind.LAPSE else 1
+        sign = 1 if self._reports_stops else -1
         params, step = sign * self.solution.params, sign * self.solution.step
         solved = Solved(
             family=QuasiLogistic(),

@@ -207,6 +207,15 @@ def test_the_table_of_starts_counts_those_who_have_not_started_before():
         assert table[["could_start", "started"]].to_numpy().tolist() == expected.to_numpy().tolist()
 
 
+def test_both_arms_report_the_log_odds_of_starting():
+    design = wsurv.GracePeriod(LAST, TERMS, control="not_within", starts="uniform")
+    data = DATA.sort_values("start")
+    rows = data[(data.groupby("id").treated.cumsum() == data.treated) & (data.start <= LAST)]
+    expected = sm.Logit.from_formula(f"treated ~ {TERMS}", rows).fit(disp=False).params
+    for model in fit(wsurv.HazardRatio, design).follow_up_models["starting"].values():
+        assert_allclose(model.params, expected, rtol=1e-6)
+
+
 def test_the_weights_balance_the_arms_as_the_grace_period_ends():
     data = cohort(6000, visits=4)
     results = fit(wsurv.SurvivalCurves, wsurv.GracePeriod(LAST, TERMS), data)
