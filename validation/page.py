@@ -109,7 +109,7 @@ MISTAKES = [
         "Clustered data without ``cluster=``",
         "effects",
         "estimator == 'clusters ignored'",
-        ":doc:`Name the clusters <designs>`",
+        ":doc:`Name the clusters <clusters>`",
     ),
     (
         "Complete cases, with 40% missing at random",
