@@ -72,6 +72,7 @@ class PositivityError(WsurvError):
         The terms at fault in that arm.
     subjects : sequence
         The index labels of all subjects who have no counterpart, where they can be named.
+        In sequential trials, they are those of the rows that open their trials.
     """
 
     def __init__(

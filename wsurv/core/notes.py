@@ -2,7 +2,7 @@
 
 import string
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
@@ -11,10 +11,16 @@ from wsurv.exceptions import WsurvError, WsurvWarning, caller_depth, listing
 
 Error = TypeVar("Error", bound=WsurvError)
 
+# What any template may call the subjects, the units of the variance, and the option that leaves
+# subjects out. A target trial has other words for them.
+WORDS = {"subject": "subject", "subjects": "subjects", "clusters": "clusters", "subset": "subset="}
+
 
 class Names(Protocol):
     """What the arms, causes and terms are called. A cohort has these methods."""
 
+    @property
+    def words(self) -> Mapping[str, str]: ...
     def label(self, arm: int) -> str: ...
     def cause_label(self, code: int) -> str: ...
     def term_label(self, term: str) -> str: ...
@@ -29,7 +35,8 @@ class Note:
 
     - ``{x:arm}``, ``{x:cause}`` and ``{x:term}``: the name of an arm's code, a cause's or a term;
     - ``{x:terms}`` and ``{x:list}``: a list of terms, or of texts and notes, cut short if long;
-    - ``{x:s}``: the plural's "s", unless the number x is 1.
+    - ``{x:s}``: the plural's "s", unless the number x is 1;
+    - ``{subjects}`` and the other `WORDS`, which need no value.
 
     A value may be a note itself. The values named ``arm``, ``other``, ``cause``, ``model`` and
     ``column`` say where the finding arose.
@@ -47,7 +54,8 @@ class Note:
     def text(self, names: Names | None = None, *, advice: bool = True) -> str:
         """Put the note into words. `names` is needed if it mentions an arm, a cause or a term."""
         template = f"{self.finding} {self.advice}".strip() if advice else self.finding
-        return _Wording(names, advice).format(template, **self.values)
+        words = getattr(names, "words", WORDS)
+        return _Wording(names, advice).format(template, **{**words, **self.values})
 
     def within(self, template: str, /, **values: Any) -> "Note":
         """Return the same kind of note in the same place, as the ``{note}`` of `template`."""

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.copies import Copies
+from wsurv.core.copies import Copies, GracePeriod
 from wsurv.core.design import Design
 from wsurv.core.follow_up import FollowUp
 from wsurv.core.labels import Labels, level_names
-from wsurv.core.notes import Note
+from wsurv.core.notes import WORDS, Note
 from wsurv.core.sampling import SamplingDesign, Strata
 from wsurv.exceptions import DataError
 
@@ -74,6 +74,40 @@ class Cohort:
     def noun(self) -> str:
         """What to call the subjects in a sentence."""
         return "subjects" if self.copies is None else self.copies.noun
+
+    @property
+    def words(self) -> Mapping[str, str]:
+        """The words that any `Note` about this cohort can use."""
+        if self.copies is None:
+            return WORDS
+        return {
+            "subject": self.noun.removesuffix("s"),
+            "subjects": self.noun,
+            "clusters": "clusters" if self.has_clusters else "people",
+            "subset": "subset=" if self.copies.grace else "eligible= of SequentialTrials",
+        }
+
+    def headcount(self, rows: Ints | None = None) -> dict[str, int]:
+        """Count the subjects, or those in `rows`, under the names of a table's columns."""
+        size = self.nobs if rows is None else len(rows)
+        if self.copies is None:
+            return {"subjects": size}
+        return {"people": self.copies.people(slice(None) if rows is None else rows), "copies": size}
+
+    def in_words(self, counts: Mapping[str, int]) -> str:
+        """Write a `headcount` for a sentence, as in "103 people as 206 clones"."""
+        nouns = {"copies": self.noun}
+        return " as ".join(f"{n:,} {nouns.get(name, name)}" for name, n in counts.items())
+
+    def as_facts(self, counts: Mapping[str, int]) -> list[tuple[str, str]]:
+        """Write a `headcount` for the head of a summary."""
+        nouns = {"copies": self.noun}
+        return [(nouns.get(name, name).capitalize(), f"{n:,}") for name, n in counts.items()]
+
+    @property
+    def grace(self) -> GracePeriod | None:
+        """The design, if the subjects are the clones of a grace period."""
+        return self.copies and self.copies.grace
 
     @property
     def has_clusters(self) -> bool:

@@ -112,7 +112,8 @@ class Method:
 def _against_greenwood(sample: Sample) -> str:
     """Name what the variances of Greenwood's form cannot allow for in this sample, if anything."""
     obstacles = {
-        "cluster=": sample.cluster is not None and sample.strata is None,
+        "emulate=, whose copies of one person are dependent": sample.copies is not None,
+        "cluster=": sample.has_clusters and sample.strata is None,
         "sampling_strata=": sample.strata is not None,
         'hazard="subdistribution"': sample.hazard == "subdistribution",
         "weights that change over follow-up, which need a variance that sums each subject's rows": (
@@ -142,6 +143,8 @@ GIVEN = Method(
     "weighted", "the weights given", None, _FIXED, given=True, in_print="weights that were given"
 )
 UNWEIGHTED = Method("unweighted", "no adjustment for confounding", None, _FIXED)
+# The only method of a grace period, and of nothing else, so `METHODS` leaves it out.
+CLONED = Method("cloned", "clones, censored and weighted", None, _FIXED)
 REFIT = Method(
     "refit", "calibration on terms from lassos", Loss.EXACT, _CALIBRATED, Form.RESELECTED,
     penalized=True, in_print="weights calibrated on terms selected by lassos",

@@ -70,7 +70,7 @@ STACKED = Variance(
 )
 STACKED_HC3 = Variance(
     "stacked_hc3", "Stacked HC3", Approach.LIKELIHOOD_FIT, "as stacked, widened for leverage",
-    f"{_BY_LIKELIHOOD}, with each subject's part widened for its leverage.", hc3=True,
+    f"{_BY_LIKELIHOOD}, with each {{subject}}'s part widened for its leverage.", hc3=True,
 )
 CALIBRATED = Variance(
     "calibrated", "Calibrated", Approach.CALIBRATED_FIT, "weights come from the calibrated fit",

@@ -46,8 +46,8 @@ ANSWERS = {
 def standard_errors(variance: Variance, sample: Sample) -> str:
     """Say what the standard errors allow for, which includes any models of follow-up."""
     if not (variance.allows_for_fit and sample.follow_up and sample.follow_up.modelled):
-        return f"Standard errors {variance.allows_for}"
-    widened = ", and are widened for the sway of subjects with large weights" * variance.hc3
+        return "Standard errors " + variance.allows_for.format_map(sample.words)
+    widened = f", and are widened for the sway of {sample.noun} with large weights" * variance.hc3
     models = "the fit of every model behind the weights"
     return f"Standard errors allow for sampling and for {models}{widened}."
 

@@ -227,6 +227,10 @@ def study_variables(
 ) -> tuple[StudySubjects, list[Variable]]:
     """Return everyone in the study, and the columns that `terms` or the confounders use."""
     if terms is None:
+        if cohort.grace:
+            # A term of time is the same for everyone at time zero.
+            study, variables = study_variables(cohort, cohort.grace.terms, env)
+            return study, [x for x in variables if (x.values != x.values[0]).any()]
         if cohort.confounders is None:
             raise DataError(_NO_CONFOUNDERS).coded("needs_confounders")
         variables = confounder_variables(cohort)

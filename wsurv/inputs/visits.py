@@ -205,6 +205,12 @@ def in_time(request: Request, visits: Visits) -> Visits:
             "outcome or leaving out the subject would bias the estimates. Fill in no event only "
             "where they are known to have had none, as when a later row follows them."
         )
+        if request.emulation is not None:
+            advice = (
+                "If they were lost in that row, drop it, so that follow-up ends as it starts, and "
+                'weight those who stay with censoring="terms". Fill in no event only where they '
+                "are known to have had none, as when a later row follows them."
+            )
         visits.require([(name, missing)], timed, advice, "missing_outcome")
     start, stop = np.full((2, len(timed)), np.nan)
     if "time" in variables and len(visits.without_outcome):

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from wsurv.core.labels import Labels
-from wsurv.core.notes import plain, warn
+from wsurv.core.notes import Note, plain, warn
 from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Cohort, Sample
@@ -36,6 +36,13 @@ from wsurv.results.subgroups.levels import Split, Splitter
 from wsurv.results.subgroups.results import SubgroupResults
 
 Results = TypeVar("Results", bound=OutcomeResults)
+
+_CRUDE_CLONES = Note(
+    "unweighted_clones",
+    "These clones are censored as they depart from their strategies, but those who remain are not "
+    "weighted up. That removes immortal time, and leaves all confounding in the estimates.",
+    "For the effect of the strategies, call fit().",
+)
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,11 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
     ) -> None:
         inherited = reused.estimand if reused is not None else None
         estimand = choose("estimand", estimand or inherited or "ate", ESTIMANDS)
+        if estimand != "ate" and sample.grace:
+            raise DataError(
+                f"estimand={estimand!r} does not go with a grace period, where everyone has a "
+                "clone in each arm. For the effect in those who start, use SequentialTrials."
+            ).coded("bad_option")
         if estimand != "ate" and sample.confounders is None:
             raise DataError(
                 f"estimand={estimand!r} needs confounders= or propensity=. Weights of your own "
@@ -103,6 +115,8 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
     def __repr__(self) -> str:
         sample = self._sample
         weights = "No weights for confounding" if sample.weights is None else "Given weights"
+        if sample.grace:
+            weights = "A grace period"
         if sample.confounders is not None:
             weights = describe_terms(sample, self._estimand)
         reasons = sample.follow_up.reasons if sample.follow_up else ()
@@ -222,7 +236,8 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         """Compare the arms without adjustment, in the same subjects and over the same follow-up.
 
         Only sampling weights are kept, with any clusters and strata. Follow-up that ends at a lapse
-        from the protocol still ends there, but nobody is weighted up for it.
+        from the protocol still ends there, but nobody is weighted up for it. So it is for
+        the clones of a grace period, which gives cloning without weights.
 
         Returns
         -------
@@ -240,6 +255,8 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         1.39
         """
         results = self.crude_of(self._sample)
+        if self._sample.grace:
+            results = results.with_records([replace(results.record, cautions=(_CRUDE_CLONES,))])
         for caution in results.record.warnings:
             warn(caution, self._sample)
         return results

@@ -222,7 +222,7 @@ class PropensityScore(AdvisesOnNames, Labellable):
 def describe_model(title: str, cohort: Cohort, weights: str) -> str:
     """Return the repr of a model."""
     others = listing(tuple(map(cohort.label, range(1, cohort.n_arms))))
-    arms = f"{cohort.nobs:,} subjects, {others} against {cohort.label(0)}"
+    arms = f"{cohort.in_words(cohort.headcount())}, {others} against {cohort.label(0)}"
     return f"{title}\n{arms}\n{weights}\nCall fit() for the results."
 
 

@@ -12,6 +12,7 @@ from wsurv.core.sample import Cohort
 from wsurv.estimators.weights.propensity import Loss, plain_propensity
 from wsurv.estimators.weights.weighting import Population
 from wsurv.exceptions import PositivityError, WsurvError, listing
+from wsurv.inputs import source_of
 
 
 def with_remedies(
@@ -33,13 +34,21 @@ def with_remedies(
     if loss is Loss.EXACT and all(_works(cohort, population, x) for x in looser):
         remedies.append(f"call {relaxed_call}, which allows a small imbalance")
     kept = _with_counterparts(error, cohort, population, loss)
+    labels, subjects = cohort.index, error.subjects
+    if cohort.copies is not None:
+        # Person-trials are left out by the rows that open them.
+        labels = source_of(cohort).rows.index
+        subjects = labels.delete(kept)
     if len(kept) < cohort.nobs and _works(cohort.take(kept), population, loss):
         how = "subset=~data.index.isin(error.subjects)"
-        if (name := getattr(cohort.source, "id_name", None)) is not None:
+        if cohort.copies is not None:
+            how = "~data.index.isin(error.subjects) in eligible= of SequentialTrials"
+        elif (name := getattr(cohort.source, "id_name", None)) is not None:
             how = f"subset=~data[{name!r}].isin(error.subjects)"
-        if cohort.index[kept].isin(error.subjects).any():
+        if labels[kept].isin(subjects).any():
             how += " (others share their index labels, so first reset the index and fit again)"
-        remedies.append(f"leave these subjects out with {how}, and report the narrower population")
+        narrower = "and report the narrower population"
+        remedies.append(f"leave these {cohort.noun} out with {how}, {narrower}")
     if targets := list(_other_targets(cohort, population, loss)):
         remedies.append(f"change the target population{model}, to {' or to '.join(targets)}")
     assert cohort.confounders is not None
@@ -53,7 +62,7 @@ def with_remedies(
     if remedies:
         advice = f"What works on these data: {'; or '.join(remedies)}."
     note = error.values["note"].within("{note} {remedies}", remedies=advice)
-    return note.as_error(type(error), cohort, error.arm, error.terms, error.subjects)
+    return note.as_error(type(error), cohort, error.arm, error.terms, subjects)
 
 
 def _with_counterparts(

@@ -13,7 +13,17 @@ from wsurv.core.options import choose, suggests_keywords
 from wsurv.core.sample import Sample
 from wsurv.estimators.competing import risk_table
 from wsurv.estimators.curves.outcome_regressions import OutcomeModels
-from wsurv.estimators.methods import CAL_LIN, CAL_RIDGE, METHODS, ML, REFIT, RML, Form, Method
+from wsurv.estimators.methods import (
+    CAL_LIN,
+    CAL_RIDGE,
+    CLONED,
+    METHODS,
+    ML,
+    REFIT,
+    RML,
+    Form,
+    Method,
+)
 from wsurv.estimators.risk import RiskTable
 from wsurv.estimators.weights.propensity import Loss
 from wsurv.estimators.weights.selection import double_selection, recalibrate, unselected_notes
@@ -263,6 +273,7 @@ class WeightedModel(OutcomeModel[Results]):
             With confounders the default is ``"cal_lin"`` where it has a solution, else
             ``"cal_ridge"`` with a warning; for ``estimand="ato"`` it is ``"ml"``. Otherwise it
             follows ``propensity`` or ``weights``. ``results.method`` says which was used.
+            A grace period has the one method ``"cloned"``.
         cov_type : str, optional
             ``"calibrated_hc3"``, the default for calibrated weights alone, or the paper's
             ``"calibrated"``, which is too narrow in small samples; ``"stacked"`` for ``ml``; or
@@ -302,6 +313,10 @@ class WeightedModel(OutcomeModel[Results]):
         if method is None and reused is not None and reused.record.tuning is not None:
             return self._lasso_plan(None, cov_type)
         automatic = False
+        if self._sample.grace:
+            why = "with a grace period, whose arms begin with the same people"
+            choose("method", method or CLONED.name, [CLONED.name], why)
+            return self._plan(CLONED, cov_type)
         if method is None and self._sample.confounders is None:
             method = "unweighted" if self._sample.weights is None else "weighted"
         elif method is None:
@@ -360,6 +375,11 @@ class WeightedModel(OutcomeModel[Results]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Plan:
+        if self._sample.grace:
+            message = (
+                "A grace period has no confounders at baseline to select. Fit without a lasso."
+            )
+            raise DataError(message).coded("bad_option")
         row = self._method(method or self._first_valid(REFIT, RML).name, penalized=True)
         return self._plan(row, cov_type, read_tuning(alpha, cv, rng, n_jobs, progress))
 

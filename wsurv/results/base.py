@@ -19,13 +19,20 @@ from wsurv.core.labels import Labels
 from wsurv.core.notes import Note, collected, warn
 from wsurv.core.options import count, suggests_keywords
 from wsurv.core.sample import Cohort
-from wsurv.core.statsmodels_names import AdvisesOnNames
+from wsurv.core.statsmodels_names import AdvisesOnNames, unavailable
 from wsurv.estimators.diagnostics.balance import IMBALANCE, effective_size
+from wsurv.estimators.methods import CLONED
 from wsurv.estimators.weights.weighting import Pair, Weighting
 from wsurv.exceptions import listing
 from wsurv.inference.checks import Check, check_table
 from wsurv.inference.diagnostics.balance import relative_differences, summarize_balance
-from wsurv.inference.pooling.descriptions import averaged, mean_count, median_checks, merged_notes
+from wsurv.inference.pooling.descriptions import (
+    averaged,
+    mean_count,
+    mean_counts,
+    median_checks,
+    merged_notes,
+)
 from wsurv.inference.record import Fit, method_of
 from wsurv.inference.wording import ESTIMANDS, LOOSE_BALANCE
 from wsurv.rendering import figures, html, text
@@ -147,8 +154,12 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
 
     @property
     def nobs(self) -> int:
-        """The number of subjects in the fit. Like every pooled count, it is a mean."""
-        return mean_count(record.sample.nobs for record in self.records)
+        """The number of subjects, or of people in a target trial. If pooled, it is a mean."""
+        return mean_count(record.sample.n_people for record in self.records)
+
+    @property
+    def _headcount(self) -> dict[str, int]:
+        return mean_counts([record.sample.headcount() for record in self.records])
 
     @property
     def method(self) -> str:
@@ -216,16 +227,18 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         DataFrame
             By ``arm``: the ``subjects`` and their ``effective`` number, the weights' ``sum``,
             ``min``, ``median`` and ``max``, and the largest one's share of all, ``max_share``.
+            A target trial has ``people`` and their ``copies`` in place of ``subjects``.
         """
-        names = ["subjects", "effective", "sum", "min", "median", "max", "max_share"]
+        names = [*self._headcount, "effective", "sum", "min", "median", "max", "max_share"]
 
-        def describe(w: np.ndarray) -> tuple[float, ...]:
+        def describe(record: Record, rows: np.ndarray) -> tuple[float, ...]:
+            w, counts = record.weighting.total[rows], record.sample.headcount(rows).values()
             size, total = effective_size(w), w.sum()
-            return len(w), size, total, w.min(), float(np.median(w)), w.max(), w.max() / total
+            return *counts, size, total, w.min(), float(np.median(w)), w.max(), w.max() / total
 
         return self._mean(
             lambda x: pd.DataFrame(
-                [describe(x.weighting.total[rows]) for rows in x.weighting.rows], self._arms, names
+                [describe(x, rows) for rows in x.weighting.rows], self._arms, names
             )
         )
 
@@ -260,9 +273,18 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         With ``propensity=``, named terms are read from ``data``, or else from the data of the
         propensity fit. You are warned if a confounder has changed since that fit.
         """
-        self._cohort.require_fixed_arms("balance()")
+        self._require_baseline_arms("balance()")
         table = self._mean(lambda x: relative_differences(x.sample, x.weighting, terms))
         return table.rename(index=self._cohort.labels.term)
+
+    def _require_baseline_arms(self, call: str) -> None:
+        self._cohort.require_fixed_arms(call)
+        if self._cohort.grace:
+            raise unavailable(
+                call,
+                "both arms of a grace period begin with the same people, whom table_one() "
+                "describes. follow_up_balance() compares the arms as the grace period ends.",
+            )
 
     def balance_table(self, terms: Any = None) -> pd.DataFrame:
         """Return signed standardised mean differences, with means, variance ratios and distances.
@@ -288,7 +310,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         That average also stands in where the target arm has a single value. A term with two values
         is standardised too, with the variance ``p * (1 - p)``.
         """
-        self._cohort.require_fixed_arms("balance_table()")
+        self._require_baseline_arms("balance_table()")
         return self._mean(lambda record: balance_table(record, terms))
 
     @suggests_keywords
@@ -322,6 +344,9 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         ``pool(fits, incomplete=)`` it counts those missing before imputation, and is blank for a
         variable that those data lack.
 
+        Sequential trials describe the person-trials, each as it opens. The arms of a grace period
+        begin with the same people, so one column describes them, by default on its terms.
+
         Examples
         --------
         >>> import wsurv
@@ -342,7 +367,8 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
             By ``step``: its ``rows``, which with ``id=`` are subjects, those ``remaining`` after
             it, and in ``detail`` the missing values by column and the subjects by arm. With
             ``adherence=`` or ``censoring=``, further steps after ``analysed`` count those of them
-            who were censored for each reason.
+            who were censored for each reason. A target trial has ``people`` in place of ``rows``,
+            and their ``copies``. Someone is left out once they have no copy left.
         """
         return flow_table([record.sample for record in self.records])
 
@@ -383,6 +409,8 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
 
     def _population(self, record: Record) -> str:
         weighting = record.weighting
+        if record.method == CLONED:
+            return ESTIMANDS["ate"]
         if not record.method.adjusts:
             return "crude comparison"
         if not weighting.scores:
@@ -393,14 +421,19 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
 
     def _facts(self) -> list[tuple[str, str]]:
         cohort, cohorts = self._cohort, [record.sample for record in self.records]
-        reasons = dict.fromkeys(why for each in cohorts for why in each.dropped)
-        dropped = {why: mean_count(x.dropped.get(why, 0) for x in cohorts) for why in reasons}
+
+        def reasons(counts: list[Mapping[str, int]]) -> str:
+            return ", ".join(f"{n:,} ({why})" for why, n in mean_counts(counts).items() if n)
+
         facts = [
             ("Estimand", self._population(self.records[0])),
             ("Treated", cohort.label(1)) if cohort.n_arms == 2 else ("Reference", cohort.label(0)),
-            ("Subjects", f"{self.nobs:,}"),
-            ("Rows dropped", ", ".join(f"{n:,} ({why})" for why, n in dropped.items() if n) or "0"),
+            *cohort.as_facts(self._headcount),
         ]
+        who = "Rows" if cohort.copies is None else "People"
+        facts.append((f"{who} dropped", reasons([x.dropped for x in cohorts]) or "0"))
+        if copies := reasons([x.copies.left_out for x in cohorts if x.copies is not None]):
+            facts.append((f"{cohort.noun.capitalize()} dropped", copies))
         if cohort.n_arms > 2:
             facts.insert(2, ("Arms", f"{cohort.n_arms}"))
         if cohort.confounders is not None and self.records[0].method.adjusts:
@@ -411,7 +444,8 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
             facts.append(("Terms selected", ", ".join(kept)))
         if cohort.strata is not None:
             facts.append(("Strata", f"{len(np.unique(cohort.strata.stratum)):,}"))
-        if clusters := [x.cluster.max() + 1 for x in cohorts if x.cluster is not None]:
+        if cohort.has_clusters:
+            clusters = (x.units.max() + 1 for x in cohorts)
             facts.append(("Clusters", f"{mean_count(clusters):,}"))
         if cohort.sampling_weights is not None:
             facts.append(("Sampling weights", "yes"))
@@ -442,7 +476,9 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
             title = f"{title}, pooled"
             facts.insert(1, ("Imputations", f"{len(self.records)}"))
         if len(sizes := {record.sample.nobs for record in self.records}) > 1:
-            spread = f"The imputations analyse {min(sizes):,} to {max(sizes):,} subjects."
+            spread = (
+                f"The imputations analyse {min(sizes):,} to {max(sizes):,} {self._cohort.noun}."
+            )
             notes = [*notes, f"{spread} Every count is their mean, rounded."]
         if self.records[0].weighting.prognosis is not None:
             notes = [*notes, LOOSE_BALANCE]
@@ -452,11 +488,15 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         """Return the caption and table that the bare result shows. They must cost little."""
-        sizes = self.weight_summary()[["subjects", "effective"]].round()
-        return "Subjects, and their effective number after weighting", sizes
+        sizes = self.weight_summary().loc[:, :"effective"].round()
+        return (
+            f"{self._cohort.noun.capitalize()}, and their effective number after weighting",
+            sizes,
+        )
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
-        title = f"{type(self).__name__}: method={self.method!r}, {self.nobs:,} subjects"
+        size = self._cohort.in_words(self._headcount)
+        title = f"{type(self).__name__}: method={self.method!r}, {size}"
         if len(self.records) > 1:
             title += f", {len(self.records)} imputations"
         n = len(self.notes_of(lambda record: record.warnings)) + len(self.cautions)

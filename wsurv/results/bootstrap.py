@@ -52,7 +52,7 @@ class Scale:
 
 
 class BootstrapResults(Public):
-    """Estimates from resampled subjects, or resampled clusters.
+    """Estimates from resampled subjects or clusters. A target trial resamples whole people.
 
     Attributes
     ----------
@@ -249,9 +249,9 @@ def _percentile_cautions(cohort: Cohort, events: Floats | None) -> Iterator[Note
     if min(cohort.cluster.max() + 1, 2 * fewest) < _FEWEST_CLUSTERS:
         yield Note(
             "few_clusters_to_resample",
-            "With {n:,} clusters, and {fewest:,} in one of the arms, percentile intervals are too "
-            "narrow.",
-            "" if events is None else "The fit's own intervals allow for few clusters.",
+            "With {n:,} {clusters}, and {fewest:,} in one of the arms, percentile intervals are "
+            "too narrow.",
+            "" if events is None else "The fit's own intervals allow for few {clusters}.",
             n=cohort.cluster.max() + 1,
             fewest=fewest,
         )

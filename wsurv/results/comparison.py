@@ -18,6 +18,7 @@ from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.wording import confidence, time_label, when
 from wsurv.rendering import figures
+from wsurv.results.compatibility import emulation_of
 from wsurv.results.curves.base import CurveResults
 from wsurv.results.curves.incidence import CumulativeIncidenceResults
 from wsurv.results.curves.survival import SurvivalCurvesResults
@@ -233,6 +234,7 @@ def _names(fits: list[Any], outcomes: list[str]) -> list[str]:
     """Name fits by method, adding what tells apart those of one outcome."""
     names = [fit.method for fit in fits]
     details = [
+        [emulation_of(fit.records[0].sample) or "no target trial" for fit in fits],
         [fit.estimand for fit in fits],
         [fit.cov_type for fit in fits],
         ["pooled" if len(fit.records) > 1 else "one data set" for fit in fits],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wsurv.core.copies import GracePeriod
 from wsurv.core.design import Design, dense_column
 from wsurv.core.labels import without_levels
 from wsurv.core.notes import Note
@@ -33,15 +34,30 @@ def design_of(record: Fit) -> dict[str, Any]:
     estimand = weighting.estimand if fitted else None
     target = [cohort.levels[arm] for arm in weighting.population.arms]
     return {
+        "target trial (emulate=)": emulation_of(cohort),
         "treatment": cohort.treatment_name,
         "arms (the reference first)": list(cohort.levels),
         "estimand": estimand and (estimand if len(target) > 1 else f"{estimand}, {target[0]}"),
-        "use of clusters": cohort.cluster is not None,
+        "use of clusters": cohort.has_clusters,
         "use of sampling strata": cohort.strata is not None,
         "use of sampling weights": cohort.sampling_weights is not None,
         "confounders": factors(cohort.confounders) if fitted else frozenset(),
         "trimming or truncation": change and change.name,
     }
+
+
+def emulation_of(cohort: Cohort) -> str | None:
+    """Write out a target trial's design. Its terms are compared as models of adherence."""
+    if cohort.copies is None:
+        return None
+    design = cohort.copies.design
+    if isinstance(design, GracePeriod):
+        options = f"control={design.control}, starts={design.starts}"
+        return f"GracePeriod(last row at {cohort.copies.times[-1]:g}, {options})"
+    # Eligibility that is given by row may have been imputed, so its values are not compared.
+    eligible = design.eligible if isinstance(design.eligible, str | None) else "by row"
+    sustained = ", per protocol" * (design.per_protocol is not None)
+    return f"SequentialTrials(eligible={eligible}, until={design.until}{sustained})"
 
 
 def window_of(sample: Sample) -> dict[str, Any]:
@@ -68,6 +84,7 @@ def analysis_of(record: Fit) -> dict[str, Any]:
     if not isinstance(record, OutcomeFit):
         return design_of(record) | {"method": method}
     return {
+        "target trial (emulate=)": emulation_of(record.sample),
         "outcome": record.sample.unlabelled.outcome_name,
         **window_of(record.sample),
         **design_of(record),
@@ -123,8 +140,9 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
         # Sizes may differ by five Poisson standard deviations, or by a tenth.
         if abs(len(first) - len(other)) > max(5 * np.sqrt(larger), larger / 10):
             raise DataError(
-                f"{refusal} differ in their number of subjects, {len(first):,} and {len(other):,}, "
-                "by more than imputation explains. Run the same call on each imputed data set."
+                f"{refusal} differ in their number of {cohort.noun}, {len(first):,} and "
+                f"{len(other):,}, by more than imputation explains. Run the same call on each "
+                "imputed data set."
             ).coded("different_analyses")
         differs, least = _compared_by_label(first, other), _LEAST_SHARED * larger
         if len(differs) >= least and differs.any(axis=1).mean() <= _MOST_CHANGED:
@@ -138,7 +156,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
     if counts := [f"{name}: up to {n:,}" for name, n in changed.items() if n]:
         yield Note(
             "outcomes_differ",
-            "Some subjects differ between the fits in more than covariates ({counts:list}).",
+            "Some {subjects} differ between the fits in more than covariates ({counts:list}).",
             "Pooling is right only if you imputed those values.",
             counts=counts,
         )

@@ -35,6 +35,7 @@ from wsurv.results.diagnostics import proportional_hazards
 from wsurv.results.labels import arm_style
 from wsurv.results.outcome import OutcomeResults, fallback_notes
 from wsurv.results.plots import axis_end
+from wsurv.results.tables.flow import by_person
 
 # Below this risk by the end of follow-up, a hazard ratio stands in for a risk ratio.
 _RARE = 0.15
@@ -124,13 +125,13 @@ class HazardRatioResults(OutcomeResults):
         """Each subject's influence on theta: ``bse**2 == sum(influence**2) / nobs**2``.
 
         With clusters, sum the values within each cluster before squaring. With several arms
-        there is a column for each entry of `params`.
+        there is a column for each entry of `params`. A target trial has a row for each person,
+        which sums their copies.
         """
         self._require_influence()
         values = self.nobs * self.record.thetas.influence(Pairs.of(self._sample).codes)
-        if self._sample.n_arms > 2:
-            return pd.DataFrame(values, self._sample.index, self.model.exog_names)
-        return pd.Series(values[:, 0], self._sample.index, name="influence")
+        table = by_person(self._sample, values, self.model.exog_names)
+        return table if self._sample.n_arms > 2 else table.iloc[:, 0].rename("influence")
 
     @suggests_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -57,9 +57,12 @@ def curves(
     if censor_marks:
         options["censored"] = joined([_censor_marks(results, table) for table in lines])
     column = "at_risk"
+    if sample.copies is not None:
+        options["at_risk_label"] = f"{sample.noun.capitalize()} at risk"
     if isinstance(at_risk, str):
         column = f"{choose('at_risk', at_risk, ['weighted'], 'beside True and False')}_at_risk"
-        options["at_risk_label"] = "Weighted number at risk"
+        counted = "number" if sample.copies is None else sample.noun
+        options["at_risk_label"] = f"Weighted {counted} at risk"
     if at_risk:
         end = follow_up_ends(results.records).max() if until is None else until
         counts = results.at_risk(figures.round_times(end, 7, sample.first_time))

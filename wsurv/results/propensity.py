@@ -343,6 +343,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             expit(scores[second, first].logit),
             **arm_style(cohort),
             pair=(first, second),
+            noun=cohort.noun.capitalize(),
             ax=ax,
         )
 

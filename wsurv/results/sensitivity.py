@@ -31,6 +31,11 @@ def trimmed(record: OutcomeFit, lower: Any, upper: Any) -> OutcomeFit:
             "These results are trimmed or truncated already. Call trimmed() on the original fit, "
             "and any truncated() after it."
         ).coded("not_available")
+    if record.sample.grace:
+        raise DataError(
+            "A grace period has no propensity score to trim by: its arms begin with the same "
+            "people. To limit the weights of starting, use truncated()."
+        ).coded("not_available")
     if record.propensity is None:
         raise DataError(
             "Trimming needs a propensity score, and this fit has none. Pass confounders= or "
@@ -68,7 +73,7 @@ def _trim(record: OutcomeFit, arm: int, bounds: tuple[float, float]) -> Any:
     try:
         return record.refit(narrowed(sample, kept, Step.TRIMMED, penalized=bool(record.lassos)))
     except WsurvError as error:
-        message = f"The {kept.sum():,} subjects left after trimming cannot be fitted. {error}"
+        message = f"The {kept.sum():,} {sample.noun} left after trimming cannot be fitted. {error}"
         raise error.reworded(message) from None
 
 
@@ -164,8 +169,8 @@ def notes(records: Sequence[OutcomeFit]) -> Iterator[Note]:
         yield _trimming_note(records, change)
         yield Note(
             "errors_after_trimming",
-            "Standard errors take the subjects kept as given, and do not allow for their choice by "
-            "an estimated score.",
+            "Standard errors take the {subjects} kept as given, and do not allow for their choice "
+            "by an estimated score.",
             "bootstrap() does: it resamples the whole cohort, fits the score, trims and refits.",
         )
     if change.quantile is not None:
@@ -189,9 +194,9 @@ def _trimming_note(records: Sequence[OutcomeFit], change: Sensitivity) -> Note:
     lost = [np.bincount(x.origin.arm) - np.bincount(x.sample.arm) for x in records]
     return Note(
         "trimming",
-        f"Trimming kept the {{kept:,}} of {{n:,}} subjects whose {score} is from {{bounds[0]:g}} "
-        "to {bounds[1]:g}, and left out {lost:list}. The weights were fitted again on those kept. "
-        "The estimates are of this narrower population.",
+        f"Trimming kept the {{kept:,}} of {{n:,}} {{subjects}} whose {score} is from "
+        "{bounds[0]:g} to {bounds[1]:g}, and left out {lost:list}. The weights were fitted again on "
+        "those kept. The estimates are of this narrower population.",
         "Describe it with table_one().",
         kept=mean_count(x.sample.nobs for x in records),
         n=mean_count(x.origin.nobs for x in records),
@@ -222,8 +227,9 @@ def _truncation_note(records: Sequence[OutcomeFit], quantile: float) -> Note:
     return Note(
         "truncation",
         "Truncation capped each arm's weights at their {quantile:g} quantile: {changes:list}. "
-        "Everyone stays in, but subjects with capped weights count for less than they should. The "
-        "arms then no longer stand for quite the same population, and some confounding returns.",
+        "Everyone stays in, but {subjects} with capped weights count for less than they should. "
+        "The arms then no longer stand for quite the same population, and some confounding "
+        "returns.",
         quantile=quantile,
         changes=changes or ["none was above it"],
     )

@@ -211,9 +211,9 @@ def relaxation_caution(relaxed: Weighting, gaps: list[Gap], lead: str) -> Note:
     advice = "See balance()."
     if not all(gap.by_chance for gap in gaps):
         finding += (
-            " For subjects without a counterpart the estimate is a guess from other subjects."
+            " For {subjects} without a counterpart the estimate is a guess from other {subjects}."
         )
-        advice = "Consider leaving them out with subset=."
+        advice = "Consider leaving them out with {subset}."
     values = {"lead": lead, "gaps": _describe(relaxed, gaps), "size": size, "term": name}
     return Note("relaxed_balance", finding, advice, arm=arm, **values)
 
@@ -239,7 +239,7 @@ def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
         finding = "The arm {arm:arm} is too small to match on {places:list}."
         if count := len(rows_of(own)):
             finding = (
-                "The arm {arm:arm} has no counterpart for {count:,} subject{count:s} "
+                "The arm {arm:arm} has no counterpart for {count:,} {subject}{count:s} "
                 "({percent:.3g}% of the target population), on {places:list}. "
             )
             finding += "Chance can explain that." if by_chance else "Chance cannot explain that."

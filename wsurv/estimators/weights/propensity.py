@@ -124,7 +124,8 @@ def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propens
     gaps = [gap for gap in overlap.judge_gaps(sample, weighting, inexact) if not gap.by_chance]
     if not gaps:
         return fit
-    caution = overlap.relaxation_caution(weighting, gaps, "Positivity fails for some subjects.")
+    lead = f"Positivity fails for some {sample.noun}."
+    caution = overlap.relaxation_caution(weighting, gaps, lead)
     return replace(fit, cautions=(caution,), unbalanced=overlap.named_terms(gaps))
 
 
@@ -151,13 +152,13 @@ def _likelihood(cohort: Cohort, basis: Basis, population: Population) -> Propens
     terms = tuple(basis.design.names[j] for j in leading(np.ptp(step, axis=0)[1:], 0.05))
     certain = np.any([members & np.isinf(logit) for members, logit in own], axis=0)
     finding = (
-        "{terms:terms} predict{ending} {name} perfectly for {count:,} subjects. They have "
+        "{terms:terms} predict{ending} {name} perfectly for {count:,} {subjects}. They have "
         "no counterparts in another arm,"
     )
     if cohort.n_arms > 2:
         finding = (
-            "{terms:terms} rule{ending} out an arm of {name} for {count:,} subjects. They have no "
-            "counterparts in that arm,"
+            "{terms:terms} rule{ending} out an arm of {name} for {count:,} {subjects}. They have "
+            "no counterparts in that arm,"
         )
     ending = "s" if len(terms) == 1 else ""
     values = {"name": cohort.treatment_name, "ending": ending, "count": certain.sum()}
@@ -265,7 +266,7 @@ def _check_support(cohort: Cohort, design: Design, loss: Loss, population: Popul
         fitted = loss is Loss.LIKELIHOOD or any(arm == pair[0] for pair in population.pairs)
         if fitted and n_terms + 1 >= (size if exact else min(2 * size, cohort.nobs)):
             finding = (
-                f"The arm {{arm:arm}} has {size:,} subjects, too few to support {n_terms:,} "
+                f"The arm {{arm:arm}} has {size:,} {cohort.noun}, too few to support {n_terms:,} "
                 "independent terms and an intercept. Use {lasso}, or fewer terms."
             )
             note = Note("too_many_terms", finding, arm=arm, lasso="fit_regularized")

@@ -166,7 +166,7 @@ class ArmValues:
         # One more event counts for more than it did at the start, or there are few survivors.
         heavier = own.unit[time] > _HEAVIER * typical_weight(subjects) / subjects.size
         if heavier or own.outside[time] < own.inside[time]:
-            finding = "{arm:arm} has only {n:,.0f} of its {size:,} subjects at risk then"
+            finding = "{arm:arm} has only {n:,.0f} of its {size:,} {subjects} at risk then"
             n = subjects.at_times(self.at.times[[time]])[0].item()
             return Note(FEW_AT_RISK, finding, arm=arm, n=n, size=len(subjects.subjects))
         return few_events_note(risk, arm, self.at.steps[self.at.position[time]], self._after[time])

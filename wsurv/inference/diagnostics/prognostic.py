@@ -31,7 +31,7 @@ def long_interval_notes(weighting: Weighting, *, exact: bool) -> Iterator[Note]:
             advice += ', and method="cal_ridge" somewhat shorter ones without using the outcome'
         yield Note(
             "long_intervals",
-            "To balance every term, the weights lean on few subjects (mean leverage "
+            "To balance every term, the weights lean on few {subjects} (mean leverage "
             "{leverage:.2f}), which lengthens the intervals.",
             f"{advice}. Choose by this warning, and not by the results.",
             leverage=leverage,

@@ -121,7 +121,7 @@ class WeightChecks:
                 "range_not_covered",
                 "{share:.0%} of the target population has {term:term} {side} {edge:g}, and nobody "
                 "in the arm {arm:arm} does.",
-                "Leave such subjects out with subset=, and report the narrower population.",
+                "Leave such {subjects} out with {subset}, and report the narrower population.",
                 share=gap.share,
                 term=gap.term,
                 side=">" if gap.above else "<",
@@ -204,10 +204,12 @@ class WeightChecks:
             # for the others' subjects.
             if share in (0, 1) and arm in self._weighting.reweighted:
                 lacking, kept = ("<=", ">") if share == 0 else (">", "<=")
-                call = f'subset=data["{{term}}"] {kept} {{cut}}' if is_column else "subset="
+                call = f'subset=data["{{term}}"] {kept} {{cut}}' if is_column else "{subset}"
+                if is_column and self._cohort.copies is not None:
+                    call = f'SequentialTrials(eligible="{{term}} {kept} {{cut}}")'
                 return (
                     f"Nobody in the arm {field} has {{term:term}} {lacking} {{cut}}, which no "
-                    f"weights can mend: leave such subjects out with {call}, and report the "
+                    f"weights can mend: leave such {{subjects}} out with {call}, and report the "
                     "narrower population."
                 )
         # Do not advise a flexible form of a term that a lasso did not select.
@@ -267,28 +269,26 @@ class WeightChecks:
     def _weights(self, arms: WeightedArms) -> Iterator[Check]:
         for arm, (shares, size) in enumerate(zip(arms.shares, arms.sizes, strict=True)):
             place, count, largest = in_arm(arm), len(shares), float(shares.max())
-            subjects = "subjects"
-            if count < len(self._weighting.rows[arm]):
-                subjects = "subjects of positive weight"
+            which = " of positive weight" if count < len(self._weighting.rows[arm]) else ""
             small = Note(
                 "few_subjects",
-                "The arm {arm:arm} has fewer than {fewest} {subjects}. Standard errors need large "
-                "samples, and may be far too small.",
+                "The arm {arm:arm} has fewer than {fewest} {subjects}{which}. Standard errors "
+                "need large samples, and may be far too small.",
                 arm=arm,
                 fewest=_FEWEST_SUBJECTS,
-                subjects=subjects,
+                which=which,
             )
             dominated = Note(
                 "dominant_weights",
-                "A few subjects dominate the arm {arm:arm}: one carries {largest:.0%} of its "
-                "weight, and its {count:,} {subjects} count as {size:,.1f}. The estimates rest on "
-                "them.",
+                "A few {subjects} dominate the arm {arm:arm}: one carries {largest:.0%} of its "
+                "weight, and its {count:,} {subjects}{which} count as {size:,.1f}. The estimates "
+                "rest on them.",
                 "Look at the largest weights for errors in the data or a lack of overlap, and "
                 "consider restricting the cohort or another estimand.",
                 arm=arm,
                 largest=largest,
                 count=count,
-                subjects=subjects,
+                which=which,
                 size=size,
             )
             # A weight of 15 times the average is common, so a small arm may have a larger share in
@@ -341,7 +341,7 @@ def variance_checks(
     advice = Note(
         "narrow_variance",
         'Intervals from cov_type="{cov_type}" are likely to be too narrow: the arm {arm:arm} has '
-        "{size:,.0f} effective subjects for {n_terms:,} term{n_terms:s}, and the mean leverage "
+        "{size:,.0f} effective {subjects} for {n_terms:,} term{n_terms:s}, and the mean leverage "
         "is {leverage:.2f}.",
         _remedy(weighting, offered),
         cov_type=variance.name,
@@ -412,9 +412,9 @@ def _beyond_overlap_note(pair: Pair, cause: int | None, share: float, advice: st
     return Note(
         "events_beyond_the_overlap",
         f"Poor overlap: {{share:.0%}} of the weighted {events} in the arm {{arm:arm}} are in "
-        "subjects whose propensity score lies beyond that of everyone in the arm {other:arm}. The "
-        "data do not show the risk of such subjects in that arm, so the estimate may be biased "
-        "and its interval too narrow.",
+        "{subjects} whose propensity score lies beyond that of everyone in the arm {other:arm}. "
+        "The data do not show the risk of such {subjects} in that arm, so the estimate may be "
+        "biased and its interval too narrow.",
         advice,
         arm=pair[1],
         other=pair[0],

@@ -91,17 +91,18 @@ class ClusterCorrection:
 
     def notes(self) -> Iterator[Note]:
         """Describe a t distribution for the summary."""
+        few = "few or unequal clusters" if self.sample.has_clusters else "few people in an arm"
         finding = (
-            "With few or unequal clusters, comparisons of the arms take {t.scale:.2f} times the "
+            "With {few}, comparisons of the arms take {t.scale:.2f} times the "
             "standard error shown, and Student's t with {t.df:.1f} degrees of freedom."
         )
         if self.follows_design:
             finding = (
                 "Limits and p-values take Student's t with {t.df:,.0f} degrees of freedom: the "
-                "clusters less the strata, counting those that hold an analysed subject."
+                "{clusters} less the strata, counting those that hold an analysed {subject}."
             )
         if np.isfinite((t := self.overall).df):
-            yield Note("t_distribution", finding, t=t)
+            yield Note("t_distribution", finding, t=t, few=few)
 
     def wide_limits(self, comparisons: Iterable[tuple[int, ...]]) -> Iterator[Note]:
         """Say for which arms or pairs the clusters alone make every limit far wider than Wald's."""
@@ -114,7 +115,9 @@ class ClusterCorrection:
         if self.sample.cluster is None:
             return
         advice, df = next(self.warnings(), None), self.overall.df
-        yield Check("clusters", self.sample.cluster.max() + 1, _FEWEST_CLUSTERS, None, advice, True)
+        if self.sample.has_clusters:
+            count = self.sample.cluster.max() + 1
+            yield Check("clusters", count, _FEWEST_CLUSTERS, None, advice, True)
         if df != np.inf:
             yield Check("degrees of freedom", np.nan_to_num(df), _FEWEST_DF, None, advice, True)
 
@@ -128,24 +131,26 @@ class ClusterCorrection:
         if self._one_cluster_a_stratum:
             yield Note(
                 "one_cluster_a_stratum",
-                "The subjects analysed lie in one cluster of each stratum, which leaves no degrees "
-                "of freedom, so limits and p-values are NaN.",
+                "The {subjects} analysed lie in one cluster of each stratum, which leaves no "
+                "degrees of freedom, so limits and p-values are NaN.",
                 "Merge similar strata, or leave out sampling_strata=.",
             )
         elif np.isnan(df):
             yield Note(
                 "too_few_clusters",
-                "The {total:,} clusters ({spread:list}) are too few to tell the effect of "
-                "treatment from that of a cluster, so comparisons of the arms have NaN limits and "
+                "The {total:,} {clusters} ({spread:list}) are too few to tell the effect of "
+                "treatment from that of a {unit}, so comparisons of the arms have NaN limits and "
                 "p-values.",
-                "Leave out confounders that describe whole clusters.",
+                "Leave out confounders that describe whole clusters." * self.sample.has_clusters,
+                unit="cluster" if self.sample.has_clusters else "person",
                 **values,
             )
         else:
             yield Note(
                 "few_clusters",
-                "The {total:,} clusters ({spread:list}) leave {df:.1f} degrees of freedom, too few "
-                "to trust the standard errors. Limits and p-values allow for this, but are rough.",
+                "The {total:,} {clusters} ({spread:list}) leave {df:.1f} degrees of freedom, too "
+                "few to trust the standard errors. Limits and p-values allow for this, but are "
+                "rough.",
                 **values,
             )
 
@@ -211,7 +216,7 @@ def _widening(t: StudentT) -> float:
 
 
 def _few_clusters_note(t: StudentT) -> Note:
-    return Note("few_clusters", "the clusters leave {df:.1f} degrees of freedom", df=t.df)
+    return Note("few_clusters", "the {clusters} leave {df:.1f} degrees of freedom", df=t.df)
 
 
 def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> Note:

@@ -1,7 +1,7 @@
 """Counts, descriptive tables and notes over imputations. Those of a single fit stay as they are."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,13 @@ import pandas as pd
 
 from wsurv.core.notes import Note
 from wsurv.inference.checks import Check, worst_of_each
+
+
+def mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """Average counts by name. A name that some lack counts as 0 there."""
+    # The longest first, as it has the keys in their order even if others lack some.
+    keys = dict.fromkeys(key for own in sorted(counts, key=len, reverse=True) for key in own)
+    return {key: mean_count(own.get(key, 0) for own in counts) for key in keys}
 
 
 def mean_count(counts: Iterable[Any]) -> int:

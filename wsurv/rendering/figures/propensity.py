@@ -142,6 +142,7 @@ def scores(
     levels: Sequence[Hashable],
     treatment_name: str,
     pair: tuple[int, int] = (0, 1),
+    noun: str = "Subjects",
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
@@ -163,7 +164,7 @@ def scores(
     ax = prepare(ax, (5.8 if crowded else 5.0, 4.8))
     limits = padded(first_fit, second_fit)
     if crowded:
-        _density(ax, first_fit, second_fit, limits, arm_color(1, colors))
+        _density(ax, first_fit, second_fit, limits, arm_color(1, colors), noun)
     else:
         alpha = 0.8 if len(first_fit) < 300 else 0.35
         ax.plot(first_fit, second_fit, "o", color=arm_color(1, colors), ms=3, mew=0, alpha=alpha)
@@ -189,7 +190,9 @@ def _unsigned(value: float, position: float) -> str:
     return f"{abs(value):g}"
 
 
-def _density(ax: Axes, x: Floats, y: Floats, limits: tuple[float, float], color: str) -> None:
+def _density(
+    ax: Axes, x: Floats, y: Floats, limits: tuple[float, float], color: str, noun: str
+) -> None:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgb
     from matplotlib.ticker import NullLocator
 
@@ -201,6 +204,6 @@ def _density(ax: Axes, x: Floats, y: Floats, limits: tuple[float, float], color:
     )
     cells.set_norm(LogNorm(1, max(np.asarray(cells.get_array()).max(), 10)))
     bar = ax.figure.colorbar(
-        cells, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="Subjects", format="{x:,.0f}"
+        cells, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=noun, format="{x:,.0f}"
     )
     bar.ax.yaxis.set_minor_locator(NullLocator())

@@ -129,6 +129,7 @@ def subgroups(
     levels: Sequence[Hashable],
     treatment_name: str,
     mark_note: str,
+    copies: str | None = None,
     colors: Sequence[str] = (),
     ax: Axes | None = None,
 ) -> Axes:
@@ -142,13 +143,16 @@ def subgroups(
         arm but the reference, and gets a dagger if it is ``marked``.
     mark_note : str
         What the dagger means. It is written under the axis if any level has one.
+    copies : str, optional
+        What the subjects are, if they are copies of people.
     """
     table = pd.concat([overall, table], ignore_index=True)
     arms = level_names(treatment_name, levels)
     lines = _lines(table, pvalues, arms)
-    headings = ["Events / subjects"]
+    headings = [f"Events / {copies or 'subjects'}"]
     if len(arms) == 2:
-        headings = [f"{textwrap.fill(arm, 12, break_long_words=False)}\nevents / n" for arm in arms]
+        counts = f"events /\n{copies}" if copies else "events / n"
+        headings = [f"{textwrap.fill(arm, 12, break_long_words=False)}\n{counts}" for arm in arms]
     ax = prepare(ax, (6.7 + 0.5 * len(headings), 1.2 + 0.22 * (len(lines) + 1)))
     values = np.array(numbers(table, "estimate", "lower", "upper"))
     y = -np.array([at for at, line in enumerate(lines) if line.row is not None], dtype=float)

@@ -19,7 +19,8 @@ def numbers_at_risk(record: OutcomeFit, times: Floats, cause: int | None) -> pd.
         exact = snapped(times, np.unique(ends))
         # With delayed entry, those who start where follow-up begins are counted there.
         opening = (exact == sample.first_time) & (arm.start is not None)
-        at_risk, weighted, _ = arm.at_times(np.where(opening, np.nextafter(exact, np.inf), exact))
+        counted_at = np.where(opening, np.nextafter(exact, np.inf), exact)
+        at_risk, weighted, _ = arm.at_times(counted_at)
         event = arm.event if cause is None else arm.event & sample.had(cause)[arm.rows]
         order = np.argsort(arm.stop[event])
         events = np.searchsorted(arm.stop[event][order], exact, side="right")
@@ -29,5 +30,11 @@ def numbers_at_risk(record: OutcomeFit, times: Floats, cause: int | None) -> pd.
             "weighted_at_risk": weighted,
             "weighted_events": np.append(0.0, np.cumsum(arm.weights[event][order]))[events],
         }
+        if (copies := sample.copies) is not None:
+            start, people = -np.inf if arm.start is None else arm.start, copies.people
+            columns["people_at_risk"] = [
+                people(arm.rows[(start < time) & (time <= arm.stop)]) for time in counted_at
+            ]
+            columns["people_with_event"] = [people(arm.rows[event][order[:n]]) for n in events]
         parts.append(columns)
     return stacked(parts, {"arm": sample.levels}, {"time": times})

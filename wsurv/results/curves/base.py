@@ -35,6 +35,7 @@ from wsurv.inputs import read_length, read_times
 from wsurv.results.bootstrap import BootstrapResults, Runs, Scale, bootstrap_quantities
 from wsurv.results.curves.at_risk import numbers_at_risk
 from wsurv.results.outcome import OutcomeResults
+from wsurv.results.tables.flow import by_person
 
 
 class CurveResults(OutcomeResults):
@@ -163,7 +164,7 @@ class CurveResults(OutcomeResults):
         assert estimates.influence is not None
         values = np.where(np.isnan(estimates.estimate), np.nan, self.nobs * estimates.influence())
         index = self._index(read, quantity)
-        return pd.DataFrame(values.reshape(self.nobs, -1), self.record.sample.index, index)
+        return by_person(self.record.sample, values.reshape(len(values), -1), index)
 
     def _wald_test(self, times: ArrayLike, cause: int | None, what: str) -> ChiSquaredTest:
         read = self._times(times)

@@ -308,7 +308,8 @@ class CumulativeIncidenceResults(CurveResults):
         -------
         DataFrame
             ``arm``, ``time``, ``at_risk``, ``events``, and the sums of weights
-            ``weighted_at_risk`` and ``weighted_events``.
+            ``weighted_at_risk`` and ``weighted_events``. In a target trial these count copies, and
+            ``people_at_risk`` and ``people_with_event`` count the people behind them.
         """
         return self._at_risk(times, None if cause is None else self._code(cause))
 

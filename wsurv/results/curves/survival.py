@@ -178,7 +178,8 @@ class SurvivalCurvesResults(CurveResults):
         DataFrame
             A row for each subject, and a column for each ``arm`` and ``time``, such that
             ``se**2 == sum(influence**2) / nobs**2``. With clusters, sum within each one first,
-            and with strata centre those sums within each stratum.
+            and with strata centre those sums within each stratum. A target trial has a row for
+            each person, which sums their copies.
         """
         return self._influence(SURVIVAL, times, None)
 
@@ -357,7 +358,8 @@ class SurvivalCurvesResults(CurveResults):
         -------
         DataFrame
             ``arm``, ``time``, ``at_risk``, ``events``, and the sums of weights
-            ``weighted_at_risk`` and ``weighted_events``.
+            ``weighted_at_risk`` and ``weighted_events``. In a target trial these count copies, and
+            ``people_at_risk`` and ``people_with_event`` count the people behind them.
         """
         return self._at_risk(times, None)
 

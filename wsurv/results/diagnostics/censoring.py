@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from wsurv.core.follow_up import ANY_CENSORING
 from wsurv.core.notes import Note
 from wsurv.core.options import read_alpha
 from wsurv.core.public import Public
+from wsurv.core.rank import varying_terms
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.score_tests import (
     LEAST_FAILURES,
@@ -119,7 +120,7 @@ def shortage(test: ArmTest, counted: str) -> Note:
     """Say why a test could not be made. Its failures are `counted`, such as "events"."""
     lack, needed = "{counted} ({failures:,})", failures_needed(test.df)
     if test.verdict is Verdict.TOO_FEW_CLUSTERS:
-        lack = "clusters (the {failures:,} {counted} are worth {worth:,.1f} equal clusters)"
+        lack = "{clusters} (the {failures:,} {counted} are worth {worth:,.1f} equal {clusters})"
         needed = clusters_needed(test.df)
     elif test.effective < test.failures - 0.05:
         lack = "{counted} ({failures:,}, worth {worth:,.1f} independent ones)"
@@ -138,6 +139,8 @@ def terms_to_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> 
         extra = sample.follow_up.censoring[0].terms.take(sample.follow_up.first)
     if design is None and extra is not None:
         return extra, "the censoring terms"
+    if sample.grace and (rows := sample.follow_up) is not None and rows.adherence is not None:
+        return varying_terms(rows.adherence.terms.take(rows.first))[0], "those of the grace period"
     if design is None:
         return Design(np.empty((sample.nobs, 0)), ()), "none"
     if lassos:
@@ -162,6 +165,8 @@ class CensoringTest(ScoreTests):
         super().__init__(sample, dict(enumerate(tests)), source)
         self._method, self._labels = method, [sample.label(arm) for arm in range(len(tests))]
         self._sandwich = "sandwich" if sample.cluster is None else "sandwich by cluster"
+        if sample.copies is not None and not sample.has_clusters:
+            self._sandwich = "sandwich by person"
         self._weighted, self._delayed = _weights_all_censoring(sample), sample.entry is not None
         self._exempt = list(_modelled_exits(sample))
 
@@ -208,11 +213,11 @@ class CensoringTest(ScoreTests):
             return
         if getattr(self._sample.source, "id_name", None):
             yield (
-                "The terms are read from each subject's first row. To test their later values, "
-                "name them in censoring= and see follow_up_models."
+                f"The terms are read from each {self._sample.words['subject']}'s first row. To "
+                "test their later values, name them in censoring= and see follow_up_models."
             )
         for label, test in zip(self._labels, self._tests.values(), strict=True):
-            yield f"In the arm {label}, {_finding(test, alpha, self._sample.term_label)}"
+            yield f"In the arm {label}, {_finding(test, alpha, self._sample)}"
         rejected = any(test.pvalue < alpha for test in self._tests.values())
         if rejected and self._method.has_hazard_models:
             yield (
@@ -262,20 +267,20 @@ def _arm_tests(sample: Sample, design: Design) -> list[ArmTest]:
     return [score_test(sample, arm, design, exempt) for arm in range(sample.n_arms)]
 
 
-def _finding(test: ArmTest, alpha: float, term: Callable[[str], str]) -> str:
+def _finding(test: ArmTest, alpha: float, sample: Sample) -> str:
     if test.verdict is Verdict.NO_FAILURES:
         return "nobody is censored before the end of follow-up, so there is nothing to test."
     if test.verdict is Verdict.NO_TERMS:
         return "no term varies among those at risk, so no test was made. Name some with terms=."
     if test.verdict is not Verdict.TESTED:
-        return f"{shortage(test, 'censorings').text()} The question stays open. Try fewer terms=."
+        reason = shortage(test, "censorings").text(sample)
+        return f"{reason} The question stays open. Try fewer terms=."
     finding = f"there is no evidence that censoring depends on the terms (p >= {alpha:g})."
     if test.pvalue < alpha:
         finding = f"censoring depends on the terms (p < {alpha:g})."
     if test.rare:
-        finding += (
-            f" Left out as too rare or skewed to test: {listing(tuple(map(term, test.rare)))}."
-        )
+        rare = listing(tuple(map(sample.term_label, test.rare)))
+        finding += f" Left out as too rare or skewed to test: {rare}."
     return finding
 
 
@@ -303,7 +308,7 @@ def _to_be_tested(sample: Sample) -> str:
     """Advise on a check that was not made. Other terms help only if all arms can test any."""
     tests = _arm_tests(sample, Design(np.empty((sample.nobs, 0)), ()))
     if any(test.failures and test.effective < LEAST_FAILURES for test in tests):
-        return "No choice of terms gives a test in every arm, so say why subjects were censored."
+        return "No choice of terms gives a test in every arm, so say why {subjects} were censored."
     return "Name one or two common variables as terms=, in censoring_test() or in report()."
 
 

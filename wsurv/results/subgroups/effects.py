@@ -101,10 +101,9 @@ class Effect:
         if not (self.estimates.se[:, time] > 1e-10).all():
             return "no standard error"
         if self.subjects().min() < _FEWEST:
-            return f"under {_FEWEST} subjects in an arm"
-        return (
-            "too few clusters" if any(np.isnan(x.df) for x in self.estimates.distributions) else ""
-        )
+            return f"under {_FEWEST} {self.sample.noun} in an arm"
+        too_few = any(np.isnan(x.df) for x in self.estimates.distributions)
+        return f"too few {self.sample.words['clusters']}" if too_few else ""
 
 
 def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | None:

@@ -109,7 +109,7 @@ class Splitter:
                 value, np.flatnonzero(kept), functools.partial(self._fit, kept, unweighted)
             )
         if (missing := np.flatnonzero(grouping.codes < 0)).size:
-            note = Note("in_no_level", "Not estimated. These subjects are in no level.")
+            note = Note("in_no_level", "Not estimated. These {subjects} are in no level.")
             yield Level(MISSING, missing, None, (note,))
 
     def _fit(self, kept: Bools, unweighted: Bools) -> OutcomeResults:

@@ -20,7 +20,7 @@ from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.exceptions import DataError, listing
 from wsurv.inference.intervals.estimates import Estimates
 from wsurv.inference.pooling import joint_tests, rubin
-from wsurv.inference.pooling.descriptions import averaged, mean_count, merged_notes
+from wsurv.inference.pooling.descriptions import averaged, mean_count, mean_counts, merged_notes
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.sources import tabulate, unknown
@@ -77,6 +77,10 @@ class Subgroup:
     def subjects(self) -> Ints:
         """The subjects of each arm."""
         return _mean_counts([effect.subjects() for effect in self.effects])
+
+    @property
+    def headcount(self) -> dict[str, int]:
+        return mean_counts([x.sample.headcount(x.followed) for x in self.effects])
 
     @property
     def n_subjects(self) -> int:
@@ -233,6 +237,8 @@ class SubgroupResults(Labellable):
             within the two arms compared. ``smd`` and ``variance_ratio`` are the largest that the
             weights leave in the level's ``balance_table()``, in either direction, and the level is
             ``imbalanced`` if they pass 0.1 or 2. Under ``cal_prognostic`` they are of its scores.
+            A target trial has ``people`` and ``copies`` in place of ``subjects``, and by arm
+            ``arm_copies`` and ``reference_copies``. Its events are those of the copies.
         """
         subgroups = self.subgroups if overall else self.subgroups[1:]
         size = (self._cohort.n_arms - 1) * self.quantity.n_times
@@ -242,19 +248,20 @@ class SubgroupResults(Labellable):
 
     def _table(self, subgroups: Sequence[Subgroup], alpha: float) -> pd.DataFrame:
         """Return `table` without the balance, which takes a pass over every term."""
-        tables = []
+        tables, counted = [], list(self._cohort.headcount())[-1]
         for subgroup in subgroups:
             table = tabulate(self.quantity, subgroup.estimates, self._cohort, alpha)
             counts = table.columns.get_loc("estimate")
             events = _mean_counts([x.events().sum(axis=0) for x in subgroup.effects])
             table.insert(counts, "events", np.resize(events, len(table)))
-            table.insert(counts, "subjects", subgroup.n_subjects)
+            for name, size in reversed(subgroup.headcount.items()):
+                table.insert(counts, name, size)
             for name, shown in zip(("level", "variable"), self._shown(subgroup)[::-1], strict=True):
                 table.insert(0, name, pd.Series([shown] * len(table), dtype=object))
             by_arm = {
-                "arm_subjects": subgroup.subjects[1:].repeat(self.quantity.n_times),
+                f"arm_{counted}": subgroup.subjects[1:].repeat(self.quantity.n_times),
                 "arm_events": subgroup.events[1:].ravel(),
-                "reference_subjects": subgroup.subjects[0],
+                f"reference_{counted}": subgroup.subjects[0],
                 "reference_events": np.resize(subgroup.events[0], len(table)),
             }
             tables.append(table.assign(note=self._note(subgroup), **by_arm))
@@ -314,7 +321,8 @@ class SubgroupResults(Labellable):
             if names
         ]
         if missing:
-            parts.append(f"Subjects are in no level where a value is missing: {listing(missing)}.")
+            who = self._cohort.noun.capitalize()
+            parts.append(f"{who} are in no level where a value is missing: {listing(missing)}.")
         if everyone.notes:
             outcome = "came with warnings" if everyone.is_estimated else "failed"
             parts.append(f"The fit on everyone {outcome}.")
@@ -338,11 +346,12 @@ class SubgroupResults(Labellable):
         used = ", ".join(f"{name} in {count}" for name, count in methods)
         fits = "levels" if len(self.splits) == 1 else f"fits to {len(self.splits)} imputations"
         weights = "The weights were fitted again within each level"
-        if records[0].propensity is None:
+        if records[0].propensity is None and not self._cohort.grace:
             weights = "No weights were fitted: each level is analysed as the whole cohort is"
         scale = f"{self.quantity.measure.name} {self.quantity.contrast}"
         scale = f"log {scale}" if self.quantity.is_ratio else scale
-        shared = "" if self._cohort.cluster is None else " and allows for clusters that span levels"
+        shared = f" and allows for {self._cohort.words['clusters']} that span levels"
+        shared *= self._cohort.cluster is not None
         return [
             f"{weights} ({used} of {len(records)} {fits}).",
             standard_errors(records[0].variance, records[0].sample),
@@ -370,8 +379,11 @@ class SubgroupResults(Labellable):
         """
         sample, tests, title = self._cohort, self.interaction_test(), "Subgroups"
         arm = ("Treated", sample.label(1)) if sample.n_arms == 2 else ("Reference", sample.label(0))
-        subjects = f"{self.subgroups[0].n_subjects:,}"
-        facts = [("Outcome", sample.outcome_name), arm, ("Subjects", subjects)]
+        facts = [
+            ("Outcome", sample.outcome_name),
+            arm,
+            *sample.as_facts(self.subgroups[0].headcount),
+        ]
         for record in self.records()[:1]:
             if record.weighting.scores:
                 facts.append(("Estimand", record.weighting.estimand.upper()))
@@ -439,6 +451,7 @@ class SubgroupResults(Labellable):
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=self.quantity.is_ratio,
             mark_note=IMBALANCED,
+            copies=sample.copies and sample.noun,
             **arm_style(sample),
             ax=ax,
         )
@@ -447,7 +460,7 @@ class SubgroupResults(Labellable):
         table = self._indexed(
             self._table(self.subgroups[1:], 0.05).loc[:, :"upper"].drop(columns="se")
         )
-        title = f"{type(self).__name__}: {self.subgroups[0].n_subjects:,} subjects"
+        title = f"{type(self).__name__}: {self._cohort.in_words(self.subgroups[0].headcount)}"
         note = "Some rows have notes: see summary()." if self.warnings else ""
         return title, f"{self.measure}, with 95% intervals", table, note
 

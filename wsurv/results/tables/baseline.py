@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wsurv._typing import Floats
+from wsurv._typing import Bools, Floats
 from wsurv.core.labels import FEW_LEVELS, Labels
 from wsurv.core.options import suggestion
+from wsurv.core.sample import Cohort
 from wsurv.estimators.diagnostics.balance import effective_size
 from wsurv.estimators.diagnostics.descriptives import Described, Distribution, Stages
 from wsurv.exceptions import DataError, listing
@@ -62,6 +63,8 @@ def baseline_rows(
         else:
             first, *rest = _level_rows(variable, stages, labels, surveyed)
         rows += [replace(first, missing=missing.get(variable.name)), *rest]
+    if cohorts[0].grace:  # each arm has everyone
+        return [replace(x, cells={"before": x.cells["before"][:1]}) for x in rows]
     return rows if weighted else [replace(x, cells={"before": x.cells["before"]}) for x in rows]
 
 
@@ -72,11 +75,14 @@ def table_one(
     cohort, rows = records[0].sample, baseline_rows(records, terms, median, incomplete)
     arms = [cohort.label(arm) for arm in range(cohort.n_arms)]
     headings = [*arms, "SMD" if cohort.n_arms == 2 else "Largest SMD"]
+    headings, stages = (
+        (["Everyone"], {"before": "At time zero"}) if cohort.grace else (headings, HEADINGS)
+    )
     keys = [(f"{x.variable}, {x.statistic}" if x.statistic else x.variable, x.level) for x in rows]
     table = pd.DataFrame(
         [[cell for cells in row.cells.values() for cell in cells] for row in rows],
         _in_order(keys, ["variable", "level"]),
-        _in_order([(HEADINGS[when], x) for when in rows[0].cells for x in headings], [None, None]),
+        _in_order([(stages[when], x) for when in rows[0].cells for x in headings], [None, None]),
     )
     if any(row.missing for row in rows):
         table["Missing", ""] = ["" if row.missing is None else fixed(row.missing) for row in rows]
@@ -174,7 +180,11 @@ def _sizes(
         return BaselineRow(name, "", cells)
 
     everyone = [1.0] * len(parts)
-    yield row("Subjects", np.count_nonzero, everyone)
+    cohort = records[0].sample
+    if cohort.copies is not None:
+        yield row("People", np.count_nonzero, [_once_in_each_arm(x.sample) for x in records])
+    if not cohort.grace:
+        yield row(cohort.noun.capitalize(), np.count_nonzero, everyone)
     if not all(ever_at_risk(record.sample).all() for record in records):
         followed = (ever_at_risk(record.sample) * 1.0 for record in records)
         among = [study.spread(own) for study, own in zip(studies, followed, strict=True)]
@@ -182,6 +192,12 @@ def _sizes(
     if weighted:
         yield row("Sum of weights", np.sum, everyone)
         yield row("Effective sample size", effective_size, everyone)
+
+
+def _once_in_each_arm(cohort: Cohort) -> Bools:
+    """Mark one copy of each person in each arm in which they have any."""
+    assert cohort.copies is not None
+    return ~pd.Index(cohort.copies.person * cohort.n_arms + cohort.arm).duplicated()
 
 
 def _level_rows(

@@ -5,25 +5,31 @@ Over imputations, every count is the mean, rounded.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wsurv._typing import Bools, Ints
+from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Why
 from wsurv.core.sample import Cohort, Sample
+from wsurv.core.sampling import group_sums
 from wsurv.exceptions import DataError
-from wsurv.inference.pooling.descriptions import mean_count
+from wsurv.inference.pooling.descriptions import mean_count, mean_counts
 from wsurv.inputs import Step, data_columns, listed, source_of
 
 NEVER_AT_RISK = "never at risk"
 _REASONS = {LAPSE: "left the protocol", ANY_CENSORING: "early, for no stated reason"}
 
 
-def _mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
-    # The longest first, as it has the keys in their order even if others lack some.
-    keys = dict.fromkeys(key for own in sorted(counts, key=len, reverse=True) for key in own)
-    return {key: mean_count(own.get(key, 0) for own in counts) for key in keys}
+def by_person(cohort: Cohort, values: Floats, columns: Any) -> pd.DataFrame:
+    """Tabulate values by subject, or in a target trial their sums over each person's copies."""
+    table = pd.DataFrame(values, cohort.index, columns)
+    if cohort.copies is None:
+        return table
+    _, first, person = np.unique(cohort.copies.person, return_index=True, return_inverse=True)
+    sums = group_sums(person, np.ones(cohort.nobs)) @ values
+    return pd.DataFrame(sums, cohort.index.get_level_values(0)[first], columns)
 
 
 def ever_at_risk(cohort: Cohort) -> Bools:
@@ -51,7 +57,10 @@ def _stopped(sample: Sample) -> dict[Why, Bools]:
 
 @dataclass(frozen=True)
 class Flow:
-    """Counts of subjects. `left_out` is by `Step` or NEVER_AT_RISK, in the order applied."""
+    """Counts of subjects. `left_out` is by `Step` or NEVER_AT_RISK, in the order applied.
+
+    In a target trial they are of people, but those by arm are of copies.
+    """
 
     in_data: int
     left_out: Mapping[str, int]
@@ -63,6 +72,10 @@ class Flow:
     missing: Mapping[str, int]
     # Those analysed who were censored for each named reason, by arm.
     censored: Mapping[Why, Sequence[int]]
+    # The people behind those, in all arms together.
+    people_censored: Mapping[Why, int]
+    # The copies that each step left out, whether or not their people have others.
+    copies_left_out: Mapping[str, int]
 
     @classmethod
     def of(cls, cohorts: Sequence[Cohort]) -> "Flow":
@@ -76,14 +89,22 @@ class Flow:
             ]
             return list(map(mean_count, np.transpose(counts)))
 
-        offered, steps = [], []
-        for source, at_risk in zip(sources, followed, strict=True):
+        def people(marks: Iterable[Bools]) -> int:
+            each = zip(cohorts, followed, marks, strict=True)
+            return mean_count(_people(cohort, at_risk & marked) for cohort, at_risk, marked in each)
+
+        offered, steps, copies = [], [], []
+        for cohort, source, at_risk in zip(cohorts, sources, followed, strict=True):
             (_, first), *between, _ = source.flow.items()
             offered.append(first)
             steps.append(dict(between))
+            copies.append({} if cohort.copies is None else dict(cohort.copies.left_out))
+            steps[-1] |= {step: 0 for step in copies[-1] if step not in steps[-1]}
             if not at_risk.all():
-                steps[-1][NEVER_AT_RISK] = int(np.count_nonzero(~at_risk))
-        left_out = _mean_counts(steps)
+                steps[-1][NEVER_AT_RISK] = cohort.n_people - _people(cohort, at_risk)
+                if cohort.copies is not None:
+                    copies[-1][NEVER_AT_RISK] = int(np.count_nonzero(~at_risk))
+        left_out = mean_counts(steps)
         gone = np.cumsum([[own.get(step, 0) for step in left_out] for own in steps], axis=1)
         stopped = [_stopped(x) for x in cohorts if isinstance(x, Sample)]
         reasons = stopped[0] if stopped else ()
@@ -91,11 +112,17 @@ class Flow:
             in_data=mean_count(offered),
             left_out=left_out,
             remaining=[mean_count(offered - so_far) for so_far in gone.T],
-            analysed=mean_count(map(np.count_nonzero, followed)),
+            analysed=people(followed),
             by_arm=by_arm(followed),
-            missing=_mean_counts([source.missing for source in sources]),
+            missing=mean_counts([source.missing for source in sources]),
             censored={why: by_arm(own[why] for own in stopped) for why in reasons},
+            people_censored={why: people(own[why] for own in stopped) for why in reasons},
+            copies_left_out=mean_counts(copies),
         )
+
+
+def _people(cohort: Cohort, marked: Bools) -> int:
+    return int(marked.sum()) if cohort.copies is None else cohort.copies.people(marked)
 
 
 def flow_table(cohorts: Sequence[Cohort]) -> pd.DataFrame:
@@ -110,17 +137,25 @@ def flow_table(cohorts: Sequence[Cohort]) -> pd.DataFrame:
         Step.MISSING: listed({cohort.labels.variable(x): n for x, n in flow.missing.items()}),
         NEVER_AT_RISK: "they count only towards the weights",
     }
-    long_data = f"subjects, in {source.n_rows:,} rows" if source.id_name else ""
+    who = "subjects" if cohort.copies is None else "people"
+    long_data = f"{who}, in {source.n_rows:,} rows" if source.id_name else ""
     rows: dict[str, tuple[int, int, str]] = {Step.IN_DATA: (flow.in_data, flow.in_data, long_data)}
     for (step, count), remaining in zip(flow.left_out.items(), flow.remaining, strict=True):
         rows[step] = count, remaining, details.get(step, "")
     when = ", at baseline" if cohort.arm_changes else ""
     rows[Step.ANALYSED] = flow.analysed, flow.analysed, by_arm(flow.by_arm) + when
+    copies = {**flow.copies_left_out, Step.ANALYSED: sum(flow.by_arm)}
     for why, counts in flow.censored.items():
         reason = _REASONS.get(why) or cohort.labels.variable(why.name)
-        rows[f"censored: {reason}"] = sum(counts), flow.analysed, by_arm(counts)
+        step = f"censored: {reason}"
+        rows[step] = flow.people_censored[why], flow.analysed, by_arm(counts)
+        copies[step] = sum(counts)
     index = pd.Index(list(map(str, rows)), name="step")
-    return pd.DataFrame(list(rows.values()), index, ["rows", "remaining", "detail"])
+    table = pd.DataFrame(list(rows.values()), index, ["rows", "remaining", "detail"])
+    if cohort.copies is None:
+        return table
+    table.insert(2, "copies", pd.array([copies.get(step) for step in rows], dtype="Int64"))
+    return table.rename(columns={"rows": "people"})
 
 
 def missing_before(
@@ -141,7 +176,7 @@ def missing_before(
         own = gaps[:, _rows_before(cohort, incomplete, before)[counted.astype(np.intp)]]
         counts.append(dict(zip(names, own.sum(axis=1), strict=True)))
         subjects.append(own.any(axis=0).sum())
-    return _mean_counts(counts), mean_count(subjects)
+    return mean_counts(counts), mean_count(subjects)
 
 
 def _rows_before(cohort: Cohort, incomplete: pd.DataFrame, before: dict[str, pd.Series]) -> Ints:

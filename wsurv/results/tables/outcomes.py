@@ -133,16 +133,23 @@ def _rows(
     count = np.mean if weighted else mean_count
     median = np.mean([_median_follow_up(own) for own in totals])
     for cause in [None] if samples[0].cause is None else range(1, len(samples[0].causes) + 1):
-        events, rates = [], []
+        events, rates, people = [], [], []
         for sample, own in zip(samples, totals, strict=True):
             had = own.event if cause is None else own.event * sample.had(cause)[own.rows]
             unit_weights = not weighted or bool((own.weight == 1).all() and not sample.follow_up)
             events.append(had.sum())
+            if sample.copies is not None and not weighted:
+                people.append([sample.copies.people(x) for x in (own.rows, own.rows[had > 0])])
             rates.append(_rate(sample, own, had, poisson=unit_weights and sample.cluster is None))
         lower, upper = _limits(np.array(rates), alpha)
+        sizes = {"subjects": count([own.weight.sum() for own in totals]), "events": count(events)}
+        if samples[0].copies is not None:
+            sizes = {"copies": sizes["subjects"], "events": sizes["events"]}
+        if people:
+            everyone, with_event = map(mean_count, zip(*people, strict=True))
+            sizes = {"people": everyone, **sizes, "people_with_event": with_event}
         row = {
-            "subjects": count([own.weight.sum() for own in totals]),
-            "events": count(events),
+            **sizes,
             "censored": count([own.weight[own.censored].sum() for own in totals]),
             "person_time": np.mean([own.person_time.sum() for own in totals]),
             "median_follow_up": median,
