@@ -54,7 +54,7 @@ class Note:
     def text(self, names: Names | None = None, *, advice: bool = True) -> str:
         """Put the note into words. `names` is needed if it mentions an arm, a cause or a term."""
         template = f"{self.finding} {self.advice}".strip() if advice else self.finding
-        words = getattr(names, "words", WORDS)
+        words = WORDS if names is None else names.words
         return _Wording(names, advice).format(template, **{**words, **self.values})
 
     def within(self, template: str, /, **values: Any) -> "Note":

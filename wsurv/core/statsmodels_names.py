@@ -35,6 +35,8 @@ KEYWORDS = _by_name(
         "sampling_weights=.",
         "weights var_weights case_weights": "The weights of a survey are sampling_weights=. An "
         "outcome model takes inverse-probability weights of your own as weights=.",
+        "emulate": "Pass it to from_formula of SurvivalCurves, HazardRatio or CumulativeIncidence. "
+        "The models of AIPWSurvivalCurves and PropensityScore know only baseline.",
         "ties": "Leave it out: ties always follow Breslow, as by default in PHReg.",
         "offset": "To test a given log hazard ratio, call wald_test(value=) on the results.",
         "start_params maxiter disp tol": "Leave it out: the solvers need no settings.",

@@ -12,15 +12,15 @@ from wsurv.estimators.variances import Variance
 # The level of the checks that are tests.
 LEVEL = 0.05
 P_VALUE, NOTHING_TO_TEST = "P value", "nothing to test"
-# What the value of each check is.
+# What the value of each check is. These are templates, to be filled with the cohort's words.
 STATISTICS = {
     "positivity": "share beyond an arm's range",
     "means": "standardised difference",
     "distributions": "gap between the arms' shares",
     "scores agree": P_VALUE,
     "largest weight": "share of its arm's weight",
-    "effective size": "effective subjects",
-    "subjects": "subjects",
+    "effective size": "effective {subjects}",
+    "subjects": "{subjects}",
     "events beyond overlap": "share of an arm's events",
     "effective at risk": "effective number at risk",
     "late events": "effective share of the events",
@@ -32,7 +32,7 @@ STATISTICS = {
     "starters": "effective people who start in a row",
     "balance as grace ends": "standardised difference",
     "leverage": "mean leverage",
-    "variance": "effective subjects",
+    "variance": "effective {subjects}",
     "events": "effective events",
     "clusters": "clusters",
     "degrees of freedom": "degrees of freedom",
@@ -153,7 +153,8 @@ def check_table(checks: Iterable[Check], names: Names) -> pd.DataFrame:
     for worst, notes in worst_of_each(checks):
         where = worst.where.text(names) if worst.where else ""
         advice = " ".join(note.text(names) for note in notes)
-        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice, worst.meaning)
+        meaning = worst.meaning.format_map(names.words)
+        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice, meaning)
     columns = ["value", "limit", "holds", "where", "advice", "meaning"]
     frame = DiagnosticsTable(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     return frame.astype({"value": float, "limit": float, "holds": "boolean"})

@@ -21,8 +21,8 @@ RUBINS_RULES = (
 )
 
 DELAYED_ENTRY = (
-    "The estimates are of subjects who reach the first entry time, and the weights describe those "
-    "who entered. Within an arm, the time of entry must be unrelated to prognosis: see "
+    "The estimates are of {subjects} who reach the first entry time, and the weights describe "
+    "those who entered. Within an arm, the time of entry must be unrelated to prognosis: see "
     "entry_test()."
 )
 

@@ -218,7 +218,8 @@ def _check_row(study: Study, worst: WorstCheck) -> Row:
     if 0 < worst.failures < study.imputations:
         result += f" (fails in {worst.failures} of {study.imputations})"
     sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
-    return Row([name, sentence_case(check.statistic), where, value, sign + limit, result])
+    statistic = sentence_case(check.statistic.format_map(worst.sample.words))
+    return Row([name, statistic, where, value, sign + limit, result])
 
 
 class Occurrence(NamedTuple):

@@ -1,6 +1,6 @@
 """The options and checks of wsurv in the words of a journal article."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from wsurv.core.notes import Names
@@ -110,6 +110,10 @@ class Quoting(NamedTuple):
     """Names in quotation marks, or "In the arm Smoker: No censoring depends" would mislead."""
 
     names: Names
+
+    @property
+    def words(self) -> Mapping[str, str]:
+        return self.names.words
 
     def label(self, arm: int) -> str:
         return quoted(self.names.label(arm))

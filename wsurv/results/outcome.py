@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Self, cast
 
@@ -32,7 +33,7 @@ from wsurv.results.diagnostics.censoring import CensoringTest, censoring_checks,
 from wsurv.results.diagnostics.entry import EntryTest, entry_checks, entry_test
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.tables.flow import ever_at_risk
-from wsurv.results.tables.outcomes import outcome_table
+from wsurv.results.tables.outcomes import outcome_table, shared_events
 
 
 class OutcomeResults(WeightedResults[OutcomeFit]):
@@ -114,7 +115,9 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             risk, their ``events``, those ``censored`` without an event of any cause, the
             ``person_time``, the ``median_follow_up``, and the ``rate`` with ``rate_lower`` and
             ``rate_upper``. Each has a twin with the prefix ``weighted_``, which uses the weights
-            times any sampling weights.
+            times any sampling weights. A target trial has ``copies`` in place of ``subjects``, and
+            all these columns count copies. ``people`` and ``people_with_event`` count those behind
+            them.
 
         Notes
         -----
@@ -311,7 +314,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         if change and change.bounds:
             population += ", trimmed to scores {:g} to {:g}".format(*change.bounds)
         if (rows := record.sample.follow_up) is not None and rows.adherence is not None:
-            population += ", per protocol"
+            population += ", grace period" if record.sample.grace else ", per protocol"
         return population if record.uncapped is record else f"{population}, but with capped weights"
 
     def _brief(self) -> tuple[str, str, pd.DataFrame, str]:
@@ -421,25 +424,27 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             facts.append(("Delayed entry", f"from {sample.first_time:g}"))
         if never := mean_count(np.count_nonzero(~ever_at_risk(x.sample)) for x in self.records):
             facts.append(("Never at risk", f"{never:,} (they count only towards the weights)"))
+        columns = {name: functools.partial(_heads, name) for name in sample.headcount()}
         sizes = self._counts(
-            {
-                "subjects": lambda x: [len(arm.subjects) for arm in x.risk.arms],
-                "events": lambda x: [np.count_nonzero(arm.event) for arm in x.risk.arms],
-            }
+            columns | {"events": lambda x: [np.count_nonzero(arm.event) for arm in x.risk.arms]}
         )
         sizes["effective size"] = self.effective_sample_size.round().to_numpy()
         errors = [standard_errors(record.variance, sample)]
-        if sample.cluster is not None:
-            errors.append("Subjects of one cluster may be dependent.")
+        if sample.has_clusters:
+            who = "Subjects" if sample.copies is None else "People"
+            errors.append(f"{who} of one cluster may be dependent.")
+        elif sample.copies is not None:
+            errors.append(f"They take a person's {sample.noun} together.")
         if len(self.records) > 1:
             errors.append(RUBINS_RULES)
         notes = [
             *self.notes_of(lambda x: follow_up.follow_up_notes(x.sample, x.risk)),
+            *shared_events(self.records),
             *sensitivity.notes(self.records),
             " ".join(errors),
             *self.notes_of(lambda x: [*x.cluster_correction.notes(), *_few_events(x)]),
             *notes,
-            *([] if sample.entry is None else [DELAYED_ENTRY]),
+            *([] if sample.entry is None else [DELAYED_ENTRY.format_map(sample.words)]),
             *self.notes_of(lambda x: x.notes),
         ]
         return self._summarize(title, facts, {"": sizes, **tables, **self._lasso_tables()}, notes)
@@ -448,6 +453,10 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         """Tabulate counts by arm for a summary."""
         means = {x: np.mean(list(map(count, self.records)), axis=0) for x, count in columns.items()}
         return pd.DataFrame(means, self._arms.rename(self._sample.arms_heading)).round().astype(int)
+
+
+def _heads(name: str, record: OutcomeFit) -> list[int]:
+    return [record.sample.headcount(arm.subjects)[name] for arm in record.risk.arms]
 
 
 def _effective_events(record: OutcomeFit) -> Iterator[tuple[Note, float]]:

@@ -195,8 +195,8 @@ def _trimming_note(records: Sequence[OutcomeFit], change: Sensitivity) -> Note:
     return Note(
         "trimming",
         f"Trimming kept the {{kept:,}} of {{n:,}} {{subjects}} whose {score} is from "
-        "{bounds[0]:g} to {bounds[1]:g}, and left out {lost:list}. The weights were fitted again on "
-        "those kept. The estimates are of this narrower population.",
+        "{bounds[0]:g} to {bounds[1]:g}, and left out {lost:list}. The weights were fitted again "
+        "on those kept. The estimates are of this narrower population.",
         "Describe it with table_one().",
         kept=mean_count(x.sample.nobs for x in records),
         n=mean_count(x.origin.nobs for x in records),

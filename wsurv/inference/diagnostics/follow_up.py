@@ -60,8 +60,9 @@ def fitted_models(sample: Sample, risk: RiskTable) -> dict[str, dict[Hashable, A
 
 def require_changing_weights(sample: Sample) -> None:
     if sample.follow_up is None:
+        option = "adherence=" if sample.copies is None else "per_protocol="
         raise DataError(
-            "The weights of this fit do not change over follow-up, as they would with adherence= "
+            f"The weights of this fit do not change over follow-up, as they would with {option} "
             "or censoring=. See weight_summary() and balance()."
         ).coded("not_available")
 
@@ -203,8 +204,8 @@ def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
     step = np.argmax(room < 1) if (room < 1).any() else np.argmin(room)
     advice = Note(
         "few_carry_follow_up",
-        "At time {time:g}, the weights over follow-up make the {heads:,.0f} subjects at risk "
-        "with {arm:arm} worth only {effective:.1f}. From then on a few subjects carry the "
+        "At time {time:g}, the weights over follow-up make the {heads:,.0f} {subjects} at risk "
+        "with {arm:arm} worth only {effective:.1f}. From then on a few {subjects} carry the "
         "estimates, whose limits may be too narrow.",
         "End the analysis earlier with horizon=, or see how much truncated() changes it.",
         arm=code,
@@ -258,7 +259,7 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
         "In the model of {model}, who stops with {arm:arm} is nearly determined by "
         "{terms:terms}: {share:.0%} of the arm stopped where almost nobody like them stayed. "
         "No weights can stand in for them, so the estimates may be biased.",
-        "If the protocol lets such subjects stop, count them as following it. Leave out any "
+        "If the protocol lets such {subjects} stop, count them as following it. Leave out any "
         "term that is a result of stopping.",
         arm=code,
         model=model.name,

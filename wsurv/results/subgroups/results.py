@@ -351,7 +351,10 @@ class SubgroupResults(Labellable):
         scale = f"{self.quantity.measure.name} {self.quantity.contrast}"
         scale = f"log {scale}" if self.quantity.is_ratio else scale
         shared = f" and allows for {self._cohort.words['clusters']} that span levels"
-        shared *= self._cohort.cluster is not None
+        # Both of a person's clones are in the same level, but their trials need not be.
+        shared *= self._cohort.has_clusters or not (
+            self._cohort.copies is None or self._cohort.grace
+        )
         return [
             f"{weights} ({used} of {len(records)} {fits}).",
             standard_errors(records[0].variance, records[0].sample),

@@ -1,7 +1,7 @@
 """Each arm's subjects, events, follow-up and rate, crude and weighted."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from wsurv._typing import Bools, Floats, Ints
+from wsurv.core.notes import Note
 from wsurv.core.options import read_alpha
 from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable, ratio
@@ -122,6 +123,25 @@ def outcome_table(records: Sequence[OutcomeFit], per: Any, alpha: float) -> pd.D
         half[["rate", "rate_lower", "rate_upper"]] *= float(per)
         halves.append(half.add_prefix("weighted_") if weighted else half)
     return pd.concat(halves, axis=1)
+
+
+def shared_events(records: Sequence[OutcomeFit]) -> Iterator[Note]:
+    """Say how many people had the events that a target trial counts in their copies."""
+    if records[0].sample.copies is None:
+        return
+    counts = []
+    for sample in (record.sample for record in records):
+        assert sample.copies is not None
+        by_arm = [sample.copies.people(sample.event & (sample.arm == x)) for x in (0, 1)]
+        people = sample.copies.people(sample.event & (sample.arm <= 1))
+        counts.append(
+            [sample.event.sum(), sample.copies.people(sample.event), sum(by_arm) - people]
+        )
+    events, people, in_both = map(mean_count, np.transpose(counts))
+    finding = "The {subjects} had {events:,} event{events:s}, which were those of {people:,} {who}"
+    finding += ": {in_both:,} counted in both arms." if records[0].sample.n_arms == 2 else "."
+    who = "person" if people == 1 else "people"
+    yield Note("shared_events", finding, events=events, people=people, who=who, in_both=in_both)
 
 
 def _rows(
