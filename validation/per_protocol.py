@@ -118,17 +118,15 @@ def irregular_visits(
             lapses_now = (start > entry[subject]) & (rng.random(n) < expit(-2.5 + 0.7 * lab))
             lapse[lapses_now] = start[lapses_now]
         closes = np.min([start + gap, death, end[subject]], axis=0)
-        row = pd.DataFrame(
-            {"id": subject, "arm": arm[subject], "lab": lab, "death": closes == death}
-        )
-        on = row.assign(start=opens, stop=np.minimum(closes, lapse), kept=True)
-        on["death"] &= closes <= lapse
-        off = row.assign(start=lapse, stop=closes, kept=False)
-        tables += [rows[rows["start"] < rows["stop"]] for rows in (on, off)]
+        until = np.minimum(closes, lapse)
+        on = [subject, lab, opens, until, until == death, np.ones(n)]
+        off = [subject, lab, lapse, closes, closes == death, np.zeros(n)]
+        tables += [np.column_stack(on)[opens < until], np.column_stack(off)[lapse < closes]]
         goes_on = (closes == start + gap) & (closes <= lapse)
         lab = 0.8 * lab + 0.5 * rng.normal(size=n)
         subject, lab, start = subject[goes_on], lab[goes_on], closes[goes_on]
-    return pd.concat(tables, ignore_index=True)
+    data = pd.DataFrame(np.vstack(tables), columns=["id", "lab", "start", "stop", "death", "kept"])
+    return data.astype({"id": int, "death": bool, "kept": bool}).eval("arm = id % 2")
 
 
 def closing_study(rng: np.random.Generator, ends: tuple[float, float]) -> pd.DataFrame:
@@ -174,6 +172,7 @@ def censoring_truth() -> dict[str, float]:
     return _true_values(risk, (at_risk[:, 1:] + at_risk[:, :-1]) / 2)
 
 
+@functools.cache
 def lapses_truth(schedule: str) -> dict[str, float]:
     rng, grid, size = np.random.default_rng(0), np.linspace(0, VISITS, 241), 200_000
     risk, whole = np.zeros((2, len(grid))), schedule.removesuffix(", staggered entry")

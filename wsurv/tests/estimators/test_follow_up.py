@@ -73,6 +73,8 @@ REASONS = {"censoring": ["ill ~ lab", "moved ~ lab + age"]}
         (curves, "cal_lin", CENSORING | {"estimand": "att"}, {}),
         (curves, "cal_lin", BOTH, {"ties": False}),
         (curves, "ml", BOTH | {"estimand": "ato", "start": 2}, {}),
+        (curves, "ml", BOTH | {"lapses": "any_time"}, {"ties": False, "at_once": 12}),
+        (curves, "unweighted", ADHERENCE, {"at_once": 12}),
         (curves, "unweighted", ADHERENCE | REASONS, {}),
         (incidence, "cal_lin", BOTH | {"estimand": "atc"}, {}),
         (theta, "cal_lin", ADHERENCE | {"reference": 0}, {"arms": 3}),
@@ -84,7 +86,11 @@ def test_standard_errors_equal_numerical_derivatives(analysis, method, options, 
     """Nudge the sampling weights of each cluster, and fit everything again."""
     monkeypatch.setattr(pieces, "MOST_TIMES", 6)
     monkeypatch.setattr(pieces, "PERIODS", 6)
+    shape = dict(shape)
+    # So many subjects lapse in their first row.
+    at_once = shape.pop("at_once", 0)
     data = visits(1, **shape).assign(family=lambda x: x["family"] % 7)
+    data["kept"] &= data["id"] >= at_once
     options = options | {"id": "id", "sampling_weights": "sampling", "cluster": "family"}
     options |= {} if method == "unweighted" else {"confounders": "age + sex"}
     cov_type = "calibrated" if method == "cal_lin" else "stacked"
@@ -104,8 +110,10 @@ def test_standard_errors_equal_numerical_derivatives(analysis, method, options, 
 def test_whole_curves_have_the_variance_of_the_influence_values(design, method, ties, monkeypatch):
     if not ties:  # the steps then come in several blocks
         monkeypatch.setattr(kaplan_meier, "CACHED", 200)
+    data = visits(2, 250, ties=ties)
+    data["kept"] &= data["id"] >= 10
     model = wsurv.SurvivalCurves.from_formula(
-        VISITS, visits(2, 250, ties=ties), id="id", confounders="age", **BOTH, **design
+        VISITS, data, id="id", confounders="age", **BOTH, **design
     )
     results = model.fit(method)
     times = np.linspace(1, 8, 30)
