@@ -46,8 +46,8 @@ visits = trial(lambda marker: expit(-2.5 + marker))
 fits = {
     "Nobody switches": curves(trial(lambda marker: 0)),
     "As randomised": curves(visits),
-    # A model without terms gives everyone the same weight, so it only censors.
-    "Censored at a switch": curves(visits, "drug == arm ~ 1"),
+    # Without a ~ and terms, nobody is weighted up.
+    "Censored at a switch": curves(visits, "drug == arm"),
     "Censored and weighted": curves(visits, "drug == arm ~ marker"),
 }
 differences = {name: fit.contrast(12, "risk_difference") for name, fit in fits.items()}
@@ -67,6 +67,8 @@ print(pd.concat(differences).droplevel(1)[["estimate", "lower", "upper"]].round(
 # Suppose that half of the controls with some high marker switch this month. Let each of the other
 # half count twice from now on, and the arm is whole again. So a patient's weight is one over the
 # product of their monthly chances of staying, which a logistic regression estimates.
+# Here all have the same visits. If they do not, say with ``lapses=`` whether patients can switch
+# only at visits or at any time.
 
 weighted = fits["Censored and weighted"]
 print(weighted.follow_up_models["adherence"][0].params.round(2))
@@ -97,8 +99,8 @@ weighted.plot_weights_over_time()
 # row above to within chance.
 
 at_random = trial(lambda marker: 0.1)
-for terms in ("1", "marker"):
-    print(curves(at_random, f"drug == arm ~ {terms}").contrast(12, "risk_difference").round(3))
+for adherence in ("drug == arm", "drug == arm ~ marker"):
+    print(curves(at_random, adherence).contrast(12, "risk_difference").round(3))
 
 # %%
 # **2.** No. No control with such a marker stays, so there is nobody to weight up, and the bias
