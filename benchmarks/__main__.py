@@ -23,6 +23,7 @@ from benchmarks import (
     prognostic,
     scale,
     tables,
+    target_trials,
 )
 from benchmarks.harness import Row
 
@@ -35,6 +36,7 @@ GROUPS = {
     "aipw": aipw.measure,
     "per_protocol": per_protocol.measure,
     "dates": dates.measure,
+    "target_trials": target_trials.measure,
 }
 RESULTS = Path(__file__).with_name("results")
 

@@ -52,6 +52,52 @@ per_protocol <- function() {
   }
 }
 
+visits <- function() {
+  data.frame(id = read("id"), start = read("start"), stop = read("stop"), event = read("event"),
+             treatment, matrix(read("x"), n))
+}
+
+compare_copies <- function(formula, copies) {
+  environment(formula) <- environment()
+  survfit(formula, copies, weights = weight, id = copy, cluster = id, robust = TRUE)
+  coxph(formula, copies, weights = weight, cluster = id, ties = "breslow")
+}
+
+grace_period <- function() {
+  data <- visits()
+  model <- reformulate(grep("^X", names(data), value = TRUE), "treatment")
+  function() {
+    waiting <- data$start == 0 | c(0, head(data$treatment, -1)) == 0
+    clones <- function(arm, decides) {
+      chance <- rep(1, n)
+      starting <- fitted(glm(model, binomial, data[decides, ]))
+      chance[decides] <- if (arm == 1) starting else 1 - starting
+      left <- ave(as.numeric(decides & treatment != arm), data$id, FUN = cummax)
+      weight <- 1 / ave(chance, data$id, FUN = cumprod)
+      cbind(data[1:4], arm, weight, copy = 2 * data$id + arm)[left == 0, ]
+    }
+    both <- rbind(clones(0, waiting), clones(1, waiting & data$start == 5))
+    compare_copies(Surv(start, stop, event) ~ arm, both)
+  }
+}
+
+sequential_trials <- function() {
+  data <- visits()
+  model <- reformulate(grep("^X", names(data), value = TRUE), "treatment")
+  function() {
+    first <- data$start == 0
+    last <- which(c(first[-1], TRUE))[cumsum(first)]
+    opens <- data$start <= 11 & (first | c(0, head(data$treatment, -1)) == 0)
+    trials <- data[opens, ]
+    score <- fitted(glm(model, binomial, trials))
+    trials$weight <- 1 / ifelse(trials$treatment == 1, score, 1 - score)
+    trials$time <- data$stop[last[opens]] - trials$start
+    trials$event <- data$event[last[opens]]
+    trials$copy <- seq_len(nrow(trials))
+    compare_copies(Surv(time, event) ~ treatment, trials)
+  }
+}
+
 dense_lasso <- function() {
   x <- matrix(read("x"), n)
   function() cv.glmnet(x, treatment, family = "binomial", nfolds = 5)
