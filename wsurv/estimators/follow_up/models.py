@@ -318,6 +318,18 @@ class StoppingModel:
         """Return the terms' means under the pieces' `weights`. In the fit they are 0."""
         return np.asarray(self.terms().rmatvec(weights)[1 : len(self.names) + 1] / weights.sum())
 
+    def differences(self, contrast: Floats, group: Ints, size: int) -> Floats:
+        """Sum the standardised terms times a `contrast`, within each `group` of pieces.
+
+        The contrast adds up to 0 in each group, so the terms need not be centred and made anew.
+        """
+        matrix, moved = self._design.matrix, self._moved
+        places = group, self.pieces.rows[self.pieces.row]
+        by_row = sparse.coo_array((contrast, places), (size, len(matrix)))
+        sums = np.reshape([by_row @ column for column in matrix.T], (-1, size)).T
+        np.add.at(sums, group[moved], contrast[moved, None] * self._moves)
+        return np.asarray(sums / self._scale)
+
     def _at_stays(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(log(f odds)) / f`` for the decisions to stay, and else 0."""
         period, tied = self.decisions.period, self.decisions.tied

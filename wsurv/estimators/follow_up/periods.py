@@ -49,18 +49,13 @@ class Periods:
     def _totals(self, values: Floats | Bools) -> Floats:
         return np.bincount(self._period, values, len(self.ends) + 1)[:-1].astype(float)
 
-    def _means(self, weights: Floats) -> Floats:
-        """Return the standardised terms' means, of shape (period, term)."""
-        sums = self._terms.sums(weights, self._period, len(self.ends) + 1)[:-1]
-        return ratio(sums[:, 1 : len(self.model.names) + 1], sums[:, :1])
+    def _shares(self, weights: Floats) -> Floats:
+        """Return each piece's share of the `weights` of its period."""
+        return ratio(weights, np.append(self._totals(weights), 0)[self._period])
 
     @cached_property
     def _terms(self) -> PieceTerms:
         return self.model.terms()
-
-    @cached_property
-    def _of_all(self) -> Floats:
-        return self._means(self._weights)
 
     def shift(self, *, weighted: bool) -> Floats:
         """Return how far those who stay are from all who could have stopped, (period, term).
@@ -73,7 +68,9 @@ class Periods:
         if weighted:
             weights *= 1 + np.exp(self.model.linear * stayed)
         occasions = ratio(self._totals(self._weights), self._followed)
-        shifts = occasions[:, None] * (self._means(weights) - self._of_all)
+        contrast = self._shares(weights) - self._shares(self._weights)
+        gaps = self.model.differences(contrast, self._period, len(self.ends) + 1)[:-1]
+        shifts = occasions[:, None] * gaps
         return np.where(self._totals(weights)[:, None] > 0, shifts, np.nan)
 
     def score_z(self, last: int, term: int) -> float:
@@ -83,8 +80,9 @@ class Periods:
         sample, and the model's own, which does not vanish where stops are few.
         """
         model, terms, weights = self.model, self._terms, self._weights
-        center = self._of_all[np.minimum(self._period, last), term]
-        column = (terms.basis[terms.row, term + 1] - center) * (self._period <= last)
+        column = terms.basis[terms.row, term + 1]
+        center = self._totals(self._shares(weights) * column)[np.minimum(self._period, last)]
+        column = (column - center) * (self._period <= last)
         chance = expit(model.linear)
         curvature = weights * chance * (1 - chance)
         column -= terms @ (model.inverse_information @ terms.rmatvec(curvature * column))
