@@ -95,7 +95,7 @@ class WsurvWarning(_Coded, UserWarning):
 
 
 class Faults:
-    """A block whose independent steps each get their turn before any `DataError` is raised."""
+    """Collects the `DataError` of each step in a ``with`` block, and raises them as one."""
 
     def __init__(self) -> None:
         self.errors: list[DataError] = []

@@ -1,4 +1,4 @@
-"""The designs of a target trial, and what a fit knows of the copies of people that they make."""
+"""The designs of a target trial, and the copies of people (clones or person-trials) they make."""
 
 from __future__ import annotations
 
@@ -105,7 +105,7 @@ class SequentialTrials(Public):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Copies:
-    """Whose copies the subjects of a sample are. The arrays have a value for each copy."""
+    """Links each subject of a target trial to the person copied. Arrays have a value per copy."""
 
     design: GracePeriod | SequentialTrials
     # The times at which rows begin in the grace period, or at which trials open.
@@ -113,7 +113,7 @@ class Copies:
     # A number that the copies of one person share.
     person: Ints
     # On the person's own clock: when the copy's follow-up begins, when they first start treatment,
-    # which is infinite if never, and when their records end.
+    # which is infinite if never, and when their last row ends.
     opened: Floats
     started: Floats
     ended: Floats

@@ -1,4 +1,7 @@
-"""The rows of each subject's follow-up, for weights that change over it."""
+"""The rows of each subject's follow-up, for weights that change over time.
+
+To *stop* is to end follow-up early, by censoring or by a *lapse*: a departure from the protocol.
+"""
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -25,9 +28,9 @@ class StoppingKind(Enum):
 class Timing(Enum):
     """When subjects can stop. The values are those of ``lapses=``."""
 
-    # Only as a row starts, driven by that row's terms.
+    # Only at the start of a row, with a chance that depends on that row's terms.
     AT_VISITS = "at_visits"
-    # With a hazard, driven by the terms of the row that they were in.
+    # At any time, with a hazard that depends on the terms of the row that the subject is in.
     ANY_TIME = "any_time"
 
 
@@ -47,7 +50,8 @@ class Schedule(NamedTuple):
 
     # Whether the person's treatment is that of the other arm.
     differs: Bools
-    # The chance that the strategy gives to that. At 0 it is a lapse, and NaN asks nothing.
+    # The chance with which the strategy allows the treatment to differ in this row. It is 0 where
+    # differing is a lapse, and NaN where the strategy asks for nothing.
     allowed: Floats
 
 
@@ -61,7 +65,8 @@ class Stopping:
     stopped: Bools
     # None if there is no model: subjects are censored, and nobody is weighted up.
     timing: Timing | None = Timing.ANY_TIME
-    # Whether the caller left the `timing` unsaid, though it matters and the rows cannot tell it.
+    # Whether `timing` is a default that the caller did not choose, in data where the choice
+    # matters.
     timing_assumed: bool = False
     schedule: Schedule | None = None
 
@@ -99,22 +104,25 @@ class RowsBySubject:
 class FollowUp(RowsBySubject):
     """Rows ``(start, stop]``, sorted by subject and time, without gaps or overlaps.
 
-    Every subject has a row. Their rows end with the first one in which they lapse, whose `stop`
-    is its `start`, or else at the horizon. So the last `stop` is the sample's `time`, unless that
-    was moved up to the sample's `start`: earlier rows stay, as the weights build up over them.
+    Every subject has at least one row. If they lapse, their last row is the first one off the
+    protocol, and has no length: its `stop` is its `start`. No row goes past the horizon. The last
+    `stop` is the subject's `time` in the sample, except for those who left before ``start=``, whose
+    `time` is moved up to it. Rows before ``start=`` are kept, since the weights build up over them.
     """
 
-    # The position in the sample.
+    # The position of each row's subject in the sample.
     subject: Ints
     start: Floats
     stop: Floats
     # Marks the rows that end in an event of any cause, even one before `start` or past `horizon`.
     event: Bools
-    # It marks the rows of the lapses.
+    # Leaving the protocol. Its `stopped` marks the first row off the protocol.
     adherence: Stopping | None = None
-    # No subject is marked twice, or has an event, a lapse or the horizon in a marked row.
+    # The reasons for censoring. A subject is censored for at most one, and not in a row that ends
+    # in an event, a lapse or the horizon.
     censoring: tuple[Stopping, ...] = ()
-    # If the caller's own weights change within a subject, each row's as a multiple of the sample's.
+    # If the caller's own weights change within a subject: each row's weight, divided by the
+    # subject's weight in the sample.
     weights: Floats | None = None
     # The arm, if it changes within a subject. The sample has that of the first row.
     arm: Ints | None = None
@@ -126,12 +134,12 @@ class FollowUp(RowsBySubject):
 
     @property
     def modelled(self) -> tuple[Stopping, ...]:
-        """The reasons for which those who stay are weighted up."""
+        """The reasons for stopping that have a model, by which those who stay are weighted up."""
         return tuple(reason for reason in self.reasons if reason.timing is not None)
 
     @property
     def has_weights(self) -> bool:
-        """Whether any weights change over follow-up. A model needs someone who stops."""
+        """Whether any weights change over follow-up. A model gives none if nobody stops."""
         return self.weights is not None or any(x.stopped.any() for x in self.modelled)
 
     def stopped(self) -> dict[Why, Bools]:
@@ -145,9 +153,10 @@ class FollowUp(RowsBySubject):
         return np.asarray(np.roll(reason.stopped & (np.diff(self.subject, prepend=-1) == 0), -1))
 
     def crude(self) -> "FollowUp | None":
-        """Return the rows without weights or models, or None if the sample says as much.
+        """Return the rows for an unweighted analysis, or None if one row per subject will do.
 
-        It does not where the arm changes, or where rows of weight 0 are not at risk.
+        The rows are still needed if the arm changes, or if some have weight 0 and so are not at
+        risk.
         """
         counted = None if self.weights is None else (self.weights > 0) | (self.start == self.stop)
         weights = None if counted is None or counted.all() else counted.astype(float)
@@ -156,7 +165,7 @@ class FollowUp(RowsBySubject):
         return replace(self, adherence=None, censoring=(), weights=weights)
 
     def sort_key(self) -> Floats:
-        """Return a number that tells apart subjects whose rows differ."""
+        """Return a number for each subject, which differs between subjects whose rows differ."""
         parts: list[np.ndarray] = [
             self.stop,
             *(x for x in (self.weights, self.arm) if x is not None),
@@ -201,5 +210,5 @@ def on_common_grid(subject: Ints, start: Floats, stop: Floats) -> bool:
 
 
 def ranges(first: Ints, counts: Ints) -> Ints:
-    """Join the ranges of so many whole numbers from each `first` on."""
+    """Join the ranges ``first[i], first[i] + 1, ...``, each of length ``counts[i]``."""
     return np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)

@@ -16,7 +16,7 @@ _LEVEL = re.compile(
     r"(?P<code>[^\[(]+|.*?\)|[^\[]+)\[(?P<coded>[TSDH]\.)?(?P<level>.*)\]", re.DOTALL
 )
 _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
-# The first two are forbidden in XML. The rest reorder the text around them.
+# Characters to spell out. The first two are forbidden in XML, and the rest reorder nearby text.
 _UNSAFE = frozenset("\ufffe\uffff\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 _POWERS = {2: "squared", 3: "cubed"}
 # What each function does to its first argument.
@@ -64,7 +64,8 @@ class Labels:
     colors: Mapping[Hashable, str] = field(default_factory=dict)
     outcome: str | None = None
     time: str | None = None
-    # For what is printed and not indexed by a program: terms and arms are in words, labels or not.
+    # Whether to write terms and arms in words even without labels. It is set for text that people
+    # read, and not for tables that programs index by name.
     in_words: bool = False
 
     def variable(self, name: str) -> str:
@@ -114,7 +115,7 @@ class Labels:
         return words if level == "True" else f"{words}: {'No' if level == 'False' else level}"
 
     def _expression(self, code: str) -> str:
-        # Without a bracket it is a column's name, even if it looks like a sum.
+        # Code without a bracket is the name of a column, even if it looks like a sum.
         node = _parsed(code) if "(" in code and code not in self.variables else None
         return self.variable(code) if node is None else self._words(node)
 

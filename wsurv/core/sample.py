@@ -49,11 +49,11 @@ class Cohort:
     copies: Copies | None = None
     # Rows left out, by reason: "missing values", "zero weight", "no time at risk".
     dropped: Mapping[str, int] = field(default_factory=dict)
-    # What the reader assumed or removed, as sentences for the summary.
+    # What was assumed or removed while the data were read, for the summary.
     notes: tuple[Note, ...] = ()
     # What the user was warned of while the data were read.
     warned: tuple[Note, ...] = ()
-    # None for a resample.
+    # The data that the cohort was read from. It is None for a resample or a subset.
     source: DataSource | None = None
     # For a bootstrap resample, the number of subjects drawn, repeats included.
     draws: int | None = None
@@ -160,7 +160,7 @@ class Cohort:
 
     @property
     def arms_heading(self) -> str:
-        """The heading of a column of arms: the treatment, unless only its values have labels."""
+        """The heading of a column of arms: the treatment, or "arm" if only arms have labels."""
         named = self.treatment_name != self.as_read.get("treatment_name")
         return self.treatment_name if named or not self.arms_are_labelled else "arm"
 
@@ -243,13 +243,15 @@ class Sample(Cohort):
     # risk between `start` and `horizon` has entry == time and no event.
     entry: Floats | None = None
     start: float | None = None
-    # With competing risks, 0 for the censored, and else 1 + the position in `causes`. These are
-    # the labels in level order, with those that occur only outside `start` and `horizon`.
+    # With competing risks, `cause` is 0 for the censored, and else 1 + the position in `causes`.
+    # `causes` has the labels in level order, including any that occur only outside `start` and
+    # `horizon`.
     cause: Ints | None = None
     causes: tuple[Hashable, ...] = ()
     # The column that holds the causes, whose labels for its values name them too.
     status_name: str = ""
-    # For a hazard ratio of one cause: its code, and "cause_specific" or "subdistribution".
+    # For the hazard ratio of one cause: that cause's code, and which of its hazards is compared,
+    # "cause_specific" or "subdistribution".
     of_cause: int | None = None
     hazard: str | None = None
     # The outcome as the caller wrote it, such as "Surv(months, death)".

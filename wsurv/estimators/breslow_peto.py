@@ -18,10 +18,12 @@ _LARGEST_THETA, _LARGEST_STEP = 64.0, 2.0
 
 @dataclass(frozen=True, eq=False)
 class BreslowPeto:
-    """For each arm, ``0 = sum_k (W q - p d)``: its events less its share p of all events d.
+    """The equation that sets each arm's weighted events equal to those expected under theta.
 
-    `at_risk` (W) and `events` (W q) have shape (arm, step), and p is proportional to
-    ``W exp(theta)``. They run from step 0 to the last step at which two arms are at risk.
+    For each arm it is ``0 = sum_k (W q - p d)``, over the steps k, which are the event times. W is
+    the arm's weight `at_risk`, q its hazard and ``W q`` its `events`. d is the events of all arms,
+    and p the arm's expected share of them, proportional to ``W exp(theta)``. Both arrays have the
+    shape (arm, step), from step 0 to the last step at which two arms are at risk.
     """
 
     at_risk: Floats
@@ -35,7 +37,7 @@ class BreslowPeto:
 
     @classmethod
     def of_curves(cls, at_risk: Floats, survival: Floats) -> "BreslowPeto":
-        """Take hazards from augmented curves, up to where those leave someone at risk."""
+        """Build the equation from augmented curves, up to where one arm has nobody left at risk."""
         previous = survival_before(survival)
         usable = ((at_risk > 0) & (previous > 0)).all(axis=0)
         stop = int(np.argmin(np.append(usable, False)))
@@ -90,7 +92,7 @@ class BreslowPeto:
 
     def solve(self, offset: Floats | float = 0.0) -> Floats:
         """Return the root of ``score + offset``, by Newton's method."""
-        theta, limit, previous = self.null, _LARGEST_STEP, self.null
+        theta, longest, previous = self.null, _LARGEST_STEP, self.null
         for _ in range(200):
             score, information = self._score_and_information(theta)
             if not theta.size:
@@ -100,9 +102,9 @@ class BreslowPeto:
             step = np.linalg.solve(information, score + offset)
             if (size := np.abs(step).max()) < 1e-9:
                 return np.asarray(theta + step)
-            # A step back means that the last one went too far.
-            limit /= 2 if step @ previous < 0 and size > limit / 2 else 1
-            previous = step * min(limit / size, 1)
+            # If this step reverses the last one, that went too far, so halve the longest allowed.
+            longest /= 2 if step @ previous < 0 and size > longest / 2 else 1
+            previous = step * min(longest / size, 1)
             theta = theta + previous
         raise EstimationError(
             "The equation for the hazard ratio has no finite solution: there are too few "
@@ -119,8 +121,8 @@ class BreslowPeto:
     def subject_terms(self, subjects: ArmRisk, arm: int, theta: Floats, of: list[int]) -> Floats:
         """Return the derivatives of the scores `of` some arms in the weights of `arm`'s subjects.
 
-        They are martingale residuals, each step counted by its `gains`. An arm's derivative of
-        its own score is the paper's B.
+        They are martingale residuals, with each step weighted by its `gains`. The derivative of an
+        arm's own score is what Xu, Zhang, Gerhard and Tan call B.
         """
         gains, expected = np.zeros((2, len(subjects.events), len(of)))
         for steps in self._blocks:

@@ -21,7 +21,7 @@ from wsurv.estimators.weights.weighting import Weighting
 
 
 def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = None) -> RiskTable:
-    """Return the table of the sample's event: any, or the cause that its hazard ratio is of.
+    """Return the risk table of the sample's event: any event, or the cause that was chosen.
 
     If weights change over follow-up their models are fitted here, and `quantile` caps them.
     """
@@ -41,21 +41,24 @@ def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = No
 
 
 def of_cause(risk: RiskTable, event: Bools) -> RiskTable:
-    """From the table of any event to that of one cause, which `event` marks."""
+    """Turn the table of any event into that of one cause's subdistribution. `event` marks it."""
     arms = tuple(Subdistribution.of_cause(arm, event[arm.rows]) for arm in risk.arms)
     unstabilised = risk.unstabilised and of_cause(risk.unstabilised, event)
     risk = replace(risk, arms=arms, unstabilised=unstabilised)
     return with_sampling_weights(risk, risk.sampling_weights)
 
 
-def _before(curve: Floats, first: float = 1.0) -> Floats:
-    return np.append(first, curve[:-1])
+def _before(curve: Floats) -> Floats:
+    """Return a survival curve's value just before each step."""
+    return np.append(1.0, curve[:-1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subdistribution(ArmRisk):
-    """With S the curve of `any_event`, r its risk sets and F the `incidence` of the cause, the
-    risk sets here are ``r (1 - F) / S``, with F and S taken just before the step. They end with the
+    """One arm's risk table for the subdistribution of one cause.
+
+    With S the curve of `any_event`, r its risk sets and F the `incidence` of the cause, the risk
+    sets here are ``r (1 - F) / S``, with F and S taken just before the step. They end with the
     arm's follow-up.
     """
 
@@ -67,7 +70,7 @@ class Subdistribution(ArmRisk):
     @classmethod
     def of_cause(cls, arm: ArmRisk, event: Bools) -> "Subdistribution":
         before = _before(arm.survival)
-        # Late entrants cannot move a curve that has run out.
+        # Ignore the events of those who enter after the curve of any event has reached 0.
         event = event & arm.event & (before[arm.step] > 0)
         events, others = (
             np.bincount(arm.step, arm.weights * mask, len(before)).astype(float)
@@ -122,7 +125,7 @@ class Subdistribution(ArmRisk):
 
     def while_at_risk(self, values: Floats) -> Floats:
         whole, steps = self.any_event, np.arange(len(self.events))
-        # How the sum moves with the log of each of the three parts of a risk set.
+        # A risk set is r (1 - F) / S, so the derivative has a part through each of r, 1 - F and S.
         by_log = values * self.at_risk[:, None]
         by_spared = ratio(by_log[1:], self.spared[:-1, None])
         by_survival = ratio(by_log[1:], whole.survival[:-1, None])

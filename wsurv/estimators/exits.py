@@ -1,11 +1,12 @@
 """Sums over subjects of a curve's derivative in their weights, without an n-by-K array.
 
-At any step the derivative takes one of two forms: a number common to all who are still at risk,
-or the subject's own numbers times the curve's factors once they have left. So every sum over
-subjects is a few cumulative sums over the order of leaving.
+At any step (an event time) the derivative takes one of two forms. For all who are still at risk it
+is one common number. For a subject who has left it is their own numbers times the curve's factors
+at that step. So every sum over subjects is a few cumulative sums, in order of leaving.
 
-A record is one departure from the risk set. A subject who enters late is an ordinary subject, less
-one who is censored at the time of entry, and so makes two records with opposite signs.
+The sums run over *departures* from the risk set. Without delayed entry each subject has one. A
+subject who enters late equals one who was there from the start, minus one who is censored at the
+time of entry. So they have two departures, with opposite signs.
 """
 
 import functools
@@ -33,9 +34,10 @@ class Summand(NamedTuple):
 
 
 class Exits:
-    """An arm's records, grouped by the first of `steps` at which they have left.
+    """An arm's departures, each in the `group` of the first of `steps` by which it has left.
 
-    A record's derivative is ``sign * common`` before that step, and ``own @ factors`` from it on.
+    A departure's derivative is ``sign * common`` before that step, and ``own @ factors`` from that
+    step on.
     """
 
     def __init__(self, arm: ArmRisk, steps: Ints) -> None:
@@ -50,8 +52,8 @@ class Exits:
             self.own = np.hstack([self.own, -derivative.at_risk[:, arm.entry]])
             self.sign = np.repeat([1.0, -1.0], len(arm.step))
 
-    def records(self, values: np.ndarray) -> np.ndarray:
-        """Give each record the value of its subject."""
+    def by_departure(self, values: np.ndarray) -> np.ndarray:
+        """Give each departure the value of its subject."""
         return values if self.arm.entry is None else np.tile(values, 2)
 
     def terms(self, coefficients: Floats) -> Floats:
@@ -66,7 +68,7 @@ class Exits:
 
     @functools.cached_property
     def _order(self) -> tuple[Ints, Ints]:
-        """The records in order of leaving, and where each group starts among them."""
+        """The departures in order of leaving, and where each group starts among them."""
         starts = np.cumsum(np.bincount(self.group + 1, minlength=self.size + 1))
         return stable_order(self.group), starts
 
@@ -100,7 +102,7 @@ class Exits:
             yield self._sums_at_once(weights, matrix, rows)
             return
         order, starts = self._order
-        # The running sums: of those at risk, and of each of the own numbers of those who left.
+        # The running sums over those at risk, and over each row of `own` of those who have left.
         carried: Floats = np.zeros((len(weights), 1 + len(self.own), matrix.shape[1]))
         if self.arm.entry is None:
             for start, own in zip(carried, weights, strict=True):
@@ -111,9 +113,9 @@ class Exits:
             leaving = order[bounds[0] : bounds[-1]]
             running = np.zeros((*carried.shape[:2], len(bounds) - 1, matrix.shape[1]))
             for part in row_blocks(len(leaving), matrix.shape[1], 1 << 20):
-                records, runs = leaving[part], np.clip(bounds - bounds[0], part.start, part.stop)
-                subjects = records if self.arm.entry is None else records % len(rows)
-                numbers = np.vstack([-signs[records], self.own.take(records, axis=1)])
+                departures, runs = leaving[part], np.clip(bounds - bounds[0], part.start, part.stop)
+                subjects = departures if self.arm.entry is None else departures % len(rows)
+                numbers = np.vstack([-signs[departures], self.own.take(departures, axis=1)])
                 changes = weights.take(subjects, axis=1)[:, None] * numbers
                 running += run_sums(changes, matrix, rows.take(subjects), runs - part.start)
             running[:, :, 0] += carried
@@ -126,7 +128,7 @@ class Exits:
 
         That needs no sorting, and reads a row of `matrix` once for all of a subject's pieces.
         """
-        # By piece, and then for its exit and its entry.
+        # Each piece has two departures, its exit and its entry. Put them side by side.
         group, own = self.group.reshape(2, -1).T, self.own.reshape(-1, 2, len(rows)).T
         offsets = self.size * np.arange(1 + len(self.own))
         tallied = np.zeros((len(weights), self.size * len(offsets), matrix.shape[1]))
@@ -142,17 +144,17 @@ class Exits:
 
     def total(self, weights: Floats) -> Floats:
         """Sum `weights` times the derivative at each step."""
-        weights = self.records(weights)
+        weights = self.by_departure(weights)
         tallied = [np.bincount(self.group, weights * x, self.size) for x in (self.sign, *self.own)]
         return self.accumulate(np.concatenate(tallied, dtype=float)[:, None])[:, 0]
 
-    def tally(self, weights: Floats, unit: Ints) -> sparse.csr_array:
-        """Sum the records' weighted signs, then each of their own numbers, by group and unit."""
+    def tally(self, weights: Floats, cluster: Ints) -> sparse.csr_array:
+        """Sum the departures' weighted signs, and then their `own`, by group and by cluster."""
         numbers = np.vstack([np.broadcast_to(self.sign, len(self.group)), self.own])
         rows = self.size * np.arange(len(numbers))[:, None] + self.group
-        columns = np.tile(self.records(unit[self.arm.rows]), len(numbers))
-        entries = (numbers * self.records(weights)).ravel(), (rows.ravel(), columns)
-        return sparse.csr_array(entries, shape=(len(numbers) * self.size, unit.max() + 1))
+        columns = np.tile(self.by_departure(cluster[self.arm.rows]), len(numbers))
+        entries = (numbers * self.by_departure(weights)).ravel(), (rows.ravel(), columns)
+        return sparse.csr_array(entries, shape=(len(numbers) * self.size, cluster.max() + 1))
 
     def accumulate(self, tallied: Floats) -> Floats:
         """Turn the rows of a `tally`, or of its product with a matrix, into a row for each step."""
@@ -172,28 +174,32 @@ class Exits:
         return total
 
 
-def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> Floats:
-    """Sum over units, clusters or subjects, the products of their influence on the arms' curves.
+def cluster_products(exits: Sequence[Exits], direct: list[Floats], cluster: Ints) -> Floats:
+    """Return the arms' covariance at each step with the weights fixed, summed over clusters.
 
-    A unit's influence on an arm combines a few sums, which change only when one of its records
-    leaves. So follow each unit through its exits, and add up the changes in the products.
+    A cluster's influence on an arm combines a few sums, which change only at one of its departures.
+    So follow each cluster through its departures, and add up the changes in the products.
     """
     n_sums, size = 1 + len(exits[0].own), exits[0].size
     group = np.concatenate([exit.group for exit in exits])
-    unit = np.concatenate([exit.records(unit[exit.arm.rows]) for exit in exits])
-    unit = np.cumsum(np.bincount(unit) > 0)[unit] - 1
-    change, start = np.zeros((len(exits), n_sums, len(unit))), 0
+    cluster = np.concatenate([exit.by_departure(cluster[exit.arm.rows]) for exit in exits])
+    cluster = np.cumsum(np.bincount(cluster) > 0)[cluster] - 1
+    change, start = np.zeros((len(exits), n_sums, len(cluster))), 0
     for arm, exit in enumerate(exits):
-        weights, records = exit.records(direct[arm]), slice(start, start + len(exit.group))
-        change[arm, 0, records], change[arm, 1:, records] = -weights * exit.sign, weights * exit.own
-        start = records.stop
-    order = np.argsort(unit * size + group, kind="stable")
-    group, change, unit = group[order], change[:, :, order], unit[order]
+        weights, departures = exit.by_departure(direct[arm]), slice(start, start + len(exit.group))
+        change[arm, 0, departures], change[arm, 1:, departures] = (
+            -weights * exit.sign,
+            weights * exit.own,
+        )
+        start = departures.stop
+    order = np.argsort(cluster * size + group, kind="stable")
+    group, change, cluster = group[order], change[:, :, order], cluster[order]
     after = np.cumsum(change, axis=2)
-    at_end = after[:, :, np.cumsum(np.bincount(unit)) - 1]
-    # Nobody stays after a unit's last exit, and nobody has left before its first.
-    after[:, 0] -= at_end[:, 0, unit]
-    after[:, 1:] -= np.pad(at_end[:, 1:, :-1], ((0, 0), (0, 0), (1, 0)))[:, :, unit]
+    at_end = after[:, :, np.cumsum(np.bincount(cluster)) - 1]
+    # Restart the running sums for each cluster. Its sum over those at risk must end at 0, and its
+    # sums over those who have left must start at 0.
+    after[:, 0] -= at_end[:, 0, cluster]
+    after[:, 1:] -= np.pad(at_end[:, 1:, :-1], ((0, 0), (0, 0), (1, 0)))[:, :, cluster]
     before = np.subtract(after, change, out=change)
 
     multiples = [[exit.common, *exit.factors] for exit in exits]
@@ -209,15 +215,15 @@ def unit_products(exits: Sequence[Exits], direct: list[Floats], unit: Ints) -> F
     return products
 
 
-def each_subject(exits: Sequence[Exits]) -> Ints:
-    """Return the units of a sample without clusters."""
+def subjects_as_clusters(exits: Sequence[Exits]) -> Ints:
+    """Make each subject a cluster of their own, for a sample without clusters."""
     return np.arange(max(exit.arm.rows[-1] for exit in exits) + 1)
 
 
-def direct_covariance(exits: Sequence[Exits], direct: list[Floats], unit: Ints | None) -> Floats:
+def direct_covariance(exits: Sequence[Exits], direct: list[Floats], cluster: Ints | None) -> Floats:
     """Return the covariance between all steps if the weights are fixed, (arm, arm, step, step)."""
-    unit = each_subject(exits) if unit is None else unit
-    tallies = [exit.tally(weights, unit) for exit, weights in zip(exits, direct, strict=True)]
+    cluster = subjects_as_clusters(exits) if cluster is None else cluster
+    tallies = [exit.tally(weights, cluster) for exit, weights in zip(exits, direct, strict=True)]
     # Large clusters have members in most groups, and dense products are then far quicker.
     dense = all(10 * tally.nnz > np.prod(tally.shape) for tally in tallies)
     tallies = [tally.toarray() if dense else tally for tally in tallies]
@@ -234,11 +240,11 @@ def direct_covariance(exits: Sequence[Exits], direct: list[Floats], unit: Ints |
 def direct_products(exits: Sequence[Exits], direct: list[Floats], cluster: Ints | None) -> Floats:
     """Return the arms' covariance at each step if the weights are fixed, (arm, arm, step)."""
     if cluster is not None:
-        return unit_products(exits, direct, cluster)
+        return cluster_products(exits, direct, cluster)
     squares = [
         exit.squares(weights)
         if exit.arm.entry is None
-        else unit_products([exit], [weights], each_subject([exit]))[0, 0]
+        else cluster_products([exit], [weights], subjects_as_clusters([exit]))[0, 0]
         for exit, weights in zip(exits, direct, strict=True)
     ]
     return np.eye(len(exits))[:, :, None] * np.stack(squares)
@@ -258,7 +264,7 @@ class PeriodExits(Exits):
 
     @functools.cached_property
     def on_leaving(self) -> Floats:
-        """Each record's derivative in the period in which it leaves. Later it is 0."""
+        """Each departure's derivative in the period in which it leaves. Later it is 0."""
         return self.own[0] - self.sign * np.append(0.0, self.common)[self.group]
 
     def _sums(
@@ -279,23 +285,27 @@ class PeriodExits(Exits):
 
 
 def period_products(
-    exits: Sequence[PeriodExits], direct: list[Floats], unit: Ints | None
+    exits: Sequence[PeriodExits], direct: list[Floats], cluster: Ints | None
 ) -> Floats:
-    """Sum the products of the units' influence, which is ``leaving + gain * staying``."""
-    if unit is None:
+    """Return the arms' covariance of the change in each period, with the weights fixed.
+
+    A cluster's influence in a period is that of its subjects who leave in it, plus ``gain`` times
+    the weight of those who stay through it.
+    """
+    if cluster is None:
         if exits[0].arm.entry is None:
             return direct_products(exits, direct, None)
-        unit = each_subject(exits)
+        cluster = subjects_as_clusters(exits)
     size = exits[0].size
-    # A cell holds the records of one unit that leave in one period.
-    keys = [x.records(unit[x.arm.rows]).astype(np.int64) * size + x.group for x in exits]
+    # A cell holds the departures of one cluster that leave in one period.
+    keys = [x.by_departure(cluster[x.arm.rows]).astype(np.int64) * size + x.group for x in exits]
     cells, cell = np.unique(np.concatenate(keys), return_inverse=True)
     cells_by_arm = np.split(cell, np.cumsum([len(own) for own in keys])[:-1])
     owner, period = np.divmod(cells, size)
     last = np.searchsorted(owner, owner, side="right") - 1
     before, after = [], []
     for exit, of_subjects, own in zip(exits, direct, cells_by_arm, strict=True):
-        weights, gain = exit.records(of_subjects), np.append(exit.gain, 0.0)[period]
+        weights, gain = exit.by_departure(of_subjects), np.append(exit.gain, 0.0)[period]
         gone = np.bincount(own, weights * exit.sign, len(cells)).astype(float)
         later = tail_sums(gone)
         staying = later - later[last]

@@ -1,10 +1,11 @@
 """The t distribution for a variance that is summed over few clusters.
 
 Such a variance is too small on average, since residuals are taken around estimates from the same
-clusters, and it is noisy. Both faults are worked out for an outcome that is nothing but an
-independent effect of each cluster in each arm. The bias gives a factor for the standard error, and
-the noise gives Satterthwaite's degrees of freedom, in the manner of Bell and McCaffrey. Unequal
-clusters, and confounders that describe whole clusters, thereby cost what they should.
+clusters, and it is noisy. The size of both faults is computed under a working model, in which the
+outcome is just an independent random effect of each cluster in each arm. The bias gives a factor
+for the standard error, and the noise gives Satterthwaite's degrees of freedom, in the manner of
+Bell and McCaffrey. So unequal clusters, and confounders that describe whole clusters, widen the
+interval.
 """
 
 from collections.abc import Sequence
@@ -19,12 +20,13 @@ from wsurv.core.sampling import SamplingDesign, group_sums
 from wsurv.estimators.few_events import small_sample_weight
 from wsurv.estimators.influence import InfluenceMap
 
-# The allowance is whole while an arm has up to the first number of effective clusters, and ends
-# when every arm has the second.
+# The correction applies in full if some arm has at most 30 effective clusters, and fades to none
+# once every arm has 60.
 FEW_CLUSTERS = 30, 60
-# With strata the allowance is likewise whole up to the first of each pair, and ends at the second:
-# the equal clusters that an arm's weight would fill, their share of all clusters, and the part of
-# its weight that the other arms match in the same clusters.
+# In a stratified survey, the correction applies as far as an arm is concentrated in few clusters.
+# Each pair gives the value up to which it applies in full, and that at which it ends. They are for
+# the arm's effective number of clusters, for that number as a share of all clusters, and for the
+# share of the arm's weight that the other arms match in the same clusters.
 _FEW_FILLED, _SMALL_SHARE, _LITTLE_MATCHED = (20, 30), (0.25, 0.35), (0.25, 0.5)
 
 
@@ -66,10 +68,10 @@ def effective_clusters(cluster: Ints) -> float:
 
 
 def concentration(cluster: Ints, weights: Floats, rows: Ints) -> float:
-    """Return 1 if the arm of these `rows` lies in few of a survey's clusters, and 0 if in most.
+    """Return how far the arm of these `rows` is concentrated in few clusters, from 0 to 1.
 
-    It lies in few if a small share of the clusters holds most of its sampling `weights`, or if the
-    other arms lie in other clusters. Where each subject is a cluster, no arm does.
+    It is concentrated if a small share of a survey's clusters holds most of its sampling `weights`,
+    or if the other arms lie in other clusters. If each subject is a cluster, the answer is 0.
     """
     everyone = np.bincount(cluster, weights)
     if len(everyone) == len(cluster):
@@ -89,7 +91,7 @@ def concentration(cluster: Ints, weights: Floats, rows: Ints) -> float:
 
 @dataclass(frozen=True, eq=False)
 class ClusterResponse:
-    """How an arm's weighted mean, and the clusters' influence on it, follow the cluster effects.
+    """An arm's weighted mean and each cluster's influence on it, as linear in cluster effects.
 
     The mean is ``shares @ effects``, and the influence ``(diag(own) + left @ right.T) @ effects``.
     """
@@ -137,7 +139,7 @@ class ClusterResponse:
 
 
 def cluster_t(arms: Sequence[ClusterResponse], weight: float, design: SamplingDesign) -> StudentT:
-    """Return the t for one arm or a contrast of several, with `weight` on the allowance.
+    """Return the t distribution for an arm or a contrast. `weight` 1 is the full correction.
 
     The variance is a quadratic form ``u' A u`` in the clusters' influence u, whose covariance is C.
     Its mean is the trace of ``A C``, and half its variance is the trace of ``A C A C``.

@@ -1,8 +1,8 @@
-"""The step from an estimand's per-subject term to influence, and from influence to variance.
+"""Each subject's influence on an estimate, allowing for the estimation of the weights.
 
-An estimand supplies, for each subject of an arm, its derivative b in that subject's weight.
-A weighting supplies an `InfluenceMap`, which also allows for how the weights were estimated.
-Influence is scaled here as a plain derivative, so a variance is a sum of squares.
+An estimator supplies, for each subject of an arm, the derivative b of its estimate in that
+subject's weight. A weighting supplies an `InfluenceMap`, which turns b into influence. Influence is
+scaled here as a plain derivative, so a variance is a sum of squares.
 """
 
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from wsurv.glm.basis import Basis
 class Coefficients:
     """One fitted vector of propensity coefficients, for the terms f in the rows of `basis`."""
 
-    # For the arm's subjects: how their weights move with these log odds.
+    # For the arm's subjects: the derivative of their weights in the linear predictor.
     slope: Floats
     # For all subjects: their residuals in the equation that the coefficients solve.
     residual: Floats
@@ -38,7 +38,7 @@ class Coefficients:
 
 @dataclass(frozen=True, eq=False)
 class PrognosticCoefficients:
-    """The coefficients of a prognostic score. They move the weights only through the others."""
+    """A prognostic score's coefficients, which move the weights only via the propensity model."""
 
     residual: Floats
     terms: Floats
@@ -54,7 +54,7 @@ class ModelOverFollowUp(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FollowUpCoefficients:
-    """The same for a model of adherence or censoring, whose terms change over follow-up."""
+    """The coefficients of a model of adherence or censoring, with terms that change over time."""
 
     # The weights of the arm's pieces of follow-up.
     slope: Floats
@@ -77,10 +77,11 @@ class FollowUpCoefficients:
 class InfluenceMap:
     """The linear map ``b -> direct * b + residual * f' inverse sum(slope * b * f)``.
 
-    `direct` belongs to the arm's `rows`, in which a subject recurs for each piece of follow-up
-    if weights change over it. The second part runs over all `coefficients`, end to end, and is
-    absent if the weights are held fixed. Where `centering` is set, the total influence is then
-    taken off in those shares.
+    `direct` has a value for each of the arm's `rows`. If weights change over follow-up, a subject
+    occurs there once for each piece of it. The second part allows for the estimation of the
+    weights: it runs over all `coefficients`, joined end to end, and is absent if the weights are
+    held fixed. If `centering` is set, each subject's share of the total influence is then
+    subtracted.
 
     `inverse` has a column for each of the `coefficients`, and a row for each but the `prognostic`
     ones, which have no slope. Without those it is the symmetric inverse of the information.

@@ -40,11 +40,11 @@ class Method:
     """An estimator: how it is fitted, and what summaries, checks and the report know of it."""
 
     name: str
-    # A few words for the summary. Truncation adds to them, and the method is still the same.
+    # A few words for the summary. Truncating the weights adds to them, so they are not compared.
     description: str = field(compare=False)
-    # That of its propensity model, and None if it has none.
+    # How its propensity model is fitted, or None if it has none.
     loss: Loss | None
-    # Those that it offers, in the order of their tables. The last is the default.
+    # The variances that it offers, in the order in which tables list them. The last is the default.
     variances: tuple[Variance, ...] = ()
     form: Form = Form.WEIGHTED
     # Whether it has lassos, and whether its outcome regressions are logistic or a group lasso.
@@ -65,7 +65,7 @@ class Method:
 
     @classmethod
     def of_scores(cls, loss: Loss) -> "Method":
-        """Return the row of a propensity model that is fitted on its own."""
+        """Return the `Method` of a propensity model that is fitted without an outcome."""
         exact = cls.of_scores(Loss.EXACT) if loss is Loss.RELAXED else None
         return cls(loss.option, loss.description, loss, relaxes=exact)
 
@@ -85,7 +85,7 @@ class Method:
 
     @property
     def weights_use_outcome(self) -> bool:
-        """Whether lassos select terms anew for each estimand, even of one outcome."""
+        """Whether the weights differ between the curves and the hazard ratio of one outcome."""
         return self.form is Form.RESELECTED
 
     @property
@@ -96,7 +96,8 @@ class Method:
         """Return the variances that apply, with the default last."""
         offered = self.variances
         modelled = sample.follow_up is not None and sample.follow_up.modelled
-        # Models of follow-up can be stacked with no propensity model, or a plain logistic one.
+        # The stacked variances can allow for models of adherence and censoring if there is no
+        # propensity model, or an unpenalised logistic one.
         if modelled and self.loss in (None, Loss.LIKELIHOOD) and not self.penalized:
             offered = (*_FIXED, *_STACKED)
         return tuple(x for x in offered if not (x.is_greenwood and _against_greenwood(sample)))

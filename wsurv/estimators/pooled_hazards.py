@@ -18,7 +18,8 @@ from wsurv.glm.pooled import Information, PooledLogit
 
 # A probability of staying uncensored below this deserves a warning.
 NEAR_ZERO = 0.05
-# The share of the population that may have such a probability, if none of them is followed.
+# It also deserves one if this share of the population has such a probability, even if none of them
+# is still followed.
 _UNREPRESENTED = 0.01
 
 
@@ -39,7 +40,8 @@ class Periods:
     def of(cls, time: Floats, event: Bools, *, censoring: bool) -> "Periods":
         failed = ~event if censoring else event
         times = np.unique(time[failed])
-        # Events come first at a tie: the censored outlive them, but not the other way round.
+        # At a tied time the events come first. So the censored survive that time's events, but
+        # those with an event are not at risk of its censoring.
         survived = np.searchsorted(times, time)
         if not censoring:
             survived[~event] = np.searchsorted(times, time[~event], side="right")
@@ -68,7 +70,7 @@ class HazardModel:
     dropped : tuple of str
         Terms that are constant or collinear among the arm's subjects at risk.
     separating : tuple of str
-        Terms whose slopes have no finite estimate. The hazards are then those of the limit.
+        Terms whose slopes have no finite estimate. The fitted hazards still converge.
     """
 
     def __init__(
@@ -134,7 +136,7 @@ class HazardModel:
 def inflation(terms: Floats, weights: Floats) -> Floats:
     """Return 1 / (1 - leverage) in a weighted linear regression on standardised `terms`.
 
-    A hazard model's own leverage would depend on each subject's outcome.
+    The hazard model's own leverage is not used, because it would depend on each subject's outcome.
     """
     basis = np.column_stack([np.ones(len(weights)), terms])
     whitened = basis @ inverse_root(gram(basis, weights), 1e-12)
@@ -146,8 +148,9 @@ def inflation(terms: Floats, weights: Floats) -> Floats:
 def first_near_zero(model: HazardModel, sample: Sample, rows: Ints) -> float | None:
     """Return the censoring time after which staying uncensored is too rare, if there is one.
 
-    That is so once its probability is below `NEAR_ZERO` for anyone who is still followed, who
-    then carries a large weight, or for a share of the population, whom nobody may represent.
+    It is too rare once its probability is below `NEAR_ZERO` for anyone who is still followed, since
+    they then carry a large weight. It is also too rare once that holds for 1% of the population,
+    since there may be nobody left to represent them.
     """
     order = np.argsort(-model.linear)
     share = np.cumsum(sample.case_weights[order]) / sample.case_weights.sum()
@@ -155,9 +158,9 @@ def first_near_zero(model: HazardModel, sample: Sample, rows: Ints) -> float | N
     survived = np.append(model.periods.size, model.periods.survived)
     # A subject cannot be the first to fall below NEAR_ZERO if another has a higher hazard and stays
     # at least as long.
-    records = np.diff(np.maximum.accumulate(linear), prepend=-np.inf) > 0
+    candidates = np.diff(np.maximum.accumulate(linear), prepend=-np.inf) > 0
     first = model.periods.size
-    for logit, last in zip(linear[records], survived[records], strict=True):
+    for logit, last in zip(linear[candidates], survived[candidates], strict=True):
         cumulative = np.cumsum(np.logaddexp(0, logit + model.intercepts[: min(first, last)]))
         if cumulative.size and cumulative[-1] > -np.log(NEAR_ZERO):
             first = int(np.searchsorted(cumulative, -np.log(NEAR_ZERO), side="right"))

@@ -26,7 +26,7 @@ def tail_sums(values: Floats) -> Floats:
 
 
 def stable_order(keys: np.ndarray) -> Ints:
-    """Return a stable ``argsort`` of 32-bit keys. Sorting them with their places is far quicker."""
+    """Return a stable ``argsort`` of 32-bit keys, by sorting keys and positions packed as one."""
     packed = keys.astype(np.uint64)
     packed <<= np.uint64(32)
     packed |= np.arange(len(keys), dtype=np.uint32)
@@ -55,8 +55,9 @@ def _hazard(events: Floats, survivors: Floats) -> Floats:
 class Derivative:
     """A curve's derivative at a step, in the weight of a subject who entered at the start.
 
-    It is a sum of products, along the first axis: of the step's `factors` with the step's
-    `at_risk` at first, and with the subject's `on_exit` from their `exit_step` on.
+    It is ``sum(factors[:, step] * at_risk[:, step])`` before the subject's `exit_step`, and
+    ``sum(factors[:, step] * on_exit[:, subject])`` from then on. A Kaplan-Meier curve has one
+    factor, its survival, and a cumulative incidence has two.
     """
 
     factors: Floats
@@ -175,7 +176,7 @@ class ArmRisk:
         return heads, total, squares
 
     def leverage(self, at_risk: Floats | None = None) -> Floats:
-        """Return each row's share of the mean risk set of its steps, if anyone else is in those.
+        """Return each row's weight over the mean weight at risk during it, or 0 if it is alone.
 
         The risk sets are the arm's own, unless `at_risk` gives larger ones. A subject's successive
         pieces of equal weight count as one, so that it does not matter where their rows were cut.
@@ -244,7 +245,7 @@ class ArmRisk:
     def observed_share(self, steps: Ints) -> Floats:
         """Return the share of the follow-up up to each step that came after the subjects' entry.
 
-        The stretch before the first event has the share of the first step.
+        It is 1 without delayed entry. Step 0, before the first event, is given the share of step 1.
         """
         if self.entry is None:
             return np.ones(len(steps))
@@ -284,7 +285,8 @@ def _between(entry: Ints | None, step: Ints, values: Floats, size: int) -> Float
     classes, sums = size_classes(values), np.zeros(size)
     parts = [values] if classes is None else (values * (classes == x) for x in np.unique(classes))
     for own in parts:
-        # The difference of the values is not exactly 0 in an empty risk set, so count heads.
+        # Rounding can leave a small remainder in an empty risk set. A count of subjects is exact,
+        # so use one to set those sums to 0.
         total, heads = (
             _from_each_on(step, x, size) - _from_each_on(entry, x, size) for x in (own, own > 0)
         )
@@ -293,7 +295,7 @@ def _between(entry: Ints | None, step: Ints, values: Floats, size: int) -> Float
 
 
 def _count_up_to(grid: Floats, times: Floats) -> Ints:
-    """Count the points of a sorted `grid` up to each time. A long one is searched in order."""
+    """Count the points of a sorted `grid` that are at or before each of `times`."""
     if len(grid) < CACHED:
         return np.searchsorted(grid, times, side="right")
     # Searching in roughly sorted order makes good use of the processor's cache. Positive floats
@@ -314,7 +316,7 @@ class RiskTable:
     arms: tuple[ArmRisk, ...]
     nobs: int
     sampling_weights: Floats | None = None
-    # In a `stabilised` table, the one with the weights as they are.
+    # If this table is `stabilised`, the table that it was made from.
     unstabilised: "RiskTable | None" = None
 
     @classmethod
@@ -342,7 +344,7 @@ class RiskTable:
         weights: Floats,
         entry: Floats | None,
     ) -> "RiskTable":
-        """Do the same for subjects whose baseline `weights` change over follow-up."""
+        """Count events and risk sets for subjects whose baseline `weights` change over time."""
         times, arms = np.unique(time[event]), []
         for own in by_arm:
             rows, start = own.pieces.subject, own.pieces.start
@@ -389,7 +391,7 @@ class RiskTable:
 
 
 class RiskTables:
-    """Makes risk tables under one set of weights, and keeps the last for a model of its outcome."""
+    """Makes risk tables under one set of weights. The last is reused if the outcome recurs."""
 
     def __init__(self, by_arm: Sequence[Ints], weights: Floats) -> None:
         self._by_arm, self._weights = by_arm, weights
@@ -402,9 +404,10 @@ class RiskTables:
             last = self._last = None  # frees the old table first
             table = RiskTable.of(time, event, self._by_arm, self._weights, entry)
             last = self._last = outcome, table
-        # The copies share the counts. What a model derives from those is freed with its results.
+        # Return copies that share the counts but not the cached properties, so that what a model
+        # computes from them is freed with its results.
         return replace(last[1], arms=tuple(replace(arm) for arm in last[1].arms))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A pickled propensity fit must not carry off the outcome of a model that used it.
+        # Leave the cached table out of a pickle: a saved propensity fit must not hold outcome data.
         return RiskTables, (self._by_arm, self._weights)

@@ -14,7 +14,8 @@ class Approach(Enum):
     FIXED_WEIGHTS = auto()
     LIKELIHOOD_FIT = auto()
     CALIBRATED_FIT = auto()
-    # The same for a doubly robust estimator, whose hazard models are taken as known.
+    # A sum of squared influences of a doubly robust estimator, with its hazard models taken as
+    # known.
     KNOWN_MODELS = auto()
 
 

@@ -45,7 +45,7 @@ _BLOCK_CELLS = 1 << 21
 
 
 class ArmCurve(ABC):
-    """One arm's curve, which moves at the arm's own event times. Those are its periods."""
+    """One arm's curve. It changes at the arm's own event times, each of which is a period."""
 
     # The hazard models that the estimator rests on.
     needs: ClassVar[tuple[str, ...]]
@@ -84,7 +84,7 @@ class ArmCurve(ABC):
         """Return the influence of the sums, (subject, period), with their divisor held fixed."""
 
     def _influence_terms(self, hc3: bool) -> Iterator[Floats]:
-        """Yield the terms that `_influence` starts from."""
+        """Yield, period by period, the `contributions` to pass to `_influence`."""
         return self._contributions()
 
     @cached_property
@@ -110,7 +110,7 @@ class ArmCurve(ABC):
 
     @cached_property
     def _inflation(self) -> Floats:
-        """The factors on the residuals of `rows`, from their leverage in the outcome model."""
+        """The "hc3" factor on each residual of `rows`, from its leverage in the outcome model."""
         return inflation(self.models["outcome"].terms[self.rows], self._model_weights[self.rows])
 
     @cached_property
@@ -129,7 +129,7 @@ class ArmCurve(ABC):
             yield weights
 
     def _imputed(self) -> Iterator[Floats]:
-        """Yield U for the arm's `rows` in each period."""
+        """Yield the imputed survival U of the arm's `rows` in each period."""
         imputed: Floats = np.ones(len(self.rows))
         for period, weights in enumerate(self._censoring_weights()):
             survival = self.models["outcome"].survival(period, self.rows)
@@ -140,7 +140,7 @@ class ArmCurve(ABC):
             yield imputed
 
     def _predicted(self) -> Iterator[Floats]:
-        """Yield M for all subjects in each period."""
+        """Yield the predicted survival M of all subjects in each period."""
         predicted: Floats = np.ones(self.sample.nobs)
         for period in range(len(self.times)):
             predicted = predicted * self.models["outcome"].survival(period)
@@ -173,7 +173,11 @@ class Augmented(ArmCurve):
 
 
 class Calibrated(ArmCurve):
-    """With calibrated weights the regression sums to 0, and enters only the influence."""
+    """The "aipw_cal" estimator: the mean of the imputed survival under calibrated weights.
+
+    Those weights balance the confounders, so the regression on them adds nothing to the estimate.
+    It enters only the influence.
+    """
 
     needs = ("censoring", "outcome")
 
@@ -185,7 +189,7 @@ class Calibrated(ArmCurve):
         return self._through_weights(derivative, CALIBRATED_HC3 if hc3 else CALIBRATED)
 
     def imputed_survival(self, period: int) -> Floats:
-        """Return U in the order of the sample."""
+        """Return the imputed survival U of the arm's subjects, in the order of the sample."""
         return next(_at(self._imputed(), np.array([period])))[np.argsort(self.rows)]
 
 
@@ -198,7 +202,7 @@ class Stacked(ArmCurve):
         if self.sample.nobs * n_periods * n_times > MAX_STACKED_WORK:
             raise DataError(
                 f"Stacked standard errors at {n_times:,} times, for {self.sample.nobs:,} subjects "
-                f"and {n_periods:,} periods, pass the limit of {MAX_STACKED_WORK:,} on their "
+                f"and {n_periods:,} periods, pass the cap of {MAX_STACKED_WORK:,} on their "
                 "product. Ask for fewer times, coarsen time with wsurv.discretize, or use "
                 "method='aipw'."
             ).coded("work_limit")
@@ -288,7 +292,7 @@ class AIPWCurves(ColumnCurves):
 
 
 class _ImputedSeries(AugmentedSeries):
-    """The regressions of `Calibrated`, which are fitted only to be shown."""
+    """The outcome regressions of `Calibrated`. They are fitted only if the user asks for them."""
 
     def __init__(self, risk: RiskTable, curve: Calibrated) -> None:
         super().__init__(risk, curve.weighting, curve.arm, OutcomeModels(), "survival")

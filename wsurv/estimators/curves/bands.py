@@ -6,9 +6,11 @@ from scipy.special import expit, ndtr
 from wsurv._typing import Floats, Ints
 from wsurv.core.blocks import row_blocks
 from wsurv.estimators.curves.base import Curves
+from wsurv.estimators.few_events import squared_events
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 
-# The normal approximation needs this many events so far, and subjects left, in each arm.
+# A band covers only the times at which every arm has had this many events and has this many
+# subjects left, as the normal approximation needs.
 LEAST_COUNT = 10
 # Errors are drawn at no more steps than this.
 MOST_STEPS = 400
@@ -29,7 +31,7 @@ def stable_steps(risk: RiskTable) -> Ints:
 def tails(
     curves: Curves, steps: Ints, se: Floats, alpha: float, reps: int, rng: np.random.Generator
 ) -> Floats:
-    """Return the normal tail probability of limits that bound all errors with chance 1 - alpha.
+    """Return the one-sided tail probability to use at each time, for a band of level `alpha`.
 
     `se` has a row, and the answer an entry, for each arm and then for each other arm's
     difference from the reference.
@@ -58,10 +60,11 @@ def _thinned(size: int) -> Ints:
 
 
 def _largest(errors: Floats, moves: Ints) -> Floats:
-    """Return each rep's largest standardised error, with an allowance for steps passed over.
+    """Return each draw's largest standardised error, allowing for the steps that were skipped.
 
-    Between two kept steps the errors are a random walk of so many `moves`. Its maximum exceeds
-    that of its ends by the difference of their shortfalls from Brownian motion.
+    Between two kept steps the errors are a random walk with `moves` increments, whose maximum is
+    higher than its two ends show. The allowance is Siegmund's correction for one long increment,
+    less that for `moves` short ones.
     """
     sizes = np.abs(errors)
     if (moves > 1).any():
@@ -74,7 +77,7 @@ def _largest(errors: Floats, moves: Ints) -> Floats:
 
 
 def degrees_of_freedom(risk: RiskTable, steps: Ints, se: Floats) -> Floats:
-    """Return those of each entry of `se`.
+    """Return the degrees of freedom of each entry of `se`.
 
     A band reaches far into the tails, where the noise in `se` matters, so each step takes
     Student's quantile of the band's tail probability.
@@ -87,14 +90,13 @@ def degrees_of_freedom(risk: RiskTable, steps: Ints, se: Floats) -> Floats:
 
 
 def _degrees_of_freedom(arm: ArmRisk) -> Floats:
-    """Twice the effective number of events so far, or of survivors if they are fewer.
+    """Return twice the effective number of events so far, or of survivors if they are fewer.
 
     A variance that rests on a Poisson count of d is as noisy as a chi-squared with 2d.
     """
-    squares = arm.weights**2
-    of_events = np.bincount(arm.step, squares * arm.event, len(arm.events)).astype(float)
+    of_events = squared_events(arm)
     events = ratio(np.cumsum(arm.events) ** 2, np.cumsum(of_events))
-    survivors = ratio(arm.survivors**2, arm.sum_at_risk(squares) - of_events)
+    survivors = ratio(arm.survivors**2, arm.sum_at_risk(arm.weights**2) - of_events)
     # While nobody is at risk the variance stays as it was, and so does its noise.
     latest = np.maximum.accumulate(np.arange(len(events)) * (arm.at_risk > 0))
     return 2 * np.maximum(np.minimum(events, survivors), 1)[latest]

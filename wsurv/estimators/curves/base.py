@@ -13,12 +13,16 @@ from wsurv.core.sample import Sample
 from wsurv.core.sampling import group_sums
 from wsurv.estimators.risk import RiskTable, ratio
 
-# The most random multipliers in a draw of `ColumnCurves`. Further subjects or clusters share them.
+# `ColumnCurves.draw` multiplies each subject's or cluster's influence by a random normal number. It
+# draws at most this many such multipliers, which are shared in larger cohorts.
 MOST_MULTIPLIERS = 4096
 
 
 def paired(joint: Floats, n_arms: int) -> Floats:
-    """Reduce the covariance of m combinations of each arm to that of the arms, (arm, arm, m)."""
+    """Pick from a `Curves.joint` covariance that between the arms for each of its m columns.
+
+    The result has the shape (arm, arm, m).
+    """
     size = len(joint) // n_arms
     return np.diagonal(joint.reshape(n_arms, size, n_arms, size), axis1=1, axis2=3).copy()
 
@@ -58,7 +62,7 @@ class Curves(ABC):
 
     @property
     def n_multipliers(self) -> int:
-        """How many random numbers `draw` may hold for each rep, beside those for its steps."""
+        """How many random numbers `draw` needs for each draw, beyond one for each step."""
         return 0
 
     @abstractmethod
@@ -107,24 +111,24 @@ class ColumnCurves(InfluenceCurves):
     def columns(self, arm: int, steps: Ints) -> Iterator[Floats]:
         """Yield each step's influence, a value per subject."""
 
-    def _by_unit(self, steps: Ints) -> Iterator[Floats]:
-        """Yield each step's influence, of shape (arm, independent unit)."""
+    def _by_cluster(self, steps: Ints) -> Iterator[Floats]:
+        """Yield each step's influence, of shape (arm, cluster), or else (arm, subject)."""
         for arms in zip(*(self.columns(arm, steps) for arm in range(self.n_arms)), strict=True):
             yield np.stack([self.sample.sampling.totals(column) for column in arms])
 
     def pointwise(self, steps: Ints) -> Floats:
         covariance = np.empty((self.n_arms, self.n_arms, len(steps)))
-        for position, summed in enumerate(self._by_unit(steps)):
+        for position, summed in enumerate(self._by_cluster(steps)):
             covariance[:, :, position] = summed @ summed.T
         return covariance
 
     def successive(self, steps: Ints, position: Ints, own: Floats, last: Floats) -> Floats:
         """Return the arms' covariance of ``own * S(t) + last * S(the time before t)``, in one pass.
 
-        The times are in order, at ``steps[position]``. The multiples have shape (arm, time).
+        The times are in order, at ``steps[position]``. `own` and `last` have shape (arm, time).
         """
         covariance = np.empty((self.n_arms, self.n_arms, len(position)))
-        by_step = self._by_unit(steps)
+        by_step = self._by_cluster(steps)
         previous = next(by_step)
         for time, moves in enumerate(np.diff(position, prepend=0)):
             current = next(by_step) if moves else previous
@@ -143,20 +147,20 @@ class ColumnCurves(InfluenceCurves):
         return min(self.risk.nobs, MOST_MULTIPLIERS)
 
     def draw(self, steps: Ints, rng: np.random.Generator, reps: int) -> Floats:
-        """Each call recomputes every column, so all reps should fit in one.
+        """Draw by random multipliers. A call recomputes all influence, so ask for all at once.
 
-        In a large cohort, units therefore share multipliers, each with a random sign. That leaves
-        them standard normal and uncorrelated. It moves a band's width by about 1%, which is
-        less than the Monte Carlo error of 1,000 reps.
+        To make that fit in memory, the subjects or clusters of a large cohort share multipliers,
+        each with a random sign. That leaves them standard normal and uncorrelated. It moves a
+        band's width by about 1%, which is less than the Monte Carlo error of 1,000 reps.
         """
-        totals, units = self.sample.sampling.totals, self.sample.units
+        totals, numbers = self.sample.sampling.totals, self.sample.units
         if self.sample.cluster is not None:
-            units = np.arange(len(totals(np.zeros(self.sample.nobs))))
-        groups, signs = np.arange(units.max() + 1), np.ones(units.max() + 1)
+            numbers = np.arange(len(totals(np.zeros(self.sample.nobs))))
+        groups, signs = np.arange(numbers.max() + 1), np.ones(numbers.max() + 1)
         if len(groups) > MOST_MULTIPLIERS:
             groups = rng.permutation(groups) % MOST_MULTIPLIERS
             signs = rng.choice([-1.0, 1.0], len(groups))
-        sums = group_sums(groups[units], signs[units])
+        sums = group_sums(groups[numbers], signs[numbers])
         multipliers = rng.standard_normal((reps, sums.shape[0])).T
         errors = np.empty((self.n_arms, len(steps), reps))
         for arm in range(self.n_arms):

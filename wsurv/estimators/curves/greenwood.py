@@ -57,13 +57,13 @@ class GreenwoodCurves(Curves):
 
 def _increments(arm: ArmRisk, variance: Variance) -> Floats:
     whole = arm.any_event if isinstance(arm, Subdistribution) else arm
-    unit: Floats | float = 1.0
+    typical_weight: Floats | float = 1.0
     if variance.approach is Approach.EFFECTIVE_SIZE:
-        unit = ratio(whole.sum_at_risk(whole.weights**2), whole.at_risk)
-    of_log = unit * ratio(whole.hazard, whole.survivors)
+        typical_weight = ratio(whole.sum_at_risk(whole.weights**2), whole.at_risk)
+    of_log = typical_weight * ratio(whole.hazard, whole.survivors)
     if not isinstance(arm, Subdistribution):
         return of_log[None, None]
     share, drop = ratio(arm.events, whole.events), -np.diff(whole.survival, prepend=1.0)
     shift = arm.incidence + share * whole.survival
-    of_share = unit * drop**2 * ratio(share * (1 - share), whole.events)
+    of_share = typical_weight * drop**2 * ratio(share * (1 - share), whole.events)
     return np.array([[of_log, shift * of_log], [shift * of_log, shift**2 * of_log + of_share]])

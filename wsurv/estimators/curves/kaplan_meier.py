@@ -1,9 +1,11 @@
 """The Kaplan-Meier curves of a risk table, with variances from their influence.
 
-A subject's influence at a step has a direct part, as if the weights were fixed. The estimation of
-the weights adds ``loadings @ params``: the subject's scores in the models of the weights, times
-the step's derivatives in their coefficients over the information. Some variances then centre it.
-The square of this sum is expanded, so that each sum over subjects is taken once for all steps.
+A subject's influence on the curve at a step has up to three parts. The *direct* part is what it
+would be if the weights were fixed. The estimation of the weights adds ``loadings @ params``: the
+*loadings* are the subject's scores in the models of the weights, and the *params* are the curve's
+derivatives in those models' coefficients, times the inverse information. The variance
+"calibrated_hc3" then centres the result. A variance is the sum of the squared influences. That
+square is multiplied out here, so that each sum over subjects is taken once for all steps.
 """
 
 import copy
@@ -33,13 +35,14 @@ from wsurv.estimators.variances import Variance
 from wsurv.estimators.weights.weighting import Weighting
 from wsurv.glm.algebra import cross_product
 
-# Some arms, each with its subjects in order of leaving, on the same steps.
+# The `Exits` of some arms, by the arm's code. All are on the same steps.
 ByArm: TypeAlias = Mapping[int, Exits]
-# Two arms, a block of steps, and two matrices with a row for each of those. The covariance of the
-# first arm at one step with the second at another gains the product of their rows, and vice versa.
+# A term to add to the covariance, as (arm a, arm b, a block of steps, left, right). Both matrices
+# have a row for each step. The covariance of a at step k with b at step l gains ``left[k] @
+# right[l]``, and so does its mirror image.
 Correction: TypeAlias = tuple[int, int, slice, Floats, Floats]
-# Names a sum over subjects: the arm whose loadings it holds, or None for derivatives in the
-# coefficients, and the position of a model among that arm's.
+# The key of a sum over subjects, as (arm, position of a model among the arm's). The sum holds that
+# arm's loadings. If the arm is None, it holds the curve's derivatives in the model's coefficients.
 _Fit: TypeAlias = tuple[int | None, int]
 
 
@@ -57,7 +60,7 @@ class KaplanMeierCurves(InfluenceCurves):
         return np.stack([arm.survival[steps] for arm in self.risk.arms])
 
     def of_table(self, risk: RiskTable) -> "KaplanMeierCurves":
-        """Return the curves of another event in the same subjects, sharing the weights' work."""
+        """Return the curves of another event in the same subjects, reusing the weights' sums."""
         curves = copy.copy(self)
         curves.risk = risk
         return curves
@@ -86,7 +89,7 @@ class KaplanMeierCurves(InfluenceCurves):
         return np.repeat(distinct, np.diff(changes, append=len(steps)))
 
     def _are_few(self, steps: Ints) -> bool:
-        """For a few steps, their influence itself costs less than a product of the terms."""
+        """Whether it is quicker to compute each subject's influence than to multiply out."""
         return 4 * len(steps) < self._width
 
     @property
@@ -94,14 +97,14 @@ class KaplanMeierCurves(InfluenceCurves):
         return max(influence_map.inverse.shape[1] for influence_map in self.maps)
 
     def _direct(self, products: Callable[..., Floats], exits: ByArm) -> Floats:
-        """Return the covariance of the direct parts, from the `products` of their sums by unit."""
+        """Return the covariance of the direct parts. `products` multiplies their cluster sums."""
         maps = [self.maps[arm] for arm in exits]
 
-        def of_units(unit: Ints | None, scale: Floats | None) -> Floats:
+        def of_clusters(cluster: Ints | None, scale: Floats | None) -> Floats:
             direct = [x.direct if scale is None else x.direct * scale[x.rows] for x in maps]
-            return products([*exits.values()], direct, unit)
+            return products([*exits.values()], direct, cluster)
 
-        return self.sample.sampling.covariance_from(of_units)
+        return self.sample.sampling.covariance_from(of_clusters)
 
     def _pointwise(self, exits: ByArm) -> Floats:
         return self._completed(exits, self._direct(direct_products, exits))
@@ -134,7 +137,7 @@ class KaplanMeierCurves(InfluenceCurves):
 
 
 class _Corrections:
-    """All that the covariance holds beside the products of the direct parts."""
+    """The terms of the covariance that come from estimating the weights, and from centring."""
 
     def __init__(self, maps: Sequence[InfluenceMap], sampling: SamplingDesign) -> None:
         self.maps, self.sampling = maps, sampling
@@ -159,7 +162,7 @@ class _Corrections:
                 yield from centering(block, params)
 
     def _summands(self, arm: int, fitted: list[int]) -> dict[_Fit, Summand]:
-        """The moments that give the arm's params, and its direct part times all loadings."""
+        """Return what to sum over the arm: for its params, and its direct part times loadings."""
         own, cluster = self.maps[arm], self.sampling.cluster
         summands: dict[_Fit, Summand] = {}
         for j, fit in enumerate(own.fitted):
@@ -167,13 +170,13 @@ class _Corrections:
         for j, part in enumerate(own.follow_up, start=len(own.fitted)):
             gradients: Any = part.model.gradients()
             summands[None, j] = Summand(part.slope, gradients, np.arange(len(own.rows)))
-        units = own.rows if cluster is None else cluster[own.rows]
+        groups = own.rows if cluster is None else cluster[own.rows]
         for other in fitted:
             for j, each in enumerate(self.maps[other].coefficients):
                 if cluster is None:
-                    summand = Summand(own.direct * each.residual[units], each.terms, units)
+                    summand = Summand(own.direct * each.residual[groups], each.terms, groups)
                 else:
-                    summand = Summand(own.direct, self._by_cluster[other][j][1], units)
+                    summand = Summand(own.direct, self._by_cluster[other][j][1], groups)
                 summands[other, j] = summand
         return summands
 
@@ -219,7 +222,7 @@ def _joined(sums: Mapping[_Fit, Floats], of: int | None) -> Floats:
 
 
 class _Centering:
-    """The corrections for each unit's loss of its share of the total influence."""
+    """The terms that arise when each subject's share of the total influence is subtracted."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Weighted means augmented by an outcome regression at each time: CAL and its lasso forms."""
+"""Weighted means augmented by an outcome regression at each time: "cal" and its lasso forms."""
 
 import itertools
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from wsurv.glm.regression import (
     RegressionFit,
 )
 
-# The group lasso alone needs all responses at once: subjects times event times.
+# A group lasso holds the responses of all times at once. This caps subjects times event times.
 MAX_GROUP_CELLS = 50_000_000
 
 
@@ -45,8 +45,9 @@ class OutcomeModels:
 class AugmentedSeries:
     """One arm's augmented mean at each step, of imputed survival or of being at risk.
 
-    The estimate is ``(sum(w y) + sum(shortfall * prediction)) / sum(w)``. Models are fitted
-    when first needed, and steps with the same response share one.
+    The estimate is ``(sum(w y) + sum(shortfall * prediction)) / sum(w)``, where w is the weight, y
+    the response, and the shortfall a subject's weight in the target population less that in the
+    weighted arm. Models are fitted when first needed, and steps with the same response share one.
     """
 
     def __init__(
@@ -66,8 +67,9 @@ class AugmentedSeries:
             self._plain, changes = self._risk.survival, self._risk.events > 0
         else:
             self._plain = self._risk.at_risk / self._risk.at_risk[0]
-            # Counts, since sums of weights also change by rounding when nobody leaves.
+            # Compare head counts, since sums of weights can change by rounding when nobody leaves.
             changes = np.diff(self._risk.head_counts[0], prepend=0) < 0
+        # For each step, the first step that has the same response, and so the same model.
         self.first_alike = np.maximum.accumulate(steps * changes)
         self._varies = (self.first_alike > 0) & (self._plain > 0)
 
@@ -88,7 +90,7 @@ class AugmentedSeries:
             if len(wanted) * len(self._target) > MAX_GROUP_CELLS:
                 raise DataError(
                     f"A group lasso over {len(wanted):,} times and {len(self._target):,} subjects "
-                    f"passes the limit of {MAX_GROUP_CELLS:,} on their product. Coarsen time with "
+                    f"passes the cap of {MAX_GROUP_CELLS:,} on their product. Coarsen time with "
                     "wsurv.discretize, or choose a method without _group."
                 ).coded("work_limit")
             blocks = [slice(None)]

@@ -51,7 +51,8 @@ def score_agreement(
     if not used.all():
         terms, treated, weights, score = terms[used], treated[used], weights[used], score[used]
 
-    # Sampling weights may depend on the arm, so a subject's is averaged over both arms.
+    # The variance of each weighted residual under the model. Sampling weights may depend on the
+    # arm, so use each arm's typical weight, mixed by the subject's score.
     own, other = (weights[arm] @ weights[arm] / weights[arm].sum() for arm in (treated, ~treated))
     noise = weights * score * (1 - score) * (own * (1 - score) + other * score)
     contrasts = _contrasts(terms, score, weights, noise)
@@ -79,7 +80,7 @@ def score_agreement(
 
 
 def _contrasts(terms: Floats, score: Floats, weights: Floats, noise: Floats) -> Floats:
-    """Return what h adds to the terms, as columns that are orthonormal under `noise`.
+    """Return the part of h that the terms do not explain, as columns orthonormal under `noise`.
 
     They overwrite `terms`, a few rows at a time, to save memory.
     """

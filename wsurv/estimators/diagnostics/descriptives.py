@@ -59,7 +59,7 @@ class Distribution:
         return float(np.abs(np.cumsum(self.shares[arm] - self.shares[other])).max())
 
     def variance_ratio(self, arm: int, other: int) -> float:
-        """Return NaN for two values, whose variance says no more than their mean."""
+        """Return the ratio of two arms' variances, or NaN if the variable has only two values."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan if self.is_binary else float(self.variance[arm] / self.variance[other])
 
@@ -74,7 +74,8 @@ class Stages:
     after: Floats
     # The arm that is the target population, if one is.
     target: int | None
-    # How often each subject occurs, with that share of their weight: once for each imputation.
+    # The number of imputations that are stacked. Each subject then occurs this many times, with
+    # their weight divided among the copies.
     copies: int = 1
 
     @classmethod

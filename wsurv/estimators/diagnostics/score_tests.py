@@ -5,8 +5,9 @@ q_j the share of the risk set that fails in period j, and xbar_j its mean terms,
 ``sum_ij weight_i at_risk_ij (failed_ij - q_j) (x_i - xbar_j)``. Each subject is at risk in a run
 of periods, so the score and its variances are cumulative sums.
 
-Only those who live to their entry are seen, so observed entry correlates with every prognostic
-term even where entry is harmless. Its tests therefore compare subjects within risk sets too.
+Only those who survive to their entry are observed, so the time of entry correlates with every
+prognostic term even where delayed entry causes no bias. The tests of entry therefore also compare
+subjects only within risk sets.
 """
 
 from dataclasses import dataclass, replace
@@ -26,10 +27,10 @@ from wsurv.glm.algebra import gram, inverse_root
 
 # The chi-squared approximation needs this many failures in all, and this many for each term.
 LEAST_FAILURES, LEAST_PER_TERM = 10, 5
-# The model's own variance rejects too often without this many failures for each term, and
-# as many expected among the subjects of each indicator.
+# The model-based variance is used only with at least this many failures for each term, and as many
+# expected among the subjects who have each indicator. With fewer it rejects too often.
 _AMPLE = 20
-# A sandwich variance below this share of the model's has collapsed.
+# A sandwich variance below this share of the model-based one is not believed.
 _COLLAPSED = 0.5
 
 
@@ -48,7 +49,7 @@ class ArmTest:
 
     verdict: Verdict
     failures: int
-    # The number of equally weighted failures, or of equal clusters, that they are worth.
+    # The effective number of failures, allowing for unequal weights and for clusters.
     effective: float = 0.0
     statistic: float = np.nan
     df: int = 0
@@ -63,15 +64,16 @@ def failures_needed(n_terms: int) -> int:
 
 
 def clusters_needed(n_terms: int) -> int:
-    """A statistic from n clusters is at most n, so with fewer than these it could hardly reject."""
+    """Return the fewest clusters for a test. A statistic from n clusters cannot exceed n."""
     return min(failures_needed(n_terms), LEAST_FAILURES + 2 * n_terms)
 
 
 def sandwich_pvalue(statistic: float, df: int, sampling: SamplingDesign, weights: Floats) -> float:
     """Return the p-value of a score statistic whose sandwich sums over subjects of these `weights`.
 
-    Without strata the sandwich grows with the score, and chi-squared errs on the safe side. With
-    strata it is centred, so the reference is Hotelling's, on the effective degrees of freedom.
+    Without strata the sandwich is not centred, so it grows with the score, and the chi-squared
+    p-value is conservative. With strata it is centred, so the p-value is from Hotelling's
+    distribution, on the effective degrees of freedom.
     """
     if sampling.strata is None:
         return float(chdtrc(df, statistic))
@@ -90,9 +92,10 @@ def followed(sample: Sample, arm: int) -> Ints:
 
 
 def score_test(sample: Sample, arm: int, design: Design, exempt: Bools | None = None) -> ArmTest:
-    """Test whether censoring in `arm` depends on the terms. No kind of event is censoring.
+    """Test whether censoring in `arm` depends on the terms.
 
-    Nor is the exit of those marked `exempt`, who were at risk of censoring up to and at their time.
+    Competing events do not count as censoring. Nor do the exits of subjects marked `exempt`, who
+    count as at risk of censoring up to and including their own time.
     """
     rows, time, event = followed(sample, arm), sample.time, sample.event
     if exempt is not None:
@@ -118,7 +121,8 @@ def hazard_test(
     if entry is not None:
         first = np.searchsorted(periods.times, entry, side="right")
     last, failed = periods.survived + periods.failed - 1, periods.failed
-    # A period in which everyone at risk fails tells nothing. Without entry only the last can.
+    # A period in which everyone at risk fails carries no information, so its failures are not
+    # counted. Without delayed entry, only the last period can be such.
     at_risk = np.cumsum(
         np.bincount(first, first <= last, len(periods.times) + 1)
         - np.bincount(last + 1, first <= last, len(periods.times) + 1)
@@ -209,7 +213,8 @@ class _RiskSets:
     ) -> tuple[float, int]:
         """Return the chi-squared statistic and its degrees of freedom.
 
-        A `sandwich` gives way to the model's variance where it is under the share `least` of it.
+        With `sandwich`, the model-based variance is still used in any direction in which the
+        sandwich is below the share `least` of it.
         """
         weights, last = self.weights, self.last
         means = self._sums(weights, terms) / self.at_risk[:, None]
@@ -230,23 +235,23 @@ class _RiskSets:
         parts[self.failed] -= means[last[self.failed]]
         parts *= weights[:, None]
         ratios, axes = np.linalg.eigh(root.T @ sampling.covariance(parts) @ root)
-        # A small group with no failure has almost no residual, and the sandwich would take
-        # that for certainty. In such directions the model's own variance stands in.
+        # A small group with no failure has almost no residuals, so its sandwich variance is near 0
+        # and the test would reject wrongly.
         ratios[ratios < least] = 1.0
         return float(np.sum((score @ root @ axes) ** 2 / ratios)), len(ratios)
 
 
-# A term restates the entry time if that explains this share of its variance.
+# A term counts as a function of the entry time if that time explains this share of its variance.
 _RESTATES = 0.85
 
 
 def entry_on_terms(sample: Sample, arm: int, design: Design) -> ArmTest:
     """Test whether entry depends on the terms, by its hazard in reverse time.
 
-    Among those with ``entry <= u < exit``, the chance of having entered at u is then the same
-    whatever the terms. If follow-up has a fixed length, the exit tells of the entry. That leaves
-    the score's mean at 0, but the model's variance may be wrong. A sandwich alone rejects too
-    often in small samples, so the larger of the two is used.
+    If it does not, then among those with ``entry <= u < exit`` the chance of having entered at u is
+    the same whatever the terms. Where follow-up has a fixed length, the time of exit reveals that
+    of entry. The score still has mean 0, but the model-based variance may be wrong. A sandwich
+    alone rejects too often in small samples, so the larger of the two is used.
     """
     assert sample.entry is not None
     rows = followed(sample, arm)
@@ -266,7 +271,7 @@ def hazard_on_entry(sample: Sample, arm: int, event: Bools) -> ArmTest:
 def restates_entry(sample: Sample, design: Design) -> Bools:
     """Mark the terms that are nearly functions of the entry time, such as age at entry."""
     assert sample.entry is not None
-    # start= gives all who entered before it the same entry, whatever their age.
+    # Leave out the earliest entry time: start= moves all earlier entries to it, whatever the terms.
     late = (sample.entry < sample.time) & (sample.entry > sample.entry.min())
     entry = sample.entry[late]
     if len(entry) < 10 or entry.min() == entry.max():

@@ -1,9 +1,11 @@
 """One arm's pooled logistic model of lapsing from the protocol, or of being censored.
 
-With p the chance of stopping at a decision and z its terms, a subject who gets past it has their
-weight divided by ``1 - p``, and the gradient of their log weight in the coefficients gains ``p z``.
-If a strategy itself stops with the chance q, as one that spreads starts over a grace period does,
-the weight is multiplied by ``(1 - q) / (1 - p)`` for a subject who stays, and else by ``q / p``.
+To *stop* is to lapse or to be censored, and a *decision* is an occasion on which a subject could
+stop. Let p be the chance of stopping at a decision, and z its terms. A subject who gets past it has
+their weight divided by ``1 - p``, and the gradient of their log weight in the coefficients gains
+``p z``. A strategy may itself stop subjects with a chance q, as one that spreads starts over a
+grace period does. The weight is then multiplied by ``(1 - q) / (1 - p)`` for a subject who stays,
+and by ``q / p`` for one who stops.
 
 Where censoring times are grouped, those censored within a period are compared with all who are
 followed just after its median. Their odds are then the period's cumulative hazard, by which the log
@@ -39,8 +41,8 @@ from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import Solution, Status, minimize
 from wsurv.glm.sandwich import Solved, to_original
 
-# Above MANY_PIECES, a fit starts from one in every _STRIDE. That is a prime, so that it seldom
-# falls in step with the subjects' numbers of rows.
+# With more than MANY_PIECES, a fit starts from a rough fit to all stops and every _STRIDE-th other
+# piece. The stride is a prime, so that it seldom picks the same row of every subject.
 MANY_PIECES, _STRIDE = 100_000, 17
 # The relative rounding error of a sum over millions of pieces.
 _ROUNDING = 1e-10
@@ -50,7 +52,7 @@ _ROUNDING = 1e-10
 class Decisions:
     """The occasions on which an arm's subjects could stop for one reason, at most one per piece."""
 
-    # These mark the pieces with a decision, by its outcome.
+    # `stayed` and `stopped` mark the pieces that have a decision, by its outcome.
     stayed: Bools
     stopped: Bools
     # Each piece's position among the `times` of the model's intercepts.
@@ -58,7 +60,8 @@ class Decisions:
     times: Floats
     # The share of each period's stops that are tied at its time.
     tied: Floats
-    # Stopping at any time is decided as a piece ends, and stopping at a visit as a row starts.
+    # True if decisions fall at the ends of pieces (stopping at any time), and False if they fall at
+    # the starts of rows (stopping at visits).
     at_end: bool
     # The chance of each stop under the arm's strategy. It is above 0 only where starts are spread
     # over a grace period: to stop is then not to start yet, and it does not end follow-up.
@@ -82,7 +85,11 @@ class Decisions:
 
     @classmethod
     def at_any_time(cls, pieces: Pieces, stopped: Bools, ended: Bools) -> "Decisions":
-        """`ended` marks the pieces that end in an event, or in a censoring that wins a tie."""
+        """Take a decision in each period of censoring, as the piece that reaches it ends.
+
+        `ended` marks the pieces whose subjects could not also stop at that time: they end in an
+        event, or in a censoring for a reason that comes first.
+        """
         period = pieces.passed.copy()
         period[stopped] = np.searchsorted(pieces.period_ends, pieces.stop[stopped])
         medians = np.append(pieces.medians, np.inf)
@@ -156,8 +163,8 @@ class PieceTerms(LinearOperator):
 def _moves_to_medians(design: Design, pieces: Pieces, decisions: Decisions) -> tuple[Ints, Floats]:
     """Return the stops that are not at their period's median time, and what to add to their terms.
 
-    That is the mean change in the terms of those followed between the two times. Without it, a
-    term that merely moves with time would tell those who stop from those who stay.
+    What is added is the mean change in the terms, among those followed, between the stop and the
+    median. Without it, a term that merely drifts with time would seem to predict stopping.
     """
     lasts = pieces.start < pieces.stop
     changes = np.flatnonzero(pieces.begins_row & ~pieces.is_first & lasts)
@@ -174,7 +181,7 @@ def _moves_to_medians(design: Design, pieces: Pieces, decisions: Decisions) -> t
     steps = sparse.coo_array(
         (np.append(share, -share), places), (len(grid) + 1, len(design.matrix))
     )
-    # Measured from the first row, a term that is large beside its changes loses no digits.
+    # Subtract each term's first value, so that small changes in a large term lose no digits.
     drift = np.empty((len(grid) + 1, len(design.names)))
     for j, column in enumerate(design.matrix.T):
         drift[:, j] = np.cumsum(steps @ (column - column[0]))
@@ -228,7 +235,8 @@ class StoppingModel:
     ) -> None:
         self.reason, self.pieces, self.decisions = reason, pieces, decisions
         self.name = name
-        # Under a grace period, the controls stop by starting treatment.
+        # Whether `solved` reports the odds of stopping, and not of staying. Under a grace period it
+        # reports those of starting treatment, which is how a control stops.
         self._reports_stops = reason.kind is not StoppingKind.LAPSE or (
             reason.schedule is not None and arm == 0
         )
@@ -241,7 +249,8 @@ class StoppingModel:
 
         weights, decisions, stopped = self.weights, self.decisions, decisions.stopped
         counts = [np.bincount(decisions.period, weights * x) for x in (stopped, ~stopped)]
-        # If everyone stops, the fit runs to its limit from any finite start.
+        # If everyone in a period stops, its intercept goes to infinity, and any finite start will
+        # do.
         logits = np.log(counts[0] / np.maximum(counts[1], 1e-9 * counts[0]))
         start = np.concatenate([logits[:1], np.zeros(len(self.names)), logits[1:] - logits[0]])
         self.solution = _fit(stopped * 1.0, terms, weights, start)
@@ -269,7 +278,7 @@ class StoppingModel:
         return self.terms()
 
     def _apart_from_intercepts(self, terms: PieceTerms) -> PieceTerms:
-        """Leave out the terms that the periods' intercepts already hold, such as time itself."""
+        """Drop the terms that are collinear with the periods' intercepts, such as time itself."""
         products, size = terms.gram(self.weights), len(self.names)
         order = np.arange(len(products))
         if self.decisions.at_end:
@@ -279,7 +288,7 @@ class StoppingModel:
         if self.decisions.at_end and not keep.all():
             return self._standardize(self._design.select(np.flatnonzero(keep[terms.n_periods :])))
         if not keep[-1]:
-            # The caller's terms set the first rows apart already.
+            # The caller's terms already tell first rows from later ones, so drop their intercept.
             self.decisions = self.decisions.with_one_intercept()
             return self.terms()
         return terms
@@ -360,7 +369,7 @@ class StoppingModel:
         return self._so_far(self.log_gains)
 
     def _so_far(self, gains: Floats) -> Floats:
-        """Sum the `gains` of the decisions that lie behind each piece."""
+        """For each piece, sum the `gains` of the subject's decisions before it."""
         sums = sums_so_far(gains, self.pieces.is_first)
         return sums - gains if self.decisions.at_end else sums
 
@@ -426,7 +435,7 @@ class Gradients:
         self.shape, self._terms, self._pieces, self._at_end = terms.shape, terms, pieces, at_end
         of_rows = np.bincount(pieces.row, gains)
         basis = terms.basis[: len(of_rows)]
-        # At visits there is one decision in a row, so its terms are not needed again.
+        # With decisions at visits a row has only one, so its terms can be overwritten.
         self._through_row = np.multiply(basis, of_rows[:, None], out=None if at_end else basis)
         sums_so_far(self._through_row, pieces.is_first[pieces.begins_row], overwrite=True)
         by_period = sparse.coo_array(
@@ -435,9 +444,10 @@ class Gradients:
         self._by_period = by_period.toarray()[:, 1:]
         if not at_end:
             return
-        # Censoring is decided within rows too: this is what a piece has yet to gain in its row.
+        # A row can hold several decisions on censoring. `_ahead` sums the gains of those that are
+        # still to come in each piece's row, to be subtracted from the row's total.
         self._ahead = of_rows[pieces.row] - sums_so_far(gains, pieces.begins_row) + gains
-        # The last period whose decision lies behind each piece.
+        # For each piece, the last period in which the subject has already got past a decision.
         decided = np.roll(terms.period * (gains > 0), 1) * ~pieces.is_first
         self._reached = np.maximum.accumulate(decided + pieces.subject * terms.n_periods)
         self._reached %= terms.n_periods
@@ -447,7 +457,8 @@ class Gradients:
         slopes = self._through_row.take(row, axis=0)
         periods = self._by_period[self._pieces.subject[pieces]]
         if not self._at_end:
-            # The decision of the first row lies behind every piece.
+            # The only period with an indicator is the first row, whose decision precedes every
+            # piece.
             return np.hstack([slopes, periods]) if periods.size else slopes
         slopes -= self._ahead[pieces, None] * self._terms.basis.take(row, axis=0)
         behind = np.arange(self._by_period.shape[1]) < self._reached[pieces, None]

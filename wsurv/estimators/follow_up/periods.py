@@ -1,7 +1,7 @@
 """How well a model of stopping fits within periods of follow-up.
 
-Its slopes are shared by all periods. So it balances its terms over follow-up as a whole, but may
-do so in no part of it, as when drop-out is mixed with the end of the study.
+The model's slopes are shared by all periods. So it can balance its terms over follow-up as a whole
+and yet fail to in every period, as when one model covers both drop-out and the end of the study.
 """
 
 from functools import cached_property
@@ -14,14 +14,15 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.follow_up.models import PieceTerms, StoppingModel
 from wsurv.estimators.risk import ratio
 
-# The checks cut follow-up into at most so many periods, with equal numbers of stops.
+# The checks cut follow-up into at most this many periods, with equal numbers of stops.
 _CHECKED = 10
 
 
 class Periods:
-    """A model's decisions, grouped into the periods that end at the sorted `ends`.
+    """A model's occasions to stop (its decisions), grouped into periods with the sorted `ends`.
 
-    A decision as a row starts belongs with that row. The default `ends` are those of the checks.
+    A decision at the start of a row falls in the same period as that row. By default the periods
+    have equal numbers of stops.
     """
 
     def __init__(self, sample: Sample, model: StoppingModel, ends: Floats | None = None) -> None:
@@ -58,10 +59,11 @@ class Periods:
         return self.model.terms()
 
     def shift(self, *, weighted: bool) -> Floats:
-        """Return how far those who stay are from all who could have stopped, (period, term).
+        """Return the terms' means in those who stay less all who could stop, (period, term).
 
-        The difference at one occasion to stop is multiplied by the occasions of a subject. Alone it
-        would shrink to 0 as the same follow-up is cut into more rows. It is NaN if nobody stays.
+        The difference at one occasion would shrink to 0 as the same follow-up is cut into more
+        rows. So it is multiplied by the mean number of occasions that a subject has in the period.
+        It is NaN if nobody stays.
         """
         stayed = self.model.decisions.stayed
         weights = self._weights * stayed

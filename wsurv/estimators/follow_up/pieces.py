@@ -10,16 +10,17 @@ from wsurv.core.follow_up import Timing, ranges
 from wsurv.core.memory import check_pieces
 from wsurv.core.sample import Sample
 
-# An arm's censoring times are grouped into PERIODS if there are more than MOST_TIMES, or if their
-# number times that of all subjects passes MOST_PIECES.
+# An arm's distinct censoring times are grouped into PERIODS periods if there are more than
+# MOST_TIMES of them, or if their number times the number of subjects exceeds MOST_PIECES.
 PERIODS, MOST_TIMES, MOST_PIECES = 20, 60, 20_000_000
 
 
 def censoring_periods(times: Floats, n_subjects: int) -> tuple[Floats, Floats]:
     """Group the `times` of censorings. Return each period's last time, and its median time.
 
-    Weights change at the medians, so that they are too small for as long as they are too large.
-    Later periods hold fewer censorings, since fewer subjects are at risk in them.
+    A weight changes once in a period, at its median. It is then too small in the first half and too
+    large in the second, and the errors tend to cancel. Later periods hold fewer censorings, since
+    fewer subjects are at risk in them.
     """
     distinct, counts = np.unique(times, return_counts=True)
     if len(distinct) <= max(PERIODS, min(MOST_TIMES, MOST_PIECES // n_subjects)):
@@ -36,7 +37,8 @@ def sums_so_far(values: Floats, is_first: Bools, *, overwrite: bool = False) -> 
     """Return cumulative sums along the first axis, which begin anew wherever `is_first`."""
     first = np.flatnonzero(is_first)
     sums = values if overwrite else values.astype(float)
-    # Taking off each total as the next sum begins keeps the rounding error small.
+    # Subtract each run's total where the next run begins. The running sum then stays small, and so
+    # does its rounding error.
     sums[first[1:]] -= np.add.reduceat(sums, first)[:-1]
     return np.cumsum(sums, axis=0, out=sums)
 
@@ -49,7 +51,8 @@ class Pieces:
     rows: Ints
     row: Ints
     subject: Ints
-    # Minus infinity where follow-up begins for everyone, so that an event then counts.
+    # Without delayed entry, each first piece starts at minus infinity, so that an event at the very
+    # start of follow-up falls inside it.
     start: Floats
     stop: Floats
     # The last and the median time of each period of censoring.
@@ -78,7 +81,7 @@ class Pieces:
         edges = medians if cuts is None else np.union1d(medians, cuts)
         first = np.searchsorted(edges, start, side="right")
         counts = np.maximum(np.searchsorted(edges, stop) - first, 0) + 1
-        # The other arms are taken to have as many pieces for each row.
+        # To estimate the memory of the whole fit, assume as many pieces per row in the other arms.
         advice = "round the times to fewer values with wsurv.discretize"
         check_pieces(round(counts.mean() * len(arms)), advice)
         row, passed = np.arange(len(rows)).repeat(counts), ranges(first, counts)

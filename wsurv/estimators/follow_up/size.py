@@ -1,7 +1,8 @@
 """The size of weights over follow-up, which can grow or shrink by many powers of ten.
 
-A factor that everyone in an arm shares at one time cancels from the arm's curve. Left in, it would
-swamp the running sums of other times with rounding error, and pass for unequal weights.
+A factor that everyone in an arm shares at one time cancels from the arm's curve. If it were left
+in, its rounding error would swamp the running sums of other times, and its changes over time would
+be mistaken for unequal weights between subjects.
 """
 
 import numpy as np
@@ -12,11 +13,12 @@ from wsurv.estimators.follow_up.pieces import Pieces
 
 # Numbers within this ratio of each other can share a running sum, and so can their squares.
 _ALIKE = 1e4
+# The mean of the weights over follow-up is scaled down to this wherever it is larger.
 _LARGEST_MEAN = 1e3
 
 
 def size_classes(values: Floats) -> Ints | None:
-    """Number the `values`, which are 0 or more, by their size. Return None if all are alike."""
+    """Class `values` of 0 or more by their order of magnitude. Return None if all are alike."""
     largest = values.max(initial=0.0)
     smallest = values.min(where=values > 0, initial=largest)
     if largest <= _ALIKE**1.5 * smallest:
@@ -25,9 +27,9 @@ def size_classes(values: Floats) -> Ints | None:
 
 
 def changes_of_size(pieces: Pieces, weights: Floats) -> Floats:
-    """Return the further times at which to cut all pieces, so that a factor can be taken out.
+    """Return the extra times at which to cut all pieces, so that `shared_factor` can change there.
 
-    They are the times at which weights of some size first appear, or are last seen.
+    They are the times at which weights of some order of magnitude first appear, or last appear.
     """
     if (classes := size_classes(weights)) is None:
         return np.empty(0)
@@ -39,11 +41,12 @@ def changes_of_size(pieces: Pieces, weights: Floats) -> Floats:
 def shared_factor(
     pieces: Pieces, weights: Floats, factor: Floats, given: Floats | None
 ) -> tuple[Floats, Floats] | None:
-    """Return the times that no piece spans, and what to take out before the first and after each.
+    """Return the times that no piece spans, and a divisor for the weights in each stretch between.
 
-    That is the mean of the caller's `given` part of the `factor` among those at risk, since its
-    size is arbitrary. The size of the rest says for how many subjects an event stands, which the
-    limits for few events need. So it stays, up to a mean of `_LARGEST_MEAN`.
+    There is one more divisor than there are times. It is the mean, among those at risk, of the
+    caller's `given` part of the `factor`, whose scale is arbitrary. The scale of the fitted part is
+    kept, up to a mean of `_LARGEST_MEAN`: it says how many subjects an event stands for, which the
+    limits for few events need. The answer is None if nothing needs dividing.
     """
     if given is None and factor.max() <= _LARGEST_MEAN:
         return None
@@ -58,7 +61,8 @@ def shared_factor(
 
     rows, on_entry = np.flatnonzero(opens), np.ones(len(block))
     if given is not None and block[pieces.is_first].any():
-        # A late entrant's first weight holds what was shared by then, as told by those before.
+        # The factors of late entrants start at 1, although the shared factor has grown by then.
+        # Estimate that growth from the subjects who were already followed.
         on = np.flatnonzero(opens & ~pieces.is_first & (np.roll(given, 1) > 0))
         growth = mean(on, np.log(given[on] / given[on - 1]), np.ones(len(on)), 0.0)
         on_entry = np.exp(np.cumsum(growth))[block[pieces.is_first]][np.cumsum(pieces.is_first) - 1]

@@ -19,14 +19,14 @@ from wsurv.exceptions import EstimationError
 
 @dataclass(frozen=True, eq=False)
 class FollowUpWeights:
-    """Each piece weighs its subject's baseline weight times its `factor`."""
+    """One arm's weights in each piece of follow-up: the baseline weight times `factor`."""
 
     pieces: Pieces
-    # Marks the pieces that end in an event of any cause, which the sample may not count.
+    # Marks the pieces that end in an event of any cause, even one outside start= and horizon=.
     event: Bools
     # One over the chance of being followed so far, times any weights of the caller's.
     factor: Floats
-    # A reason for which nobody in the arm stops has no model.
+    # The models of stopping. There is none for a reason for which nobody in the arm stops.
     models: tuple[StoppingModel, ...]
     # The caller's part of the factor, if any.
     given: Floats | None
@@ -56,9 +56,10 @@ class FollowUpWeights:
         return cls(pieces, pieces.ending(follow_up.event), factor, models, given)
 
     def capped(self, baseline: Floats, case_weights: Floats, quantile: float) -> "FollowUpWeights":
-        """Cap the whole weights at the least that a share `quantile` of the pieces do not exceed.
+        """Cap the weights, baseline times `factor`, at their `quantile` over the arm's pieces.
 
-        `baseline` has each subject's weight without the `case_weights`, which count in the share.
+        `baseline` leaves out the sampling weights. These are the `case_weights`, and weight the
+        quantile.
         """
         subject = self.pieces.subject
         whole = baseline[subject] * self.factor
@@ -70,10 +71,10 @@ class FollowUpWeights:
     def influence_map(
         self, baseline: InfluenceMap, weights: Floats, variance: Variance, leverage: Floats
     ) -> InfluenceMap:
-        """Extend the map of the arm's subjects to one of its pieces, which have these `weights`.
+        """Extend the influence map of the arm's subjects to its pieces, of these `weights`.
 
-        The "hc3" variances come near the jackknife. They allow for each piece's `leverage` in its
-        risk sets, and for the part that a subject has in the fit of their own weights.
+        The "hc3" variances approximate the jackknife. They allow for each piece's `leverage` in its
+        risk sets, and for each subject's effect on the fit of their own weights.
         """
         subject, direct, fitted = self.pieces.subject, weights, baseline.fitted
         if fitted:
@@ -107,7 +108,7 @@ def _decisions(
         elif reason.timing is Timing.AT_VISITS:
             yield reason.name, reason, Decisions.at_visits(pieces, marked)
         elif reason.kind is StoppingKind.LAPSE:
-            # A lapse shows only in a further row, so none can be seen as follow-up ends.
+            # A lapse is seen only when the next row starts, so none can occur as follow-up ends.
             lapses = pieces.ending(follow_up.stops_after(reason))
             yield reason.name, reason, Decisions.at_any_time(pieces, lapses, pieces.is_last)
             # Those who lapse in their first row had no time on the protocol, and so no hazard.

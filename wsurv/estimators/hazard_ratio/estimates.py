@@ -1,4 +1,4 @@
-"""The estimators of theta: weighted, augmented once (RCa), and augmented at each time (CAL)."""
+"""The estimators of the log hazard ratio theta: weighted, or augmented once or at each time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -67,9 +67,10 @@ class WeightedScore:
 
 
 class WeightedTheta:
-    """The weighted Breslow-Peto estimate. With calibrated weights it is CAL,lin.
+    """The weighted Breslow-Peto estimate. With calibrated weights it is the method "cal_lin".
 
-    Arms without events are left out: in the limit they have no share in any risk set.
+    Arms without events are left out. Their estimated hazard is 0, so they would have no share in
+    any risk set.
     """
 
     def __init__(self, sample: Sample, risk: RiskTable, weighting: Weighting) -> None:
@@ -103,7 +104,10 @@ class AugmentedTheta:
 def linearized_theta(
     sample: Sample, risk: RiskTable, weighting: Weighting, models: OutcomeModels
 ) -> tuple[AugmentedTheta, dict[int, RegressionFit]]:
-    """Return RCa, which augments the weighted equation by one regression of B in each arm."""
+    """Return the "rca" estimate, which adds one regression in each arm to the weighted equation.
+
+    The response of that regression is the derivative of the arm's score in each subject's weight.
+    """
     score = WeightedScore(sample, risk, weighting)
     start = score.equation.solve()
     augmentation, fits = np.zeros(risk.nobs), {}
@@ -124,7 +128,10 @@ def linearized_theta(
 def per_time_theta(
     sample: Sample, risk: RiskTable, weighting: Weighting, models: OutcomeModels
 ) -> tuple[AugmentedTheta, list[AugmentedSeries], Ints]:
-    """Return CAL or RCAL, with its four series of regressions and the steps that it used."""
+    """Return the "cal" or "rcal" estimate, its regressions, and the steps that it used.
+
+    There are four series of regressions: of survival and of being at risk, in each of the two arms.
+    """
     surviving, staying = (
         [AugmentedSeries(risk, weighting, arm, models, outcome) for arm in range(len(risk.arms))]
         for outcome in ("survival", "at risk")

@@ -23,10 +23,10 @@ def weighted_logrank(score: WeightedScore, variance: Variance) -> tuple[Floats, 
 
 
 def centered_covariance(score: WeightedScore, variance: Variance) -> Floats:
-    """The covariance of that score, with residuals around the estimate of theta.
+    """The covariance of the log-rank score, with residuals around the estimate of theta.
 
-    Around 0, the clusters' terms add up to the score itself, so that the statistic could never
-    exceed their number. A t reference needs them centred.
+    With residuals around 0, the clusters' terms add up to the score itself, so the statistic could
+    never exceed the number of clusters. To compare it with a t distribution they must be centred.
     """
     equation, theta = score.equation, _estimate_or_null(score)
     informations = equation.information(equation.null), equation.information(theta)
@@ -36,7 +36,7 @@ def centered_covariance(score: WeightedScore, variance: Variance) -> Floats:
 
 
 def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) -> float:
-    """Return the normal deviate of a score from its arms' counts, with this `weight` on them."""
+    """Return the z of a score, blending the few-event z (by `weight`) with the usual one."""
     sums = rate_ratio.event_sums(risk, 0.0)
     inflation = variance / sum(one.variance for one in sums)
     few = few_events.rate_ratio_z(*rate_ratio.inflated(sums, inflation))
@@ -46,8 +46,8 @@ def few_events_z(risk: RiskTable, score: float, variance: float, weight: float) 
 def few_events_covariance(score: WeightedScore, theta: Floats, variance: Variance) -> Floats:
     """Return the covariance of the score at `theta`, from the events that are expected there.
 
-    It takes over what clusters or leverage add to the variance, but nothing that they save.
-    Without weights it is that of the usual log-rank test.
+    If clusters or leverage raise the fit's variance, this one is raised in proportion, but it is
+    never lowered. Without weights it is that of the usual log-rank test.
     """
     equation, arms = score.equation, score.risk.arms
     hazard = equation.fitted_hazard(theta)
@@ -83,7 +83,7 @@ def _estimate_or_null(score: WeightedScore) -> Floats:
 
 
 def augmented_logrank(curves: Curves) -> tuple[Floats, Floats]:
-    """The same score with the hazards of augmented curves.
+    """The log-rank score, with the hazards of augmented curves.
 
     Under the null hypothesis the numbers at risk only weight differences of mean zero, so
     their sampling error drops out.
@@ -97,7 +97,7 @@ def augmented_logrank(curves: Curves) -> tuple[Floats, Floats]:
 
 
 def xie_liu_logrank(score: WeightedScore) -> tuple[Floats, Floats]:
-    """The weighted score with the variance of events dealt out at random in each risk set."""
+    """The weighted score, with the variance if each risk set's events fell on it at random."""
     at_risk, events = np.sum([arm.head_counts for arm in score.risk.arms], axis=0)
     spread = ratio(events * (at_risk - events), at_risk * (at_risk - 1))
     equation = score.equation

@@ -1,7 +1,7 @@
 """How the hazard ratio changes over time: the score of a trend, and a smoothed estimate.
 
-Both count each step of the Breslow-Peto equation with a factor of its own, and take their variance
-from the same weighting as theta does.
+Both multiply each step of the Breslow-Peto equation by a factor: a function of time, or a kernel.
+Their variances allow for the weights in the same way as that of the log hazard ratio theta.
 """
 
 import copy
@@ -11,6 +11,7 @@ import numpy as np
 
 from wsurv._typing import Floats
 from wsurv.estimators.breslow_peto import BreslowPeto
+from wsurv.estimators.few_events import squared_events
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.estimators.risk import ratio
 from wsurv.estimators.variances import Variance
@@ -81,9 +82,7 @@ def smoothed(
     used = np.flatnonzero(events)
     nearest = np.searchsorted(place[used], np.linspace(0, 1, points))
     steps = np.unique(used[np.minimum(nearest, len(used) - 1)])
-    squares = np.stack(
-        [np.bincount(x.step, x.weights**2 * x.event, len(x.events)) for x in score.risk.arms]
-    )[:, : equation.n_steps]
+    squares = np.stack([squared_events(arm) for arm in score.risk.arms])[:, : equation.n_steps]
     estimate, se = np.full((2, len(steps), size), np.nan)
     for row, step in enumerate(steps):
         kernel = np.maximum(1 - ((place - place[step]) / (span / 2)) ** 2, 0) * (events > 0)

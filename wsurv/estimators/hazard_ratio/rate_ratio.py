@@ -1,4 +1,4 @@
-"""theta as the log ratio of two weighted counts of events, for limits with few events.
+"""The log hazard ratio theta as a log ratio of two weighted counts, for few-event limits.
 
 The Breslow-Peto score is one arm's count less the other's. Each event counts with its subject's
 weight, times the other arm's share of the events that are expected at that step.
@@ -30,9 +30,9 @@ def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:
     for arm, share, hazard in zip(risk.arms, others, hazards, strict=True):
         of_events = few_events.squared_events(arm)[shared]
         expected = (hazard * share) @ arm.at_risk[shared]
-        unit = (hazard * share**2) @ arm.sum_at_risk(arm.weights**2)[shared] / expected
-        unit *= arm.relative_event_weight
-        sums.append(EventSum(share @ arm.events[shared], share**2 @ of_events, unit))
+        typical = (hazard * share**2) @ arm.sum_at_risk(arm.weights**2)[shared] / expected
+        typical *= arm.relative_event_weight
+        sums.append(EventSum(share @ arm.events[shared], share**2 @ of_events, typical))
     return sums
 
 
@@ -75,5 +75,5 @@ class RateRatio:
 
 
 def inflated(sums: list[EventSum], factor: float) -> list[EventSum]:
-    """Take over what clusters or leverage add to the fit's variance, but nothing that they save."""
+    """Multiply the sums' variances by a design effect `factor`, unless it is below 1."""
     return [replace(one, variance=one.variance * max(factor, 1.0)) for one in sums]

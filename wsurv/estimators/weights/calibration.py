@@ -16,7 +16,8 @@ from wsurv.glm.families import Calibration, Loss
 from wsurv.glm.newton import Solution, Status, minimize
 from wsurv.glm.rough import correlation_if_large, rough_start
 
-# Relaxed calibration leaves a standardised term out of balance by RIDGE * slope / subjects.
+# The ridge penalty of relaxed calibration. It leaves each standardised term out of balance by RIDGE
+# times its slope, divided by the number of subjects.
 RIDGE = 16.0
 
 
@@ -70,9 +71,11 @@ def relaxed_score(
     It may also be a matrix, with a row and a column for the intercept too.
     """
     sizes = np.bincount(cohort.arm, cohort.case_weights)
-    # In this unit a penalty leaves the same imbalance for every estimand and number of arms.
-    unit = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
-    ridge = np.asarray(RIDGE if penalty is None else penalty) * unit * population.share(pair, sizes)
+    # Scale the penalty so that it leaves the same imbalance for every estimand and number of arms.
+    scale = sizes[list(population.arms)].sum() / (cohort.draws or cohort.nobs)
+    ridge = (
+        np.asarray(RIDGE if penalty is None else penalty) * scale * population.share(pair, sizes)
+    )
     if ridge.ndim < 2:
         ridge = np.append(0.0, np.broadcast_to(ridge, len(basis.design.names)))
     if (score := calibrated_score(cohort, basis, pair, ridge)) is None:
@@ -86,7 +89,7 @@ def could_be_exact(cohort: Cohort, relaxed: Weighting, pair: Pair) -> bool:
     """Whether exact calibration of a pair has a solution, given its `relaxed` weights.
 
     It has one if any positive odds balance the terms. In a large cohort, a linear correction of the
-    relaxed odds usually gives such, which spares the exact fit.
+    relaxed odds usually balances them and stays positive, and then no exact fit is needed.
     """
     basis = relaxed.basis(pair)
     if (root := inverse_factor(relaxed.odds_gram(pair))) is not None:
@@ -99,7 +102,8 @@ def could_be_exact(cohort: Cohort, relaxed: Weighting, pair: Pair) -> bool:
 def fitted_logit(basis: Basis, solution: Solution) -> Floats:
     """Return the log odds, infinite for subjects whose treatment the terms predict perfectly.
 
-    Their odds are then exactly 0, so a trace of weight cannot keep a risk set alive.
+    Their odds of the other arm are then exactly 0. A tiny weight in its place would keep a risk set
+    from being empty.
     """
     logit = basis.design_operator @ solution.params
     if solution.status is Status.LIMIT:

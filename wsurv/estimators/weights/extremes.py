@@ -9,12 +9,12 @@ from wsurv.glm.algebra import gram, inverse_root, penalty_matrix, squared_norms,
 from wsurv.glm.families import QuasiLogistic
 from wsurv.glm.newton import minimize
 
-# With this many effective subjects for each term the leverage is small, and a fit skips it.
+# With this many effective subjects for each term the leverage is small, so it is not checked.
 AMPLE = 50
 
 
 def score_arm(weighting: Weighting) -> int:
-    """Return the largest arm with a score of its own, which is the most precise.
+    """Return the arm whose propensity score is the most precise: the largest that has one.
 
     Of equally large arms it is the one whose weights vary least, whatever the arms are called.
     """
@@ -40,7 +40,7 @@ def common_scores(weighting: Weighting, arm: int) -> Floats:
 
 
 def capped(weighting: Weighting, quantile: float) -> Floats:
-    """Cap each arm's weights at the least of them that a share `quantile` does not exceed.
+    """Return the weights, each capped at the `quantile` of the weights in its arm.
 
     Shares count sampling weights, so a subject who is drawn twice counts twice.
     """
@@ -54,11 +54,12 @@ def capped(weighting: Weighting, quantile: float) -> Floats:
 
 
 def beyond_overlap(weighting: Weighting, pair: Pair, *, logistic: bool) -> Bools:
-    """Mark those of the pair's second arm who are less likely to be in the first than anyone in it.
+    """Mark the subjects of the pair's second arm whose score is below all in the first arm.
 
-    The score is the pair's own, or with `logistic` that of maximum likelihood on its terms. A
-    calibrated score follows the noise in one arm, and so marks more subjects. So would the many
-    terms that no lasso selected, which are left out.
+    The score is the log odds of the first arm: the pair's own, or with `logistic` a
+    maximum-likelihood refit on its terms. A calibrated score follows the noise in one arm, and so
+    marks more subjects. The refit leaves out the terms that no lasso selected, which would add
+    noise too.
     """
     score, (own, other) = weighting.scores[pair], (weighting.rows[arm] for arm in pair)
     rows = np.append(own, other)
@@ -71,12 +72,13 @@ def beyond_overlap(weighting: Weighting, pair: Pair, *, logistic: bool) -> Bools
         member, weights = 1.0 * (weighting.arm[rows] == pair[0]), weighting.case_weights[rows]
         fit = minimize(QuasiLogistic(), member, terms, weights, np.zeros(terms.shape[1]), ridge)
         logit = terms @ fit.params
-    # Subjects with equal terms must not be parted by rounding.
+    # The margin keeps rounding error from marking a subject who has the same terms as one in the
+    # arm.
     return np.asarray(logit[len(own) :] < logit[: len(own)].min() - 1e-9)
 
 
 def fitted_terms(weighting: Weighting) -> set[str] | None:
-    """Return the terms that any arm's weights are fitted on in full; None for a lasso's weights."""
+    """Return the terms of the weights' models, less any unselected ones; None for a lasso."""
     terms: set[str] = set()
     for score in weighting.scores.values():
         if score.basis is None:

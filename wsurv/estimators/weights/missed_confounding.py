@@ -32,7 +32,7 @@ def missed_confounding(
     sampling: SamplingDesign,
     negligible: float,
 ) -> MissedConfounding | None:
-    """Return None if the arm has no events, or no imbalance."""
+    """Estimate the bias in `arm`. Return None if it has no events, or no imbalance."""
     model, own = score.model, weighting.arm == arm
     expected = own * model.weights * model.expected
     sums = np.sum([weighting.scores[pair].imbalance for pair in weighting.pairs_of(arm)], axis=0)
@@ -52,6 +52,6 @@ def missed_confounding(
     scale = gaps @ gaps / spread / se_of_rate
     if (bias := scale * abs(model.residual @ combination)) < negligible:
         return MissedConfounding(bias, 0.0)
-    # The Poisson model has already fitted part of this combination, which narrows the test.
+    # The Poisson model has already fitted part of this combination, and that part adds no variance.
     fitted = model.exog @ (model.root @ ((expected * combination) @ model.exog @ model.root))
     return MissedConfounding(bias, scale * se_of_sum(combination - fitted))

@@ -1,7 +1,9 @@
 """Why exact calibration fails: who has no counterpart in an arm, and whether by chance.
 
-A gap counts only if its own terms rule out exact calibration. Under any confounding one arm's tail
-reaches past the other's, and a rare category elsewhere in the model must not make that a fault.
+A *gap* is a set of subjects whose values of some terms lie outside those of everyone in another
+arm. It counts only if those terms on their own rule out exact calibration. Any confounding makes
+one arm's tail reach past the other's, and that must not be reported as a fault just because some
+rare category elsewhere in the model made calibration fail.
 """
 
 from collections.abc import Iterator
@@ -27,12 +29,13 @@ from wsurv.glm.newton import leading
 WIDE_GAP = 0.1
 # The false discovery rate at which gaps are put down to something other than chance.
 _RATE = 0.002
-# Combinations are sought among this many of the most important terms, and among all.
+# A gap in a combination of terms is sought among the 2, 3 and 5 most important terms, and among
+# all.
 _SIZES = (2, 3, 5)
 
 
 class GapKind(Enum):
-    """Where a gap lies: beyond one term's values, in none of its levels' terms, or on several."""
+    """Whether a gap is in one term, in a factor's reference level, or in a combination of terms."""
 
     ONE_TERM = auto()
     FIRST_LEVEL = auto()
@@ -63,12 +66,13 @@ def find_gaps(cohort: Cohort, relaxed: Weighting, pair: Pair) -> list[Gap]:
         Gap(pair, kind, terms, other[beyond], _log_chance(beyond, own) + log(len(design.names)))
         for kind, terms, beyond in _single(design, relaxed, pair)
     ]
-    # Benjamini and Hochberg's rule: many small gaps can be beyond chance where each is not.
+    # Use Benjamini and Hochberg's rule: many small gaps can be beyond chance though no one of them
+    # is.
     gaps.sort(key=lambda gap: gap.log_chance)
     passed = [n for n, gap in enumerate(gaps, 1) if gap.log_chance < log(_rate(relaxed) * n)]
     gaps = [replace(gap, by_chance=n >= max(passed, default=0)) for n, gap in enumerate(gaps)]
 
-    # The other terms are judged as they would be in a model of their own.
+    # Look for a gap in a combination of the remaining terms, as if they were the whole model.
     rest = design.select(np.flatnonzero(~np.isin(design.names, named_terms(gaps))))
     if not gaps or not _has_exact_weights(cohort, rest, pair):
         others = np.setdiff1d(other, rows_of([gap for gap in gaps if not gap.by_chance]))
@@ -82,7 +86,7 @@ def _has_exact_weights(cohort: Cohort, design: Design, pair: Pair) -> bool:
 
 
 def _rate(weighting: Weighting) -> float:
-    """Two arms search two pairs at most. More arms share the same chance of a false refusal."""
+    """Return the false discovery rate for each pair, so that more arms bring no more refusals."""
     return _RATE * 2 / max(len(weighting.pairs), 2)
 
 
@@ -125,7 +129,10 @@ def _single(
 
 
 def _factors_that_cover(design: Design, indicators: list[int], own: Ints) -> Iterator[list[int]]:
-    """Yield runs of indicators that exclude each other, and of which each of `own` has one."""
+    """Yield the indicators of each factor whose reference level has none of the subjects `own`.
+
+    A factor is recognised as a run of neighbouring indicators that exclude each other.
+    """
     together = np.zeros((len(indicators),) * 2)
     for rows in row_blocks(len(design.matrix), len(indicators)):
         block = design.matrix[rows][:, indicators]
@@ -228,7 +235,7 @@ def _imbalance(relaxed: Weighting, arm: int) -> tuple[list[str], list[float]]:
 
 
 def _describe(weighting: Weighting, gaps: list[Gap]) -> Note:
-    """Say for each arm whom it lacks: first beyond chance, and then within it."""
+    """Say for each arm which subjects it has no counterparts for, those beyond chance first."""
     sentences = []
     for by_chance, arm in sorted({(gap.by_chance, gap.pair[0]) for gap in gaps}):
         own = [gap for gap in gaps if (gap.by_chance, gap.pair[0]) == (by_chance, arm)]

@@ -21,7 +21,7 @@ from wsurv.glm.basis import Basis
 from wsurv.glm.poisson import PoissonFit, fit_poisson
 from wsurv.glm.rough import correlation_if_large
 
-# The ridges on a score and on each term, in the units of `calibration.RIDGE`.
+# The ridges on a score and on each term, on the scale of `calibration.RIDGE`.
 SCORE_RIDGE, TERM_RIDGE = 0.5, 500.0
 # A linear predictor with a smaller standard deviation than this is rounding error.
 _LEAST_SPREAD = 1e-9
@@ -75,12 +75,13 @@ class Prognosis:
     @classmethod
     def of(cls, sample: Sample, basis: Basis) -> "Prognosis":
         weights, n_arms, n_terms = sample.case_weights, sample.n_arms, len(basis.design.names)
-        # Stored in the order of the design, since turning a large one is slow.
+        # Stored in the order of the design, since transposing a large one is slow.
         exog = np.empty_like(basis.design.matrix, shape=(sample.nobs, n_arms + n_terms))
         np.subtract(basis.design.matrix, basis.center, out=exog[:, n_arms:])
         exog[:, n_arms:] *= 1 / basis.scale
         exog[:, :n_arms] = sample.arm[:, None] == np.arange(n_arms)
-        # The ridge is stated for subjects of weight 1, so the scale of sampling weights is moot.
+        # Multiply the ridge by the mean weight, so that the scale of the sampling weights has no
+        # effect.
         ridge = np.repeat([0.0, n_terms], [n_arms, n_terms])
         ridge *= weights.sum() / (sample.draws or sample.nobs)
         events = [sample.had(code + 1) for code in range(len(sample.causes))] or [sample.event]
@@ -109,7 +110,7 @@ class Prognosis:
 
     @cached_property
     def penalty(self) -> Floats:
-        """The penalty on the intercept and the slopes, in the units of `calibration.RIDGE`."""
+        """The penalty on the intercept and the slopes, on the scale of `calibration.RIDGE`."""
         slopes = np.array([score.slopes for score in self.scores])
         spread = np.eye(slopes.shape[1]) / TERM_RIDGE + slopes.T @ slopes / SCORE_RIDGE
         return np.asarray(block_diag(0.0, np.linalg.inv(spread)))

@@ -48,7 +48,7 @@ class Loss(Enum):
         "terms that predict little could stay out of balance.",
     )
     LIKELIHOOD = "ml", "maximum likelihood"
-    # A request only: the fit is EXACT unless some pair of arms has no solution, and then RELAXED.
+    # This is only ever asked for. The fit is then EXACT, or RELAXED if some pair has no solution.
     AUTOMATIC = "", "calibration"
 
     def __init__(self, option: str, description: str, balance: str = "") -> None:
@@ -88,7 +88,7 @@ def plain_propensity(
 
 def _calibration(cohort: Cohort, basis: Basis, population: Population, loss: Loss) -> Propensity:
     weighting = Weighting(cohort.arm, cohort.case_weights, population)
-    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    # Positivity is not checked in a resample. Its cohort was checked, so any new gap is chance.
     resampled = cohort.draws is not None
     exact = {}
     for pair in () if resampled and loss is Loss.RELAXED else population.pairs:
@@ -116,7 +116,7 @@ def _prognostic(sample: Sample, basis: Basis, population: Population) -> Propens
     scores = {x: relaxed_score(sample, population, basis, x, prognosis.penalty) for x in pairs}
     weighting = Weighting(sample.arm, sample.case_weights, population, scores, prognosis=prognosis)
     fit = Propensity(Loss.PROGNOSTIC, weighting)
-    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    # Positivity is not checked in a resample. Its cohort was checked, so any new gap is chance.
     if sample.draws is not None:
         return fit
     # These weights always exist, so positivity is judged by whether exact ones would.
@@ -239,7 +239,7 @@ def lasso_propensity(
 
 
 def _one_sided_terms(cohort: Cohort, design: Design, population: Population) -> Iterator[Note]:
-    """Name terms that no weights can balance. A lasso passes over them without failing."""
+    """Warn of terms that are constant in one arm only, which a lasso would leave unbalanced."""
     for arm, other in population.pairs if population.estimand != "ato" else ():
         mean, deviation = design.moments(cohort.case_weights * (cohort.arm == arm))
         constant = design.select(np.flatnonzero(deviation <= 1e-12 * np.abs(mean)))

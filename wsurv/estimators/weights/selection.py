@@ -25,11 +25,12 @@ from wsurv.glm.basis import Basis
 from wsurv.glm.lasso import LassoFit
 from wsurv.glm.regression import PenalizedDesign
 
-# The penalty on terms that were not selected, in the units of `calibration.RIDGE`. A smaller one
+# The penalty on terms that were not selected, on the scale of `calibration.RIDGE`. A smaller one
 # leaves less bias where confounders are many, and needlessly wide intervals where they are few.
 UNSELECTED_RIDGE = 300.0
-# A fit is dense, and costs subjects times terms squared. Unselected terms are added only up to
-# these limits. In a cohort large enough to meet the second, the lassos find weak terms themselves.
+# Unselected terms are added only up to MOST_TERMS in all, and only while subjects times terms
+# squared, the cost of the dense fit, stays below MOST_WORK. In a cohort large enough to reach that,
+# the lassos find weak confounders themselves.
 MOST_TERMS, MOST_WORK = 400, 400_000_000
 
 
@@ -46,7 +47,7 @@ class SelectedTerms:
 
 
 def hazard_ratio_outcomes(risk: RiskTable) -> list[Floats]:
-    """Return each arm's outcome for selecting terms: B, at the lasso-weighted estimate."""
+    """Return each arm's outcome for selecting terms: its score's derivative in each weight."""
     equation = BreslowPeto.of(risk)
     theta = equation.null
     # An arm without events leaves no finite estimate, but the other arm's events still inform.
@@ -73,9 +74,10 @@ def double_selection(
 ) -> SelectedTerms:
     """Join the terms of each pair's propensity lasso to those of lassos of its arm's `outcomes`.
 
-    Cross-validation admits noise terms to offset shrinkage, which a refit does not suffer
-    from. In small samples they cost it its exact solution, so the outcome lasso's terms are taken
-    one step up the path. Two steps up, confounders start to go missing.
+    Cross-validation admits noise terms to make up for the lasso's shrinkage, which a refit does not
+    have. In small samples those terms can leave exact calibration without a solution. So the
+    outcome lasso's terms are taken at the next larger penalty. At the one after that, confounders
+    start to go missing.
     """
     weighting, columns = first.weighting, {}
     lassos: dict[Pair, list[LassoFit]] = {}
@@ -105,7 +107,7 @@ def recalibrate(
         if not exact:
             inexact.append(pair)
     weighting = replace(first, scores=scores)
-    # A resample has gaps by chance alone: the cohort that it was drawn from has been judged.
+    # Positivity is not checked in a resample. Its cohort was checked, so any new gap is chance.
     if not inexact or cohort.draws is not None:
         return Propensity(Loss.RELAXED if inexact else Loss.EXACT, weighting)
     gaps = overlap.judge_gaps(cohort, weighting, inexact)
@@ -136,7 +138,8 @@ def _score(
     """Return a pair's score, and whether it balances the `selected` columns exactly."""
     design = independent_terms(penalized.design.select(selected), cohort.case_weights)[0]
     basis = Basis.of(design, cohort.case_weights, cohort.arm)
-    # A penalised term cannot take a solution away, so the selected terms decide if there is one.
+    # Exact balance of the selected terms is possible with the penalised terms if it is without
+    # them.
     exact = calibration.calibrated_score(cohort, basis, pair)
     others = _unselected(penalized, first, pair, selected)
     if others.size:

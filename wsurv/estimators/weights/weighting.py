@@ -28,7 +28,7 @@ Pair: TypeAlias = tuple[int, int]
 
 @dataclass(frozen=True)
 class Population:
-    """The target population of an `estimand`. That of "ato" takes part of every arm."""
+    """The target population of an `estimand`. That of "ato" is drawn from part of every arm."""
 
     estimand: str = "ate"
     n_arms: int = 2
@@ -43,11 +43,11 @@ class Population:
 
     @property
     def pairs(self) -> list[Pair]:
-        """Each arm with each other arm that it must stand in for."""
+        """Each pair (arm, other) in which `arm` is weighted to represent the arm `other`."""
         return [(arm, other) for arm in range(self.n_arms) for other in self.arms if other != arm]
 
     def share(self, pair: Pair, sizes: Floats | Ints) -> float:
-        """Return the other arm's share of all that the arm of `pair` stands in for."""
+        """Return the second arm's share of all the subjects that the first arm stands in for."""
         arm, other = pair
         return float(sizes[other] / sum(sizes[each] for each in self.arms if each != arm))
 
@@ -71,7 +71,7 @@ class PairScore:
 
     @property
     def imbalance(self) -> Floats:
-        """Under a ridge: the arm's sums of the terms, weighted by the odds, less the other's."""
+        """Under a ridge: the arm's odds-weighted sums of the terms, minus the other arm's sums."""
         assert self.ridge is not None and self.solution is not None
         return penalty_matrix(self.ridge, len(self.ridge)) @ self.solution.params
 
@@ -171,7 +171,8 @@ class Weighting:
     def arm_probabilities(self) -> Floats:
         """Return each subject's fitted probability of each arm, (subject, arm).
 
-        Under calibration to everyone, each comes from that arm's fits. They need not sum to 1.
+        Under calibration with the estimand "ate", each comes from that arm's own fits, so they need
+        not sum to 1.
         """
         if self.probabilities is not None:
             return self.probabilities
@@ -207,9 +208,10 @@ class Weighting:
     def map_of(
         self, arm: int, table: ArmRisk, variance: Variance, at_risk: Floats | None = None
     ) -> InfluenceMap:
-        """Return the map of the rows of an arm's `table`, whose weights may change over time.
+        """Return the influence map of an arm's risk `table`, whose weights may change over time.
 
-        `at_risk` has the risk sets of the estimand, if they hold more than the arm.
+        For a hazard ratio, `at_risk` gives the risk sets of all arms together, in which leverage is
+        then measured.
         """
         baseline = self.influence_map(arm, variance)
         if table.follow_up is None:
@@ -219,7 +221,7 @@ class Weighting:
         )
 
     def influence_map(self, arm: int, variance: Variance) -> InfluenceMap:
-        """Return the map of an arm's subjects, which allows for the baseline weights."""
+        """Return the influence map of an arm's subjects, for the baseline weights alone."""
         if (arm, variance) not in self._maps:
             if not variance.allows_for_fit or arm not in self.reweighted:
                 built = InfluenceMap(len(self.arm), self.rows[arm], self.total[self.rows[arm]])
@@ -237,7 +239,7 @@ class Weighting:
 
     @cached_property
     def _inverse_information(self) -> Floats:
-        """Of the logistic fit, whose coefficients are those of each arm against arm 0."""
+        """The inverse information of the logistic fit of each arm against arm 0."""
         assert self.probabilities is not None
         basis = self.basis(self.pairs[0]).matrix
         return inverse(information(self.probabilities.T, basis, self.case_weights))

@@ -24,7 +24,7 @@ from wsurv.rendering.figures.ticks import round_times, tick_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_POINTS = 5000  # more are counted in hexagons
+_MOST_POINTS = 5000  # with more subjects, their density is drawn in hexagons
 
 
 def overlap(
@@ -162,15 +162,15 @@ def scores(
     """
     crowded = len(first_fit) > _MOST_POINTS
     ax = prepare(ax, (5.8 if crowded else 5.0, 4.8))
-    limits = padded(first_fit, second_fit)
+    ends = padded(first_fit, second_fit)
     if crowded:
-        _density(ax, first_fit, second_fit, limits, arm_color(1, colors), noun)
+        _density(ax, first_fit, second_fit, ends, arm_color(1, colors), noun)
     else:
         alpha = 0.8 if len(first_fit) < 300 else 0.35
         ax.plot(first_fit, second_fit, "o", color=arm_color(1, colors), ms=3, mew=0, alpha=alpha)
-    ax.plot(limits, limits, color="black", linestyle="--", linewidth=0.9)
-    ax.set_xlim(limits)
-    ax.set_ylim(limits)
+    ax.plot(ends, ends, color="black", linestyle="--", linewidth=0.9)
+    ax.set_xlim(ends)
+    ax.set_ylim(ends)
     first, second = (level_names(treatment_name, levels)[code] for code in pair)
     if len(levels) == 2:
         x, y = (f"Propensity score fitted for {arm}" for arm in (first, second))
@@ -191,7 +191,7 @@ def _unsigned(value: float, position: float) -> str:
 
 
 def _density(
-    ax: Axes, x: Floats, y: Floats, limits: tuple[float, float], color: str, noun: str
+    ax: Axes, x: Floats, y: Floats, ends: tuple[float, float], color: str, noun: str
 ) -> None:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgb
     from matplotlib.ticker import NullLocator
@@ -200,7 +200,7 @@ def _density(
     pale = 0.73 + 0.27 * np.array(to_rgb(color))
     shades = LinearSegmentedColormap.from_list("subjects", [tuple(pale), to_rgb(color)])
     cells = ax.hexbin(
-        x, y, gridsize=70, extent=(*limits, *limits), mincnt=1, cmap=shades, linewidths=0.1
+        x, y, gridsize=70, extent=(*ends, *ends), mincnt=1, cmap=shades, linewidths=0.1
     )
     cells.set_norm(LogNorm(1, max(np.asarray(cells.get_array()).max(), 10)))
     bar = ax.figure.colorbar(

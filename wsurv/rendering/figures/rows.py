@@ -37,8 +37,8 @@ _MEASURES = {
     "relative": "Relative difference in means (over the weighted SD, unlike the SMD)",
     "smd": "Absolute standardised mean difference (SMD)",
 }
-_TIGHTEST_PITCH = 9  # points a row, at which names can still be read
-_LEGEND_HEIGHT, _NOTE_HEIGHT = 50, 50  # points that these may take from the rows
+_TIGHTEST_PITCH = 9  # the least height of a row, in points, at which names can be read
+_LEGEND_HEIGHT, _NOTE_HEIGHT = 50, 50  # points kept free for the legend and the note
 _LONG_NAME = 32  # characters; longer names are given two lines
 
 
@@ -77,8 +77,8 @@ def forest(
     y = _row_positions(len(names))
 
     if log:
-        limits = padded(np.log(values[values > 0]), [0.0], margin=0.08)
-        log_axis(ax, *np.exp(np.clip(limits, -300, 300)))
+        ends = padded(np.log(values[values > 0]), [0.0], margin=0.08)
+        log_axis(ax, *np.exp(np.clip(ends, -300, 300)))
     else:
         ax.set_xlim(*padded(values.ravel(), [0.0], margin=0.08))
     for color in dict.fromkeys(inks.tolist()):
@@ -181,7 +181,7 @@ def subgroups(
 
 
 def _lines(table: pd.DataFrame, pvalues: Mapping[str, float], arms: list[str]) -> list[_Line]:
-    """Lay out the lines. Counts by arm stand side by side for two arms, and else on their lines."""
+    """Lay out the lines. Two arms' counts stand side by side; more arms get a line each."""
     lines, current = [], None
     for start in range(0, len(table), len(arms) - 1):
         first = table.iloc[start]
@@ -206,7 +206,7 @@ def _lines(table: pd.DataFrame, pvalues: Mapping[str, float], arms: list[str]) -
 
 
 def _frame(ax: Axes, values: Floats, log: bool) -> None:
-    """Frame all estimates. Intervals far wider than the others run off the axis, as arrows."""
+    """Set the x axis to show all estimates. Unusually wide intervals run off it, as arrows."""
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate, lower, upper = np.log(values) if log else values
         spans = upper - lower
@@ -239,7 +239,8 @@ def _write_columns(ax: Axes, lines: list[_Line], texts: list[str], headings: lis
     size, widths = size * shrink, _GAP + needs * shrink
     widths[0] += _INDENT * max(depths)
     n_left = len(columns) - 2
-    # In points from the axes' edge: where names start, counts end, and the rest start.
+    # Each column's position, in points from the edge of the axes. Counts are aligned by their right
+    # ends, and the other columns by their left ends.
     edges = np.cumsum(widths[:n_left]) - sum(widths[:n_left]) - _GAP
     places = [-sum(widths[:n_left]), *edges[1:], _GAP, _GAP + widths[-2]]
     for column, (cells, place) in enumerate(zip(columns, places, strict=True)):
@@ -332,7 +333,7 @@ def balance(
 
 
 def _worst_first(before: Floats, after: Floats, threshold: float) -> Ints:
-    """Rank by the imbalance that remains, and below the threshold by the larger of the two."""
+    """Put the terms above `threshold` after weighting first, then the rest by their worst value."""
     remaining = np.where(after > threshold, after, 0)
     return np.lexsort((-np.fmax(before, after), -remaining))
 
@@ -366,13 +367,13 @@ def _row_positions(count: int) -> Floats:
 
 
 def _label_rows(ax: Axes, names: Sequence[str], room: float) -> float:
-    """Name the rows within `room` points, and return the font size that their pitch allows."""
-    low, high = limits = ax.get_ylim()
+    """Write the rows' names in a width of `room` points, and return the font size used."""
+    low, high = ends = ax.get_ylim()
     pitch = extent(ax)[1] / (high - low)
     size = min(small_size(), pitch / 1.25, max(room / 13, 6))
     lines = int(np.clip(pitch / (1.25 * size), 1, 3))
     labels = [fit_text(name, room, size, lines) for name in names]
     ax.set_yticks(_row_positions(len(names)), labels, fontsize=size, linespacing=1.0, **LITERAL)
     ax.tick_params(axis="y", length=0)
-    ax.set_ylim(limits)
+    ax.set_ylim(ends)
     return size
