@@ -55,7 +55,7 @@ def analysis(fit: Callable[..., Any], cohort: tuple[Any, ...]) -> pd.DataFrame:
     curves, ratio = (
         fit(functools.partial(kind, *cohort)) for kind in (wsurv.SurvivalCurves, wsurv.HazardRatio)
     )
-    warned = any(note.code == "events beyond the overlap" for note in curves.record.warnings)
+    warned = any(note.code == "events_beyond_the_overlap" for note in curves.record.warnings)
     rows = [
         [*ratio.params, *ratio.bse, *ratio.conf_int().iloc[0]],
         curves.contrast(TIME, "risk_difference").to_numpy()[0, 1:5],

@@ -1,5 +1,7 @@
 """What the user is told beside a result: kept as a code and values, and put into words last."""
 
+from __future__ import annotations
+
 import string
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -57,7 +59,7 @@ class Note:
         words = WORDS if names is None else names.words
         return _Wording(names, advice).format(template, **{**words, **self.values})
 
-    def within(self, template: str, /, **values: Any) -> "Note":
+    def within(self, template: str, /, **values: Any) -> Note:
         """Return the same kind of note in the same place, as the ``{note}`` of `template`."""
         return Note(self.code, template, **self.values | values | {"note": self})
 

@@ -1,5 +1,7 @@
 """`split_follow_up`: one row for each patient becomes one for each period of their follow-up."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """`end_of_supply`: when each patient has stopped a drug, judged by their dispensings."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any
 

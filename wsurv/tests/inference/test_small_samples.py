@@ -196,11 +196,11 @@ def test_wide_limits_are_put_down_to_their_true_cause():
     with collected(silently=True):
         clustered = by_cluster(4, lambda cluster: cluster % 2)[0].fit()
         pooled = wsurv.pool([light, light])
-    assert reasons(lambda: clustered.contrast(1)) == [(None, "few clusters")]
+    assert reasons(lambda: clustered.contrast(1)) == [(None, "few_clusters")]
     assert reasons(pooled.hazard_ratio) == [(1, "unequal_weights")]
     assert reasons(light.compare_variances) == [(1, "unequal_weights")]
-    assert reasons(clustered.quantile) == [(None, "few clusters")] * 2
-    assert reasons(lambda: clustered.confidence_band([1])) == [(None, "few clusters")] * 3
+    assert reasons(clustered.quantile) == [(None, "few_clusters")] * 2
+    assert reasons(lambda: clustered.confidence_band([1])) == [(None, "few_clusters")] * 3
 
 
 def test_wide_limits_are_put_down_to_few_imputations():
@@ -209,7 +209,7 @@ def test_wide_limits_are_put_down_to_few_imputations():
         arm, time = np.arange(400) % 2, rng.exponential(size=400)
         fits = [wsurv.HazardRatio(time * x**arm, np.ones(400), arm).fit() for x in (1, 1.6)]
         two, twenty = wsurv.pool(fits), wsurv.pool(fits * 10)
-    assert reasons(two.hazard_ratio) == [(None, "few imputations")]
+    assert reasons(two.hazard_ratio) == [(None, "few_imputations")]
     assert reasons(twenty.hazard_ratio) == []
 
 

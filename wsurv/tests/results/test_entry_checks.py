@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import eigh
 
+from wsurv.estimators.methods import ML
 from wsurv.exceptions import DataError
 from wsurv.inference.checks import check_table
 from wsurv.inputs.readers import sample_from_arrays
@@ -61,7 +62,7 @@ def test_statistics_equal_the_literal_sums(periods, weighted):
     sample = sample_of(data, sampling_weights=data.w if weighted else None, start=start)
     cut = sample_of(data, sampling_weights=data.w if weighted else None, horizon=horizon)
     for each in (sample, cut):
-        entries, censorings = entry_test(each, [], None), censoring_test(each, "ml", [], None)
+        entries, censorings = entry_test(each, [], None), censoring_test(each, ML, [], None)
         own = (each.arm == 1) & (each.entry < each.time)
         entry, exit, cause = (x[own, None] for x in (each.entry, each.time, each.cause))
         terms, w = each.confounders.matrix[own], each.case_weights[own]
@@ -121,8 +122,8 @@ def test_censoring_advice_names_no_model_that_refuses_the_data(censoring, n):
         sample_from_arrays(data.exit, data.status > 0, *columns, entry=data.entry),
         sample_from_arrays(data.exit, data.status, *columns, competing=True),
     ):
-        advice = [check.advice.text(sample) for check in censoring_checks(sample, "ml", [])]
-        assert "AIPW" not in " ".join([text(censoring_test(sample, "ml", [], None)), *advice])
+        advice = [check.advice.text(sample) for check in censoring_checks(sample, ML, [])]
+        assert "AIPW" not in " ".join([text(censoring_test(sample, ML, [], None)), *advice])
 
 
 def cautions(data, **options):

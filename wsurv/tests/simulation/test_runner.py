@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from wsurv.core.notes import warn
+from wsurv.core.notes import plain, warn
 from wsurv.exceptions import DataError, EstimationError, WsurvWarning
 from wsurv.simulation import run, simulate
 
@@ -25,7 +25,7 @@ def means(data):
 
 def fragile(data):
     if data["event"].iloc[0]:
-        warn("first, an event")
+        warn(plain("events", "first, an event"))
     if data["treatment"].iloc[0]:
         raise EstimationError('no "answer",\nnone')
     return pd.DataFrame({"pvalue": [data["time"].iloc[0] / 400]}, ["test"])
@@ -91,7 +91,7 @@ def test_threads_keep_their_warnings_apart():
 
     def announce(value):
         together.wait()
-        warn(repr(value))
+        warn(plain("value", repr(value)))
         together.wait()
         return pd.DataFrame({"pvalue": [value]}, ["test"])
 
