@@ -334,10 +334,13 @@ def _remedy(model: StoppingModel) -> str:
             'censoring="dropped_out ~ terms", or set horizon= to a time before the study ends '
             "for anyone. Otherwise give the terms a more flexible form, or products with time."
         )
-    return (
-        "Let the model change over follow-up, as with lab * bs(start, df=3) in place of a term "
-        "lab, where start is that of the rows. Or set an earlier horizon=."
+    remedy = (
+        "Let the model change over follow-up: with rows that begin at start, write a term lab as "
+        "lab * bs(start, df=3). Or set an earlier horizon=."
     )
+    if model.reason.timing_assumed:
+        return f"First pass lapses=, since the wrong kind can cause this. {remedy}"
+    return remedy
 
 
 def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
@@ -373,9 +376,8 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
                 "weighted by a logistic model of starting in each arm"
             )
         elif reason.why == LAPSE:
-            finding = f"Follow-up ends at the first lapse from the protocol. {finding}"
-        if reason.why == LAPSE and reason.timing is Timing.ANY_TIME:
-            finding += " of the hazard of a lapse at any time"
+            when = ", which can come at any time" if reason.timing is Timing.ANY_TIME else ""
+            finding = f"Follow-up ends at the first lapse from the protocol{when}. {finding}"
         if reason.timing is None:
             finding = (
                 "Follow-up ends at the first lapse from the protocol. Nobody is weighted up for "

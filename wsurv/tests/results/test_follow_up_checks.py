@@ -51,15 +51,18 @@ def test_a_mean_weight_that_falls_because_one_kind_of_subject_has_gone_is_found(
     assert all(0.3 < warning.values["mean"] < 0.67 for warning in found)
 
 
-def test_a_slope_that_changes_over_the_visits_is_found_and_mended():
+@pytest.mark.parametrize("lapses", ["at_visits", "any_time"])
+def test_a_slope_that_changes_over_the_visits_is_found_and_mended(lapses):
     rng, (who, start) = np.random.default_rng(1), np.divmod(np.arange(2000 * 8), 8)
     lab = rng.normal(size=len(who))
     kept = rng.random(len(who)) > expit(-2.5 + lab * (4 - start) / 3) * (start > 0)
+    if lapses == "any_time":
+        lab = np.roll(lab, -1)
     data = pd.DataFrame({"id": who, "arm": who % 2, "start": start, "lab": lab, "kept": kept})
     data = data.assign(stop=start + 1, status=(start == 7) & (lab > 0))
     with warns("imbalance_by_period"):
-        curves(data, VISITS, id="id", adherence="kept ~ lab")
-    curves(data, VISITS, id="id", adherence="kept ~ lab * bs(start, df=3)")
+        curves(data, VISITS, id="id", adherence="kept ~ lab", lapses=lapses)
+    curves(data, VISITS, id="id", adherence="kept ~ lab * bs(start, df=3)", lapses=lapses)
 
 
 def test_the_balance_of_a_period_equals_that_worked_out_by_hand():
