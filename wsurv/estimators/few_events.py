@@ -1,9 +1,10 @@
 """Confidence limits that hold when an arm has few events, or none.
 
-A sandwich variance knows only of the events that happened. It is 0 without any, and too small
-when the subjects with large weights happen to have none. So each limit here allows for a little
-more on its own side: two thirds of an event of typical weight, and one third on the other side.
-Without weights or censoring that is close to the mid-p limit of a binomial or Poisson count.
+A sandwich variance rests on the events that happened. It is 0 without any, and too small when the
+subjects with large weights happen to have none. So before a limit is computed, one event of typical
+weight is added: two thirds of it on the side that moves the limit outwards, and one third on the
+other. Without weights or censoring the result is close to the mid-p limit of a binomial or Poisson
+count.
 
 A limit is a function of `critical`, the number of standard errors that a Wald limit would take.
 """
@@ -18,11 +19,12 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.blocks import elementwise
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio, survival_before
 
-# Up to FEW effective events these limits stand alone. From MANY on, Wald's do.
+# Up to FEW effective events the limits of this module are used, and from MANY on Wald limits are.
+# In between, the two are blended.
 FEW, MANY = 10, 20
 # The same for one curve on a log scale, whose usual limits hold with far fewer events.
 FEW_ON_LOG_SCALE = 2, 3
-# The share of the added event that goes to a limit's own side.
+# The share of the added event that goes to the side that moves a limit outwards.
 OWN_SIDE = 2 / 3
 # A normal tail beyond this underflows.
 LARGEST_CRITICAL = 36.0
@@ -34,16 +36,17 @@ def small_sample_weight(count: Floats, few: float = FEW, many: float = MANY) -> 
 
 
 def blend(weight: Floats | float, few: Floats, wald: Floats) -> Floats:
-    """Pass smoothly from one limit to the other. Wald's may be undefined where it has no weight."""
+    """Mix a few-event limit with a Wald limit, which may be NaN where `weight` is 1."""
     return weight * few + (1 - weight) * np.where(weight < 1, wald, 0.0)
 
 
 def with_sampling_weights(risk: RiskTable, weights: Floats | None) -> RiskTable:
-    """Tell each arm how much lighter than its other subjects the events were sampled.
+    """Set each arm's `relative_event_weight`: an event's sampling weight over a typical one.
 
-    In a case-cohort study an unseen event would have the cases' sampling weight. The ratio comes
-    from a regression of the log weights on the event, within arms. It is shrunk to 1 as far as
-    chance explains it, for in an ordinary survey a few events may just happen to be light.
+    In a case-cohort study the cases have smaller sampling weights than the rest, and so should the
+    added event. The ratio comes from a regression of the log weights on the event, within arms. It
+    is shrunk towards 1 as far as chance explains it, because in an ordinary survey a few events may
+    have small weights by chance.
     """
     if weights is None:
         return risk
@@ -59,7 +62,7 @@ def with_sampling_weights(risk: RiskTable, weights: Floats | None) -> RiskTable:
     if x @ y < -1e-9:
         slope = x @ y / (x @ x)
         slope *= max(1 - 2 * np.var(y - slope * x) / (x @ x) / slope**2, 0)
-    # No event is lighter than the lightest subject.
+    # The ratio must not give an event less than the smallest sampling weight in the data.
     floors = (
         weights.min() * ratio(weights[own].sum(), weights[own] @ weights[own]) for own in rows
     )
@@ -71,9 +74,10 @@ def with_sampling_weights(risk: RiskTable, weights: Floats | None) -> RiskTable:
 
 
 def typical_weight(arm: ArmRisk, steps: Ints | int = 0) -> Floats:
-    """Return the weight to expect of an event that the arm has not had by each of `steps`.
+    """Return the weight that one more event would typically have, at each of `steps`.
 
-    Where weights change over follow-up, it rests on those that subjects have had by then.
+    This is the weighted mean of the arm's weights. If they change over follow-up, it is that of all
+    the weights that subjects have had up to the step.
     """
     if arm.follow_up is None or arm.entry is None:
         typical = arm.relative_event_weight * (arm.weights @ arm.weights) / arm.weights.sum()
@@ -93,10 +97,10 @@ def squared_events(arm: ArmRisk) -> Floats:
 
 
 def effective_events(arm: ArmRisk, steps: Ints, after: Ints | int = -1) -> Floats:
-    """Count the events of equal weight that are worth the arm's, from `after` up to `steps`.
+    """Return the arm's effective number of events after the steps `after`, up to `steps`.
 
-    This is Kish's effective number, or if it is less, the events' weight in units of the arm's
-    typical weight: light events say little about the heavy subjects.
+    This is Kish's effective number or, if it is less, the events' total weight divided by the arm's
+    typical weight. Events of small weight say little about the subjects of large weight.
     """
     total, square = (_sums_between(x, after, steps) for x in (arm.events, squared_events(arm)))
     return _effective_number(total, square, typical_weight(arm, steps))
@@ -121,16 +125,18 @@ def subject_share(arm: ArmRisk, grid: Floats, times: Floats) -> Floats:
     censoring. With delayed entry it grows as the observed share of follow-up falls. `grid` holds
     the times of the steps.
     """
-    # A curve that has run out keeps the limits that it had then, whoever enters later.
+    # Once a curve has reached 0 it keeps the limits that it had then, whoever enters later.
     end = arm.end if arm.event_free[-1] > 0 else grid[np.argmin(arm.event_free) - 1]
     times = np.minimum(times, end)
-    # Everyone counts as there from the start, and a later piece of follow-up once it has begun.
+    # Ignore delayed entry here, since `observed_share` allows for it. A subject's later pieces of
+    # follow-up still count only once they have begun.
     pieces = None if arm.follow_up is None else arm.follow_up.pieces
     start = None if pieces is None else np.where(pieces.is_first, -np.inf, pieces.start)
     _, total, square = replace(arm, start=start).at_times(times)
     before, through = (np.searchsorted(grid, times, side=side) for side in ("left", "right"))
     share = arm.event_free[before] * square / total**2 / arm.observed_share(through)
-    # What may be lacking is an event while survival is high, and a survivor once it is low.
+    # While survival is high the added subject is one with an event, who may have a smaller sampling
+    # weight. Once it is low they are a survivor, of the usual weight. The power blends the two.
     return np.minimum(share * arm.relative_event_weight ** arm.survival[before], 1)
 
 
@@ -138,29 +144,39 @@ def subject_share(arm: ArmRisk, grid: Floats, times: Floats) -> Floats:
 class Proportion:
     """Estimates of a share of one arm's population, such as its risk at several times.
 
-    `unit` is the share that one more subject would stand for. `inside` and `outside` are the
-    effective numbers of subjects who are counted in the share, and who are not.
+    `subject_share` is the share of the population that one more subject would stand for.
+    `effective_count` is the effective number of subjects who are counted in the proportion (for a
+    risk, the events), and `effective_rest` that of the others.
     """
 
     value: Floats
     variance: Floats
-    unit: Floats
-    inside: Floats
-    outside: Floats
+    subject_share: Floats
+    effective_count: Floats
+    effective_rest: Floats
 
     @classmethod
-    def of_risk(cls, risk: Floats, variance: Floats, events: Floats, unit: Floats) -> "Proportion":
+    def of_risk(
+        cls, risk: Floats, variance: Floats, events: Floats, subject_share: Floats
+    ) -> "Proportion":
         """Describe a risk that rests on this many effective `events`."""
-        # Survivors count double, so that the tails of large cohorts keep the usual limits longer.
+        # Use Wald limits down to 10 effective survivors, and not 20, by doubling their number. The
+        # tail of a large cohort's curve then keeps its usual limits for longer.
         survivors = np.maximum(1 - risk, 0) ** 2 / np.maximum(variance, 1e-20)
-        return cls(risk, variance, unit, events, 2 * survivors)
+        return cls(risk, variance, subject_share, events, 2 * survivors)
 
     @property
     def small_sample_weight(self) -> Floats:
-        return small_sample_weight(np.minimum(self.inside, self.outside))
+        return small_sample_weight(np.minimum(self.effective_count, self.effective_rest))
 
     def complement(self) -> "Proportion":
-        return Proportion(1 - self.value, self.variance, self.unit, self.outside, self.inside)
+        return Proportion(
+            1 - self.value,
+            self.variance,
+            self.subject_share,
+            self.effective_rest,
+            self.effective_count,
+        )
 
     def take(self, rows: Bools | Ints) -> "Proportion":
         return Proportion(*(values[rows] for values in vars(self).values()))
@@ -171,22 +187,28 @@ class Proportion:
         return Proportion(*np.where(rows, list(vars(self).values()), rest))
 
     @property
-    def seen(self) -> Floats:
-        """The share that one subject stands for, going by the variance."""
+    def implied_share(self) -> Floats:
+        """The share of the population that one subject stands for, as the variance implies it."""
         # An augmented estimate can have a variance even at 0 or 1.
         value, variance = np.clip(self.value, 0, 1), np.maximum(self.variance, 0)
-        seen = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
-        return np.where(variance > 1e-20, seen, self.unit)
+        implied = ratio(variance, np.maximum(value * (1 - value), np.sqrt(variance) / 2))
+        return np.where(variance > 1e-20, implied, self.subject_share)
 
     def lower(self, critical: Floats | float) -> Floats:
-        """Return a quantile of the beta distribution with the moments after the addition."""
-        value, variance, seen = np.clip(self.value, 0, 1), np.maximum(self.variance, 0), self.seen
-        unseen = seen + small_sample_weight(self.outside) * np.maximum(self.unit - seen, 0)
-        added_in, added_out = (1 - OWN_SIDE) * seen, OWN_SIDE * unseen
+        """Return the lower limit: a quantile of a beta distribution, after adding one subject.
+
+        A third of that subject is counted in the proportion and two thirds in the rest. The beta
+        distribution has the mean and variance that result.
+        """
+        value, variance = np.clip(self.value, 0, 1), np.maximum(self.variance, 0)
+        implied, weight = self.implied_share, small_sample_weight(self.effective_rest)
+        # If the rest has few subjects, the one it lacks may weigh more than the variance implies.
+        lacking = implied + weight * np.maximum(self.subject_share - implied, 0)
+        added_in, added_out = (1 - OWN_SIDE) * implied, OWN_SIDE * lacking
         total = 1 + added_in + added_out
         mean = (value + added_in) / total
-        squares = variance + seen * (mean - value) ** 2
-        squares += added_in * seen * (1 - mean) ** 2 + added_out * unseen * mean**2
+        squares = variance + implied * (mean - value) ** 2
+        squares += added_in * implied * (1 - mean) ** 2 + added_out * lacking * mean**2
         size = mean * (1 - mean) * total**2 / squares
         limit = betaincinv(size * mean, size * (1 - mean), _tail(critical))
         return np.minimum(limit, self.value)
@@ -202,28 +224,36 @@ def survival_small_sample_weight(survival: Floats, se: Floats, events: Floats) -
 
 
 def variance_under_null(
-    observed: Floats, expected: Floats, seen: Floats, unseen: Floats, share: Floats
+    observed: Floats,
+    expected: Floats,
+    observed_weight: Floats,
+    lacking_weight: Floats,
+    share: Floats,
 ) -> Floats:
-    """Return the variance of an arm's weighted events if their mean is `expected`, as Pearson does.
+    """Return the variance of an arm's weighted events if their mean is `expected`.
 
-    Events that were `observed` have the weight `seen`, and those that are lacking `unseen`. An arm
-    with a small `share` of the information has a skewed count, and a third of its excess then
-    counts as well, as it does in a likelihood-ratio test.
+    This is the variance under the null hypothesis, as in Pearson's test.
+
+    The `observed` events each have the `observed_weight`, and any that fall short of `expected`
+    have the `lacking_weight`. An arm with a small `share` of the information has a skewed count. A
+    third of its excess events then adds to the variance too, as in a likelihood-ratio test.
     """
     excess = observed - expected
     counted = np.minimum(observed, expected + excess * np.maximum(1 - 2 * share, 0) / 3)
     return np.asarray(
-        np.where(excess > 0, counted, observed) * seen - np.minimum(excess, 0) * unseen
+        np.where(excess > 0, counted, observed) * observed_weight
+        - np.minimum(excess, 0) * lacking_weight
     )
 
 
 def covariance_under_null(
-    survival: Floats, covariance: Floats, events: Floats, units: Floats
+    survival: Floats, covariance: Floats, events: Floats, subject_shares: Floats
 ) -> Floats:
-    """Carry the `covariance` of all arms' `survival` (arm, time) to where their curves are equal.
+    """Return the `covariance` that the arms' `survival` (arm, time) would have if it were equal.
 
-    This goes by the risk in each period between the times, of which `events` and `units` are.
-    Without weights or censoring, a Wald test with the result is Pearson's test of the counts.
+    It is computed from the risk in each period between the times. `events` and `subject_shares`
+    have a value for each arm and period. Without weights or censoring, a Wald test with the result
+    is Pearson's test of the counts.
     """
     n_arms, n_times = survival.shape
     before = np.maximum(survival_before(survival), 0)
@@ -234,15 +264,16 @@ def covariance_under_null(
     # The covariance of the periods' risks, had the whole arm been at risk in each.
     covariance = block_diag(*slopes) @ covariance @ block_diag(*slopes).T
     variance = np.diag(covariance).reshape(n_arms, n_times)
-    variance = np.where(variance > 1e-10 * units**2, variance, 0)
-    risk = Proportion.of_risk(1 - passing, variance, events, units)
-    seen = risk.seen
-    unseen = seen + risk.small_sample_weight * np.maximum(units - seen, 0)
-    share = ratio(before / unseen, (before / unseen).sum(axis=0))
+    variance = np.where(variance > 1e-10 * subject_shares**2, variance, 0)
+    risk = Proportion.of_risk(1 - passing, variance, events, subject_shares)
+    implied = risk.implied_share
+    lacking = implied + risk.small_sample_weight * np.maximum(subject_shares - implied, 0)
+    share = ratio(before / lacking, (before / lacking).sum(axis=0))
     common = (share * passing).sum(axis=0)
-    observed, expected = variance / seen, common * (1 - common)
-    null = variance_under_null(observed, expected, seen, unseen, share)
-    # What is added to a variance is of unseen events, and so has no correlations.
+    observed, expected = variance / implied, common * (1 - common)
+    null = variance_under_null(observed, expected, implied, lacking, share)
+    # Where a variance shrinks its covariances shrink too. Where it grows they stay, since the added
+    # variance is from events that did not happen.
     kept = np.sqrt(np.minimum(ratio(null, variance), 1)).ravel()
     covariance = covariance * kept * kept[:, None]
     np.fill_diagonal(covariance, null.ravel())
@@ -282,12 +313,18 @@ class EventSum:
 
     total: float
     variance: float
-    unit: float
+    typical_weight: float
 
     def gamma(self, own_side: bool) -> tuple[float, float]:
-        """Return the shape and scale of a gamma distribution with the added event."""
-        seen = self.variance / self.total if self.total > 0 else self.unit
-        share, weight = (OWN_SIDE, max(seen, self.unit)) if own_side else (1 - OWN_SIDE, seen)
+        """Return the shape and scale of a gamma distribution for the sum, with an event added.
+
+        Two thirds of an event are added if that moves the limit outwards, and else one third.
+        """
+        share, weight = 1 - OWN_SIDE, self.typical_weight
+        if self.total > 0:
+            weight = self.variance / self.total
+        if own_side:
+            share, weight = OWN_SIDE, max(weight, self.typical_weight)
         mean, variance = self.total + share * weight, self.variance + share * weight**2
         return mean**2 / variance, variance / mean
 

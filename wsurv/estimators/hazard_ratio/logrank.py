@@ -55,11 +55,11 @@ def few_events_covariance(score: WeightedScore, theta: Floats, variance: Varianc
     observed, expected = equation.events.sum(axis=1), (hazard * equation.at_risk).sum(axis=1)
     by_step = hazard * score.squares
     typical = ratio(by_step.sum(axis=1), expected) * [arm.relative_event_weight for arm in arms]
-    seen = ratio(squares, observed)
-    unseen = np.maximum(seen, typical)
-    information = ratio(expected, unseen)
+    observed_weight = ratio(squares, observed)
+    lacking_weight = np.maximum(observed_weight, typical)
+    information = ratio(expected, lacking_weight)
     variances = few_events.variance_under_null(
-        observed, expected, seen, unseen, information / information.sum()
+        observed, expected, observed_weight, lacking_weight, information / information.sum()
     )
     variances *= np.where(observed > 0, np.maximum(_design_effects(score, variance), 1), 1)
     by_step *= np.maximum(1 - hazard, 0) * ratio(variances, by_step.sum(axis=1))[:, None]

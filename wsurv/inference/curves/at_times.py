@@ -96,19 +96,21 @@ class CurvesAtTimes:
     def risks(self, values: Floats, variances: Floats, after: Ints | int = -1) -> list[Proportion]:
         """Describe each arm's risk of an event after the steps `after` and up to the times."""
         risk, steps = self.curves.risk, self.steps[self.position]
-        units = np.zeros(values.shape)
+        shares = np.zeros(values.shape)
         risks = [
-            Proportion.of_risk(value, variance, effective_events(arm, steps, after), unit)
-            for value, variance, unit, arm in zip(values, variances, units, risk.arms, strict=True)
+            Proportion.of_risk(value, variance, effective_events(arm, steps, after), share)
+            for value, variance, share, arm in zip(
+                values, variances, shares, risk.arms, strict=True
+            )
         ]
-        # Only limits with few events need the unit, which takes a pass over the subjects.
+        # Only limits with few events need `subject_share`, which takes a pass over the subjects.
         few = np.any([one.small_sample_weight > 0 for one in risks], axis=0)
         if few.any():
             for arm, one in enumerate(risks):
-                one.unit[few] = self.unit(arm, few)
+                one.subject_share[few] = self.subject_share(arm, few)
         return risks
 
-    def unit(self, arm: int, which: Bools | Ints) -> Floats:
+    def subject_share(self, arm: int, which: Bools | Ints) -> Floats:
         """Return the share of the population that one more subject stands for at some times."""
         grid = self.curves.risk.times
         return subject_share(self.curves.risk.arms[arm], grid, snapped(self.times[which], grid))
@@ -133,7 +135,7 @@ class CurvesAtTimes:
             # count on. That of an augmented curve need not, and would span the whole range there.
             plain |= se > 1.5 * np.minimum(estimate, 1 - estimate)
         few, share = self._with_few_subjects(arm)
-        on_log_scale = small_sample_weight(share.outside, *FEW_ON_LOG_SCALE)
+        on_log_scale = small_sample_weight(share.effective_rest, *FEW_ON_LOG_SCALE)
         on_own_scale = plain[few] | (transform == "plain")
         weight = np.where(on_own_scale, share.small_sample_weight, on_log_scale)
         interval = SurvivalInterval(estimate, se, few, share, weight)
@@ -145,8 +147,8 @@ class CurvesAtTimes:
         estimate, se = self.estimate[arm], self.se[arm]
         events = effective_events(self.curves.risk.arms[arm], self.steps)[self.position]
         few = np.flatnonzero(survival_small_sample_weight(estimate, se, events) > 0)
-        unit = self.unit(arm, few) if few.size else np.empty(0)
-        risk = Proportion.of_risk(1 - estimate[few], se[few] ** 2, events[few], unit)
+        shares = self.subject_share(arm, few) if few.size else np.empty(0)
+        risk = Proportion.of_risk(1 - estimate[few], se[few] ** 2, events[few], shares)
         return few, replace(risk.complement(), value=estimate[few])
 
     def irregularities(self) -> Iterator[Note]:

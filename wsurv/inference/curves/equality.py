@@ -49,8 +49,8 @@ def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
         z = at.contrasts([(1, 0)])[0].z()[distinct].item()
         return wald.referred(name, z**2, 1, distribution)
     else:
-        units = np.array([at.unit(arm, distinct) for arm in range(len(arms))])
-        joint = blend(weight, covariance_under_null(survival, joint, events, units), joint)
+        shares = np.array([at.subject_share(arm, distinct) for arm in range(len(arms))])
+        joint = blend(weight, covariance_under_null(survival, joint, events, shares), joint)
     # Every time is kept, so that imputations test the same values.
     reached = np.searchsorted(steps, at.steps[at.position], "right") - 1
     gaps = np.kron(np.diff(np.eye(len(arms)), axis=0), reached[:, None] == np.arange(len(steps)))

@@ -134,12 +134,14 @@ class ArmValues:
         for arm, subjects in enumerate(self.at.curves.risk.arms):
             value = self.value[arm]
             # At the most, an early event takes away a subject's whole part of the proportion.
-            unit = typical_weight(subjects, steps) / subjects.size / subjects.observed_share(steps)
+            one_more = (
+                typical_weight(subjects, steps) / subjects.size / subjects.observed_share(steps)
+            )
             risk = Proportion.of_risk(
                 value if self.is_risk else 1 - value,
                 self.covariance[arm, arm],
                 effective_events(subjects, steps),
-                np.minimum(unit, 1),
+                np.minimum(one_more, 1),
             )
             found.append(risk if self.is_risk else risk.complement())
         return found
@@ -157,15 +159,15 @@ class ArmValues:
 
         def allowance(arm: int) -> float:
             one = self.proportions[arm].take(np.array([time]))
-            relative_to = np.maximum(one.value, one.unit) if is_ratio else np.ones(1)
-            return float(ratio(one.small_sample_weight * one.unit, relative_to).item())
+            relative_to = np.maximum(one.value, one.subject_share) if is_ratio else np.ones(1)
+            return float(ratio(one.small_sample_weight * one.subject_share, relative_to).item())
 
         arm, risk = max(arms, key=allowance), self.at.curves.risk
         own, subjects = self.proportions[arm], risk.arms[arm]
         own = own if self.is_risk else own.complement()
         # One more event counts for more than it did at the start, or there are few survivors.
-        heavier = own.unit[time] > _HEAVIER * typical_weight(subjects) / subjects.size
-        if heavier or own.outside[time] < own.inside[time]:
+        heavier = own.subject_share[time] > _HEAVIER * typical_weight(subjects) / subjects.size
+        if heavier or own.effective_rest[time] < own.effective_count[time]:
             finding = "{arm:arm} has only {n:,.0f} of its {size:,} {subjects} at risk then"
             n = subjects.at_times(self.at.times[[time]])[0].item()
             return Note(FEW_AT_RISK, finding, arm=arm, n=n, size=len(subjects.subjects))
@@ -342,7 +344,10 @@ class PeriodRisk(ArmValues):
     def proportions(self) -> list[Proportion]:
         risks = self.at.risks(self.value, np.diagonal(self.covariance).T, self._after)
         both = zip(risks, self._before, strict=True)
-        return [replace(risk, unit=np.minimum(risk.unit / alive, 1)) for risk, alive in both]
+        return [
+            replace(risk, subject_share=np.minimum(risk.subject_share / alive, 1))
+            for risk, alive in both
+        ]
 
     def notes(self, pairs: list[Pair]) -> Iterator[Note]:
         yield from super().notes(pairs)
