@@ -104,7 +104,7 @@ class HazardModel:
             note = Note("not_converged", finding, x=self.name, arm=sample.arm[rows[0]])
             raise note.as_error(EstimationError, sample)
         self.separating: tuple[str, ...] = ()
-        if solution.status is Status.LIMIT:
+        if solution.status is Status.RUNAWAY:
             runaway = leading(solution.step[periods.size :], 0.05)
             self.separating = tuple(self.names[j] for j in runaway)
         self._params = solution.params

@@ -173,7 +173,7 @@ class CalibratedGLM(GLM):
         solution = minimize(self.family, endog, exog, weights, start)
         if solution.status is Status.NO_SOLUTION:
             raise self._failure(exog)
-        if solution.status is Status.LIMIT:
+        if solution.status is Status.RUNAWAY:
             finding = "The coefficients of {terms:list} run to infinity, so their standard errors"
             terms = self._names(leading(solution.step, 0.05))
             warn(Note("separation", f"{finding} are NaN. The fitted values converge.", terms=terms))

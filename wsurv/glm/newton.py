@@ -31,7 +31,7 @@ _TINY_STEP = 1e-9
 class Status(Enum):
     MINIMUM = auto()
     # The score vanishes only as coefficients go to infinity; the fitted means converge.
-    LIMIT = auto()
+    RUNAWAY = auto()
     NO_SOLUTION = auto()
 
 
@@ -39,7 +39,7 @@ class Status(Enum):
 class Solution:
     status: Status
     params: Floats
-    # The next Newton step: at a LIMIT, the direction in which the coefficients run away.
+    # The next Newton step. At a RUNAWAY, it is the direction in which coefficients go to infinity.
     step: Floats
     iterations: int
 
@@ -85,7 +85,7 @@ def minimize(
         if np.abs(score).max() < _SCORE_TOLERANCE:
             tiny = np.abs(step).max() < _TINY_STEP
             if not tiny and _largest((step @ exog.T)[..., counted]) > RUNAWAY_STEP:
-                return Solution(Status.LIMIT, params, step, iteration)
+                return Solution(Status.RUNAWAY, params, step, iteration)
             return Solution(Status.MINIMUM, params + step, step, iteration)
         move = step @ exog.T
         reach = _largest(move[..., counted])

@@ -98,11 +98,11 @@ class PooledLogit:
             reach = np.abs(self.terms @ step[self.n_periods :]).max()
             if np.abs(score).max() < _SCORE_TOLERANCE * total:
                 if reach > RUNAWAY_STEP:
-                    return Solution(Status.LIMIT, params, step, iteration)
+                    return Solution(Status.RUNAWAY, params, step, iteration)
                 shares, axes = np.linalg.eigh(root.T @ information.profile @ root)
                 if (shares < _FLAT).any():
                     flat = np.append(np.zeros(self.n_periods), root @ axes[:, 0])
-                    return Solution(Status.LIMIT, params, flat, iteration)
+                    return Solution(Status.RUNAWAY, params, flat, iteration)
                 return Solution(Status.MINIMUM, params + step, step, iteration)
 
             trust = 10 + np.abs(params).max()

@@ -56,7 +56,7 @@ class Solved:
     def runaway(self) -> Bools:
         """Which of `params` run to infinity."""
         step = np.abs(self.solution.step @ self.to_original.T / np.diag(self.to_original))
-        return (step > 1e-3 * step.max()) & (self.solution.status is Status.LIMIT)
+        return (step > 1e-3 * step.max()) & (self.solution.status is Status.RUNAWAY)
 
     @cached_property
     def estimates(self) -> SandwichEstimates:

@@ -42,23 +42,25 @@ def relative_difference(design: Design, arm: Ints, weights: Floats) -> Floats:
     return np.asarray(np.max(differences, axis=0))
 
 
-# Two shares differ enough to matter at this standardised difference: 45% against 55%, or 7%
-# against 13%. However rare, they must also be this far apart.
+# A difference between two shares matters if it is at least _MATERIAL standard deviations (45%
+# against 55%, or 7% against 13%), and also at least _SMALLEST, which is 5 percentage points.
 _MATERIAL, _SMALLEST = 0.2, 0.05
 # The chance of a false alarm, over all terms, cuts and pairs of arms together.
 FALSE_ALARM = 0.01
 _QUANTILES = np.arange(1, 20) / 20
-# Screening draws this many subjects from each arm. That adds an error of at most 0.032 to a
-# standardised difference, so the margin is over three such errors.
+# Screening draws _DRAWS subjects from each arm, which adds a standard error of at most 0.032 to a
+# standardised difference. A term within _MARGIN of its threshold, over three such errors, is then
+# checked on all subjects.
 _DRAWS, _MARGIN = 2000, 0.1
-# In a large cohort it draws one subject for this many rows, as a false candidate costs a sort.
+# In a large cohort screening draws one subject for this many rows, since each term that it picks
+# needlessly costs a sort of the whole column.
 _ROWS_PER_DRAW = 250
 _TERMS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class ShareGap:
-    """The cut of one term at which two weighted arms differ most, relative to the limit."""
+    """The cut of one term at which two weighted arms differ most, relative to the threshold."""
 
     term: str
     arms: tuple[int, int]
@@ -68,7 +70,7 @@ class ShareGap:
     # The share of each of the two arms that is at or below the cut.
     shares: tuple[float, float]
     # The largest difference in shares that is either small or within chance.
-    limit: float
+    threshold: float
     two_valued: bool
 
     @property
@@ -77,7 +79,7 @@ class ShareGap:
 
     @property
     def excess(self) -> float:
-        return self.difference / self.limit
+        return self.difference / self.threshold
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class WeightedArms:
         self._sampling = sampling
 
     def share_gaps(self, design: Design, least: int = 0) -> list[ShareGap]:
-        """Return the gaps of the terms that may pass their limit, the worst first.
+        """Return the gaps of the terms that may exceed their threshold, the worst first.
 
         Screening a sample of each arm picks those terms, and at least `least` terms, so
         the cost hardly grows with the cohort. Their gaps are then found on all subjects.
@@ -119,7 +121,7 @@ class WeightedArms:
         for a, b in self._pairs:
             spread = _spread(shares[a], shares[b])
             chance = critical * np.sqrt(self._common(a, b, shares[a], shares[b])[1])
-            left = _limit(spread, chance) - np.abs(shares[a] - shares[b])
+            left = _threshold(spread, chance) - np.abs(shares[a] - shares[b])
             left = np.divide(
                 left, spread, out=np.where(left < 0, -np.inf, np.inf), where=spread > 0
             )
@@ -162,7 +164,7 @@ class WeightedArms:
         return shares, int(n_cuts)
 
     def _common(self, a: int, b: int, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """Return the share if two arms had the same one, and the variance of their difference.
+        """Return two arms' pooled share, and the variance of their difference under that share.
 
         That variance holds where the weights are unrelated to the term.
         """
@@ -190,12 +192,14 @@ class WeightedArms:
             variance = np.maximum(variance, low * (1 - common) ** 2 + (whole - low) * common**2)
             if self._sampling.cluster is not None:
                 variance = np.maximum(variance, [*self._by_cluster(a, b, values, cuts, common)])
-            limit = _limit(_spread(shares[a], shares[b]), critical * np.sqrt(variance))
-            at = int(np.argmax(np.abs(shares[a] - shares[b]) / limit))
+            threshold = _threshold(_spread(shares[a], shares[b]), critical * np.sqrt(variance))
+            at = int(np.argmax(np.abs(shares[a] - shares[b]) / threshold))
             above = distinct[np.searchsorted(distinct, cuts[at], side="right")]
             pair = float(shares[a][at]), float(shares[b][at])
             sides = float(cuts[at]), float(above)
-            gaps.append(ShareGap(term, (a, b), *sides, pair, float(limit[at]), len(distinct) == 2))
+            gaps.append(
+                ShareGap(term, (a, b), *sides, pair, float(threshold[at]), len(distinct) == 2)
+            )
         return max(gaps, key=lambda gap: gap.excess)
 
     def _cuts(self, values: list[Floats]) -> tuple[Floats, Floats]:
@@ -242,5 +246,5 @@ def _spread(first: Floats, second: Floats) -> Floats:
     return np.sqrt(np.maximum(first * (1 - first) + second * (1 - second), 0) / 2)
 
 
-def _limit(spread: Floats, chance: Floats) -> Floats:
+def _threshold(spread: Floats, chance: Floats) -> Floats:
     return np.maximum(np.maximum(_MATERIAL * spread, _SMALLEST), chance)

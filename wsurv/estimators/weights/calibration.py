@@ -106,7 +106,7 @@ def fitted_logit(basis: Basis, solution: Solution) -> Floats:
     from being empty.
     """
     logit = basis.design_operator @ solution.params
-    if solution.status is Status.LIMIT:
+    if solution.status is Status.RUNAWAY:
         certain = (basis.design_operator @ solution.step * np.sign(logit) > 0.01) & (
             np.abs(logit) > 15
         )

@@ -190,7 +190,7 @@ class WeightChecks:
             other=gap.arms[1],
             others=others,
         )
-        yield Check("distributions", gap.difference, gap.limit, in_term(gap.term), advice)
+        yield Check("distributions", gap.difference, gap.threshold, in_term(gap.term), advice)
 
     def _to_match(self, gap: ShareGap) -> str:
         """The remedy for a difference in distribution, as a template for its note."""

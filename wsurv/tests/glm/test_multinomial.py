@@ -45,7 +45,7 @@ def test_the_reference_arm_changes_no_probability():
 def test_a_category_that_one_arm_lacks_is_a_limit_in_that_coefficient():
     rare = (np.arange(len(ARM)) < 40) & (ARM != 2)
     solution = fit_multinomial(ARM, np.column_stack([EXOG / EXOG.mean(axis=0), rare]), WEIGHTS)
-    assert solution.status is Status.LIMIT
+    assert solution.status is Status.RUNAWAY
     expected = np.zeros((2, 5))
     expected[1, 4] = -1.0
     assert_allclose(solution.step, expected, atol=0.05)

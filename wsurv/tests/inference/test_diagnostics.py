@@ -145,7 +145,7 @@ def test_a_gap_and_its_limit_equal_the_literal_sums(clustered):
     if clustered:
         variances.append((np.bincount(cluster, parts) ** 2).sum())
     # Two sides, three cuts and three pairs of arms.
-    assert gap.limit == pytest.approx(-ndtri(0.01 / 18) * np.sqrt(max(variances)))
+    assert gap.threshold == pytest.approx(-ndtri(0.01 / 18) * np.sqrt(max(variances)))
 
 
 def test_chance_allows_for_clusters_and_a_large_cohort_for_what_matters():
