@@ -93,6 +93,15 @@ def _sparse_variance(matrix: Any, share: Floats, mean: Floats) -> Floats:
     return np.asarray(share @ _with_values(matrix, squares) + implicit * mean**2)
 
 
+def row_fingerprint(matrix: Any, scale: Floats | float = 1.0) -> Floats:
+    """Reduce each row of ``matrix / scale`` to one number, to sort rows or find equal ones.
+
+    It is a fixed combination of the columns with irregular coefficients, so rows that differ almost
+    never get the same number. Seeded results depend on these coefficients.
+    """
+    return np.asarray(matrix @ (np.sin(1.0 + np.arange(matrix.shape[-1])) / scale))
+
+
 def gather(matrix: Floats, rows: Ints) -> Floats:
     """Return ``matrix[rows]``, reading in the order in which the matrix is stored."""
     return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]

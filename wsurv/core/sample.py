@@ -10,7 +10,7 @@ import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.copies import Copies, GracePeriod
-from wsurv.core.design import Design
+from wsurv.core.design import Design, row_fingerprint
 from wsurv.core.follow_up import FollowUp
 from wsurv.core.labels import Labels, level_names
 from wsurv.core.notes import WORDS, Note
@@ -193,11 +193,12 @@ class Cohort:
         return SamplingDesign(self.cluster, self.strata)
 
     @cached_property
-    def units(self) -> Ints:
-        """Number the independent units: clusters, or else subjects.
+    def sampling_groups(self) -> Ints:
+        """Each subject's cluster or, without clusters, a number of their own.
 
-        Subjects are numbered by what is known of them, not by position. Folds, multipliers
-        and resamples are drawn by this number, so a seeded result ignores the row order.
+        Subjects are numbered in the order of their data, and not of their rows. Folds, multipliers
+        and resamples are drawn by this number, so a seeded result does not depend on the order of
+        the rows.
         """
         if self.cluster is not None:
             return self.cluster
@@ -209,8 +210,9 @@ class Cohort:
             keys.append(self.weights)
         if self.confounders is not None:
             center, scale = self.confounders.moments(self.case_weights)
-            direction = np.sin(1.0 + np.arange(len(scale))) / np.where(scale > 0, scale, 1.0)
-            keys.append(np.round(self.confounders.matrix @ direction - center @ direction, 6))
+            scale = np.where(scale > 0, scale, 1.0)
+            of_rows = row_fingerprint(self.confounders.matrix, scale)
+            keys.append(np.round(of_rows - row_fingerprint(center, scale), 6))
         return keys
 
     def resample(self, counts: Floats) -> Self:

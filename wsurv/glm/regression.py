@@ -119,7 +119,7 @@ class PenalizedDesign:
         self.standardized = StandardizedDesign(design, cohort.case_weights)
         self._folds = None
         if tuning.alpha is None:
-            self._folds = assign_folds(cohort.arm, cohort.units, tuning.cv, tuning.seed)
+            self._folds = assign_folds(cohort.arm, cohort.sampling_groups, tuning.cv, tuning.seed)
 
     def lasso(self, weights: Floats) -> Lasso:
         return Lasso(

@@ -445,7 +445,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         if cohort.strata is not None:
             facts.append(("Strata", f"{len(np.unique(cohort.strata.stratum)):,}"))
         if cohort.has_clusters:
-            clusters = (x.units.max() + 1 for x in cohorts)
+            clusters = (x.sampling_groups.max() + 1 for x in cohorts)
             facts.append(("Clusters", f"{mean_count(clusters):,}"))
         if cohort.sampling_weights is not None:
             facts.append(("Sampling weights", "yes"))

@@ -206,7 +206,7 @@ def _run(
     n_batches = min(reps, 20 * joblib.effective_n_jobs(n_jobs))
     batches = [batch.tolist() for batch in np.array_split(np.arange(reps), n_batches)]
     task = functools.partial(
-        _replicates, _numbers_only(cohort), cohort.units, statistic, seed_of(rng)
+        _replicates, _numbers_only(cohort), cohort.sampling_groups, statistic, seed_of(rng)
     )
     finished = run_tasks(task, batches, label="Bootstrap", n_jobs=n_jobs, progress=progress)
     outcomes = [outcome for batch in finished for outcome in batch]
@@ -269,12 +269,12 @@ def _numbers_only(cohort: Cohort) -> Cohort:
 
 @one_blas_thread()
 def _replicates(
-    cohort: Cohort, units: Ints, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
+    cohort: Cohort, groups: Ints, statistic: Callable[[Any], Floats], seed: int, numbers: list[int]
 ) -> list[Floats | str]:
     outcomes: list[Floats | str] = []
     for number in numbers:
         rng = np.random.default_rng([seed, number])
-        resample = cohort.resample(cohort.sampling.resample(units, rng))
+        resample = cohort.resample(cohort.sampling.resample(groups, rng))
         try:
             if empty := resample.empty_arms:
                 message = f"The resample lacks the arm {cohort.label(empty[0])}."

@@ -153,7 +153,7 @@ class ColumnCurves(InfluenceCurves):
         each with a random sign. That leaves them standard normal and uncorrelated. It moves a
         band's width by about 1%, which is less than the Monte Carlo error of 1,000 reps.
         """
-        totals, numbers = self.sample.sampling.totals, self.sample.units
+        totals, numbers = self.sample.sampling.totals, self.sample.sampling_groups
         if self.sample.cluster is not None:
             numbers = np.arange(len(totals(np.zeros(self.sample.nobs))))
         groups, signs = np.arange(numbers.max() + 1), np.ones(numbers.max() + 1)

@@ -90,7 +90,7 @@ def test_units_ignore_the_order_of_rows():
     options |= {"time": np.full(5, 5), "treatment": np.array([0, 0, 0, 0, 1])}
     forward = sample_from_arrays(**options, competing=True)
     backward = sample_from_arrays(**{k: x[::-1] for k, x in options.items()}, competing=True)
-    assert_array_equal(forward.units, backward.units[::-1])
+    assert_array_equal(forward.sampling_groups, backward.sampling_groups[::-1])
 
 
 def test_rows_without_time_at_risk():

@@ -89,7 +89,7 @@ def test_plots_draw_the_estimates():
 def test_bootstrap_refits_the_same_models(weighted):
     fit = model(censoring="x1", outcome="x2").fit(weighted_hazards=weighted)
     counts = np.bincount(np.random.default_rng([0, 1]).integers(300, size=300), minlength=300)
-    resample = DATA.loc[DATA.index.repeat(counts[fit._sample.units])]
+    resample = DATA.loc[DATA.index.repeat(counts[fit._sample.sampling_groups])]
     again = model(resample, censoring="x1", outcome="x2").fit(weighted_hazards=weighted)
     expected = again.survival(3)["estimate"]
     assert_allclose(fit.bootstrap(2, times=3).replicates.iloc[1, :2], expected)

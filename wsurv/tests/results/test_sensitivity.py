@@ -79,7 +79,7 @@ def test_the_bootstrap_repeats_every_step_on_a_resample_of_everyone(kind):
     arm = results.weight_summary().subjects.idxmax()
     changed = pickle.loads(pickle.dumps(results.trimmed(0.3).truncated(0.97)))
     drawn = np.random.default_rng([0, 0]).integers(500, size=500)
-    counts = np.bincount(drawn, minlength=500)[results.record.sample.units]
+    counts = np.bincount(drawn, minlength=500)[results.record.sample.sampling_groups]
     data = DATA.loc[DATA.index.repeat(counts)].reset_index(drop=True)
 
     data = data[inside(model(kind, data).fit(), 0.3, 0.7, arm)]
