@@ -1,4 +1,4 @@
-"""What the user is told beside a result: kept as a code and values, and put into words last."""
+"""Warnings and notes. Each is kept as a code and values, and put into words only when shown."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from wsurv.exceptions import WsurvError, WsurvWarning, caller_depth, listing
 
 Error = TypeVar("Error", bound=WsurvError)
 
-# What any template may call the subjects, the units of the variance, and the option that leaves
+# What any template may call the subjects, the clusters, and the option that leaves
 # subjects out. A target trial has other words for them.
 WORDS = {"subject": "subject", "subjects": "subjects", "clusters": "clusters", "subset": "subset="}
 
@@ -49,7 +49,7 @@ class Note:
 
     @property
     def key(self) -> tuple[Hashable, ...]:
-        """Equal for notes that report the same finding in the same place, whatever its size."""
+        """A key that is equal for the same finding in the same place, whatever its numbers."""
         places = ("arm", "other", "cause", "model", "column", "text")
         return self.code, *map(self.values.get, places)
 
@@ -60,7 +60,7 @@ class Note:
         return _Wording(names, advice).format(template, **{**words, **self.values})
 
     def within(self, template: str, /, **values: Any) -> Note:
-        """Return the same kind of note in the same place, as the ``{note}`` of `template`."""
+        """Return this note embedded in `template` as ``{note}``, with its code and values."""
         return Note(self.code, template, **self.values | values | {"note": self})
 
     def as_error(self, kind: type[Error], names: Names | None = None, *details: Any) -> Error:
@@ -97,7 +97,7 @@ class _Wording(string.Formatter):
 def plain(code: str, text: str, /, **values: Any) -> Note:
     """Make a note of a finished sentence, which may hold braces and text from the data.
 
-    Its size cannot be told from its place, so two such notes are the same only word for word.
+    Two such notes count as the same finding only if their text is the same.
     """
     return Note(code, "{text}", text=text, **values)
 

@@ -43,7 +43,7 @@ class LassoLoss(ABC):
     def growth(self, eta: Floats, weights: Floats, target: Floats) -> Floats:
         """Return how fast the loss grows far along `eta`, apart from ``-target * eta``.
 
-        This is the limit of ``sum(weights * curve(t * (eta + c))) / t - target * c`` for large t,
+        This is what ``sum(weights * curve(t * (eta + c))) / t - target * c`` tends to for large t,
         at the best constant c.
         """
         raise NotImplementedError
