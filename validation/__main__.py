@@ -17,6 +17,7 @@ from validation import (
     per_protocol,
     small_samples,
     subgroups,
+    target_trials,
 )
 
 STUDIES = {
@@ -32,6 +33,8 @@ STUDIES = {
     "censoring": censoring.main,
     "per_protocol": per_protocol.main,
     "per_protocol_grouping": per_protocol.grouping,
+    "target_trials": target_trials.main,
+    "target_trial_steps": target_trials.steps,
     "entry": entry.main,
     "subgroups": subgroups.main,
     "imputation": imputation.main,

@@ -139,7 +139,7 @@ def closing_study(rng: np.random.Generator, ends: tuple[float, float]) -> pd.Dat
     return pd.DataFrame(columns).assign(arm=np.arange(ALARM_SIZE) % 2)
 
 
-def _true_values(risk: Floats, at_risk: Floats) -> dict[str, float]:
+def true_values(risk: Floats, at_risk: Floats) -> dict[str, float]:
     """From each arm's risk at successive times, and its share at risk between them."""
     events = np.diff(risk)
 
@@ -161,7 +161,7 @@ def adherence_truth() -> dict[str, float]:
         for arm in (0, 1)
     ]
     risk = np.pad(np.cumsum(np.mean(deaths, axis=1), axis=1) / 200_000, ((0, 0), (1, 0)))
-    return _true_values(risk, 1 - risk[:, :-1])
+    return true_values(risk, 1 - risk[:, :-1])
 
 
 def censoring_truth() -> dict[str, float]:
@@ -169,7 +169,7 @@ def censoring_truth() -> dict[str, float]:
     free = np.exp(-grid[:, None] * rates.sum(axis=1)[:, None])
     risk = ((1 - free) * (rates[:, 0] / rates.sum(axis=1))[:, None]).mean(axis=2)
     at_risk = free.mean(axis=2)
-    return _true_values(risk, (at_risk[:, 1:] + at_risk[:, :-1]) / 2)
+    return true_values(risk, (at_risk[:, 1:] + at_risk[:, :-1]) / 2)
 
 
 @functools.cache
@@ -186,12 +186,12 @@ def lapses_truth(schedule: str) -> dict[str, float]:
         entry, end = _staggered(size, rng)
         at_risk *= (observed := np.array([np.mean((entry < x) & (x <= end)) for x in middle]))
         seen = np.pad(np.cumsum(np.diff(risk) * observed, axis=1), ((0, 0), (1, 0)))
-        ratio = _true_values(seen, at_risk)["hazard ratio"]
-        return _true_values(risk, at_risk) | {"hazard ratio": ratio}
-    return _true_values(risk, at_risk)
+        ratio = true_values(seen, at_risk)["hazard ratio"]
+        return true_values(risk, at_risk) | {"hazard ratio": ratio}
+    return true_values(risk, at_risk)
 
 
-def _rows(risks: pd.DataFrame, difference: pd.DataFrame, ratio: Any) -> pd.DataFrame:
+def headline_rows(risks: pd.DataFrame, difference: pd.DataFrame, ratio: Any) -> pd.DataFrame:
     tables = [risks[:1], difference, ratio.hazard_ratio()]
     rows = pd.concat([table[COLUMNS] for table in tables])
     rows.index = pd.Index(["risk, controls", "risk difference", "hazard ratio"])
@@ -213,7 +213,7 @@ def _per_protocol(method: str | None, data: pd.DataFrame, **options: Any) -> pd.
     formula = "Surv(start, stop, death) ~ arm"
     curves = wsurv.SurvivalCurves.from_formula(formula, data, **options).fit(method)
     ratio = wsurv.HazardRatio.from_formula(formula, data, **options).fit(method)
-    return _rows(curves.risk(VISITS), curves.contrast(VISITS, "risk_difference"), ratio)
+    return headline_rows(curves.risk(VISITS), curves.contrast(VISITS, "risk_difference"), ratio)
 
 
 def censoring(
@@ -223,7 +223,7 @@ def censoring(
     formula = "Surv(time, status) ~ arm"
     curves = wsurv.CumulativeIncidence.from_formula(formula, data, **options).fit(method, cov_type)
     ratio = wsurv.HazardRatio.from_formula(formula, data, cause=1, **options).fit(method, cov_type)
-    return _rows(curves.incidence(END, 1), curves.contrast(END, 1), ratio)
+    return headline_rows(curves.incidence(END, 1), curves.contrast(END, 1), ratio)
 
 
 def _largest_weight(study: str, data: pd.DataFrame) -> float:
