@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 from wsurv.core.notes import collected, distinct, warn
 from wsurv.core.options import suggests_keywords
 from wsurv.exceptions import DataError
-from wsurv.manuscript import descriptives, diagnostics, effects, methods, secondary_analyses
+from wsurv.manuscript import (
+    descriptives,
+    diagnostics,
+    effects,
+    methods,
+    secondary_analyses,
+    target_trial,
+)
 from wsurv.manuscript.draft import Draft, paragraphs
 from wsurv.manuscript.phrases import counted, joined
 from wsurv.manuscript.study import Study
@@ -66,7 +73,7 @@ def report(
         changes no estimate: for that, build the models with ``horizon=``.
     omit : str or list of str, optional
         Parts to leave out: "methods", "baseline", "outcomes", "curves", "crude", "e_value",
-        "subgroups", "sensitivity" and the whole "supplement". Its own parts are "flow",
+        "subgroups", "sensitivity" and the whole "supplement". Its own parts are "flow", "starts",
         "weights", "balance", "overlap", "weights_over_time", "pairs", "hazard_ratio_over_time",
         "subgroup_tables", "variances", "missing_information", "diagnostics" and "notes".
         Warnings and failed checks of the main analysis always stay.
@@ -120,6 +127,7 @@ def report(
             [
                 *descriptives.subjects(study, draft),
                 *descriptives.baseline(study, draft, terms, median),
+                *target_trial.starts(study, draft),
                 *descriptives.weights(study, draft),
             ],
             [

@@ -24,6 +24,7 @@ from wsurv.results.labels import arm_colors
 from wsurv.results.tables.balance import UNEQUAL_VARIANCES, largest_gaps
 from wsurv.results.tables.baseline import HEADINGS, BaselineRow, baseline_rows
 from wsurv.results.tables.flow import NEVER_AT_RISK, ever_at_risk, missing_before
+from wsurv.results.tables.outcomes import shared_events
 
 # With more arms than this, Table 1 is one table before weighting and another after.
 _SIDE_BY_SIDE = 3
@@ -34,6 +35,7 @@ _LEFT_OUT = {
     Step.ZERO_WEIGHT: "with a weight of zero",
     Step.MISSING: "with a missing value",
     Step.NO_TIME: "with no time at risk",
+    Step.NO_TRIAL: "who entered no trial",
     Step.SUBGROUP: "outside the subgroup",
     Step.TRIMMED: "with an extreme propensity score",
     NEVER_AT_RISK: "never at risk in the period studied",
@@ -44,7 +46,8 @@ def censored_for(sample: Sample, reason: Why) -> str:
     """Name a reason for which follow-up ends, in words to follow "censored"."""
     others = sample.follow_up is not None and len(sample.follow_up.reasons) > 1
     early = "early for other reasons" if others else "before the end of follow-up"
-    own = {LAPSE: "on leaving the protocol", ANY_CENSORING: early}
+    lapse = "on departing from their strategy" if sample.copies else "on leaving the protocol"
+    own = {LAPSE: lapse, ANY_CENSORING: early}
     label = sample.labels.variables.get(reason.name, f"the reason {quoted(reason.name)}")
     return own.get(reason, f"for {label}")
 
@@ -55,27 +58,44 @@ def subjects(study: Study, draft: Draft) -> Iterator[Sentence]:
     # Empty rows are no subjects.
     left_out = {step: n for step, n in flow.left_out.items() if n and step != Step.EMPTY}
     in_data = flow.in_data - flow.left_out.get(Step.EMPTY, 0)
-    rows = [Row(["In the data", number(in_data)])]
-    for step, n in left_out.items():
-        detail = f" ({_by_column(sample, flow.missing)})" if step == Step.MISSING else ""
-        rows.append(Row([f"Left out, {_LEFT_OUT[step]}{detail}", number(n)], indented=True))
+    copies = {step: n for step, n in flow.copies_left_out.items() if n}
+
+    def row(title: str, people: int | None, n: int | None, indented: bool = False) -> Row:
+        """Without a target trial, the subjects `n` are the people, and need no second column."""
+        counts = [people, n] if sample.copies else [n if people is None else people]
+        return Row([title, *("" if x is None else number(x) for x in counts)], indented)
+
+    rows = [row("In the data", in_data, None)]
+    for step in (x for x in flow.left_out if x in left_out | copies):
+        columns = _by_column(sample, flow.missing) if step == Step.MISSING else ""
+        title = f"Left out, {_LEFT_OUT[step]}{f' ({columns})' if columns else ''}"
+        rows.append(row(title, flow.left_out[step], copies.get(step), indented=True))
     totals = {"Analysed": (flow.analysed, flow.by_arm)}
     for reason, counts in flow.censored.items():
         if any(counts):
-            totals[f"Censored {censored_for(sample, reason)}"] = sum(counts), counts
+            totals[f"Censored {censored_for(sample, reason)}"] = (
+                flow.people_censored[reason],
+                counts,
+            )
     for title, (total, by_arm) in totals.items():
-        rows.append(Row([title, number(total)]))
-        rows += [Row([x, number(n)], True) for x, n in zip(study.arms, by_arm, strict=True)]
-    see = draft.table("flow", "Flow of subjects", ["", "Subjects"], rows, [study.averaged])
+        rows.append(row(title, total, sum(by_arm)))
+        rows += [row(x, None, n, True) for x, n in zip(study.arms, by_arm, strict=True)]
+    headings = ["", *map(sentence_case, dict.fromkeys([study.people, sample.noun]))]
+    note = f"People are left out once none of their {sample.noun} remains." if copies else ""
+    see = draft.table("flow", f"Flow of {study.people}", headings, rows, [note, study.averaged])
 
     if left_out:
         reasons = joined([f"{n:,} {_LEFT_OUT[step]}" for step, n in left_out.items()])
-        yield f"Of {in_data:,} subjects in the data, we left out {reasons}."
+        yield f"Of {in_data:,} {study.people} in the data, we left out {reasons}."
+    if copies:
+        reasons = joined([f"{n:,} {_LEFT_OUT[step]}" for step, n in copies.items()])
+        yield f"Of the {sample.noun}, we left out {reasons}."
     sizes = study.by_arm(list(map(number, flow.by_arm)))
-    yield f"We analysed {flow.analysed:,} subjects: {sizes}{see}."
+    made = f" as {sum(flow.by_arm):,} {sample.noun}" if sample.copies else ""
+    yield f"We analysed {flow.analysed:,} {study.people}{made}: {sizes}{see}."
     if study.imputations > 1:
         yield from _imputed(study)
-    elif Step.MISSING not in left_out:
+    elif Step.MISSING not in left_out | copies:
         yield "Nobody was left out for a missing value."
 
 
@@ -97,20 +117,24 @@ def _imputed(study: Study) -> Iterator[Sentence]:
         sizes = [x.nobs for x in samples]
         spread = f" ({min(sizes):,} to {max(sizes):,})" if min(sizes) < max(sizes) else ""
         yield (
-            f"The subjects differed between the imputed data sets{spread}, so counts are rounded "
-            "means, and may not add up to their totals."
+            f"The {study.sample.noun} differed between the imputed data sets{spread}, so counts "
+            "are rounded means, and may not add up to their totals."
         )
+    if study.sample.grace:  # its terms are read in many of a person's rows
+        yield Placeholder("Say which variables were imputed, and how many values were missing.")
+        return
     if (incomplete := _incomplete(study)) is None:
         yield Placeholder("Say how many values were missing, or pass incomplete= to pool().")
         return
     names = [study.sample.unlabelled.treatment_name, *source_of(study.sample).confounder_columns]
     counts, lacking = missing_before(samples, incomplete, names)
-    share = 100 * lacking / (study.curves.nobs + study.flow.left_out.get(Step.MISSING, 0))
+    analysed, one = mean_count(x.nobs for x in samples), study.sample.words["subject"]
+    share = 100 * lacking / (analysed + study.flow.left_out.get(Step.MISSING, 0))
     # Columns that were derived after imputation have no count.
     unknown = [study.sample.labels.variable(x) for x in names if x not in counts]
     if lacking:
         yield (
-            f"Before imputation, {'at least ' if unknown else ''}{counted(lacking, 'subject')} "
+            f"Before imputation, {'at least ' if unknown else ''}{counted(lacking, one)} "
             f"({share:.1f}%) lacked the treatment or a covariate "
             f"({_by_column(study.sample, counts)})."
         )
@@ -124,7 +148,7 @@ def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Se
     """Add Table 1."""
     if not draft.has("baseline"):
         return
-    if terms is None and not getattr(study.sample.confounders, "names", ()):
+    if terms is None and not (study.sample.grace or getattr(study.sample.confounders, "names", ())):
         yield Placeholder("Describe the arms at baseline, or name the variables in terms=.")
         return
     lines = baseline_rows(study.curves.records, terms, median, _incomplete(study))
@@ -132,6 +156,8 @@ def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Se
     for panel in [stages] if len(study.arms) <= _SIDE_BY_SIDE else [[x] for x in stages]:
         when, groups = f" {' and '.join(panel)} weighting" if len(stages) > 1 else "", [""]
         headings = ["Characteristic", *[*study.arms, "SMD"] * len(panel)]
+        if study.sample.grace:
+            headings = ["Characteristic", "Everyone"]
         groups += [HEADINGS[stage] for stage in panel for _ in range(len(study.arms) + 1)]
         if any_missing:
             headings, groups = [*headings, "Missing"], [*groups, ""]
@@ -140,7 +166,7 @@ def baseline(study: Study, draft: Draft, terms: Any, median: Any) -> Iterator[Se
         groups = groups if len(panel) > 1 else []
         caption = f"Baseline characteristics{when}"
         see = draft.table("baseline", caption, headings, rows, notes, groups=groups)
-        yield from shows(see, f"the arms at baseline{when}")
+        yield from shows(see, f"the {'people' if study.sample.grace else 'arms'} at baseline{when}")
 
 
 def _baseline_rows(lines: list[BaselineRow], stages: list[str], missing: bool) -> Iterator[Row]:
@@ -162,20 +188,28 @@ def _baseline_rows(lines: list[BaselineRow], stages: list[str], missing: bool) -
 
 
 def _baseline_notes(study: Study, stages: list[str], missing: bool) -> Iterator[str]:
+    who = "people" if study.sample.grace else study.sample.noun
+    if study.sample.grace:
+        yield "Everyone had a clone in each arm."
+    elif study.sample.copies is not None:
+        yield "Values are those of each person-trial as it opened. A person may be in each arm."
     if study.sample.sampling_weights is not None:
-        yield "Counts are of subjects. Percentages and other statistics use the sampling weights."
+        yield f"Counts are of {who}. Percentages and other statistics use the sampling weights."
     elif "after" in stages:
         yield "Counts after weighting are sums of weights."
     if study.flow.left_out.get(NEVER_AT_RISK):
-        yield "The table includes the subjects who were never at risk."
+        yield f"The table includes the {who} who were never at risk."
     if "before" in stages and len(source_of(study.sample).unweighted.positions):
         yield "Before weighting, it includes the subjects with a weight of zero."
     if study.imputations > 1:
         yield f"Each of the {study.imputations} imputed data sets has an equal share."
     if missing:
         when = "" if _incomplete(study) is None else " before imputation"
-        too = ", with those of the subjects left out" * bool(study.flow.left_out.get(Step.MISSING))
+        too = f", with those of the {study.people} left out"
+        too *= bool(study.flow.left_out.get(Step.MISSING))
         yield f"Missing values are counted{when}{too}." if when or too else ""
+    if study.sample.grace:
+        return
     gap = f"{study.arms[1]} less {study.arms[0]}"
     gap = gap if len(study.arms) == 2 else "the largest between two arms"
     scale = " before weighting" if study.has_baseline_weights else ""
@@ -321,7 +355,10 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
     medians = column(list(arms["median_follow_up"]))
     censored = {reason: counts for reason, counts in study.flow.censored.items() if any(counts)}
     rows = [
-        Row(["Subjects", *map(number, arms["subjects"])]),
+        *(
+            Row([sentence_case(sample.noun if x == "copies" else x), *map(number, arms[x])])
+            for x in sample.headcount()
+        ),
         Row(["Censored", *map(number, arms["censored"])]),
         *(
             Row([sentence_case(censored_for(sample, reason)), *map(number, counts)], indented=True)
@@ -334,6 +371,9 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
         if code is not None:
             rows.append(Row([sentence_case(study.event_of(code))]))
         rows.append(Row(["Events", *map(number, own["events"])], indented=code is not None))
+        if sample.copies is not None and not sample.grace:
+            people = map(number, own["people_with_event"])
+            rows.append(Row(["People with an event", *people], indented=code is not None))
         for name, prefix in prefixes.items():
             rate = own[[f"{prefix}rate{end}" for end in ("", "_lower", "_upper")]]
             cells = intervals(rate.set_axis(["estimate", "lower", "upper"], axis=1), 0, scale)
@@ -343,26 +383,31 @@ def outcomes(study: Study, draft: Draft, per: Any) -> Iterator[Sentence]:
         rows.append(Row(["Events of other causes", *map(number, events)]))
     since = ", from each subject's entry" if study.has_late_entry else ""
     notes = [f"Median follow-up is by the reverse Kaplan-Meier method{since}."]
+    if sample.copies is not None:
+        notes.insert(0, f"Censoring, time, events and rates are those of the {sample.noun}.")
     if len(prefixes) > 1:
         notes.append("Only the weighted rates use weights, which their intervals take as fixed.")
     caption = f"Events and rates {study.follow_up(sample)}"
     see = draft.table("outcomes", caption, ["", *study.arms], rows, [*notes, study.averaged])
 
     if arms["median_follow_up"].notna().all():
+        whose = f" of the {sample.noun}" if sample.copies else ""
         lengths = [f"{x} {unit}" for x in medians] if unit else medians
-        yield f"Median follow-up was {study.by_arm(lengths)}."
+        yield f"Median follow-up{whose} was {study.by_arm(lengths)}."
     causes = enumerate(sample.unlabelled.causes or [None])
     ends = [(study.event(cause), sum(table["events"].iloc[at::step])) for at, cause in causes]
     first, *rest = [f"in {x} for {n:,}" for x, n in [*ends, ("censoring", sum(arms["censored"]))]]
-    yield f"Follow-up ended {joined([f'{first} subjects', *rest])}{see}."
+    yield f"Follow-up ended {joined([f'{first} {sample.noun}', *rest])}{see}."
+    yield from (note.text(sample) for note in shared_events(study.curves.records))
     modelled = [x.why for x in sample.follow_up.modelled] if sample.follow_up else []
     for reason, counts in censored.items():
         sizes = study.by_arm(list(map(number, counts)))
-        total = counted(sum(counts), "subject")
+        total = counted(sum(counts), sample.words["subject"])
         weights = "The weights" if reason in modelled else "No weights"
         yield f"{weights} allowed for {total} censored {censored_for(sample, reason)}: {sizes}."
         if reason == LAPSE and (n := mean_count(map(_left_at_once, study.curves.records))):
-            yield f"Of these, {n:,} left it at the start, and are in no number at risk."
+            when = "did so at time zero" if sample.copies else "left it at the start"
+            yield f"Of these, {n:,} {when}, and are in no number at risk."
 
 
 def _left_at_once(record: Any) -> int:

@@ -124,7 +124,8 @@ class WorstCheck(NamedTuple):
     @property
     def words(self) -> CheckWords:
         name = self.check.name
-        return CHECKS.get(name) or CheckWords(name, f"the check of {name} failed")
+        words = CHECKS.get(name) or CheckWords(name, f"the check of {name} failed")
+        return CheckWords(*(x.format_map(self.sample.words) for x in words))
 
 
 def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:

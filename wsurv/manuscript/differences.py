@@ -11,11 +11,12 @@ from wsurv.core.follow_up import LAPSE, Timing
 from wsurv.core.sample import Sample
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import method_of
-from wsurv.inputs import source_of
+from wsurv.inputs import Step, data_columns, source_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.methods_of_weighting import estimand, terms_in_words
 from wsurv.manuscript.phrases import counted, joined, sentence_case, within_sentence
 from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.target_trial import design_in_words
 from wsurv.results import compatibility
 from wsurv.results.hazard_ratio import HazardRatioResults
 
@@ -52,7 +53,8 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     if sample.follow_up is not None and sample.follow_up.adherence is not None:
         strategy = _ON_LAPSING[sample.follow_up.adherence.timing]
     if sample.follow_up is not None and sample.follow_up.arm is not None:
-        strategy = "a treatment that changes over follow-up (marginal structural model)"
+        strategy = "a treatment that changes over follow-up"
+        strategy += " (marginal structural model)" * method.adjusts
     censoring = [x.why for x in reasons if x.why != LAPSE]
     modelled = joined([censored_for(sample, why) for why in censoring])
     crude = f"no adjustment for {study.covariates} at baseline"
@@ -61,8 +63,10 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
     def use(what: str, value: Any) -> tuple[bool, str]:
         return value is not None, f"no {what}" if value is None else what
 
+    described = method.in_print or method.description
     return {
-        "adherence": (strategy, strategy),
+        "emulation": (compatibility.emulation_of(sample), design_in_words(study, sample)),
+        "adherence": (strategy, "" if sample.copies else strategy),
         "censoring": (
             censoring,
             f"weights for those censored {modelled}" if censoring else "no weights for censoring",
@@ -71,11 +75,11 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
             change and (change.bounds, change.quantile),
             within_sentence(change.name) if change else "all weights as fitted",
         ),
-        "method": (method, (method.in_print or method.description) if method.adjusts else crude),
+        "method": (method, described if method.adjusts else "" if sample.grace else crude),
         "estimand": (target, estimand(study, record.uncapped) if target else ""),
         "period": ((sample.start, sample.horizon), f"estimates {study.follow_up(sample)}"),
         "entry": use("delayed entry", None if sample.start is not None else sample.entry),
-        "clusters": use("clusters", sample.cluster),
+        "clusters": use("clusters", sample.has_clusters or None),
         "strata": use("sampling strata", sample.strata),
         "sampling": use("sampling weights", sample.sampling_weights),
         "pooling": (
@@ -139,12 +143,24 @@ def _same_values(ours: Sample, theirs: Sample) -> Iterator[tuple[str, bool]]:
         yield "values of the covariates", np.allclose(*sums[0].align(sums[1], join="inner"))
 
 
+def _same_table(ours: Sample, theirs: Sample) -> bool:
+    """Tell whether fits of different designs read the same treatment of the same people's rows."""
+    a, b = (data_columns(x) for x in (ours, theirs))
+    chosen = [
+        (x.unlabelled.treatment_name, source_of(x).flow.get(Step.SUBSET)) for x in (ours, theirs)
+    ]
+    shared = a.keys() & b.keys()
+    return chosen[0] == chosen[1] and bool(shared) and all(a[x].equals(b[x]) for x in shared)
+
+
 def _other_data(main: Any, other: Any, *, same_outcome: bool) -> list[str]:
     """Say where the data of two fits differ. They are compared before any trimming."""
     sizes = [mean_count(x.origin.nobs for x in results.records) for results in (main, other)]
     ours, theirs = main.records[0].origin, other.records[0].origin
+    if compatibility.emulation_of(ours) != compatibility.emulation_of(theirs):
+        return [] if _same_table(ours, theirs) else ["other data"]
     if sizes[0] != sizes[1]:
-        return [f"a cohort of {sizes[1]:,}"]
+        return [f"a cohort of {sizes[1]:,}{f' {theirs.noun}' if theirs.copies else ''}"]
     found = [f"other {name}" for name, same in _same_values(ours, theirs) if not same]
     if same_outcome and not _same_outcomes(ours, theirs):
         found.insert(0, "other times or events")
@@ -163,7 +179,8 @@ def _other_terms(main: Any, other: Any) -> Iterator[tuple[str, str]]:
         for y in (ours, theirs)
     )
     if any(_terms(ours, a[why]) != _terms(ours, b[why]) for why in a.keys() & b.keys()):
-        yield "models", "other terms in the models of who remained"
+        who = "started or remained" if theirs.grace else "remained"
+        yield "models", f"other terms in the models of who {who}"
     was, now = (
         _terms(ours, x.sample.confounders if x.uncapped.propensity else None)
         for x in (main.records[0], other.records[0])
@@ -196,6 +213,8 @@ def changes(study: Study, other: Any) -> Changes:
         options["measure"] = f"the {study.name(sample, study.headlines(other)[0])}"
     ours, theirs = _choices(study, main), _choices(study, other)
     options |= {x: text for x, (value, text) in theirs.items() if text and value != ours[x][0]}
+    if sample_of(main).copies and _lapsed(sample) is None and not sample.arm_changes:
+        options.pop("adherence", None)
     if "adherence" in options and _lapsed(sample) is None and not sample.arm_changes:
         source = source_of(sample)
         if _lapsed(sample_of(main)) is None:
@@ -219,7 +238,7 @@ def name_of(study: Study, name: str | None, other: Any) -> str:
             x for own, x in study.sensitivity if not own and changes(study, x).need_the_author
         ]
         return "Further analysis" + (f" {unnamed.index(other) + 1}" if len(unnamed) > 1 else "")
-    if found.options.keys() & {"method", "change", "adherence", "censoring"}:
+    if found.options.keys() & {"method", "change", "adherence", "censoring", "emulation"}:
         # These bring their own variance, which the methods state.
         found.options.pop("variance", None)
     return sentence_case("; ".join(found.words))

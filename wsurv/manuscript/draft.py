@@ -21,7 +21,7 @@ Sentence = str | Placeholder
 # The names that ``omit=`` takes, beside "supplement".
 MAIN = ("methods", "baseline", "outcomes", "curves", "crude", "e_value", "subgroups", "sensitivity")
 SUPPLEMENT = (
-    *("flow", "weights", "balance", "overlap", "weights_over_time", "pairs"),
+    *("flow", "starts", "weights", "balance", "overlap", "weights_over_time", "pairs"),
     *("hazard_ratio_over_time", "subgroup_tables", "variances", "missing_information"),
     *("diagnostics", "notes"),
 )

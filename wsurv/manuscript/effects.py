@@ -116,7 +116,8 @@ def _of_cause(
         yield f"The risk ratio was {ratios}{see}."
     else:
         yield f"The {name} {study.period(study.sample, risk)} could not be estimated{see}{figure}."
-    if study.has_baseline_weights and not study.randomized and draft.has("e_value"):
+    confounded = (study.has_baseline_weights or study.sample.grace) and not study.randomized
+    if confounded and draft.has("e_value"):
         yield from _e_values(study, draft, risk_ratio)
     for ratio in trends:
         yield f"{sentence_case(statement(study, ratio, *study.headlines(ratio)))}."

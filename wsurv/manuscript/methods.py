@@ -21,7 +21,7 @@ from wsurv.inference.record import OutcomeFit, method_of
 from wsurv.inference.wording import confidence
 from wsurv.inputs import Step
 from wsurv.manuscript import methods_of_weighting as weighting
-from wsurv.manuscript import phrases
+from wsurv.manuscript import phrases, target_trial
 from wsurv.manuscript.differences import changes, name_of
 from wsurv.manuscript.draft import Draft, Sentence, paragraphs
 from wsurv.manuscript.effects import EQUALITY, FEW_EVENTS, PROPORTIONALITY
@@ -40,7 +40,7 @@ _TESTS = {
 def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
     """Describe what the `draft` holds. `tabled` is whether Table 1 lists the confounders."""
     return paragraphs(
-        [*_subjects(study), *_follow_up(study)],
+        *_design(study),
         weighting.for_treatment(study, tabled),
         weighting.over_follow_up(study),
         _estimators(study, draft),
@@ -51,27 +51,51 @@ def methods(study: Study, draft: Draft, *, tabled: bool) -> list[Paragraph]:
     )
 
 
+def _design(study: Study) -> list[list[Sentence]]:
+    """Return the paragraphs on who was studied, in which arms, and for how long."""
+    if (copies := study.sample.copies) is None:
+        return [[*_subjects(study), *_arms(study), *_sampling(study), *_follow_up(study)]]
+    setting = Placeholder("Give the causal question, the data source, setting and dates.")
+    return [
+        [setting, *target_trial.eligibility(study, copies), *_left_out(study), *_sampling(study)],
+        list(target_trial.protocol(study, copies)),
+        list(_follow_up(study)),
+    ]
+
+
 def _subjects(study: Study) -> Iterator[Sentence]:
-    sample, arms, left_out = study.sample, study.quoted, study.flow.left_out
     design = "design, any target trial that it emulates, the data source"
     if study.randomized:
         design = "design of the trial, its registration"
     yield Placeholder(f"Give the {design}, setting and dates.")
+    yield from _left_out(study)
+
+
+def _left_out(study: Study) -> Iterator[Sentence]:
+    left_out, copies = study.flow.left_out, study.flow.copies_left_out
     yield Placeholder("Give the eligibility criteria, and say how the study size came about.")
     if left_out.get(Step.SUBSET):
         yield "The analysis was restricted to a subset of the data."
         yield Placeholder("Say which subset.")
-    if left_out.get(Step.ZERO_WEIGHT):
-        yield "Subjects with a weight of zero were left out."
-    if left_out.get(Step.MISSING):
-        when = " after imputation" if study.imputations > 1 else ""
-        yield f"Subjects with a missing value{when} were left out."
+    when = " after imputation" if study.imputations > 1 else ""
+    for who, counts in ((study.people, left_out), (study.sample.noun, copies)):
+        if counts.get(Step.ZERO_WEIGHT):
+            yield f"{sentence_case(who)} with a weight of zero were left out."
+        if counts.get(Step.MISSING):
+            yield f"{sentence_case(who)} with a missing value{when} were left out."
+
+
+def _arms(study: Study) -> Iterator[Sentence]:
+    arms = study.quoted
     assigned, how = "classified at baseline", "say how subjects came to be in it and if they stayed"
     if study.randomized:
         assigned, how = "randomised", "describe the randomisation, its concealment and any blinding"
     yield f"We compared {joined(arms[1:])} with {arms[0]}, as {assigned}."
     yield Placeholder(f"Define each arm, and {how}.")
-    if sample.sampling_weights is not None:
+
+
+def _sampling(study: Study) -> Iterator[str]:
+    if study.sample.sampling_weights is not None:
         yield "All estimates of risks and effects used the sampling weights."
 
 
@@ -86,7 +110,8 @@ def _follow_up(study: Study) -> Iterator[Sentence]:
         yield f"The outcome was the time to {study.event_of(study.causes[0])}."
     else:
         yield Placeholder(f"Name the outcome, which the analysis has as {sample.outcome_name}.")
-    yield Placeholder("Define time zero, and say how outcomes were found and when follow-up ended.")
+    zero = "Define time zero, and say" if sample.copies is None or sample.grace else "Say"
+    yield Placeholder(f"{zero} how outcomes were found and when follow-up ended.")
     if sample.start is not None:
         yield f"Follow-up began at {study.when(sample.start)}, in those still free of an event."
     if study.has_late_entry:
@@ -96,7 +121,10 @@ def _follow_up(study: Study) -> Iterator[Sentence]:
     if sample.horizon is not None:
         yield f"Follow-up was cut off at {study.when(sample.horizon)}."
     if study.flow.left_out.get(NEVER_AT_RISK) and study.record.uncapped.propensity is not None:
-        yield "Subjects who were never at risk in this period counted only towards the weights."
+        yield (
+            f"{sentence_case(sample.noun)} who were never at risk in this period counted only "
+            "towards the weights."
+        )
 
 
 def _estimators(study: Study, draft: Draft) -> Iterator[str]:
@@ -147,7 +175,9 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
         if key != _estimator(study.curves):
             yield f"Those of a hazard ratio came from {_variance(study, ratio.records[0])}."
     design = []
-    if sample.cluster is not None and sample.cluster.max() + 1 < sample.nobs:
+    if sample.copies is not None:
+        design.append(f"dependence among the {sample.noun} of one person")
+    if sample.has_clusters and sample.units.max() + 1 < sample.n_people:
         clusters = mean_count(x.sample.cluster.max() + 1 for x in study.curves.records)
         design.append(f"dependence within {clusters:,} clusters")
     if sample.strata is not None:
@@ -158,8 +188,10 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
     if record.cluster_correction.follows_design:
         yield f"Limits and tests used Student's t with the design's {df:,.0f} degrees of freedom."
     elif np.isfinite(df):
+        few = "clusters were few or unequal"
+        few = few if sample.has_clusters else "people in an arm were few or counted unequally"
         yield (
-            "As the clusters were few or unequal, limits and tests used a correction for bias and "
+            f"As the {few}, limits and tests used a correction for bias and "
             "Student's t with Satterthwaite's degrees of freedom."
         )
     several = ", not adjusted for the number of comparisons" if len(study.arms) > 2 else ""
@@ -262,8 +294,8 @@ def _sensitivity(study: Study) -> Iterator[Sentence]:
     made = [x for _, other in study.sensitivity if (x := other.records[0].sensitivity)]
     if any(change.bounds for change in made):
         yield (
-            "After trimming, the weights were fitted again, and standard errors took the subjects "
-            "kept as given."
+            "After trimming, the weights were fitted again, and standard errors took the "
+            f"{study.sample.noun} kept as given."
         )
     if any(change.quantile for change in made):
         yield "After truncation, standard errors took the weights as fixed."

@@ -12,8 +12,9 @@ from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import source_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Sentence
-from wsurv.manuscript.phrases import Quoting, counted, joined
+from wsurv.manuscript.phrases import Quoting, counted, joined, sentence_case
 from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.target_trial import clone_weights
 from wsurv.rendering.blocks import Placeholder
 from wsurv.results import sensitivity
 
@@ -37,12 +38,15 @@ def estimand(study: Study, record: OutcomeFit) -> str:
     """Name the effect that a fit with a propensity score estimates."""
     code, sample = record.weighting.estimand, record.sample
     population = "the whole cohort" if sample.sampling_weights is None else "the cohort"
+    if sample.copies is not None:
+        population = f"all {sample.noun}"
     if code in ("att", "atc"):
-        population = f"the subjects of the arm {study.quoted[record.weighting.population.arms[0]]}"
+        arm = study.quoted[record.weighting.population.arms[0]]
+        population = f"the {sample.noun} of the arm {arm}"
     elif code == "ato":
         population = "the overlap population"
     elif record.sensitivity is not None:
-        population = "the subjects kept after trimming"
+        population = f"the {sample.noun} kept after trimming"
     if sample.sampling_weights is not None:
         population = f"the population represented by {population}"
     return f"the average effect in {population} ({code.upper()})"
@@ -51,15 +55,20 @@ def estimand(study: Study, record: OutcomeFit) -> str:
 def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
     """Describe the weights at baseline. `tabled` is whether Table 1 lists the confounders."""
     record = study.record.uncapped
-    if not study.has_baseline_weights:
+    if study.sample.grace:
+        pass  # its arms are the same at baseline
+    elif not study.has_baseline_weights:
         what = "covariates" if study.randomized else "confounding"
         yield f"The arms were compared without adjustment for {what} at baseline."
     elif record.propensity is None:
         changing = ", and could change over follow-up" if study.has_changing_weights else ""
-        yield f"Subjects were weighted by weights that came with the data{changing}."
+        changing *= study.sample.copies is None
+        who = sentence_case(study.sample.noun)
+        yield f"{who} were weighted by weights that came with the data{changing}."
         yield Placeholder("Say how the weights were made, and what population they stand for.")
     else:
-        yield f"We estimated {estimand(study, record)}."
+        lead = "We" if study.sample.copies is None else "Analysis: we"
+        yield f"{lead} estimated {estimand(study, record)}."
         if study.randomized:
             yield "Weighting adjusted for chance imbalances at baseline."
         yield from _score(study)
@@ -70,7 +79,7 @@ def for_treatment(study: Study, tabled: bool) -> Iterator[Sentence]:
     if record.sensitivity and record.method.weights_use_outcome:
         for ratio in study.hazard_ratios:
             name = study.name(sample_of(ratio), *study.headlines(ratio))
-            yield f"For the {name}, trimming by its own score kept {ratio.nobs:,} subjects."
+            yield f"For the {name}, trimming by its own score kept {ratio.nobs:,} {study.people}."
 
 
 def _score(study: Study) -> Iterator[str]:
@@ -149,8 +158,14 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
     """Say who was censored for what, and how those who remained were weighted."""
     sample = study.sample
     reasons = sample.follow_up.reasons if sample.follow_up else ()
+    if sample.grace:
+        starting, reasons = reasons[0], reasons[1:]
+        terms = terms_in_words(sample, starting.terms.names)
+        yield from clone_weights(study, sample.grace, joined(terms) or "no covariates")
     for reason in reasons:
-        if reason.why == LAPSE:
+        if reason.why == LAPSE and sample.copies is not None:
+            yield "A person-trial was censored as the first interval with another treatment began."
+        elif reason.why == LAPSE:
             yield (
                 "We estimated the per-protocol effect: subjects were censored as the first "
                 "interval began in which they did not follow their arm's protocol."
@@ -179,6 +194,7 @@ def over_follow_up(study: Study) -> Iterator[Sentence]:
             yield f"No such model was needed for {joined(spared)}, where nobody was so censored."
     if any(any(study.flow.censored[x.why]) for x in reasons if x.timing):
         both = ", times their weight at baseline" if study.has_baseline_weights else ""
+        both = ", times their weight for starting" if sample.grace else both
         yield (
             "Those still followed were weighted by the inverse of their probability of having "
             f"remained so far{both}. These weights were not stabilised."
@@ -203,25 +219,34 @@ def _on_timing(sample: Sample, reason: Stopping) -> Iterator[Sentence]:
 def assumptions(study: Study) -> Iterator[str]:
     sample, record = study.sample, study.record.uncapped
     reasons = sample.follow_up.modelled if sample.follow_up else ()
+    one = sample.words["subject"]
     assumed = ["that the arms were comparable at baseline, as they are under randomisation"]
     if study.randomized:
         left_out = any(study.flow.left_out.values())
         assumed = ["that leaving subjects out kept the arms comparable"] if left_out else []
+    elif sample.grace:
+        assumed = [
+            "that the models of starting are right and hold all that affects both starting and "
+            "the outcome (no unmeasured confounding)",
+            "that every person could have followed either strategy (positivity)",
+        ]
     elif study.has_baseline_weights:
         assumed = [
             "no unmeasured confounding",
-            "that every subject could have been in any arm (positivity)",
+            f"that every {one} could have been in any arm (positivity)",
             "adequate models"
             if record.method.has_hazard_models
             else "an adequate model for the weights",
         ]
     assumed.append("that the treatments are well defined (consistency)")
-    if reasons:
+    if sample.copies is not None:
+        assumed.append("that each interval's covariates were known before the decision to start")
+    if any(reason.schedule is None for reason in reasons):
         assumed.append(
             "that the models of who remained are right and hold all that affects both stopping "
             "and the outcome"
         )
-        assumed.append("that every subject could have remained")
+        assumed.append(f"that every {one} could have remained")
     if record.method.has_hazard_models:
         assumed.append("that censoring is unrelated to prognosis given the covariates")
     elif not any(reason.why == ANY_CENSORING for reason in reasons):
@@ -232,4 +257,5 @@ def assumptions(study: Study) -> Iterator[str]:
     if study.imputations > 1:
         assumed.append("that values are missing as the imputation model assumes")
     lead = "Beyond the randomisation, a" if study.randomized else "A"
+    lead = lead if sample.copies is None else "Identifying assumptions: a"
     yield f"{lead} causal reading assumes {'; '.join(assumed[:-1])}; and {assumed[-1]}."

@@ -23,7 +23,7 @@ APPROACHES = {
 
 
 class CheckWords(NamedTuple):
-    """What a check is of, and what its failure means."""
+    """What a check is of, and what its failure means: templates for the cohort's `words`."""
 
     subject: str
     failure: str
@@ -42,21 +42,21 @@ CHECKS = {
         "agreement of the arms' propensity scores",
         "the propensity scores fitted for each arm disagreed, so their model may lack terms",
     ),
-    "largest weight": CheckWords("largest weight", "one subject carried much of an arm's weight"),
+    "largest weight": CheckWords("largest weight", "one {subject} carried much of an arm's weight"),
     "effective size": CheckWords(
-        "effective sample size", "a few subjects carried most of an arm's weight"
+        "effective sample size", "a few {subjects} carried most of an arm's weight"
     ),
-    "subjects": CheckWords("number of subjects", "an arm had very few subjects"),
+    "subjects": CheckWords("number of {subjects}", "an arm had very few {subjects}"),
     "missed confounding": CheckWords(
         "confounding that the prognostic score misses",
         "terms left out of balance predicted an arm's events, so its estimates may be biased",
     ),
     "events beyond overlap": CheckWords(
         "overlap where events occur",
-        "many events were in subjects without a counterpart in another arm",
+        "many events were in {subjects} without a counterpart in another arm",
     ),
     "effective at risk": CheckWords(
-        "weights over follow-up", "a few subjects carried the curves late in follow-up"
+        "weights over follow-up", "a few {subjects} carried the curves late in follow-up"
     ),
     "late events": CheckWords(
         "weights of the events", "a few late events carried much of a hazard ratio"
@@ -94,7 +94,7 @@ CHECKS = {
     "events": CheckWords("number of events", "an arm had few events"),
     "clusters": CheckWords("number of clusters", "there were few clusters"),
     "degrees of freedom": CheckWords(
-        "degrees of freedom", "the clusters left few degrees of freedom"
+        "degrees of freedom", "the {clusters} left few degrees of freedom"
     ),
     "censoring": CheckWords(
         "independent censoring", "censoring depended on covariates, which may bias the estimates"

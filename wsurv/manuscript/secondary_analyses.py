@@ -88,7 +88,7 @@ def _subgroups_at(
         notes,
         groups=[
             "",
-            *["Events / subjects"] * (size + 1),
+            *[f"Events / {study.sample.noun}"] * (size + 1),
             *[f"Estimate ({study.interval})"] * size,
             "",
         ],
@@ -140,11 +140,11 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
     parts, notes = ["sensitivity analyses"] if others else [], ["CI, confidence interval."]
     if crude:
         but = "" if study.sample.sampling_weights is None else " but the sampling weights"
+        noun = study.sample.noun
         parts.insert(0, "crude estimates")
-        notes.insert(
-            0, f"Crude estimates have the same subjects and follow-up, and no weights{but}."
-        )
-    headings = ["Analysis", "Subjects", *(f"{x} ({study.interval})" for x in study.comparisons)]
+        notes.insert(0, f"Crude estimates have the same {noun} and follow-up, and no weights{but}.")
+    who = sentence_case(study.people)
+    headings = ["Analysis", who, *(f"{x} ({study.interval})" for x in study.comparisons)]
     layout = {"text_columns": (0, len(headings))} if dated else {}
     headings += ["Period"] if dated else []
     see = draft.table("analyses", sentence_case(joined(parts)), headings, rows, notes, **layout)

@@ -68,10 +68,15 @@ class Study:
         ratios, subgroups = ([x for _, x in _listed(given)] for given in (ratios, subgroups))
         others = _listed(sensitivity)
         _check_fits(curves, ratios, subgroups, [other for _, other in others])
+        if randomized and sample_of(curves).copies is not None:
+            message = "The arms of an emulated trial are not randomised. Leave out randomized=True."
+            raise DataError(message).coded("conflicting_options")
         labels = _merged([sample_of(x).labels for x in (curves, *ratios, *subgroups)])
         self.curves = curves.with_labels(labels)
         self.record: OutcomeFit = self.curves.records[0]
         self.sample = sample = self.record.sample
+        # What to call those in the data. In a target trial, `sample.noun` names their copies.
+        self.people = "subjects" if sample.copies is None else "people"
         self.imputations = len(curves.records)
         self.arms = [sample.label(arm) for arm in range(sample.n_arms)]
         # In a sentence, a name such as "Smoker: No" is hard to read without quotation marks.

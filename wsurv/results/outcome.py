@@ -153,7 +153,8 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         ``lapses="any_time"``, lapses in first rows have the model ``"adherence at entry"``. Each
         fit is a statsmodels result, with ``params``, ``bse`` and ``summary()``, whose errors allow
         for the repeated rows of a subject. It gives the log odds of following the protocol, or of
-        being censored. An arm in which nobody stops for a reason has no model of it.
+        being censored. An arm in which nobody stops for a reason has no model of it. A grace
+        period has the model ``"starting"``, of the log odds of starting treatment in both arms.
         """
         return follow_up.fitted_models(self._sample, self.record.risk)
 

@@ -91,7 +91,8 @@ class ClusterCorrection:
 
     def notes(self) -> Iterator[Note]:
         """Describe a t distribution for the summary."""
-        few = "few or unequal clusters" if self.sample.has_clusters else "few people in an arm"
+        few = "few or unequal clusters"
+        few = few if self.sample.has_clusters else "people who are few or count unequally"
         finding = (
             "With {few}, comparisons of the arms take {t.scale:.2f} times the "
             "standard error shown, and Student's t with {t.df:.1f} degrees of freedom."
