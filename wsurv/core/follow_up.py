@@ -108,6 +108,7 @@ class FollowUp(RowsBySubject):
     protocol, and has no length: its `stop` is its `start`. No row goes past the horizon. The last
     `stop` is the subject's `time` in the sample, except for those who left before ``start=``, whose
     `time` is moved up to it. Rows before ``start=`` are kept, since the weights build up over them.
+    So are final rows of weight 0 if stopping has a model, though `time` ends before them.
     """
 
     # The position of each row's subject in the sample.

@@ -1,11 +1,14 @@
-"""Empty cells in a subject's rows that the analysis does not need, and those that mean "never"."""
+"""The rows and empty cells that the analysis does not need, and days of a lapse that are empty."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from wsurv._typing import Bools, Floats
-from wsurv.core.notes import collected
+from wsurv.core.follow_up import Timing, on_common_grid
+from wsurv.core.notes import Note, collected, warn
+from wsurv.exceptions import DataError
 from wsurv.inputs.conditions import parts_of
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.outcome import read_status
@@ -52,6 +55,40 @@ def excuse_unused(request: Request, visits: Visits) -> Visits:
     return replace(visits.only(~cut & ~visits.after(cut)), without_outcome=excused)
 
 
+def until_event(request: Request, visits: Visits) -> Visits:
+    """Leave out the rows after a subject's first event, as where a grid carries it forward.
+
+    Rows that overlap, and a status that is the same in all rows of every subject, are left as they
+    are, to be refused later: neither tells when the event came.
+    """
+    if not {"time", "event"} <= request.variables.keys() or not visits.continues.any():
+        return visits
+    status, event = request.variables["event"], np.zeros(len(visits.subject), dtype=bool)
+    known = status.known(len(visits.table)) & request.variables["time"].known(len(visits.table))
+    known = known[visits.positions] & ~np.isnan(visits.start)
+    # Warnings and errors come when the rows that remain are read.
+    with collected(silently=True), suppress(DataError):
+        if known.any() and (
+            read := read_status(request, Rows(visits.table, visits.positions[known]))
+        ):
+            event[known] = read.event
+    if not (later := visits.after(event)).any():
+        return visits
+    varies, overlaps = event != np.roll(event, 1), visits.start < np.roll(visits.stop, 1)
+    if not varies[visits.continues].any() or overlaps[visits.continues].any():
+        return visits
+    note = Note(
+        "rows_after_event",
+        "Only a first event is analysed, so {count:,} later rows are left out: those of {who}.",
+        "Check that {column} first marks an event in the row that it ends.",
+        count=int(later.sum()),
+        who=visits.who(later),
+        column=status.name,
+    )
+    warn(note)
+    return visits.only(~later)
+
+
 def _numbers(expression: Expression, visits: Visits) -> Floats:
     """Return the value in each row. It is NaN if missing, or of a kind that is refused later."""
     known = expression.known(len(visits.table))[visits.positions]
@@ -70,8 +107,11 @@ def _where(reason: Reason | None, value: bool, visits: Visits) -> Bools:
     return np.asarray(known & (marked == value))
 
 
-def refuse_empty_dates(request: Request, visits: Visits) -> None:
-    """Refuse ``start < switch_day`` with empty days: it would drop all who never switched."""
+def check_days_of_lapse(request: Request, visits: Visits) -> None:
+    """Refuse ``start < switch_day`` with empty days: it would drop all who never switched.
+
+    Warn if such days lie within rows, unless those are the periods of a common grid.
+    """
     if request.adherence is None or (marker := request.adherence.marker) is None:
         return
     times = [x for what, x in request.variables.items() if what in ("entry", "time")]
@@ -86,3 +126,19 @@ def refuse_empty_dates(request: Request, visits: Visits) -> None:
             )
             gaps = [gap for gap in marker.gaps if gap[0] == day.name]
             visits.require(visits.never_known(gaps), advice=advice, code="empty_date")
+        for test in part.comparisons:
+            if test.other and part.inputs[test.other].name in clock and test.by_order:
+                _warn_of_uncut_rows(request, visits, Expression.of(part.inputs[test.key]))
+
+
+def _warn_of_uncut_rows(request: Request, visits: Visits, day: Expression) -> None:
+    days, start, stop = _numbers(day, visits), visits.start, visits.stop
+    inside = (start < days) & (days < stop) & ~np.isclose(days, [start, stop], 1e-9).any(axis=0)
+    at_any_time = request.lapses is Timing.ANY_TIME
+    if inside.any() and (at_any_time or not on_common_grid(visits.subject, start, stop)):
+        finding = (
+            "{column} lies within a row for {who}. A whole row is either on the protocol or off "
+            "it, so follow-up does not end on that day, and the estimates may be biased."
+        )
+        advice = "Split each such row in two at {column}, with no event in the first part."
+        warn(Note("lapse_within_row", finding, advice, column=day.name, who=visits.who(inside)))

@@ -144,8 +144,8 @@ def check_whole_subjects(sample: Sample, rows: Rows) -> None:
         raise DataError(
             f"The rows seem to be pieces of the same subjects' follow-up: {sign}. Name the "
             "column that identifies the subjects with id=, in SurvivalCurves, HazardRatio or "
-            "CumulativeIncidence. The treatment and confounders are then those of the first row, "
-            "and adherence= and censoring= can use the later rows."
+            "CumulativeIncidence. The confounders are then those of the first row, adherence= and "
+            "censoring= can use the later rows, and in HazardRatio the treatment may change."
         ).coded("repeated_subjects")
 
 

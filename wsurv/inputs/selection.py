@@ -23,7 +23,7 @@ from wsurv.inputs.columns import (
     listed,
     read_column,
 )
-from wsurv.inputs.empty_cells import excuse_unused, refuse_empty_dates
+from wsurv.inputs.empty_cells import check_days_of_lapse, excuse_unused, until_event
 from wsurv.inputs.levels import not_numbers
 from wsurv.inputs.outcome import read_times_at_risk
 from wsurv.inputs.request import Request
@@ -99,8 +99,8 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
     chosen = Selection(table, offered, len(table), int(offered.sum()))
     if request.has_id and offered.any():
         visits, n_subjects = read_visits(request, ~empty, offered)
-        visits = in_time(request, excuse_unused(request, visits))
-        refuse_empty_dates(request, visits)
+        visits = until_event(request, in_time(request, excuse_unused(request, visits)))
+        check_days_of_lapse(request, visits)
         first = visits.at_first_rows(np.ones(len(visits.ids), dtype=bool))
         chosen = Selection(table, first, n_subjects, len(visits.ids), visits)
     elif empty.any():

@@ -267,8 +267,8 @@ def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
     if (early := event & np.roll(visits.continues, -1)).any():
         raise DataError(
             f"{event_name} has an event before the last row of {visits.who(early)}. Mark the "
-            "event only in the row that it ends, and remove any later rows: only a first event "
-            "is analysed."
+            "event only in the row that it ends. If the column is each subject's final status, "
+            "set it to no event in all their earlier rows."
         ).coded("status_coding")
 
 
@@ -366,9 +366,8 @@ def with_follow_up(
     kept, lapse = _until_lapse(request, visits, horizon)
     had_event = sample.event
     if weights is not None:
-        sample, kept = _without_zero_weights(
-            request, visits, sample, kept, weights[visits.positions] == 0
-        )
+        zero = weights[visits.positions] == 0
+        sample, kept = _without_zero_weights(request, visits, sample, kept, zero, lapse)
     rows, lapse = visits.only(kept), lapse[kept]
     lapsed = lapse[rows.last]
     for code, level in enumerate(sample.levels if lapsed.any() else ()):
@@ -381,7 +380,7 @@ def with_follow_up(
     start = np.maximum(rows.start, 0.0)
     stop = np.where(lapse, start, rows.stop)
     event, cause = sample.event & ~lapsed, None if sample.cause is None else sample.cause * ~lapsed
-    time = np.where(lapsed, start[rows.last], sample.time)
+    time = np.where(lapsed, np.minimum(start[rows.last], sample.time), sample.time)
     still_open = ~lapsed
     if horizon is not None:
         start, stop = not_after(start, horizon), not_after(stop, horizon)
@@ -436,24 +435,22 @@ def with_follow_up(
 
 
 def _without_zero_weights(
-    request: Request, visits: Visits, sample: Sample, kept: Bools, zero: Bools
+    request: Request, visits: Visits, sample: Sample, kept: Bools, zero: Bools, lapse: Bools
 ) -> tuple[Sample, Bools]:
     """Take out the rows of weight `zero` from those `kept`, and any event that they hold.
 
-    A first row stays, as do all rows if stopping has a model. Risk tables then skip them.
+    A first row stays, as do all rows if stopping has a model. Risk tables then skip them, and a
+    subject's time is still the end of their last row that counts.
     """
     if not (zero & kept).any():
         return sample, kept
-    rows = visits.only(kept)
-    cut = zero[kept][rows.last]
+    rows, idle, counted = visits.only(kept), (zero | lapse)[kept], kept.copy()
+    counted[kept] = ~(idle & rows.continues)
+    cut, rows = idle[rows.last], visits.only(counted)
+    time = np.where(cut, rows.stop[rows.last], sample.time)
     cause = None if sample.cause is None else sample.cause * ~cut
-    sample = replace(sample, event=sample.event & ~cut, cause=cause)
-    if request.reasons:
-        return sample, kept
-    kept = kept.copy()
-    kept[kept] = ~(zero[kept] & rows.continues)
-    rows = visits.only(kept)
-    return replace(sample, time=np.where(cut, rows.stop[rows.last], sample.time)), kept
+    sample = replace(sample, time=time, event=sample.event & ~cut, cause=cause)
+    return sample, kept if request.reasons else counted
 
 
 def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:

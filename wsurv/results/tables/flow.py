@@ -48,10 +48,12 @@ def ever_at_risk(cohort: Cohort) -> Bools:
 
 def _stopped(sample: Sample) -> dict[Why, Bools]:
     """Mark who was censored for each named reason. To reach the end of follow-up is none."""
-    stopped = sample.follow_up.stopped() if sample.follow_up else {}
+    if (rows := sample.follow_up) is None:
+        return {}
+    stopped, time = rows.stopped(), rows.stop[rows.last]
     if ANY_CENSORING in stopped:
-        ends = np.array([sample.time[sample.members(arm)].max() for arm in range(sample.n_arms)])
-        stopped[ANY_CENSORING] = stopped[ANY_CENSORING] & (sample.time < ends[sample.last_arm])
+        ends = np.array([time[sample.members(arm)].max() for arm in range(sample.n_arms)])
+        stopped[ANY_CENSORING] = stopped[ANY_CENSORING] & (time < ends[sample.last_arm])
     return stopped
 
 

@@ -143,3 +143,36 @@ def test_a_mistyped_drug_is_warned_of():
     for left in ("drug == given", "(drug == 'Drug') | (drug == 'Placebo')"):
         with warns("typing_slip", match="'Durg'"):
             model(data, adherence=f"{left} ~ lab")
+
+
+@pytest.mark.parametrize("later", [0, 1])
+def test_rows_after_the_event_may_hold_an_outcome(later):
+    ended = VISITS[VISITS.death == 1]
+    after = ended.assign(start=ended.stop, stop=9.0, death=later, lab=np.nan, arm=1 - ended.arm)
+    options = {"adherence": KEPT, "censoring": "left ~ lab"}
+    with warns("rows_after_event", match=f"{len(after)} later rows"):
+        assert_same(model(pd.concat([after, VISITS]), **options), model(**options))
+    with raises("bad_visits", match="overlap"):
+        model(pd.concat([ended, VISITS]))
+
+
+def test_a_final_status_in_every_row_is_not_read_as_an_early_event():
+    final = VISITS.death.groupby(BY).transform("max")
+    with raises("status_coding"):
+        model(VISITS.assign(death=final))
+    assert_same(model(VISITS.assign(death=final.mask(BY.duplicated(keep="last"), 0))), model())
+
+
+@pytest.mark.parametrize("left", ["start < day", "day >= stop"])
+def test_a_day_of_switching_within_a_row_is_warned_of(left):
+    data = VISITS.assign(day=SWITCH + 0.5, on=ON_PROTOCOL)
+    options = {"adherence": f"day.isna() | ({left}) ~ age", "lapses": "any_time"}
+    model(data, adherence=options["adherence"])
+    with warns("lapse_within_row"):
+        model(data, **options)
+    inside = (data.start < data.day) & (data.day < data.stop)
+    first = data[inside].assign(stop=lambda x: x.day, death=0)
+    rest = data.assign(start=data.start.mask(inside, data.day))
+    censored = pd.concat([data[ON_PROTOCOL], first])
+    one = model(pd.concat([first, rest]), **options).fit()
+    assert_allclose(one.params, model(censored, censoring="~on ~ age").fit().params)

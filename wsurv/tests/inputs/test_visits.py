@@ -138,7 +138,6 @@ def test_each_reason_marks_its_own_subjects():
         (changed("start", 1.5), "Rows overlap"),
         (pd.concat([VISITS, VISITS.loc[[THIRD]]]), "Rows overlap"),
         (VISITS.drop(THIRD), "has a gap"),
-        (changed("death", 1), "event before the last row"),
         (changed("arm", 1 - VISITS.arm[THIRD]), "The treatment arm changes"),
         (changed("lab", np.nan), "lab is missing"),
         (changed("kept", np.nan), "kept is missing"),

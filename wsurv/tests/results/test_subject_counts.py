@@ -31,6 +31,17 @@ def test_follow_up_that_ends_in_rows_of_weight_0_is_that_without_them():
         pd.testing.assert_frame_equal(table(zeros), table(absent))
 
 
+@pytest.mark.parametrize("options", [{"censoring": "left ~ lab"}, {"adherence": "kept"}])
+def test_follow_up_ends_with_the_last_row_that_has_weight(options):
+    data = DATA.assign(w=DATA.w * (DATA.stop <= 1 + DATA.patient % 3))
+    zeros, absent = (
+        model(x, wsurv.SurvivalCurves, weights="w", **options).fit()
+        for x in (data, data[data.w > 0])
+    )
+    assert_array_equal(zeros.record.sample.time, absent.record.sample.time)
+    assert_array_equal(zeros.at_risk([1, 2, 3]).at_risk, absent.at_risk([1, 2, 3]).at_risk)
+
+
 @pytest.mark.parametrize("options", [{}, {"censoring": "left ~ lab"}])
 @pytest.mark.parametrize("seed", range(2))
 def test_rows_of_weight_0_anywhere(seed, options):
