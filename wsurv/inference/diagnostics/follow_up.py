@@ -12,8 +12,8 @@ from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Stopping, Timing
 from wsurv.core.notes import Note
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import effective_size
+from wsurv.estimators.diagnostics.periods import Periods
 from wsurv.estimators.follow_up.models import StoppingModel
-from wsurv.estimators.follow_up.periods import Periods
 from wsurv.estimators.risk import ArmRisk, RiskTable, ratio
 from wsurv.exceptions import DataError
 from wsurv.glm.model import glm_results
