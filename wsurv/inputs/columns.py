@@ -30,8 +30,8 @@ class Column:
     """Values of one `kind`. They may be a view of the caller's data, so never write to them.
 
     Numbers are float64 or int64, in an array or a ``SparseArray`` of implicit zeros. Text is
-    an object array, a category a ``Categorical`` and a date a ``DatetimeArray``. What stands
-    at the positions in `missing` has no meaning.
+    an object array, a category a ``Categorical`` and a date a ``DatetimeArray``. The values
+    at the positions in `missing` are placeholders, and must be ignored.
     """
 
     name: str
@@ -149,7 +149,7 @@ def _as_array(values: Any, name: str) -> Any:
 
 
 def _widen(array: Floats) -> Floats:
-    """Return float64, in which the float32 nearest to 0.1 is 0.1 again.
+    """Convert to float64, so that a float32 shown as 0.1 becomes 0.1, and SAS's zero becomes 0.
 
     A plain cast gives 0.10000000149, which lies after time 0.1 and fails ``x <= 0.1``.
     """

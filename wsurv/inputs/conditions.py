@@ -1,4 +1,4 @@
-"""Expressions whose value can be known although one of their cells is empty.
+"""Expressions whose value can be known although one of their inputs is missing.
 
 In ``(switched == 0) | (start < switch_day)``, someone who never switched needs no day.
 """
@@ -56,7 +56,7 @@ def warn_of_slips(expression: Expression, rows: Rows) -> None:
 def read_condition(code: str, table: DataTable, env: patsy.EvalEnvironment) -> Expression:
     """Read an expression, in which ``|``, ``&``, ``~`` and ``np.where`` skip unneeded cells.
 
-    As in R, true or unknown is true, and false and unknown is false. ``x.isna()`` is always known.
+    As in R, ``True | NA`` is true and ``False & NA`` is false. ``x.isna()`` is never missing.
     """
     parts: list[Expression] = []
 
@@ -96,5 +96,6 @@ def read_condition(code: str, table: DataTable, env: patsy.EvalEnvironment) -> E
     try:
         return read_expression(code, table, env)
     except DataError as error:
-        # A fault in a part is the real cause, where the whole is refused only for its isna().
+        # `read_expression` refuses any isna() on missing values. If one part had an error of its
+        # own, that is the real cause, so report it.
         raise (fault if isinstance(fault, DataError) else error) from None

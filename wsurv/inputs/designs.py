@@ -77,7 +77,7 @@ def _from_terms(given: Terms, rows: Rows) -> tuple[Design, Coding]:
 
 
 def _coding(given: Terms, factors: Mapping[str, Factor], names: Mapping[Term, list[str]]) -> Coding:
-    """Keep what it takes to show every level, given the `names` of each term's columns."""
+    """Keep what a balance table needs to show every level. `names` has each term's columns."""
     levels = {
         code: Levels(x.name, x.codes.astype(np.min_scalar_type(-len(x.labels))), x.labels)
         for code, x in factors.items()
@@ -142,7 +142,7 @@ class Recipe:
 
     @classmethod
     def of(cls, terms: Terms, factors: Mapping[str, Factor], rows: Rows) -> "Recipe":
-        """Record `terms`, whose `factors` were computed on `rows`."""
+        """Return the recipe of `terms`, whose `factors` were computed on `rows`."""
         coded = [x for x in terms.factors.values() if x.code is not None]
         inputs = {column.name: column for x in coded for column in x.inputs.values()}
         return cls(
@@ -187,7 +187,7 @@ class Recipe:
             return self._evaluate(code, columns)
         column = columns[fitted.columns[0]].decoded()
         if fitted.labels is not None:
-            return _seen(find_levels(column), fitted.labels)
+            return _coded_as_fitted(find_levels(column), fitted.labels)
         return [_numbers(column).floats()]
 
     def _evaluate(self, code: str, columns: Mapping[str, Column]) -> Factor:
@@ -217,7 +217,7 @@ class Recipe:
                 "center(), standardize() or fixed cut points, or make it a column of the data."
             ).coded("new_rows")
         if isinstance(factor, Levels):
-            return _seen(replace(factor, codes=factor.codes[nobs:]), fitted.labels or ())
+            return _coded_as_fitted(replace(factor, codes=factor.codes[nobs:]), fitted.labels or ())
         return [np.asarray(x)[nobs:] for x in factor]
 
 
@@ -298,7 +298,7 @@ def _transform(kind: Callable[[], Any], nobs: int, /, *args: Any, **kwargs: Any)
     return transform.transform(*args, **kwargs)
 
 
-def _seen(levels: Levels, labels: tuple[Any, ...]) -> Levels:
+def _coded_as_fitted(levels: Levels, labels: tuple[Any, ...]) -> Levels:
     """Code `levels` by the fit's `labels`."""
     codes = levels.among(labels)
     if (codes < 0).any():

@@ -19,7 +19,7 @@ from wsurv.inputs.visits import Visits, read_marker
 
 
 def excuse_unused(request: Request, visits: Visits) -> Visits:
-    """Drop incomplete rows after the end of follow-up, and note rows that need no outcome.
+    """Drop incomplete rows after the end of follow-up, and mark the rows that need no outcome.
 
     Follow-up ends at an event, a lapse, a marked censoring or the horizon. The row of a lapse, and
     one of weight 0, need a start, but no end and no outcome.

@@ -36,7 +36,8 @@ from wsurv.inputs.table import DataTable, Rows
 Declared: Any = type(patsy.builtins.C(None))
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ABSENT = object()
-# Functions that test or fill missing values. They would see none: those rows are dropped first.
+# Functions that test for missing values or fill them in. In a formula they would never see one,
+# because incomplete rows are dropped first.
 _READS_MISSING = frozenset(
     {"isna", "isnull", "isnan", "isnat", "notna", "notnull"}
     | {"fillna", "combine_first", "nan_to_num", "fmin", "fmax"}
@@ -45,7 +46,7 @@ _READS_MISSING = frozenset(
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A test of one input of an expression: by ``==``, ``!=`` or ``isin``, or else `by_order`."""
+    """A comparison in an expression. It tests equality, or with `by_order` which is larger."""
 
     key: str
     by_order: bool
@@ -55,7 +56,7 @@ class Comparison:
     other: str | None = None
 
     def check(self, code: str, column: Column) -> None:
-        """Refuse the test if it misreads the complete `column`."""
+        """Refuse a comparison that would go wrong silently, as that of "Drug " with "Drug"."""
         kind = column.decoded().kind
         if kind in ("number", "boolean") and any(isinstance(x, str) for x in self.constants):
             message = f"{code} compares the numbers in {column.name} with text."
@@ -130,7 +131,7 @@ def constants_in(value: Any) -> tuple[Any, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """One value per row, computed from `inputs`. Without `code`, it is its only input."""
+    """One value per row, computed by `code` from `inputs`. With no `code`, it is one column."""
 
     name: str
     inputs: Mapping[str, Column]
@@ -153,7 +154,7 @@ class Expression:
 
     @property
     def whole_column(self) -> str | None:
-        """The name of the column that this is, as it stands or within ``C()``."""
+        """The column's name if the expression is just that column or ``C(column)``, else None."""
         name = next(iter(self.columns), "")
         declared = self.name.startswith((f"C({quoted(name)})", f"C({quoted(name)},"))
         return name if self.code is None or declared else None
@@ -190,8 +191,9 @@ class Expression:
             comparison.check(self.name, inputs[comparison.key])
             if comparison.other is not None and not comparison.by_order:
                 _check_columns(self.name, inputs[comparison.key], inputs[comparison.other])
-        # Integers overflow silently, so they go in as floats, unless they are to become text.
-        # Code that fails on those, or on categories, gets the plain values in a second try.
+        # Integers overflow silently, so they are passed as floats, unless the code turns them into
+        # text. If the code fails, try again with integers as they are and categories as plain
+        # values.
         errors = []
         for plain in (False, True):
             exact = plain or "str" in self.code.co_names or "str" in self.code.co_consts
@@ -476,7 +478,10 @@ def _summand(value: Any) -> Any:
 
 
 def _quotient(value: Any, divisor: Any) -> Any:
-    """Make durations over 7 or more plain numbers: weeks, months or years, and no longer days."""
+    """Divide. A duration over 7 or more, as in ``time / 365.25``, gives a plain number.
+
+    Such a divisor is meant to change the unit, and a duration would still be read as days.
+    """
     durations = isinstance(value, pd.Series) and value.dtype.kind == "m"
     plain = isinstance(divisor, numbers.Real) and not isinstance(divisor, np.timedelta64)
     if durations and plain and divisor >= 7:

@@ -27,13 +27,14 @@ from wsurv.inputs.levels import (
 from wsurv.inputs.table import Rows
 
 MOST_ARMS = 20
-# Among several arms, one of under _FEWEST subjects is a stray value if another has _LARGE or more.
+# With three or more arms, one of fewer than _FEWEST subjects is refused as a stray value if its
+# label looks mistyped or another arm has at least _LARGE.
 _FEWEST, _LARGE = 5, 50
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """The treatment of some rows, in the terms of a `Cohort`."""
+    """The treatment of some rows. The fields mean what they do in a `Cohort`."""
 
     arm: Ints
     levels: tuple[Hashable, ...]
@@ -73,7 +74,7 @@ def read_treatment(column: Column, treated: Any, reference: Any) -> Arms:
 def reference_in_formula(treatment: Expression, rows: Rows, treated: Any, reference: Any) -> Any:
     """Return the reference arm that ``C()`` names for the treatment, or else `reference`.
 
-    With more than two arms, ``levels=`` may only order them, and leave the choice to `reference`.
+    With more than two arms and a `reference`, ``levels=`` only sets the order of the other arms.
     """
     if treatment.code is None:
         return reference
@@ -122,7 +123,7 @@ def _level_or_place(named: Any, levels: Levels, declared: Any) -> Hashable:
 
 
 def _arm_levels(given: Column) -> Levels:
-    """Return the levels, in the order of any categories, if they can be arms."""
+    """Return the arms, in the order of any categories. Refuse values that cannot be arms."""
     name, column = given.name, given.decoded()
     if column.kind in ("date", "duration"):
         message = f"The treatment {name} must label the arms, but holds {column.kind}s."
@@ -210,7 +211,10 @@ def read_sampling(options: Mapping[str, Column], rows: Rows, arms: Arms | None) 
 def _nested(
     stratum: Column, cluster: Column | None, ids: Column | None, rows: Rows
 ) -> SamplingDesign:
-    """Number the clusters within strata. All subjects in the data count towards their sizes."""
+    """Number the clusters within their strata, and count each stratum's clusters.
+
+    As in a survey's subpopulation analysis, the count includes clusters with nobody analysed.
+    """
     known = np.ones(len(rows.table), dtype=bool)
     for column in (stratum, cluster or stratum, ids or stratum):
         known[column.missing] = False
@@ -235,10 +239,10 @@ def _single_clusters(
     strata: Levels, single: Ints, others: Ints, cluster: Column | None
 ) -> DataError:
     name, labels = strata.name, strata.labels
-    unit = "row" if cluster is None else f"cluster of {cluster.name}"
+    each = "row" if cluster is None else f"cluster of {cluster.name}"
     if not len(others):
         return DataError(
-            f"Every stratum of {name} has only one {unit}, and a variance needs two. Clusters lie "
+            f"Every stratum of {name} has only one {each}, and a variance needs two. Clusters lie "
             "within strata: are sampling_strata= and cluster= swapped? If not, leave out "
             "sampling_strata=."
         ).coded("few_clusters")
@@ -247,7 +251,7 @@ def _single_clusters(
     if cluster is not None:
         call += f", cluster=data.groupby({[name, cluster.name]!r}, observed=True).ngroup()"
     return DataError(
-        f"{name} has strata with only one {unit}, and a variance needs two: {examples(merged)}. "
+        f"{name} has strata with only one {each}, and a variance needs two: {examples(merged)}. "
         "If the data are part of a survey, pass all of it and choose the rows with subset=. "
         f"Otherwise merge each such stratum with a similar one, as in {call}."
     ).coded("few_clusters")

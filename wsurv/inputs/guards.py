@@ -30,9 +30,11 @@ _SUBJECT_ID = re.compile(
 )
 # These may also name sites, families or matched sets.
 _ANY_ID = re.compile(rf"{_SUBJECT_ID.pattern}|.*id", re.I)
-# A column called "trial" is no site: emulated trials hold the same people again.
+# Columns within which subjects may be numbered from 1. "trial" is not among them, because emulated
+# trials hold the same people again.
 _SITE = re.compile(r"(site|cent(er|re)|hospital|study|cohort)([_. ]?(id|no))?", re.I)
-# Rows count as parts or copies if these shares of them look so, at a p-value below _CHANCE.
+# Rows are taken for parts of one follow-up, or for copies, only if _MOST or _NEARLY_ALL of them
+# look so, and the probability of that by chance is below _CHANCE.
 _MOST, _NEARLY_ALL, _CHANCE = 0.8, 0.95, 1e-5
 
 
@@ -131,10 +133,10 @@ def _check_values(what: str, values: Any, role: str, design: Design) -> None:
 
 
 def check_whole_subjects(sample: Sample, rows: Rows) -> None:
-    """Refuse the output of R's ``survSplit`` or ``tmerge``, and data like it.
+    """Refuse several rows per subject without ``id=``, as from R's ``survSplit`` or ``tmerge``.
 
-    In split data one row's exit is another's entry. In whole years that also happens by chance, so
-    each sign must hold for most of the rows that could show it, and far beyond chance.
+    In split data one row's exit is another's entry. With coarse times, such as whole years, that
+    also happens by chance. So it must hold for most rows that could show it, and far beyond chance.
     """
     if sample.entry is None:
         return
@@ -151,7 +153,11 @@ def check_whole_subjects(sample: Sample, rows: Rows) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Spells:
-    """Entries and exits, as positions among `size` distinct times."""
+    """Entries and exits, as positions among `size` distinct times.
+
+    A link is a pair of rows of which one ends just as the other begins. The methods that count
+    links return 0 unless there are far more than chance would give.
+    """
 
     entry: Ints
     exit: Ints
@@ -200,6 +206,7 @@ class _Spells:
 
 
 def _signs(spells: _Spells, sample: Sample, rows: Rows) -> Iterator[str]:
+    """Yield a phrase for each sign that the rows are pieces of the same subjects' follow-up."""
     if not spells.coincidence():
         return
     baseline = _baseline_codes(sample.confounders, len(rows))
@@ -220,7 +227,7 @@ def _signs(spells: _Spells, sample: Sample, rows: Rows) -> Iterator[str]:
 
 
 def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, Ints]]:
-    """Yield codes for the columns and levels of the index that are so named, and that repeat."""
+    """Yield the columns and index levels named like `pattern` whose values repeat, as codes."""
     index, frame = rows.table.index, rows.table.frame
     found = {
         x: index.get_level_values(j) for j, x in enumerate(index.names) if pattern.fullmatch(str(x))
@@ -243,7 +250,7 @@ def _identifiers(rows: Rows, pattern: re.Pattern[str]) -> Iterator[tuple[str, In
 
 
 def warn_of_repeats(cohort: Cohort, rows: Rows) -> None:
-    """Warn if a column that names the subjects repeats, and no cluster holds their rows."""
+    """Warn if a column that seems to name the subjects repeats, unless ``cluster=`` covers it."""
     sites: list[Ints] | None = None
     for name, codes in _identifiers(rows, _ANY_ID):
         if sites is None:
@@ -282,7 +289,7 @@ def warn_of_repeats(cohort: Cohort, rows: Rows) -> None:
 
 
 def _warn_of_stack(cohort: Cohort, labels: pd.Index) -> None:
-    """Warn of copies joined by ``pd.concat``. Unlike a resample they all repeat equally often."""
+    """Warn of copies stacked by ``pd.concat``, in which the whole index repeats in order."""
     times = int(np.sum(labels == labels[0]))
     size = len(labels) // max(times, 1)
     if times < 2 or not labels[size:].equals(labels[:-size]):
@@ -314,11 +321,11 @@ def _are_copies(cohort: Cohort, again: Ints, first: Ints) -> bool:
 
 
 def _are_alike(cohort: Cohort, again: Ints, first: Ints) -> bool:
-    """Whether the event or a confounder of the rows `again` goes closely with that of `first`."""
+    """Whether the event or a confounder is highly correlated between rows `again` and `first`."""
     columns: list[Any] = [cohort.event] if isinstance(cohort, Sample) else []
     if (design := cohort.confounders) is not None:
         columns += [dense_column(design.matrix, j) for j in range(min(len(design.names), 20))]
-    # A strong correlation, and five standard errors from none.
+    # The correlation must be at least 0.6, and at least five standard errors above 0.
     least = max(0.6, 5 / np.sqrt(len(again)))
     pairs = ((1.0 * x[again], 1.0 * x[first]) for x in columns)
     return any(np.ptp(x) and np.ptp(y) and np.corrcoef(x, y)[0, 1] > least for x, y in pairs)

@@ -193,16 +193,16 @@ def _independent(matrix: Any, terms: Ints) -> Bools:
 def _beyond_factors(matrix: Any, terms: Ints) -> Bools:
     """Mark the products that are no combination of the intercept and their own two factors."""
     sketch = _short_sketch(_rescaled(matrix, center=True), terms)
-    basis = [_unit_residual(sketch[:1], [])]
+    basis = [_residual_direction(sketch[:1], [])]
     for factor in terms.T:
-        basis.append(_unit_residual(sketch[factor], basis))
-    return np.asarray(_unit_residual(sketch, basis).any(axis=1))
+        basis.append(_residual_direction(sketch[factor], basis))
+    return np.asarray(_residual_direction(sketch, basis).any(axis=1))
 
 
 def _repeats(matrix: Any, terms: Ints) -> Bools:
     """Mark the terms that are an earlier one, rescaled or shifted."""
     sketch = _short_sketch(_rescaled(matrix, center=False), terms)
-    shapes = _unit_residual(sketch, [_unit_residual(sketch[:1], [])])
+    shapes = _residual_direction(sketch, [_residual_direction(sketch[:1], [])])
     key = np.abs(shapes.sum(axis=1))
     order = np.argsort(key)
     repeats = np.count_nonzero(shapes, axis=1) == 0
@@ -216,10 +216,10 @@ def _repeats(matrix: Any, terms: Ints) -> Bools:
 
 
 def _rescaled(matrix: Any, center: bool) -> Any:
-    """Return the columns within -1 and 1, stored by row. Sparse ones are centred only if full.
+    """Scale the columns to within -1 and 1. A sparse one is centred only if it has no zeros.
 
     Centring leaves the span of the main effects and any products as it is, and removes the
-    near collinearity that a large origin brings.
+    near collinearity of variables far from 0, such as calendar year.
     """
     if sparse.issparse(matrix):
         matrix = matrix.copy()
@@ -260,10 +260,13 @@ def _combine(matrix: Any, loadings: Floats, terms: Ints) -> Floats:
     return total
 
 
-def _unit_residual(vectors: Floats, basis: list[Floats]) -> Floats:
-    """Return each row apart from its orthonormal `basis`, at length 1, or 0 if nothing is left."""
+def _residual_direction(vectors: Floats, basis: list[Floats]) -> Floats:
+    """Remove the orthonormal `basis` from each row, and scale what is left to length 1.
+
+    A row of which nothing is left becomes 0.
+    """
     before = np.linalg.norm(vectors, axis=1, keepdims=True)
-    for unit in basis:
-        vectors = vectors - unit * (vectors * unit).sum(axis=1, keepdims=True)
+    for direction in basis:
+        vectors = vectors - direction * (vectors * direction).sum(axis=1, keepdims=True)
     after = np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.divide(vectors, after, out=np.zeros(vectors.shape), where=after > 1e-10 * before)

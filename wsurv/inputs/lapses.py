@@ -11,10 +11,11 @@ from wsurv.exceptions import DataError
 def timing_of_lapses(
     named: Timing | None, sample: Sample, subject: Ints, start: Floats, stop: Floats, lapse: Bools
 ) -> tuple[Timing, bool]:
-    """Return the timing to fit, and whether it is an assumption of which the caller must be told.
+    """Return when lapses are taken to happen, and whether to warn that this was assumed.
 
-    On a common grid every subject has the same chances to lapse, and the two timings agree. Off
-    it, rows that were cut only at the lapses show that those come at any time.
+    If everyone's rows begin at the same times, "at visits" and "at any time" give the same weights.
+    Otherwise lapses are taken to happen at visits, unless every later row of an arm is a lapse.
+    Such rows were cut at the lapses, which shows that those can happen at any time.
     """
     if named is Timing.ANY_TIME:
         return named, False

@@ -63,7 +63,7 @@ _MISSING_MARKS = frozenset({"", ".", "?", "na", "n/a", "#n/a", "nan", "<na>", "n
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A complete column as positions among its `labels`, all of which occur."""
+    """A column without missing values, coded as positions among its `labels`, which all occur."""
 
     name: str
     codes: Ints
@@ -209,7 +209,7 @@ def check_missing_marks(name: str, labels: Iterable[Any], advice: str = "") -> N
 
 
 def find_groups(column: Column, kind: str) -> Levels:
-    """Code the labels of subjects, clusters or strata, which is their `kind`."""
+    """Code the labels of subjects, clusters or strata. A warning calls them `kind`."""
     levels = find_levels(column.decoded())
     if column.decoded().kind == "text":
         check_missing_marks(column.name, levels.labels)
@@ -272,7 +272,10 @@ def sorts_wrongly(labels: Sequence[Any]) -> bool:
 
 
 def term_levels(column: Column, explicit: bool) -> Levels:
-    """Return the levels of a term, if it can be meant as categorical; `explicit` under C()."""
+    """Return the levels of a categorical term, which is `explicit` if written within ``C()``.
+
+    Refuse a column that is unlikely to be meant as categories, such as ids or numbers held as text.
+    """
     name = column.name
     if not explicit and column.decoded().kind == "date":
         raise not_numbers(column.decoded(), name)
@@ -308,7 +311,7 @@ def term_levels(column: Column, explicit: bool) -> Levels:
 
 
 def _mostly_numbers(levels: Levels) -> bool:
-    """Whether several labels are numbers and fill most rows, whatever the other rows say."""
+    """Whether over 90% of the rows hold numbers as text, of at least two different values."""
     numeric = np.array([bool(_NUMBER.fullmatch(str(x).strip())) for x in levels.labels[:1000]])
     counts = np.bincount(levels.codes)[:1000]
     return bool(numeric.sum() > 1 and counts[numeric].sum() > 0.9 * len(levels.codes))

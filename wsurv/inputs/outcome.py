@@ -36,7 +36,7 @@ _CENSORING_NAME = re.compile(
 
 
 class Times(NamedTuple):
-    """When each row leaves follow-up, and enters it if any is delayed."""
+    """Each row's time of exit, and its time of entry if there is delayed entry."""
 
     time: Floats
     entry: Floats | None
@@ -45,7 +45,7 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Status:
-    """How each row ends, in the terms of a `Sample`."""
+    """How each row ends. The fields mean what they do in a `Sample`."""
 
     event: Bools
     cause: Ints | None
@@ -55,7 +55,7 @@ class Status:
 
 
 def read_status(request: Request, rows: Rows) -> Status | None:
-    """Read the events and any causes. If the event was not found, only check the times."""
+    """Read the events and any causes. Return None if the event's column was not found."""
     columns = _columns(request.variables, rows)
     if "event" not in columns:
         return None
@@ -92,7 +92,7 @@ def _columns(variables: Mapping[str, Expression], rows: Rows) -> dict[str, Colum
 
 
 def _check_order(time: Column, event: Column, entry: Column | None) -> None:
-    """Refuse a time that looks like a status beside a status that looks like times."""
+    """Refuse ``Surv(event, time)``: the time looks like a status, and the status like times."""
     if time.kind != "boolean":
         if event.kind not in ("number", "duration") or time.kind not in ("number", "text"):
             return
@@ -115,9 +115,9 @@ def _check_order(time: Column, event: Column, entry: Column | None) -> None:
 def read_times_at_risk(
     variables: Mapping[str, Expression], rows: Rows, parts: bool = False
 ) -> Times:
-    """Return the times of exit and entry, tied over both together.
+    """Return the times of exit and entry. Any that differ by rounding error are made equal.
 
-    Rows that are `parts` of a follow-up may start before 0.
+    If the rows are `parts` of subjects' follow-up, one may start before time 0, as from -1 to 30.
     """
     columns = _columns(variables, rows)
     time, entry = columns["time"].decoded(), columns.get("entry")
@@ -145,7 +145,7 @@ def read_times_at_risk(
 
 
 def _entry_values(entry: Column, time: Column) -> Floats:
-    """Return the entry times, or none if everyone enters before time 0 and so is not delayed."""
+    """Return the entry times. If all are negative, nobody's entry is delayed, so return none."""
     if entry.kind in ("number", "duration"):
         values = entry.floats()
         check_finite(values, entry.name)
@@ -322,7 +322,7 @@ def _censoring_marks(censored: Any) -> list[Any]:
 
 
 def _occurs_elsewhere(mark: Any, status: Expression) -> bool:
-    """Whether the rows that are left out, or the unused categories, have this status."""
+    """Whether the status `mark` occurs in rows that are left out, or as an unused category."""
     if status.code is not None:
         return False
     (column,) = status.inputs.values()
@@ -333,7 +333,7 @@ def _occurs_elsewhere(mark: Any, status: Expression) -> bool:
 
 
 def _check_absent(mark: Any, name: str, kind: str, labels: tuple[Any, ...]) -> None:
-    """Judge a ``censored=`` value that nobody has. Only a 0 beside other codes is plausible."""
+    """Refuse a ``censored=`` value that nobody has, or only warn if it is 0 among other codes."""
     problem = (
         f"censored={mark!r} does not occur in the status {name}, which holds "
         f"{examples(labels, MOST_STATUSES)}."
@@ -353,7 +353,7 @@ def _check_absent(mark: Any, name: str, kind: str, labels: tuple[Any, ...]) -> N
 
 
 def _hidden_events(event: Expression, rows: Rows, happened: Bools) -> Note | None:
-    """Say so if an event such as ``status == 2`` counts several values as censoring."""
+    """Return a note if an event such as ``status == 2`` counts several values as censoring."""
     if not event.comparisons or len(event.columns) != 1:
         return None
     column = rows.of(next(iter(event.inputs.values())))

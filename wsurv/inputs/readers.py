@@ -1,10 +1,14 @@
-"""The ways in: formulas and arrays to a frozen cohort or sample.
+"""Read formulas or arrays into a frozen `Cohort`, or with an outcome into a `Sample`.
 
 The `options` of every reader are those of `read_request`.
 
-Reading has stages, each of which returns what it read. A `Request` holds all that the call names.
-From it `choose_rows` makes a `Selection`, and `_at_baseline` a `Cohort` of those rows. With their
-`Times` and `Status` that is a `Sample`, which `with_follow_up` and `apply_window` then cut short.
+Reading has stages, and each returns what it read:
+
+1. A `Request` holds every column and term that the call names.
+2. `choose_rows` decides which rows are used, and returns a `Selection`.
+3. `_at_baseline` reads their arms, confounders and weights into a `Cohort`.
+4. Adding the outcome's `Times` and `Status` makes that a `Sample`.
+5. `with_follow_up` and `apply_window` cut follow-up at lapses, ``start=`` and ``horizon=``.
 """
 
 import functools
@@ -56,7 +60,7 @@ Read = TypeVar("Read", bound=Cohort)
 
 
 def _reader(read: Callable[Arguments, Read]) -> Callable[Arguments, Read]:
-    """Make `read` run in one thread at a time, and keep its warnings for a report."""
+    """Run `read` in one thread at a time. Its result is frozen, and keeps the warnings given."""
 
     @functools.wraps(read)
     def remembering(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Read:
@@ -152,14 +156,14 @@ class _Baseline(NamedTuple):
     """What is known of the subjects as follow-up starts."""
 
     cohort: Cohort
-    # Those given of "confounders", "censoring" and "outcome".
+    # The designs under "confounders", "censoring" and "outcome", as far as they were given.
     designs: dict[str, Design]
     # The arm in each row of the visits, if it changes within a subject.
     arm_by_row: Ints | None
 
 
 def _cohort(request: Request, faults: Faults) -> Cohort:
-    """Return the cohort, unless the `faults` so far or any further ones forbid it."""
+    """Return the cohort, or raise the errors in `faults` together with any further ones."""
     with faults:
         chosen, read = _at_baseline(request, faults)
     assert read is not None
@@ -168,7 +172,7 @@ def _cohort(request: Request, faults: Faults) -> Cohort:
 
 
 def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
-    """Return the sample, unless the `faults` so far or any further ones forbid it."""
+    """Return the sample, or raise the errors in `faults` together with any further ones."""
     with faults:
         if request.adherence is not None and not request.has_id:
             raise DataError(
@@ -218,7 +222,7 @@ def _sample(request: Request, faults: Faults, outcome_name: str) -> Sample:
 
 
 def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline | None]:
-    """Choose the rows. Unless there are `faults`, also return what they hold at baseline."""
+    """Choose the rows and read their baseline values, which are None if there are `faults`."""
     baseline = request.baseline and request.baseline.unlabelled
     guards.check_names(request, faults)
     if baseline is not None:
@@ -228,7 +232,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline
     if baseline is not None:
         order = reuse.match_rows(baseline, places, rows, chosen.missing)
     if not faults.errors:
-        chosen.warn_of_missing(request.unit)
+        chosen.warn_of_missing(request.counted)
 
     arms = None
     with faults.step():
@@ -279,7 +283,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline
 def _read_arms(
     request: Request, chosen: Selection, baseline: Cohort | None
 ) -> tuple[Arms, Ints | None]:
-    """Return the subjects' arms at baseline, and those of all their rows if any changes."""
+    """Return each subject's arm at baseline, and the arm in every row if anyone's changes."""
     treatment, visits = request.variables["treatment"], chosen.visits
     changing = visits if visits is not None and arm_changes(request, visits) else None
     rows, treated = (changing or chosen).rows, request.treated

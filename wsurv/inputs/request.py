@@ -29,13 +29,13 @@ _OPTIONS = ("id", "weights", "sampling_weights", "cluster", "sampling_strata")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariates:
-    """What was passed as `role`, on all rows of a table. No term is computed yet."""
+    """The terms passed to the argument `role`, for all rows of a table. None is computed yet."""
 
     role: str
     # The names of the caller's columns in use; none if they came without names.
     columns: tuple[str, ...]
     gaps: Gaps
-    # Whether the terms were named in the table, and not passed as values.
+    # Whether the caller named columns of the table, as opposed to passing the values themselves.
     from_table: bool = False
 
     def all_missing(self, positions: Ints) -> Ints:
@@ -45,7 +45,7 @@ class Covariates:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Terms(Covariates):
-    """Products of columns and expressions."""
+    """Terms that are each a column or an expression, or a product of several."""
 
     terms: Sequence[Term]
     factors: Mapping[str, Expression]
@@ -168,7 +168,7 @@ def _matrix(values: Any, columns: tuple[str, ...], role: str) -> Matrix:
 
 
 def _merged(gaps: Gaps, role: str) -> Gaps:
-    """Count many columns as one if all lack the same rows, as those from `interactions` do."""
+    """Report many columns as one if all lack the same rows, as those from `interactions` do."""
     if len(gaps) > 20 and all(np.array_equal(rows, gaps[0][1]) for _, rows in gaps):
         return [(f"{len(gaps):,} columns of {role}", gaps[0][1])]
     return gaps
@@ -229,16 +229,19 @@ def _dense(values: Any, role: str) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Reason:
-    """A model of why follow-up ends. Without a `marker`, it is that of all censoring."""
+    """A reason for which follow-up may stop, with the terms that predict it.
+
+    `marker` is the left side of its formula. If that is None, the reason is censoring of any kind.
+    """
 
     marker: Expression | None
     terms: Covariates
-    # False if subjects are only to be censored.
+    # False if follow-up is only cut short for this reason, with no weights to make up for it.
     has_model: bool = True
 
     @property
     def why(self) -> Why:
-        """What a reason of ``censoring=`` is known by."""
+        """The kind and name that identify this reason, if it is one of ``censoring=``."""
         return ANY_CENSORING if self.marker is None else Why(StoppingKind.MARKED, self.marker.name)
 
     @property
@@ -262,9 +265,9 @@ class Request:
     table: DataTable
     # "treatment", and for a sample also "time", "event" and any "entry".
     variables: Mapping[str, Expression]
-    # Those given of "confounders", "censoring" and "outcome".
+    # The terms under "confounders", "censoring" and "outcome", as far as the caller gave them.
     covariates: Mapping[str, Covariates]
-    # Those given of `_OPTIONS`.
+    # The columns of the options in `_OPTIONS` that the caller gave.
     options: Mapping[str, Column]
     treated: Any = None
     reference: Any = None
@@ -272,7 +275,8 @@ class Request:
     subset: Any = None
     # The cohort of a propensity fit that is reused.
     baseline: Cohort | None = None
-    # If events are competing, `censored` is the status that is none: a value, a list, or None.
+    # With competing events, `censored` is the status that means no event: a value, a list of
+    # values, or None if nobody is censored.
     competing: bool = False
     censored: Any = 0
     start: Any = None
@@ -288,8 +292,8 @@ class Request:
         return "id" in self.options
 
     @property
-    def unit(self) -> str:
-        """What is counted in messages."""
+    def counted(self) -> str:
+        """The word for what messages count, as in "Dropped 3 of 50 rows"."""
         return "subjects" if self.has_id else "rows"
 
     @property
@@ -329,7 +333,7 @@ def read_reasons(
 
 
 def _is_expression(text: Any) -> bool:
-    """Whether `text` is the left side of a formula alone. Python has no ~ between two values."""
+    """Whether `text` is an expression alone, and not a formula. In Python, a ~ b does not parse."""
     if not isinstance(text, str) or text.lstrip().startswith("~"):
         return False
     try:
@@ -358,7 +362,7 @@ def read_request(
     faults: Faults,
     **options: Any,
 ) -> Request:
-    """Read the `options`: the columns or values of `_OPTIONS`, and other fields of a request."""
+    """Return the request. Options in `_OPTIONS` are read as columns, and the rest passed on."""
     given = given_only(**{role: options.pop(role, None) for role in _OPTIONS})
 
     def read(role: str) -> Column:

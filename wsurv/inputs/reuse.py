@@ -1,4 +1,4 @@
-"""``propensity=``: new data matched with the cohort of that fit, which is called the baseline."""
+"""``propensity=``: match new data with the cohort of that fit, which is called `reused` here."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,12 +18,12 @@ from wsurv.inputs.table import DataTable, Rows, in_order, positions_in
 _REFIT = "Fit the propensity score on the same rows, or pass confounders= instead."
 
 
-def locate(baseline: Cohort, table: DataTable, ids: Column | None) -> Ints:
-    """Return where each row of `table` stands in the baseline's data, or -1.
+def locate(reused: Cohort, table: DataTable, ids: Column | None) -> Ints:
+    """Return the position of each row of `table` in the data of the reused fit, or -1.
 
     Subjects are matched by their `ids`, if those data have them too.
     """
-    fitted: Rows = source_of(baseline).rows
+    fitted: Rows = source_of(reused).rows
     if ids is not None and ids.name in (*fitted.table.places, fitted.table.index.name):
         known = fitted.table.index
         if ids.name in fitted.table.places:
@@ -33,7 +33,7 @@ def locate(baseline: Cohort, table: DataTable, ids: Column | None) -> Ints:
                 f"The propensity score was fitted on several rows with the same {ids.name}. Fit "
                 "it on each subject's first row, or pass confounders= instead."
             ).coded("repeated_subjects")
-        seen = np.concatenate([fitted.positions, *source_of(baseline).left_out.values()])
+        seen = np.concatenate([fitted.positions, *source_of(reused).left_out.values()])
         seen = seen[~known[seen].duplicated()]
         return np.append(seen, -1)[positions_in(known[seen], pd.Index(ids.decoded().values))]
     by_label = table.labelled and fitted.table.labelled
@@ -50,23 +50,23 @@ def locate(baseline: Cohort, table: DataTable, ids: Column | None) -> Ints:
     ).coded("propensity_mismatch")
 
 
-def left_out(baseline: Cohort, places: Ints) -> dict[str, Bools]:
-    """Return masks of the rows that the baseline dropped, by reason."""
-    return {why: np.isin(places, rows) for why, rows in source_of(baseline).left_out.items()}
+def left_out(reused: Cohort, places: Ints) -> dict[str, Bools]:
+    """Mark the rows that the reused fit dropped, by reason. `places` comes from `locate`."""
+    return {why: np.isin(places, rows) for why, rows in source_of(reused).left_out.items()}
 
 
-def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
-    """Return the position in the baseline of each of `rows`, which must be the same subjects."""
-    fitted = source_of(baseline).rows
+def match_rows(reused: Cohort, places: Ints, rows: Rows, missing: Mapping[str, int]) -> Ints:
+    """Return the position of each of `rows` in the reused cohort. Refuse different subjects."""
+    fitted = source_of(reused).rows
     order = _among(fitted, places if rows.whole else places[rows.positions])
     if (order < 0).any():
         raise DataError(
             f"The propensity score was fitted without {np.count_nonzero(order < 0):,} of these "
             f"rows, at the index labels {examples(rows.index[order < 0])}. {_REFIT}"
         ).coded("propensity_mismatch")
-    if len(order) < baseline.nobs:
+    if len(order) < reused.nobs:
         why = f" (missing values in {listed(missing)})" if missing else ""
-        absent = baseline.index[np.setdiff1d(np.arange(baseline.nobs), order)]
+        absent = reused.index[np.setdiff1d(np.arange(reused.nobs), order)]
         raise DataError(
             f"The propensity score was fitted on {len(absent):,} rows that are not used here"
             f"{why}, at the index labels {examples(absent)}. {_REFIT}"
@@ -75,12 +75,12 @@ def match_rows(baseline: Cohort, places: Ints, rows: Rows, missing: Mapping[str,
 
 
 def _one_copy(own: Ints, fitted: Ints) -> Ints:
-    """Return `own`, but as the baseline's array if that is equal, so that only one is kept."""
+    """Return `own`, or the equal array `fitted` of the reused cohort, which saves memory."""
     return fitted if np.array_equal(own, fitted) else own
 
 
 def _among(rows: Rows, places: Ints) -> Ints:
-    """Return the position among `rows` of `places` in their table, or -1; so also for place -1."""
+    """Turn positions in the table into positions among `rows`, with -1 for any not among them."""
     if rows.whole:
         return places
     ranks = np.full(len(rows.table) + 1, -1)
@@ -88,12 +88,13 @@ def _among(rows: Rows, places: Ints) -> Ints:
     return ranks[places]
 
 
-def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
+def _changed_confounders(reused: Cohort, order: Ints, rows: Rows) -> tuple[str, ...]:
     """Return the confounders whose values are no longer those that the score was fitted on.
 
-    Rows that were sorted within arms and renumbered are refused: their treatments still match.
+    Refuse a column that has the same values on other rows. That happens if the data were sorted
+    within arms and renumbered, which the check of the treatment cannot detect.
     """
-    source, changed = source_of(baseline), []
+    source, changed = source_of(reused), []
     fitted = source.rows.table
     shared = [x for x in source.confounder_columns if x in fitted.places and x in rows.table.places]
     positions = order if source.rows.whole else source.rows.positions[order]
@@ -119,31 +120,31 @@ def _changed_confounders(baseline: Cohort, order: Ints, rows: Rows) -> tuple[str
     return tuple(changed)
 
 
-def inherit_arms(baseline: Cohort, treated: Any, reference: Any) -> tuple[Any, Any]:
+def inherit_arms(reused: Cohort, treated: Any, reference: Any) -> tuple[Any, Any]:
     """Fill in the ``treated=`` and ``reference=`` that the propensity score was fitted with."""
-    if baseline.n_arms > 2 and reference is None:
-        reference = baseline.levels[0]
-    settled = baseline.n_arms == 2 and reference is not None
-    if treated is None and baseline.treated is not None and not settled:
-        treated = baseline.levels[baseline.treated]
+    if reused.n_arms > 2 and reference is None:
+        reference = reused.levels[0]
+    settled = reused.n_arms == 2 and reference is not None
+    if treated is None and reused.treated is not None and not settled:
+        treated = reused.levels[reused.treated]
     return treated, reference
 
 
-def _same_arms(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
-    """Check that each subject has the same treatment. Put the arms in the baseline's order."""
+def _same_arms(reused: Cohort, order: Ints, own: Cohort) -> Cohort:
+    """Check that each subject has the same treatment, and order the arms as in the reused fit."""
     arm, levels, treated = own.arm, own.levels, own.treated
-    if len(levels) > 2 and set(levels) == set(baseline.levels):
-        if levels[0] != baseline.levels[0]:
+    if len(levels) > 2 and set(levels) == set(reused.levels):
+        if levels[0] != reused.levels[0]:
             raise DataError(
-                f"The reference level is {levels[0]!r} here, but {baseline.levels[0]!r} in the "
+                f"The reference level is {levels[0]!r} here, but {reused.levels[0]!r} in the "
                 "propensity score. Fit it with the same reference=."
             ).coded("propensity_mismatch")
-        places = np.array([baseline.levels.index(level) for level in levels])
-        arm, levels = places[arm], baseline.levels
+        places = np.array([reused.levels.index(level) for level in levels])
+        arm, levels = places[arm], reused.levels
         treated = None if treated is None else int(places[treated])
-    differ = np.count_nonzero(arm != baseline.arm[order])
+    differ = np.count_nonzero(arm != reused.arm[order])
     if (len(levels) == 2 and differ == len(order)) or (
-        not differ and baseline.treated not in (None, treated)
+        not differ and reused.treated not in (None, treated)
     ):
         assert treated is not None
         raise DataError(
@@ -153,48 +154,48 @@ def _same_arms(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
     if differ:
         raise DataError(
             f"The treatment {own.treatment_name} differs from that of the propensity score "
-            f"({baseline.treatment_name}) in {differ:,} rows. {_REFIT}"
+            f"({reused.treatment_name}) in {differ:,} rows. {_REFIT}"
         ).coded("propensity_mismatch")
-    return replace(own, arm=_one_copy(arm, baseline.arm), levels=levels, treated=treated)
+    return replace(own, arm=_one_copy(arm, reused.arm), levels=levels, treated=treated)
 
 
 def _same_groups(first: Ints, second: Ints) -> bool:
     return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
 
 
-def _same_sampling(baseline: Cohort, order: Ints, own: Cohort) -> Cohort:
-    """Take the clusters and strata of the baseline, if it has any and none here differ."""
-    if baseline.cluster is None:
+def _same_sampling(reused: Cohort, order: Ints, own: Cohort) -> Cohort:
+    """Take any clusters and strata of the reused fit. Refuse different ones in the new data."""
+    if reused.cluster is None:
         return own
     cluster, strata = own.cluster, own.strata
     differs = DataError(
         "cluster differs from that of the propensity score, or sampling_strata does. Fit it with "
         "the same cluster= and sampling_strata=, which then carry over, or with neither."
     ).coded("propensity_mismatch")
-    if baseline.strata is not None:
-        fitted = baseline.strata.take(order)
+    if reused.strata is not None:
+        fitted = reused.strata.take(order)
         if strata is None and cluster is not None:
             cluster = fitted.stratum * len(order) + cluster
         elif strata is not None and not _same_groups(strata.stratum, fitted.stratum):
             raise differs
         strata = fitted
-    if cluster is not None and not _same_groups(cluster, baseline.cluster[order]):
+    if cluster is not None and not _same_groups(cluster, reused.cluster[order]):
         raise differs
-    return replace(own, cluster=baseline.cluster[order], strata=strata)
+    return replace(own, cluster=reused.cluster[order], strata=strata)
 
 
-def inherit(baseline: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
-    """Check the cohort that was read from the new data, and add what the baseline supplies."""
-    changed = _changed_confounders(baseline, order, source_of(own).rows)
-    own = _same_arms(baseline, order, own)
+def inherit(reused: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
+    """Check the cohort read from the new data against the reused one, and add what that has."""
+    changed = _changed_confounders(reused, order, source_of(own).rows)
+    own = _same_arms(reused, order, own)
     given = own.sampling_weights
-    if given is not None and not np.allclose(given, baseline.case_weights[order], 1e-9, 0):
+    if given is not None and not np.allclose(given, reused.case_weights[order], 1e-9, 0):
         raise DataError(
             "sampling_weights differ from those of the propensity score. Fit it with the same "
             "sampling_weights=; they then carry over."
         ).coded("propensity_mismatch")
-    own = _same_sampling(baseline, order, own)
-    confounders = baseline.confounders
+    own = _same_sampling(reused, order, own)
+    confounders = reused.confounders
     if confounders is not None and not in_order(order):
         confounders = confounders.take(order)
     if changed:
@@ -206,19 +207,19 @@ def inherit(baseline: Cohort, places: Ints, order: Ints, own: Cohort) -> Cohort:
         )
         warn(note)
         own = replace(own, notes=(note,))
-    weights = baseline.sampling_weights
+    weights = reused.sampling_weights
     return replace(
         own,
         confounders=confounders,
-        warned=baseline.warned,
+        warned=reused.warned,
         sampling_weights=None if weights is None else weights[order],
-        source=_inherit_source(baseline, places, order, source_of(own)),
+        source=_inherit_source(reused, places, order, source_of(own)),
     )
 
 
-def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) -> KeptData:
-    """Add the baseline's confounders to `own`, and the columns that only its data have."""
-    source, named, table = source_of(baseline), named_rows(baseline), own.rows.table
+def _inherit_source(reused: Cohort, places: Ints, order: Ints, own: KeptData) -> KeptData:
+    """Add to `own` the reused fit's confounders, and the columns that only its data have."""
+    source, named, table = source_of(reused), named_rows(reused), own.rows.table
     assert named.table.frame is not None
     if named is not source.rows:
         places = _among(source.rows, places)
@@ -231,7 +232,7 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
         frame = rest if frame is None else pd.concat([frame, rest], axis=1)
     coding = source.coding
     if not in_order(order):
-        coding = replace(coding, order=np.arange(baseline.nobs)[coding.order][order])
+        coding = replace(coding, order=np.arange(reused.nobs)[coding.order][order])
     return replace(
         own,
         rows=Rows(
@@ -245,8 +246,8 @@ def _inherit_source(baseline: Cohort, places: Ints, order: Ints, own: KeptData) 
     )
 
 
-def rows_in(baseline: Cohort, sample: Cohort) -> Ints:
-    """Return the position in `baseline` of each row of a sample that was read with it."""
+def rows_in(reused: Cohort, sample: Cohort) -> Ints:
+    """Return the position in `reused` of each row of a sample that was read with it."""
     rows = source_of(sample).baseline_rows
-    assert rows is not None and len(rows) == baseline.nobs
+    assert rows is not None and len(rows) == reused.nobs
     return rows

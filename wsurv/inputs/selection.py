@@ -51,7 +51,7 @@ class Step(StrEnum):
 
 @dataclass(eq=False)
 class Selection:
-    """The rows in use, as they are narrowed down. With ``id=``, the subjects' first rows."""
+    """The rows still in use. With ``id=``, a subject is represented by their first row."""
 
     table: DataTable
     used: Bools
@@ -73,10 +73,10 @@ class Selection:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """The rows in use, once no more are dropped."""
+        """The rows in use. This is cached, so read it only after the last `drop`."""
         return Rows(self.table, np.flatnonzero(self.used))
 
-    def warn_of_missing(self, unit: str) -> None:
+    def warn_of_missing(self, counted: str) -> None:
         if not self.missing:
             return
         count, advice = int(self.left_out[Step.MISSING].sum()), ""
@@ -85,13 +85,17 @@ class Selection:
                 "Losing so many can bias the estimates. To keep them, impute several times, fit "
                 "each completed data set, and combine the fits with wsurv.pool."
             )
-        finding = "Dropped {count:,} of {total:,} {unit} with missing values ({columns})."
+        finding = "Dropped {count:,} of {total:,} {counted} with missing values ({columns})."
         values = {"count": count, "total": self.n_offered, "columns": listed(self.missing)}
-        warn(Note("missing_values", finding, advice, unit=unit, **values))
+        warn(Note("missing_values", finding, advice, counted=counted, **values))
 
 
 def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faults) -> Selection:
-    """Take the subset. Drop rows that are `already_out`, of zero weight, incomplete or timeless."""
+    """Take the subset, and drop the rows that cannot be analysed.
+
+    Those are the rows that a reused propensity fit has `already_out`, and rows with a weight of 0,
+    a missing value or no time at risk.
+    """
     policy = choose("missing", request.missing, ("drop", "raise", "none"))
     table = request.table
     empty = _empty_rows(request) | already_out.get(Step.EMPTY, False)
@@ -121,7 +125,7 @@ def choose_rows(request: Request, already_out: Mapping[str, Bools], faults: Faul
     with faults.step():
         if counts and policy != "drop":
             raise DataError(
-                f"{mask.sum():,} {request.unit} have missing values ({counts}), and "
+                f"{mask.sum():,} {request.counted} have missing values ({counts}), and "
                 f"missing={policy!r}. Fill them in, or pass missing='drop' to leave those rows out."
             ).coded("missing_values")
     chosen.drop(Step.MISSING, mask)
@@ -159,7 +163,7 @@ def _empty_rows(request: Request) -> Bools:
 def _gaps(request: Request, visits: Visits | None) -> Gaps:
     """Return the missing values that drop a subject.
 
-    Of a column that may change over follow-up, they must lack every value.
+    A column that may change over follow-up drops a subject only if it is missing in all their rows.
     """
     gaps = [
         gap
@@ -197,11 +201,11 @@ def _drop_without_time(request: Request, chosen: Selection) -> None:
         chosen.drop(Step.NO_TIME, empty)
         fate = "Dropped"
     finding = (
-        "{fate} {count:,} of {total:,} {unit} with no time at risk, as their exit equals their "
+        "{fate} {count:,} of {total:,} {counted} with no time at risk, as their exit equals their "
         "entry (index labels {labels}). Their events do not count."
     )
     advice = "If they were followed for less than one unit of time, give finer times."
-    values = {"fate": fate, "count": count, "total": total, "unit": request.unit}
+    values = {"fate": fate, "count": count, "total": total, "counted": request.counted}
     warn(Note("no_time", finding, advice, labels=examples(request.table.index[empty]), **values))
 
 

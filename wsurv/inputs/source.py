@@ -1,4 +1,4 @@
-"""What a cohort remembers of the data that it was read from, also when it is narrowed."""
+"""The copy of its data that a cohort keeps, and how to restrict a sample to some subjects."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -47,11 +47,13 @@ class KeptData:
     # The position of each row in the cohort of a propensity fit that is reused.
     baseline_rows: Ints | None = None
     used_subset: bool = False
-    # With ``id=``, its name. Each subject's first row then stands for them in all of the above.
+    # The name of the ``id=`` column, if any. The fields above then refer to each subject's first
+    # row.
     id_name: str | None = None
     n_subjects: int
-    # In a target trial, `rows` opened the copies, and this is the person of each. `left_out` then
-    # has one row for each person who has no copy left.
+    # In a target trial, the subjects are copies of people. `rows` then holds the row at which each
+    # copy starts, and this is the person of each. `left_out` has one row for each person who has no
+    # copy left.
     person: Ints | None = None
 
     @property
@@ -122,11 +124,11 @@ def named_rows(cohort: Cohort) -> Rows:
 def narrowed(
     sample: Sample, kept: Bools, why: str, *, penalized: bool, unweighted: Bools | None = None
 ) -> Sample:
-    """Return the subjects `kept`, without the terms that add nothing among them.
+    """Return the subjects `kept`, without the terms that are constant or collinear among them.
 
-    Unlike ``Sample.take`` it keeps the data, and enters the others in the flow under `why`. Only
-    lassos, which are `penalized`, keep collinear terms. `unweighted` marks the rows of zero weight
-    that stay in the study.
+    Unlike ``Sample.take``, this keeps the copy of the data, and the flow table lists the other
+    subjects under the reason `why`. Collinear terms are dropped unless the fit is `penalized`, as
+    a lasso can use them. `unweighted` marks which rows of zero weight stay in the study.
     """
     part = sample.take(np.flatnonzero(kept))
     changes: dict[str, Any] = {}

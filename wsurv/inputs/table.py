@@ -25,13 +25,15 @@ class DataTable:
     index: pd.Index
     # False where the rows came without labels, so that `index` only counts them.
     labelled: bool
-    # The columns, by position: the frame's own index means nothing.
+    # The columns. Rows are matched with `index` by position, and the frame's own index is ignored.
     frame: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Columns of objects that cannot be pickled are left out, so that results can still be
+        # saved.
         frame = self.frame
         if frame is not None:
             kept = [
@@ -134,7 +136,7 @@ def positions_in(index: pd.Index, labels: pd.Index) -> Ints:
 def read_table(data: Any, fitted: DataTable | None = None) -> DataTable:
     """Return a copy of a pandas or Polars frame, an Arrow table or a mapping of columns.
 
-    Data that equal the `fitted` table of a reused propensity score share its copy.
+    `fitted` is the table of a reused propensity score. If the data equal it, no new copy is made.
     """
     labelled = isinstance(data, pd.DataFrame)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -152,7 +154,8 @@ def read_table(data: Any, fitted: DataTable | None = None) -> DataTable:
     frame.attrs = {}
     frame.index = pd.RangeIndex(len(frame))
     kept = None if fitted is None else fitted.frame
-    # Categories count as equal in any order, but their order is that of the levels.
+    # `equals` ignores the order of categories, which decides the reference level. So data with
+    # categories are always copied.
     ordered = any(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes)
     if kept is None or ordered or not frame.equals(kept):
         kept = frame.copy()
@@ -171,7 +174,8 @@ def foreign_frame(data: Any) -> Any:
         # Without pyarrow, Polars has no to_pandas().
         return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     for name, dtype in zip(frame.columns, getattr(data, "dtypes", ()), strict=False):
-        # These levels come in order of appearance, which must not pick the reference level.
+        # Polars lists categories in order of appearance. Sort them, so that the order of the rows
+        # does not choose the reference level.
         if str(dtype).startswith("Categorical"):
             frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
     return frame

@@ -79,7 +79,7 @@ def multiply_out(
 
 
 def omitted_levels(factors: Mapping[str, Factor], names: Sequence[str]) -> Design:
-    """Return a column for each level of a term, or each cell of a product, that `names` lack."""
+    """Return the dummies of the levels, or cells of a product, that are not among `names`."""
     block = {}
     for code, factor in factors.items():
         if isinstance(factor, Levels):
@@ -109,7 +109,7 @@ def _design(products: Sequence["_Product"], n_rows: int, given_sparse: bool) -> 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One column of one factor: `values`, or the entries of `coding` at those positions."""
+    """One column of one factor. For a categorical one, `coding` maps its `values` to numbers."""
 
     suffix: str
     values: Any
@@ -187,7 +187,8 @@ def _expand(terms: Sequence[Term], factors: Mapping[str, Factor]) -> dict[Term, 
             ]
         else:
             blocks = [{code: parts[code] for code in term}]
-        # A factor with one level has no contrast. As a constant, it is reported by name.
+        # A factor with one level gives no column. Make it a constant column, so that the note on
+        # dropped terms names it.
         products[term] = [x for block in blocks for x in _products(block)] or [(":".join(term), ())]
     return products
 
@@ -256,7 +257,8 @@ class Coding:
 
     # The columns of the data that were read as factors, by name.
     factors: Mapping[str, Levels] = field(default_factory=dict)
-    # By the first column of each term: a function that builds the columns that it lacks.
+    # For each term, under the name of its first column: a function that builds the dummies of the
+    # levels that have no column.
     omitted: Mapping[str, Callable[[], Design]] = field(default_factory=dict)
     # The position in `factors` of each row of the design, if rows were dropped or reordered.
     order: Ints | slice = field(default_factory=lambda: slice(None))

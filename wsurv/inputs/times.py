@@ -150,7 +150,7 @@ def discretize(time: Any, width: Any) -> Any:
 
 
 def apply_window(sample: Sample, start: Any, horizon: float | None) -> Sample:
-    """Cut follow-up at both ends."""
+    """Delay every entry until `start`, and censor everyone at the `horizon`."""
     time, entry, event = sample.time, sample.entry, sample.event
     if horizon is not None:
         event = event & (time <= horizon + _margin(horizon))
@@ -181,12 +181,13 @@ def _margin(time: float) -> float:
     return TOLERANCE * max(1.0, time)
 
 
-def not_after(times: Floats, limit: float) -> Floats:
-    return np.where(times >= limit - _margin(limit), limit, times)
+def not_after(times: Floats, end: float) -> Floats:
+    """Replace by `end` the times that are later, or earlier by rounding error only."""
+    return np.where(times >= end - _margin(end), end, times)
 
 
-def _not_before(times: Floats, limit: float) -> Floats:
-    return np.where(times <= limit + _margin(limit), limit, times)
+def _not_before(times: Floats, start: float) -> Floats:
+    return np.where(times <= start + _margin(start), start, times)
 
 
 def _check_arms(sample: Sample, at_risk: Any, start: float | None, horizon: float | None) -> None:
@@ -195,8 +196,8 @@ def _check_arms(sample: Sample, at_risk: Any, start: float | None, horizon: floa
         own = sample.arm == arm
         if at_risk[own].any():
             continue
-        limits = (("after start", start), ("before horizon", horizon))
-        when = " and ".join(f"{name}={value:g}" for name, value in limits if value is not None)
+        window = (("after start", start), ("before horizon", horizon))
+        when = " and ".join(f"{name}={value:g}" for name, value in window if value is not None)
         first = 0 if sample.entry is None else sample.entry[own].min()
         raise DataError(
             f"Nobody in the arm {sample.treatment_name}={level} is at risk "

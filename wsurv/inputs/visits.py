@@ -36,7 +36,8 @@ class Visits(RowsBySubject):
     subject: Ints
     start: Floats
     stop: Floats
-    # Positions in the table of rows whose outcome or end is empty, and not needed.
+    # The positions in the table of rows that lack an outcome or an end and need none, such as the
+    # row of a lapse.
     without_outcome: Ints = field(default_factory=lambda: np.arange(0))
 
     @classmethod
@@ -93,7 +94,7 @@ class Visits(RowsBySubject):
         return self._take(np.flatnonzero(kept), self.ids, self.subject[kept])
 
     def beginning_at(self, positions: Ints) -> "Visits":
-        """Return the subjects whose first rows are at these `positions`, in that order."""
+        """Keep the subjects whose first rows are at these `positions`, in that order."""
         subjects = pd.Index(self.positions[self.first]).get_indexer(pd.Index(positions))
         counts = (self.last - self.first + 1)[subjects]
         subject = np.arange(len(counts)).repeat(counts)
@@ -113,7 +114,7 @@ class Visits(RowsBySubject):
         return f"{text} (and {others:,} more)" if others else text
 
     def never_known(self, gaps: Gaps) -> Gaps:
-        """Reduce `gaps` to the first rows of the subjects who lack a column in all their rows."""
+        """For each column in `gaps`, keep the first rows of those who lack it in all their rows."""
         first = self.positions[self.first]
         return [(name, first[~self.any(~self.lacking(rows))]) for name, rows in gaps]
 
@@ -142,9 +143,9 @@ class Visits(RowsBySubject):
 
 
 def read_visits(request: Request, present: Bools, offered: Bools) -> tuple[Visits, int]:
-    """Return the rows of the subjects that the subset has `offered`, and the number in the data.
+    """Return the rows that the subset has `offered`, and the number of subjects in all the data.
 
-    `present` marks the rows that are not empty. The times are left for `in_time` to add.
+    `present` marks the rows that are not empty. The times are NaN until `in_time` adds them.
     """
     table, given = request.table, request.options["id"]
     name, nameless = given.name, given.missing[offered[given.missing]]
@@ -238,6 +239,8 @@ def join_rows(visits: Visits, by_row: Status, event_name: str) -> tuple[Times, S
     place = np.where(known, np.cumsum(known) - 1, -1)
     event = np.append(by_row.event, False)[place]
     _check_sequence(visits, event, event_name)
+    # Everyone may start at or before time 0, as with first rows from -1 to 30. With delayed entry
+    # for some, a negative start for others is more likely an error.
     entry = visits.start[visits.first]
     if (entry < 0).any() and (entry > 0).any():
         raise DataError(
@@ -273,7 +276,11 @@ def _check_sequence(visits: Visits, event: Bools, event_name: str) -> None:
 
 
 def _until_lapse(request: Request, visits: Visits, horizon: float | None) -> tuple[Bools, Bools]:
-    """Mark the rows up to a first lapse from the protocol and the `horizon`, and the lapses."""
+    """Mark the rows to keep, and those of them that are lapses from the protocol.
+
+    A subject is censored at the start of their first row off the protocol. That row is kept as
+    their lapse. Later rows are dropped, as are rows that start at or after the `horizon`.
+    """
     kept = visits.start < visits.stop
     lapse, within = np.zeros(len(kept), dtype=bool), np.ones(len(kept), dtype=bool)
     if horizon is not None:
@@ -404,7 +411,8 @@ def with_follow_up(
             timing, assumed = timing_of_lapses(
                 request.lapses, sample, rows.subject, start, stop, lapse
             )
-        # A lapse at any time is driven by the row before it.
+        # If lapses happen at any time, they are predicted by the terms of the row before, so the
+        # lapse's own row needs none.
         used = ~(lapse & rows.continues & (timing is Timing.ANY_TIME))
         adherence = Stopping(LAPSE, _terms(request.adherence, rows, used), lapse, timing, assumed)
     censoring = [
@@ -414,7 +422,8 @@ def with_follow_up(
     if arm is not None:
         arm = arm[kept]
         if weights is not None:
-            # A first row of weight 0 puts its subject in no arm, so it takes that of the next.
+            # A first row of weight 0 does not count, so the subject's arm is that of their next
+            # row.
             idle = np.flatnonzero((weights == 0) & np.roll(rows.continues, -1))
             arm[idle] = arm[idle + 1]
             sample = replace(sample, arm=arm[rows.first])
@@ -454,7 +463,7 @@ def _without_zero_weights(
 
 
 def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
-    """Return the terms of a reason's model. Rows that it has not `used` repeat an earlier one's."""
+    """Return the terms of a reason's model. A row that is not `used` gets placeholder values."""
     rows.require(reason.terms.gaps, used)
     terms = build_design(reason.terms, Rows(rows.table, rows.positions[used]))[0]
     return terms if used.all() else terms.take(np.maximum(np.cumsum(used) - 1, 0))
@@ -463,7 +472,10 @@ def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
 def censored_for_reasons(
     request: Request, visits: Visits, event: Bools, still_open: Bools
 ) -> list[tuple[Reason, Bools]]:
-    """Mark the subjects censored for each reason, among those with no lapse or horizon before."""
+    """Mark the subjects who are censored for each reason of ``censoring=``.
+
+    `still_open` marks those whose follow-up was not already ended by a lapse or the horizon.
+    """
     found: list[tuple[Reason, Bools]] = []
     censored, is_last = still_open & ~event, ~np.roll(visits.continues, -1)
     for reason in request.censoring:

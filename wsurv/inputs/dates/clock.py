@@ -13,7 +13,7 @@ from wsurv.inputs.times import read_times
 
 _KINDS = {"date": "dates", "duration": "timedeltas", "number": "plain numbers"}
 _DAY = 86_400e6  # in microseconds
-# More days than this are a slip, or a code for "no end" or "unknown".
+# A span of more days than this is taken for a typing error, or a code for "no end" or "unknown".
 LIFETIME = 120 * 365.25
 
 

@@ -16,7 +16,7 @@ from wsurv.inputs.dates.tables import SubjectTable, empty_cells, in_time_order
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """The rows of a table that can reach follow-up, sorted by subject and time."""
+    """The measurements made early enough to enter some row, sorted by subject and time."""
 
     table: SubjectTable
     measured: Hashable
@@ -67,7 +67,7 @@ class Measurements:
     def carried(self, name: Hashable, first_row: Ints, row_subject: Ints) -> Any:
         """Return a column's latest value for each row of follow-up.
 
-        `first_row` is the first row that each measurement can reach, or -1 if there is none.
+        `first_row` is the first row to which each measurement applies, or -1 if there is none.
         """
         values = self.table.frame[name].array
         own = np.flatnonzero(self.filled[name][self.positions])

@@ -122,7 +122,8 @@ def split_follow_up(
     step = None if step is None else read_length(step, "step", span.clock.in_days)
     dates = _read_since(table, span, {} if since is None else since)
     sources = _read_measurements(table, span, measurements, measured, lag)
-    # A column called start or stop gives way to the new one if it has that very role.
+    # The new columns start and stop replace old ones of those names that were passed as start= and
+    # stop=.
     replaced = [name for name, given in [("start", start), ("stop", stop)] if name == given]
     frame = table.frame.drop(columns=replaced)
     _check_names(frame, dates, sources)
@@ -307,7 +308,10 @@ def _cut_at_changes(
 def _cut_at_steps(
     span: _Span, changes: list[Changes], row_bytes: float, step: float, table: SubjectTable
 ) -> tuple[Ints, Floats, list[Ints]]:
-    """Return each row's subject and start, and the first row after each change, or -1."""
+    """Return each row's subject and start, and the first row from each change onwards.
+
+    That row is -1 if the change falls inside the subject's last step.
+    """
 
     def steps_to(time: Floats) -> Floats:
         return np.maximum(np.ceil((time - span.margin) / step), 0)

@@ -91,8 +91,8 @@ def end_of_supply(
         advice = "If they are repeated records or are taken together, keep only the longest."
         warn(Note("same_day_supplies", finding, advice, who=table.who(order[twice])))
 
-    # A stock runs out once all that was dispensed since some date has been taken in turn. The
-    # date that matters is the one that makes this latest.
+    # With stockpiling, take each earlier dispensing, and add to its date all days supplied from
+    # then on. The stock runs out at the latest of those dates.
     total = pd.Series(supply).groupby(subject).cumsum().to_numpy() if stockpile else 0.0
     runs_out = total + pd.Series(time + supply - total).groupby(subject).cummax().to_numpy()
     stops = np.flatnonzero(last | (time + until_next > runs_out + gap + TOLERANCE))

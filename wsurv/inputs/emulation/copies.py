@@ -75,11 +75,11 @@ class CopiedRows(RowsBySubject):
     # The times at which rows begin in the grace period, or at which trials open.
     times: Floats
     subject: Ints
-    # The position among the people's rows. A row lasts until the copy's next, so it also stands for
-    # any of the person's that were skipped.
+    # The position of each row among the people's rows. Rows in which the strategy requires nothing
+    # may be skipped, and a row then lasts until the copy's next one.
     row: Ints
-    # Marks the rows in which the strategy asks something of the person, and those of them at whose
-    # start the copy is censored.
+    # `decides` marks the rows in which the strategy requires a certain treatment. `lapse` marks
+    # those in which the person departs from it, so that the copy is censored as the row starts.
     decides: Bools
     lapse: Bools
     schedule: Schedule | None = None
@@ -111,11 +111,16 @@ def _grace_times(people: Histories, length: float) -> Floats:
 def clones(
     people: Histories, design: GracePeriod, length: float, horizon: float | None, all_rows: bool
 ) -> CopiedRows:
-    """Give each person a clone in each arm. Unless `all_rows`, skip those that decide nothing."""
+    """Give each person a clone in each arm of a grace period.
+
+    Unless `all_rows`, keep only a clone's first row and those in which its strategy restricts the
+    treatment.
+    """
     visits, times = people.visits, _grace_times(people, length)
     step = np.searchsorted(times, visits.start)
     within, at_end = step < len(times), step == len(times) - 1
-    # The chance that each strategy gives to the other arm's treatment, or NaN if it leaves it free.
+    # For each row, the probability with which the arm's strategy allows the other arm's treatment.
+    # It is 0 if that is forbidden, and NaN if the strategy leaves the choice free.
     untreated = np.where(within | (design.control == "never"), 0.0, np.nan)
     treated = np.where(at_end, 0.0, np.nan)
     if design.starts == "uniform":
@@ -145,7 +150,10 @@ def clones(
 def person_trials(
     people: Histories, opening: Ints, horizon: float | None, per_protocol: bool, all_rows: bool
 ) -> CopiedRows:
-    """Follow a copy from each `opening` row. Unless weights need `all_rows`, that one is enough."""
+    """Make a copy of the person for the trial that each `opening` row opens.
+
+    A copy keeps that row alone, unless it is followed `per_protocol` or weights need `all_rows`.
+    """
     last, lapsed = people.last_before(opening, horizon), np.zeros(len(opening), dtype=bool)
     if per_protocol:
         changes = np.flatnonzero(np.append(np.diff(people.arm), 1)) + 1

@@ -45,7 +45,7 @@ class _TrialRows(Rows):
 
 
 def emulated_sample(request: Request, outcome_name: str) -> Sample:
-    """Return a sample whose subjects are the copies, each on a clock of its own."""
+    """Return a sample whose subjects are the copies, with time counted from each one's start."""
     assert request.emulation is not None
     design = request.emulation.design
     refuse_options(request, isinstance(design, GracePeriod))
@@ -126,7 +126,8 @@ def _read_people(request: Request) -> tuple[Selection, Status]:
         request = replace(request, censoring=(*request.censoring, Reason(None, terms)))
     with Faults() as faults:
         guards.check_names(request, faults)
-        # Confounders are read in the rows that open trials. The horizon counts from those too.
+        # Confounders are left out here, as they are needed only in rows that open trials. So is the
+        # horizon of sequential trials, which counts from each trial's opening.
         horizon = request.horizon if isinstance(design, GracePeriod) else None
         chosen = choose_rows(replace(request, covariates={}, horizon=horizon), {}, faults)
     chosen.warn_of_missing("people")
@@ -275,7 +276,10 @@ def _index(ids: pd.Index, copies: Copies, arm: Ints, levels: tuple[Any, ...]) ->
 
 
 def _on_own_clocks(copied: CopiedRows, copies: Copies, visits: Visits) -> tuple[Floats, Floats]:
-    """Return the times of the copies' rows. Each ends as the next begins, or as the records end."""
+    """Return the start and stop of the copies' rows, counted from the opening of their trial.
+
+    A row ends as the copy's next begins. The last ends at a lapse, or with the person's follow-up.
+    """
     start = visits.start[copied.row]
     stop = np.roll(start, -1)
     stop[copied.last] = np.where(copied.lapse[copied.last], start[copied.last], copies.ended)
@@ -297,7 +301,7 @@ def _follow_up(
     assert copies is not None
 
     def terms_in(terms: Covariates, used: Bools) -> Design:
-        """Compute the terms in the rows `used`. Any other row repeats an earlier one's."""
+        """Compute the terms in the rows `used`. Any other row gets placeholder values."""
         row = copied.row[used]
         visits.require(terms.gaps, np.bincount(row, minlength=len(visits.start)) > 0)
         rows = Rows(visits.table, visits.positions[row])
