@@ -1,1 +1,1 @@
-"""From the record of a fit to estimates, limits, tests and checks."""
+"""From what a fit stores, which is called its record, to estimates, limits, tests and checks."""

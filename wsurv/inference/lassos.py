@@ -13,7 +13,10 @@ from wsurv.glm.regression import PenalizedDesign
 
 @dataclass(frozen=True, eq=False)
 class LassoRecord:
-    """One lasso on the terms' own scale. `time` is NaN for a model of no single time."""
+    """One lasso, with coefficients on the terms' own scale.
+
+    `time` is that of an outcome model fitted for one time, and NaN for any other model.
+    """
 
     model: str
     arm: int
@@ -21,7 +24,7 @@ class LassoRecord:
     fit: LassoFit
     terms: tuple[str, ...]
     params: Floats
-    # The arm that `arm` stands in for, where the model belongs to one pair.
+    # For a model of one pair of arms: the arm that `arm` is weighted to resemble.
     other: int | None = None
     # Whether it models the treatment, and not an outcome.
     of_treatment: bool = False

@@ -63,7 +63,7 @@ MEASURES = (
 
 
 def measures_of(cause: int | None) -> list[Measure]:
-    """Return the measures that one cause has, or with None those of any event."""
+    """Return the measures that are defined for one `cause`, or all of them if that is None."""
     return [measure for measure in MEASURES if cause is None or measure.of_a_cause]
 
 
@@ -77,8 +77,8 @@ def reported_measures(cause: int | None) -> list[Measure]:
 class Quantity:
     """A `measure` at `times` in each arm, or its "difference" or "ratio" within `pairs` of arms.
 
-    It holds codes and no labels. `cause` is None for any event, and `transform` is the scale of
-    an arm's limits for survival or risk.
+    Arms and causes are given by number, never by label. `cause` is None for an event of any cause.
+    `transform` is the scale on which the limits of one arm's survival or risk are computed.
     """
 
     measure: Measure
@@ -96,7 +96,7 @@ class Quantity:
     def of_kind(
         cls, kind: Any, times: Floats, cause: int | None, pairs: Pairs, *, periods: bool = True
     ) -> "Quantity":
-        """Read ``kind=``. Without `periods`, only a contrast at one time will do."""
+        """Read ``kind=``. Unless `periods` is true, the kinds that go by period are refused."""
         kinds = {
             f"{measure.key or measure.name} {contrast}".replace(" ", "_"): (measure, contrast)
             for measure in MEASURES
@@ -125,7 +125,7 @@ class Quantity:
         return not self.is_ratio and self.measure.is_bounded and self.measure.unit is Unit.NONE
 
     def unit(self, time_unit: str | None) -> str:
-        """Say "in days" or "per day", unless it has no unit or that of time is not known."""
+        """Return words such as "in days" or "per day", or "" if there is no known unit."""
         if self.is_ratio or not time_unit:
             return ""
         words = {Unit.TIME: f"in {time_unit}", Unit.PER_TIME: f"per {time_unit.removesuffix('s')}"}

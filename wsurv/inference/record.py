@@ -1,4 +1,7 @@
-"""The record of a fit. Models write it, and results answer from it: from one, or from several."""
+"""The record of a fit: all that a model stores, and from which its results answer questions.
+
+Results hold one record, or one for each imputation if they are pooled.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -40,7 +43,7 @@ NO_EVENTS = "arm_without_events"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """The subjects and their weights. `cautions` are what the estimator itself has to report."""
+    """The subjects and their weights. `cautions` are the warnings that the estimator left."""
 
     sample: Cohort
     method: Method
@@ -49,7 +52,7 @@ class Fit:
     cautions: tuple[Note, ...] = ()
 
     def with_labels(self, labels: Labels) -> Self:
-        # What is cached holds no labels, so the copy keeps it.
+        # A shallow copy keeps the cached properties, which is safe as none of them holds labels.
         record = copy.copy(self)
         vars(record)["sample"] = self.sample.with_labels(labels)
         return record
@@ -70,7 +73,7 @@ class Fit:
 
 
 def method_of(records: Iterable[Fit]) -> Method:
-    """Return the method of pooled fits, which is the relaxed one if any of them needed that."""
+    """Return the method of pooled fits: relaxed calibration if any of them fell back on it."""
     return max((record.method for record in records), key=lambda x: x.relaxes is not None)
 
 
@@ -100,10 +103,11 @@ class WrapsPropensity(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """How trimming, truncation or both changed a fit of the sample `origin`."""
+    """How a fit was trimmed, truncated or both. `origin` is its sample before that."""
 
     origin: Sample
-    # The scores that trimming kept, and the arm whose score it was if each arm has its own.
+    # The range of propensity scores that trimming kept. If each arm has its own score, `score_arm`
+    # is the arm whose score was used.
     bounds: tuple[float, float] | None = None
     score_arm: int | None = None
     # The quantile at which the weights were capped, and the fit before that.
@@ -123,7 +127,8 @@ class Sensitivity:
 class FittedCurves:
     """A fit's curves of any event and of each cause, under each variance that it offers.
 
-    With `on_demand`, each new time costs a cross-validated lasso.
+    `under` gives the curves under another variance. With `on_demand`, the curves are fitted only at
+    the times asked for, since each time needs a cross-validated lasso.
     """
 
     def __init__(
@@ -156,7 +161,8 @@ class OutcomeFit(Fit):
     # Runs the same analysis on another sample, and returns its results.
     refit: Callable[[Sample], Any]
     notes: tuple[Note, ...] = ()
-    # Gives the results of a record with other weights. None where outcome models rest on them.
+    # Computes the results from a record whose weights were replaced. It is None if the method has
+    # outcome models, since those were fitted with the old weights.
     reweigh: Callable[["OutcomeFit"], Any] | None = None
     sensitivity: Sensitivity | None = None
     # The estimate: curves or else theta, with the outcome regressions of an augmented one.
@@ -225,7 +231,7 @@ class OutcomeFit(Fit):
         return [*faults, *self._long_intervals()]
 
     def _long_intervals(self) -> Iterator[Note]:
-        """Advise another method, if this is the default one with its default variance."""
+        """Suggest a method with shorter intervals, if this is the default method and variance."""
         exact = self.method == CAL_LIN
         by_default = self.propensity is not None and self.propensity.record.estimate.automatic
         if (exact or (self.method == CAL_RIDGE and by_default)) and self.variance.hc3:
@@ -252,6 +258,6 @@ class OutcomeFit(Fit):
             yield from late_event_checks(self.risk)
 
     def variance_checks(self, *, quick: bool) -> Iterator[Check]:
-        # The limits do not hold for estimators that also have hazard models.
+        # The thresholds of these checks do not apply to estimators that also have hazard models.
         if not self.method.has_hazard_models:
             yield from variance_checks(self.weighting, self.variance, self.variances, quick=quick)

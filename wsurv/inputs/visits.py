@@ -448,8 +448,9 @@ def _without_zero_weights(
 ) -> tuple[Sample, Bools]:
     """Take out the rows of weight `zero` from those `kept`, and any event that they hold.
 
-    A first row stays, as do all rows if stopping has a model. Risk tables then skip them, and a
-    subject's time is still the end of their last row that counts.
+    A subject's first row always stays. With ``adherence=`` or ``censoring=`` all rows stay, since
+    their models need them, but the weight of 0 keeps them out of the risk sets. Either way, a
+    subject's time is the end of their last row that counts.
     """
     if not (zero & kept).any():
         return sample, kept

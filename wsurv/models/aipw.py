@@ -26,9 +26,9 @@ from wsurv.models.propensity import dropped_terms
 from wsurv.results.curves.survival import SurvivalCurvesResults
 from wsurv.results.propensity import PropensityScoreResults
 
-# The limit on subjects times distinct follow-up times, to which the work is proportional.
+# The most that subjects times distinct follow-up times may be. The work grows with that product.
 MAX_CELLS = 200_000_000
-# A hazard model with fewer failures for each term than this is noted as overfitted.
+# A hazard model with fewer events (or censorings) per term than this is noted as overfitted.
 _FAILURES_PER_TERM = 5
 _METHODS = {name: row for name, row in METHODS.items() if row.has_hazard_models}
 
@@ -105,7 +105,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             event,
             treatment,
             exog,
-            baseline=_baseline(propensity, exog, weights, estimand),
+            baseline=_reused_cohort(propensity, exog, weights, estimand),
             censoring=censoring,
             outcome=outcome,
             treated=treated,
@@ -174,7 +174,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
             data,
             env=capture_environment(eval_env),
             confounders=confounders,
-            baseline=_baseline(propensity, confounders, weights, estimand),
+            baseline=_reused_cohort(propensity, confounders, weights, estimand),
             censoring=censoring,
             outcome=outcome,
             treated=treated,
@@ -296,7 +296,7 @@ class AIPWSurvivalCurves(OutcomeModel[SurvivalCurvesResults]):
         return SurvivalCurvesResults(record, curves_for(plan.variance), curves_for)
 
 
-def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:
+def _reused_cohort(propensity: Any, confounders: Any, weights: Any, estimand: Any) -> Cohort | None:
     """Refuse what these estimators do not cover; return the cohort of a reused fit."""
     if weights is not None:
         raise DataError(
@@ -326,14 +326,14 @@ def _baseline(propensity: Any, confounders: Any, weights: Any, estimand: Any) ->
 
 
 def _designs(sample: Sample, needs: tuple[str, ...]) -> tuple[dict[str, Design], list[Note]]:
-    """Return the independent terms of each hazard model, and what was dropped to get them."""
+    """Return each hazard model's terms without collinear ones, and notes on those dropped."""
     assert sample.confounders is not None
     given = {"censoring": sample.censoring_terms, "outcome": sample.outcome_terms}
     designs, cautions = {}, []
     for name in needs:
         design = given[name] or sample.confounders
         designs[name], dropped = independent_terms(design, sample.case_weights)
-        # The propensity fit reports those of the confounders.
+        # Terms dropped from the confounders are already reported by the propensity fit.
         if given[name] is not None:
             cautions += dropped_terms(dropped, f"{name} model")
     return designs, cautions
@@ -366,11 +366,11 @@ def _cautions(curve: aipw.ArmCurve) -> Iterator[Note]:
             yield Note(
                 "censoring_certain",
                 "In the arm {arm:arm}, the probability of staying uncensored past time {time:g} is "
-                "near zero (below {limit:g}) for some subjects. Later estimates rest on large "
+                "near zero (below {threshold:g}) for some subjects. Later estimates rest on large "
                 "weights or on extrapolation, and their intervals may be too narrow.",
                 "Consider horizon={time:g}.",
                 time=time,
-                limit=NEAR_ZERO,
+                threshold=NEAR_ZERO,
                 **where,
             )
 

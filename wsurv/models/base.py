@@ -47,13 +47,13 @@ _CRUDE_CLONES = Note(
 
 @dataclass(frozen=True)
 class Plan:
-    """All that it takes to run an analysis again on another sample."""
+    """The options of a fit, which are all that is needed to repeat it on another sample."""
 
     method: Method
     variance: Variance
     tuning: Tuning | None = None
     propensity_tuning: Tuning | None = None
-    # Whether relaxed calibration may stand in where exact calibration has no solution.
+    # Whether to fall back on relaxed calibration where exact calibration has no solution.
     automatic: bool = False
     # Whether any hazard models take the inverse-probability weights.
     weighted_hazards: bool = True
@@ -63,12 +63,13 @@ class Plan:
         return Loss.AUTOMATIC if self.automatic else self.method.loss
 
     def quiet(self) -> Plan:
+        """Return the plan for repeated fits, whose lassos use one worker and no progress bar."""
         own, first = (tuning and tuning.quiet() for tuning in (self.tuning, self.propensity_tuning))
         return replace(self, tuning=own, propensity_tuning=first)
 
 
 class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
-    """A sample with its estimand, and perhaps a propensity fit to reuse."""
+    """The data of an analysis, its target population, and any propensity fit to reuse."""
 
     _sample: Sample
     _estimand: str
@@ -235,9 +236,9 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
     def crude(self) -> Results:
         """Compare the arms without adjustment, in the same subjects and over the same follow-up.
 
-        Only sampling weights are kept, with any clusters and strata. Follow-up that ends at a lapse
-        from the protocol still ends there, but nobody is weighted up for it. So it is for
-        the clones of a grace period, which gives cloning without weights.
+        Only sampling weights are kept, with any clusters and strata. Subjects are still censored
+        when they leave the protocol, and so are the clones of a grace period, but nobody is
+        weighted up to stand in for them.
 
         Returns
         -------
@@ -263,7 +264,7 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
 
     @classmethod
     def crude_of(cls, sample: Sample) -> Results:
-        """Compare the arms of a sample in silence, with no weights but its sampling weights.
+        """Compare a sample's arms with sampling weights only, and give no warnings.
 
         :meta private:
         """
@@ -318,11 +319,11 @@ class OutcomeModel(AdvisesOnNames, Labellable, Generic[Results]):
         return results
 
     def _run(self, plan: Plan) -> Results:
-        """Fit in silence: whatever deserves a warning is left in the results."""
+        """Fit without warning. Any warnings are stored in the results, for the caller to give."""
         raise NotImplementedError
 
     def _weigh(self, plan: Plan) -> tuple[OutcomeFit, PenalizedDesign | None]:
-        """Find the weights. With them comes the design for any outcome lassos."""
+        """Fit the weights. Return their record, and the design for any outcome lassos."""
         sample, method = self._sample, plan.method
         propensity, penalized = None, None
         if plan.loss is None:

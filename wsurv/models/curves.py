@@ -84,7 +84,7 @@ class SurvivalCurves(WeightedModel[SurvivalCurvesResults]):
 
 
 def with_entry_cautions(record: OutcomeFit, lead: str = "") -> OutcomeFit:
-    """Add what a curve has to fear of small risk sets. A resample is spared the search."""
+    """Warn of small risk sets under delayed entry, except in resamples."""
     if record.sample.entry is None or record.sample.draws is not None:
         return record
     cautions = [note.within(lead + "{note}") for note in entry_cautions(record.sample)]

@@ -30,7 +30,7 @@ from wsurv.results.propensity import PropensityScoreResults
 
 
 class PropensityScore(AdvisesOnNames, Labellable):
-    """A logistic model of treatment, fitted without sight of any outcome.
+    """A logistic model of treatment, fitted without using any outcome.
 
     Parameters
     ----------
@@ -258,7 +258,8 @@ def fit_propensity(
     """Return the fit without warning of anything, and the design that its lassos ran on."""
     assert cohort.confounders is not None
     penalized, lassos, population = None, [], population_of(cohort, estimand)
-    # Without a penalty the lasso is the plain fit, which knows how to prove a failure.
+    # With a penalty of 0, use the plain fit. It gives the same weights, and can also tell why there
+    # is no solution.
     if tuning is None or tuning.alpha == 0:
         design, dropped = independent_terms(cohort.confounders, cohort.case_weights)
         fit = plain_propensity(cohort, design, loss, population)

@@ -24,10 +24,10 @@ def with_remedies(
     relaxed: tuple[str, Loss] = ("a plain fit()", Loss.AUTOMATIC),
     model: str = "",
 ) -> PositivityError:
-    """Return `error` with what works instead.
+    """Return `error`, with advice on what can be fitted to these data instead.
 
-    `relaxed` is the call that needs no exact balance, with its loss. `model` names the class for
-    other estimands.
+    `relaxed` is the call to suggest that needs no exact balance, with its loss. `model` is added
+    to the advice to change the estimand, if that needs another class: " with SurvivalCurves".
     """
     remedies, (relaxed_call, relaxed_loss) = [], relaxed
     looser = {Loss.AUTOMATIC, relaxed_loss}
@@ -68,7 +68,10 @@ def with_remedies(
 def _with_counterparts(
     error: PositivityError, cohort: Cohort, population: Population, loss: Loss
 ) -> Ints:
-    """Return the rows that are not at fault. Index labels that repeat cannot tell which."""
+    """Return the positions of the subjects whom `error` does not blame.
+
+    The error names subjects by index label. If labels repeat, fit again by position to tell who.
+    """
     if not cohort.index.is_unique:
         cohort = replace(cohort, index=pd.RangeIndex(cohort.nobs))
         try:

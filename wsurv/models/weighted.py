@@ -143,14 +143,14 @@ class WeightedModel(OutcomeModel[Results]):
             weight and cluster are those of the first row in time.
         adherence : str, optional
             With `id`: ``"kept ~ terms"``. The left side, which may be an expression such as
-            ``drug == arm``, is true in rows that follow the protocol. Follow-up ends as the first
-            other row starts, and those who remain are weighted up by a model in each arm.
-            The left side alone, as in ``"kept"``, only censors, and weights nobody up.
+            ``drug == arm``, is true in rows that follow the protocol. A subject is censored at
+            the start of their first row off the protocol, and those who remain are weighted up by
+            a model in each arm. The left side alone, as in ``"kept"``, censors without weighting.
         lapses : {"at_visits", "any_time"}, optional
-            With `adherence`: whether subjects can stop only as a row starts, driven by that row's
-            terms, or at any time, where a row was then cut. Name it unless all rows lie on a
-            common grid. The default is ``"at_visits"``, with a warning off such a grid, but
-            ``"any_time"`` if rows were cut only at the lapses.
+            With `adherence`: when subjects can leave the protocol. ``"at_visits"`` means only as a
+            row starts, depending on that row's terms. ``"any_time"`` means at any moment, at which
+            a new row was then begun. Name it unless everyone's rows begin at the same times. The
+            default is ``"at_visits"``, or ``"any_time"`` if every later row is a lapse.
         censoring : str or list of str, optional
             The terms on which censoring depends, to weight for it. Or ``"switched ~ terms"``, or
             a list of such: a model for each reason, which the left side marks in the last row.
@@ -290,7 +290,7 @@ class WeightedModel(OutcomeModel[Results]):
         ------
         PositivityError
             If a tenth of the target population has no counterpart in some arm, and chance cannot
-            explain it. With ``"cal_lin"`` or ``"cal"`` named, whenever there are no exact weights.
+            explain it. If you name ``"cal_lin"`` or ``"cal"``, whenever exact weights do not exist.
         EstimationError
             If the estimate is not finite.
 
@@ -440,11 +440,11 @@ class WeightedModel(OutcomeModel[Results]):
         raise NotImplementedError
 
     def _selection_outcomes(self, risk: RiskTable) -> list[list[Floats]]:
-        """Return the outcomes by which refit selects terms, each with an entry for every arm."""
+        """Return the outcomes, by cause and arm, whose predictors "refit" is to select."""
         raise NotImplementedError
 
     def _reselect(self, record: OutcomeFit, penalized: PenalizedDesign) -> OutcomeFit:
-        """Replace the lasso's weights by those of refit."""
+        """For the method "refit": calibrate new weights on the terms that the lassos select."""
         sample, first = self._sample, record.propensity
         assert first is not None
         outcomes = self._selection_outcomes(record.risk)

@@ -24,7 +24,8 @@ from wsurv.inference.intervals.contrasts import Contrast, SurvivalInterval
 from wsurv.inference.record import OutcomeFit
 from wsurv.rendering.figures import round_times
 
-# A time this close to an event time, relatively, means that time: float32 is no more exact.
+# A time that differs from an event time by this share or less is taken to equal it. That is the
+# precision of float32.
 _ROUNDING = 1.2e-7
 # The codes of the notes here.
 BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP = "before_follow_up", "after_follow_up"
@@ -131,8 +132,9 @@ class CurvesAtTimes:
         estimate, se = self.estimate[arm], self.se[arm]
         plain = (estimate <= 0) | (estimate >= 1)
         if isinstance(self.curves, ColumnCurves):
-            # The error of a Kaplan-Meier curve shrinks as it nears 0 or 1, which the log scales
-            # count on. That of an augmented curve need not, and would span the whole range there.
+            # The log scales suit a Kaplan-Meier curve, whose standard error shrinks as it nears 0
+            # or 1. That of an augmented curve need not, and its limits would then span 0 to 1. So
+            # where the standard error is large beside that distance, use the plain scale.
             plain |= se > 1.5 * np.minimum(estimate, 1 - estimate)
         few, share = self._with_few_subjects(arm)
         on_log_scale = small_sample_weight(share.effective_rest, *FEW_ON_LOG_SCALE)
@@ -209,7 +211,10 @@ def out_of_range(survival: Floats) -> Bools:
 
 
 def _steps_of(times: Floats, grid: Floats) -> tuple[Ints, Ints]:
-    """Return the distinct steps of `times`, and the position of each time's among them."""
+    """Return the distinct steps of `times`, and the position of each time's step among them.
+
+    A time's step is the number of event times in `grid` up to it.
+    """
     if times is grid:
         steps = np.arange(len(grid) + 1)
         return steps[1:], steps[:-1]
@@ -217,7 +222,7 @@ def _steps_of(times: Floats, grid: Floats) -> tuple[Ints, Ints]:
 
 
 def snapped(times: Floats, grid: Floats) -> Floats:
-    """Move each time onto the nearest point of the sorted `grid` if only rounding parts them."""
+    """Move onto the sorted `grid` each time that misses a point of it by rounding error."""
     if not grid.size:
         return times
     above = np.minimum(np.searchsorted(grid, times), len(grid) - 1)

@@ -15,7 +15,8 @@ from wsurv.inference.intervals.contrasts import Contrast, SurvivalInterval
 from wsurv.inference.intervals.estimates import Interval
 from wsurv.inference.intervals.wald import Columns
 
-# An incidence of 1 has a standard error of mere rounding, which must not scale the draws.
+# Smaller standard errors are rounding error, as at an incidence of 1. They count as 0, so that the
+# simulated errors are not divided by them.
 _ROUNDING_SE = 1e-7
 
 
@@ -42,7 +43,8 @@ def confidence_bands(
     distributions = [*map(of, arms), *(of(arm, 0) for arm in arms[1:])]
     tails, df = _tails(at, intervals, alpha, reps, rng)
     for interval, t, tail, own_df in zip(intervals, distributions, tails, df, strict=True):
-        # Wald's limits allow for the noise in the standard error. Those for few events need not.
+        # Wald limits take Student's t, to allow for noise in the standard error. The limits for few
+        # events do not need that.
         student = -t.scale * stdtrit(np.minimum(own_df, t.df), tail)
         yield _columns(interval, *interval.limits(t.critical(2 * tail), student))
 

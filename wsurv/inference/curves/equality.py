@@ -23,7 +23,11 @@ from wsurv.inference.record import OutcomeFit
 
 
 def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
-    """Test that the arms agree at all the times, as Wald does or with few events as Pearson."""
+    """Test that the arms agree at all the times.
+
+    This is a Wald test. With few events it moves towards Pearson's, which takes the variance under
+    the null hypothesis.
+    """
     arms, distribution = at.curves.risk.arms, at.cluster_correction.overall
     if not at.followed.all():
         end = min(arm.end for arm, known in zip(arms, at.followed, strict=True) if not all(known))
@@ -45,13 +49,13 @@ def at_times(at: CurvesAtTimes, what: str = "survival") -> ChiSquaredTest:
     if weight == 0:
         name = f"Wald test of {null}"
     elif survival.size == 2:
-        # One difference has the p-value of its interval.
+        # With two arms and one time, take the p-value that agrees with the difference's interval.
         z = at.contrasts([(1, 0)])[0].z()[distinct].item()
         return wald.referred(name, z**2, 1, distribution)
     else:
         shares = np.array([at.subject_share(arm, distinct) for arm in range(len(arms))])
         joint = blend(weight, covariance_under_null(survival, joint, events, shares), joint)
-    # Every time is kept, so that imputations test the same values.
+    # Put back the times that were left out above, so that every imputation tests as many values.
     reached = np.searchsorted(steps, at.steps[at.position], "right") - 1
     gaps = np.kron(np.diff(np.eye(len(arms)), axis=0), reached[:, None] == np.arange(len(steps)))
     return wald.chi_squared(name, gaps @ survival.ravel(), gaps @ joint @ gaps.T, distribution)

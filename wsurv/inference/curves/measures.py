@@ -28,10 +28,11 @@ from wsurv.inference.intervals.contrasts import Contrast, ProportionInterval
 from wsurv.inference.intervals.estimates import Interval, Wald
 from wsurv.inference.intervals.small_samples import FEW_AT_RISK, few_events_note
 
-# A ratio of risks is worth a warning if its log is this far from that of cumulative hazards,
-# both outright and as a share of the latter.
+# Warn if the log ratio of a period's risks differs from that of its cumulative hazards by more than
+# _GAP, and by more than the share _RELATIVE_GAP of the latter.
 _GAP, _RELATIVE_GAP = 0.05, 0.1
-# Wide limits are put down to few at risk once an event counts this many times what it did at first.
+# Wide limits are blamed on few at risk once one event moves the curve this many times as far as it
+# did at the start.
 _HEAVIER = 3
 
 
@@ -53,7 +54,10 @@ class Reported(Enum):
 
 @dataclass(frozen=True)
 class Measure:
-    """Something that each arm has. Only the hazard of the Cox model is no function `of_curves`."""
+    """Something that is estimated in each arm, such as its risk or its restricted mean.
+
+    `of_curves` computes it from the survival curves. It is None only for the Cox model's hazard.
+    """
 
     name: str
     of_curves: Callable[[CurvesAtTimes, Measure], ArmValues] | None
@@ -67,7 +71,8 @@ class Measure:
     of_a_cause: bool = False
     # Whether each time ends a period that starts at the time before.
     by_period: bool = False
-    # Each contrast gives a value of ``kind=``, after the `key` or else the name: "rmst_ratio".
+    # The contrasts on offer. Their ``kind=`` is the `key`, or else the name, and then the contrast,
+    # as in "rmst_ratio".
     contrasts: tuple[str, ...] = ("difference", "ratio")
     key: str = ""
     # For the report: where it is given, any longer name, and words to follow "It was".
@@ -133,7 +138,8 @@ class ArmValues:
         steps, found = self.at.steps[self.at.position], []
         for arm, subjects in enumerate(self.at.curves.risk.arms):
             value = self.value[arm]
-            # At the most, an early event takes away a subject's whole part of the proportion.
+            # One more event changes the proportion most if it comes at once, and so takes away all
+            # that one subject adds to it.
             one_more = (
                 typical_weight(subjects, steps) / subjects.size / subjects.observed_share(steps)
             )
@@ -250,7 +256,10 @@ def of_whole_curve(formula: Formula) -> Callable[[CurvesAtTimes, Measure], ArmVa
 
 
 class _OfWholeCurve(ArmValues):
-    """A measure without an upper bound is held as the proportion whose odds it is."""
+    """A measure that a `Formula` computes from the whole curve up to each time.
+
+    Without its unit it is a number x. If x has no upper bound, the proportion held is x / (1 + x).
+    """
 
     def __init__(self, formula: Formula, at: CurvesAtTimes, measure: Measure) -> None:
         super().__init__(at, measure, np.empty(at.followed.shape))
@@ -332,7 +341,8 @@ class PeriodRisk(ArmValues):
             covariance = curves.successive(at.steps, at.position, *self._by_end_and_start)
         else:
             covariance = self._covariance_from_slopes()
-        # Without events an arm has no variance. Rounding error would pass for one in its limits.
+        # An arm without events in a period has no variance. Set it to exactly 0, or the limits
+        # would take rounding error for a variance.
         moves = at.estimate != self._before
         return covariance * moves * moves[:, None]
 
@@ -356,9 +366,9 @@ class PeriodRisk(ArmValues):
                 "period_after_the_end",
                 "A period that starts after an arm's curve has reached 0 has no ratio, and is NaN.",
             )
-        yield from self._on_scale(pairs)
+        yield from self._notes_on_ratio(pairs)
 
-    def _on_scale(self, pairs: list[Pair]) -> Iterator[Note]:
+    def _notes_on_ratio(self, pairs: list[Pair]) -> Iterator[Note]:
         arm, other = np.array(pairs, dtype=int).reshape(-1, 2).T
         with np.errstate(divide="ignore", invalid="ignore"):
             hazards = np.where(self.value < 1, _cumulative_hazard(self.value), np.nan)
@@ -396,7 +406,7 @@ class PeriodHazard(PeriodRisk):
     def contrast(self, pair: Pair) -> Contrast:
         return super().contrast(pair).where(np.maximum(*self.value[list(pair)]) < 1)
 
-    def _on_scale(self, pairs: list[Pair]) -> Iterator[Note]:
+    def _notes_on_ratio(self, pairs: list[Pair]) -> Iterator[Note]:
         if (self.value[np.unique(pairs)] >= 1).any():
             yield Note(
                 "infinite_cumulative_hazard",

@@ -31,7 +31,7 @@ def terms_to_balance(cohort: Cohort, weighting: Weighting, terms: Any) -> StudyT
 
 
 def judged_rows(table: pd.DataFrame, weighting: Weighting) -> pd.DataFrame:
-    """Return the rows of a table of balance that should be balanced: any scores', or else all."""
+    """Return the rows that the weights aim to balance: the prognostic scores if any, else all."""
     if weighting.prognosis is None:
         return table
     return table.loc[table.index.unique()[: weighting.n_prognostic_scores]]

@@ -22,20 +22,23 @@ from wsurv.inference.diagnostics import target_trials
 from wsurv.inference.diagnostics.balance import IMBALANCE
 from wsurv.inference.intervals.wald import stacked
 
-# Few subjects carry a curve if those at risk are worth fewer than this many of equal weight,
-# and under this share of their number. The share also holds for the events of a hazard ratio.
+# Warn if the effective number at risk is below _FEWEST_EFFECTIVE, and also below _LEAST_SHARE of
+# the actual number. For a hazard ratio, the effective number of events must reach that share too.
 _FEWEST_EFFECTIVE, _LEAST_SHARE = 20, 0.25
-# Staying is almost impossible below this share of the average chance of it.
+# Staying counts as almost impossible if its probability is below this share of the period's mean.
 _NEAR_ZERO = 0.05
 # The share of an arm that may stop where staying is almost impossible.
 _MOST_UNREPRESENTED = 0.01
-# The mean weight may be off by this factor, or by more if chance explains it, down to a least mean.
+# The mean stabilised weight may differ from 1 by the factor _MEAN_WEIGHT, or by more if chance
+# explains it. A mean below _LEAST_MEAN always fails.
 _MEAN_WEIGHT, _LEAST_MEAN = 1.2, 2 / 3
 # A term may be out of balance by so many standard deviations, or by more if chance explains it.
 _PERIOD_IMBALANCE = 0.05
-# Both are judged while so many subjects remain, and this share of the most that ever do.
+# The mean weight and the balance are judged only while at least _FEWEST_LEFT subjects remain, and
+# at least _SHARE_LEFT of the most that remain in any period.
 _FEWEST_LEFT, _SHARE_LEFT = 30, 0.1
-# The level of each of those two checks over all models, and the most tests of a model's terms.
+# Each of those two checks has the significance level _FALSE_ALARMS over all models together. Only
+# the _MOST_TESTED largest imbalances of a model are tested.
 _FALSE_ALARMS, _MOST_TESTED = 0.02, 6
 # The most times at which the weights are described by default.
 _MOST_TIMES = 60
@@ -102,7 +105,11 @@ def _weights_at_risk(sample: Sample, arm: ArmRisk, times: Floats) -> dict[str, A
 
 
 def _log_staying(sample: Sample, arm: ArmRisk) -> tuple[Floats, Floats]:
-    """Return the times of modelled stops, and the log chance of getting past 0, 1, ... of them."""
+    """Return the times at which subjects stop, and the log probability of staying past them.
+
+    Entry k of the latter is the Kaplan-Meier estimate after k of those times. It stabilises the
+    weights.
+    """
     assert arm.follow_up is not None
     pieces = arm.follow_up.pieces
     stopped = np.zeros(len(pieces.row), dtype=bool)
@@ -193,14 +200,14 @@ def _timing_is_assumed(lapses: Stopping) -> Check:
 
 
 def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
-    """Judge the first event time at which few subjects carry the curve, or else the nearest."""
+    """Check the effective number at risk: at the first time that fails, or else the worst."""
     assert arm.follow_up is not None
     # Weights that are uneven from the start, and sampling weights, have checks of their own.
     factor, heads = arm.follow_up.factor, arm.head_counts[0]
     total, squares = (ArmRisk.sum_at_risk(arm, x) for x in (factor, factor**2))
     effective = ratio(total**2, squares)
-    limit = np.minimum(_FEWEST_EFFECTIVE, _LEAST_SHARE * heads)
-    room = np.where(heads > 0, ratio(effective, limit), np.inf)
+    threshold = np.minimum(_FEWEST_EFFECTIVE, _LEAST_SHARE * heads)
+    room = np.where(heads > 0, ratio(effective, threshold), np.inf)
     step = np.argmax(room < 1) if (room < 1).any() else np.argmin(room)
     advice = Note(
         "few_carry_follow_up",
@@ -213,7 +220,7 @@ def _effective_at_risk(code: int, arm: ArmRisk, times: Floats) -> Check:
         heads=heads[step],
         effective=effective[step],
     )
-    return Check("effective at risk", effective[step], limit[step], in_arm(code), advice, True)
+    return Check("effective at risk", effective[step], threshold[step], in_arm(code), advice, True)
 
 
 def late_event_checks(risk: RiskTable) -> Iterator[Check]:
@@ -278,10 +285,11 @@ def _mean_weight(code: int, periods: Periods, level: float) -> Check:
     """Judge the mean stabilised weight where it is furthest from 1, given its chance variation."""
     logs, se = periods.log_mean_weight()
     logs = logs * _well_followed(periods)
-    limits = np.maximum(-ndtri(level / 2 / len(logs)) * se, np.log(_MEAN_WEIGHT))
-    # Where nobody like those who stopped remains, the weight is lost whether by chance or not.
-    limits = np.minimum(limits, np.where(logs < 0, -np.log(_LEAST_MEAN), np.log(1e6)))
-    worst = np.argmax(np.abs(logs) / limits)
+    thresholds = np.maximum(-ndtri(level / 2 / len(logs)) * se, np.log(_MEAN_WEIGHT))
+    # A low mean shows that nobody stands in for some who stopped. That biases the estimate even if
+    # it came about by chance, so chance excuses it only down to _LEAST_MEAN.
+    thresholds = np.minimum(thresholds, np.where(logs < 0, -np.log(_LEAST_MEAN), np.log(1e6)))
+    worst = np.argmax(np.abs(logs) / thresholds)
     advice = Note(
         "mean_weight",
         "In the model of {model} with {arm:arm}, the mean stabilised weight reaches {mean:.2f}, "
@@ -292,8 +300,8 @@ def _mean_weight(code: int, periods: Periods, level: float) -> Check:
         model=periods.model.name,
         mean=np.exp(logs[worst]),
     )
-    value, limit = np.exp([abs(logs[worst]), limits[worst]])
-    return Check("mean weight", value, limit, _place(code, periods.model), advice)
+    value, threshold = np.exp([abs(logs[worst]), thresholds[worst]])
+    return Check("mean weight", value, threshold, _place(code, periods.model), advice)
 
 
 def _balance_by_period(code: int, periods: Periods, level: float) -> Check:
@@ -304,9 +312,11 @@ def _balance_by_period(code: int, periods: Periods, level: float) -> Check:
     # Each test takes a pass over the rows, so only the largest imbalances get one.
     for place in np.argsort(-sizes, axis=None)[:_MOST_TESTED]:
         last, term = divmod(int(place), sizes.shape[1])
-        size, limit = sizes[last, term], _PERIOD_IMBALANCE
-        if size > limit:
-            limit = max(limit, size * critical / max(abs(periods.score_z(last, term)), 1e-3))
+        size, threshold = sizes[last, term], _PERIOD_IMBALANCE
+        if size > threshold:
+            threshold = max(
+                threshold, size * critical / max(abs(periods.score_z(last, term)), 1e-3)
+            )
         advice = Note(
             "imbalance_by_period",
             "The model of {model} with {arm:arm} fits follow-up as a whole, but not its parts. By "
@@ -320,7 +330,9 @@ def _balance_by_period(code: int, periods: Periods, level: float) -> Check:
             size=size,
             term=periods.model.names[term],
         )
-        checks.append(Check("balance by period", size, limit, _place(code, periods.model), advice))
+        checks.append(
+            Check("balance by period", size, threshold, _place(code, periods.model), advice)
+        )
         if checks[-1].fails:
             return checks[-1]
     return checks[0]

@@ -56,11 +56,11 @@ def missed_confounding_checks(sample: Sample, weighting: Weighting) -> Iterator[
             cause=cause if len(scores) > 1 else None,
             bias=found.bias,
         )
-        limit = max(_MOST_BIAS, -ndtri(FALSE_ALARM / 2) * found.se)
+        threshold = max(_MOST_BIAS, -ndtri(FALSE_ALARM / 2) * found.se)
         yield Check(
             "missed confounding",
             found.bias,
-            limit,
+            threshold,
             in_arm(arm),
             advice,
             statistic="bias in standard errors",

@@ -1,4 +1,4 @@
-"""What a target trial did with people: their copies, when they start, and who carries its arms."""
+"""Tables and checks of a target trial: the copies of people, when they start, and balance."""
 
 from collections.abc import Iterator
 
@@ -14,9 +14,9 @@ from wsurv.estimators.diagnostics.balance import IMBALANCE
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.inference.checks import Check, in_arm, in_term
 
-# In the balance over follow-up, the rows that compare the arms' clones have this for their model.
+# In ``follow_up_balance()``, the entry under "model" for the rows that compare the arms' clones.
 END_OF_GRACE = "end of grace period"
-# With fewer effective people to start in a row in which the strategy needs some, users are warned.
+# Warn if the strategy needs people to start in some row, and their effective number is below this.
 _FEWEST_STARTERS = 10
 
 

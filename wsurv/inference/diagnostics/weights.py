@@ -47,15 +47,18 @@ _AFTER_LASSO = "A lasso leaves some imbalance: lower alpha, or call fit() on the
 
 # The effective subjects that an arm needs, unless the variance is widened for leverage.
 _FEWEST_EFFECTIVE = 15
-# Weights may be read as counts if that leaves this share of the standard error.
+# A variance that reads weights as counts passes if it gives this share of the right standard error.
 _NEARLY_COUNTS = 0.95
-# The share of an arm's weighted events that may lie beyond the overlap. Of n events, a share of
-# _BY_CHANCE / sqrt(n) may too, since the interval is then wide beside the bias.
+# At most the share _BEYOND of an arm's weighted events may lie beyond the overlap. With n events,
+# _BY_CHANCE / sqrt(n) is allowed if that is more, since the interval is then wide beside the bias.
 _BEYOND, _BY_CHANCE = 0.2, 1.5
 
 
 class WeightChecks:
-    """The checks of one set of weights. The fit's own cautions name the terms `unbalanced`."""
+    """The checks of one set of weights.
+
+    The fit itself has already warned of the terms `unbalanced`, so `warnings` leaves those out.
+    """
 
     def __init__(self, cohort: Cohort, weighting: Weighting, unbalanced: Sequence[str]) -> None:
         self._cohort, self._weighting, self._unbalanced = cohort, weighting, unbalanced
@@ -70,11 +73,12 @@ class WeightChecks:
 
     @cached_property
     def _at_fit(self) -> tuple[list[ShareGap], list[Check]]:
-        """The gaps that pass their limit, and the checks of the weights. Both are quick."""
+        """What is quick enough for every fit: gaps past their threshold, and checks of weights."""
         arms = self._arms()
         gaps = [] if self._balanced is None else arms.share_gaps(self._balanced)
         checks = list(self._weights(arms))
-        # A gap in a term's range would show in its distribution, but a score's does not show it.
+        # A range of a term that one arm lacks usually shows in the check of distributions. But that
+        # check sees only the prognostic scores here, so check the terms' ranges too.
         if self._weighting.prognosis and self._design and self._design.names:
             checks += self._positivity(self._design, arms)
         return [gap for gap in gaps if gap.excess > 1], checks
@@ -116,7 +120,7 @@ class WeightChecks:
             gap = max(range_gaps(design, arm, arms.rows[arm], target), key=lambda gap: gap.share)
             # An arm of m random subjects misses a share s with probability (1 - s) ** m.
             places = 2 * len(design.names) * len(weighting.reweighted)
-            chance = 1 - (FALSE_ALARM / places) ** (1 / self._units(arms, arm))
+            chance = 1 - (FALSE_ALARM / places) ** (1 / self._n_clusters(arms, arm))
             advice = Note(
                 "range_not_covered",
                 "{share:.0%} of the target population has {term:term} {side} {edge:g}, and nobody "
@@ -130,7 +134,8 @@ class WeightChecks:
             )
             yield Check("positivity", gap.share, max(WIDE_GAP, chance), in_term(gap.term), advice)
 
-    def _units(self, arms: WeightedArms, arm: int) -> int:
+    def _n_clusters(self, arms: WeightedArms, arm: int) -> int:
+        """Count an arm's clusters, or its subjects if there are none."""
         cluster, rows = self._cohort.cluster, arms.rows[arm]
         return len(rows if cluster is None else np.unique(cluster[rows]))
 
@@ -314,7 +319,7 @@ def variance_checks(
 ) -> Iterator[Check]:
     """Check `variance`, of those `offered`. `quick` skips what is costly and likely to hold.
 
-    Each limit is about where the coverage of 95% intervals falls to 0.90 in simulations.
+    Each threshold is about where the coverage of 95% intervals falls to 0.90 in simulations.
     """
     weights = [weighting.total[rows] for rows in weighting.rows]
     sizes = [effective_size(own) for own in weights]
@@ -370,7 +375,8 @@ def events_beyond_overlap(
 ) -> list[Check]:
     """Check how many of each arm's events are in subjects unlike anyone in another arm.
 
-    `quick` fits no logistic model, and makes no check, where the fit's own scores leave ample room.
+    The check needs a logistic model. With `quick` it is skipped where the fit's own scores put the
+    share at no more than half of the threshold.
     """
     causes = [sample.of_cause]
     if sample.of_cause is None and len(sample.causes) > 1:
@@ -381,16 +387,18 @@ def events_beyond_overlap(
         marks = [sample.event if cause is None else sample.had(cause) for cause in causes]
         events = np.array([mark[rows] * weighting.total[rows] for mark in marks])
         counts, totals = np.count_nonzero(events, axis=1), events.sum(axis=1)
-        limits = np.clip(_BY_CHANCE / np.sqrt(np.maximum(counts, 1)), _BEYOND, 1.0)
+        thresholds = np.clip(_BY_CHANCE / np.sqrt(np.maximum(counts, 1)), _BEYOND, 1.0)
         if quick:
             by_own_score = events @ beyond_overlap(weighting, pair, logistic=False)
-            if (by_own_score <= totals * limits / 2).all():
+            if (by_own_score <= totals * thresholds / 2).all():
                 continue
         beyond = beyond_overlap(weighting, pair, logistic=True)
         for at in np.flatnonzero(counts):
             share = min(float(events[at, beyond].sum() / totals[at]), 1.0)
             note = _beyond_overlap_note(pair, causes[at], share, advice)
-            checks.append(Check("events beyond overlap", share, limits[at], in_arm(pair[1]), note))
+            checks.append(
+                Check("events beyond overlap", share, thresholds[at], in_arm(pair[1]), note)
+            )
     return checks
 
 

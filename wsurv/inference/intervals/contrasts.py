@@ -17,9 +17,10 @@ from wsurv.inference.intervals.wald import standard_error
 
 
 class ProportionInterval(Wald):
-    """One arm's proportion. At the times `few` its limits move, by `weight`, to those of `share`.
+    """One arm's proportion, with Wald limits except at the times `few`, where events are few.
 
-    `share` and `weight` are of those times alone. Elsewhere the limits are Wald's.
+    There the limits are a mixture of Wald's and the small-sample limits of `share`, which get the
+    given `weight`. `share` and `weight` have entries for those times only.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class ProportionInterval(Wald):
     def limits(
         self, critical: Floats | float, wald_critical: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Limits from the standard error may have a multiple of their own, as in a band."""
+        """Return the limits. A band passes `wald_critical`, for the Wald part of them alone."""
         multiple = critical if wald_critical is None else wald_critical
         (lower, upper), few = self.wald_limits(multiple), self._few
         if few.size:
@@ -48,7 +49,10 @@ class ProportionInterval(Wald):
 
 
 class SurvivalInterval(ProportionInterval):
-    """Survival, with limits on the scale of `transform`, or where `plain` cut at 0 and 1."""
+    """Survival, with Wald limits on the scale of `transform`.
+
+    At the times marked `plain` they are on the scale of survival itself, and cut off at 0 and 1.
+    """
 
     transform: str
     plain: Bools
@@ -118,14 +122,15 @@ class Contrast(Interval):
     def limits(
         self, critical: Floats | float, wald_critical: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Limits from the standard error may have a multiple of their own, as in a band."""
+        """Return the limits. A band passes `wald_critical`, for the Wald part of them alone."""
         multiple = critical if wald_critical is None else wald_critical
         lower, upper = self.wald_limits(multiple)
         turned = replace(self, arm=self.reference, reference=self.arm)
         return self._lower(critical, lower), -turned._lower(critical, -upper)
 
     def margin(self, null: Floats | float) -> Callable[[Floats], Floats]:
-        # Limits for few events are costly. With the larger arm first, only the lower is needed.
+        # Limits for few events are costly, so compute only the one nearer to `null`. Swapping the
+        # arms where the estimate is below `null` makes that always the lower limit.
         above = self.estimate > null
         arm, other = self.arm, self.reference
         turned = replace(self, arm=arm.where(above, other), reference=other.where(above, arm))
@@ -137,7 +142,7 @@ class Contrast(Interval):
         return replace(self, arm=self.arm.where(rows), reference=self.reference.where(rows))
 
     def _lower(self, critical: Floats | float, wald: Floats) -> Floats:
-        """Return Wald's lower limits, changed in place where events are few."""
+        """Return the lower limits: those of `wald`, changed in place where events are few."""
         if not (rows := self.small_sample_weight > 0).any():
             return wald
         arm, other = self.arm.take(rows), self.reference.take(rows)

@@ -34,7 +34,7 @@ def all_pairs(n_arms: int) -> list[Pair]:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Arms, each with the arm that it is compared with. `chosen` is whether the user named them."""
+    """Pairs (arm, reference) of arms by number. `chosen` is whether the user passed ``pairs=``."""
 
     codes: list[Pair]
     chosen: bool = False

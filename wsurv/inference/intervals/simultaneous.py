@@ -1,7 +1,8 @@
 """Limits and p-values that hold for several comparisons at once.
 
-Both methods are made from the comparisons' covariance at each time. `each` gives the level of one
-comparison at which all hold with probability 1 - alpha, and `overall` adjusts one's p-values.
+Both classes take the covariance of the comparisons at each time. `each` returns the alpha to use
+for each comparison, so that all intervals cover together with probability 1 - alpha. `overall`
+adjusts the p-values of one comparison for the others.
 """
 
 import functools
@@ -30,8 +31,9 @@ class Sidak:
 class LargestError:
     """The largest of several correlated normal errors, as in Dunnett's and Tukey's methods.
 
-    The errors are a chi-distributed length times a direction. For each time this holds their
-    dimension, and the largest error that each of many directions of length 1 gives.
+    Independent normal errors are a chi-distributed length times a random direction. So the tail of
+    the largest error is a mean of chi-squared tails over many fixed directions. For each time, this
+    stores the number of independent errors, and the largest error in each direction at length 1.
     """
 
     def __init__(self, covariance: Floats) -> None:
@@ -54,14 +56,18 @@ def _beyond(z: float, dimension: int, largest: Floats) -> float:
 
 
 def _largest_errors(covariance: Floats) -> tuple[int, Floats]:
-    """A comparison without a variance counts as independent of the others, which is cautious."""
+    """Return the rank of `covariance`, and the largest standardised error in each direction.
+
+    A comparison without a variance counts as independent of the others, which is cautious.
+    """
     variances = np.diag(covariance)
     scale = np.sqrt(np.where(variances > 0, variances, np.nan))
     correlation = np.nan_to_num(covariance / scale / scale[:, None])
     np.fill_diagonal(correlation, 1.0)
     values, vectors = np.linalg.eigh(correlation)
     loadings = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9][:, ::-1]
-    # These signs do not depend on the order of the arms, and so neither does the answer.
+    # The signs of eigenvectors are arbitrary. Fix them by a rule that ignores the order of the
+    # arms, so that the answer does too.
     loadings = loadings * np.where(loadings[:, 0] ** 3 @ loadings < 0, -1, 1)
     dimension = loadings.shape[1]
     return dimension, np.abs(_directions(dimension) @ loadings.T).max(axis=1)

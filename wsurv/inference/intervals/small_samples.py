@@ -21,7 +21,7 @@ from wsurv.inference.intervals.estimates import Interval
 
 # With fewer clusters or degrees of freedom than these, the user is warned.
 _FEWEST_CLUSTERS, _FEWEST_DF = 10, 4
-# The code of the warning, and the multiple of Wald's width above which it is given.
+# The warning with the code WIDE_LIMITS is given for an interval over WIDE times as wide as Wald's.
 WIDE_LIMITS, WIDE = "wide_limits", 1.5
 FEW_AT_RISK = "few_at_risk"
 
@@ -53,7 +53,7 @@ class ClusterCorrection:
         return np.array([few_clusters.effective_clusters(cluster[own]) for own in rows])
 
     def weight(self, *arms: int) -> float:
-        """Return the weight of the allowance for few clusters in an estimate from these arms."""
+        """Return how far to apply the correction for few clusters to these arms, from 0 to 1."""
         fewest = self._effective_clusters[list(arms)].min()
         return float(small_sample_weight(fewest, *few_clusters.FEW_CLUSTERS))
 
@@ -140,10 +140,10 @@ class ClusterCorrection:
             yield Note(
                 "too_few_clusters",
                 "The {total:,} {clusters} ({spread:list}) are too few to tell the effect of "
-                "treatment from that of a {unit}, so comparisons of the arms have NaN limits and "
+                "treatment from that of a {group}, so comparisons of the arms have NaN limits and "
                 "p-values.",
                 "Leave out confounders that describe whole clusters." * self.sample.has_clusters,
-                unit="cluster" if self.sample.has_clusters else "person",
+                group="cluster" if self.sample.has_clusters else "person",
                 **values,
             )
         else:
@@ -163,9 +163,10 @@ def wide_limits(
     times: Floats | None = None,
     cause: int | None = None,
 ) -> Iterator[Note]:
-    """Say why `intervals`, by their arms, are far wider than Wald's, where each is the most so.
+    """Yield a note on each of the `intervals` that is far wider than Wald's, at its worst.
 
-    If it is not for the clusters, `reason` is asked with the arms and the position of the time.
+    `intervals` is keyed by arms. Unless few clusters explain the width, the note's reason comes
+    from `reason`, which takes the arms and the position of the time.
     """
     normal = NORMAL.critical(0.05)
     # Nothing is estimated until follow-up has begun.
@@ -183,7 +184,7 @@ def wide_limits(
         worst = int(np.argmax(np.where(candidates, np.nan_to_num(farther, posinf=WIDE), 0)))
         factor = farther[worst]
         why = reason(arms, worst) if _widening(t) ** 2 < factor else _few_clusters_note(t)
-        # With few at risk one far limit is enough, as the arms' own intervals show nothing of it.
+        # If few are at risk, warn even when only one of the two limits is far out.
         if wide.any() or why.code == FEW_AT_RISK:
             yield wide_limit_note(arms, factor, why, None if times is None else times[worst], cause)
 

@@ -65,7 +65,10 @@ class _Sum(Wald):
 
 
 def as_pairs(row: Floats) -> tuple[list[Pair], Floats]:
-    """Write ``row @ theta`` as a weighted sum over pairs: arms against the one that counts most."""
+    """Write ``row @ theta`` as a weighted sum of the log hazard ratios of pairs of arms.
+
+    Every pair has the same reference: the arm with the largest coefficient in absolute value.
+    """
     by_arm = np.append(-row.sum(), row)
     pivot = int(np.abs(by_arm).argmax())
     arms = [arm for arm in _arms_in(row[None]) if arm != pivot]
@@ -81,7 +84,8 @@ def _arms_in(matrix: Floats) -> list[int]:
 def _restricted_estimate(equation: BreslowPeto, matrix: Floats, theta: Floats) -> Floats:
     """Move `theta` to the best fit that leaves ``matrix @ theta`` as it is.
 
-    An arm without events falls by about 1 in each step, and has no share left by the last.
+    The log hazard of an arm without events has no finite best value. It falls by about 1 in each
+    of the 20 Newton steps, which leaves its hazard negligible.
     """
     free = null_space(matrix)
     for _ in range(20 if free.size else 0):
@@ -93,7 +97,10 @@ def _restricted_estimate(equation: BreslowPeto, matrix: Floats, theta: Floats) -
 
 @dataclass(frozen=True, eq=False)
 class Thetas:
-    """An estimate under one variance. An arm without events has a log hazard of minus infinity."""
+    """A fit's log hazard ratios, called theta, with their limits and tests under one variance.
+
+    An arm without events has a log hazard of minus infinity.
+    """
 
     theta: Theta
     risk: RiskTable

@@ -21,7 +21,7 @@ Columns: TypeAlias = dict[str, Floats]
 Tabular = TypeVar("Tabular", Columns, pd.DataFrame)
 
 TRANSFORMS = ("loglog", "log", "plain")
-# What heads a table of theta.
+# The heading of a table whose estimates are left on the log scale.
 LOG_HAZARD_RATIO = "log hazard ratio"
 
 
@@ -45,8 +45,8 @@ class ChiSquaredTest(Public):
     statistic: float
     df: int
     cluster_pvalue: float | None = None
-    # What a Wald test is of: values with mean zero, their covariance and its distribution. Pooling
-    # over imputations needs them.
+    # For a Wald test: the values that were tested against 0, their covariance, and the distribution
+    # used. Pooling over imputations needs them.
     tested: tuple[Floats, Floats, StudentT] | None = field(
         default=None, compare=False, kw_only=True
     )

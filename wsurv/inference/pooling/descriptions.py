@@ -1,4 +1,4 @@
-"""Counts, descriptive tables and notes over imputations. Those of a single fit stay as they are."""
+"""Combine counts, descriptive tables and notes over imputations. One fit's are left unchanged."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -13,13 +13,13 @@ from wsurv.inference.checks import Check, worst_of_each
 
 def mean_counts(counts: Sequence[Mapping[str, int]]) -> dict[str, int]:
     """Average counts by name. A name that some lack counts as 0 there."""
-    # The longest first, as it has the keys in their order even if others lack some.
+    # Take the order of the keys from the longest mapping, since shorter ones lack some.
     keys = dict.fromkeys(key for own in sorted(counts, key=len, reverse=True) for key in own)
     return {key: mean_count(own.get(key, 0) for own in counts) for key in keys}
 
 
 def mean_count(counts: Iterable[Any]) -> int:
-    """Return the one figure for a count that is stated anywhere: its mean, rounded."""
+    """Return the rounded mean of a count over imputations, which every table and text shows."""
     return round(float(np.mean(list(counts))))
 
 
@@ -63,7 +63,10 @@ def merged_notes(by_fit: Sequence[Iterable[Note]]) -> list[Note]:
 
 
 def median_checks(by_fit: Sequence[list[Check]]) -> list[tuple[list[Check], int]]:
-    """Return each kind of check from the imputation with its median value, and the failures."""
+    """Return each kind of check from the imputation in which it has its median value.
+
+    With each comes the number of imputations in which it fails.
+    """
     kinds: dict[str, list[tuple[Check, list[Check]]]] = {}
     for checks in by_fit:
         for worst, _ in worst_of_each(checks):

@@ -32,7 +32,7 @@ class PooledTest(ChiSquaredTest):
 
 
 def of_wald_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
-    """Combine tests by what they are of where all of them have that, and else by their p-values."""
+    """Pool the tested values if every test carries them, and otherwise the tests' p-values."""
     tested = [test.tested for test in tests if test.tested is not None]
     if len(tests) == 1 or len(tested) < len(tests):
         return of_tests(tests)
@@ -41,7 +41,7 @@ def of_wald_tests(tests: Sequence[ChiSquaredTest]) -> ChiSquaredTest:
 
 
 def of_one(name: str, pvalue: float) -> ChiSquaredTest:
-    """Return the test of one value, as the chi-squared that has its pooled p-value."""
+    """Express the pooled p-value of one estimate as a chi-squared test with that p-value."""
     return ChiSquaredTest(f"{name}, pooled", float(chdtri(1, max(pvalue, 1e-300))), 1)
 
 
@@ -63,7 +63,8 @@ def of_estimates(
             df = spare * (1 + 1 / rank) * (1 + 1 / increase) ** 2 / 2
     complete = float(np.mean([distribution.df for distribution in distributions]))
     if complete != np.inf:
-        # Few clusters: Hotelling's T-squared, as for one fit, and Barnard and Rubin's step.
+        # With few clusters, scale the statistic as Hotelling's T-squared does for one fit, and
+        # reduce the degrees of freedom by Barnard and Rubin's formula.
         left = complete - rank + 1 if complete + 1 > rank else np.nan
         statistic *= left / complete
         df = 1 / (1 / df + 1 / observed_df(left, increase / (1 + increase)))
