@@ -177,7 +177,7 @@ def _inference(study: Study, draft: Draft) -> Iterator[str]:
     design = []
     if sample.copies is not None:
         design.append(f"dependence among the {sample.noun} of one person")
-    if sample.has_clusters and sample.units.max() + 1 < sample.n_people:
+    if sample.has_clusters and sample.sampling_groups.max() + 1 < sample.n_people:
         clusters = mean_count(x.sample.cluster.max() + 1 for x in study.curves.records)
         design.append(f"dependence within {clusters:,} clusters")
     if sample.strata is not None:
