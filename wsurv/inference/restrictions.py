@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy.linalg import orth
 
@@ -28,6 +29,12 @@ def states_restrictions(given: Any) -> bool:
     return np.ndim(given) > 1
 
 
+def in_order_of(names: Sequence[str], given: Any) -> Any:
+    """Put a Series, or a frame's columns, in the order of `names`, if those are its labels."""
+    labelled = isinstance(given, pd.Series | pd.DataFrame) and set(given.keys()) == set(names)
+    return given[list(names)] if labelled else given
+
+
 @dataclass(frozen=True, eq=False)
 class Restrictions:
     """The hypotheses ``matrix @ theta = values``, each with its text."""
@@ -42,12 +49,12 @@ class Restrictions:
 
         Text may also use patsy's names for the arms, whatever labels the fit has.
         """
-        plain, size = sample.unlabelled, len(names)
+        plain = sample.unlabelled
         places = {f"{plain.treatment_name}[T.{x}]": j for j, x in enumerate(plain.levels[1:])}
         places |= {plain.treatment_name: 0} if plain.levels == (0, 1) else {}
         places |= {name: j for j, name in enumerate(names)}
         try:
-            matrix, values = _parse(given, places, size)
+            matrix, values = _parse(given, places, names)
         except (patsy.PatsyError, ValueError, TypeError, IndexError, ZeroDivisionError) as error:
             raise DataError(
                 f"The restrictions {given!r} cannot be read: {getattr(error, 'message', error)}. "
@@ -67,7 +74,8 @@ class Restrictions:
         return np.where(np.abs(basis) < 1e-12, 0.0, basis), theta
 
 
-def _parse(given: Any, places: Mapping[str, int], size: int) -> tuple[Floats, Floats]:
+def _parse(given: Any, places: Mapping[str, int], names: Sequence[str]) -> tuple[Floats, Floats]:
+    size = len(names)
     listed = isinstance(given, list | tuple) and any(isinstance(x, str) for x in given)
     if listed or isinstance(given, str | Mapping):
         found = patsy.DesignInfo(list(places)).linear_constraint(list(given) if listed else given)
@@ -75,7 +83,7 @@ def _parse(given: Any, places: Mapping[str, int], size: int) -> tuple[Floats, Fl
     else:
         has_values = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
         matrix, values = given if has_values else (given, 0)
-        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+        matrix = np.atleast_2d(np.asarray(in_order_of(names, matrix), dtype=float))
     if matrix.shape[1:] != (size,) or not len(matrix) or not matrix.any(axis=1).all():
         raise ValueError(f"each needs {size} coefficient{'s' * (size > 1)}, not all of them 0")
     values = np.broadcast_to(np.ravel(values).astype(float), len(matrix))

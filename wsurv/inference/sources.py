@@ -117,6 +117,7 @@ class OneFit:
             wide_limits=lambda: wide_limits(
                 by_arms, correction, reason, quantity.times, quantity.cause
             ),
+            bound=1.0 if span is None else span,
         )
 
 

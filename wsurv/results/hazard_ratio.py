@@ -25,7 +25,7 @@ from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.pooling import joint_tests, rubin
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
-from wsurv.inference.restrictions import Restrictions, combination, states_restrictions
+from wsurv.inference.restrictions import Restrictions, combination, in_order_of, states_restrictions
 from wsurv.inference.sources import source_of
 from wsurv.inference.wording import ANSWERS, confidence
 from wsurv.rendering import figures
@@ -217,7 +217,7 @@ class HazardRatioResults(OutcomeResults):
             given = self._restrictions(value if r_matrix is None else r_matrix)
             (matrix, null), name = given.independent(), f"test of {', '.join(given.texts)}"
         else:
-            values = np.atleast_1d(value)
+            values = np.atleast_1d(in_order_of(self.model.exog_names, value))
             numeric = values.dtype.kind in "biuf" and values.shape in ((1,), (size,))
             if not numeric or not np.isfinite(values).all():
                 each = f", or {size} of them" if size > 1 else ""

@@ -130,6 +130,8 @@ class Estimates:
     notes: Sequence[Note] = ()
     # Says where the limits are far wider than Wald's, and why. It computes them to find out.
     wide_limits: Callable[[], Iterable[Note]] = tuple
+    # The most that a bounded measure can be: 1, or for a mean time the length of its period.
+    bound: Floats | float = 1.0
 
     @property
     def estimate(self) -> Floats:

@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from wsurv._typing import Floats
 from wsurv.core.notes import Note, distinct
-from wsurv.estimators.few_clusters import NORMAL, StudentT
+from wsurv.estimators.few_clusters import NORMAL
 from wsurv.inference.intervals.estimates import Estimates, Interval
 from wsurv.inference.intervals.simultaneous import Sidak
 from wsurv.inference.intervals.small_samples import WIDE, wide_limit_note
@@ -104,10 +104,10 @@ class PooledInterval(Interval):
     imputation. For Wald's limits this is the standard error, and the result is exactly Rubin's.
     """
 
-    def __init__(
-        self, quantity: Quantity, intervals: Sequence[Interval], distributions: Sequence[StudentT]
-    ) -> None:
-        self._quantity, self._intervals = quantity, intervals
+    def __init__(self, quantity: Quantity, parts: Sequence[Estimates], place: int) -> None:
+        intervals = [x.intervals[place] for x in parts]
+        distributions = [x.distributions[place] for x in parts]
+        self._quantity, self._intervals, self._bound = quantity, intervals, parts[0].bound
         self._df, self._widening = np.array([(x.df, x.scale) for x in distributions]).T[:, :, None]
         self._estimates = np.stack([x.estimate for x in intervals])
         self._errors = np.stack([x.se for x in intervals])
@@ -167,9 +167,8 @@ class PooledInterval(Interval):
             if self._quantity.pairs is None:
                 # Pooling alone takes no limit below 0, or above 1 or the horizon if that bounds it.
                 lower = np.maximum(lower, np.minimum(lowest, 0))
-                if (measure := self._quantity.measure).is_bounded:
-                    bound = np.asarray(self._quantity.times) ** measure.unit.value
-                    upper = np.minimum(upper, np.maximum(highest, bound))
+                if self._quantity.measure.is_bounded:
+                    upper = np.minimum(upper, np.maximum(highest, self._bound))
             return lower, upper
 
 
@@ -177,12 +176,7 @@ def pooled(quantity: Quantity, parts: Sequence[Estimates]) -> Estimates:
     """Combine the estimates of each imputation. One alone is returned as it is."""
     if len(parts) == 1:
         return parts[0]
-    intervals = [
-        PooledInterval(
-            quantity, [x.intervals[i] for x in parts], [x.distributions[i] for x in parts]
-        )
-        for i in range(len(parts[0].intervals))
-    ]
+    intervals = [PooledInterval(quantity, parts, i) for i in range(len(parts[0].intervals))]
 
     def covariance() -> Floats:
         with np.errstate(invalid="ignore"):

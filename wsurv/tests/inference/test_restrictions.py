@@ -148,3 +148,10 @@ def test_contradictions():
         LARGE.wald_test(f"{A} = 0, {A} = 1")
     with raises("bad_restriction", match="not both"):
         LARGE.wald_test(0.1, r_matrix=[1, 0, 0])
+
+
+def test_labelled_restrictions_and_values_are_matched_by_name():
+    row = pd.Series({D: 0.0, B: -1.0, A: 2.0})
+    for given in (row, row.to_frame().T, (row, 0)):
+        pd.testing.assert_frame_equal(LARGE.t_test(given), LARGE.t_test([2, -1, 0]))
+    assert LARGE.wald_test(value=LARGE.params[::-1]).pvalue == pytest.approx(1)

@@ -292,3 +292,13 @@ def test_only_a_large_loss_of_rows_points_to_pooling(warned):
     for lost in (3, 30):
         model(HazardRatio, DATA.assign(x1=DATA["x1"].mask(DATA.index < lost)))
     assert ["wsurv.pool" in message for message in warned] == [False, True]
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_pooled_mean_time_is_at_most_the_length_of_its_period(start):
+    data = cohort(0, 400)
+    fits = [
+        model(SurvivalCurves, data.assign(event=data.event * (data.index % k == 0)), start=start)
+        for k in (1, 7)
+    ]
+    assert list(wsurv.pool(x.fit() for x in fits).rmst(4).upper[:2]) == [4 - start] * 2
