@@ -227,7 +227,8 @@ def _crossed(columns: list[str]) -> str:
 def only_the_treatment(outcome: str, terms: list[Term]) -> str:
     """Turn the right-hand side of a Cox model into the call that asks the same question."""
     groupings = {x[0]: call for x in terms if len(x) == 1 and (call := _grouping(x[0]))}
-    terms = [term for term in terms if term[0] not in groupings] or terms
+    unsupported = [x[0] for x in terms if x[0].startswith(("offset(", "tt("))]
+    terms = [term for term in terms if term[0] not in (*groupings, *unsupported)] or terms
     treatment = terms[0][0]
     modifiers = list(dict.fromkeys(x for t in terms if treatment in t for x in t if x != treatment))
     # A modifier is a confounder of the whole cohort, and drops out within its own levels.
@@ -258,6 +259,8 @@ def only_the_treatment(outcome: str, terms: list[Term]) -> str:
             " That adjusts for a few large strata, such as sites. If they are many small matched "
             f"sets, leave out {_crossed(columns)} and pass {_cluster(columns)} in its place."
         )
+    if unsupported:
+        message += f" Weighting has no place for {listing(tuple(unsupported))}."
     return message
 
 

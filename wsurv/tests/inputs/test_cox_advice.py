@@ -22,6 +22,7 @@ def assert_same_fit(one, other):
         ("cluster(pair) + drug + age", {"cluster": "pair", "confounders": "age"}),
         ("drug + strata(grade) + age", {"confounders": "age + C(grade)"}),
         ("drug + strata(Q('site')) + cluster(pair)", {"confounders": "site", "cluster": "pair"}),
+        ("drug + age + tt(age) + offset(w)", {"confounders": "age"}),
         ("drug + frailty(Q('pair'))", {"cluster": "pair"}),
         ("drug + (age + dose + w + grade) ** 2", {"confounders": "(age + dose + w + grade) ** 2"}),
     ],
