@@ -25,7 +25,7 @@ from wsurv.manuscript.phrases import (
     sentence_case,
 )
 from wsurv.manuscript.study import Study, sample_of
-from wsurv.rendering.formats import column, number, pvalue
+from wsurv.rendering.formats import column, compose, number, pvalue
 from wsurv.rendering.table import Row
 from wsurv.results import sensitivity
 from wsurv.results.diagnostics.censoring import censoring_checks
@@ -66,10 +66,10 @@ def variances(study: Study, draft: Draft) -> Iterator[Sentence]:
             for one in results.records[0].variances
         }
         values = np.ravel(list(errors.values())) * (100 if quantity.is_probability else 1)
-        for one, own in zip(
-            errors, np.reshape(column(list(values)), (len(errors), -1)), strict=True
-        ):
-            columns[one] = [f"{x}*" if one == results.records[0].variance else str(x) for x in own]
+        texts = np.array(column(list(values)), dtype=object).reshape(len(errors), -1)
+        for one, own in zip(errors, texts, strict=True):
+            mark = "*" if one == results.records[0].variance else ""
+            columns[one] = [compose(x + mark, x) for x in own]
         title = f"Log of the {title}" if quantity.is_ratio else sentence_case(title)
         rows += _by_comparison(
             study, with_unit(study, quantity, title), zip(*columns.values(), strict=True)
@@ -143,7 +143,10 @@ def _on_terms(study: Study, check: Check, terms: Any) -> tuple[list[Check], int]
         found += entry_checks(record.sample, record.lassos, terms)
         return [x for x in found if x.name == check.name]
 
-    if terms is None or check.holds is not None or check.name not in _OF_THE_CURVES:
+    if terms is None or check.fails or check.name not in _OF_THE_CURVES:
+        return None
+    # A fit without terms still tests whether the hazard depends on entry, and that may hold.
+    if check.holds and (check.name != "entry" or study.sample.confounders is not None):
         return None
     try:
         return next(iter(median_checks(list(map(again, study.curves.records)))), None)

@@ -12,7 +12,7 @@ from wsurv.core.options import choose
 from wsurv.exceptions import WsurvError
 from wsurv.rendering.blocks import Figure, Paragraph, Placeholder
 from wsurv.rendering.figures import picture
-from wsurv.rendering.formats import NOT_ESTIMABLE
+from wsurv.rendering.formats import NOT_ESTIMABLE, Incomplete
 from wsurv.rendering.table import Row, Table
 
 Answer = TypeVar("Answer")
@@ -67,7 +67,7 @@ class Draft:
     ) -> str:
         if not self.has(part):
             return ""
-        if any(NOT_ESTIMABLE in cell.split() for row in rows for cell in row.cells[1:]):
+        if any(isinstance(cell, Incomplete) for row in rows for cell in row.cells):
             notes = [*notes, f"{NOT_ESTIMABLE}, not estimable."]
         label, note = self._label("Table", part), " ".join(filter(None, notes))
         return self._add(part, Table(label, caption, headings, rows, note, **layout))

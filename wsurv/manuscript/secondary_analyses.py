@@ -123,7 +123,7 @@ def other_analyses(study: Study, draft: Draft, crude: list[Any]) -> Iterator[Sen
     for (cause, *_), found in groups.items():
         first, quantity = next(iter(found.items()))
         table = pd.concat([results.table_of(own, study.alpha) for results, own in found.items()])
-        texts = np.reshape(cells(quantity, table), (len(found), -1)).tolist()
+        texts = np.array(cells(quantity, table), dtype=object).reshape(len(found), -1).tolist()
         title = (study.name if dated else study.title)(sample_of(first), quantity)
         rows.append(Row([with_unit(study, quantity, sentence_case(title))]))
         for results, own, period in zip(found, texts, _periods(study, found), strict=True):

@@ -11,6 +11,10 @@ from wsurv._typing import Floats
 NOT_ESTIMABLE = "NE"
 
 
+class Incomplete(str):
+    """Printed numbers of which some are not estimable. A table that holds any explains "NE"."""
+
+
 def fixed(value: float, decimals: int = 0) -> str:
     """Write a number in ASCII, as in -1,234.5."""
     return "NaN" if np.isnan(value) else f"{value:z,.{decimals}f}"
@@ -19,7 +23,13 @@ def fixed(value: float, decimals: int = 0) -> str:
 def typeset(numbers: str) -> str:
     """Typeset numbers for print: a true minus sign, the infinity sign, and "NE" for NaN."""
     signed = re.sub(r"-(?=\d|inf)", "\N{MINUS SIGN}", numbers)
-    return signed.replace("inf", "\N{INFINITY}").replace("NaN", NOT_ESTIMABLE)
+    first, *rest = signed.replace("inf", "\N{INFINITY}").split("NaN")
+    return Incomplete(NOT_ESTIMABLE.join([first, *rest])) if rest else first
+
+
+def compose(text: str, *parts: str) -> str:
+    """Mark a `text` as `Incomplete` if any of the printed numbers in it is."""
+    return Incomplete(text) if any(isinstance(x, Incomplete) for x in parts) else text
 
 
 def number(value: float, decimals: int = 0) -> str:
@@ -68,8 +78,8 @@ def interval_parts(table: pd.DataFrame, least: int = 1, times: float = 1) -> lis
 def interval(parts: Sequence[str], unit: str = "", name: str = "") -> str:
     """Join `interval_parts`, as in "1.2 (0.9 to 1.5)" or "12% (95% CI 9 to 15)"."""
     if not parts:
-        return NOT_ESTIMABLE
-    return f"{parts[0]}{unit} ({name and name + ' '}{parts[1]} to {parts[2]})"
+        return Incomplete(NOT_ESTIMABLE)
+    return compose(f"{parts[0]}{unit} ({name and name + ' '}{parts[1]} to {parts[2]})", *parts)
 
 
 def intervals(table: pd.DataFrame, least: int = 1, times: float = 1) -> list[str]:

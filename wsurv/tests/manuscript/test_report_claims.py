@@ -217,3 +217,23 @@ def test_pictures_take_the_users_font_and_nothing_else_of_their_style():
         assert pyplot.rcParams["font.size"] == 25
     with pyplot.rc_context({"font.family": "DejaVu Serif"}):
         assert picture(plot).png != usual
+
+
+def test_terms_are_used_to_test_delayed_entry():
+    data = cohort(2, 900, periods=None).assign(entry=lambda x: 0.3 * (x.x3 + x.sampling - 0.5))
+    curves = SurvivalCurves.from_formula("Surv(entry, entry + time, event) ~ treatment", data).fit()
+    smallest = []
+    for terms in (None, "x3"):
+        page = Page(wsurv.report(curves, terms=terms, omit=["crude", "variances"]))
+        smallest += [x[3] for table in page.tables for x in table if "entry" in x[0].lower()][-1:]
+    assert curves.entry_test("x3").pvalue.min() < 0.001
+    assert smallest[0] != smallest[1] == "<0.001"
+
+
+def test_tables_explain_ne_exactly_where_a_number_is_not_estimable():
+    curves, ratio = fits(DATA.assign(event=DATA.event * (1 - DATA.treatment)))
+    page = Page(wsurv.report(curves, ratio, subgroups=ratio.model.subgroups("x3")))
+    marked = [any(re.search(r"\bNE\b", x) for row in table for x in row) for table in page.tables]
+    assert page.text.count("NE, not estimable") == sum(marked) > 0
+    named = fits()[0].labelled(arms={0: "NE", 1: "NE coast"})
+    assert "not estimable" not in Page(wsurv.report(named)).text
