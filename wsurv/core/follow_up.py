@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.design import Design
+from wsurv.core.design import Design, row_fingerprint
 
 
 class StoppingKind(Enum):
@@ -79,7 +79,8 @@ class Stopping:
         return self.why.name if self.schedule is None else "starting"
 
     def take(self, rows: Ints) -> "Stopping":
-        schedule = self.schedule and Schedule(*(values[rows] for values in self.schedule))
+        own = self.schedule
+        schedule = own and Schedule(own.differs[rows], own.allowed[rows])
         terms, stopped = self.terms.take(rows), self.stopped[rows]
         return replace(self, terms=terms, stopped=stopped, schedule=schedule)
 
@@ -172,8 +173,7 @@ class FollowUp(RowsBySubject):
             *(x for x in (self.weights, self.arm) if x is not None),
         ]
         for reason in self.reasons:
-            direction = np.sin(1.0 + np.arange(len(reason.terms.names)))
-            parts += [reason.terms.matrix @ direction, reason.stopped]
+            parts += [row_fingerprint(reason.terms.matrix), reason.stopped]
         mixed = sum(np.sqrt(2.0 + place) * part for place, part in enumerate(parts))
         return np.round(np.bincount(self.subject, mixed * np.cos(self.start)), 6)
 

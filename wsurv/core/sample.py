@@ -72,7 +72,7 @@ class Cohort:
 
     @property
     def noun(self) -> str:
-        """What to call the subjects in a sentence."""
+        """What to call the subjects in a sentence: "subjects", "clones" or "person-trials"."""
         return "subjects" if self.copies is None else self.copies.noun
 
     @property
@@ -107,7 +107,7 @@ class Cohort:
     @property
     def grace(self) -> GracePeriod | None:
         """The design, if the subjects are the clones of a grace period."""
-        return self.copies and self.copies.grace
+        return None if self.copies is None else self.copies.grace
 
     @property
     def has_clusters(self) -> bool:

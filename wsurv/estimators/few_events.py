@@ -84,7 +84,7 @@ def typical_weight(arm: ArmRisk, steps: Ints | int = 0) -> Floats:
         return np.broadcast_to(typical, np.shape(steps))
     begins, weights = np.where(arm.follow_up.pieces.is_first, 0, arm.entry + 1), arm.weights
     total, square = (
-        np.cumsum(np.bincount(begins, x * arm.new_weight, len(arm.events)))
+        np.cumsum(np.bincount(begins, x * arm.new_weight, len(arm.events)), dtype=float)
         for x in (weights, weights**2)
     )
     return arm.relative_event_weight * ratio(square, total)[steps]

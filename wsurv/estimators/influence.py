@@ -6,7 +6,7 @@ scaled here as a plain derivative, so a variance is a sum of squares.
 """
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class ModelOverFollowUp(Protocol):
 
     @property
     def scores(self) -> Floats: ...
+    def gradients(self) -> Any: ...
+
     def sum_gradients(self, values: Floats, /) -> Floats: ...
 
 

@@ -113,8 +113,9 @@ class ArmRisk:
     def stabilised(self, times: Floats) -> "ArmRisk":
         """Take the `shared_factor` out of the weights. `times` are those of the steps."""
         own = self.follow_up
-        found = own and shared_factor(own.pieces, self.weights, own.factor, own.given)
-        if own is None or found is None:
+        if own is None:
+            return self
+        if (found := shared_factor(own.pieces, self.weights, own.factor, own.given)) is None:
             return self
         cuts, shared = found
         of_pieces = shared[np.searchsorted(cuts, own.pieces.start, side="right")]

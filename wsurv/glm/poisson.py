@@ -73,7 +73,7 @@ def fit_poisson(
     Every row with an event must have exposure. Without any exposure, all coefficients are 0. A
     `guess` at the mean cross-product of the columns makes a large fit quicker.
     """
-    params = np.zeros(exog.shape[1])
+    params: Floats = np.zeros(exog.shape[1])
     if exposure.any():
         rates = event / np.where(exposure > 0, exposure, 1.0)
         model, hessian = (_Rate(), rates, exog, weights * exposure), None

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import bdtrc, gammaln
 
 from wsurv._typing import Bools, Ints
-from wsurv.core.design import Design, dense_column
+from wsurv.core.design import Design, dense_column, row_fingerprint
 from wsurv.core.notes import Note, warn
 from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, Faults
@@ -335,5 +335,5 @@ def _baseline_codes(design: Design | None, nobs: int) -> Ints:
     """Give rows with equal confounders the same number."""
     if design is None or not design.names:
         return np.zeros(nobs, dtype=np.intp)
-    mixed = design.matrix @ np.sin(1.0 + np.arange(len(design.names)))
+    mixed = row_fingerprint(design.matrix)
     return pd.factorize(np.round(mixed / (np.abs(mixed).max() or 1.0), 12))[0]

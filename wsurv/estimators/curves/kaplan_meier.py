@@ -168,7 +168,7 @@ class _Corrections:
         for j, fit in enumerate(own.fitted):
             summands[None, j] = Summand(fit.slope, fit.terms, own.rows)
         for j, part in enumerate(own.follow_up, start=len(own.fitted)):
-            gradients: Any = part.model.gradients()
+            gradients = part.model.gradients()
             summands[None, j] = Summand(part.slope, gradients, np.arange(len(own.rows)))
         groups = own.rows if cluster is None else cluster[own.rows]
         for other in fitted:

@@ -330,7 +330,8 @@ class StoppingModel:
     def differences(self, contrast: Floats, group: Ints, size: int) -> Floats:
         """Sum the standardised terms times a `contrast`, within each `group` of pieces.
 
-        The contrast adds up to 0 in each group, so the terms need not be centred and made anew.
+        The contrast must add up to 0 in each group. The terms' means then cancel, so the raw terms
+        can be summed without building the standardised ones.
         """
         matrix, moved = self._design.matrix, self._moved
         places = group, self.pieces.rows[self.pieces.row]

@@ -121,7 +121,8 @@ def _decisions(
 
 def _in_grace_period(sample: Sample, arm: int, pieces: Pieces, schedule: Schedule) -> Decisions:
     """Take a decision as each row begins in which a clone's strategy asks for a treatment."""
-    differs, allowed = (values[pieces.rows][pieces.row] for values in schedule)
+    rows = pieces.rows[pieces.row]
+    differs, allowed = schedule.differs[rows], schedule.allowed[rows]
     decides = pieces.begins_row & ~np.isnan(allowed)
     stayed, stopped = decides & ~differs, decides & differs
     if stopped.any() and not stayed.any():

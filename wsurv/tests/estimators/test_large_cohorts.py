@@ -78,7 +78,7 @@ def test_the_size_of_a_block_changes_no_limit_or_hazard_ratio(design, monkeypatc
         return np.concatenate([*numbers, [ratios.proportional_hazards_test().pvalue]])
 
     whole = tables()
-    for module in ("core.blocks", "estimators.hazard_ratio.breslow_peto"):
+    for module in ("core.blocks", "estimators.breslow_peto"):
         monkeypatch.setattr(f"wsurv.{module}.CACHED", 28)
     assert_allclose(tables(), whole, rtol=1e-9, atol=1e-12)
 
