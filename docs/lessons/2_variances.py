@@ -66,7 +66,7 @@ print(table[["estimate", "se", "lower", "upper"]].round(3))
 #     weighted arm is sicker than the other, as it could be with fixed weights.
 # ``calibrated``: the weights were fitted to this cohort
 #     They were chosen to make the arms' mean severity exactly equal. That removes chance imbalance
-#     along with the confounding, so the noise that imbalance would cause is taken out.
+#     along with the confounding, so this variance leaves out the noise that it would cause.
 #
 # Repeat the study
 # ----------------

@@ -155,7 +155,7 @@ ax.spines[["top", "right"]].set_visible(False)
 # is called *double robustness*. With both wrong we are back at the weighted Kaplan-Meier curve,
 # about 8 points too high.
 #
-# The protection is for the estimate. Its standard error needs both models to be right, so use
+# Only the estimate is protected. Its standard error needs both models to be right, so use
 # ``bootstrap()`` if you doubt one. And outside a randomised trial, the censoring model helps only
 # if the propensity model is right too.
 #

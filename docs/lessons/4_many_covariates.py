@@ -137,9 +137,9 @@ ax.spines[["top", "right"]].set_visible(False)
 # oracle's, though 60 runs measure that only roughly. Double selection comes close to the oracle,
 # without knowing which covariates matter.
 #
-# Double selection does best where confounders are few, and needs them to be candidates. Nor can a
-# lasso tell a confounder from a consequence of treatment. You must still decide, from knowledge of
-# the subject, which covariates may be offered to it.
+# Double selection does best where confounders are few, and it finds only those that you offer it. A
+# lasso cannot tell a confounder from a consequence of treatment, so you must still decide, from
+# knowledge of the subject, which covariates to offer.
 #
 # Exercises
 # ---------

@@ -72,8 +72,8 @@ right.set_title("The risk of stroke")
 
 # %%
 # The left panel says that the drug has no bearing on stroke. The right one says that more treated
-# patients have a stroke. That is true, and it is no harm: they live longer, and have more time for
-# one. So always report the competing event beside the outcome.
+# patients have a stroke. That is true, but only because they live longer, and so have more time for
+# one. Always report the competing event beside the outcome.
 #
 # Two hazard ratios
 # -----------------
@@ -103,8 +103,8 @@ for name, death in {"untreated": 0.15, "treated": 0.075, "no deaths": 0}.items()
     print(f"{name}: {0.05 / (0.05 + death) * (1 - np.exp(-(0.05 + death) * 10)):.3f}")
 
 # %%
-# **2.** The overstatement is about half the ten-year risk of death, as a share of the risk of
-# stroke, for as long as death is rare. It is small in the young, and large in the old.
+# **2.** While death is rare, the relative error is about half the ten-year risk of death. If 2%
+# die, the risk of stroke is overstated by about 1% of its value. In the old the error is large.
 
 for rate in (0.002, 0.02, 0.15):
     cohort = trial(np.random.default_rng(1), n=20_000, death_rate=rate)
