@@ -21,7 +21,7 @@ from wsurv.inference.record import OutcomeFit
 
 
 def states_restrictions(given: Any) -> bool:
-    """Whether `given` is text, a mapping or has rows, and so cannot be a null value of theta."""
+    """Whether `given` is text, a mapping or a matrix, as opposed to null values of theta."""
     if isinstance(given, str | Mapping):
         return True
     if isinstance(given, list | tuple):

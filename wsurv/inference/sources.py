@@ -122,7 +122,7 @@ class OneFit:
 
 
 def _without_rounding(values: Floats) -> Floats:
-    """Augmented estimates can miss 0 by a rounding error."""
+    """Set values next to 0 to exactly 0, which augmented estimates can miss by rounding error."""
     return np.where(np.abs(values) < 1e-12, 0.0, values)
 
 
@@ -147,7 +147,7 @@ def _ratio_notes(values: Floats, name: str) -> Iterator[Note]:
 
 
 def unknown(quantity: Quantity) -> Estimates:
-    """Return the estimates of a comparison that could not be made."""
+    """Return estimates that are all NaN, for a comparison that could not be made."""
     assert quantity.pairs is not None
     size, blank = len(quantity.pairs.codes), np.full(quantity.n_times, np.nan)
     covariance = np.full((quantity.n_times, size, size), np.nan)

@@ -18,7 +18,8 @@ from wsurv.exceptions import DataError, listing
 Term = tuple[str, ...]
 _SHAPE = "'Surv(time, event) ~ treatment'"
 _ALIASES = {"start": "entry", "stop": "time", "exit": "time", "time2": "time"}
-# A mere sum of names needs no patsy, which would take longer than reading their columns.
+# A formula that only adds up names is parsed here, since patsy would take longer to parse it than
+# it takes to read the columns.
 _NAME = r"[A-Za-z_][A-Za-z_0-9]*"
 _PLAIN_SUM = re.compile(rf" *({_NAME}) *~ *((?:{_NAME} *\+ *)*{_NAME}) *")
 # Terms of R's survival formulas that name groups of subjects.
@@ -57,7 +58,7 @@ def survival_parts(formula: Any) -> tuple[str, dict[str, str]]:
 
 
 def _warn_of_coding(code: str, advice: str) -> None:
-    """Warn if ``C()`` names a reference or levels for a variable that is read by its values."""
+    """Warn that a reference or levels in ``C()`` do not say which value is the event or "yes"."""
     match parse_python(code):
         case ast.Call(func=ast.Name(id="C")) as call if len(call.args) + len(call.keywords) > 1:
             finding = "The reference or first level in {column} is not read as 'no' or 'censored'."
@@ -225,13 +226,14 @@ def _crossed(columns: list[str]) -> str:
 
 
 def only_the_treatment(outcome: str, terms: list[Term]) -> str:
-    """Turn the right-hand side of a Cox model into the call that asks the same question."""
+    """Return the error message for a Cox model's formula, with the call to write in its place."""
     groupings = {x[0]: call for x in terms if len(x) == 1 and (call := _grouping(x[0]))}
     unsupported = [x[0] for x in terms if x[0].startswith(("offset(", "tt("))]
     terms = [term for term in terms if term[0] not in (*groupings, *unsupported)] or terms
     treatment = terms[0][0]
     modifiers = list(dict.fromkeys(x for t in terms if treatment in t for x in t if x != treatment))
-    # A modifier is a confounder of the whole cohort, and drops out within its own levels.
+    # An effect modifier stays among the confounders. Within each of its own levels it is constant,
+    # and is dropped there.
     others: dict[tuple[str, ...], str] = {}
     for term in terms:
         if treatment not in term:

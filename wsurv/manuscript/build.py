@@ -139,7 +139,8 @@ def report(
         results += paragraphs(secondary_analyses.subgroups(study, draft))
         crude = secondary_analyses.crude_fits(study, draft)
     with collected(silently=True):
-        # The warnings of these estimates have arisen above, or belong to a further analysis.
+        # Ignore warnings here. Those of the main estimates were collected above, and
+        # `diagnostics.warnings` collects those of the further analyses.
         results += paragraphs(secondary_analyses.other_analyses(study, draft, crude))
         checks = diagnostics.worst_checks(study, terms)
         results += paragraphs(

@@ -55,13 +55,13 @@ def censored_for(sample: Sample, reason: Why) -> str:
 def subjects(study: Study, draft: Draft) -> Iterator[Sentence]:
     """Add the flow of subjects, and say who was analysed and what was missing."""
     flow, sample = study.flow, study.sample
-    # Empty rows are no subjects.
+    # Rows that are entirely empty are not counted as subjects.
     left_out = {step: n for step, n in flow.left_out.items() if n and step != Step.EMPTY}
     in_data = flow.in_data - flow.left_out.get(Step.EMPTY, 0)
     copies = {step: n for step, n in flow.copies_left_out.items() if n}
 
     def row(title: str, people: int | None, n: int | None, indented: bool = False) -> Row:
-        """Without a target trial, the subjects `n` are the people, and need no second column."""
+        """Count `people` and, in a target trial, their `n` copies. Otherwise one column does."""
         counts = [people, n] if sample.copies else [n if people is None else people]
         return Row([title, *("" if x is None else number(x) for x in counts)], indented)
 
@@ -272,14 +272,14 @@ def _balance(study: Study, draft: Draft) -> Iterator[Sentence]:
         f"The largest standardised mean difference of a term in the model was {before} before "
         f"weighting and {after} after{see}."
     )
-    limits = (
+    faults = (
         f"a standardised mean difference above {IMBALANCE:g}",
         f"a variance over {UNEQUAL_VARIANCES:g} times as large in one arm as in another",
     )
-    for limit, marks in zip(limits, marked.values(), strict=True):
+    for fault, marks in zip(faults, marked.values(), strict=True):
         if marks.any():
             which = f" ({'; '.join(gaps.index[marks])})" if marks.sum() <= 3 else ""
-            yield f"After weighting, {counted(marks.sum(), 'term')} had {limit}{which}."
+            yield f"After weighting, {counted(marks.sum(), 'term')} had {fault}{which}."
 
 
 def _balance_table(

@@ -39,7 +39,7 @@ class Changes(NamedTuple):
 
     @property
     def need_the_author(self) -> bool:
-        """Only the author knows why the data differ, or what differs if nothing shows."""
+        """Whether the author must explain: the data differ, or no difference can be found."""
         return bool(self.data) or not self.options
 
 
@@ -97,7 +97,7 @@ def _lapsed(sample: Sample) -> pd.Index | None:
 
 
 def _same_outcomes(ours: Sample, theirs: Sample) -> bool:
-    """Tell whether arms, times and events agree, but for the fits' own periods and lapses."""
+    """Whether arms, times and events agree, apart from cuts at a start, horizon or lapse."""
     both = ours, theirs
     start = max(-np.inf if x.start is None else x.start for x in both)
     end = min(np.inf if x.horizon is None else x.horizon for x in both)
@@ -220,7 +220,7 @@ def changes(study: Study, other: Any) -> Changes:
         if _lapsed(sample_of(main)) is None:
             options["adherence"] = "one arm for each subject throughout"
         elif source.used_subset or source.n_rows != source_of(sample_of(main)).n_rows:
-            # To leave rows out may censor subjects too.
+            # Leaving rows out can censor subjects too, so this may not be intention to treat.
             data = data or ["its own choice of rows"]
         elif not data:
             options["adherence"] = "follow-up whatever the adherence (intention to treat)"

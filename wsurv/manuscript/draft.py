@@ -40,7 +40,8 @@ class Draft:
             self._omitted.update(SUPPLEMENT)
         self.main: list[Table | Figure] = []
         self.supplement: list[Table | Figure] = []
-        # The tests and estimates that the data allowed. The methods describe no others.
+        # Markers of the tests and estimates that could be computed. The methods describe only
+        # these.
         self.computed: set[object] = set()
         self._counts: Counter[str] = Counter()
 

@@ -76,7 +76,7 @@ def effects(study: Study, draft: Draft) -> Iterator[list[Sentence]]:
     for difference in study.headlines(study.curves):
         ratios = by_cause.pop(study.cause_of(study.sample, difference), [])
         yield list(_of_cause(study, draft, difference, {x: trends[x] for x in ratios}))
-    # Beside competing risks, these are the hazard ratios of any event.
+    # With competing risks, the hazard ratios that remain are those of an event of any cause.
     for ratios in by_cause.values():
         see = _table(study, draft, "any event", [], {x: trends[x] for x in ratios}, [])
         yield [f"{sentence_case(statement(study, x, *study.headlines(x)))}{see}." for x in ratios]
@@ -202,7 +202,7 @@ def _rows(study: Study, draft: Draft, results: Any, quantity: Quantity) -> list[
 
 
 def _is_lopsided(quantity: Quantity, table: pd.DataFrame) -> bool:
-    """Only limits for few events are not symmetric about a difference, or the log of a ratio."""
+    """Whether any interval is asymmetric (on the log scale for a ratio), a sign of few events."""
     with np.errstate(divide="ignore", invalid="ignore"):
         values = table[["estimate", "lower", "upper"]].to_numpy(float).T
         estimate, lower, upper = np.log(values) if quantity.is_ratio else values

@@ -107,7 +107,10 @@ CHECKS = {
 
 
 class Quoting(NamedTuple):
-    """Names in quotation marks, or "In the arm Smoker: No censoring depends" would mislead."""
+    """Puts the names of arms and causes in quotation marks.
+
+    Without them, a sentence such as "In the arm Smoker: No censoring depends on ..." would mislead.
+    """
 
     names: Names
 

@@ -28,7 +28,8 @@ from wsurv.results.outcome import OutcomeResults
 from wsurv.results.subgroups.results import SubgroupResults
 from wsurv.results.tables.flow import Flow
 
-# An arm has few left at risk below this number, or in a small arm below this share of its most.
+# An arm has few left at risk below _FEW subjects, or below _FEW_SHARE of its largest number at risk
+# if that is less.
 _FEW, _FEW_SHARE = 10, 0.1
 
 
@@ -103,7 +104,7 @@ class Study:
     def _axis_end(self, until: Any) -> float | None:
         """Read ``until=``. By default figures end where few are left, but show all of `times`."""
         if until is None:
-            # From then on, no two arms can be compared.
+            # After the second latest of these times, at most one arm has enough left to compare.
             few_left = max(np.sort(_few_left_from(self.record))[-2], self.last_time[0])
             return float(few_left) if few_left < follow_up_ends(self.curves.records).max() else None
         end, first = plots.axis_end(self.curves.records, until), self.sample.first_time
@@ -167,15 +168,15 @@ class Study:
         return [quantity for quantity in found if self._reports(sample, quantity)]
 
     def _reports(self, sample: Sample, quantity: Quantity) -> bool:
-        """Tell whether a quantity is of anything but a cause that ``causes=`` leaves out."""
+        """Whether the report includes a quantity: not if ``causes=`` leaves out its cause."""
         causes = enumerate(self.sample.unlabelled.causes, 1)
         return self.cause_of(sample, quantity) not in [x for n, x in causes if n not in self.causes]
 
     def cause_of(self, sample: Sample, quantity: Quantity) -> Hashable:
         """Return the cause that a quantity is of, by its value in the data; None for any event.
 
-        Beside competing risks, a fit with one kind of event is matched to a cause by its events,
-        or else by its formula. A fit of another outcome is known by its name.
+        If the curves have competing causes, a fit with one kind of event is matched to a cause by
+        its events, or else by its formula. For a fit of another outcome, return the outcome's name.
         """
         if quantity.cause is not None and (self.sample.causes or quantity.measure != HAZARD):
             return sample.unlabelled.causes[quantity.cause - 1]
@@ -419,7 +420,10 @@ def _merged(labels: list[Labels]) -> Labels:
 
 
 def _relabelled(results: Any, labels: Labels, outcomes: set[str]) -> Any:
-    """Lend labels to a fit. Only one of the `outcomes` without a label takes theirs."""
+    """Give a fit these labels.
+
+    It takes their label for the outcome only if it has none, and its outcome is among `outcomes`.
+    """
     sample = sample_of(results)
     if sample.labels.outcome or sample.unlabelled.outcome_name not in outcomes:
         labels = replace(labels, outcome=sample.labels.outcome)

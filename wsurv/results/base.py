@@ -1,7 +1,7 @@
 """What every results class offers: the subjects, their weights and their balance.
 
-Results hold the records of one fit, or of the same fit of several imputed data sets. A method that
-reads `records` answers for both. One that reads `record` is of one fit alone.
+A record is all that one fit stores. Results hold one record, or one for each imputed data set. A
+method that reads `records` works in both cases. One that reads `record` needs a single fit.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ Answer = TypeVar("Answer")
 class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
     """The part of a fit that does not concern the outcome."""
 
-    # What pooling has to warn of, and the data before imputation.
+    # Only pooled results have these: the warnings from pooling, and the data before imputation.
     cautions: tuple[Note, ...] = ()
     incomplete: Any = None
 
@@ -88,7 +88,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         return results
 
     def _each(self, question: Callable[[Record], Answer]) -> list[Answer]:
-        """Put a question to every record, and give each kind of warning once."""
+        """Call `question` on every record, and give each kind of warning that arises only once."""
         answers, notes = [], []
         for record in self.records:
             with collected(silently=True) as own:
@@ -105,7 +105,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         return averaged(self._each(question))
 
     def notes_of(self, of: Callable[[Record], Iterable[Note]]) -> list[Note]:
-        """Return what the records have to say, with a count where only some say it.
+        """Merge the notes that `of` gives for each record. A note that only some have says so.
 
         :meta private:
         """
@@ -115,7 +115,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         yield from record.weight_checks.checks
 
     def checks(self) -> list[tuple[list[Check], int]]:
-        """Return each kind of check in all its places, and the imputations in which it fails.
+        """Return the checks grouped by kind, each with the number of imputations that fail it.
 
         :meta private:
         """
@@ -211,7 +211,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         if score.basis:
             return score.basis.design.names
         lassos = [lasso for lasso in self.record.lassos if lasso.of_treatment]
-        # One logistic lasso, filed under the treated, serves both arms.
+        # Under maximum likelihood one lasso serves both arms, and is stored with the treated arm.
         own = [lasso for lasso in lassos if lasso.arm == pair[0]] or lassos
         return [name for lasso in own for name in lasso.terms]
 
@@ -487,7 +487,7 @@ class WeightedResults(AdvisesOnNames, Labellable, Generic[Record]):
         return Summary(title, facts, list(tables.values()), list(tables), texts)
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
-        """Return the caption and table that the bare result shows. They must cost little."""
+        """Return the caption and table of the repr. They must be quick to compute."""
         sizes = self.weight_summary().loc[:, :"effective"].round()
         return (
             f"{self._cohort.noun.capitalize()}, and their effective number after weighting",

@@ -38,7 +38,7 @@ Runs = tuple[int, Seed, int | None, bool | None]
 class Scale:
     """The `quantities` that a value of ``scale=`` tabulates, with their `index` and `heading`.
 
-    A ratio is shown as its log if `log`, and has its standard error on the log scale anyway.
+    With `log`, a ratio is shown as its log. Its standard error is on the log scale either way.
     """
 
     heading: str | None
@@ -120,7 +120,8 @@ class BootstrapResults(Public):
         """
         chosen, estimate, replicates = self._on(scale)
         tail = read_alpha(alpha) / 2
-        # A risk of 0 makes a ratio 0 or infinite, and nothing lies between that and a number.
+        # A risk of 0 makes a ratio 0 or infinite. One cannot interpolate towards infinity, so take
+        # the nearest replicate then.
         between = "nearest" if np.isinf(replicates.to_numpy()).any() else "linear"
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = {
@@ -160,7 +161,10 @@ class BootstrapResults(Public):
 def bootstrap_quantities(
     record: OutcomeFit, scales: Mapping[str, Scale], runs: Runs, events: Floats
 ) -> BootstrapResults:
-    """Refit `record` on resamples. `events` is each arm's fewest effective ones in an estimate."""
+    """Refit `record` on resamples.
+
+    `events` is each arm's smallest effective number of events behind any of the estimates.
+    """
     quantities = [quantity for scale in scales.values() for quantity in scale.quantities]
     statistic = functools.partial(_replicate, record.refit, quantities)
     return _run(record.origin, _values(record, quantities), statistic, runs, scales, events)
@@ -199,7 +203,7 @@ def _run(
     scales: Mapping[str, Scale],
     events: Floats | None,
 ) -> BootstrapResults:
-    """Each resample depends on the seed and its own number alone."""
+    """Run the resamples. Each depends only on the seed and its number, and not on the workers."""
     reps, rng, n_jobs, progress = runs
     reps, n_jobs = count("reps", reps, 2), workers(n_jobs)
     # Batches are few, since each carries the data to its worker.

@@ -23,7 +23,7 @@ from wsurv.glm.sandwich import Solved, to_original
 
 @dataclass(frozen=True, eq=False)
 class PropensityModels:
-    """The models behind weights that come from no lasso. None is solved again.
+    """The models behind weights fitted without a lasso, rebuilt from their stored solutions.
 
     Calibration has a model for each pair (arm, other) in the weights. Maximum likelihood has one,
     which gives the pairs (arm, 0). Whichever arm a model weights, its coefficients are the log

@@ -42,7 +42,10 @@ _RARE = 0.15
 
 
 def _warns_of_flat_list(test: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make ``wald_test`` warn of a flat list that comes by position, and not as ``value=``."""
+    """Make ``wald_test([0, 1])`` warn that it tests null values, and not a contrast.
+
+    The same list passed as ``value=`` is unambiguous, and only a decorator can tell the two apart.
+    """
 
     @functools.wraps(test)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
@@ -86,7 +89,7 @@ class HazardRatioResults(OutcomeResults):
 
     @property
     def _thetas(self) -> Estimates:
-        """Each arm against the reference. Only the tables give the warnings that go with them."""
+        """The estimates of each arm against the reference, without giving their warnings."""
         return source_of(self.records).estimates(Quantity.hazard_ratio(self._sample))
 
     def _headline(self) -> tuple[str, pd.DataFrame]:

@@ -24,7 +24,7 @@ Labelled = TypeVar("Labelled", bound="Labellable")
 
 
 class Labellable(Public):
-    """A model or its results. The labels live in its cohort, which every table and figure reads."""
+    """A model or its results. Labels are stored in its cohort, which tables and figures read."""
 
     if TYPE_CHECKING:
 
@@ -130,7 +130,7 @@ def in_words(results: Labelled) -> Labelled:
 
 
 def share_labels(fits: list[Any]) -> list[Any]:
-    """Lend the labels of the first fit that has any to the others. Each keeps its outcome's."""
+    """Give all fits the labels of the first that has any. Each keeps its own outcome's label."""
     cohorts = [fit.records[0].sample for fit in fits]
     shared = next((cohort.labels for cohort in cohorts if cohort.labels != Labels()), None)
     if shared is None:
@@ -216,7 +216,7 @@ def _texts(role: str, given: Any, known: Sequence[Hashable], **options: bool) ->
 
 
 def _told_apart(texts: Mapping[Any, str], keys: Iterable[Hashable]) -> dict[Any, str]:
-    """Add its key to each label that another of the `keys` shows too, so that none are merged."""
+    """Add the key in brackets to any label that two `keys` share, so that they stay distinct."""
     shown = Counter(str(texts.get(key, key)) for key in dict.fromkeys(keys))
     return {key: f"{text} ({key})" if shown[text] > 1 else text for key, text in texts.items()}
 

@@ -45,7 +45,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         return self.records[0].sample
 
     def estimates(self, *quantities: Quantity, ignore: Collection[str] = ()) -> list[Estimates]:
-        """Estimate quantities, and warn of their notes but for those with a code to `ignore`.
+        """Estimate quantities, and warn of their notes unless the code is one to `ignore`.
 
         :meta private:
         """
@@ -186,7 +186,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         DataFrame
             By the ``time`` at which the row begins or the trial opens: the people who
             ``could_start``, and those who ``started``. For a grace period, ``effective`` is the
-            number that the weights of the treated arm make the latter worth.
+            effective number of those who started, under the weights of the treated arm.
         """
         return self._mean(lambda x: target_trials.start_table(x.sample, x.risk))
 
@@ -207,11 +207,11 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         Notes
         -----
         A stabilised weight is the whole weight without any sampling weight, over the arm's mean
-        baseline weight, times the arm's Kaplan-Meier chance of not having stopped. Under a right
-        model the mean is about the weighted survival over that from censoring alone, so it leaves
-        1 as far as the weights correct the curve. The check ``mean weight`` of `diagnostics` allows
-        for that. The estimates use the weights unstabilised. Your own ``weights`` are shown as
-        they are.
+        baseline weight, times the arm's Kaplan-Meier chance of not having stopped. If the model
+        is right, the mean is about the weighted survival divided by the survival without weights
+        over follow-up. So it moves away from 1 as far as the weights correct the curve, which the
+        check ``mean weight`` of `diagnostics` allows for. The estimates use the weights
+        unstabilised. Your own ``weights`` are shown as they are.
         """
         follow_up.require_changing_weights(self._sample)
         if times is None:
@@ -242,7 +242,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         ----------
         times : array_like, optional
             Give the balance within the periods that end at these times, the first of which begins
-            with follow-up. A model can balance follow-up as a whole, but no part of it.
+            with follow-up. A model can balance follow-up as a whole and still fail in each period.
 
         Returns
         -------
@@ -392,7 +392,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             ).coded("not_available")
 
     def _fallbacks(self, steps: Ints) -> pd.DataFrame:
-        """List the outcome models at `steps` that are linear for want of a logistic fit."""
+        """List the outcome models at `steps` that are linear because the logistic fit failed."""
         rows = [
             (one.outcome, self._sample.levels[one.arm], self.record.risk.times[step - 1])
             for one in self.record.series
@@ -425,7 +425,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
             facts.append(("Delayed entry", f"from {sample.first_time:g}"))
         if never := mean_count(np.count_nonzero(~ever_at_risk(x.sample)) for x in self.records):
             facts.append(("Never at risk", f"{never:,} (they count only towards the weights)"))
-        columns = {name: functools.partial(_heads, name) for name in sample.headcount()}
+        columns = {name: functools.partial(_headcounts, name) for name in sample.headcount()}
         sizes = self._counts(
             columns | {"events": lambda x: [np.count_nonzero(arm.event) for arm in x.risk.arms]}
         )
@@ -456,7 +456,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         return pd.DataFrame(means, self._arms.rename(self._sample.arms_heading)).round().astype(int)
 
 
-def _heads(name: str, record: OutcomeFit) -> list[int]:
+def _headcounts(name: str, record: OutcomeFit) -> list[int]:
     return [record.sample.headcount(arm.subjects)[name] for arm in record.risk.arms]
 
 

@@ -1,4 +1,4 @@
-"""Curves laid out as the tables that the figures draw. Causes are codes here."""
+"""Curves laid out as the tables that the figures draw. Causes are numbered from 1."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -117,7 +117,7 @@ def weights_over_time(results: Any, until: Any, ax: Any) -> Any:
     """Draw the table of ``weights_over_time()``."""
     sample, table = results.records[0].sample, results.weights_over_time()
     until, last = axis_end(results.records, until), table["time"][table["at_risk"] > 0].max()
-    # The effective numbers under the axis must be those of its ticks.
+    # The effective numbers are printed under the axis's ticks, so compute them at those times too.
     ticks = figures.round_times(min(last, until or last), 6, sample.first_time)
     table = pd.concat([table, results.weights_over_time(ticks)]).drop_duplicates(["arm", "time"])
     return figures.weights_over_time(

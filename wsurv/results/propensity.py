@@ -356,6 +356,7 @@ def _flat(params: pd.DataFrame) -> pd.Series:
 def _params(
     refit: Callable[[Cohort], PropensityFit], identified: Identified, cohort: Cohort
 ) -> Floats:
+    """Refit on a resample. A coefficient is NaN if the resample lacks a level that it needs."""
     assert cohort.confounders is not None
     lost = identified.lost(cohort.confounders, cohort.case_weights)
     return np.where(lost, np.nan, PropensityScoreResults(refit(cohort)).params.T).ravel()

@@ -25,32 +25,32 @@ class RegularizationResults(Public):
     ``other`` after ``arm`` names the arm that it is calibrated to.
     """
 
-    def __init__(self, cohort: Cohort, records: Sequence[LassoRecord]) -> None:
-        self._cohort, self._records = cohort, tuple(records)
+    def __init__(self, cohort: Cohort, lassos: Sequence[LassoRecord]) -> None:
+        self._cohort, self._lassos = cohort, tuple(lassos)
 
     def _table(self, rows: list[tuple[LassoRecord, tuple[Any, ...]]], *names: str) -> pd.DataFrame:
         levels = self._cohort.levels
-        data = [(record.model, levels[record.arm], record.time, *row) for record, row in rows]
+        data = [(lasso.model, levels[lasso.arm], lasso.time, *row) for lasso, row in rows]
         table = pd.DataFrame(data, columns=["model", "arm", "time", *names])
         if len(levels) > 2:
-            table.insert(2, "other", [levels[record.other or 0] for record, _ in rows])
+            table.insert(2, "other", [levels[lasso.other or 0] for lasso, _ in rows])
         return table
 
     @property
     def penalties(self) -> pd.DataFrame:
         """Each lasso's ``alpha``, on standardised terms, and its number of ``terms``."""
-        rows = [(record, (record.fit.alpha, len(record.terms))) for record in self._records]
+        rows = [(lasso, (lasso.fit.alpha, len(lasso.terms))) for lasso in self._lassos]
         return self._table(rows, "alpha", "terms")
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """Each non-zero coefficient, ``coef``, in the original units of its ``term``."""
         rows = [
-            (record, row)
-            for record in self._records
+            (lasso, row)
+            for lasso in self._lassos
             for row in zip(
-                (INTERCEPT, *map(self._cohort.labels.term, record.terms)),
-                record.params,
+                (INTERCEPT, *map(self._cohort.labels.term, lasso.terms)),
+                lasso.params,
                 strict=True,
             )
         ]
@@ -60,20 +60,20 @@ class RegularizationResults(Public):
     def selected(self) -> dict[Hashable, list[str]]:
         """The terms that any of an arm's lassos selected."""
         selected: dict[Hashable, dict[str, None]] = {}
-        for record in self._records:
-            arm = self._cohort.levels[record.arm]
-            selected.setdefault(arm, {}).update(dict.fromkeys(record.terms))
+        for lasso in self._lassos:
+            arm = self._cohort.levels[lasso.arm]
+            selected.setdefault(arm, {}).update(dict.fromkeys(lasso.terms))
         return {arm: list(terms) for arm, terms in selected.items()}
 
     @property
     def cross_validation(self) -> pd.DataFrame:
         """The held-out ``loss`` and its ``se`` at each ``alpha``, and which was ``chosen``."""
         rows: list[tuple[LassoRecord, tuple[Any, ...]]] = []
-        for record in self._records:
-            if (path := record.fit.path) is not None:
-                chosen = path.alphas == record.fit.alpha
+        for lasso in self._lassos:
+            if (path := lasso.fit.path) is not None:
+                chosen = path.alphas == lasso.fit.alpha
                 points = zip(path.alphas, path.loss, path.se, chosen, strict=True)
-                rows += [(record, point) for point in points]
+                rows += [(lasso, point) for point in points]
         return self._table(rows, "alpha", "loss", "se", "chosen")
 
     def plot(self, *, ax: Any = None) -> Any:

@@ -114,7 +114,7 @@ def truncated(record: OutcomeFit, quantile: Any) -> OutcomeFit:
 
 
 def _cap(record: OutcomeFit, quantile: float) -> Any:
-    """Estimate with capped weights. No variance that rests on their fit is left on offer."""
+    """Estimate with capped weights. Only variances that take the weights as fixed remain."""
     assert record.reweigh is not None
     sample, fitted = record.sample, record.weighting
     # Weights that change over follow-up are capped as a whole, row by row.

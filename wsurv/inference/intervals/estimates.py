@@ -44,7 +44,7 @@ class Interval(ABC):
         return self.estimate - critical * self.se, self.estimate + critical * self.se
 
     def wald_z(self, null: Floats | float) -> Floats:
-        """Return what `z` is where the limits are Wald's."""
+        """Return the number of standard errors between the estimate and `null`."""
         return np.abs(self.estimate - null) / np.where(self.se > 0, self.se, np.nan)
 
     def margin(self, null: Floats | float) -> Callable[[Floats], Floats]:
@@ -65,7 +65,7 @@ class Interval(ABC):
             found = np.isfinite(guess) & (np.abs(missed) <= 1e-9 * np.abs(gap))
             if (found | np.isnan(missed)).all():
                 return np.where(found, guess, np.nan)
-            # A ratio of 0 to 0 has no estimate, but has limits, and these hold every null value.
+            # A ratio of 0 to 0 has no estimate, and its limits contain every null value, so z is 0.
             searched = np.where(np.abs(gap) > 0, _first_zero(margin, len(gap)), 0.0)
         return np.where(found, guess, np.where(np.isnan(missed), np.nan, searched))
 
@@ -122,13 +122,14 @@ class Estimates:
     distributions: Sequence[StudentT]
     # Gives an array of shape (time, interval, interval). Pointwise limits do without it.
     covariance: Callable[[], Floats] = _no_covariance
-    # Gives each subject's derivative, of shape (subject, interval, time). Only one fit has it.
+    # Gives each subject's influence, of shape (subject, interval, time). None for pooled fits.
     influence: Callable[[], Floats] | None = None
     is_ratio: bool = False
     # The method for limits that are to hold for all pairs at once.
     simultaneous: type[Sidak | LargestError] | None = None
     notes: Sequence[Note] = ()
-    # Says where the limits are far wider than Wald's, and why. It computes them to find out.
+    # Gives notes on where the limits are far wider than Wald's, and why. It is a function, because
+    # it has to compute the limits.
     wide_limits: Callable[[], Iterable[Note]] = tuple
     # The most that a bounded measure can be: 1, or for a mean time the length of its period.
     bound: Floats | float = 1.0

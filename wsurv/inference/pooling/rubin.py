@@ -44,7 +44,7 @@ class Rubin:
         cls, estimates: Floats, variances: Floats, complete_df: Floats | float = np.inf
     ) -> "Rubin":
         with np.errstate(invalid="ignore"):
-            # Taken from the first, equal estimates have a variance of exactly 0.
+            # Subtracting the first estimate makes the variance of equal ones exactly 0.
             between = (estimates - estimates[0]).var(axis=0, ddof=1)
             mean = estimates.mean(axis=0)
         return cls(mean, variances.mean(axis=0), between, len(estimates), complete_df)
@@ -77,7 +77,7 @@ class Rubin:
 
     @property
     def pvalue(self) -> Floats:
-        """The two-sided p-value of 0."""
+        """The two-sided p-value for a true value of 0."""
         below = -np.abs(self.estimate) / np.where(self.se > 0, self.se, np.nan)
         return 2 * np.where(self.df == np.inf, ndtr(below), stdtr(self.df, below))
 
@@ -97,11 +97,13 @@ def _student(df: Floats, z: Floats | float) -> Floats:
 
 
 class PooledInterval(Interval):
-    """One arm's or pair's intervals in all imputations. Its distribution is the normal.
+    """The interval of one arm or pair, pooled over imputations.
 
-    With few events, the limits of a fit are at different distances from its estimate. So each side
-    is pooled on its own, with that distance over the critical value as the error within an
-    imputation. For Wald's limits this is the standard error, and the result is exactly Rubin's.
+    `limits` takes a normal critical value, and itself applies Rubin's degrees of freedom.
+
+    With few events, a fit's lower and upper limits lie at different distances from its estimate. So
+    each side is pooled on its own, and that distance divided by the critical value serves as the
+    standard error within an imputation. For Wald limits this gives exactly Rubin's rules.
     """
 
     def __init__(self, quantity: Quantity, parts: Sequence[Estimates], place: int) -> None:
@@ -119,7 +121,11 @@ class PooledInterval(Interval):
 
     @cached_property
     def _scale(self) -> Scale:
-        """The scale of pooling. At times where the quantity's own does not suit, it is plain."""
+        """The transformation on whose scale estimates are averaged, and its inverse.
+
+        Survival and risk use that of their limits, except at times where it gives an infinite
+        value. A log ratio is transformed only at times where it is infinite in some imputation.
+        """
         quantity, (to, back) = self._quantity, _PLAIN
         suits: Any = False
         if quantity.is_ratio:
@@ -161,11 +167,13 @@ class PooledInterval(Interval):
                 found.append(back(rubin.estimate + sign * _student(rubin.df, z) * rubin.se))
             (lower, upper), lowest, highest = found, own[0].min(axis=0), own[1].max(axis=0)
             if self._quantity.is_ratio:
-                # Where neither arm has an event in some imputation, the widest limits stand.
+                # If neither arm has an event in some imputation, the ratio cannot be pooled. Take
+                # the lowest and highest of the imputations' own limits.
                 undefined = np.isnan(self._estimates).any(axis=0)
                 return np.where(undefined, lowest, lower), np.where(undefined, highest, upper)
             if self._quantity.pairs is None:
-                # Pooling alone takes no limit below 0, or above 1 or the horizon if that bounds it.
+                # Keep the limits within the measure's range (0 to 1, or to the horizon), unless an
+                # imputation's own limit lies outside it already.
                 lower = np.maximum(lower, np.minimum(lowest, 0))
                 if self._quantity.measure.is_bounded:
                     upper = np.minimum(upper, np.maximum(highest, self._bound))

@@ -88,7 +88,7 @@ def end_of_supply(
     until_next = np.diff(time, append=np.inf)
     if stockpile and (twice := ~last & (until_next == 0) & (supply > 0)).any():
         finding = "There are several dispensings on one day for {who}, and their days are added up."
-        advice = "If they are repeated records or are taken together, keep only the longest."
+        advice = "If they are repeated rows or are taken together, keep only the longest."
         warn(Note("same_day_supplies", finding, advice, who=table.who(order[twice])))
 
     # With stockpiling, take each earlier dispensing, and add to its date all days supplied from

@@ -12,12 +12,13 @@ from wsurv.inference.record import OutcomeFit
 
 
 def numbers_at_risk(record: OutcomeFit, times: Floats, cause: int | None) -> pd.DataFrame:
-    """Count from the subjects' own times, since censoring falls between the steps too."""
+    """Count from the subjects' own times, since they are also censored between event times."""
     sample, parts = record.sample, []
     for arm in record.risk.arms:
         ends = arm.stop if arm.start is None else np.append(arm.start, arm.stop)
         exact = snapped(times, np.unique(ends))
-        # With delayed entry, those who start where follow-up begins are counted there.
+        # Nobody is at risk at the very time of their entry. So at the start of follow-up, count
+        # those who are at risk just after it.
         opening = (exact == sample.first_time) & (arm.start is not None)
         counted_at = np.where(opening, np.nextafter(exact, np.inf), exact)
         at_risk, weighted, _ = arm.at_times(counted_at)

@@ -1,4 +1,4 @@
-"""What survival curves and cumulative incidence answer alike. Causes are codes here."""
+"""The methods that survival curves and cumulative incidence share. Causes are numbered from 1."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ from wsurv.results.tables.flow import by_person
 
 
 class CurveResults(OutcomeResults):
-    """Each arm's curves. `under` gives them under another variance, if the fit has others."""
+    """Each arm's curves. `under` computes them under another variance, if the fit offers any."""
 
     _instead = OF_CURVES
 
@@ -82,7 +82,7 @@ class CurveResults(OutcomeResults):
     def steps_of(
         self, quantity: Quantity, alpha: float, ignore: Collection[str] = ()
     ) -> pd.DataFrame:
-        """Tabulate a quantity where follow-up begins, as it has limits there, and at every event.
+        """Tabulate a quantity at the start of follow-up and at every event time.
 
         :meta private:
         """
@@ -95,7 +95,7 @@ class CurveResults(OutcomeResults):
     ) -> pd.DataFrame:
         """Tabulate sorted times without p-values, ending each arm or pair with its follow-up."""
         assert quantity.times is not None
-        # Every curve begins with few events, so its wide limits there are no news.
+        # Every curve begins with few events, so do not warn that its limits are wide there.
         silent = (*ignore, at_times.BEFORE_FOLLOW_UP, AFTER_FOLLOW_UP, WIDE_LIMITS)
         parts = self.estimates(quantity, ignore=silent)[0].columns(alpha)
         stops = np.count_nonzero(at_times.within_follow_up(self.records, quantity.times), axis=1)
@@ -119,7 +119,8 @@ class CurveResults(OutcomeResults):
         if (np.diff(times) <= 0).any():
             message = f'With kind="{kind}", times mark off periods and must increase.'
             raise DataError(message).coded("bad_times")
-        # The origin only opens the first period, unless there are events at that very time.
+        # A first time at the start of follow-up only begins the first period. It ends one of its
+        # own only if there are events at that very time.
         origin = self._sample.start or 0.0
         at_origin = any(origin in record.risk.times[:1] for record in self.records)
         return times[1:] if len(times) > 1 and times[0] == origin and not at_origin else times
@@ -283,7 +284,7 @@ class CurveResults(OutcomeResults):
         return own, differences
 
     def _at_the_end(self, measure: Measure, cause: int | None) -> tuple[str, pd.DataFrame]:
-        """Say when a summary's last time is, and give each arm's value and the differences then."""
+        """Return a summary's last time in words, and the arms' values and differences then."""
         sample, times = self._sample, self.read_times(None)[-1:]
         table = pd.concat(self._with_difference(measure, times, cause, 0.05))
         names = [

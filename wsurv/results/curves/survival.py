@@ -518,7 +518,7 @@ def _on_demand(record: OutcomeFit) -> bool:
 
 
 def _augmentation_notes(record: OutcomeFit, times: Floats) -> Iterator[Note]:
-    """Check augmented curves at every event time, or at `times` if each takes lassos."""
+    """Yield notes on augmented curves: at all event times, or at `times` if fitted on demand."""
     if isinstance(record.curves(), ColumnCurves):
         at = CurvesAtTimes(record, times if _on_demand(record) else at_times.event_times([record]))
         yield from at.irregularities()
@@ -528,7 +528,7 @@ def _augmentation_notes(record: OutcomeFit, times: Floats) -> Iterator[Note]:
 def _crossing(times: pd.Series, values: pd.Series, level: float, end: float) -> float:
     """Return when `values` first reach `level`.
 
-    As in R's survival, that is the middle of a stretch that lies right on it.
+    If they stay exactly at `level` for a while, take the middle of that stretch, as R does.
     """
     reached, passed = times[values <= level + 1e-9], times[values < level - 1e-9]
     if reached.empty:

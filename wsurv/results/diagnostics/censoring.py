@@ -117,7 +117,7 @@ def _pooled(tests: Sequence[ArmTest]) -> ArmTest:
 
 
 def shortage(test: ArmTest, counted: str) -> Note:
-    """Say why a test could not be made. Its failures are `counted`, such as "events"."""
+    """Say why a test could not be made. `counted` names what is too few, such as "events"."""
     lack, needed = "{counted} ({failures:,})", failures_needed(test.df)
     if test.verdict is Verdict.TOO_FEW_CLUSTERS:
         lack = "{clusters} (the {failures:,} {counted} are worth {worth:,.1f} equal {clusters})"
@@ -318,11 +318,11 @@ def censoring_checks(
     lassos: Sequence[LassoRecord],
     terms: Any = None,
 ) -> list[Check]:
-    """Test each arm on `terms`, by default those of the fit. The arms share the level."""
+    """Test each arm on `terms`, by default the fit's. The level is divided among the arms."""
     design = terms_to_test(sample, lassos, terms)[0]
-    # No p-value counts against a fit that models the censoring.
+    # A fit that models the censoring allows for any dependence, so every p-value passes.
     modelled = method.has_hazard_models or _weights_all_censoring(sample)
-    limit, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
+    level, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
     for arm, test in enumerate(_arm_tests(sample, design)):
         pvalue, statistic = test.pvalue, P_VALUE
         if test.verdict is Verdict.NO_FAILURES:
@@ -343,5 +343,5 @@ def censoring_checks(
                 arm=arm,
                 reason="there are no terms to test." if no_terms else shortage(test, "censorings"),
             )
-        checks.append(Check("censoring", pvalue, limit, in_arm(arm), advice, True, statistic))
+        checks.append(Check("censoring", pvalue, level, in_arm(arm), advice, True, statistic))
     return checks

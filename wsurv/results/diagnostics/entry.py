@@ -30,7 +30,8 @@ from wsurv.results.diagnostics.censoring import ScoreTests, shortage, terms_to_t
 _TOO_LITTLE = (Verdict.TOO_FEW, Verdict.TOO_FEW_CLUSTERS)
 # A risk set is thin if it has fewer subjects than this, and a later one is this many times larger.
 FEW_AT_RISK, _GROWTH = 10, 4
-# An arm's head start is material from this cumulative hazard, or from this share of its total.
+# An arm has a head start if it has events before the last arm's follow-up begins. Warn if their
+# cumulative hazard reaches _HEAD_START, or the share _HEAD_SHARE of the arm's total.
 _HEAD_START, _HEAD_SHARE = 0.02, 0.05
 _REMEDY = (
     "Weights do not repair that. Fit groups that entered at similar times with subset=, or "
@@ -209,11 +210,11 @@ def entry_test(sample: Sample, lassos: Sequence[LassoRecord], terms: Any) -> Ent
 
 
 def entry_checks(sample: Sample, lassos: Sequence[LassoRecord], terms: Any = None) -> list[Check]:
-    """Test `terms`, by default those of the fit, if entry is delayed. The tests share the level."""
+    """If entry is delayed, test `terms` or the fit's. The level is divided among the tests."""
     if sample.entry is None:
         return []
     tests = _ask(sample, _other_terms(sample, terms_to_test(sample, lassos, terms)[0])[0])
-    limit, checks = _shared(LEVEL, tests), []
+    level, checks = _shared(LEVEL, tests), []
     for question, test in tests.items():
         arm, on_terms, cause = question
         code = question.claim.code
@@ -231,12 +232,12 @@ def entry_checks(sample: Sample, lassos: Sequence[LassoRecord], terms: Any = Non
             "shortage": shortage(test, question.counted),
         }
         advice = Note(code, finding, "See entry_test().", **values)
-        checks.append(Check("entry", test.pvalue, limit, in_arm(arm), advice, least=True))
+        checks.append(Check("entry", test.pvalue, level, in_arm(arm), advice, least=True))
     return checks
 
 
 class _Counts(NamedTuple):
-    """One arm's numbers at risk and of events in each stretch."""
+    """One arm's numbers at risk and of events in each stretch between entries and exits."""
 
     code: int
     at_risk: Ints
@@ -250,7 +251,7 @@ class _Counts(NamedTuple):
 def entry_cautions(sample: Sample) -> list[Note]:
     """Return a warning if thin, empty or unaligned risk sets distort the curves.
 
-    It rests on head counts. Time is cut at every entry and exit, and stretch k runs from
+    It counts subjects without weights. Time is cut at every entry and exit, and stretch k runs from
     ``times[k]`` (open) to ``times[k + 1]`` (closed), so that its risk set is constant.
     """
     if sample.entry is None:
@@ -334,7 +335,11 @@ def _on_head_start(arm: _Counts, begin: int, other: int, times: Floats) -> list[
 
 
 def _remedy(sound: Ints, times: Floats) -> str:
-    """Name the run of sound stretches that has the most follow-up, from where it is well filled."""
+    """Advise a ``start=`` or ``horizon=`` that avoids the trouble.
+
+    `sound` is the smallest arm's number at risk in each stretch, and 0 where there is trouble. Take
+    the run of sound stretches with the most person-time, and start it once enough are at risk.
+    """
     edges = np.flatnonzero(np.diff(sound > 0, prepend=False, append=False))
     if not len(edges):
         return "The arms are never followed at the same time, so they cannot be compared."
@@ -354,7 +359,7 @@ def _remedy(sound: Ints, times: Floats) -> str:
 
 
 def _roundest(time: float, towards: float, slack: float) -> str:
-    """Write a short number from `time` on, short of `towards` and no further away than `slack`."""
+    """Write a round number near `time`: at most `slack` away, and between it and `towards`."""
     move = math.ceil if towards > time else math.floor
     for digits in range(12):
         short = move(time * 10**digits) / 10**digits

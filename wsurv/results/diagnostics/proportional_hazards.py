@@ -44,7 +44,8 @@ def _score(record: OutcomeFit) -> tuple[WeightedScore, Variance, Floats]:
     ):
         message = "All events fall at one time, so the hazard ratio has no course over time."
         raise EstimationError(message).coded("no_estimate")
-    # The variance of outcome lassos belongs to their own equation, and not to the weighted one.
+    # This test uses the weighted score alone. After a lasso, a variance that allows for the fit
+    # applies only to the augmented score, so hold the weights fixed.
     lasso = any(x.basis is None for x in record.weighting.scores.values())
     variance = ROBUST if lasso and record.variance.allows_for_fit else record.variance
     last = np.array([risk.last_shared_step])
@@ -71,7 +72,8 @@ def proportional_hazards_test(record: OutcomeFit, transform: str) -> ChiSquaredT
     if distribution.is_normal:
         covariance = trend.covariance(theta, variance)
     else:
-        # The clusters' terms add up to the score itself. A t distribution needs them centred.
+        # The clusters' contributions sum to the score, and not to 0. Centre them, as the t
+        # distribution assumes.
         influence, weights = trend.influence(theta, variance), record.weighting.total
         influence = influence - np.outer(weights / weights.sum(), influence.sum(axis=0))
         covariance = sample.sampling.covariance(influence)

@@ -110,7 +110,11 @@ def _question(part: SubgroupResults) -> tuple[Any, ...]:
 def _pool(
     fits: list[Any], more_data: Sequence[Iterable[np.ndarray]], incomplete: Any
 ) -> results.PooledResults:
-    """`more_data` is whatever else, beside a fit's sample, the imputed values may have changed."""
+    """Check that the fits belong together, and pool them.
+
+    `more_data` has further arrays for each fit, such as the members of its subgroups. They are
+    compared beside its sample, to tell whether two imputations are identical.
+    """
     kinds = [_kind(fit, place) for place, fit in enumerate(fits)]
     first = compatibility.analysis_of(fits[0].record)
     for place, fit in enumerate(fits[1:], 1):

@@ -1,4 +1,4 @@
-"""The results of several imputations: those of one fit, less what Rubin's rules cannot give."""
+"""Pooled results: the results classes of one fit, without the members that cannot be pooled."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.propensity import PropensityScoreResults
 from wsurv.results.subgroups.results import SubgroupResults
 
-# What belongs to the subjects or the fitted models of one data set.
+# These describe the subjects or the fitted models of one data set, so pooled results refuse them.
 _OF_ONE_FIT = (
     *("weights", "influence", "propensity", "terms", "regularization", "follow_up_models"),
     *("outcome_model", "linear_fallbacks", "bootstrap", "row_weights", "copies", "record"),

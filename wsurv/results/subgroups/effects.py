@@ -23,7 +23,7 @@ from wsurv.inference.sources import OneFit
 from wsurv.results.subgroups.levels import Level
 from wsurv.results.tables.flow import ever_at_risk
 
-# With fewer subjects in an arm, a standard error says nothing.
+# With fewer subjects than this in an arm, a level is left out of the test of interaction.
 _FEWEST = 5
 _ALPHA = 0.05
 
@@ -107,7 +107,10 @@ class Effect:
 
 
 def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | None:
-    """Compare levels of one data set that have no objection. None if that cannot be done."""
+    """Test that `effects` of one data set are equal, at the position `time` among the times.
+
+    None of them may have an `objection`. Return None if no test can be made.
+    """
     if len(effects) < 2:
         return None
     found = [x.estimates for x in effects if x.estimates is not None]
@@ -140,7 +143,7 @@ def interaction_test(effects: Sequence[Effect], time: int) -> ChiSquaredTest | N
 def _widening(estimates: Estimates, time: int, common: Floats) -> Floats:
     """Return what few events or clusters add to each standard error, as a factor.
 
-    With few events an interval is lopsided, and the side towards the `common` effect counts.
+    With few events an interval is asymmetric, so use its side that faces the `common` effect.
     """
     estimate, se = estimates.estimate[:, time], estimates.se[:, time]
     lower, upper = np.array(estimates.limits(_ALPHA))[:, :, time].T

@@ -14,7 +14,7 @@ from wsurv.core.labels import Labels
 from wsurv.core.notes import Note, plain
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError, EstimationError, WsurvError
-from wsurv.inputs import Grouping, narrowed
+from wsurv.inputs import Grouping, Step, narrowed
 from wsurv.results.outcome import OutcomeResults
 
 
@@ -93,7 +93,7 @@ def _why_not(error: WsurvError) -> Note:
 
 @dataclass(frozen=True, eq=False)
 class Splitter:
-    """A way to fit parts of `sample` in silence."""
+    """Fits each level of `sample` with `run`, and keeps any warnings or errors as notes."""
 
     sample: Sample
     run: Callable[[Sample], OutcomeResults]
@@ -119,7 +119,7 @@ class Splitter:
             if not followed[sample.members(arm)].any():
                 note = Note("empty_arm", "Nobody here is followed in the arm {arm:arm}.", arm=arm)
                 raise note.as_error(EstimationError, sample)
-        why = "outside the subgroup"
+        why = Step.SUBGROUP.value
         return self.run(
             narrowed(sample, kept, why, penalized=self.penalized, unweighted=unweighted)
         )

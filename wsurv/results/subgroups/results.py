@@ -45,7 +45,7 @@ def _mean_counts(counts: Sequence[Any]) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
-    """One level of a `variable`, or with None everyone, and its effect in each data set."""
+    """One level of a `variable`, with its effect in each data set. None stands for everyone."""
 
     variable: str | None
     value: Any

@@ -35,9 +35,9 @@ class BaselineRow:
     # Under "before" and, if the fit is weighted, "after": a cell for each arm, and then the SMD.
     cells: Mapping[str, Sequence[str]]
     level: str = ""
-    # Whether the level is a bare 1 or True, which the variable's name says as well.
+    # Whether the level is an unlabelled 1 or True, so that the variable's name alone describes it.
     is_flag: bool = False
-    # In the first row of a variable, if it is known.
+    # The variable's number of missing values, if known. Only its first row has it.
     missing: int | None = None
 
 
@@ -128,7 +128,7 @@ def _stacked(parts: Sequence[Variable]) -> Variable:
     first = replace(parts[0], missing=mean_count(x.missing for x in parts))
     if first.levels is None:
         return replace(first, values=np.concatenate([x.values for x in parts], dtype=float))
-    # The longest first, as it has the levels in their order even if others lack some.
+    # Take the order of the levels from the imputation that has most, since others may lack some.
     orders = sorted((x.levels or () for x in parts), key=len, reverse=True)
     levels = tuple(dict.fromkeys(level for order in orders for level in order))
     codes = [
@@ -140,7 +140,7 @@ def _stacked(parts: Sequence[Variable]) -> Variable:
 def _as_factor(variable: Variable, labels: Labels) -> Variable:
     """Read numbers as a factor if they are 0 and 1, or if they are codes with labels.
 
-    A measurement stays one if a few of its values have labels, as in "80 or older".
+    A measurement stays numerical if only a few of its values have labels, as in "80 or older".
     """
     if variable.levels is not None:
         return variable
@@ -231,7 +231,7 @@ def _level_rows(
 def _number_row(variable: Variable, stages: Stages, labels: Labels, by_median: bool) -> BaselineRow:
     described, cells = stages.describe(np.asarray(variable.values, dtype=float)), {}
     before = described.stages["before"]
-    # Four digits take no comma, which would be wrong in a year.
+    # Numbers of four digits get no thousands separator, since they may be years.
     comma = "," if np.abs(before.values).max() >= 10_000 else ""
     style = f"z{comma}.{_decimals(before, by_median)}f"
     for when, x in described.stages.items():

@@ -41,13 +41,13 @@ def ever_at_risk(cohort: Cohort) -> Bools:
         return np.ones(cohort.nobs, dtype=bool)
     followed, rows = cohort.entry < cohort.time, cohort.follow_up
     if rows is not None and rows.adherence is not None:
-        # Who leaves the protocol on entry is analysed, and censored at once.
+        # Someone who leaves the protocol as they enter counts as analysed, and is censored at once.
         followed |= rows.adherence.stopped[rows.last] & (rows.stop[rows.last] == cohort.entry)
     return followed
 
 
 def _stopped(sample: Sample) -> dict[Why, Bools]:
-    """Mark who was censored for each named reason. To reach the end of follow-up is none."""
+    """Mark who was censored for each reason. Reaching the end of follow-up does not count."""
     if (rows := sample.follow_up) is None:
         return {}
     stopped, time = rows.stopped(), rows.stop[rows.last]

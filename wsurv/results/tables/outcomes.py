@@ -22,7 +22,7 @@ from wsurv.results.tables.flow import ever_at_risk
 
 @dataclass(frozen=True, eq=False)
 class _Totals:
-    """What each of an arm's subjects adds to it. `rows` are their positions in the sample."""
+    """Each subject's part in an arm's totals. `rows` are their positions in the sample."""
 
     rows: Ints
     # Their weight at baseline, their time at risk, and whether that ended without an event.
@@ -74,7 +74,7 @@ def _median_follow_up(own: _Totals) -> float:
 def _rate(
     sample: Sample, own: _Totals, events: Floats, *, poisson: bool
 ) -> tuple[float, float, float, float]:
-    """Return a rate, its variance, their degrees of freedom, and what one more event would add."""
+    """Return a rate, its variance and degrees of freedom, and how far one event would raise it."""
     time = own.person_time.sum() or np.nan
     rate, design = events.sum() / time, sample.sampling.take(own.rows)
     one_more = float(ratio(own.person_time, own.duration) @ own.person_time / time**2)
@@ -83,7 +83,8 @@ def _rate(
     variance = float(design.covariance((events - rate * own.person_time) / time))
     if design.cluster is None:
         return rate, variance, np.inf, one_more
-    # The clusters less the strata that have subjects of this arm. One cluster shows no variance.
+    # The degrees of freedom are this arm's clusters less its strata. Without strata, a single
+    # cluster gives no variance, so they are NaN.
     df = design.degrees_of_freedom
     return rate, variance, max(df, 1) if design.strata else df or np.nan, one_more
 
@@ -98,7 +99,8 @@ def _limits(rates: Floats, alpha: float) -> tuple[float, float]:
     if m > 1 and (between := (1 + 1 / m) * rates[:, 0].var(ddof=1)) > 0:
         variance += between
         df = 1 / max(1 / df + (between / variance) ** 2 / (m - 1), 1e-12)
-    # Without any spread, as where there is no event, each event counts as a Poisson one.
+    # `per_event` is how much of the rate each effective event makes up. If the variance is 0, as
+    # without events, use the rise that one more event would bring.
     per_event = variance / rate if variance > 1e-12 * rate**2 else one_more
     per_event *= (stats.t.isf(alpha / 2, min(df, 1e12)) / stats.norm.isf(alpha / 2)) ** 2
     events = rate / per_event
@@ -156,11 +158,11 @@ def _rows(
         events, rates, people = [], [], []
         for sample, own in zip(samples, totals, strict=True):
             had = own.event if cause is None else own.event * sample.had(cause)[own.rows]
-            unit_weights = not weighted or bool((own.weight == 1).all() and not sample.follow_up)
+            equal_to_one = not weighted or bool((own.weight == 1).all() and not sample.follow_up)
             events.append(had.sum())
             if sample.copies is not None and not weighted:
                 people.append([sample.copies.people(x) for x in (own.rows, own.rows[had > 0])])
-            rates.append(_rate(sample, own, had, poisson=unit_weights and sample.cluster is None))
+            rates.append(_rate(sample, own, had, poisson=equal_to_one and sample.cluster is None))
         lower, upper = _limits(np.array(rates), alpha)
         sizes = {"subjects": count([own.weight.sum() for own in totals]), "events": count(events)}
         if samples[0].copies is not None:
