@@ -38,6 +38,8 @@ class Cohort:
     # The arm that treated= named. With two arms it is always 1; with more it may be any, or None.
     treated: int | None = 1
     treatment_name: str
+    # The column of the data, if the treatment is that alone or within ``C()``.
+    treatment_column: str | None = None
     confounders: Design | None = None
     # The caller's own inverse-probability weights.
     weights: Floats | None = None
@@ -180,8 +182,11 @@ class Cohort:
 
     def _shown(self, labels: Labels) -> dict[str, Any]:
         name = self.treatment_name
-        levels = tuple(labels.arms.get(x, labels.level(name, x)) for x in self.levels)
-        return {"levels": levels, "treatment_name": labels.variable(name)}
+        column = self.treatment_column or name
+        named = {**labels.levels.get(column, {}), **labels.levels.get(name, {}), **labels.arms}
+        levels = tuple(named.get(x, x) for x in self.levels)
+        name = labels.variables.get(name) or labels.variables.get(column, name)
+        return {"levels": levels, "treatment_name": name}
 
     @cached_property
     def case_weights(self) -> Floats:

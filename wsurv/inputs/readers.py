@@ -267,6 +267,7 @@ def _at_baseline(request: Request, faults: Faults) -> tuple[Selection, _Baseline
         index=rows.index if visits is None else visits.ids,
         **vars(arms),
         treatment_name=treatment.name,
+        treatment_column=treatment.whole_column,
         confounders=designs.get("confounders"),
         weights=weights.get("weights"),
         sampling_weights=weights.get("sampling_weights"),

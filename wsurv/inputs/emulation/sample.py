@@ -87,6 +87,7 @@ def emulated_sample(request: Request, outcome_name: str) -> Sample:
         index=_index(visits.ids, copies, copied.arm, arms.levels),
         **vars(replace(arms, arm=copied.arm)),
         treatment_name=request.variables["treatment"].name,
+        treatment_column=request.variables["treatment"].whole_column,
         confounders=confounders,
         weights=None if own is None else own[rows.positions],
         sampling_weights=None if survey is None else survey[chosen.rows.positions][person],

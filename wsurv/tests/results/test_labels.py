@@ -315,3 +315,11 @@ def test_a_codebook_names_the_causes_as_it_names_the_arms():
     assert list(risks.causes) == ["stroke", "bleed"]
     assert "stroke and bleed" in wsurv.report(risks, omit=["curves", "supplement"]).methods
     assert list(risks.labelled(causes={2: "bleeding"}).causes) == ["stroke", "bleeding"]
+
+
+def test_the_labels_of_a_column_name_its_arms_within_c():
+    formula = "Surv(time, event) ~ C(treatment, Treatment(1))"
+    curves = wsurv.SurvivalCurves.from_formula(formula, DATA).fit()
+    named = curves.labelled({"treatment": "Drug"}, levels={"treatment": {0: "Old", 1: "New"}})
+    assert list(named.survival(2)["arm"]) == ["New", "Old"]
+    assert named.model.exog_names == ["Drug=Old vs New"]
