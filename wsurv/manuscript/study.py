@@ -192,7 +192,7 @@ class Study:
             if x.unlabelled.outcome_name == name
             and label in (x.labels.outcome, self.sample.labels.outcome)
         ]
-        rows = (compatibility.records_of(x).drop(columns="event") for x in (sample, self.sample))
+        rows = (compatibility.subject_table(x).drop(columns="event") for x in (sample, self.sample))
         if compatibility.same_rows(*rows):
             candidates.insert(0, (self.sample, sample))
         for curves, own in candidates:
@@ -361,7 +361,7 @@ def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> It
     # The events themselves are compared, however they were written.
     del one["causes"]
     yield from compatibility.differences(one, other)
-    rows = (compatibility.records_of(x.origin).drop(columns="event") for x in (ours, theirs))
+    rows = (compatibility.subject_table(x.origin).drop(columns="event") for x in (ours, theirs))
     if not compatibility.same_rows(*rows):
         yield "subjects or their times"
     if _events_match(ours.origin, theirs.origin) is None:
@@ -382,7 +382,7 @@ def _events_match(curves: Sample, other: Sample) -> int | None:
 
     def same(ours: Any, theirs: Any) -> bool:
         rows = (
-            compatibility.records_of(x).assign(event=y)
+            compatibility.subject_table(x).assign(event=y)
             for x, y in ((curves, ours), (other, theirs))
         )
         return compatibility.same_rows(*(x.astype(float) for x in rows))

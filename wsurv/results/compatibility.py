@@ -15,13 +15,13 @@ from wsurv.core.sample import Cohort, Sample
 from wsurv.exceptions import DataError, listing
 from wsurv.inference.record import Fit, OutcomeFit
 
-# Two imputations share at least this part of their subjects, and at most that part of those whom
-# they share may differ in treatment or follow-up.
+# Two imputations must share at least _LEAST_SHARED of their subjects. Of those, at most
+# _MOST_CHANGED may differ in treatment or follow-up.
 _LEAST_SHARED, _MOST_CHANGED = 0.2, 0.4
 
 
 def everyone(record: Fit) -> Cohort:
-    """Return the subjects before any trimming, which keeps others in each imputation."""
+    """Return the subjects before trimming, which may keep different ones in each imputation."""
     return record.origin if isinstance(record, OutcomeFit) else record.sample
 
 
@@ -112,8 +112,8 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> Iterator[st
             yield f"{name}: {value!r} and {other[name]!r}"
 
 
-def records_of(cohort: Cohort) -> pd.DataFrame:
-    """Return what is known of each subject apart from covariates."""
+def subject_table(cohort: Cohort) -> pd.DataFrame:
+    """Return each subject's treatment and any entry, time and event."""
     columns: dict[str, Any] = {"treatment": cohort.arm}
     if isinstance(cohort, Sample):
         status = cohort.event if cohort.cause is None else cohort.cause
@@ -129,11 +129,18 @@ def same_rows(one: pd.DataFrame, other: pd.DataFrame) -> bool:
 
 
 def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
-    """Refuse imputations of other cohorts. Who is analysed, and their outcomes, can be imputed."""
-    first = records_of(cohorts[0])
+    """Refuse fits of different cohorts, and warn if they differ in more than covariates.
+
+    Some differences are allowed, since outcomes and eligibility can be imputed too.
+    """
+    # A propensity fit has outcomes only if it was made for an outcome model. Compare what all have.
+    tables = [subject_table(cohort) for cohort in cohorts]
+    columns = [name for name in tables[0] if all(name in table for table in tables)]
+    first = tables[0][columns]
     changed: Counter[str] = Counter()
     for place, cohort in enumerate(cohorts[1:], 1):
-        other, refusal = records_of(cohort), f"fits[0] and fits[{place}] cannot be pooled, as they"
+        other = tables[place][columns]
+        refusal = f"fits[0] and fits[{place}] cannot be pooled, as they"
         if same_rows(first, other):
             continue
         larger = max(len(first), len(other))
@@ -147,7 +154,7 @@ def compare_subjects(cohorts: Sequence[Cohort]) -> Iterator[Note]:
         differs, least = _compared_by_label(first, other), _LEAST_SHARED * larger
         if len(differs) >= least and differs.any(axis=1).mean() <= _MOST_CHANGED:
             changed |= Counter(differs.sum().to_dict())
-        elif not _overlap_without_labels(cohorts[0], cohort):
+        elif not _overlap_without_labels(cohorts[0], cohort, columns):
             what = "index labels" if len(differs) < least else "treatment or follow-up in many rows"
             raise DataError(
                 f"{refusal} are of different subjects or outcomes: their {what} differ. If they "
@@ -171,21 +178,24 @@ def _compared_by_label(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     return one != other
 
 
-def _overlap_without_labels(one: Cohort, other: Cohort) -> bool:
-    """Tell whether two cohorts share subjects, where a long file numbers its rows throughout.
+def _overlap_without_labels(one: Cohort, other: Cohort, columns: list[Any]) -> bool:
+    """Whether two cohorts share subjects, although their index labels do not match.
 
-    A subject is known by treatment, follow-up and perhaps one term that was not imputed. Records
-    that also turn up with the wrong arm show how many agree by chance.
+    That happens where stacked imputations have their rows numbered throughout. Subjects are matched
+    on these `columns` of `subject_table`, alone or with one term, which may not have been imputed.
+    Matching them again under the wrong arms shows how many matches are due to chance.
     """
     shared = set(getattr(one.confounders, "names", ())) & set(
         getattr(other.confounders, "names", ())
     )
 
     def keys(cohort: Cohort, term: str | None, shift: int = 0) -> pd.Series:
-        records = records_of(cohort).assign(treatment=(cohort.arm + shift) % cohort.n_arms)
+        table = subject_table(cohort)[columns].assign(
+            treatment=(cohort.arm + shift) % cohort.n_arms
+        )
         if term is not None and (design := cohort.confounders) is not None:
-            records["term"] = dense_column(design.matrix, design.names.index(term))
-        return pd.util.hash_pandas_object(records, index=False).drop_duplicates()
+            table["term"] = dense_column(design.matrix, design.names.index(term))
+        return pd.util.hash_pandas_object(table, index=False).drop_duplicates()
 
     for term in (None, *sorted(shared)):
         ours = keys(one, term)

@@ -108,8 +108,9 @@ class Flow:
                     copies[-1][NEVER_AT_RISK] = int(np.count_nonzero(~at_risk))
         left_out = mean_counts(steps)
         gone = np.cumsum([[own.get(step, 0) for step in left_out] for own in steps], axis=1)
-        stopped = [_stopped(x) for x in cohorts if isinstance(x, Sample)]
-        reasons = stopped[0] if stopped else ()
+        stopped = [_stopped(x) if isinstance(x, Sample) else {} for x in cohorts]
+        # Pooled propensity fits need not share an outcome, so count only the reasons that all have.
+        reasons = [why for why in stopped[0] if all(why in own for own in stopped)]
         return cls(
             in_data=mean_count(offered),
             left_out=left_out,

@@ -302,3 +302,16 @@ def test_a_pooled_mean_time_is_at_most_the_length_of_its_period(start):
         for k in (1, 7)
     ]
     assert list(wsurv.pool(x.fit() for x in fits).rmst(4).upper[:2]) == [4 - start] * 2
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_propensity_of_an_outcome_model_pools_with_one_fitted_alone(order):
+    one, other = imputations(cohort(0, 300).assign(lost=lambda x: 1 - x["event"]), 2)
+    alone = [
+        wsurv.PropensityScore.from_formula("treatment ~ x1 + x2", x).fit() for x in (one, other)
+    ]
+    own = model(HazardRatio, one, confounders="x1 + x2", censoring="lost ~ x1").fit().propensity
+    mixed, expected = wsurv.pool([own, alone[1]][::order]), wsurv.pool(alone[::order])
+    for table in ("balance", "table_one", "flow_table"):
+        assert_frame_equal(getattr(mixed, table)(), getattr(expected, table)())
+    assert "pooled" in mixed.summary().title
