@@ -18,6 +18,7 @@ from scipy import sparse
 
 from wsurv._typing import Floats
 from wsurv.core.design import Design, dense_column
+from wsurv.core.labels import factors_of
 from wsurv.core.memory import check_dense
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.columns import Column, check_finite, examples, gaps_in, incomplete
@@ -38,6 +39,8 @@ def build_design(
     else:
         assert isinstance(covariates, Matrix)
         design, coding = _from_matrix(covariates, rows), Coding()
+    if not (isinstance(covariates, Terms) and covariates.is_formula):
+        coding = replace(coding, derived=_ready_made_products(design))
     if keep_constant or covariates.from_table or (intercept := _find_intercept(design)) is None:
         return design, coding
     design = design.select(np.delete(np.arange(len(design.names)), intercept))
@@ -93,7 +96,33 @@ def _coding(given: Terms, factors: Mapping[str, Factor], names: Mapping[Term, li
             own = {code: kept[code] for code in term}
             omitted[names[term][0]] = partial(omitted_levels, own, names[term])
     whole = {name: levels[x] for x in levels if (name := given.factors[x].whole_column)}
-    return Coding(whole, omitted)
+    made_from: dict[str, frozenset[str]] = {}
+    derived: list[str] = []
+    for term, own in names.items():
+        first, *rest = (given.factors[code] for code in term)
+        made_from |= dict.fromkeys(own, first.columns.union(*(x.columns for x in rest)))
+        derived += own if rest or first.whole_column is None else []
+    return Coding(whole, omitted, slice(None), made_from, frozenset(derived), given.from_table)
+
+
+def _ready_made_products(design: Design) -> frozenset[str]:
+    """Find the columns that the caller computed as products of others, as `interactions` does.
+
+    A name such as ``LDL:HDL`` may also be that of a ratio, so the first rows must confirm it.
+    """
+    factors = {name: list(factors_of(name)) for name in design.names if ":" in name}
+    if not factors:
+        return frozenset()
+    head, places = design.matrix[:200], {name: j for j, name in enumerate(design.names)}
+
+    def is_product(name: str, parts: list[str]) -> bool:
+        if len(parts) == 1 or any(x not in places for x in parts):
+            return False
+        own, *others = (dense_column(head, places[x]) for x in (name, *parts))
+        with np.errstate(all="ignore"):
+            return np.allclose(own, np.prod(others, axis=0), rtol=1e-3, atol=0)
+
+    return frozenset(name for name, parts in factors.items() if is_product(name, parts))
 
 
 def _find_intercept(design: Design) -> int | None:

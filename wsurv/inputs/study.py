@@ -1,8 +1,7 @@
 """Further columns of the data on the subjects of a fit: as terms, variables or subgroups."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -98,7 +97,7 @@ def study_terms(cohort: Cohort, terms: Any, env: patsy.EvalEnvironment) -> Study
 
 
 def _study_of(cohort: Cohort, known: Ints) -> StudySubjects:
-    """Join the fit's subjects with the rows of zero weight at the positions `known`."""
+    """Join the fit's subjects with the rows of zero weight whose positions are in `known`."""
     source = source_of(cohort)
     others = source.unweighted
     kept = np.isin(others.positions, known)
@@ -195,6 +194,16 @@ class Variable:
     levels: tuple[Any, ...] | None
     # Its missing values, before any rows were dropped for theirs.
     missing: int
+    # Whether it was passed as values. It may then be a dummy with a name such as ``site[T.B]``.
+    ready_made: bool = False
+
+
+def confounder_names(cohort: Cohort) -> list[str]:
+    """Name the columns that the terms use, in the order written, without ready-made products."""
+    source, terms = source_of(cohort), getattr(cohort.confounders, "names", ())
+    used = {name for term in terms for name in source.coding.made_from.get(term, (term,))}
+    used -= source.coding.derived
+    return [name for name in source.confounder_columns or terms if name in used]
 
 
 def confounder_variables(cohort: Cohort) -> list[Variable]:
@@ -206,6 +215,9 @@ def confounder_variables(cohort: Cohort) -> list[Variable]:
     variables = []
     for name in source.confounder_columns or design.names:
         values: Floats | Ints
+        if name in source.coding.derived:
+            # A product that came ready-made is no variable of its own.
+            continue
         if (levels := source.coding.factors.get(name)) is not None:
             values, labels = levels.codes[source.coding.order], levels.labels
         elif name in places:
@@ -218,7 +230,8 @@ def confounder_variables(cohort: Cohort) -> list[Variable]:
         else:
             levels = find_levels(column)
             values, labels = levels.codes, levels.labels
-        variables.append(Variable(name, values, labels, source.missing.get(name, 0)))
+        missing, ready_made = source.missing.get(name, 0), not source.coding.from_table
+        variables.append(Variable(name, values, labels, missing, ready_made))
     return variables
 
 
@@ -234,11 +247,8 @@ def study_variables(
         if cohort.confounders is None:
             raise DataError(_NO_CONFOUNDERS).coded("needs_confounders")
         variables = confounder_variables(cohort)
-        # Products that came ready-made, as from `interactions`, are no variables of their own.
         names = {variable.name for variable in variables}
-        used = set(re.findall(r"\w+", " ".join(cohort.confounders.names)))
-        columns = source_of(cohort).confounder_columns
-        if outside := tuple(x for x in columns if x in used and x not in names):
+        if outside := tuple(x for x in confounder_names(cohort) if x not in names):
             warn(
                 plain(
                     "left_out_of_table",
@@ -246,8 +256,7 @@ def study_variables(
                     "Add every confounder to the data.",
                 )
             )
-        own = [x for x in variables if ":" not in x.name or not names >= set(x.name.split(":"))]
-        return StudySubjects(cohort.arm, cohort.case_weights, np.arange(cohort.nobs)), own
+        return StudySubjects(cohort.arm, cohort.case_weights, np.arange(cohort.nobs)), variables
     source = source_of(cohort)
     others = source.unweighted.positions[source.unweighted.arm >= 0]
     covariates, rows, wanted = _locate_terms(cohort, terms, env, others)
@@ -258,7 +267,8 @@ def study_variables(
     variables = []
     for column, declared in _columns_used(covariates):
         missing = max(len(column.take(counted).missing), source.missing.get(column.name, 0))
-        variables.append(_variable_of(rows.of(column), declared, missing))
+        variable = _variable_of(rows.of(column), declared, missing)
+        variables.append(replace(variable, ready_made=not covariates.from_table))
     return study, variables
 
 

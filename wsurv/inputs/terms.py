@@ -262,6 +262,12 @@ class Coding:
     omitted: Mapping[str, Callable[[], Design]] = field(default_factory=dict)
     # The position in `factors` of each row of the design, if rows were dropped or reordered.
     order: Ints | slice = field(default_factory=lambda: slice(None))
+    # The caller's columns behind each column of the design. One that is not listed is its own.
+    made_from: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    # The design's columns that are products or transformations of others.
+    derived: frozenset[str] = frozenset()
+    # Whether the terms were named in the data, as opposed to passed as values.
+    from_table: bool = False
 
     def tabulate(
         self, design: Design, measure: Callable[[Design], Mapping[str, Floats]]

@@ -1,6 +1,5 @@
 """The sentences of the methods that say where the weights came from, and what they assume."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -9,7 +8,7 @@ from wsurv.core.labels import without_levels
 from wsurv.core.sample import Sample
 from wsurv.estimators.weights.propensity import Loss
 from wsurv.inference.record import OutcomeFit
-from wsurv.inputs import source_of
+from wsurv.inputs import confounder_names, source_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Sentence
 from wsurv.manuscript.phrases import Quoting, counted, joined, sentence_case
@@ -24,8 +23,6 @@ _PAPER = (
 )
 # Longer lists are counted and not written out: if a table has them, and if none does.
 _MOST_TABLED, _MOST_NAMED = 12, 100
-# A column as it stands, or one of its levels.
-_PLAIN_TERM = re.compile(r"([CQ]\([^()]*\)|[^():\[]+)(\[[^\]]*\])?")
 
 
 def terms_in_words(sample: Sample, names: Iterable[str]) -> list[str]:
@@ -132,10 +129,7 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
     if not (names := getattr(sample.confounders, "names", ())):
         yield "The propensity model had no covariates."
         return
-    written, known = " ".join(names), set(names)
-    given = source_of(sample).confounder_columns or names
-    # A product that came ready-made is no confounder of its own.
-    columns = [x for x in given if x in written and not (":" in x and known >= set(x.split(":")))]
+    columns, derived = confounder_names(sample), source_of(sample).coding.derived
     entered = "were offered to the lassos" if study.record.uncapped.lassos else "entered the model"
     terms = f"{entered} as {counted(len(names), 'term')}"
     if len(columns) <= (_MOST_TABLED if tabled else _MOST_NAMED):
@@ -143,11 +137,7 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
         yield f"The {study.covariates} ({listed}) {terms}."
     else:
         yield f"The {len(columns):,} {study.covariates}{' of Table 1' if tabled else ''} {terms}."
-    plain = set(columns)
-    built = terms_in_words(
-        sample, (x for x in names if not (x in plain or _PLAIN_TERM.fullmatch(x)))
-    )
-    if built:
+    if built := terms_in_words(sample, (x for x in names if x in derived)):
         which = f" ({'; '.join(built)})" if len(built) <= _MOST_TABLED else ""
         yield f"These included products or transformations{which}."
     yield Placeholder(f"Say how the {study.covariates} were chosen and measured.")

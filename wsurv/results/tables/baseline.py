@@ -155,7 +155,7 @@ def _as_factor(variable: Variable, labels: Labels) -> Variable:
             return variable
     codes = np.where(known, np.searchsorted(levels, variable.values), -1)
     whole = tuple(int(x) if x.is_integer() else x for x in levels.tolist())
-    return Variable(variable.name, codes, whole, variable.missing)
+    return replace(variable, values=codes, levels=whole)
 
 
 def _sizes(
@@ -247,8 +247,9 @@ def _number_row(variable: Variable, stages: Stages, labels: Labels, by_median: b
 
 
 def _name(variable: Variable, labels: Labels) -> str:
-    # A ready-made dummy has the name of a term.
-    return labels.term(variable.name) if "[" in variable.name else labels.variable(variable.name)
+    """Return a variable's label. A ready-made dummy, such as ``site[T.B]``, is put in words."""
+    is_dummy = variable.ready_made and variable.name.endswith("]")
+    return labels.term(variable.name) if is_dummy else labels.variable(variable.name)
 
 
 def _cells(texts: list[str], described: Described, when: str) -> list[str]:

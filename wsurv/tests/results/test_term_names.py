@@ -38,3 +38,28 @@ def test_a_resample_loses_the_products_of_a_term_that_it_cannot_identify(level):
     identified = Identified.of(design, np.ones(20), lasso=True)
     lost = identified.lost(design, np.append(0.0, np.ones(19)))
     assert lost[1:].tolist() == [True, True, True, False, False, True]
+
+
+@pytest.mark.parametrize("dtype", [float, pd.SparseDtype(float, 0.0)])
+def test_a_ratio_with_a_colon_in_its_name_is_a_variable_and_a_product_is_not(dtype):
+    terms = pd.DataFrame({"LDL": np.exp(DATA.x1 / 4), "HDL": 2 + DATA.x2, "sex": DATA.x3})
+    terms = terms.assign(**{"LDL:HDL": terms.LDL / terms.HDL, "LDL:sex": terms.LDL * terms.sex})
+    curves = model(wsurv.SurvivalCurves, DATA, confounders=terms.astype(dtype)).fit()
+    variables = list(curves.table_one().index.get_level_values(0))[-4:]
+    assert variables == ["LDL, mean (SD)", "HDL, mean (SD)", "sex, n (%)", "LDL:HDL, mean (SD)"]
+    text = methods_of(curves)
+    assert "(LDL, HDL, sex and LDL:HDL) entered the model as 5 terms" in text
+    assert "transformations (LDL \N{MULTIPLICATION SIGN} sex)" in text
+
+
+def test_a_recoded_factor_is_no_transformation_and_a_unit_is_no_level():
+    data = DATA.assign(**{"weight [kg]": 70 + 10 * DATA.x1})
+    confounders = "C(x3, Treatment(1)) + Q('weight [kg]')"
+    curves = model(wsurv.SurvivalCurves, data, confounders=confounders).fit()
+    assert "transformations" not in methods_of(curves)
+    table = curves.labelled({"x3": "Sex"}).table_one()
+    assert table.index[-1] == ("weight [kg], mean (SD)", "")
+
+
+def methods_of(curves):
+    return wsurv.report(curves, times=2, omit=["curves", "supplement", "crude"]).methods
