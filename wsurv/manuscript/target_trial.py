@@ -78,7 +78,7 @@ def protocol(study: Study, copies: Copies) -> Iterator[Sentence]:
     never = "never starting" if design.control == "never" else "not starting within that period"
     yield (
         f"Treatment strategies: {treated[0]} meant starting treatment within a grace period, which "
-        f"ended with {last}. {how}. They were free to stop afterwards. The strategy {control} "
+        f"ended with {last}. {how}. People were free to stop afterwards. The strategy {control} "
         f"meant {never}."
     )
     yield Placeholder("Define the treatment, and say how its start was found in the data.")
