@@ -223,7 +223,9 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             **self._lasso_tables(),
         }
         for pair in () if self.record.estimate.lassos else self._models.pairs:
-            caption = f"{self._models.caption(pair)} ({self.cov_type} errors)"
+            by_person = self._cohort.copies is not None and not self._cohort.has_clusters
+            errors = "errors by person" if by_person else f"{self.cov_type} errors"
+            caption = f"{self._models.caption(pair)} ({errors})"
             tables[caption] = self._models.table(pair)
         remarks = [*self._cohort.notes, *self.record.warnings, *failures(agreement)]
         notes = [x.text(self._cohort) for x in remarks]

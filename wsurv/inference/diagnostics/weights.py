@@ -211,7 +211,7 @@ class WeightChecks:
                 lacking, kept = ("<=", ">") if share == 0 else (">", "<=")
                 call = f'subset=data["{{term}}"] {kept} {{cut}}' if is_column else "{subset}"
                 if is_column and self._cohort.copies is not None:
-                    call = f'SequentialTrials(eligible="{{term}} {kept} {{cut}}")'
+                    call = f'eligible="{{term}} {kept} {{cut}}" in SequentialTrials'
                 return (
                     f"Nobody in the arm {field} has {{term:term}} {lacking} {{cut}}, which no "
                     f"weights can mend: leave such {{subjects}} out with {call}, and report the "

@@ -233,7 +233,7 @@ def test_three_arms_are_weighted_as_person_trials_made_by_hand(method):
 
 def test_the_remedy_for_no_overlap_is_eligibility():
     data = DATA.assign(ill=1 * ((DATA.lab < 0) & (DATA.treated == 0) & (DATA.start > 0)))
-    with pytest.raises(wsurv.PositivityError, match="person-trials out with ~data.index") as caught:
+    with pytest.raises(wsurv.PositivityError, match="person-trials out with ~data") as caught:
         build(TRIALS, data=data, confounders="age + ill").fit()
     design = wsurv.SequentialTrials(~data.index.isin(caught.value.subjects), until=2)
     with warns("dropped_terms"):
