@@ -13,9 +13,10 @@ from wsurv.inputs.conditions import parts_of
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.outcome import read_status
 from wsurv.inputs.request import Reason, Request
+from wsurv.inputs.stopping import read_marker
 from wsurv.inputs.table import Rows
 from wsurv.inputs.times import not_after, read_length
-from wsurv.inputs.visits import Visits, read_marker
+from wsurv.inputs.visits import Visits
 
 
 def excuse_unused(request: Request, visits: Visits) -> Visits:

@@ -46,10 +46,11 @@ from wsurv.inputs.request import (
 )
 from wsurv.inputs.selection import Selection, choose_rows
 from wsurv.inputs.source import KeptData, source_of, unweighted_rows
+from wsurv.inputs.stopping import with_follow_up
 from wsurv.inputs.table import read_table
 from wsurv.inputs.terms import Coding
 from wsurv.inputs.times import apply_window, read_length
-from wsurv.inputs.visits import Visits, arm_changes, join_rows, with_follow_up
+from wsurv.inputs.visits import Visits, arm_changes, join_rows
 
 # While pandas converts a column, it changes the warning filters of the whole process and then puts
 # them back. Threads that overlap in this leave an "ignore" filter behind, so they take turns.

@@ -26,10 +26,11 @@ from wsurv.inputs.outcome import Status, read_status
 from wsurv.inputs.request import Covariates, Emulation, Reason, Request
 from wsurv.inputs.selection import Selection, Step, choose_rows
 from wsurv.inputs.source import KeptData, Unweighted
+from wsurv.inputs.stopping import censored_for_reasons, read_marker
 from wsurv.inputs.table import Rows
 from wsurv.inputs.terms import Coding
 from wsurv.inputs.times import apply_window, not_after, read_length, read_times, tie_times
-from wsurv.inputs.visits import Visits, censored_for_reasons, join_rows, read_marker
+from wsurv.inputs.visits import Visits, join_rows
 
 _SAY_IF_TREATED = "Say whether the person was treated there, or leave them out with subset=."
 
