@@ -147,10 +147,9 @@ def _terms(study: Study, tabled: bool) -> Iterator[Sentence]:
 def over_follow_up(study: Study) -> Iterator[Sentence]:
     """Say who was censored for what, and how those who remained were weighted."""
     sample = study.sample
-    reasons = sample.follow_up.reasons if sample.follow_up else ()
+    reasons = list(sample.follow_up.reasons if sample.follow_up else ())
     if sample.grace:
-        starting, reasons = reasons[0], reasons[1:]
-        terms = terms_in_words(sample, starting.terms.names)
+        terms = terms_in_words(sample, reasons.pop(0).terms.names)
         yield from clone_weights(study, sample.grace, joined(terms) or "no covariates")
     for reason in reasons:
         if reason.why == LAPSE and sample.copies is not None:

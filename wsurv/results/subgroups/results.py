@@ -454,7 +454,7 @@ class SubgroupResults(Labellable):
             interval_label=f"Estimate ({confidence(alpha)} CI)",
             log=self.quantity.is_ratio,
             mark_note=IMBALANCED,
-            copies=sample.copies and sample.noun,
+            copies=sample.noun if sample.copies else None,
             **arm_style(sample),
             ax=ax,
         )

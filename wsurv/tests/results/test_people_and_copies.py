@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
+from wsurv.core.notes import collected
 from wsurv.tests.codes import raises, warns
 from wsurv.tests.estimators.test_target_trials import FORMULA, cohort
 
@@ -240,6 +241,17 @@ def test_the_remedy_for_no_overlap_is_eligibility():
         ratio = build({"emulate": design}, data=data, confounders="age + ill").fit()
     assert len(ratio.weights) == (data.ill[OPENING.index] == 0).sum()
     assert ratio.nobs == 300
+
+
+def test_the_condition_that_the_diagnostics_advise_is_one_of_eligibility():
+    data = DATA[~DATA.id.isin(DATA.id[(DATA.treated == 1) & (DATA.age > 0.2)])]
+    with collected(silently=True):
+        table = build(TRIALS, data=data).fit("ml").diagnostics()
+        (condition,) = set(re.findall('eligible="(.*?)"', " ".join(table.advice)))
+        design = wsurv.SequentialTrials(condition, until=2)
+        again = build(TRIALS, data=data, emulate=design).fit("ml").diagnostics()
+    assert "subset=" not in " ".join(table.advice)
+    assert not table.holds["positivity"] and again.holds["positivity"]
 
 
 def test_the_advice_on_an_unknown_outcome_needs_no_adherence():
