@@ -2,6 +2,8 @@
 
 import textwrap
 from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
@@ -9,15 +11,13 @@ import pandas as pd
 from wsurv.core.notes import Names, Note, distinct
 from wsurv.estimators.variances import Variance
 
-# The level of the checks that are tests.
+# The significance level of the checks that are tests.
 LEVEL = 0.05
-P_VALUE, NOTHING_TO_TEST = "P value", "nothing to test"
-# What the value of each check is. These are templates, to be filled with the cohort's words.
+# What the value of each check is, unless it is a p-value. "{subjects}" becomes the cohort's word.
 STATISTICS = {
     "positivity": "share beyond an arm's range",
     "means": "standardised difference",
     "distributions": "gap between the arms' shares",
-    "scores agree": P_VALUE,
     "largest weight": "share of its arm's weight",
     "effective size": "effective {subjects}",
     "subjects": "{subjects}",
@@ -36,37 +36,47 @@ STATISTICS = {
     "events": "effective events",
     "clusters": "clusters",
     "degrees of freedom": "degrees of freedom",
-    "censoring": P_VALUE,
-    "entry": P_VALUE,
+    "missed confounding": "bias in standard errors",
 }
 
 
+class Assumption(Enum):
+    """What a check may test about follow-up: that this is unrelated to prognosis."""
+
+    CENSORING = auto()
+    ENTRY = auto()
+
+
+@dataclass(frozen=True, eq=False)
 class Check:
-    """One check in one place, such as an arm or a term. `value` is NaN if it cannot be made.
+    """One check in one place, such as an arm or a term. `value` is NaN if it cannot be made."""
 
-    `advice` says what is wrong and what to do if the check fails, and why not if it cannot be
-    made. With `least`, `limit` is the least value that passes, and not the largest. A
-    `statistic` says what the value is where `STATISTICS` does not.
-    """
+    name: str
+    value: float
+    threshold: float
+    where: Note | None = None
+    # What is wrong and what to do if the check fails, or why it cannot be made.
+    advice: Note | None = None
+    # Whether `threshold` is the least value that passes, and not the largest.
+    least: bool = False
+    _: KW_ONLY
+    is_pvalue: bool = False
+    assumption: Assumption | None = None
+    # Whether it holds only because the data have nothing to test, as when nobody is censored.
+    nothing_to_test: bool = False
+    # What the value is, where that differs from its entry in `STATISTICS`.
+    described: str = ""
 
-    def __init__(
-        self,
-        name: str,
-        value: float,
-        limit: float,
-        where: Note | None = None,
-        advice: Note | None = None,
-        least: bool = False,
-        statistic: str = "",
-    ) -> None:
-        self.name, self.value, self.limit, self.least = name, value, limit, least
-        self.statistic = statistic or STATISTICS.get(name, name)
-        self.where, self.advice = where, advice
+    @property
+    def statistic(self) -> str:
+        if self.is_pvalue:
+            return "P value"
+        return self.described or STATISTICS.get(self.name, self.name)
 
     @property
     def room(self) -> float:
-        """How far the value is inside its limit."""
-        return self.value - self.limit if self.least else self.limit - self.value
+        """How far the value is on the passing side of its threshold."""
+        return self.value - self.threshold if self.least else self.threshold - self.value
 
     @property
     def fails(self) -> bool:
@@ -78,16 +88,16 @@ class Check:
         return None if np.isnan(self.room) else not self.fails
 
     @property
-    def has_limit(self) -> bool:
+    def has_threshold(self) -> bool:
         """False where the method allows for what is measured, so that any value passes."""
-        return self.limit != (0 if self.least else 1)
+        return self.threshold != (0 if self.least else 1)
 
     @property
     def meaning(self) -> str:
-        """Say what the value is, and on which side of the limit it should lie."""
-        if self.statistic == NOTHING_TO_TEST:
-            return NOTHING_TO_TEST
-        if not self.has_limit:
+        """Say what the value is, and on which side of the column ``limit`` it should lie."""
+        if self.nothing_to_test:
+            return "nothing to test"
+        if not self.has_threshold:
             return f"{self.statistic}; any passes"
         return f"{self.statistic} {'>=' if self.least else '<='} limit"
 
@@ -154,7 +164,7 @@ def check_table(checks: Iterable[Check], names: Names) -> pd.DataFrame:
         where = worst.where.text(names) if worst.where else ""
         advice = " ".join(note.text(names) for note in notes)
         meaning = worst.meaning.format_map(names.words)
-        rows[worst.name] = (worst.value, worst.limit, worst.holds, where, advice, meaning)
+        rows[worst.name] = (worst.value, worst.threshold, worst.holds, where, advice, meaning)
     columns = ["value", "limit", "holds", "where", "advice", "meaning"]
     frame = DiagnosticsTable(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     return frame.astype({"value": float, "limit": float, "holds": "boolean"})

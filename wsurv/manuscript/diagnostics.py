@@ -1,6 +1,7 @@
 """What a reader needs to judge the estimates: variances, checks and warnings."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from wsurv.core.notes import Note, collected, plain
 from wsurv.core.sample import Sample
 from wsurv.exceptions import DataError
-from wsurv.inference.checks import LEVEL, NOTHING_TO_TEST, P_VALUE, Check, worst_of_each
+from wsurv.inference.checks import LEVEL, Assumption, Check, worst_of_each
 from wsurv.inference.pooling import rubin
 from wsurv.inference.pooling.descriptions import median_checks
 from wsurv.inference.quantities import Quantity
@@ -31,8 +32,7 @@ from wsurv.results import sensitivity
 from wsurv.results.diagnostics.censoring import censoring_checks
 from wsurv.results.diagnostics.entry import entry_checks
 
-# These checks are of the follow-up, where a hazard ratio may take a competing event as censoring.
-_OF_THE_CURVES = ("censoring", "entry")
+# The codes of the notes that may concern a single cause.
 _OF_ONE_CAUSE = ("few_events", "events_beyond_the_overlap")
 _MOST_PLACES = 12
 
@@ -119,7 +119,7 @@ class WorstCheck(NamedTuple):
 
     @property
     def cannot_fail(self) -> bool:
-        return bool(self.check.holds) and not self.check.has_limit
+        return bool(self.check.holds) and not self.check.has_threshold
 
     @property
     def words(self) -> CheckWords:
@@ -129,7 +129,7 @@ class WorstCheck(NamedTuple):
 
 
 def _is_relevant(study: Study, results: Any, note: Note | None) -> bool:
-    """The events of a cause that the report leaves out do not bear on the other causes."""
+    """Whether a note bears on the report. One about a cause that is left out does not."""
     if results is not study.curves or note is None or note.code not in _OF_ONE_CAUSE:
         return True
     return note.values.get("cause") in (None, *study.causes)
@@ -141,18 +141,19 @@ def _on_terms(study: Study, check: Check, terms: Any) -> tuple[list[Check], int]
     def again(record: OutcomeFit) -> list[Check]:
         found = censoring_checks(record.sample, record.method, record.lassos, terms)
         found += entry_checks(record.sample, record.lassos, terms)
-        return [x for x in found if x.name == check.name]
+        return [x for x in found if x.assumption is check.assumption]
 
-    if terms is None or check.fails or check.name not in _OF_THE_CURVES:
+    if terms is None or check.fails or check.assumption is None:
         return None
     # A fit without terms still tests whether the hazard depends on entry, and that may hold.
-    if check.holds and (check.name != "entry" or study.sample.confounders is not None):
+    lacks_terms = check.assumption is Assumption.ENTRY and study.sample.confounders is None
+    if check.holds and not lacks_terms:
         return None
     try:
         return next(iter(median_checks(list(map(again, study.curves.records)))), None)
     except DataError as error:
         advice = plain("terms_not_testable", f"The test could not use terms=. {error}")
-        return [Check(check.name, np.nan, check.limit, None, advice, check.least)], 0
+        return [replace(check, value=np.nan, where=None, advice=advice)], 0
 
 
 def worst_checks(study: Study, terms: Any) -> list[WorstCheck]:
@@ -163,7 +164,8 @@ def worst_checks(study: Study, terms: Any) -> list[WorstCheck]:
             if not (checks := [x for x in checks if _is_relevant(study, results, x.advice)]):
                 continue
             ((check, notes),) = worst_of_each(checks)
-            if results is not study.curves and check.name in _OF_THE_CURVES:
+            # Test censoring and entry on the curves, as a hazard ratio may censor competing events.
+            if results is not study.curves and check.assumption is not None:
                 continue
             if retried := _on_terms(study, check, terms):
                 ((check, notes),), failures = worst_of_each(retried[0]), retried[1]
@@ -183,7 +185,8 @@ def check_results(study: Study, draft: Draft, checks: list[WorstCheck]) -> Itera
     if retried := [x.words.subject for x in checks if x.on_terms and x.check.holds is not None]:
         notes.append(f"We tested for {joined(retried)} on the variables that describe the arms.")
     judged = [x for x in checks if not x.cannot_fail]
-    draft.computed.update(x.check.name for x in judged if x.check.value < 1)
+    tested = (x.check for x in judged if x.check.holds is not None and not x.check.nothing_to_test)
+    draft.computed.update(check.assumption for check in tested if check.assumption)
     rows = [_check_row(study, worst) for worst in judged]
     headings = ["Check", "Statistic", "Where", "Value", "Limit", "Result"]
     see = draft.table(
@@ -208,22 +211,23 @@ def _check_row(study: Study, worst: WorstCheck) -> Row:
         where = variance.title if variance else check.where.text(worst.sample)
     if check.holds is None:
         return Row([name, "", where, "", "", "Not made"])
-    if check.statistic == NOTHING_TO_TEST:
+    if check.nothing_to_test:
         return Row([name, "", "", "", "", "Nothing to test"])
-    # Counts have limits above 1, or none.
-    is_share = 0 < check.limit <= 1
-    value, limit = (
+    # A threshold from 0 to 1 is that of a share or a p-value. Any other value is a count or a
+    # factor.
+    is_share = 0 < check.threshold <= 1
+    value, threshold = (
         number(x, 3 if is_share else int(x < 100 and round(x, 1) % 1 > 0))
-        for x in (check.value, check.limit)
+        for x in (check.value, check.threshold)
     )
-    if check.statistic == P_VALUE:
+    if check.is_pvalue:
         value = pvalue(check.value)
     result = "Holds" if check.holds else "Fails"
     if 0 < worst.failures < study.imputations:
         result += f" (fails in {worst.failures} of {study.imputations})"
     sign = "\N{GREATER-THAN OR EQUAL TO}" if check.least else "\N{LESS-THAN OR EQUAL TO}"
     statistic = sentence_case(check.statistic.format_map(worst.sample.words))
-    return Row([name, statistic, where, value, sign + limit, result])
+    return Row([name, statistic, where, value, sign + threshold, result])
 
 
 class Occurrence(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 from wsurv._version import __version__
 from wsurv.estimators.methods import Method
 from wsurv.estimators.variances import Variance
+from wsurv.inference.checks import Assumption
 from wsurv.inference.intervals.wald import e_values
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.quantities import Quantity, measures_of
@@ -30,10 +31,10 @@ from wsurv.manuscript.study import Study, sample_of
 from wsurv.rendering.blocks import Paragraph, Placeholder
 from wsurv.results.tables.flow import NEVER_AT_RISK
 
-# The checks that test an assumption.
+# What the test of each assumption asked.
 _TESTS = {
-    "censoring": "censoring depended on the covariates",
-    "entry": "the time of entry was related to the covariates or the hazard",
+    Assumption.CENSORING: "censoring depended on the covariates",
+    Assumption.ENTRY: "the time of entry was related to the covariates or the hazard",
 }
 
 
@@ -235,7 +236,7 @@ def _pooling(study: Study, draft: Draft) -> Iterator[Sentence]:
 
 
 def _tested(draft: Draft) -> Iterator[str]:
-    if asked := [text for name, text in _TESTS.items() if name in draft.computed]:
+    if asked := [text for tested, text in _TESTS.items() if tested in draft.computed]:
         yield f"Score tests within each arm asked whether {joined(asked)}."
 
 

@@ -57,11 +57,4 @@ def missed_confounding_checks(sample: Sample, weighting: Weighting) -> Iterator[
             bias=found.bias,
         )
         threshold = max(_MOST_BIAS, -ndtri(FALSE_ALARM / 2) * found.se)
-        yield Check(
-            "missed confounding",
-            found.bias,
-            threshold,
-            in_arm(arm),
-            advice,
-            statistic="bias in standard errors",
-        )
+        yield Check("missed confounding", found.bias, threshold, in_arm(arm), advice)

@@ -268,7 +268,17 @@ class WeightChecks:
                 )
                 advice = Note("scores_not_tested", finding, **place)
             level = LEVEL / len(pairs)
-            checks.append(Check("scores agree", pvalue, level, in_arms(*pair), advice, least=True))
+            checks.append(
+                Check(
+                    "scores agree",
+                    pvalue,
+                    level,
+                    in_arms(*pair),
+                    advice,
+                    least=True,
+                    is_pvalue=True,
+                )
+            )
         return checks
 
     def _weights(self, arms: WeightedArms) -> Iterator[Check]:
@@ -335,7 +345,9 @@ def variance_checks(
             share=share,
         )
         where, statistic = in_variance(variance), "share of the due standard error"
-        yield Check("variance", float(share), _NEARLY_COUNTS, where, advice, True, statistic)
+        yield Check(
+            "variance", float(share), _NEARLY_COUNTS, where, advice, True, described=statistic
+        )
     n_terms = len(fitted_terms(weighting) or ())
     if (most := variance.most_leverage) is None or not n_terms:
         return

@@ -31,7 +31,7 @@ from wsurv.estimators.diagnostics.score_tests import (
 )
 from wsurv.estimators.methods import Method
 from wsurv.exceptions import DataError, listing
-from wsurv.inference.checks import LEVEL, NOTHING_TO_TEST, P_VALUE, Check, in_arm
+from wsurv.inference.checks import LEVEL, Assumption, Check, in_arm
 from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.lassos import LassoRecord
 from wsurv.inference.pooling.descriptions import mean_count
@@ -324,9 +324,8 @@ def censoring_checks(
     modelled = method.has_hazard_models or _weights_all_censoring(sample)
     level, checks = 0.0 if modelled else LEVEL / sample.n_arms, []
     for arm, test in enumerate(_arm_tests(sample, design)):
-        pvalue, statistic = test.pvalue, P_VALUE
-        if test.verdict is Verdict.NO_FAILURES:
-            pvalue, statistic = 1.0, NOTHING_TO_TEST
+        uncensored = test.verdict is Verdict.NO_FAILURES
+        pvalue = 1.0 if uncensored else test.pvalue
         advice = Note(
             "selective_censoring",
             "In the arm {arm:arm} censoring depends on the terms, which biases the estimates if "
@@ -343,5 +342,6 @@ def censoring_checks(
                 arm=arm,
                 reason="there are no terms to test." if no_terms else shortage(test, "censorings"),
             )
-        checks.append(Check("censoring", pvalue, level, in_arm(arm), advice, True, statistic))
+        check = Check("censoring", pvalue, level, in_arm(arm), advice, least=True, is_pvalue=True)
+        checks.append(replace(check, assumption=Assumption.CENSORING, nothing_to_test=uncensored))
     return checks

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from wsurv.estimators.diagnostics.score_tests import (
     restates_entry,
 )
 from wsurv.exceptions import DataError, listing
-from wsurv.inference.checks import LEVEL, Check, in_arm
+from wsurv.inference.checks import LEVEL, Assumption, Check, in_arm
 from wsurv.inference.lassos import LassoRecord
 from wsurv.rendering.summary import Summary
 from wsurv.results.diagnostics.censoring import ScoreTests, shortage, terms_to_test
@@ -232,7 +233,8 @@ def entry_checks(sample: Sample, lassos: Sequence[LassoRecord], terms: Any = Non
             "shortage": shortage(test, question.counted),
         }
         advice = Note(code, finding, "See entry_test().", **values)
-        checks.append(Check("entry", test.pvalue, level, in_arm(arm), advice, least=True))
+        check = Check("entry", test.pvalue, level, in_arm(arm), advice, least=True, is_pvalue=True)
+        checks.append(replace(check, assumption=Assumption.ENTRY))
     return checks
 
 

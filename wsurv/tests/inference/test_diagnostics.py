@@ -288,7 +288,7 @@ def test_every_fit_has_a_table_with_advice_where_a_check_does_not_hold(name):
     failing = table.index[~table["holds"].fillna(True)].drop("censoring", errors="ignore").tolist()
     assert failing == ["means"] * (name == "crude")
     for row in table.dropna().itertuples():
-        assert row.Index in STATISTICS
+        assert row.Index in STATISTICS or row.meaning.startswith(("P value", "nothing to test"))
         if row.meaning.endswith("limit"):
             gap = row.value - row.limit if ">=" in row.meaning else row.limit - row.value
             assert row.holds == (gap >= 0)
