@@ -120,5 +120,5 @@ def test_every_public_call_documents_its_arguments_and_its_result():
     for call in calls:
         lines = entries(call, "Parameters")
         documented = {name for line in lines for name in line.split(" : ")[0].split(", ")}
-        assert documented == arguments[call], call.__qualname__
+        assert {name.lstrip("*") for name in documented} == arguments[call], call.__qualname__
         assert inspect.isclass(call) or entries(call, "Returns"), call.__qualname__

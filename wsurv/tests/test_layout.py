@@ -108,4 +108,5 @@ def test_the_tests_mirror_the_package():
     folders = {path.parent.name for path in (PACKAGE / "tests").glob("*/test_*.py")}
     assert folders <= {*LAYERS, "simulation"}
     beside = {path.name for path in (PACKAGE / "tests").glob("test_*.py")}
-    assert beside <= {f"test_{x}.py" for x in ("codes", "help", "layout", "release", "workers")}
+    of_the_whole = ("codes", "help", "layout", "readme", "release", "workers")
+    assert beside <= {f"test_{x}.py" for x in of_the_whole}
