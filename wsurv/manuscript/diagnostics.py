@@ -14,6 +14,7 @@ from wsurv.inference.pooling import rubin
 from wsurv.inference.pooling.descriptions import median_checks
 from wsurv.inference.quantities import Quantity
 from wsurv.inference.record import OutcomeFit
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.differences import name_of
 from wsurv.manuscript.draft import Draft, Sentence, shows
 from wsurv.manuscript.effects import with_unit
@@ -25,7 +26,7 @@ from wsurv.manuscript.phrases import (
     quoted,
     sentence_case,
 )
-from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.study import Study
 from wsurv.rendering.formats import column, compose, number, pvalue
 from wsurv.rendering.table import Row
 from wsurv.results import sensitivity

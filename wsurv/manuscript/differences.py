@@ -12,10 +12,11 @@ from wsurv.core.sample import Sample
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import method_of
 from wsurv.inputs import Step, data_columns, source_of
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.methods_of_weighting import estimand, terms_in_words
 from wsurv.manuscript.phrases import counted, joined, sentence_case, within_sentence
-from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.study import Study
 from wsurv.manuscript.target_trial import design_in_words
 from wsurv.results import compatibility
 from wsurv.results.hazard_ratio import HazardRatioResults

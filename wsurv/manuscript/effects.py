@@ -13,9 +13,10 @@ from wsurv.inference.curves.measures import Unit
 from wsurv.inference.intervals.pairs import Pairs, all_pairs
 from wsurv.inference.intervals.wald import e_values
 from wsurv.inference.quantities import RISK, Quantity, reported_measures
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.draft import Draft, Sentence, attempt
 from wsurv.manuscript.phrases import sentence_case
-from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.study import Study
 from wsurv.rendering.formats import interval, interval_parts, pvalue, pvalue_in_text
 from wsurv.rendering.table import Row
 

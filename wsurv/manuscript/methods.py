@@ -23,11 +23,12 @@ from wsurv.inference.wording import confidence
 from wsurv.inputs import Step
 from wsurv.manuscript import methods_of_weighting as weighting
 from wsurv.manuscript import phrases, target_trial
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.differences import changes, name_of
 from wsurv.manuscript.draft import Draft, Sentence, paragraphs
 from wsurv.manuscript.effects import EQUALITY, FEW_EVENTS, PROPORTIONALITY
 from wsurv.manuscript.phrases import joined, quoted, sentence_case
-from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.study import Study
 from wsurv.rendering.blocks import Paragraph, Placeholder
 from wsurv.results.tables.flow import NEVER_AT_RISK
 

@@ -9,10 +9,11 @@ from wsurv.core.sample import Sample
 from wsurv.estimators.weights.propensity import Loss
 from wsurv.inference.record import OutcomeFit
 from wsurv.inputs import confounder_names, source_of
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.descriptives import censored_for
 from wsurv.manuscript.draft import Sentence
 from wsurv.manuscript.phrases import Quoting, counted, joined, sentence_case
-from wsurv.manuscript.study import Study, sample_of
+from wsurv.manuscript.study import Study
 from wsurv.manuscript.target_trial import clone_weights
 from wsurv.rendering.blocks import Placeholder
 from wsurv.results import sensitivity

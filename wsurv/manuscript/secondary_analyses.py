@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from wsurv.inference.quantities import Quantity
+from wsurv.manuscript.arguments import sample_of
 from wsurv.manuscript.differences import name_of
 from wsurv.manuscript.draft import Draft, Sentence, attempt
 from wsurv.manuscript.effects import cells, numbers, statement, was, with_unit
 from wsurv.manuscript.phrases import joined, quoted, sentence_case
-from wsurv.manuscript.study import Study, flow_of, sample_of
+from wsurv.manuscript.study import Study, flow_of
 from wsurv.rendering.formats import NOT_ESTIMABLE, number, pvalue, pvalue_in_text
 from wsurv.rendering.table import Row
 from wsurv.results.subgroups.results import IMBALANCED, SubgroupResults

@@ -1,4 +1,4 @@
-"""The fits that a report is of: the check that they belong together, and the words for them."""
+"""The fits that a report describes, and the words for their arms, outcomes and periods."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
@@ -18,10 +18,10 @@ from wsurv.inference.intervals.pairs import Pairs
 from wsurv.inference.quantities import HAZARD, RISK, Quantity
 from wsurv.inference.record import OutcomeFit
 from wsurv.inference.wording import confidence
+from wsurv.manuscript.arguments import check_fits, events_match, sample_of
 from wsurv.manuscript.phrases import joined, quoted
 from wsurv.rendering import figures
 from wsurv.results import compatibility, plots
-from wsurv.results.curves.base import CurveResults
 from wsurv.results.hazard_ratio import HazardRatioResults
 from wsurv.results.labels import comparison_names
 from wsurv.results.outcome import OutcomeResults
@@ -31,13 +31,6 @@ from wsurv.results.tables.flow import Flow
 # An arm has few left at risk below _FEW subjects, or below _FEW_SHARE of its largest number at risk
 # if that is less.
 _FEW, _FEW_SHARE = 10, 0.1
-
-
-def sample_of(results: OutcomeResults | SubgroupResults) -> Sample:
-    """Return the sample that names the arms, causes and outcome."""
-    if isinstance(results, SubgroupResults):
-        return results.splits[0].sample
-    return results.records[0].sample
 
 
 def flow_of(results: OutcomeResults) -> Flow:
@@ -68,7 +61,7 @@ class Study:
         self.covariates = "covariates" if randomized else "confounders"
         ratios, subgroups = ([x for _, x in _listed(given)] for given in (ratios, subgroups))
         others = _listed(sensitivity)
-        _check_fits(curves, ratios, subgroups, [other for _, other in others])
+        check_fits(curves, ratios, subgroups, [other for _, other in others])
         if randomized and sample_of(curves).copies is not None:
             message = "The arms of an emulated trial are not randomised. Leave out randomized=True."
             raise DataError(message).coded("conflicting_options")
@@ -196,7 +189,7 @@ class Study:
         if compatibility.same_rows(*rows):
             candidates.insert(0, (self.sample, sample))
         for curves, own in candidates:
-            if (code := _events_match(curves, own)) is not None:
+            if (code := events_match(curves, own)) is not None:
                 return self.sample.unlabelled.causes[code - 1] if code else None
         return sample.outcome_name
 
@@ -289,29 +282,6 @@ def _rounded(time: float) -> float:
     return float(f"{time:.3g}") if abs(time) < 100 else round(time)
 
 
-def _check_fits(curves: Any, ratios: list[Any], subgroups: list[Any], others: list[Any]) -> None:
-    _require("curves", curves, CurveResults, "SurvivalCurves or CumulativeIncidence")
-    for ratio in ratios:
-        _require("hazard_ratio", ratio, HazardRatioResults, "HazardRatio")
-        _check_one_analysis(curves, ratio, "hazard_ratio", same_weights=True)
-    for groups in subgroups:
-        _require("subgroups", groups, SubgroupResults, "model.subgroups(...)")
-        if groups.overall is not None:
-            _check_one_analysis(curves, groups.overall, "subgroups", same_weights=False)
-        elif sample_of(groups).nobs != sample_of(curves).nobs:
-            message = "curves and subgroups are of different subjects."
-            raise DataError(message).coded("different_analyses")
-    for other in others:
-        _require("sensitivity", other, OutcomeResults, "curves or HazardRatio")
-        _check_arms(curves, other)
-        units = sample_of(curves).unit, sample_of(other).unit
-        if None not in units and units[0] != units[1]:
-            raise DataError(
-                f"The curves count time in {units[0]}, and a sensitivity analysis in {units[1]}. "
-                "Fit both on one time scale, and label it alike."
-            ).coded("time_units_differ")
-
-
 def _listed(given: Any) -> list[tuple[str | None, Any]]:
     if isinstance(given, Mapping):
         pairs = ((str(name), x) for name, value in given.items() for _, x in _listed(value))
@@ -319,92 +289,6 @@ def _listed(given: Any) -> list[tuple[str | None, Any]]:
     if isinstance(given, list | tuple | Iterator):
         return [(None, x) for x in given]
     return [] if given is None else [(None, given)]
-
-
-def _require(role: str, given: Any, kinds: Any, name: str) -> None:
-    if isinstance(given, kinds):
-        return
-    advice = " Call its fit() first." if hasattr(type(given), "fit") else ""
-    if role == "curves" and isinstance(given, HazardRatioResults):
-        advice = " The curves come first: report(curves, hazard_ratio)."
-    elif role == "curves" and isinstance(given, list | tuple):
-        advice = " For the fits of imputed data sets, pass wsurv.pool(fits)."
-    message = f"{role} takes the results of {name}, not a {type(given).__name__}.{advice}"
-    raise DataError(message).coded("bad_option")
-
-
-def _check_one_analysis(curves: Any, other: Any, role: str, *, same_weights: bool) -> None:
-    ours, theirs = curves.records, other.records
-    if len(ours) != len(theirs):
-        found = f"number of data sets: {len(ours)} and {len(theirs)}"
-    else:
-        pairs = zip(ours, theirs, strict=True)
-        found = next((x for a, b in pairs for x in _differences(a, b, same_weights)), "")
-    if not found:
-        return
-    advice = "Fit both to the same data with the same options"
-    if not same_weights and ours[0].sensitivity:
-        advice = "Subgroups are never trimmed or truncated. Pass the curves as they were fitted"
-        advice += ", and these as sensitivity="
-    elif same_weights and ours[0].sample.unlabelled.levels == theirs[0].sample.unlabelled.levels:
-        advice += ", or pass a different analysis as sensitivity="
-    raise DataError(
-        f"curves and {role} are from different analyses, as they differ in their {found}. {advice}."
-    ).coded("different_analyses")
-
-
-def _differences(ours: OutcomeFit, theirs: OutcomeFit, same_weights: bool) -> Iterator[str]:
-    """Say how a fit's subjects, outcome or weights differ from those of the curves."""
-    one, other = (
-        compatibility.design_of(x) | compatibility.window_of(x.sample) for x in (ours, theirs)
-    )
-    # The events themselves are compared, however they were written.
-    del one["causes"]
-    yield from compatibility.differences(one, other)
-    rows = (compatibility.subject_table(x.origin).drop(columns="event") for x in (ours, theirs))
-    if not compatibility.same_rows(*rows):
-        yield "subjects or their times"
-    if _events_match(ours.origin, theirs.origin) is None:
-        names = (x.sample.unlabelled.outcome_name for x in (ours, theirs))
-        yield "events: {} and {}".format(*names)
-    # Weights that rest on the outcome may differ between two fits of one method, and so may the
-    # subjects whom trimming keeps.
-    method, their_method = ours.uncapped.method, theirs.uncapped.method
-    if same_weights and not (method == their_method and method.weights_use_outcome):
-        a, b = (np.sort(x.weighting.total) for x in (ours, theirs))
-        if len(a) != len(b) or not np.allclose(a, b, rtol=1e-5, atol=0):
-            methods = f": method={method.name!r} and method={their_method.name!r}"
-            yield "weights" if method == their_method else f"weights{methods}"
-
-
-def _events_match(curves: Sample, other: Sample) -> int | None:
-    """Return which of the curves' causes `other` is of: its code, 0 for any event, or None."""
-
-    def same(ours: Any, theirs: Any) -> bool:
-        rows = (
-            compatibility.subject_table(x).assign(event=y)
-            for x, y in ((curves, ours), (other, theirs))
-        )
-        return compatibility.same_rows(*(x.astype(float) for x in rows))
-
-    wanted = other.event if other.of_cause is None else other.had(other.of_cause)
-    if other.hazard == "subdistribution" and not (
-        curves.causes and same(curves.event, other.event)
-    ):
-        return None
-    for code in range(1, len(curves.causes) + 1):
-        if same(curves.had(code), wanted):
-            return code
-    return 0 if same(curves.event, wanted) else None
-
-
-def _check_arms(curves: Any, other: Any) -> None:
-    ours, theirs = (list(sample_of(x).unlabelled.levels) for x in (curves, other))
-    if ours != theirs:
-        raise DataError(
-            f"A sensitivity analysis has the arms {theirs}, but the curves have {ours}, the "
-            "reference first. Match treated= or reference=."
-        ).coded("different_analyses")
 
 
 def _merged(labels: list[Labels]) -> Labels:
