@@ -132,6 +132,10 @@ def ignore_warnings(*codes: str) -> Iterator[None]:
     *codes : str
         The ``code`` of each kind of `WsurvWarning` to leave out.
 
+    Returns
+    -------
+    context manager
+
     Notes
     -----
     Other warnings are given as usual, and summaries and reports still state them all. It holds
