@@ -139,11 +139,6 @@ class FollowUp(RowsBySubject):
         """The reasons for stopping that have a model, by which those who stay are weighted up."""
         return tuple(reason for reason in self.reasons if reason.timing is not None)
 
-    @property
-    def has_weights(self) -> bool:
-        """Whether any weights change over follow-up. A model gives none if nobody stops."""
-        return self.weights is not None or any(x.stopped.any() for x in self.modelled)
-
     def stopped(self) -> dict[Why, Bools]:
         """Mark the subjects whose follow-up ended for each reason."""
         return {reason.why: reason.stopped[self.last] for reason in self.reasons}

@@ -126,7 +126,9 @@ class Study:
 
     @property
     def has_changing_weights(self) -> bool:
-        return self.sample.follow_up is not None and self.sample.follow_up.has_weights
+        """Whether any model of stopping had something to learn from, or own weights change."""
+        arms = (arm.follow_up for arm in self.record.risk.arms)
+        return any(own.models or own.given is not None for own in arms if own)
 
     @property
     def is_weighted(self) -> bool:
