@@ -98,10 +98,10 @@ def _coding(given: Terms, factors: Mapping[str, Factor], names: Mapping[Term, li
     whole = {name: levels[x] for x in levels if (name := given.factors[x].whole_column)}
     made_from: dict[str, frozenset[str]] = {}
     derived: list[str] = []
-    for term, own in names.items():
+    for term, columns in names.items():
         first, *rest = (given.factors[code] for code in term)
-        made_from |= dict.fromkeys(own, first.columns.union(*(x.columns for x in rest)))
-        derived += own if rest or first.whole_column is None else []
+        made_from |= dict.fromkeys(columns, first.columns.union(*(x.columns for x in rest)))
+        derived += columns if rest or first.whole_column is None else []
     return Coding(whole, omitted, slice(None), made_from, frozenset(derived), given.from_table)
 
 

@@ -300,7 +300,9 @@ def _balance_table(
         return number(value, places) + (_DAGGER if name in marked and marked[name][row] else "")
 
     columns = [(f"{name}_{when}", n) for when in HEADINGS for name, n in decimals.items()]
-    rows = [Row([str(table.index[row]), *(cell(row, *x) for x in columns)]) for row in shown]
+    rows = [
+        Row([str(table.index[row]), *(cell(row, *x) for x in columns)]) for row in map(int, shown)
+    ]
     if any(marks.any() for marks in marked.values()):
         notes.append(
             f"{_DAGGER} An SMD above {IMBALANCE:g}, or one variance more than "

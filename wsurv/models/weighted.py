@@ -150,7 +150,8 @@ class WeightedModel(OutcomeModel[Results]):
             With `adherence`: when subjects can leave the protocol. ``"at_visits"`` means only as a
             row starts, depending on that row's terms. ``"any_time"`` means at any moment, at which
             a new row was then begun. Name it unless everyone's rows begin at the same times. The
-            default is ``"at_visits"``, or ``"any_time"`` if every later row is a lapse.
+            default is ``"at_visits"``, with a warning if they do not. It is ``"any_time"`` if rows
+            were cut only at the lapses.
         censoring : str or list of str, optional
             The terms on which censoring depends, to weight for it. Or ``"switched ~ terms"``, or
             a list of such: a model for each reason, which the left side marks in the last row.

@@ -205,6 +205,15 @@ def report_times(records: Sequence[OutcomeFit]) -> Floats:
     return times[times > first] if (times > first).any() else np.array([end])
 
 
+def crossing(times: Floats, values: Floats, level: float, end: float) -> float:
+    """Return when a falling curve first reaches `level`, or NaN if it has not by its `end`.
+
+    If it stays exactly at `level` for a while, take the middle of that stretch, as R does.
+    """
+    reached, passed = times[values <= level + 1e-9], times[values < level - 1e-9]
+    return float(reached[0] + (passed[0] if passed.size else end)) / 2 if reached.size else np.nan
+
+
 def out_of_range(survival: Floats) -> Bools:
     """Mark values outside [0, 1] by more than rounding error."""
     return np.abs(survival - 0.5) > 0.5 + 1e-12

@@ -74,7 +74,7 @@ def _effective_starters(sample: Sample, risk: RiskTable) -> Floats:
     own = (pieces.start <= started) & (started < pieces.stop) & (started <= copies.times[-1])
     step, weights = np.searchsorted(copies.times, started[own]), arm.weights[own]
     total, squares = (np.bincount(step, x, len(copies.times)) for x in (weights, weights**2))
-    return ratio(total**2, squares.astype(float))
+    return ratio(total.astype(float) ** 2, squares.astype(float))
 
 
 def balance_as_grace_ends(sample: Sample, risk: RiskTable) -> dict[str, tuple[float, float]]:

@@ -128,7 +128,7 @@ def clones(
     followed = np.arange(len(step)) <= people.last_before(visits.first, horizon)[visits.subject]
     allowed = np.where(people.may_start & followed, [untreated, treated], np.nan)
     decides = ~np.isnan(allowed)
-    people.require_grid(decides.any(axis=0))
+    people.require_grid(decides[0] | decides[1])
     differs = decides & (people.arm != [[0], [1]])
     lapse = differs & (allowed == 0)
     kept = followed & (decides | ~visits.continues | all_rows)

@@ -251,7 +251,7 @@ def _source(
 ) -> KeptData:
     left_out = {why: np.flatnonzero(marked) for why, marked in chosen.left_out.items()}
     if len(without := np.delete(chosen.rows.positions, person)):
-        left_out[Step.NO_TRIAL.value] = without
+        left_out[Step.NO_TRIAL.value] = without.astype(np.intp)
     confounders = request.covariates.get("confounders")
     return KeptData(
         rows=rows,

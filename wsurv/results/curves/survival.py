@@ -291,9 +291,10 @@ class SurvivalCurvesResults(CurveResults):
         self._warn(correction.wide_limits(zip(range(len(levels)))))
         for arm, end in enumerate(at_times.follow_up_ends(self.records)):
             curve = table[table["arm"].isin([levels[arm]])]
+            times, *lines = curve[["time", "estimate", "lower", "upper"]].to_numpy(float).T
             estimate, lower, upper = (
-                np.array([_crossing(curve["time"], curve[name], 1 - x, end) for x in shares])
-                for name in ("estimate", "lower", "upper")
+                np.array([at_times.crossing(times, line, 1 - x, end) for x in shares])
+                for line in lines
             )
             se = (upper - lower) / (2 * correction.of(arm).critical(alpha))
             parts.append({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
@@ -523,14 +524,3 @@ def _augmentation_notes(record: OutcomeFit, times: Floats) -> Iterator[Note]:
         at = CurvesAtTimes(record, times if _on_demand(record) else at_times.event_times([record]))
         yield from at.irregularities()
         yield from fallback_notes(record, at.steps)
-
-
-def _crossing(times: pd.Series, values: pd.Series, level: float, end: float) -> float:
-    """Return when `values` first reach `level`.
-
-    If they stay exactly at `level` for a while, take the middle of that stretch, as R does.
-    """
-    reached, passed = times[values <= level + 1e-9], times[values < level - 1e-9]
-    if reached.empty:
-        return np.nan
-    return float(reached.iloc[0] + (end if passed.empty else passed.iloc[0])) / 2

@@ -15,6 +15,7 @@ from wsurv.core.options import read_alpha
 from wsurv.core.sample import Sample
 from wsurv.estimators.risk import RiskTable, ratio
 from wsurv.exceptions import DataError
+from wsurv.inference.curves.at_times import crossing
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import OutcomeFit
 from wsurv.results.tables.flow import ever_at_risk
@@ -63,12 +64,7 @@ def _totals(record: OutcomeFit, arm: int, *, weighted: bool) -> _Totals:
 def _median_follow_up(own: _Totals) -> float:
     """Return the median of the Kaplan-Meier curve whose event is censoring; NaN if it has none."""
     risk = RiskTable.of(own.duration, own.censored, [np.arange(len(own.rows))], own.weight)
-    times, followed = risk.times, risk.arms[0].survival[1:]
-    reached, passed = times[followed <= 0.5 + 1e-9], times[followed < 0.5 - 1e-9]
-    if not reached.size:
-        return np.nan
-    # Where the curve is flat at one half, this is the middle of that stretch.
-    return float(reached[0] + (passed[0] if passed.size else own.duration.max())) / 2
+    return crossing(risk.times, risk.arms[0].survival[1:], 0.5, own.duration.max(initial=0.0))
 
 
 def _rate(
