@@ -248,7 +248,8 @@ def read_marker(marker: Expression, visits: Visits, role: str) -> tuple[Bools, B
             raise DataError(
                 f"The left side of {role}= must be 0/1 or boolean, but {marker.name} holds "
                 f"{examples(column.values)}. Write a comparison, as in "
-                f"{marker.written} == {examples(column.values[:1])} ~ ..."
+                f"{marker.written} == {examples(column.values[:1])} ~ terms. If these are the "
+                f"terms, put a column that marks the rows before them: marker ~ {marker.written}."
             ).coded("bad_stopping")
         marked[known] = column.values
         warn_of_slips(marker, visits.rows)

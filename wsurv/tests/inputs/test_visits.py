@@ -161,6 +161,7 @@ def test_bad_rows_name_their_subject(data, words):
         ({"lapses": "any_time"}, "needs adherence="),
         ({"adherence": "kept ~ lab", "lapses": "anytime"}, "'any_time'"),
         ({"adherence": "lab ~ age"}, "must be 0/1 or boolean"),
+        ({"adherence": "lab + age"}, r"marker ~ lab \+ age"),
         ({"censoring": ["left ~ lab", "age"]}, "must be a formula"),
         ({"censoring": "lab + death"}, r"The event \(death\) is among the terms of censoring"),
         ({"subset": VISITS.start < 2}, "must choose whole subjects"),
