@@ -396,7 +396,8 @@ def follow_up_notes(sample: Sample, risk: RiskTable) -> Iterator[Note]:
                 "that, so stopping must be unrelated to prognosis."
             )
         elif reason.terms.names:
-            finding += ", whose terms must hold all that affects both stopping and the outcome: "
+            act = "stopping" if reason.schedule is None else "starting"
+            finding += f", whose terms must hold all that affects both {act} and the outcome: "
             finding += "{terms:terms}."
         else:
             finding += ". It has no terms, so stopping must be unrelated to prognosis."
