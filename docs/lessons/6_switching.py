@@ -66,9 +66,9 @@ print(pd.concat(differences).droplevel(1)[["estimate", "lower", "upper"]].round(
 # ----------------------------------
 # Suppose that half of the controls with some high marker switch this month. Let each of the other
 # half count twice from now on, and the arm is whole again. So a patient's weight is one over the
-# product of their monthly chances of staying, which a logistic regression estimates.
-# Here all have the same visits. If they do not, say with ``lapses=`` whether patients can switch
-# only at visits or at any time.
+# product of their monthly chances of staying, which a logistic regression estimates. If your
+# patients' visits differ, say with ``lapses=`` whether they can switch only at visits or at any
+# time.
 
 weighted = fits["Censored and weighted"]
 print(weighted.follow_up_models["adherence"][0].params.round(2))
