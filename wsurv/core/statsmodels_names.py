@@ -46,6 +46,7 @@ KEYWORDS = _by_name(
         "variance and its distribution from the fit. Choose the variance with fit(cov_type=).",
         "r_matrix column scale other": "For contrasts of the arms, use a hazard ratio's t_test().",
         "cols": "Choose the rows of the returned table with .loc.",
+        "seed random_state": "Seed random draws with rng=.",
         "level conf_level": "Pass alpha=, which is 0.05 for 95% intervals.",
     }
 )

@@ -77,6 +77,13 @@ def with_follow_up(
             timing, assumed = _timing_of_lapses(
                 request.lapses, sample, rows.subject, start, stop, lapse
             )
+        elif lapse.any() and not (lapse & rows.continues).any():
+            finding = (
+                "adherence= has no ~, so it is read as marking the rows that follow the protocol. "
+                "It censors {count:,} subjects in their first row, and nobody later."
+            )
+            advice = 'If you meant it as a term, write adherence="kept ~ term".'
+            warn(Note("lapses_only_at_entry", finding, advice, count=int(lapse.sum())))
         # If lapses happen at any time, they are predicted by the terms of the row before, so the
         # lapse's own row needs none.
         used = ~(lapse & rows.continues & (timing is Timing.ANY_TIME))

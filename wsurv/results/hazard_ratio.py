@@ -390,6 +390,7 @@ class HazardRatioResults(OutcomeResults):
         """
         return self._fallbacks(_steps(self.record))
 
+    @suggests_keywords
     def bootstrap(
         self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> BootstrapResults:

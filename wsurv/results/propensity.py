@@ -242,6 +242,7 @@ class PropensityScoreResults(WeightedResults[PropensityFit]):
             notes.append("The coefficients are shrunk towards 0. Their errors do not allow for it.")
         return Summary("Propensity score", facts, list(tables.values()), list(tables), notes)
 
+    @suggests_keywords
     def bootstrap(
         self, reps: int, *, rng: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> BootstrapResults:

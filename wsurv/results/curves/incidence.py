@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wsurv._typing import Seed
+from wsurv.core.options import suggests_keywords
 from wsurv.inference.intervals import wald
 from wsurv.inference.intervals.wald import ChiSquaredTest
 from wsurv.inference.quantities import RISK, SURVIVAL, TIME_LOST
@@ -313,6 +314,7 @@ class CumulativeIncidenceResults(CurveResults):
         """
         return self._at_risk(times, None if cause is None else self._code(cause))
 
+    @suggests_keywords
     def bootstrap(
         self,
         reps: int,

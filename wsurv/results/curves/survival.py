@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from wsurv._typing import Floats, Seed
 from wsurv.core.notes import Note
-from wsurv.core.options import choose, fraction
+from wsurv.core.options import choose, fraction, suggests_keywords
 from wsurv.estimators.curves.base import ColumnCurves
 from wsurv.inference.curves import at_times, equality
 from wsurv.inference.curves.at_times import CurvesAtTimes
@@ -396,6 +396,7 @@ class SurvivalCurvesResults(CurveResults):
         """
         return self._fallbacks(CurvesAtTimes(self.record, self._times(times)).steps)
 
+    @suggests_keywords
     def bootstrap(
         self,
         reps: int,

@@ -62,3 +62,8 @@ def test_a_dask_cluster_changes_nothing(dask_cluster):
     with dask_cluster():
         spread = curves.bootstrap(12, times=[1, 3], n_jobs=-1).replicates
     pd.testing.assert_frame_equal(spread, serial, check_exact=True)
+
+
+def test_a_seed_under_another_name_is_pointed_to_rng():
+    with pytest.raises(TypeError, match="with rng="):
+        model(wsurv.HazardRatio, DATA).fit().bootstrap(3, seed=7)

@@ -104,6 +104,13 @@ def test_row_weights_have_a_row_for_each_subject_if_they_do_not_change():
     assert_allclose(fit.row_weights.T, [data.index, 0 * data.index, data["time"], fit.weights])
 
 
+def test_a_baseline_term_given_alone_is_not_taken_for_the_protocol_in_silence():
+    data = visits(3, 300).assign(sex=lambda x: x["id"] % 3 > 0)
+    with warns("lapses_only_at_entry", match="kept ~ term"):
+        curves(data, VISITS, id="id", adherence="sex")
+    assert "adherence" in curves(data, VISITS, id="id", adherence="kept ~ sex").follow_up_models
+
+
 def test_to_censor_without_a_model_is_not_reported_as_an_adjustment():
     fit = curves(visits(3, 300), VISITS, id="id", adherence="kept")
     assert fit.follow_up_models == {}
