@@ -108,7 +108,8 @@ def test_a_baseline_term_given_alone_is_not_taken_for_the_protocol_in_silence():
     data = visits(3, 300).assign(sex=lambda x: x["id"] % 3 > 0)
     with warns("lapses_only_at_entry", match="kept ~ term"):
         curves(data, VISITS, id="id", adherence="sex")
-    assert "adherence" in curves(data, VISITS, id="id", adherence="kept ~ sex").follow_up_models
+    mended = curves(data, VISITS, id="id", adherence="kept ~ sex", lapses="at_visits")
+    assert len(mended.follow_up_models["adherence"]) == 2
 
 
 def test_to_censor_without_a_model_is_not_reported_as_an_adjustment():
