@@ -39,3 +39,11 @@ def warns(*codes, match=""):
         else:
             warnings.warn_explicit(x.message, x.category, x.filename, x.lineno)
     assert any(match in str(x) for x in expected), f"{match!r} is not in {expected}"
+
+
+@contextmanager
+def other_packages_quiet():
+    """Ignore the warnings of other packages. One of ours fails the test."""
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", wsurv.WsurvWarning)
+        yield

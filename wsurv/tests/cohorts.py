@@ -2,15 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 from scipy.special import expit
 
 FORMULA = "Surv(time, event) ~ treatment"
 CONFOUNDERS = "x1 + x2 + x3"
-# For tests of the arithmetic of a variance that is too narrow on their data.
-NARROW = pytest.mark.filterwarnings(
-    "ignore:.*(likely to be too narrow|reads each weight as a count):wsurv.WsurvWarning"
-)
 
 
 def cohort(seed, n=150, *, periods=8):

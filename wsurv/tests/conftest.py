@@ -7,6 +7,8 @@ from matplotlib import pyplot
 
 import wsurv
 
+TOLERATED = pytest.StashKey[list]()
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
@@ -14,6 +16,7 @@ def pytest_runtest_setup(item):
 
     Pytest restores the filters and `showwarning` after each test.
     """
+    item.stash[TOLERATED] = tolerated = []
     codes = {code for mark in item.iter_markers("tolerates") for code in mark.args}
     if not codes:
         return
@@ -22,6 +25,7 @@ def pytest_runtest_setup(item):
         if getattr(message, "code", None) not in codes:
             message.add_note(f"Its code is {getattr(message, 'code', None)!r}.")
             raise message
+        tolerated.append(message)
 
     warnings.showwarning = show
     # The filters that ignore a warning stay ahead of this one.
@@ -63,10 +67,6 @@ def dask_cluster():
 
 
 @pytest.fixture
-def warned():
-    """The text of each WsurvWarning so far."""
-    messages = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", wsurv.WsurvWarning)
-        warnings.showwarning = lambda message, *_: messages.append(str(message))
-        yield messages
+def warned(request):
+    """The warnings that the test has given so far, all with codes that it tolerates."""
+    return request.node.stash[TOLERATED]

@@ -16,7 +16,6 @@ from wsurv.tests.releases.release_bbe60fe import RELEASE
 PAGE = Path(wsurv.__file__).parents[1] / "docs" / "api.rst"
 pytestmark = [
     pytest.mark.skipif(not PAGE.exists(), reason="the manual is not installed"),
-    pytest.mark.usefixtures("warned"),
 ]
 RELEASED = json.loads((Path(__file__).parent / "reference" / "release_bbe60fe.json").read_text())
 

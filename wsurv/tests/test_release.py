@@ -18,8 +18,6 @@ RECORDED = {
     for commit in ("a9aa8d4", "07e3370", "bbe60fe")
 }
 RELEASES = {x.commit: x for x in (release_07e3370.RELEASE, release_bbe60fe.RELEASE)}
-# Cautions may be added to a result.
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 
 def accepts_released_calls(now, then):
@@ -34,6 +32,7 @@ def accepts_released_calls(now, then):
     )
 
 
+@pytest.mark.tolerates("few_events_to_resample")
 def test_released_names_and_parameters_remain():
     now, then = release_a9aa8d4.interface(), RECORDED["a9aa8d4"]["interface"]
     assert not then.keys() - now.keys()
@@ -46,6 +45,7 @@ def test_released_names_and_parameters_remain():
             assert accepts_released_calls(now[name], recorded), name
 
 
+@pytest.mark.tolerates("weights_read_as_counts")
 @pytest.mark.parametrize("case", release_a9aa8d4.CASES)
 def test_named_methods_and_variances_keep_their_results(case):
     tables = release_a9aa8d4.results(case)
@@ -150,6 +150,7 @@ def table_changes(now, then):
         yield f"column {name} (dtype kind, values)", [kind, values], was
 
 
+@pytest.mark.tolerates("long_intervals", "long_period", "wide_limits")
 @pytest.mark.parametrize(
     ("commit", "case"), [(commit, x) for commit in RELEASES for x in RELEASES[commit].questions]
 )

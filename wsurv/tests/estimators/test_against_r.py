@@ -10,7 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import NARROW, model
+from wsurv.tests.codes import warns
+from wsurv.tests.cohorts import model
+
+pytestmark = pytest.mark.tolerates("weights_read_as_counts")
 
 STORED = json.loads(resources.files("wsurv.tests").joinpath("reference/survival.json").read_text())
 R_VARIANCES = pytest.mark.parametrize("cov_type", ["survival_naive", "survival_robust"])
@@ -30,7 +33,6 @@ def agree(found, expected):
 
 
 @R_VARIANCES
-@NARROW
 def test_coxph(r, cov_type):
     results = fit(wsurv.HazardRatio, r, cov_type)
     agree(results.params, r["theta"])
@@ -43,7 +45,6 @@ def test_influence_is_dfbeta(r):
 
 
 @R_VARIANCES
-@NARROW
 def test_survfit(r, cov_type):
     curves = fit(wsurv.SurvivalCurves, r, cov_type)
     agree(curves.survival(r["times"])["estimate"], r["survival"])
@@ -59,7 +60,6 @@ def test_intervals(r, transform):
 
 
 @R_VARIANCES
-@NARROW
 def test_restricted_means(r, cov_type):
     table = fit(wsurv.SurvivalCurves, r, cov_type).rmst(r["horizon"]).loc[[0, 1]]
     agree(table["estimate"], r["rmst"])
@@ -80,7 +80,6 @@ def test_clusters(r):
 
 
 @R_VARIANCES
-@NARROW
 def test_logrank_is_the_score_test_of_coxph(r, cov_type):
     agree(
         fit(wsurv.SurvivalCurves, r, cov_type).logrank_test().statistic, r["score_test"][cov_type]
@@ -92,7 +91,7 @@ def test_xie_liu_without_weights_is_survdiff(r):
     agree(curves.logrank_test("xie_liu").statistic, r["survdiff"])
 
 
-@NARROW
+@pytest.mark.tolerates("wide_limits")
 def test_seven_unsorted_rows_worked_by_hand():
     # Treated: 6 at risk and 2 die at time 1; the one censored at 2 is at risk when 1 of 4 dies.
     # Controls: 1 of 4 dies at time 1, and the 1 still at risk dies at time 3.
@@ -104,7 +103,7 @@ def test_seven_unsorted_rows_worked_by_hand():
             "weight": [2, 1, 2, 1, 1, 1, 2],
         }
     )
-    with pytest.warns(wsurv.WsurvWarning, match="fewer than 5 subjects"):
+    with warns("few_subjects"):
         curves = model(wsurv.SurvivalCurves, data, weights="weight").fit(cov_type="survival_naive")
     table = curves.survival([1, 2, 3])
     expected = [Fraction(3, 4), Fraction(3, 4), 0, Fraction(2, 3), Fraction(1, 2), Fraction(1, 2)]

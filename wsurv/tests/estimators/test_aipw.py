@@ -10,10 +10,8 @@ from wsurv.estimators.curves import aipw
 from wsurv.estimators.pooled_hazards import HazardModel, longest_first
 from wsurv.glm import pooled
 from wsurv.inference.curves.at_times import CurvesAtTimes
+from wsurv.tests.codes import raises
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort, hazards
-
-# Cohorts this small overfit the censoring model. The identities hold all the same.
-pytestmark = pytest.mark.filterwarnings("ignore:.*uncensored.*near zero:wsurv.WsurvWarning")
 
 UNCORRECTED = {"aipw": "aipw", "aipw_cal": "aipw", "ipw": "stacked", "ice": "stacked"}
 
@@ -114,6 +112,8 @@ def test_constant_hazards_reduce_to_the_weighted_curves(periods, options):
     assert_allclose(trial, weighted.fit("unweighted").survival(), atol=1e-10)
 
 
+# Cohorts this small overfit the censoring model. The identities hold all the same.
+@pytest.mark.tolerates("censoring_certain")
 @pytest.mark.parametrize(("periods", "weighted"), [(6, True), (None, True), (6, False)])
 @pytest.mark.parametrize("method", ["ipw", "ice"])
 def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods, weighted):
@@ -134,6 +134,7 @@ def test_stacked_influence_is_the_derivative_of_the_whole_fit(method, periods, w
         assert_allclose(influence[subject], (up - down) / 2e-4, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.tolerates("censoring_certain")
 @pytest.mark.parametrize("weighted", [True, False])
 def test_the_default_variance_widens_each_residual_for_its_leverage(weighted):
     data = cohort(7, 120)
@@ -158,6 +159,7 @@ def test_the_corrected_error_of_a_proportion_is_the_jackknifes(method, weighted)
         assert_allclose(fit.survival(2)["se"][arm], np.linalg.norm(left_out - alive.mean()))
 
 
+@pytest.mark.tolerates("censoring_certain")
 @pytest.mark.parametrize("method", UNCORRECTED)
 def test_a_subject_copied_within_a_cluster_is_a_sampling_weight(method):
     data = cohort(5).assign(copies=lambda d: 1 + d.index % 3, subject=lambda d: d.index)
@@ -175,5 +177,5 @@ def test_outcome_model_regresses_the_modelled_imputation():
     imputed = paper.weighted_imputation(4)[own] / paper.w[own]
     expected = sm.WLS(imputed, sm.add_constant(data[TERMS][own]), paper.w[own] - 1).fit()
     assert_allclose(fit.outcome_model(1, 4).params, expected.params, atol=1e-8)
-    with pytest.raises(wsurv.DataError, match="no outcome regression"):
+    with raises("not_available", wsurv.DataError):
         model(data).fit().outcome_model(1, 4)

@@ -15,7 +15,8 @@ from wsurv.estimators.follow_up import models, pieces
 from wsurv.estimators.follow_up.weights import FollowUpWeights
 from wsurv.tests.cohorts import VISITS, visits
 
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
+pytestmark = pytest.mark.tolerates("lapses_unnamed")
+
 
 STORED = json.loads(resources.files("wsurv.tests").joinpath("reference/follow_up.json").read_text())
 CAUSES = "Surv(start, stop, status) ~ arm"
@@ -66,6 +67,7 @@ BOTH = MODELS["both"]
 REASONS = {"censoring": ["ill ~ lab", "moved ~ lab + age"]}
 
 
+@pytest.mark.tolerates("few_clusters", "wide_limits")
 @pytest.mark.parametrize(
     ("analysis", "method", "options", "shape"),
     [
@@ -104,6 +106,7 @@ def test_standard_errors_equal_numerical_derivatives(analysis, method, options, 
     assert_allclose(fitted["se"], np.linalg.norm(slopes, axis=0), rtol=2e-5)
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("ties", [True, False])
 @pytest.mark.parametrize("method", ["ml", "cal_lin"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "family"}, {"sampling_strata": "sex"}])

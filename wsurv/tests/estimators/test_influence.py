@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import NARROW, cohort, model
+from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(3, n=60)
 TIMES, GRID = [1, 2, 4], [1, 2, 3, 4]
@@ -83,9 +83,8 @@ def test_wald_test_uses_the_covariance_of_the_influence(method):
     assert curves.wald_test(TIMES).statistic == pytest.approx(wald)
 
 
-@pytest.mark.filterwarnings("ignore:.*ratio of risks within a period")
+@pytest.mark.tolerates("long_period", "narrow_variance", "wide_limits")
 @pytest.mark.parametrize("design", DESIGNS)
-@NARROW
 def test_influence_and_standard_errors_equal_the_derivative(design):
     hazard_ratio, curves = fits(design)
     slopes, step = claimed_slopes(hazard_ratio, curves), 1e-5
@@ -99,7 +98,7 @@ def test_influence_and_standard_errors_equal_the_derivative(design):
     assert_allclose(clustered, np.linalg.norm(by_family, axis=0), rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The curve of .* is not monotone")
+@pytest.mark.tolerates("curve_not_monotone", "wide_limits")
 @pytest.mark.parametrize("periods", [8, None])
 @pytest.mark.parametrize("cluster", [None, "family"])
 @pytest.mark.parametrize("estimand", ["ate", "att"])

@@ -138,9 +138,9 @@ def test_results_do_not_change_after_the_fit(data):
         results.params = 0
 
 
+@pytest.mark.tolerates("balance_lost")
 @pytest.mark.parametrize("method", ["cal_lin", "ml", "refit"])
 @pytest.mark.parametrize("n_arms", [2, 3])
-@pytest.mark.filterwarnings("ignore:Truncation puts")
 def test_no_result_depends_on_the_names_of_equal_arms(method, n_arms):
     data = cohort(n_arms, n=600)
     # Noisy ranks of a confounder give arms of exactly one size.

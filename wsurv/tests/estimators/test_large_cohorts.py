@@ -16,9 +16,8 @@ from wsurv.glm.algebra import cross_product, gram
 from wsurv.inputs import source_of
 from wsurv.inputs.expressions import capture_environment
 from wsurv.inputs.readers import cohort_from_formula
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort, model
-
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 DATA = cohort(3, 240, periods=None)
 DATA = DATA.assign(
@@ -44,6 +43,7 @@ def fit(outcome, treatment, options, method=None):
     return kind.from_formula(formula, DATA, confounders=CONFOUNDERS, **options).fit(method)
 
 
+@pytest.mark.tolerates("few_clusters")
 @pytest.mark.parametrize("limit", ["MOST_WHOLE", "MOST_STORED"])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_way_a_basis_is_stored_changes_no_result(design, limit, monkeypatch):
@@ -61,6 +61,7 @@ def test_the_way_a_basis_is_stored_changes_no_result(design, limit, monkeypatch)
     assert_allclose(tables(), stored, atol=1e-8)
 
 
+@pytest.mark.tolerates("few_clusters")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_size_of_a_block_changes_no_limit_or_hazard_ratio(design, monkeypatch):
     outcome, treatment, options = design
@@ -94,6 +95,7 @@ def test_a_large_origin_changes_no_result_however_the_basis_is_stored(limit, mon
     assert_allclose(tables(DATA.assign(x3=DATA["x3"] + 1e12)), expected, rtol=1e-8)
 
 
+@pytest.mark.tolerates("few_clusters")
 @pytest.mark.parametrize("method", ["cal_lin", "ml"])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_bands_draw_from_the_covariance_of_the_influence(design, method, monkeypatch):
@@ -127,6 +129,7 @@ def test_a_band_drawn_at_some_times_is_as_wide_as_one_drawn_at_all(monkeypatch):
     assert (multiples() / whole).min() < 0.97
 
 
+@pytest.mark.tolerates("few_clusters")
 @pytest.mark.parametrize("design", DESIGNS[3:5])
 def test_period_variances_under_delayed_entry_equal_those_of_the_influence(design):
     curves = fit(*design).record.curves()
@@ -136,6 +139,7 @@ def test_period_variances_under_delayed_entry_equal_those_of_the_influence(desig
     assert_allclose(curves.period_covariance(steps), np.einsum("akbk->abk", expected), atol=1e-12)
 
 
+@pytest.mark.tolerates("ratio_of_zero")
 @pytest.mark.parametrize(
     ("options", "cov_type"),
     [
@@ -174,7 +178,7 @@ def test_the_copies_of_the_data_are_private_to_the_fits():
     data.loc[:, "x1"] = data["x1"] + 1
     pd.testing.assert_frame_equal(tables(built), expected)
     pd.testing.assert_frame_equal(tables(pickle.loads(pickle.dumps(built))), expected)
-    with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in x1"):
+    with warns("data_changed", match="in x1"):
         wsurv.SurvivalCurves.from_formula(FORMULA, data, propensity=score)
 
 
@@ -234,6 +238,7 @@ def test_a_start_in_single_precision_leaves_the_balance_exact(noise):
         assert_allclose(weights[arm] @ exog[arm] / 6000, exog.mean(axis=0), atol=1e-9)
 
 
+@pytest.mark.tolerates("dropped_terms", "relaxed_balance")
 @pytest.mark.parametrize("method", [None, "cal_ridge"])
 @pytest.mark.parametrize("rare", [[], [0], [0, 1]])
 @pytest.mark.parametrize("estimand", ["ate", "att"])

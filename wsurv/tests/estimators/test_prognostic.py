@@ -152,6 +152,7 @@ def test_weights_equal_the_equations_and_influence_their_derivative(design):
     assert_allclose(ratio.bse, np.linalg.norm(slopes[:, :n_ratios], axis=0))
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("cluster", [None, "family"])
 @pytest.mark.parametrize("design", ["att", "three arms", "entry", "causes", "follow-up"])
 def test_errors_of_whole_curves_are_sums_of_the_influence(design, cluster):

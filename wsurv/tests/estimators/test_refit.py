@@ -11,6 +11,7 @@ from wsurv.estimators.weights.propensity import Loss, lasso_propensity
 from wsurv.estimators.weights.weighting import Population
 from wsurv.glm.regression import PenalizedDesign, Tuning
 from wsurv.inputs import readers
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort, model
 
 WIDE = wsurv.simulation.simulate(300, p=40, rng=0)
@@ -62,7 +63,7 @@ def test_where_room_is_short_the_least_balanced_terms_get_it(monkeypatch):
     assert set(penalties(fit, WIDE, 0).index) == expected
 
 
-@pytest.mark.filterwarnings("ignore:Cross-validation of the weights:wsurv.WsurvWarning")
+@pytest.mark.tolerates("cross_validation_stopped_short")
 def test_far_more_sparse_terms_than_subjects():
     rng = np.random.default_rng(0)
     data = wsurv.simulation.simulate(150, p=10, rng=1)
@@ -81,10 +82,10 @@ def test_far_more_sparse_terms_than_subjects():
 @pytest.mark.parametrize("kind", KINDS)
 def test_selected_terms_without_an_exact_solution_are_all_kept(kind):
     data = wsurv.simulation.simulate(200, p=100, rng=0)
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("relaxed_balance", match="refit") as caught:
         fit = model(kind, data, confounders=list(data.columns[3:])).fit_regularized(alpha=0.08)
-    assert sum("refit balances them nearly" in str(w.message) for w in caught) == 1
-    assert "refit balances them nearly" in " ".join(fit.summary().notes)
+    assert len(caught) == 1
+    assert str(caught[0]) in fit.summary().notes
     assert (fit.method, fit.cov_type) == ("refit", "calibrated_hc3")
     chosen = fit.regularization.coefficients.query("term != 'Intercept'").groupby("arm")["term"]
     assert {arm: set(terms) for arm, terms in fit.terms.items()} == chosen.agg(set).to_dict()
@@ -104,7 +105,7 @@ def test_a_real_gap_in_a_selected_term_is_refused_with_a_remedy_that_works(kind)
 
 def test_an_arm_without_events_gets_a_limit():
     data = WIDE.assign(event=WIDE["event"] * (1 - WIDE["treatment"]))
-    with pytest.warns(wsurv.WsurvWarning, match="treatment=1 has no events"):
+    with warns("arm_without_events", match="treatment=1"):
         fit = model(wsurv.HazardRatio, data, confounders=TERMS).fit_regularized()
     estimate, upper = fit.hazard_ratio().iloc[0][["estimate", "upper"]]
     assert estimate == 0 < upper < 0.1

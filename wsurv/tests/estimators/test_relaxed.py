@@ -1,7 +1,6 @@
 """Relaxed calibration, and the line between a gap due to chance and a real one."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,12 @@ from scipy.optimize import minimize
 
 import wsurv
 from wsurv.estimators.weights.calibration import RIDGE
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0, n=300)
 TERMS = {"confounders": f"{CONFOUNDERS} + rare"}
 KINDS = pytest.mark.parametrize("kind", [wsurv.HazardRatio, wsurv.SurvivalCurves])
-QUIET = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 
 def marked(data, controls=0, treated=0):
@@ -26,6 +25,7 @@ def marked(data, controls=0, treated=0):
     return data.assign(rare=rare * 1, other=(other & (place < treated)) * 1)
 
 
+@pytest.mark.tolerates("relaxed_balance")
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 def test_weights_minimise_the_penalised_loss(estimand):
     data = marked(DATA, controls=3)
@@ -47,14 +47,13 @@ def test_weights_minimise_the_penalised_loss(estimand):
             expected += own * np.exp(-f @ minimize(loss, np.zeros(5), tol=1e-10).x)
     options = {"estimand": estimand, "sampling_weights": "sampling"}
     score = wsurv.PropensityScore.from_formula("treatment ~ x1 + x2 + x3 + rare", data, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", wsurv.WsurvWarning)
+    with wsurv.ignore_warnings("relaxed_balance"):
         results = score.fit("cal_ridge")
     assert_allclose(results.weights, expected, rtol=1e-5)
     assert_allclose(results.weight_summary()["sum"], data["sampling"][target].sum())
 
 
-@QUIET
+@pytest.mark.tolerates("relaxed_balance")
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_influence_is_close_to_the_numerical_derivative(estimand):
     # It leaves out only the effect of a subject on the terms' scales, which the penalty uses.
@@ -73,16 +72,16 @@ def test_influence_is_close_to_the_numerical_derivative(estimand):
 @KINDS
 def test_a_plain_fit_relaxes_over_a_chance_gap_and_warns_once(kind):
     built = model(kind, marked(DATA, controls=3), **TERMS)
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("relaxed_balance") as caught:
         results = built.fit()
     (warning,) = caught
     assert re.search(
         r"arm treatment=1 has no counterpart for 3 subjects \(1% .* on rare\. Chance can explain"
         r".* left is 0\.1 standard deviations of rare",
-        str(warning.message),
+        str(warning),
     )
     assert (results.method, results.cov_type) == ("cal_ridge", "calibrated_hc3")
-    with pytest.warns(wsurv.WsurvWarning):
+    with warns("relaxed_balance"):
         assert_allclose(results.weights, built.fit("cal_ridge").weights)
     for method in ("cal_lin", "cal"):
         with pytest.raises(wsurv.PositivityError, match=r"3 subjects.*a plain fit\(\)"):
@@ -96,7 +95,7 @@ def test_a_plain_fit_is_exact_where_it_can_be(kind):
     assert results.balance()["after"].max() < 1e-9
 
 
-@QUIET
+@pytest.mark.tolerates("relaxed_balance")
 def test_a_relaxed_score_is_reused_and_bootstrapped():
     data = marked(DATA, controls=3)
     score = wsurv.PropensityScore.from_formula(f"treatment ~ {TERMS['confounders']}", data).fit()
@@ -105,7 +104,7 @@ def test_a_relaxed_score_is_reused_and_bootstrapped():
     assert_allclose(*[fit.bootstrap(5).replicates for fit in fits])
 
 
-@QUIET
+@pytest.mark.tolerates("failed_resamples")
 def test_the_bootstrap_of_a_plain_fit_loses_no_replicate_to_a_chance_gap():
     data = marked(DATA, controls=6, treated=1).eval("rare = rare + other")
     built = model(wsurv.HazardRatio, data, **TERMS)
@@ -152,7 +151,7 @@ def test_a_tenth_without_counterparts_is_refused(data, terms, count, method):
     assert count <= len(got.value.subjects) <= count * 1.2
 
 
-@QUIET
+@pytest.mark.tolerates("dropped_terms", "separation")
 @pytest.mark.parametrize("method", [None, "cal_lin"])
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 @pytest.mark.parametrize("treated", [0, 40])
@@ -194,7 +193,6 @@ def test_the_overlap_population_is_fitted_by_a_plain_call_and_never_advised_to_i
     assert "estimand=" not in str(got.value)
 
 
-@QUIET
 @pytest.mark.parametrize("labels", [3, 100, 300])
 def test_advice_to_leave_subjects_out_allows_for_repeated_index_labels(labels):
     data = marked(DATA, controls=40).set_axis(np.arange(300) % labels)
@@ -210,7 +208,6 @@ def strongly_confounded(seed):
     return arm, pd.DataFrame({"x": x, "z": z, "rare": np.arange(300) == np.argmin(arm)})
 
 
-@QUIET
 @pytest.mark.parametrize("seed", range(8))
 def test_a_rare_flag_does_not_change_the_verdict_on_other_terms(seed):
     arm, terms = strongly_confounded(seed)

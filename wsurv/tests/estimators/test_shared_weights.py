@@ -9,8 +9,6 @@ import pytest
 import wsurv
 from wsurv.tests.cohorts import CONFOUNDERS, FORMULA, cohort
 
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
-
 DATA = cohort(3, 240, periods=None)
 DATA = DATA.assign(
     later=DATA["time"] * (1 + DATA["own"]),

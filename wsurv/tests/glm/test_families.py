@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import wsurv
 from wsurv.families import CalibratedGLM, Calibration, QuasiLogistic
 from wsurv.tests import literal
+from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0)
@@ -81,7 +82,7 @@ def test_a_fit_is_returned_exactly_when_a_linear_programme_finds_weights(seed):
 
 def test_logistic_loss_without_a_minimum_is_refused_and_separation_warns():
     high = (DATA["x1"] > 0).to_numpy(float)
-    with pytest.raises(wsurv.EstimationError, match="no minimum"):
+    with raises("no_estimate", wsurv.EstimationError):
         CalibratedGLM(1.2 * high - 0.1, EXOG, QuasiLogistic()).fit()
     with pytest.warns(wsurv.WsurvWarning, match="x3.* run to infinity"):
         CalibratedGLM(TREATMENT * (1 - DATA["x3"].to_numpy()), EXOG, QuasiLogistic()).fit()

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from wsurv.exceptions import DataError
 from wsurv.glm.lasso import assign_folds
+from wsurv.tests.codes import raises
 
 ARM = (np.arange(103) % 4 == 0).astype(int)
 UNITS = np.random.default_rng(0).permutation(103)
@@ -36,13 +37,13 @@ def test_clusters_stay_whole_and_every_fold_has_both_arms(seed):
 
 
 @pytest.mark.parametrize(
-    ("units", "cv", "message"),
+    ("units", "cv", "code", "message"),
     [
-        (np.arange(12), 5, "5 subjects in each arm, but one arm has 3. Use cv=3"),
-        (np.arange(12) // 3, 2, "2 clusters in each arm, but one arm has 1. Give the penalty"),
-        (np.arange(12), 1, "at least 2 folds"),
+        (np.arange(12), 5, "too_few_for_folds", r"5 subjects.* 3.*cv=3"),
+        (np.arange(12) // 3, 2, "too_few_for_folds", r"2 clusters.* 1.*penalty"),
+        (np.arange(12), 1, "bad_option", "at least 2 folds"),
     ],
 )
-def test_too_few_units(units, cv, message):
-    with pytest.raises(DataError, match=message):
+def test_too_few_units(units, cv, code, message):
+    with raises(code, DataError, match=message):
         assign_folds((np.arange(12) < 3).astype(int), units, cv, seed=0)

@@ -9,6 +9,7 @@ from scipy.special import expit
 from wsurv.core.design import Design
 from wsurv.exceptions import DataError, EstimationError
 from wsurv.glm.lasso import Lasso, StandardizedDesign, Unbounded, paths, solver, squares
+from wsurv.tests.codes import raises
 
 # Each loss, and its derivative in the linear predictor.
 LOSSES = {
@@ -285,7 +286,7 @@ def test_a_response_with_one_event_cannot_be_tuned_and_does_not_spoil_a_group():
 
 def test_a_fit_that_has_not_converged_is_not_returned(monkeypatch):
     monkeypatch.setattr(solver, "_MAX_STEPS", 2)
-    with pytest.raises(EstimationError, match="did not converge"):
+    with raises("not_converged", EstimationError):
         Problem().fit("calibration", False, 0.03)
 
 
@@ -299,7 +300,7 @@ def test_bad_input():
             problem.lasso(0.1, weights=weights)
     with pytest.raises(DataError, match="one fold"):
         problem.lasso(None, weights=problem.folds == 0)
-    with pytest.raises(EstimationError, match="not finite"):
+    with raises("not_finite", EstimationError):
         problem.lasso(0.1).fit("squares", np.full(200, np.nan))
     with pytest.raises(ValueError, match="0 or 1"):
         problem.lasso(0.1).fit("calibration", problem.latent)

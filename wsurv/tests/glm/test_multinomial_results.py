@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from wsurv.glm.newton import Solution
 from wsurv.inputs import capture_environment
 from wsurv.inputs.readers import cohort_from_formula
 from wsurv.results.coefficients import PropensityModels, params_table
+from wsurv.tests.codes import other_packages_quiet, raises
 from wsurv.tests.glm.test_multinomial import ARM, COLON, EXOG, WEIGHTS, R
 from wsurv.tests.glm.test_statsmodels_objects import (
     OTHERS,
@@ -79,8 +79,7 @@ def test_each_name_agrees_with_statsmodels_or_refuses():
     ]:
         for name, read in checked.items():
             if hasattr(theirs, name):
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
+                with other_packages_quiet():
                     found, expected = (numbers(read(getattr(x, name), x)) for x in (mine, theirs))
                 assert_allclose(found, expected, rtol=1e-5, atol=1e-9, err_msg=name)
     assert_allclose(ours.resid_response, np.eye(3)[ARM] - stock.predict())
@@ -106,7 +105,7 @@ def test_weighted_results_match_nnet_and_the_infinitesimal_jackknife(cluster):
     assert_allclose(fit.pred_table().sum(axis=1), np.bincount(ARM, WEIGHTS))
     assert "rx=Lev+5FU" in str(fit.summary())
     for name in ("aic", "bic", "llr", "llr_pvalue", "get_margeff"):
-        with pytest.raises(wsurv.DataError, match="is not available"):
+        with raises("not_available", wsurv.DataError):
             getattr(fit, name)()
 
 

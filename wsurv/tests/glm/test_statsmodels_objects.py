@@ -15,6 +15,7 @@ from scipy.special import expit
 import wsurv
 from wsurv.core.statsmodels_names import Unavailable
 from wsurv.families import CalibratedGLM, Calibration, QuasiLogistic
+from wsurv.tests.codes import other_packages_quiet, raises, warns
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0)
@@ -202,7 +203,7 @@ def test_each_name_agrees_with_statsmodels_or_refuses(kind, part):
             continue
         if refused & {name, f"{part}.{name}"}:
             with (
-                pytest.raises(wsurv.DataError, match="is not available: "),
+                raises("not_available", wsurv.DataError),
                 # The oldest statsmodels announces a new form of bic before it is computed.
                 warnings.catch_warnings(action="ignore", category=FutureWarning),
             ):
@@ -211,9 +212,8 @@ def test_each_name_agrees_with_statsmodels_or_refuses(kind, part):
         elif not (name.startswith("plot") and kind not in ("ml", "linear")) and not (
             kind == "cal" and name in BY_DEFINITION.split()
         ):
-            with warnings.catch_warnings():
-                # statsmodels' own cautions, on weights and on its changing defaults.
-                warnings.simplefilter("ignore")
+            # statsmodels has its own cautions, on weights and on its changing defaults.
+            with other_packages_quiet():
                 found, expected = (numbers(read(getattr(x, name), x)) for x in (ours, stock))
             assert_allclose(found, expected, rtol=2e-5, atol=1e-7, err_msg=name)
 
@@ -263,7 +263,7 @@ def test_influence_under_calibration_is_one_newton_step_without_the_row(arm):
 
 def test_a_coefficient_that_runs_to_infinity_spoils_only_its_own_tests():
     data = DATA.assign(rare=1.0 * ((DATA["treatment"] == 1) & (DATA.index < 12)))
-    with pytest.warns(wsurv.WsurvWarning, match="run to infinity"):
+    with warns("separation"):
         fit = CalibratedGLM.from_formula(
             "treatment ~ x1 + rare", data, family=QuasiLogistic()
         ).fit()
@@ -321,11 +321,11 @@ def test_predict_takes_the_terms_by_name_or_in_order():
     assert_allclose(fit.model.predict(fit.params, terms.iloc[:, ::-1]), fit.fittedvalues)
     for row in (matrix[0], list(matrix[0]), pd.Series(matrix[0]), terms.iloc[0, ::-1]):
         assert_allclose(fit.predict(row), fit.fittedvalues[0])
-    with pytest.warns(wsurv.WsurvWarning, match="taken in order"):
+    with warns("columns_by_position"):
         assert_allclose(fit.predict(terms.set_axis(list("abc"), axis=1)), fit.fittedvalues)
     with pytest.raises(wsurv.DataError, match="lack x2"):
         fit.predict(terms.set_axis(["const", "z", "x1"], axis=1))
-    with pytest.raises(wsurv.DataError, match="needs the 3 columns"):
+    with raises("bad_shape", wsurv.DataError, match="3 columns"):
         fit.predict(matrix[:, 1:])
 
 
@@ -337,5 +337,5 @@ def test_saving_without_data_keeps_predictions_from_terms(tmp_path):
     assert_allclose(loaded.predict(terms), expected)
     for number in (RAW["x1"][0], residual[0], expected[0]):
         assert number.tobytes() not in (tmp_path / "fit").read_bytes()
-    with pytest.raises(wsurv.DataError, match="holds no formula"):
+    with raises("unknown_column", wsurv.DataError, match="formula"):
         loaded.predict(RAW)

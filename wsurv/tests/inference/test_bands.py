@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import wsurv
+from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(0, n=300)
@@ -55,5 +56,5 @@ def test_band_is_seeded_and_spans_the_stable_times():
     )
     assert not band.equals(CURVES.confidence_band(rng=1))
     assert CURVES.at_risk(band["time"].unique())[["at_risk", "events"]].min(axis=None) >= 10
-    with pytest.raises(wsurv.EstimationError, match="band is unreliable"):
+    with raises("few_events", wsurv.EstimationError, match="band"):
         model(wsurv.SurvivalCurves, DATA[:20], confounders=None).fit().confidence_band()

@@ -17,9 +17,10 @@ from wsurv.core.sampling import SamplingDesign
 from wsurv.estimators.diagnostics import agreement
 from wsurv.estimators.diagnostics.balance import WeightedArms, relative_difference
 from wsurv.inference.checks import STATISTICS
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
-DIFFER = "differ in the distribution of"
+DIFFER = "distributions_differ"
 
 
 def follow_up(data, rng):
@@ -41,12 +42,11 @@ def bent_cohort(bend, n=3000, seed=0):
     return follow_up(data.assign(treatment=rng.random(n) < chance), rng)
 
 
-def warning_of(call, match):
-    with pytest.warns(wsurv.WsurvWarning, match=match) as caught:
+def warning_of(call, code, match=""):
+    with warns(code, match=match) as caught:
         results = call()
-    # A range that one arm lacks may also hold many events, which test_overlap.py covers.
-    (warning,) = (x for x in caught if not str(x.message).startswith("Poor overlap"))
-    return results, str(warning.message)
+    (warning,) = caught
+    return results, str(warning)
 
 
 def arms_of(arm, weights, cluster=None):
@@ -55,12 +55,12 @@ def arms_of(arm, weights, cluster=None):
     )
 
 
+@pytest.mark.tolerates("events_beyond_the_overlap")
 @pytest.mark.parametrize("method", ["cal_lin", "ml"])
-@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_a_missing_range_is_named_and_the_advice_works(method):
     data = node_cohort()
     fit = model(wsurv.HazardRatio, data, confounders="age + nodes").fit
-    results, message = warning_of(lambda: fit(method), f"{DIFFER} nodes")
+    results, message = warning_of(lambda: fit(method), DIFFER, "of nodes")
     table = results.diagnostics()
     assert not table.loc[["positivity", "distributions"], "holds"].any()
     assert table.loc["positivity", "value"] == pytest.approx((data["nodes"] == 0).mean())
@@ -76,7 +76,7 @@ def test_a_missing_range_is_named_and_the_advice_works(method):
 
 def test_the_target_arm_may_lack_a_range_and_a_term_mends_it():
     data, options = node_cohort(), {"confounders": "age + nodes", "estimand": "att"}
-    results, message = warning_of(model(wsurv.HazardRatio, data, **options).fit, f"{DIFFER} nodes")
+    results, message = warning_of(model(wsurv.HazardRatio, data, **options).fit, DIFFER, "of nodes")
     assert results.diagnostics().loc["positivity", "holds"]
     options["confounders"] += " + " + re.search(r"Add (I\(.*?\))", message)[1]
     mended = model(wsurv.HazardRatio, data, **options).fit()
@@ -87,7 +87,7 @@ def test_the_target_arm_may_lack_a_range_and_a_term_mends_it():
 def test_exact_means_do_not_hide_a_missing_square():
     data = bent_cohort(lambda x, z: 0.5 * (x**2 - 1))
     score = wsurv.PropensityScore.from_formula("treatment ~ z + x", data)
-    results, message = warning_of(score.fit, f"{DIFFER} x")
+    results, message = warning_of(score.fit, DIFFER, "of x")
     holds = results.diagnostics()["holds"]
     assert holds["means"]
     assert not holds["scores agree"]
@@ -205,7 +205,7 @@ def test_subjects_dominate_only_if_they_are_few(heavy, weight, dominate):
     weights[-heavy:] = weight
     data = pd.DataFrame({"treatment": np.arange(11_200) < 200, "w": weights})
     fit = model(wsurv.HazardRatio, follow_up(data, np.random.default_rng(0)), weights="w").fit
-    results = warning_of(fit, "dominate the arm treatment=")[0] if dominate else fit()
+    results = warning_of(fit, "dominant_weights", "treatment=")[0] if dominate else fit()
     holds = results.diagnostics()["holds"]
     assert holds[["largest weight", "effective size"]].all() != dominate
 
@@ -220,7 +220,7 @@ def crowded():
 def test_the_papers_variance_warns_of_leverage_and_the_advice_works(method):
     data, terms = crowded()
     fit = model(wsurv.HazardRatio, data, confounders=terms).fit
-    narrow, message = warning_of(lambda: fit(method, "calibrated"), "too narrow")
+    narrow, message = warning_of(lambda: fit(method, "calibrated"), "narrow_variance")
     advised = re.search(r'cov_type="calibrated_hc3"|(?<=fit\().*?(?=\))', message)[0]
     assert eval(f"fit({advised})", {"fit": fit}).bse.iloc[0] > 1.1 * narrow.bse.iloc[0]
 
@@ -236,7 +236,7 @@ def test_the_papers_variance_warns_of_leverage_and_the_advice_works(method):
 def test_the_stacked_variance_warns_of_few_effective_subjects():
     data = cohort(0, 200).assign(treatment=np.arange(200) < 14, event=1)
     fit = model(wsurv.HazardRatio, data, confounders="x2").fit
-    results, _ = warning_of(lambda: fit("ml"), r"too narrow.*plain fit\(\)")
+    results, _ = warning_of(lambda: fit("ml"), "narrow_variance", "plain fit()")
     assert results.diagnostics().loc["variance", "value"] == results.effective_sample_size.iloc[1]
     assert results.diagnostics().loc["variance", "meaning"] == "effective subjects >= limit"
     assert fit().diagnostics().loc["variance", "holds"]
@@ -245,7 +245,7 @@ def test_the_stacked_variance_warns_of_few_effective_subjects():
 
 def test_the_naive_variance_warns_only_of_weights_that_are_not_one():
     fit = model(wsurv.SurvivalCurves, cohort(0)).fit
-    warning_of(lambda: fit("ml", "survival_naive"), "count of identical subjects")
+    warning_of(lambda: fit("ml", "survival_naive"), "weights_read_as_counts")
     row = fit("unweighted", "survival_naive").diagnostics().loc["variance"]
     assert (row["value"], row["meaning"]) == (1, "share of the due standard error >= limit")
 
@@ -334,6 +334,6 @@ def test_the_relative_difference_of_three_arms_is_that_of_the_worst_pair():
 
 def test_a_penalty_that_leaves_a_confounder_is_told_to_fall():
     fit = model(wsurv.HazardRatio, cohort(0, 400, periods=None)).fit_regularized
-    with pytest.warns(wsurv.WsurvWarning, match=f"{DIFFER} x1.*lower alpha"):
+    with pytest.warns(wsurv.WsurvWarning, match="distribution of x1.*lower alpha"):
         fit("rcw", 0.6)
     assert fit("rcw", 0.01).diagnostics().loc["distributions", "holds"]

@@ -16,7 +16,8 @@ from wsurv.inference.curves.measures import Measure, Unit, of_whole_curve
 from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import cohort, model
 
-pytestmark = pytest.mark.usefixtures("warned")
+pytestmark = pytest.mark.tolerates("wide_limits")
+
 COLUMNS = ["estimate", "se", "lower", "upper"]
 CONTRASTS = pytest.mark.parametrize("contrast", ["difference", "ratio"])
 
@@ -44,6 +45,7 @@ def report_rows(report, heading):
     return rows[first : first + 3]
 
 
+@pytest.mark.tolerates("few_events_to_resample")
 @pytest.mark.parametrize(
     ("kind", "contrast"), [(SurvivalCurves, "ratio"), (CumulativeIncidence, "difference")]
 )
@@ -74,6 +76,7 @@ def test_every_route_to_a_mean_time_agrees(kind, contrast):
     assert_allclose(resampled.bse[-4:], expected(fits[0])[:, 1], rtol=0.4)
 
 
+@pytest.mark.tolerates("after_follow_up", "censoring_certain")
 @pytest.mark.parametrize(
     ("kind", "options"), [(SurvivalCurves, {"start": 1}), (wsurv.AIPWSurvivalCurves, {})]
 )
@@ -88,6 +91,7 @@ def test_many_horizons_give_what_each_gives_alone(kind, options):
     assert_allclose(lost[COLUMNS], means[["estimate", "se", "upper", "lower"]] * [-1, 1, -1, -1])
 
 
+@pytest.mark.tolerates("outcomes_differ")
 def test_a_pooled_mean_survival_has_no_limit_past_the_horizon():
     data = cohort(1).assign(time=5.0, event=0)
     sets = [

@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import wsurv
+from wsurv.tests.codes import warns
 
 CHECK = "events beyond overlap"
-pytestmark = pytest.mark.filterwarnings("ignore:(The weighted arms differ|Exact calibration)")
 
 
 def cohort(tail_risk=0.8, n=1500):
@@ -44,7 +44,7 @@ def test_every_model_warns_of_the_share_by_a_logistic_score(kind):
 
 @pytest.mark.parametrize("kind", [wsurv.HazardRatio, wsurv.AIPWSurvivalCurves])
 def test_the_remedies_end_the_warning(kind):
-    with pytest.warns(wsurv.WsurvWarning, match="Poor overlap"):
+    with warns("events_beyond_the_overlap"):
         results = model(cohort(), kind).fit()
     assert results.trimmed().diagnostics().loc[CHECK, "holds"]
     advised = 'estimand="ato"' in results.diagnostics().loc[CHECK, "advice"]

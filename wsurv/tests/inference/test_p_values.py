@@ -6,9 +6,8 @@ import wsurv
 from wsurv import HazardRatio, SurvivalCurves
 from wsurv.tests.cohorts import cohort, imputations, model
 
-pytestmark = pytest.mark.usefixtures("warned")
 
-
+@pytest.mark.tolerates("alpha_is_a_level", "few_clusters", "wide_limits")
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("imputed", [False, True])
 def test_a_limit_meets_the_null_at_the_p_value(seed, imputed):

@@ -12,9 +12,8 @@ import wsurv
 from wsurv.core.notes import collected
 from wsurv.estimators.few_clusters import ClusterResponse
 from wsurv.inference.intervals.small_samples import WIDE_LIMITS
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort, model
-
-ignore_cautions = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 
 def counts(kind, events, size, control_events, controls, **options):
@@ -27,11 +26,12 @@ def counts(kind, events, size, control_events, controls, **options):
     return kind(time, time < 1, np.repeat([1, 0], [size, controls]), **options).fit()
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_no_events_in_a_small_arm_are_no_evidence():
     curves = counts(wsurv.SurvivalCurves, 0, 40, 80, 4000)
-    with pytest.warns(wsurv.WsurvWarning, match="has no events, so the hazard ratio is 0"):
+    with warns("arm_without_events", match="hazard ratio is 0"):
         hazard_ratio = counts(wsurv.HazardRatio, 0, 40, 80, 4000)
-    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is 0"):
+    with warns("ratio_of_zero"):
         risk_ratio = curves.contrast(1, "risk_ratio")
     pvalues = [
         *(test.pvalue for test in (curves.logrank_test(), curves.wald_test([0.5, 1]))),
@@ -50,6 +50,7 @@ def test_no_events_in_a_small_arm_are_no_evidence():
     assert "few events" in str(hazard_ratio.summary())
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("events", [0, 1, 2, 9])
 def test_without_weights_or_censoring_the_limits_are_beta_quantiles(events):
     row = counts(wsurv.SurvivalCurves, events, 50, 30, 100).survival(1, "plain").iloc[1]
@@ -58,6 +59,7 @@ def test_without_weights_or_censoring_the_limits_are_beta_quantiles(events):
     assert_allclose([row["lower"], row["upper"]], [lower, upper])
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_the_limit_without_events_counts_only_those_still_followed():
     time = np.concatenate([np.full(90, 1.0), np.full(10, 3.0), np.full(50, 3.0)])
     curves = wsurv.SurvivalCurves(time, np.zeros(150), np.repeat([1, 0], [100, 50])).fit()
@@ -65,7 +67,7 @@ def test_the_limit_without_events_counts_only_those_still_followed():
     assert_allclose(curves.survival([1, 2])["lower"][2:], expected)
 
 
-@ignore_cautions
+@pytest.mark.tolerates("arm_without_events", "ratio_of_zero", "wide_limits")
 @pytest.mark.parametrize("clusters", [None, 12])
 @pytest.mark.parametrize("events", [(0, 9), (3, 12), (15, 4), (16, 30), (40, 55)])
 def test_an_interval_at_the_level_of_the_p_value_just_reaches_the_null(events, clusters):
@@ -106,6 +108,7 @@ def test_a_case_cohort_study_has_the_usual_limits():
         assert row["upper"] - row["estimate"] == pytest.approx(stats.norm.ppf(0.975) * row["se"])
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_an_unseen_case_has_the_sampling_weight_of_the_cases():
     (time, event, arm), weights = case_cohort(20_000)
     kept = ~event | (arm == 0)
@@ -117,6 +120,7 @@ def test_an_unseen_case_has_the_sampling_weight_of_the_cases():
     assert 1 - curves.fit().survival(10)["lower"][1] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_events_that_only_happen_to_be_light_leave_the_unseen_one_typical():
     weights = np.tile([1.0, 4.0], 100)
     weights[[1, 101]] = 1.0
@@ -159,12 +163,12 @@ def test_joint_tests_of_six_arms_stay_near_pearsons_as_events_are_added():
         assert curves.wald_test(1).statistic == pytest.approx(expected, rel=0.06)
 
 
+@pytest.mark.tolerates("arm_without_events")
 def test_the_tests_of_hazard_ratios_of_several_arms_pass_smoothly_to_walds():
     for events in (0, 5, 10, 11, 19, 20):
         table = np.array([[n, 300 - n] for n in (24, events, 30)])
         arm, late = (x.ravel().repeat(table.ravel()) for x in np.indices(table.shape))
-        with collected(silently=True):
-            test = wsurv.HazardRatio(late + 1.0, late == 0, arm, reference=0).fit().wald_test()
+        test = wsurv.HazardRatio(late + 1.0, late == 0, arm, reference=0).fit().wald_test()
         assert test.statistic == pytest.approx(stats.chi2_contingency(table).statistic, rel=0.1)
 
 
@@ -193,7 +197,7 @@ def test_wide_limits_are_put_down_to_their_true_cause():
     weights = np.where(np.arange(400) % 200 < 12, 1, 15)
     light = counts(wsurv.HazardRatio, 12, 200, 100, 200, weights=weights)
     assert reasons(light.hazard_ratio) == [(1, "unequal_weights")]
-    with collected(silently=True):
+    with warns("few_clusters", "identical_fits"):
         clustered = by_cluster(4, lambda cluster: cluster % 2)[0].fit()
         pooled = wsurv.pool([light, light])
     assert reasons(lambda: clustered.contrast(1)) == [(None, "few_clusters")]
@@ -204,10 +208,10 @@ def test_wide_limits_are_put_down_to_their_true_cause():
 
 
 def test_wide_limits_are_put_down_to_few_imputations():
-    with collected(silently=True):
-        rng = np.random.default_rng(0)
-        arm, time = np.arange(400) % 2, rng.exponential(size=400)
-        fits = [wsurv.HazardRatio(time * x**arm, np.ones(400), arm).fit() for x in (1, 1.6)]
+    rng = np.random.default_rng(0)
+    arm, time = np.arange(400) % 2, rng.exponential(size=400)
+    fits = [wsurv.HazardRatio(time * x**arm, np.ones(400), arm).fit() for x in (1, 1.6)]
+    with warns("repeated_fits"):
         two, twenty = wsurv.pool(fits), wsurv.pool(fits * 10)
     assert reasons(two.hazard_ratio) == [(None, "few_imputations")]
     assert reasons(twenty.hazard_ratio) == []
@@ -221,7 +225,6 @@ def test_wide_limits_name_their_cause():
         fit.incidence(1)
 
 
-@ignore_cautions
 @pytest.mark.parametrize("design", ["plain", "weights", "sampling_weights", "cluster", "arms"])
 def test_one_more_subject_moves_no_limit_or_p_value_far_more_than_the_estimate(design):
     """Arm 1 gains early events one by one, through the whole range in which a rule fades.
@@ -267,6 +270,7 @@ def test_one_more_subject_moves_no_limit_or_p_value_far_more_than_the_estimate(d
     assert (largest / moves[:, :, 0].max(axis=1)).max() < 3
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_a_curve_that_has_reached_zero_stays_there():
     time, event = [1, 2, 3, 4, 5, 6, 2, 4, 7, 9, 12, 12], [1] * 10 + [0, 0]
     curves = wsurv.SurvivalCurves(time, event, [0] * 6 + [1] * 6).fit()
@@ -276,7 +280,7 @@ def test_a_curve_that_has_reached_zero_stays_there():
     assert curves.rmst(10)["estimate"][0] == pytest.approx(3.5)
     assert curves.contrast(10)["estimate"].item() == pytest.approx(1 / 3)
     assert curves.survival().query("arm == 0")["time"].max() == 6
-    with pytest.warns(wsurv.WsurvWarning, match="ends at 12"):
+    with warns("after_follow_up", match="at 12"):
         assert curves.survival(13)["estimate"].isna().tolist() == [False, True]
 
 
@@ -289,6 +293,7 @@ def by_cluster(n_clusters, arm):
     return curves, data.groupby(["cluster", "arm"])["event"].mean().unstack()
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_equal_clusters_treated_whole_give_the_two_sample_t_test():
     curves, risks = by_cluster(6, lambda cluster: cluster % 2)
     with pytest.warns(wsurv.WsurvWarning, match=r"6 clusters .* 4.0 degrees of freedom"):
@@ -299,6 +304,7 @@ def test_equal_clusters_treated_whole_give_the_two_sample_t_test():
     assert fit.logrank_test().pvalue == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_equal_clusters_treated_within_give_the_paired_t_test():
     curves, risks = by_cluster(15, lambda cluster: np.arange(len(cluster)) % 2)
     fit = curves.fit()
@@ -342,13 +348,12 @@ def test_with_strata_the_degrees_of_freedom_are_clusters_less_strata():
 
 
 def test_clusters_that_leave_nothing_to_estimate_give_nan():
-    with pytest.warns(wsurv.WsurvWarning, match="too few to trust"):
+    with warns("few_clusters"):
         fit = model(wsurv.SurvivalCurves, cohort(3, n=600), cluster=np.arange(600) % 4).fit()
-    with pytest.warns(wsurv.WsurvWarning, match="too few clusters for this test"):
+    with warns("too_few_clusters_to_test"):
         assert np.isnan(fit.wald_test([1, 2, 3, 4]).pvalue)
 
 
-@ignore_cautions
 @pytest.mark.parametrize(("method", "cov_type"), [("ml", "stacked"), ("cal_lin", "calibrated_hc3")])
 def test_the_cluster_response_is_the_influence_of_cluster_indicators(method, cov_type):
     cluster = np.random.default_rng(2).integers(7, size=200)
@@ -361,7 +366,7 @@ def test_the_cluster_response_is_the_influence_of_cluster_indicators(method, cov
     assert_allclose(np.diag(diagonal) + left @ right.T, expected @ expected.T, atol=1e-12)
 
 
-@ignore_cautions
+@pytest.mark.tolerates("ratio_of_zero")
 @pytest.mark.parametrize("cluster", [None, "family"])
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin"])
 def test_period_variances_equal_those_from_the_influence(method, cluster):

@@ -11,6 +11,7 @@ import wsurv
 from wsurv.inputs import source_of
 from wsurv.inputs.readers import cohort_from_formula
 from wsurv.inputs.study import column_of, confounder_variables
+from wsurv.tests.codes import warns
 from wsurv.tests.inputs.frames import ENV, FORMULA, clean, read
 
 DATA = clean(400)
@@ -76,7 +77,7 @@ def test_terms_are_read_from_the_data_and_not_from_a_reused_fit(rows):
 def test_a_confounder_that_changed_since_the_reused_fit_warns():
     score = wsurv.PropensityScore.from_formula("drug ~ age + dose", DATA).fit()
     fit(DATA.assign(dose=DATA.dose + 1e-12), propensity=score)
-    with pytest.warns(wsurv.WsurvWarning, match="differ from those of the propensity score in age"):
+    with warns("data_changed", match="in age"):
         results = fit(DATA.assign(age=DATA.age + 20 * DATA.drug), propensity=score)
     assert results.balance("age")["after"].item() > 0.9
     assert "old values" in " ".join(str(results.summary()).split())
@@ -117,11 +118,11 @@ def test_before_keeps_the_sampling_weights_of_the_unmatched():
 def test_before_says_when_it_cannot_see_the_unmatched():
     data = matched()
     results = fit(data.assign(old=data.old.where(data.index < 240)), weights="w")
-    with pytest.warns(wsurv.WsurvWarning, match="leaves out 10 of the 150 rows of zero weight"):
+    with warns("left_out_of_table", match="10 of the 150"):
         found = results.balance("old")["before"].item()
     known = data[data.index < 240]
     assert_allclose(found, gap(known.old, known.drug))
-    with pytest.warns(wsurv.WsurvWarning, match="leaves out 150 of the 150"):
+    with warns("left_out_of_table", match="150 of the 150"):
         results.balance(data.old[data.w > 0].to_numpy())
 
 

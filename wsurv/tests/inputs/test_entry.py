@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs import source_of
 from wsurv.inputs.readers import cohort_from_formula, sample_from_arrays
+from wsurv.tests.codes import raises, warns
 from wsurv.tests.inputs.frames import ENV, clean, read
 
 DATA = clean(200).assign(exit=lambda d: d.age + d.time)
@@ -38,34 +39,51 @@ def test_durations():
     sample = read(days, FORMULA, "dose", start=pd.Timedelta(days=30))
     assert (sample.time_unit, sample.start) == ("days", 30)
     assert_array_equal(sample.entry, DATA.age.clip(30))
-    with pytest.raises(DataError, match="exit holds timedeltas, but age holds plain numbers"):
+    with raises("mixed_times", DataError, match=r"exit .*timedeltas.* age .*numbers"):
         read(days.assign(age=DATA.age), FORMULA, "dose")
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "message"),
     [
-        ({"formula": "Surv(exit, age, event) ~ drug"}, "after exit.*200 of 200 rows"),
-        ({"formula": "Surv(age, age, event) ~ drug"}, "nobody is ever at risk"),
-        ({"formula": "Surv(exit, event, age) ~ drug"}, r"order is Surv\(entry, exit, event\)"),
-        ({"formula": "Surv(age - 30, exit, event) ~ drug"}, "negative"),
-        ({"formula": "Surv(age, exit, grade) ~ drug"}, r"Surv\(age, exit, grade == 2\)"),
-        ({"formula": "Surv(age, exit, type='interval2') ~ drug"}, "only right censoring"),
-        ({"formula": "Surv(age, exit, event, dose) ~ drug"}, "must have a time and an event"),
-        ({"confounders": "exit"}, r"time \(exit\) is among"),
+        (
+            {"formula": "Surv(exit, age, event) ~ drug"},
+            "ends_before_start",
+            "after exit.*200 of 200 rows",
+        ),
+        ({"formula": "Surv(age, age, event) ~ drug"}, "no_rows", "at risk"),
+        (
+            {"formula": "Surv(exit, event, age) ~ drug"},
+            "swapped_outcome",
+            r"order is Surv\(entry, exit, event\)",
+        ),
+        ({"formula": "Surv(age - 30, exit, event) ~ drug"}, "bad_times", "negative"),
+        (
+            {"formula": "Surv(age, exit, grade) ~ drug"},
+            "status_coding",
+            r"Surv\(age, exit, grade == 2\)",
+        ),
+        (
+            {"formula": "Surv(age, exit, type='interval2') ~ drug"},
+            "unsupported",
+            "only right censoring",
+        ),
+        ({"formula": "Surv(age, exit, event, dose) ~ drug"}, "bad_formula", "time and an event"),
+        ({"confounders": "exit"}, "outcome_as_term", r"time \(exit\) is among"),
         (
             {"formula": "Surv(age, age + time, event) ~ drug", "confounders": "np.log(time)"},
+            "outcome_as_term",
             "among",
         ),
-        ({"start": 60, "horizon": 60}, "must be before horizon"),
-        ({"start": 200}, "Nobody in the arm drug=0 is at risk after start=200"),
-        ({"horizon": 10}, "at risk before horizon=10. Its first entry is at 2"),
-        ({"start": DATA.age}, "single time"),
-        ({"start": -1}, "negative"),
+        ({"start": 60, "horizon": 60}, "bad_times", "horizon"),
+        ({"start": 200}, "empty_arm", r"drug=0.*start=200"),
+        ({"horizon": 10}, "empty_arm", r"horizon=10.* at 2"),
+        ({"start": DATA.age}, "bad_times", "single time"),
+        ({"start": -1}, "bad_times", "negative"),
     ],
 )
-def test_refusals(options, message):
-    with pytest.raises(DataError, match=message):
+def test_refusals(options, code, message):
+    with raises(code, DataError, match=message):
         read(DATA, **{"formula": FORMULA, "confounders": "dose"} | options)
 
 
@@ -95,7 +113,7 @@ def test_units_ignore_the_order_of_rows():
 
 def test_rows_without_time_at_risk():
     data = DATA.assign(exit=DATA.exit.mask(DATA.index < 3, DATA.age - 1e-12), event=1)
-    with pytest.warns(WsurvWarning, match="Dropped 3 of 200 rows with no time at risk"):
+    with warns("no_time", match="Dropped 3 of 200"):
         sample = read(data, FORMULA, "dose")
     assert sample.dropped == {"no time at risk": 3}
     assert source_of(sample).flow["analysed"] == len(sample.confounders.matrix) == 197

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs import capture_environment
+from wsurv.tests.codes import warns
 from wsurv.tests.inputs.frames import clean, read
 
 DATA = clean()
@@ -72,7 +73,7 @@ def test_only_the_rows_in_use_bear_on_a_comparison():
 
 @pytest.mark.parametrize("code", ["status != 'censored'", "code > 0"])
 def test_a_comparison_that_censors_nobody_warns(code):
-    with pytest.warns(WsurvWarning, match="true in every row"):
+    with warns("none_censored"):
         read(DATA.assign(status=STATUS, code=DATA.event + 1), f"Surv(time, {code}) ~ drug")
 
 

@@ -71,7 +71,7 @@ def test_refusals(term, options, code):
 
 
 def test_a_reference_must_be_among_the_rows():
-    with pytest.raises(wsurv.DataError, match="'west' is not a level"):
+    with raises("unknown_arm", wsurv.DataError, match="'west'"):
         hazard_ratio("C(site, Treatment('west'))", subset=DATA.site != "west")
 
 
@@ -94,7 +94,7 @@ def test_every_model_takes_the_reference():
 
 def test_a_reused_score_does_not_overrule_the_formula():
     score = wsurv.PropensityScore.from_formula("drug ~ age", DATA).fit()
-    with pytest.raises(wsurv.DataError, match="another arm as treated"):
+    with raises("propensity_mismatch", wsurv.DataError, match="treated"):
         hazard_ratio(REVERSED, propensity=score)
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import wsurv
 from wsurv.core.notes import collected
 from wsurv.exceptions import DataError
+from wsurv.tests.codes import raises
 
 DATA = wsurv.datasets.load_nhefs()[["months", "death", "qsmk", "age", "wt71"]]
 ROW = np.arange(len(DATA))
@@ -27,7 +28,7 @@ def test_reasons_for_censoring_are_not_taken_for_causes_in_silence(name):
     formula = f"Surv(months, {name}) ~ qsmk"
     assert codes(RISKS, formula, data) == codes(HR, formula, data, cause=1) == ["censoring_flag"]
     assert codes(wsurv.CumulativeIncidence, data.months, data[name], data.qsmk)
-    with pytest.raises(DataError, match="In ADaM data, 0 is the event"):
+    with raises("status_coding", DataError, match="ADaM"):
         HR(formula, data)
     assert not codes(RISKS, formula, data, censored=[1, 2])
     assert not codes(RISKS, f"Surv(months, {name} == 0) ~ qsmk", data)

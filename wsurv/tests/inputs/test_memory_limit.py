@@ -9,6 +9,7 @@ import pytest
 
 import wsurv
 from wsurv.core.memory import check_dense
+from wsurv.tests.codes import raises
 from wsurv.tests.inputs.frames import FORMULA, clean
 
 DATA = clean(200).convert_dtypes()
@@ -29,7 +30,7 @@ def test_the_memory_limit_is_near_the_real_peak_of_a_fit(monkeypatch):
     monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", str(1.5 * peak))
     model(FORMULA, data, confounders=list(terms))
     monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", str(0.75 * peak))
-    with pytest.raises(wsurv.DataError, match="working copies bring it to about"):
+    with raises("memory_limit", wsurv.DataError, match="working copies"):
         model(FORMULA, data, confounders=list(terms))
 
 

@@ -13,6 +13,7 @@ from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.readers import sample_from_arrays
+from wsurv.tests.codes import raises
 from wsurv.tests.inputs.frames import clean, dense, read
 
 
@@ -169,9 +170,9 @@ def test_a_large_sparse_formula_stays_sparse():
 
 
 def test_interactions_refuse_bad_input(monkeypatch):
-    with pytest.raises(DataError, match="share of the rows"):
+    with raises("bad_option", DataError, match="share"):
         interactions(clean(), "age + dose", min_nonzero=344)
-    with pytest.raises(DataError, match="No rows are left"):
+    with raises("no_rows", DataError):
         interactions(clean().assign(age=np.nan), "age + dose")
     monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0003")
     with pytest.raises(DataError, match="78 terms"):

@@ -8,6 +8,7 @@ from scipy import sparse
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs import capture_environment
 from wsurv.inputs.readers import cohort_from_formula, sample_from_arrays
+from wsurv.tests.codes import raises, warns
 from wsurv.tests.inputs.frames import ENV, FORMULA, as_polars, clean, read
 
 DATA = clean(300)
@@ -172,12 +173,12 @@ def test_bad_array(arguments, message):
 
 
 def test_a_series_cannot_align_with_data_that_have_no_index():
-    with pytest.raises(DataError, match="the data have no index"):
+    with raises("index_mismatch", DataError, match="no index"):
         read(as_polars(DATA), weights=DATA.w[::-1])
 
 
 def test_a_propensity_formula_takes_no_outcome():
-    with pytest.raises(DataError, match="never sees the outcome"):
+    with raises("bad_formula", DataError, match="outcome"):
         cohort_from_formula(FORMULA, DATA, env=ENV)
 
 
@@ -194,7 +195,7 @@ def test_look_alike_levels_of_a_confounder_warn():
 
 
 def test_an_event_that_is_never_true_warns():
-    with pytest.warns(WsurvWarning, match="event == 2 is true in no row"):
+    with warns("all_censored", match="event == 2"):
         read(DATA, "Surv(time, event == 2) ~ drug")
 
 
@@ -211,12 +212,12 @@ def test_a_confounder_may_share_a_column_with_the_time():
 def test_memory_limit(monkeypatch):
     # Views of one number: the refusal has to come before 16 GB are touched.
     column, exog = np.broadcast_to(1.0, 2_000_000), np.broadcast_to(1.0, (2_000_000, 1000))
-    with pytest.raises(DataError, match="needs 16 GB, and the memory limit is 8 GB"):
+    with raises("memory_limit", DataError, match=r"16 GB.* 8 GB"):
         sample_from_arrays(column, column, column, exog)
     monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "0.0002")
     read(DATA, confounders="C(clinic) + site + C(grade)")
     with pytest.raises(DataError, match="WSURV_MEMORY_LIMIT_GB"):
         read(DATA, confounders="C(clinic) * site * C(grade)")
     monkeypatch.setenv("WSURV_MEMORY_LIMIT_GB", "lots")
-    with pytest.raises(DataError, match="positive number of gigabytes"):
+    with raises("bad_option", DataError, match="gigabytes"):
         read(DATA)

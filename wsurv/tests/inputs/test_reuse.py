@@ -12,6 +12,7 @@ from scipy import sparse
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs import further_terms, rows_in
 from wsurv.inputs.readers import cohort_from_arrays, cohort_from_formula, sample_from_arrays
+from wsurv.tests.codes import raises
 from wsurv.tests.inputs.frames import ENV, INDEXES, assert_same, clean, dense, read
 
 DESIGN = {"sampling_weights": "w", "cluster": "clinic"}
@@ -60,22 +61,42 @@ def test_a_baseline_from_arrays_gives_its_levels_and_takes_a_cluster():
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "message"),
+    ("change", "options", "code", "message"),
     [
-        (lambda d: d[:-1], {}, "fitted on 1 rows that are not used here.*'id59'"),
-        (lambda d: d.assign(time=d.time[:-1]), {}, r"not used here \(missing values in time: 1"),
-        (lambda d: d.rename({"id9": "new"}), {}, "fitted without 1 of these rows.*'new'"),
-        (lambda d: pd.concat([d, d]), {}, "repeated labels"),
-        (lambda d: d.assign(drug=d.drug[::-1].to_numpy()), {}, "treatment drug differs"),
-        (lambda d: d, {"treated": 0}, "same treated="),
-        (lambda d: d, {"sampling_weights": "age"}, "sampling_weights differ"),
-        (lambda d: d, {"cluster": "grade"}, "cluster differs"),
-        (lambda d: d, {"formula": "Surv(age, event) ~ drug"}, "among the terms of propensity"),
+        (lambda d: d[:-1], {}, "propensity_mismatch", r"on 1 rows.*'id59'"),
+        (
+            lambda d: d.assign(time=d.time[:-1]),
+            {},
+            "propensity_mismatch",
+            r"not used here \(missing values in time: 1",
+        ),
+        (
+            lambda d: d.rename({"id9": "new"}),
+            {},
+            "propensity_mismatch",
+            "fitted without 1 of these rows.*'new'",
+        ),
+        (lambda d: pd.concat([d, d]), {}, "propensity_mismatch", "repeated labels"),
+        (
+            lambda d: d.assign(drug=d.drug[::-1].to_numpy()),
+            {},
+            "propensity_mismatch",
+            "treatment drug differs",
+        ),
+        (lambda d: d, {"treated": 0}, "propensity_mismatch", "same treated="),
+        (
+            lambda d: d,
+            {"sampling_weights": "age"},
+            "propensity_mismatch",
+            "sampling_weights differ",
+        ),
+        (lambda d: d, {"cluster": "grade"}, "propensity_mismatch", "cluster differs"),
+        (lambda d: d, {"formula": "Surv(age, event) ~ drug"}, "outcome_as_term", "propensity"),
     ],
 )
-def test_a_baseline_must_match(change, options, message):
+def test_a_baseline_must_match(change, options, code, message):
     data, cohort = fitted()
-    with pytest.raises(DataError, match=message):
+    with raises(code, DataError, match=message):
         read(change(data), confounders=None, baseline=cohort, **options)
 
 
@@ -97,7 +118,7 @@ def test_further_terms_in_any_form(index):
     assert further_terms(cohort, ["site"], ENV).names == ("site[T.south]", "site[T.west]")
     centred = further_terms(cohort, "center(age)", ENV).matrix[:, 0]
     assert_allclose(centred, data.age[2:] - data.age[2:].mean())
-    with pytest.raises(DataError, match=r"missing values in \d+ rows that the fit used \(age"):
+    with raises("missing_values", DataError, match=r"\d+ rows.*\(age"):
         further_terms(cohort, frame.where(frame < 80), ENV)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from wsurv.core.rank import independent_terms, varying_terms
 from wsurv.exceptions import DataError
 from wsurv.inputs.interactions import interactions
 from wsurv.inputs.readers import sample_from_arrays
+from wsurv.tests.codes import other_packages_quiet
 from wsurv.tests.inputs.frames import clean, dense, read
 
 ODD = [np.nan, None, pd.NA, pd.NaT, np.inf, -1, 0, 2, 1e300, 10**30, "", "1,5", b"x", True, (1, 2)]
@@ -38,8 +38,7 @@ def spoil(rng):
             for row in np.flatnonzero(rng.random(len(data)) < rng.choice([0.05, 1], p=[0.9, 0.1])):
                 values[row] = ODD[rng.integers(4 if rng.random() < 0.6 else len(ODD))]
             column = pd.Series(values, dtype=object)
-        with warnings.catch_warnings(), contextlib.suppress(Exception):
-            warnings.simplefilter("ignore")
+        with other_packages_quiet(), contextlib.suppress(Exception):
             column = column.astype(DTYPES[rng.integers(len(DTYPES))])
         data[name] = column
     return data.set_axis(rng.integers(rng.choice([5, 10**6]), size=len(data)))
@@ -56,7 +55,7 @@ def attempt(rng):
     return read(data, confounders=interactions(data, terms) if way == 1 else terms, **options)
 
 
-@pytest.mark.filterwarnings("ignore::wsurv.exceptions.WsurvWarning")
+@pytest.mark.tolerates("missing_values")
 @pytest.mark.parametrize("seed", range(4))
 def test_any_frame_is_read_soundly_or_refused(seed):
     rng = np.random.default_rng(seed)

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.readers import sample_from_arrays
+from wsurv.tests.codes import raises, warns
 from wsurv.tests.inputs.frames import clean, read
 
 DATA = clean(120).assign(status=lambda d: d.grade - 1)
@@ -45,23 +46,28 @@ def test_forms_of_status(status, censored, labels, codes):
 
 
 @pytest.mark.parametrize(
-    ("status", "censored", "message"),
+    ("status", "censored", "code", "message"),
     [
-        (WORDS, 0, "censored=0 does not occur.*'alive', 'death', 'relapse'.*censored=None"),
-        (WORDS, "Alive", "censored='Alive' does not occur"),
-        (DATA.status, "0", "censored='0' does not occur"),
-        (DATA.status.astype(str), 0, "holds '0', '1', '2'"),
-        (DATA.event + 1, 0, "holds 1, 2.*censored=None"),
-        (DATA.status, 9, "censored=9 does not occur"),
-        (DATA.status, np.nan, "fillna"),
-        (DATA.status * 0, 0, "no event"),
-        (DATA.age * DATA.dose, 0, "swapped"),
-        (WORDS.replace("death", "n/a"), "alive", "may stand for a missing value"),
-        (WORDS.replace("death", "Alive"), "alive", "case or spaces"),
+        (
+            WORDS,
+            0,
+            "censored_value",
+            "censored=0 does not occur.*'alive', 'death', 'relapse'.*censored=None",
+        ),
+        (WORDS, "Alive", "censored_value", "censored='Alive' does not occur"),
+        (DATA.status, "0", "censored_value", "censored='0' does not occur"),
+        (DATA.status.astype(str), 0, "censored_value", "holds '0', '1', '2'"),
+        (DATA.event + 1, 0, "censored_value", "holds 1, 2.*censored=None"),
+        (DATA.status, 9, "censored_value", "censored=9 does not occur"),
+        (DATA.status, np.nan, "bad_option", "fillna"),
+        (DATA.status * 0, 0, "no_events", "no event"),
+        (DATA.age * DATA.dose, 0, "status_coding", "swapped"),
+        (WORDS.replace("death", "n/a"), "alive", "missing_as_text", "missing"),
+        (WORDS.replace("death", "Alive"), "alive", "status_coding", "case or spaces"),
     ],
 )
-def test_slips_are_refused(status, censored, message):
-    with pytest.raises(DataError, match=message):
+def test_slips_are_refused(status, censored, code, message):
+    with raises(code, DataError, match=message):
         causes(status, censored=censored)
 
 
@@ -94,7 +100,7 @@ def test_a_cause_after_the_horizon_stays_listed():
 def test_a_cause_is_no_confounder():
     data = DATA.assign(died=DATA.status == 2, code=DATA.status)
     for term in ("died", "code"):
-        with pytest.raises(DataError, match="The event is among the terms"):
+        with raises("outcome_as_term", DataError, match="The event"):
             read(data, "Surv(time, status) ~ drug", term, competing=True)
 
 
@@ -105,5 +111,5 @@ def test_a_third_value_points_to_competing_risks():
     assert "2 values of status as censoring: 0, 1" in note.text()
     for event in ("status > 0", "event == 1", "age > 50"):
         assert not read(DATA, f"Surv(time, {event}) ~ drug", "dose").notes
-    with pytest.warns(WsurvWarning, match="status as it stands"):
+    with warns("hidden_events"):
         causes(DATA.status, "Surv(time, status == 2) ~ drug")

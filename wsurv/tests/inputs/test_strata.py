@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import wsurv
-from wsurv.exceptions import DataError, WsurvWarning
+from wsurv.exceptions import DataError
+from wsurv.tests.codes import raises, warns
 from wsurv.tests.inputs.frames import FORMULA, clean, read
 
 # Four strata of 30 rows, each with the clusters 0, 1 and 2.
@@ -31,7 +32,7 @@ def test_without_clusters_each_row_is_one():
 def test_clusters_without_analysed_rows_count_and_such_strata_do_not():
     data = DATA.assign(w=DATA.w.mask(DATA.index < 10, 0), age=DATA.age.mask(DATA.index // 10 == 1))
     data.loc[119, "stratum"] = 9
-    with pytest.warns(WsurvWarning, match="missing values"):
+    with warns("missing_values"):
         sample = read(data, sampling_weights="w", subset=data.index < 70, **SURVEY)
     assert_array_equal(sample.cluster, np.arange(50) // 10)
     assert sample.strata.n_clusters.tolist() == [3] * 3
@@ -41,7 +42,7 @@ def test_clusters_without_analysed_rows_count_and_such_strata_do_not():
 @pytest.mark.parametrize("dtype", [int, str, "category"])
 def test_the_remedy_for_a_stratum_with_one_cluster_works(dtype):
     data = DATA.iloc[20:].astype({"stratum": dtype})
-    with pytest.raises(DataError, match=r"only one cluster of psu.*subset=") as caught:
+    with raises("few_clusters", DataError, match=r"psu.*subset=") as caught:
         read(data, **SURVEY)
     call = re.search(r"as in (.*)\.$", str(caught.value))[1]
     sample = eval(f"read(data, {call})", {"read": read, "data": data})
@@ -81,5 +82,5 @@ def test_every_form_of_every_model_takes_strata(kind):
 
 def test_strata_must_be_those_of_a_reused_fit():
     score = wsurv.PropensityScore.from_formula("drug ~ age", DATA, sampling_strata="stratum").fit()
-    with pytest.raises(DataError, match="the same cluster= and sampling_strata="):
+    with raises("propensity_mismatch", DataError, match=r"cluster=.*sampling_strata="):
         wsurv.HazardRatio.from_formula(FORMULA, DATA, propensity=score, sampling_strata="site")

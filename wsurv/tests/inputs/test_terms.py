@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from wsurv.exceptions import WsurvWarning
 from wsurv.inputs.readers import sample_from_arrays
+from wsurv.tests.codes import warns
 from wsurv.tests.inputs.frames import (
     TERMS,
     assert_same,
@@ -63,7 +63,7 @@ def test_exog_in_any_form(form):
     data = clean()
     exog = np.column_stack([np.ones(60), data.age, data.dose])
     exog[4, 2] = np.nan
-    with pytest.warns(WsurvWarning, match="Dropped 1 of 60"):
+    with warns("missing_values", match="1 of 60"):
         sample = sample_from_arrays(list(data.time), data.event.to_numpy(), data.drug, form(exog))
     assert_same(sample, read(data.drop(4), confounders="age + dose"), names=False)
     assert sample.confounders.names == ("x1", "x2")

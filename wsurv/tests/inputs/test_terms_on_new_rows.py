@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import wsurv
 from wsurv.inputs import capture_environment
 from wsurv.inputs.readers import cohort_from_formula
+from wsurv.tests.codes import raises
 
 DATA = wsurv.datasets.load_nhefs().iloc[:400]
 DATA = DATA.assign(
@@ -54,20 +55,20 @@ def test_a_row_with_a_missing_input_is_nan():
 
 
 @pytest.mark.parametrize(
-    ("terms", "changes", "message"),
+    ("terms", "changes", "code", "message"),
     [
-        ("site", {"site": "west"}, "site has levels that the fit did not see: 'west'"),
-        ("C(education)", {"education": 9}, "did not see: 9"),
-        ("C(grade)", {"grade": "top"}, "did not see: 'top'"),
-        ("age", {"age": "old"}, "age must be numbers"),
-        ("bs(age, df=4)", {"age": 120}, "outside the outermost knots"),
-        ("I(age - age.mean())", {}, "depends on the other rows"),
-        ("pd.qcut(wt71, 4)", {"wt71": 300.0}, "depends on the other rows"),
+        ("site", {"site": "west"}, "new_rows", r"site .*'west'"),
+        ("C(education)", {"education": 9}, "new_rows", "did not see: 9"),
+        ("C(grade)", {"grade": "top"}, "new_rows", "did not see: 'top'"),
+        ("age", {"age": "old"}, "not_numbers", "age must be numbers"),
+        ("bs(age, df=4)", {"age": 120}, "bad_expression", "knots"),
+        ("I(age - age.mean())", {}, "new_rows", "other rows"),
+        ("pd.qcut(wt71, 4)", {"wt71": 300.0}, "new_rows", "other rows"),
     ],
 )
-def test_rows_without_a_value_in_the_fitted_terms_are_refused(terms, changes, message):
+def test_rows_without_a_value_in_the_fitted_terms_are_refused(terms, changes, code, message):
     design = design_of(terms)
-    with pytest.raises(wsurv.DataError, match=message):
+    with raises(code, wsurv.DataError, match=message):
         design.recipe.build(NEW.assign(**changes), design.names)
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from wsurv.exceptions import DataError, WsurvWarning
 from wsurv.inputs.readers import cohort_from_arrays, cohort_from_formula, sample_from_arrays
+from wsurv.tests.codes import raises
 from wsurv.tests.inputs.frames import ENV, clean, read
 
 DATA = clean(300).assign(drug=np.tile(["Placebo", "High", "Low"], 100))
@@ -51,23 +52,63 @@ def test_with_two_arms_either_option_is_enough():
 
 
 @pytest.mark.parametrize(
-    ("data", "options", "message"),
+    ("data", "options", "code", "message"),
     [
-        (DATA, {"reference": None, "treated": "Low"}, "reference='High' or reference='Low' or"),
-        (DATA, {"reference": "placebo"}, "not a level.*Did you mean 'Placebo'"),
-        (with_level("placebo ", 30), {}, "case or spaces: 'Placebo', 'placebo '"),
-        (with_level("Plcebo", 2), {}, r"'Plcebo' \(2 of the rows\) resembles 'Placebo'"),
-        (with_level("Plcebo", 2), {"reference": None}, "typing slip"),
-        (with_level("Other", 3), {}, "at least 5 subjects, but 'Other' has 3"),
-        (DATA.assign(drug=DATA.index % 50), {"reference": 0}, "50 levels.*at most 20 arms"),
-        (DATA, {"cluster": np.where(DATA.drug == "Low", 0, DATA.clinic)}, "'Low' are in one"),
-        (DATA, {"confounders": (DATA.drug == "Low").rename("low")}, "treatment is among.*low"),
-        (DATA, {"confounders": (DATA.drug != "Placebo").rename("any")}, "treatment is among.*any"),
-        (DATA.assign(drug=DATA.grade), {"reference": 2, "confounders": DATA.grade}, "as grade"),
+        (
+            DATA,
+            {"reference": None, "treated": "Low"},
+            "treatment_coding",
+            "reference='High' or reference='Low' or",
+        ),
+        (DATA, {"reference": "placebo"}, "unknown_arm", "not a level.*Did you mean 'Placebo'"),
+        (
+            with_level("placebo ", 30),
+            {},
+            "treatment_coding",
+            "case or spaces: 'Placebo', 'placebo '",
+        ),
+        (
+            with_level("Plcebo", 2),
+            {},
+            "unknown_arm",
+            r"'Plcebo' \(2 of the rows\) resembles 'Placebo'",
+        ),
+        (with_level("Plcebo", 2), {"reference": None}, "unknown_arm", "typing slip"),
+        (with_level("Other", 3), {}, "unknown_arm", r"5 subjects.*'Other' has 3"),
+        (
+            DATA.assign(drug=DATA.index % 50),
+            {"reference": 0},
+            "too_many_arms",
+            "50 levels.*at most 20 arms",
+        ),
+        (
+            DATA,
+            {"cluster": np.where(DATA.drug == "Low", 0, DATA.clinic)},
+            "few_clusters",
+            "'Low' are in one",
+        ),
+        (
+            DATA,
+            {"confounders": (DATA.drug == "Low").rename("low")},
+            "outcome_as_term",
+            "treatment is among.*low",
+        ),
+        (
+            DATA,
+            {"confounders": (DATA.drug != "Placebo").rename("any")},
+            "outcome_as_term",
+            "treatment is among.*any",
+        ),
+        (
+            DATA.assign(drug=DATA.grade),
+            {"reference": 2, "confounders": DATA.grade},
+            "outcome_as_term",
+            "as grade",
+        ),
     ],
 )
-def test_what_cannot_be_meant_is_refused(data, options, message):
-    with pytest.raises(DataError, match=message):
+def test_what_cannot_be_meant_is_refused(data, options, code, message):
+    with raises(code, DataError, match=message):
         read(data, **{"reference": "Placebo", "confounders": "age"} | options)
 
 
@@ -94,7 +135,7 @@ def test_a_propensity_fit_passes_on_its_arms():
     for option in ("reference", "treated"):
         with pytest.raises(DataError, match=f"same {option}="):
             read(DATA, confounders=None, baseline=cohort, **{option: "Placebo"})
-    with pytest.raises(DataError, match=r"differs from that of the propensity score.* 2 rows"):
+    with raises("propensity_mismatch", DataError, match=" 2 rows"):
         read(with_level("Low", 2), confounders=None, baseline=cohort)
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 import wsurv
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE
 from wsurv.exceptions import DataError, WsurvWarning
+from wsurv.tests.codes import raises, warns
 
 FORMULA = "Surv(start, stop, death) ~ arm"
 MODELS = {"adherence": "kept ~ lab + start", "censoring": "age + lab"}
@@ -126,9 +127,9 @@ def test_each_reason_marks_its_own_subjects():
     why = data.groupby("patient").why.last()
     assert_array_equal(list(stopped.values()), [why == 1, why == 2])
     assert [reason.name for reason in stopped] == ["why == 1", "why == 2"]
-    with pytest.raises(DataError, match="Both why > 0 and why == 2 are true for the subject"):
+    with raises("bad_stopping", DataError, match="why > 0 and why == 2"):
         model(data, censoring=["why > 0 ~ lab", "why == 2 ~ age"])
-    with pytest.warns(WsurvWarning, match="which has an event"):
+    with warns("censored_event"):
         model(data.assign(why=data.death), censoring="why ~ lab")
 
 
@@ -153,35 +154,35 @@ def test_bad_rows_name_their_subject(data, words):
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
+    ("options", "code", "words"),
     [
-        ({"id": None}, "with id="),
-        ({"id": None, "adherence": "kept ~ lab"}, "adherence= needs id="),
-        ({"adherence": "~ lab"}, "must be a formula"),
-        ({"lapses": "any_time"}, "needs adherence="),
-        ({"adherence": "kept ~ lab", "lapses": "anytime"}, "'any_time'"),
-        ({"adherence": "lab ~ age"}, "must be 0/1 or boolean"),
-        ({"adherence": "lab + age"}, r"marker ~ lab \+ age"),
-        ({"censoring": ["left ~ lab", "age"]}, "must be a formula"),
-        ({"censoring": "lab + death"}, r"The event \(death\) is among the terms of censoring"),
-        ({"subset": VISITS.start < 2}, "must choose whole subjects"),
+        ({"id": None}, "repeated_subjects", "with id="),
+        ({"id": None, "adherence": "kept ~ lab"}, "missing_id", "adherence= needs id="),
+        ({"adherence": "~ lab"}, "bad_formula", "must be a formula"),
+        ({"lapses": "any_time"}, "bad_option", "needs adherence="),
+        ({"adherence": "kept ~ lab", "lapses": "anytime"}, "bad_option", "'any_time'"),
+        ({"adherence": "lab ~ age"}, "bad_stopping", "must be 0/1 or boolean"),
+        ({"adherence": "lab + age"}, "bad_stopping", r"marker ~ lab \+ age"),
+        ({"censoring": ["left ~ lab", "age"]}, "bad_formula", "must be a formula"),
+        ({"censoring": "lab + death"}, "outcome_as_term", r"event \(death\).*censoring"),
+        ({"subset": VISITS.start < 2}, "bad_visits", "whole subjects"),
     ],
 )
-def test_refusals(options, words):
-    with pytest.raises(DataError, match=words):
+def test_refusals(options, code, words):
+    with raises(code, DataError, match=words):
         model(**options)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.tolerates("missing_values")
 def test_a_lagged_term_is_not_told_to_be_carried_forward():
     data = VISITS.assign(lag=VISITS.groupby("patient").lab.shift())
-    with pytest.raises(DataError, match=r"from 0 to 1 .* a constant such as 0 for a lagged term"):
+    with raises("missing_in_follow_up", DataError, match=r"from 0 to 1 .*lagged term"):
         model(data, adherence="kept ~ lag")
     assert sample(data.fillna({"lag": 0}), adherence="kept ~ lag").nobs == 300
 
 
 def test_outcome_regressions_are_refused():
-    with pytest.raises(DataError, match="weights that change over follow-up"):
+    with raises("bad_option", DataError, match="over follow-up"):
         model(confounders="age", **MODELS).fit("cal")
 
 
@@ -225,7 +226,7 @@ def test_only_a_hazard_ratio_takes_a_treatment_that_changes():
         {"weights": "w", "kind": wsurv.SurvivalCurves},
         fine_gray,
     ):
-        with pytest.raises(DataError, match="The treatment arm changes"):
+        with raises("treatment_changes", DataError, match="treatment arm"):
             model(data, **options)
 
 
@@ -243,12 +244,12 @@ def test_truncation_caps_the_weights_at_baseline_too_and_counts_subjects():
 
 @pytest.mark.parametrize("kept", ["kept * (arm == 1)", "(start > 0)"])
 def test_an_arm_in_which_nobody_starts_on_the_protocol_is_refused(kept):
-    with pytest.raises(DataError, match="Nobody with arm=0 follows the protocol"):
+    with raises("empty_arm", DataError, match=r"arm=0 .*protocol"):
         model(adherence=f"{kept} ~ lab", censoring="lab")
 
 
 def test_an_arm_without_events_has_a_hazard_ratio_of_zero_and_an_upper_limit():
-    with pytest.warns(WsurvWarning, match="has no events"):
+    with warns("arm_without_events"):
         fit = model(VISITS.assign(death=VISITS.death * (VISITS.arm == 0)), **MODELS).fit()
     row = fit.hazard_ratio().iloc[0]
     assert row.estimate == 0 < row.upper < 0.2

@@ -11,14 +11,12 @@ from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.manuscript import draft
 from wsurv.rendering.blocks import Picture
 from wsurv.rendering.formats import pvalue
+from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 DATA = cohort(1, 300)
 HOSTILE = '<script>alert("x")</script> & $a_b$ \x0b'
-
-
-pytestmark = pytest.mark.usefixtures("warned")
 
 
 @pytest.fixture
@@ -70,6 +68,7 @@ def fits(data=DATA, method=None, **options):
     return [model(kind, data, **options).fit(method) for kind in (SurvivalCurves, HazardRatio)]
 
 
+@pytest.mark.tolerates("missing_glyphs")
 def test_both_files_hold_the_same_tables_and_users_text_stays_text(tmp_path):
     docx = pytest.importorskip("docx")
     curves, hr = fits()
@@ -97,7 +96,7 @@ def test_both_files_hold_the_same_tables_and_users_text_stays_text(tmp_path):
         merged = (dict.fromkeys(row.cells) for row in table.rows)
         cells = [[cell.text.replace("\xa0to\xa0", " to ") for cell in row] for row in merged]
         assert [list(dict.fromkeys(x)) for x in cells] == [list(dict.fromkeys(x)) for x in rows]
-    with pytest.raises(DataError, match=r"must end in \.html or \.docx"):
+    with raises("bad_option", DataError, match=r"\.html or \.docx"):
         report.save(tmp_path / "report.pdf")
 
 
@@ -196,6 +195,7 @@ def test_the_methods_say_what_was_run_and_no_more(options, undrawn):
     assert {x for x in PHRASES if x in methods} == {x for x, ran in PHRASES.items() if ran(options)}
 
 
+@pytest.mark.tolerates("censoring_certain", "few_clusters", "wide_limits")
 @pytest.mark.parametrize(
     ("fit", "phrases"),
     [
@@ -226,12 +226,12 @@ def test_subgroups_of_risks_count_events_up_to_each_time(undrawn):
         assert_shows(table[-1][3], groups.table().iloc[2 + at], 100)
 
 
+@pytest.mark.tolerates("after_follow_up", "dropped_terms", "missing_values")
 def test_every_warning_is_listed(undrawn, warned):
     data = DATA.assign(x1=DATA["x1"].mask(DATA.index < 40), twin=2 * DATA["x2"])
     score = wsurv.PropensityScore.from_formula("treatment ~ x1 + x2 + twin", data).fit()
     report = wsurv.report(*fits(data, propensity=score), times=[4, 99])
-    for start in ("Dropped 40 of 300", "Dropped from the", "Follow-up in the arm"):
-        assert any(message.startswith(start) for message in warned)
+    assert {x.code for x in warned} >= {"missing_values", "dropped_terms", "after_follow_up"}
     (ends,) = (x for x in report.warnings if x.startswith("Follow-up in the arm"))
     assert ends.endswith("This also arose in the arm \u201ctreatment = 1\u201d.")
     page = Page(report)
@@ -240,6 +240,7 @@ def test_every_warning_is_listed(undrawn, warned):
     assert ["Left out, with a missing value (x1: 40)", "40"] in page.tables[4]
 
 
+@pytest.mark.tolerates("arm_without_events", "left_out_of_report", "ratio_of_zero", "wide_limits")
 def test_what_the_data_do_not_allow_is_left_out_of_the_methods(undrawn):
     report = wsurv.report(*fits(DATA.assign(event=DATA["event"] * DATA["treatment"])))
     assert any("leaves out the test of proportional hazards" in x for x in report.warnings)
@@ -269,13 +270,13 @@ def test_different_analyses_are_refused(fault, data, options):
 
 def test_other_faults_are_named():
     curves, hr = fits()
-    with pytest.raises(DataError, match="The curves come first"):
+    with raises("bad_option", DataError, match=r"curves.*first"):
         wsurv.report(hr, curves)
     with pytest.raises(DataError, match="Call its fit"):
         wsurv.report(curves, hr.model)
-    with pytest.raises(DataError, match="trimming or truncation"):
+    with raises("different_analyses", DataError, match="trimming"):
         wsurv.report(curves, hr.truncated())
-    with pytest.raises(DataError, match="sensitivity analysis has the arms"):
+    with raises("different_analyses", DataError, match=r"sensitivity.*arms"):
         wsurv.report(curves, sensitivity=fits(treated=0))
 
 
@@ -389,6 +390,7 @@ def test_failed_checks_stay_whatever_is_omitted(undrawn):
     assert set(re.findall(r"(?:Table|Figure) S?\d", page.text)) == {"Table 1"}
 
 
+@pytest.mark.tolerates("long_intervals")
 def test_a_check_that_was_not_made_is_no_pass(undrawn):
     text = Page(wsurv.report(fits(DATA[:40])[0])).text
     assert re.search("Checks that could not be made: [^.]*independent censoring", text)
@@ -407,10 +409,11 @@ def test_causes_are_chosen_and_ordered(undrawn):
     assert not re.search("(of|for) cause 2", page.text)
     others = data[data["event"] == 2]["treatment"].value_counts().sort_index()
     assert page.tables[1][-1] == ["Events of other causes", *map(str, others)]
-    with pytest.raises(DataError, match="not a cause"):
+    with raises("unknown_cause", DataError):
         wsurv.report(risks, causes=[4])
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_few_events_of_a_cause_that_is_left_out_fail_no_check(undrawn):
     risks = model(CumulativeIncidence, DATA.assign(event=DATA["event"].mask(DATA.index < 6, 2)))
     both, first = (Page(wsurv.report(risks.fit(), causes=x)).text for x in (None, [1]))
@@ -427,6 +430,7 @@ def test_the_table_of_checks_has_only_those_that_could_fail(undrawn):
     assert "asked whether censoring depended" in wsurv.report(fits()[0]).methods
 
 
+@pytest.mark.tolerates("subgroups_noted")
 def test_relaxed_weights_in_a_further_analysis_are_explained(undrawn):
     curves = fits()[0]
     methods = wsurv.report(curves, sensitivity=curves.model.fit("cal_ridge")).methods
@@ -484,7 +488,7 @@ def test_a_per_protocol_report(undrawn):
     for phrase in ("per-protocol effect", "logistic regression on lab", "(intention to treat)"):
         assert phrase in report.methods
     assert_shows(page.tables[2][-1][2], as_assigned.hazard_ratio().iloc[0])
-    with pytest.raises(DataError, match="different analyses"):
+    with raises("different_analyses", DataError):
         wsurv.report(curves, as_assigned)
 
 
@@ -525,6 +529,7 @@ def test_another_outcome_is_not_mixed_with_the_main_one(undrawn):
     assert "between" not in results_text(report).partition("In sensitivity")[2]
 
 
+@pytest.mark.tolerates("subgroups_noted")
 def test_later_labels_reach_the_reason_that_a_subgroup_has_no_estimate(undrawn):
     curves, hr = fits()
     groups = hr.model.subgroups({"odd": (DATA["treatment"] == 0) & (DATA.index < 50)})

@@ -15,7 +15,6 @@ from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import CONFOUNDERS, VISITS, cohort, model, visits
 from wsurv.tests.manuscript.test_report import DATA, Page, fits, pyplot
 
-pytestmark = pytest.mark.usefixtures("warned")
 BRIEF = ["supplement", "crude", "baseline", "outcomes"]
 ASKS = "[Say how the analysis"
 
@@ -78,6 +77,7 @@ def test_unexplained_analyses_can_be_told_apart():
     assert "over periods that differ" in Page(report).text
 
 
+@pytest.mark.tolerates("lapses_unnamed")
 def test_intention_to_treat_is_said_only_of_a_fit_that_keeps_all_rows():
     data = visits(3, 400)
     lapses = (data["kept"] == 0).groupby(data["id"]).cummax().groupby(data["id"]).cumsum()
@@ -139,6 +139,7 @@ def notice(curves, **options):
     return re.search(r"Checks that could not be made: [^.]*independent censoring|$", text)[0], text
 
 
+@pytest.mark.tolerates("long_intervals")
 @pytest.mark.parametrize("confounders", [None, "(x1 + x2 + x3 + I(x1**2) + I(x2**2))**2"])
 def test_terms_clear_the_notice_of_untested_censoring(confounders):
     curves = model(SurvivalCurves, DATA, confounders=confounders).fit()
@@ -159,6 +160,7 @@ def test_censoring_that_depends_on_the_terms_given_fails_the_check():
     assert "Checks that failed: independent censoring" in text
 
 
+@pytest.mark.tolerates("long_intervals")
 def test_no_terms_are_advised_where_none_can_be_tested():
     found, text = notice(fits(DATA[:40])[0])
     assert found
@@ -186,6 +188,7 @@ def test_a_trial_assumes_nothing_about_confounding(method):
     assert ("E-value" in wsurv.report(curves).methods) == (method is None)
 
 
+@pytest.mark.tolerates("lapses_unnamed")
 def test_a_trial_still_assumes_what_randomisation_does_not_give():
     data = visits(3, 400)
     options = {"id": "id", "adherence": "kept ~ lab", "subset": data["id"] > 9}
@@ -197,6 +200,7 @@ def test_a_trial_still_assumes_what_randomisation_does_not_give():
         wsurv.report(curves, randomized="no")
 
 
+@pytest.mark.tolerates("few_clusters", "wide_limits")
 def test_an_allowance_for_few_clusters_is_not_called_the_surveys_own():
     data = DATA.assign(psu=DATA.index % 20, stratum=DATA.index % 20 // 2)
     design = {"cluster": "psu", "sampling_strata": "stratum", "method": "unweighted"}
@@ -230,6 +234,9 @@ def test_terms_are_used_to_test_delayed_entry():
     assert smallest[0] != smallest[1] == "<0.001"
 
 
+@pytest.mark.tolerates(
+    "arm_without_events", "left_out_of_report", "ratio_of_zero", "subgroups_noted", "wide_limits"
+)
 def test_tables_explain_ne_exactly_where_a_number_is_not_estimable():
     curves, ratio = fits(DATA.assign(event=DATA.event * (1 - DATA.treatment)))
     page = Page(wsurv.report(curves, ratio, subgroups=ratio.model.subgroups("x3")))

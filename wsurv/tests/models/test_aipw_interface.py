@@ -13,6 +13,7 @@ import wsurv
 from wsurv import AIPWSurvivalCurves, DataError, WsurvWarning
 from wsurv.estimators.curves import aipw
 from wsurv.estimators.curves import base as curves
+from wsurv.tests.codes import warns
 from wsurv.tests.person_period import FORMULA, TERMS, Paper, cohort
 
 METHODS = ["aipw", "aipw_cal", "ipw", "ice"]
@@ -205,9 +206,9 @@ def test_a_site_that_closes_early_warns_although_no_weight_is_large():
     closed = (DATA["x3"] == 1) & (DATA["time"] > 3)
     data = DATA.assign(time=DATA["time"].mask(closed, 3), event=DATA["event"] & ~closed)
     data = data[data["event"] | closed | (data["time"] == 6)]
-    with pytest.warns(WsurvWarning) as caught:
+    with warns("censoring_certain", "hazard_separation") as caught:
         model(data, censoring="x3").fit()
-    assert sum("uncensored past time 3 is near zero" in str(w.message) for w in caught) == 2
+    assert sum(x.code == "censoring_certain" and "past time 3" in str(x) for x in caught) == 2
     model(data, censoring="x3", horizon=3).fit()
 
 
@@ -222,6 +223,7 @@ def test_the_warning_names_the_first_time_with_a_probability_near_zero():
         assert f"horizon={paper.times[reached.argmax() - 2]:g}." in str(warning.message)
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("method", METHODS)
 def test_an_arm_without_events_and_an_arm_that_dies_out(method):
     fit = model(DATA.assign(event=DATA["treatment"] == 1), censoring="1").fit(method)

@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "competing.json").read_text())
 TIMES = [1, 2, 4]
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 close = functools.partial(assert_allclose, rtol=1e-7, atol=1e-12)
 OUTCOMES = pytest.mark.parametrize("outcome", ["time, status", "entry, time, status"])
 
@@ -35,6 +35,7 @@ def model(kind=wsurv.CumulativeIncidence, outcome="time, status", data=DATA, **o
     return kind.from_formula(f"Surv({outcome}) ~ treatment", data, **options)
 
 
+@pytest.mark.tolerates("weights_read_as_counts")
 @pytest.mark.parametrize("case", R["cases"])
 def test_curves_and_cause_specific_ratios_equal_r(case):
     data, known = pd.DataFrame(R["data"]).eval("treatment = arm"), R["cases"][case]
@@ -117,6 +118,7 @@ def test_whole_curves_have_the_covariance_of_their_influence(outcome, cluster, e
     close(risks.time_lost(8, 2).loc["difference", "se"], np.linalg.norm(difference.sum(axis=1)))
 
 
+@pytest.mark.tolerates("weights_read_as_counts")
 @pytest.mark.parametrize("cov_type", ["calibrated_hc3", "model_based", "survival_naive"])
 @pytest.mark.parametrize("times", ["time", "entry, time"])
 def test_one_cause_gives_one_minus_survival(cov_type, times):
@@ -169,10 +171,11 @@ def test_start_gives_the_curve_of_those_who_get_that_far():
     close(later.rmst(4)["estimate"][:2], 1 + later.survival(3)["estimate"].to_numpy())
     treated = DATA.query("treatment == 1")
     assert later.at_risk(4)["at_risk"][1] == len(treated.query("entry < 4 <= time"))
-    with pytest.warns(wsurv.WsurvWarning, match="Follow-up begins at 2"):
+    with warns("before_follow_up", match="at 2"):
         later.survival(1)
 
 
+@pytest.mark.tolerates("arm_without_events", "wide_limits")
 def test_a_cause_that_one_arm_never_has_gets_real_limits():
     names = {0: "alive", 1: "stroke", 2: "death"}
     data = DATA.query("status != 2 or treatment == 0").assign(status=DATA["status"].map(names))
@@ -191,6 +194,7 @@ def test_a_cause_that_one_arm_never_has_gets_real_limits():
         risks.contrast(4)
 
 
+@pytest.mark.tolerates("after_follow_up", "few_subjects")
 def test_incidence_is_final_once_everyone_has_had_an_event():
     risks = wsurv.CumulativeIncidence([1, 2, 3, 4] * 2, [1, 2, 2, 2, 1, 1, 2, 0], [0] * 4 + [1] * 4)
     close(risks.fit().incidence(9)["estimate"], [0.25, 0.75, np.nan, np.nan])
@@ -247,6 +251,7 @@ def ended_early():
     return pd.concat([first, data], ignore_index=True)
 
 
+@pytest.mark.tolerates("distorting_risk_sets", "wide_limits")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("kind", [wsurv.SurvivalCurves, wsurv.CumulativeIncidence])
 def test_a_curve_that_runs_out_before_others_enter_keeps_its_limits(kind):
@@ -262,7 +267,7 @@ def test_a_subdistribution_ratio_warns_of_the_thin_risk_sets_that_it_rests_on():
     built = functools.partial(
         model, wsurv.HazardRatio, "entry, time, status", ended_early(), confounders=None, cause=1
     )
-    with pytest.warns(wsurv.WsurvWarning, match="rests on the arms' curves.*only 1 at risk"):
+    with warns("distorting_risk_sets", match="only 1 at risk"):
         built(hazard="subdistribution").fit()
     assert not built(hazard="subdistribution", start=3).fit().record.cautions
     assert not built().fit().record.cautions
@@ -276,6 +281,7 @@ def test_the_tests_of_entry_and_censoring_name_terms_by_their_labels():
     assert "Joined" in str(fit.entry_test("x1 + joined"))
 
 
+@pytest.mark.tolerates("distorting_risk_sets", "wide_limits")
 def test_limits_before_the_first_event_rest_on_those_who_have_entered():
     early = DATA.groupby("treatment").cumcount() < 3
     data = DATA.assign(entry=np.where(early, 0, 2.5), time=DATA["time"] + 2)

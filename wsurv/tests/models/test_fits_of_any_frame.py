@@ -91,7 +91,21 @@ FITS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::wsurv.exceptions.WsurvWarning")
+@pytest.mark.tolerates(
+    "arm_without_events",
+    "censoring_certain",
+    "constant_in_an_arm",
+    "curve_not_monotone",
+    "curve_out_of_range",
+    "dropped_terms",
+    "few_clusters",
+    "few_subjects",
+    "hazard_separation",
+    "long_intervals",
+    "missing_values",
+    "narrow_variance",
+    "separation",
+)
 @pytest.mark.parametrize("seed", range(len(FITS)))
 def test_any_frame_gives_a_finite_fit_or_an_error_of_ours(seed):
     model, read, fit, options = FITS[seed]

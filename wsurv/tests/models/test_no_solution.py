@@ -1,7 +1,6 @@
 """Data on which an estimator has no value, or only just has one."""
 
 import contextlib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import CONFOUNDERS, NARROW, cohort, model
+from wsurv.tests.codes import raises, warns
+from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0, n=300)
 # Like node-negative patients in the Rotterdam data, nobody in this group is treated.
@@ -29,27 +29,29 @@ def test_positivity_error_names_the_arm_the_term_and_the_remedies(kind):
 
 
 def test_a_lasso_that_a_lack_of_overlap_stops_short_says_so():
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("cross_validation_stopped_short", "constant_in_an_arm") as caught:
         results = model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized()
-    assert "arm treatment=1 stopped short" in str(caught[0].message)
+    assert caught[0].code == "cross_validation_stopped_short"
+    assert "treatment=1" in str(caught[0])
     assert results.balance()["after"].idxmax() == "mild"
 
 
+@pytest.mark.tolerates("distributions_differ")
 @pytest.mark.parametrize(("method", "alpha"), [("rml", "cv"), ("refit", 0.6)])
 def test_a_lasso_names_the_terms_that_no_weights_can_balance(method, alpha):
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("constant_in_an_arm") as caught:
         model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit_regularized(method, alpha)
-    (message,) = [str(warning.message) for warning in caught if "mild" in str(warning.message)]
-    assert "arm treatment=1 on mild: it has one value" in message
+    (warning,) = caught
+    assert "treatment=1 on mild" in str(warning)
 
 
+@pytest.mark.tolerates("distributions_differ", "events_beyond_the_overlap")
 def test_a_confounder_that_equals_the_treatment_is_a_failure_of_positivity():
     built = model(wsurv.HazardRatio, DATA.assign(site=DATA["treatment"]), confounders="x1 + site")
     with pytest.raises(wsurv.PositivityError, match="on site"):
         built.fit()
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("separation", match="site predicts treatment perfectly for 300"):
         built.fit("ml")
-    assert "site predicts treatment perfectly for 300" in str(caught[0].message)
 
 
 def test_a_coefficient_that_runs_away_is_not_shown_as_a_number():
@@ -58,15 +60,14 @@ def test_a_coefficient_that_runs_away_is_not_shown_as_a_number():
     assert results.params[0].isna().tolist() == [False, False, True]
     assert results.glm_results[0].pvalues.isna().tolist() == [False, False, True]
     assert "runs to infinity" in results.summary().notes[-1]
-    with pytest.warns(wsurv.WsurvWarning, match="so they get no weight"):
+    with warns("separation", match="no weight"):
         score.fit("ml")
 
 
 def test_an_overwhelming_sampling_weight_gives_no_infinite_weights():
     for row in range(10):
         weights = np.where(DATA.index == row, 1e30, 1.0)
-        with warnings.catch_warnings(), contextlib.suppress(wsurv.WsurvError):
-            warnings.simplefilter("ignore", wsurv.WsurvWarning)
+        with contextlib.suppress(wsurv.WsurvError):
             fit = model(wsurv.HazardRatio, DATA, sampling_weights=weights).fit("ml")
             assert np.isfinite(fit.weights).all()
 
@@ -79,6 +80,7 @@ def test_wald_test_does_not_pass_over_a_difference_without_variance():
     assert curves.wald_test([1, 4]).statistic == pytest.approx(13, rel=1e-3)
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
     spec = {"formula": "Surv(months, death) ~ qsmk", "data": wsurv.datasets.load_nhefs()}
     built = wsurv.AIPWSurvivalCurves.from_formula(
@@ -93,7 +95,7 @@ def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
 
 def test_an_arm_named_like_a_contrast_is_refused():
     data = DATA.assign(treatment=DATA["treatment"].map({0: "sum", 1: "difference"}))
-    with pytest.raises(wsurv.DataError, match="'difference' would be taken for"):
+    with raises("name_clash", wsurv.DataError, match="'difference'"):
         model(wsurv.SurvivalCurves, data, treated="difference").fit()
 
 
@@ -137,7 +139,7 @@ def test_mirror_case_weights_settle_at_one():
 
 
 def test_separation_under_ml_warns_names_the_term_and_goes_on():
-    with pytest.warns(wsurv.WsurvWarning, match="Separation: mild predicts treatment"):
+    with warns("separation", match="mild predicts treatment"):
         results = model(wsurv.HazardRatio, GROUPED, **WITH_GROUP).fit("ml")
     rest = model(wsurv.HazardRatio, GROUPED[GROUPED["mild"] == 0]).fit("ml")
     assert_allclose(results.weights[GROUPED["mild"] == 0], rest.weights)
@@ -155,32 +157,35 @@ def test_complete_separation_leaves_no_overlap_population():
 @KINDS
 def test_more_terms_than_an_arm_can_support(kind):
     data = wsurv.simulation.simulate(100, p=60, rng=0)
-    with pytest.raises(wsurv.DataError, match=r"too few to support 60 .*fit_regularized"):
+    with raises("too_many_terms", wsurv.DataError, match=r" 60 .*fit_regularized"):
         model(kind, data, confounders=list(data.columns[3:])).fit("cal_lin")
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
 def test_no_events_in_one_arm(method):
     data = DATA.assign(event=DATA["event"] * (1 - DATA["treatment"]))
     curves = model(wsurv.SurvivalCurves, data).fit(method)
     assert curves.survival(3).iloc[1, 2:].tolist() == [1, 0, pytest.approx(0.945, abs=0.01), 1]
     assert curves.logrank_test().pvalue < 1e-6
-    with pytest.warns(wsurv.WsurvWarning, match="risk of an arm is 0"):
+    with warns("ratio_of_zero"):
         ratio = curves.contrast(3, "risk_ratio").iloc[0]
-    with pytest.warns(wsurv.WsurvWarning, match="treatment=1 has no events"):
+    with warns("arm_without_events", match="treatment=1"):
         hazard_ratio = model(wsurv.HazardRatio, data).fit(method).hazard_ratio().iloc[0]
     for row in (ratio, hazard_ratio):
         assert row["estimate"] == row["lower"] == 0 < row["upper"] < 0.2
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_no_events_at_all():
     curves = model(wsurv.SurvivalCurves, DATA.assign(event=0)).fit()
     assert (curves.survival()["estimate"] == 1).all()
     assert "Survival" in str(curves.summary())
-    with pytest.raises(wsurv.EstimationError, match="no events"):
+    with raises("no_estimate", wsurv.EstimationError):
         curves.logrank_test()
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
 def test_without_censoring_the_curve_is_a_weighted_share_and_reaches_zero(method):
     data = DATA.assign(event=1, time=DATA["time"].clip(upper=5))
@@ -210,29 +215,28 @@ def test_events_at_time_zero_count():
     assert_allclose(*[model(wsurv.HazardRatio, data).fit().params for data in (DATA, shifted)])
 
 
-@NARROW
-def test_a_cal_curve_that_rises_says_so():
+@pytest.mark.tolerates("curve_not_monotone", "narrow_variance")
+def test_a_cal_curve_that_rises_says_so(warned):
     rises = []
     for seed in range(4):
         data, terms = cohort(seed, n=100, periods=None), f"{CONFOUNDERS} + I(x1**2) + x1:x2"
         curves = model(wsurv.SurvivalCurves, data, confounders=terms).fit("cal")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            rises.append(curves.survival().groupby("arm")["estimate"].diff().max() > 1e-12)
-        assert any("not monotone" in str(warning.message) for warning in caught) == rises[-1]
+        warned.clear()
+        rises.append(curves.survival().groupby("arm")["estimate"].diff().max() > 1e-12)
+        assert any(x.code == "curve_not_monotone" for x in warned) == rises[-1]
         assert any("not monotone" in note for note in curves.summary().notes) == rises[-1]
     assert set(rises) == {True, False}
 
 
 def test_a_few_subjects_who_dominate_are_reported():
     weights = pd.Series(1.0, DATA.index).mask(DATA.index == DATA["treatment"].idxmax(), 100.0)
-    with pytest.warns(wsurv.WsurvWarning, match="dominate the arm treatment=1"):
+    with warns("dominant_weights", match="treatment=1"):
         model(wsurv.HazardRatio, DATA, weights=weights).fit()
 
 
 def test_collinear_terms_are_dropped_by_name():
     data = DATA.assign(one=1.0, copy=DATA["x1"], mix=DATA["x1"] - 2 * DATA["x2"])
-    with pytest.warns(wsurv.WsurvWarning, match="collinear: one, copy, mix"):
+    with warns("dropped_terms", match="one, copy, mix"):
         results = model(
             wsurv.HazardRatio, data, confounders=f"{CONFOUNDERS} + one + copy + mix"
         ).fit()

@@ -83,6 +83,7 @@ def test_the_weights_cannot_be_reused_or_come_from_a_reused_fit():
             refused()
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_it_answers_without_events_in_an_arm_or_at_all_and_without_terms():
     none = fit(DATA.assign(event=0), wsurv.SurvivalCurves)
     assert (none.prognostic_scores == 0).all(axis=None)

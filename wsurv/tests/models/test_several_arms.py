@@ -15,12 +15,12 @@ from scipy.stats import studentized_range
 import wsurv
 from wsurv.inference.intervals.pairs import all_pairs
 from wsurv.inference.intervals.simultaneous import LargestError
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "colon.json").read_text())
 COLON = pd.DataFrame(R["data"]).astype({"rx": pd.CategoricalDtype(["Obs", "Lev", "Lev+5FU"])})
 TIMES = [2, 4]
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 
 def colon(kind, **options):
@@ -44,6 +44,7 @@ def model(kind, data=DATA, **options):
     return kind.from_formula("Surv(time, event) ~ drug", data, **options)
 
 
+@pytest.mark.tolerates("weights_read_as_counts")
 def test_multinomial_weights_curves_and_cox_model_equal_r():
     ratios = colon(wsurv.HazardRatio).fit("ml", "survival_robust")
     assert list(ratios.params.index) == ["rx[T.Lev]", "rx[T.Lev+5FU]"]
@@ -63,6 +64,7 @@ def test_multinomial_weights_curves_and_cox_model_equal_r():
     close([classical.statistic, classical.df], [*R["logrank"], 2])
 
 
+@pytest.mark.tolerates("narrow_variance")
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -167,7 +169,7 @@ def test_simultaneous_limits_lie_between_plain_and_bonferroni():
 
 def test_an_arm_without_events_leaves_the_other_ratios_finite():
     data = DATA.assign(event=DATA["event"] * (DATA["drug"] != "A"))
-    with pytest.warns(wsurv.WsurvWarning, match="drug=A has no events"):
+    with warns("arm_without_events", match="drug=A"):
         ratios = model(wsurv.HazardRatio, data, confounders=None).fit()
     rest = model(wsurv.HazardRatio, data.query("drug != 'A'"), confounders=None, reference="B")
     found = ratios.hazard_ratio(pairs=[("C", "B"), ("D", "B")])
@@ -241,6 +243,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.tolerates("arm_without_events")
 def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
     data = DATA.assign(event=DATA["event"] * DATA["drug"].isin(["B", "D"]))
     built = wsurv.HazardRatio.from_formula("Surv(time, event) ~ drug", data, reference="A")
@@ -251,6 +254,7 @@ def test_two_arms_without_events_are_told_that_their_ratio_is_missing():
     assert "drug=C has no events, like the reference, so their hazard ratio is NaN" in of_other
 
 
+@pytest.mark.tolerates("imbalance_by_period")
 @pytest.mark.parametrize("estimand", ["ate", "atc"])
 def test_the_advice_on_censoring_can_be_followed_and_is_not_given_again(estimand):
     lost = np.random.default_rng(0).random(len(DATA)) < np.where(DATA["x1"] > 0.5, 0.5, 0.05)

@@ -47,7 +47,7 @@ def test_other_missing_names_keep_their_own_errors():
         _ = RATIO.parms
     assert not isinstance(caught.value, Unavailable)
     other = model(data=DATA.assign(age=DATA.age + DATA.grade), confounders="age").fit()
-    with pytest.raises(AttributeError, match="cannot be pooled"):
+    with raises("not_pooled", AttributeError):
         _ = wsurv.pool([RATIO.propensity, other.propensity]).bse
 
 
@@ -173,6 +173,7 @@ def test_crude_keeps_the_rows_and_drops_the_weights():
         assert_allclose(crude.survival([20]), plain)
 
 
+@pytest.mark.tolerates("unweighted_clones")
 def test_the_crude_comparison_of_clones_has_no_weights():
     people = DATA.assign(id=DATA.index, end=DATA.age % 8 + 1)
     rows = people.loc[people.index.repeat(people.end)].reset_index(drop=True)

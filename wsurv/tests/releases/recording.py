@@ -8,7 +8,6 @@ import functools
 import inspect
 import json
 import operator
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -147,8 +146,7 @@ class Release:
         return names
 
     def record(self):
-        with warnings.catch_warnings(action="ignore"):
-            record = {"exports": wsurv.__all__, "interface": self.interface()}
-            record |= {x: self.answers(x) for x in self.questions}
+        record = {"exports": wsurv.__all__, "interface": self.interface()}
+        record |= {x: self.answers(x) for x in self.questions}
         compact = functools.partial(json.dumps, separators=(",", ":"))
         return "{" + ",\n".join(f"{compact(k)}:{compact(v)}" for k, v in record.items()) + "}"

@@ -3,7 +3,6 @@
 import inspect
 import json
 import operator
-import warnings
 
 import numpy as np
 
@@ -123,5 +122,4 @@ def results(case):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
     print(json.dumps({"interface": interface(), "results": {x: results(x) for x in CASES}}))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from wsurv.rendering import figures
 from wsurv.rendering.figures.arms import dashed_by_arm
+from wsurv.tests.codes import raises
 
 pytest.importorskip("matplotlib").use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -317,7 +318,7 @@ def test_until_ends_the_axis_and_fits_values_and_counts_to_it(ax, until, corners
 
 @pytest.mark.parametrize("until", [0, -1, np.nan, "5", True])
 def test_until_must_be_a_later_time(ax, until):
-    with pytest.raises(ValueError, match="must be a time after 0"):
+    with raises("bad_option", ValueError, match="after 0"):
         figures.curves(CURVES, until=until, ax=ax, **ARMS, **LABELS)
 
 

@@ -10,8 +10,6 @@ import wsurv
 from wsurv import CumulativeIncidence, HazardRatio, SurvivalCurves
 from wsurv.tests.cohorts import cohort, imputations, model
 
-pytestmark = pytest.mark.usefixtures("warned")
-
 
 def competing(kind, data, **options):
     data = data.assign(fate=data["event"] * (1 + data.index % 2))
@@ -25,6 +23,7 @@ AWKWARD = [
 ]
 
 
+@pytest.mark.tolerates("after_follow_up")
 @pytest.mark.parametrize("seed", range(2))
 def test_no_label_changes_a_number_or_a_warning(seed, warned):
     data = imputations(cohort(seed, 200), 2)
@@ -43,7 +42,7 @@ def test_no_label_changes_a_number_or_a_warning(seed, warned):
         page = wsurv.report(risks, hr, subgroups=groups, sensitivity=[hr.truncated()]).as_html()
         page = re.sub("<style.*?</style>|<svg.*?</svg>|<img[^>]*>", "", page, flags=re.S)
         numbers = [x.select_dtypes("number").to_numpy(float).ravel() for x in tables]
-        return np.concatenate(numbers), re.findall(r"\d+\.\d+", page), len(warned)
+        return np.concatenate(numbers), re.findall(r"\d+\.\d+", page), [x.code for x in warned]
 
     awkward = said(np.random.default_rng(seed).permutation(AWKWARD).tolist())
     plain = said(["one", "two", "three", "four", "five"])
@@ -52,9 +51,10 @@ def test_no_label_changes_a_number_or_a_warning(seed, warned):
     assert len(plain[1]) > 50
 
 
+@pytest.mark.tolerates("after_follow_up")
 def test_arms_that_differ_only_in_a_number_are_both_warned_of(warned):
     curves = wsurv.pool(model(SurvivalCurves, x).fit() for x in imputations(cohort(0)))
     warned.clear()
     curves.labelled(arms={0: "10 mg", 1: "20 mg"}).survival(999)
-    assert ["10 mg" in text for text in warned] == [True, False]
-    assert "20 mg" in warned[1]
+    assert ["10 mg" in str(x) for x in warned] == [True, False]
+    assert "20 mg" in str(warned[1])

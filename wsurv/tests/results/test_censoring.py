@@ -138,6 +138,7 @@ def test_a_term_too_rare_to_test_is_left_out_by_name():
     assert "too rare or skewed to test: rare" in text(test)
 
 
+@pytest.mark.tolerates("few_clusters")
 @pytest.mark.parametrize(
     ("data", "options", "lacking"),
     [
@@ -154,7 +155,6 @@ def test_a_term_too_rare_to_test_is_left_out_by_name():
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The 8 clusters")
 def test_too_little_to_test_gives_no_p_value_and_is_no_pass(data, options, lacking):
     fit = curves(data, **options)
     assert fit.censoring_test().pvalue.isna().all()

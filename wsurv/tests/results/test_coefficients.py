@@ -58,7 +58,7 @@ def test_the_outcome_model_of_relaxed_weights_is_the_one_in_their_variance():
     assert not hasattr(fit, "aic")
 
 
-@pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
+@pytest.mark.tolerates("constant_in_an_arm", "dropped_terms", "undefined_in_resamples")
 @pytest.mark.parametrize("rare", ["a", "c"])
 @pytest.mark.parametrize("fit", ["ml", "cal", "cal_ridge", "lasso", "wide lasso"])
 def test_a_resample_without_a_level_has_no_value_for_what_rests_on_it(rare, fit):
@@ -82,7 +82,6 @@ def test_a_resample_without_a_level_has_no_value_for_what_rests_on_it(rare, fit)
         assert (products.isna().sum(axis=1) >= 2).tolist() == lacking.tolist()
 
 
-@pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 def test_a_coefficient_that_an_outcome_model_cannot_determine_has_no_error():
     data = DATA.assign(rare=(DATA["treatment"] == 1) & (DATA.index < 9))
     options = {"confounders": "x1 + rare", "estimand": "atc"}

@@ -4,15 +4,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.tests.cohorts import CONFOUNDERS, NARROW, cohort, model
+from wsurv.tests.cohorts import CONFOUNDERS, cohort, model
 
 DATA = cohort(0, n=300)
 THETA = model(wsurv.HazardRatio, DATA).fit()
 CURVES = model(wsurv.SurvivalCurves, DATA).fit()
 
 
+@pytest.mark.tolerates("weights_read_as_counts")
 @pytest.mark.parametrize("method", ["unweighted", "ml", "cal_lin", "cal"])
-@NARROW
 def test_compare_variances_lists_what_each_fit_would_give(method):
     table = THETA.model.fit(method).compare_variances()
     errors = CURVES.model.fit(method).compare_variances([1, 3])

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
+from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(0, n=300)
@@ -21,7 +22,7 @@ def test_curve_is_carried_forward_to_the_end_of_follow_up_and_no_further():
     assert {w.filename for w in caught} == {__file__}
     assert_allclose(table.loc[1, 20], table.loc[1, 8])
     assert table.isna().all(axis=1).tolist() == [False, True, True, False, False, True]
-    with pytest.warns(wsurv.WsurvWarning, match="ends at 8"):
+    with warns("after_follow_up", match="at 8"):
         assert curves.rmst(20)["se"].isna().tolist() == [True, False, True, True]
     assert curves.survival().notna().all(axis=None)
 
@@ -32,7 +33,7 @@ def test_a_time_off_by_rounding_finds_its_event():
     assert_allclose(curves.at_risk(0.3).iloc[:, 2:], CURVES.at_risk(3).iloc[:, 2:])
 
 
-@pytest.mark.filterwarnings("ignore:.*ratio of risks within a period")
+@pytest.mark.tolerates("long_period")
 def test_contrasts_are_functions_of_the_curves():
     control, treated = CURVES.survival([2, 4])["estimate"].to_numpy().reshape(2, 2)
     expected = {

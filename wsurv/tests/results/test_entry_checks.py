@@ -14,6 +14,7 @@ from wsurv.inference.checks import check_table
 from wsurv.inputs.readers import sample_from_arrays
 from wsurv.results.diagnostics.censoring import censoring_checks, censoring_test
 from wsurv.results.diagnostics.entry import entry_cautions, entry_checks, entry_test
+from wsurv.tests.codes import raises
 
 
 def cohort(seed=0, n=600, on_term=0.0, on_frailty=0.0, censoring=0.0, periods=0):
@@ -106,7 +107,7 @@ def test_terms_that_restate_entry_are_left_out(start):
 
 def test_without_delayed_entry():
     data = cohort()
-    with pytest.raises(DataError, match="no delayed entry"):
+    with raises("not_available", DataError, match="entry"):
         entry_test(sample_from_arrays(data.exit, data.status > 0, data.arm), [], None)
     started = sample_from_arrays(data.exit, data.status > 0, data.arm, start=1)
     assert "nothing to test" in text(entry_test(started, [], None))

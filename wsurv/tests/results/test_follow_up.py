@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import wsurv
+from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import VISITS, cohort, model, visits
 
 DATA = visits(1, 400)
@@ -86,7 +87,7 @@ def test_the_censoring_test_takes_the_censoring_terms_of_the_first_row():
 
 
 def test_xie_and_lius_test_is_refused():
-    with pytest.raises(wsurv.DataError, match="unrelated to the weights"):
+    with raises("unsupported", wsurv.DataError, match="weights"):
         curves().fit().logrank_test("xie_liu")
 
 
@@ -114,23 +115,26 @@ def test_without_such_weights_there_is_nothing_to_describe():
             method()
 
 
+@pytest.mark.tolerates("mean_weight", "stopping_determined")
 def test_a_rule_for_stopping_is_warned_of(warned):
     fit = curves(DATA.assign(kept=(DATA["lab"] < 0.8) | (DATA["start"] == 0))).fit()
-    assert sum("nearly determined by lab" in text for text in warned) == 2
+    assert sum(x.code == "stopping_determined" and "by lab" in str(x) for x in warned) == 2
     assert not fit.diagnostics()["holds"]["stopping determined"]
 
 
+@pytest.mark.tolerates("few_carry_follow_up", "stopping_determined")
 def test_one_subject_who_carries_a_curve_is_warned_of_and_truncation_ends_that(warned):
     data = visits(3, 1500)
     data["kept"] = (data["lab"] + 0.2 * np.sin(data.index) < 0.8) | (data["start"] == 0)
     odd = data.query("arm == 0 and kept").groupby("id").size().idxmax()
     data.loc[data["id"] == odd, "lab"] = 1.0
     fit = curves(data).fit()
-    assert any("with arm=0 worth only" in text for text in warned)
+    assert any(x.code == "few_carry_follow_up" and "arm=0" in str(x) for x in warned)
     assert not fit.diagnostics()["holds"]["effective at risk"]
     assert fit.truncated(0.99).diagnostics()["holds"]["effective at risk"]
 
 
+@pytest.mark.tolerates("late_events")
 def test_a_hazard_ratio_that_rests_on_late_events_asks_for_a_horizon(warned):
     data = cohort(1, 2000, periods=None)
     data = data.assign(
@@ -141,7 +145,7 @@ def test_a_hazard_ratio_that_rests_on_late_events_asks_for_a_horizon(warned):
     model(wsurv.SurvivalCurves, data, censoring="x1").fit()
     assert not warned
     model(wsurv.HazardRatio, data, censoring="x1").fit()
-    assert warned and all("Set horizon=" in text for text in warned)
+    assert warned and all(x.code == "late_events" and "horizon=" in str(x) for x in warned)
 
 
 def test_whole_sampling_weights_act_as_repeated_subjects():
@@ -231,5 +235,5 @@ def test_a_marginal_structural_model_in_which_everyone_starts_untreated():
     assert subgroups.table()["estimate"].notna().all()
     assert np.isfinite(subgroups.interaction_test()["pvalue"]).all()
     for method in (fit.balance, fit.balance_table, fit.table_one, fit.censoring_test):
-        with pytest.raises(wsurv.DataError, match="arm changes over follow-up"):
+        with raises("unsupported", wsurv.DataError, match="arm changes"):
             method("age")

@@ -12,6 +12,7 @@ import wsurv
 from wsurv.core.labels import Labels
 from wsurv.core.notes import collected
 from wsurv.results.labels import in_words
+from wsurv.tests.codes import raises
 from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(0, 400).assign(grade=lambda x: np.array(["lo", "mid", "top"])[x["family"] % 3])
@@ -208,23 +209,23 @@ def test_terms_are_put_in_words(term, words):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "message"),
     [
-        ({"variables": {"grad": "Stage"}}, "names 'grad'.*Did you mean 'grade'"),
-        ({"levels": {"grade": {"Top": "III"}}}, "names 'Top'.*Did you mean 'top'"),
-        ({"arms": {"1": "Drug"}}, "names '1'.*Did you mean 1"),
-        ({"causes": {1: "Relapse"}}, "There are none here"),
-        ({"arms": ["a", "b"]}, "arms must be a dict"),
-        ({"arms": {0: "Same", 1: "Same"}}, "Two arms would both be called 'Same'"),
-        ({"arms": {1: "ratio"}}, "would be taken for that contrast"),
-        ({"variables": {"x1": 5}}, "must be some text"),
-        ({"colors": ["red"]}, "a list of 2 colours"),
-        ({"colors": {0: "rde"}}, "'rde', which is no colour"),
-        ({"colours": ["red", "blue"]}, "Did you mean 'colors'"),
+        ({"variables": {"grad": "Stage"}}, "unknown_label", "names 'grad'.*Did you mean 'grade'"),
+        ({"levels": {"grade": {"Top": "III"}}}, "unknown_label", "names 'Top'.*Did you mean 'top'"),
+        ({"arms": {"1": "Drug"}}, "unknown_label", "names '1'.*Did you mean 1"),
+        ({"causes": {1: "Relapse"}}, "unknown_label", "There are none here"),
+        ({"arms": ["a", "b"]}, "bad_label", "arms must be a dict"),
+        ({"arms": {0: "Same", 1: "Same"}}, "name_clash", "'Same'"),
+        ({"arms": {1: "ratio"}}, "name_clash", "contrast"),
+        ({"variables": {"x1": 5}}, "bad_label", "must be some text"),
+        ({"colors": ["red"]}, "bad_label", "a list of 2 colours"),
+        ({"colors": {0: "rde"}}, "bad_option", "'rde', which is no colour"),
+        ({"colours": ["red", "blue"]}, "unknown_keyword", "Did you mean 'colors'"),
     ],
 )
-def test_a_bad_label_is_refused(plain, options, message):
-    with pytest.raises(wsurv.DataError, match=message):
+def test_a_bad_label_is_refused(plain, options, code, message):
+    with raises(code, wsurv.DataError, match=message):
         plain[0].labelled(**options)
 
 

@@ -37,6 +37,7 @@ def texts(ax):
     return {artist.get_text() for artist in ax.findobj(lambda artist: hasattr(artist, "get_text"))}
 
 
+@pytest.mark.tolerates("wide_limits")
 @pytest.mark.parametrize("kind", ["survival", "risk"])
 def test_curves_and_difference(ax, kind):
     survival = CURVES.survival([0.5, 2, 4.5])["estimate"].to_numpy().reshape(2, 3)

@@ -24,9 +24,6 @@ R = json.loads((Path(__file__).parents[1] / "reference" / "pool.json").read_text
 LIMITS = ["estimate", "lower", "upper"]
 
 
-pytestmark = pytest.mark.usefixtures("warned")
-
-
 def pooled(kind, data, **options):
     return wsurv.pool(model(kind, one, **options).fit() for one in imputations(data))
 
@@ -149,6 +146,7 @@ QUESTIONS = {
 }
 
 
+@pytest.mark.tolerates("after_follow_up", "identical_fits", "wide_limits")
 @pytest.mark.parametrize("kind", QUESTIONS)
 @pytest.mark.parametrize("n", [70, 400])
 def test_copies_of_one_fit_give_its_answers_with_a_warning(kind, n, warned):
@@ -156,17 +154,18 @@ def test_copies_of_one_fit_give_its_answers_with_a_warning(kind, n, warned):
     data = with_causes(data) if kind is CumulativeIncidence else data
     fit = model(kind, data, reference=0).fit()
     copies = wsurv.pool([fit] * 3)
-    assert "identical data" in warned[-1]
+    assert warned[-1].code == "identical_fits"
     for question in QUESTIONS[kind]:
         assert_frame_equal(question(copies), question(fit), rtol=1e-7, atol=1e-10)
     arguments = [] if kind is HazardRatio else [[2, 4]]
     assert_allclose(copies.wald_test(*arguments).pvalue, fit.wald_test(*arguments).pvalue)
 
 
+@pytest.mark.tolerates("arm_without_events", "ratio_of_zero", "wide_limits")
 def test_an_arm_without_events_keeps_its_limits(warned):
     data = cohort(3).assign(event=lambda x: x["event"] * (1 - x["treatment"]))
     hr, curves = pooled(HazardRatio, data), pooled(SurvivalCurves, data)
-    assert any("has no standard error" in message for message in warned)
+    assert "arm_without_events" in [x.code for x in warned]
     uppers = [fit.hazard_ratio()["upper"].item() for fit in hr.fits]
     ratio = hr.hazard_ratio().iloc[0]
     assert ratio["estimate"] == ratio["lower"] == 0
@@ -177,7 +176,7 @@ def test_an_arm_without_events_keeps_its_limits(warned):
     assert (curves.rmst(3)["lower"] < curves.rmst(3)["upper"]).all()
     before_any = curves.contrast(0.5, "risk_ratio").iloc[0]
     assert (before_any["lower"], before_any["upper"]) == (0, np.inf)
-    assert "the ratio is 0 or infinite" in warned[-1]
+    assert warned[-1].code == "ratio_of_zero"
 
 
 def test_limits_for_all_pairs_at_once_are_wider():
@@ -217,6 +216,7 @@ def test_what_cannot_be_pooled_is_refused_by_name():
         assert not hasattr(curves, name)
 
 
+@pytest.mark.tolerates("identical_fits")
 @pytest.mark.parametrize("kind", [SurvivalCurves, CumulativeIncidence])
 def test_a_pooled_band_is_that_of_one_fit_widened_for_the_imputation(kind):
     data, options = three_arms(2, 1500), {"times": [2, 3, 4, 5], "reps": 20_000}
@@ -264,6 +264,7 @@ def test_fits_that_do_not_belong_together_are_refused(fault):
         wsurv.pool([model(HazardRatio, DATA).fit(), OTHERS[fault]()])
 
 
+@pytest.mark.tolerates("censoring_certain")
 @pytest.mark.parametrize("role", ["censoring", "outcome"])
 def test_other_hazard_models_are_another_analysis(role):
     data = DATA.assign(time=np.ceil(DATA["time"]))
@@ -272,6 +273,7 @@ def test_other_hazard_models_are_another_analysis(role):
         wsurv.pool(fits)
 
 
+@pytest.mark.tolerates("outcomes_differ")
 def test_fits_that_belong_together_are_accepted(warned):
     first, second = imputations(DATA, 2)
     renumbered = second[::-1].set_axis(range(1000, 1150))
@@ -281,19 +283,21 @@ def test_fits_that_belong_together_are_accepted(warned):
     assert not warned
     second.loc[:4, "treatment"] = 1 - second["treatment"]
     wsurv.pool([fits[0], model(HazardRatio, second).fit()])
-    assert "treatment: up to 5" in warned[-1]
+    assert "treatment: up to 5" in str(warned[-1])
     scores = [wsurv.PropensityScore.from_formula("x3 ~ x1", x).fit() for x in (first, second)]
     assert_allclose(wsurv.pool(scores).balance(), (scores[0].balance() + scores[1].balance()) / 2)
     with pytest.raises(DataError, match="2 or more"):
         wsurv.pool(fits[:1])
 
 
+@pytest.mark.tolerates("missing_values")
 def test_only_a_large_loss_of_rows_points_to_pooling(warned):
     for lost in (3, 30):
         model(HazardRatio, DATA.assign(x1=DATA["x1"].mask(DATA.index < lost)))
-    assert ["wsurv.pool" in message for message in warned] == [False, True]
+    assert ["wsurv.pool" in str(x) for x in warned] == [False, True]
 
 
+@pytest.mark.tolerates("outcomes_differ", "wide_limits")
 @pytest.mark.parametrize("start", [0, 1])
 def test_a_pooled_mean_time_is_at_most_the_length_of_its_period(start):
     data = cohort(0, 400)

@@ -9,14 +9,13 @@ import wsurv
 from wsurv import CumulativeIncidence, DataError, HazardRatio, SurvivalCurves
 from wsurv.tests.cohorts import cohort, imputations, model
 
-pytestmark = pytest.mark.usefixtures("warned")
-
 
 def competing(kind, data, **options):
     data = data.assign(fate=data["event"] * (1 + data.index % 2))
     return kind.from_formula("Surv(time, fate) ~ treatment", data, confounders="x1", **options)
 
 
+@pytest.mark.tolerates("subgroups_noted")
 def test_a_pooled_level_without_events_is_left_out_with_its_reason():
     data = cohort(1, 400)
     data["event"] *= (data["x3"] == 0) | (data["treatment"] == 0)
@@ -71,6 +70,7 @@ def test_quantiles_of_an_imputed_value_are_matched_by_their_order(warned):
     assert table["level"][0].right == pytest.approx(np.mean(bounds), abs=1e-3)
 
 
+@pytest.mark.tolerates("identical_fits")
 def test_fits_are_called_identical_only_if_they_are(warned):
     data = cohort(5)
     shuffled = data.assign(x1=np.roll(data["x1"], 1), family=np.roll(data["family"], 1))
@@ -80,7 +80,7 @@ def test_fits_are_called_identical_only_if_they_are(warned):
         wsurv.pool(fits)
         assert not warned
         wsurv.pool([fits[0], model(HazardRatio, data.copy(), **options).fit("unweighted")])
-        assert "identical data" in warned[0]
+        assert warned[0].code == "identical_fits"
 
 
 def test_pooled_results_show_the_help_of_one_fit():

@@ -12,7 +12,8 @@ import wsurv
 from wsurv.estimators.hazard_ratio import over_time
 from wsurv.estimators.hazard_ratio.estimates import WeightedScore
 from wsurv.results.diagnostics.proportional_hazards import log_ratios_over_time
-from wsurv.tests.cohorts import NARROW, cohort, model
+from wsurv.tests.codes import raises, warns
+from wsurv.tests.cohorts import cohort, model
 
 REFERENCE = resources.files("wsurv.tests").joinpath("reference")
 ZPH = json.loads(REFERENCE.joinpath("zph.json").read_text())
@@ -29,7 +30,7 @@ def colon(case):
     )
 
 
-@NARROW
+@pytest.mark.tolerates("weights_read_as_counts")
 @pytest.mark.parametrize("case", ZPH)
 def test_with_the_information_as_variance_it_is_cox_zph(case):
     results = colon(case).fit(cov_type="survival_naive")
@@ -46,7 +47,6 @@ def test_the_other_unweighted_variances_are_close_to_cox_zph(case, cov_type):
     assert_allclose(test.statistic, ZPH[case]["km"]["chisq"], rtol=0.1)
 
 
-@NARROW
 @pytest.mark.parametrize(
     ("fit", "options"),
     [
@@ -119,13 +119,13 @@ def test_a_fit_with_outcome_lassos_says_which_variance_it_takes():
 def test_too_few_events_are_refused_or_warned_of():
     time, arm = np.arange(1.0, 41), np.arange(40) % 2
     few = wsurv.HazardRatio(time, time < 8, arm).fit()
-    with pytest.warns(wsurv.WsurvWarning, match="few events"):
+    with warns("few_events_to_test"):
         few.proportional_hazards_test()
-    with pytest.raises(wsurv.EstimationError, match="too few events"):
+    with raises("few_events", wsurv.EstimationError):
         few.plot_hazard_ratio()
     with pytest.raises(wsurv.EstimationError, match="at one time"):
         wsurv.HazardRatio(np.ones(40), time < 20, arm).fit().proportional_hazards_test()
-    with pytest.warns(wsurv.WsurvWarning, match="no events"):
+    with warns("arm_without_events"):
         none = wsurv.HazardRatio(time, (time < 20) & (arm == 0), arm).fit()
-    with pytest.raises(wsurv.EstimationError, match="no events"):
+    with raises("no_events", wsurv.EstimationError):
         none.proportional_hazards_test()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import wsurv
 from wsurv import CumulativeIncidence, HazardRatio, SurvivalCurves
+from wsurv.tests.codes import raises, warns
 from wsurv.tests.cohorts import cohort, model
 
 DATA = cohort(11, 500)
@@ -54,8 +55,8 @@ def test_trimming_is_a_new_fit_on_the_subjects_within_the_bounds(data, options, 
     assert f"kept the {kept.sum()} of 500" in trimmed.summary().notes[0]
 
 
+@pytest.mark.tolerates("balance_lost")
 @CASES
-@pytest.mark.filterwarnings("ignore:Truncation puts")
 def test_truncation_is_a_fit_with_capped_weights_held_fixed(data, options, method):
     results = model(HazardRatio, data, **options).fit(method)
     truncated, weights = results.truncated(0.97), capped(results, data, 0.97)
@@ -71,9 +72,9 @@ def test_truncation_is_a_fit_with_capped_weights_held_fixed(data, options, metho
     assert_allclose(before, after)
 
 
-@pytest.mark.parametrize("kind", [HazardRatio, SurvivalCurves, CumulativeIncidence])
 # Repeated rows make chance differences look real.
-@pytest.mark.filterwarnings("ignore:The weighted arms differ")
+@pytest.mark.tolerates("distributions_differ")
+@pytest.mark.parametrize("kind", [HazardRatio, SurvivalCurves, CumulativeIncidence])
 def test_the_bootstrap_repeats_every_step_on_a_resample_of_everyone(kind):
     results = model(kind, DATA).fit()
     arm = results.weight_summary().subjects.idxmax()
@@ -105,9 +106,8 @@ def test_reused_scores_lassos_and_labels_carry_over():
 
 
 def test_lost_balance_is_warned_of():
-    with pytest.warns(wsurv.WsurvWarning) as caught:
+    with warns("balance_lost", match="the worst x1"):
         model(HazardRatio, DATA).fit().truncated(0.5)
-    assert any("out of balance, the worst x1" in str(x.message) for x in caught)
 
 
 def test_what_cannot_be_trimmed_or_truncated_is_refused():
@@ -134,5 +134,5 @@ def test_a_changed_fit_says_so_at_the_prompt_and_when_pooled():
     assert "Trimmed to scores 0.3 to 0.7." in repr(fits[0].trimmed(0.3))
     pooled = wsurv.pool([fit.truncated() for fit in fits])
     assert any("at their 0.99 quantile" in note for note in pooled.summary().notes)
-    with pytest.raises(wsurv.DataError, match="trimming or truncation"):
+    with raises("different_analyses", wsurv.DataError, match="trimming"):
         wsurv.pool([fits[0].truncated(), fits[1].truncated(0.98)])

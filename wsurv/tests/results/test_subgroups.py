@@ -10,7 +10,6 @@ from scipy.stats import chi2
 
 import wsurv
 from wsurv import AIPWSurvivalCurves, CumulativeIncidence, HazardRatio, SurvivalCurves
-from wsurv.core.notes import collected
 from wsurv.tests.codes import warns
 from wsurv.tests.cohorts import cohort, model
 
@@ -153,17 +152,17 @@ def test_a_time_past_a_levels_follow_up_is_noted():
     assert results.interaction_test().df.tolist() == [2, 1]
 
 
+@pytest.mark.tolerates("subgroups_noted")
 def test_strained_exact_weights_point_to_methods_with_shorter_intervals():
     rng = np.random.default_rng(2)
     terms, arm = rng.normal(size=(240, 18)), rng.random(240) < 0.4
     fitted = HazardRatio(rng.exponential(size=240), np.ones(240), arm, terms)
-    with pytest.warns(wsurv.WsurvWarning, match="came with warnings"):
+    with warns("subgroups_noted"):
         exact = fitted.subgroups(np.arange(240) % 2).table()
     advised = exact.note.str.contains('mean leverage .*"cal_prognostic".*"cal_ridge"')
     assert advised.any()
     for method in ("cal_ridge", "cal_prognostic"):
-        with collected(silently=True):
-            shorter = fitted.subgroups(np.arange(240) % 2, method=method).table()
+        shorter = fitted.subgroups(np.arange(240) % 2, method=method).table()
         assert (shorter.se < exact.se)[advised].all()
 
 

@@ -12,6 +12,8 @@ from scipy import sparse, stats
 import wsurv
 from wsurv.tests.cohorts import cohort, model
 
+pytestmark = pytest.mark.tolerates("missing_values")
+
 R = json.loads(resources.files("wsurv.tests").joinpath("reference/tables.json").read_text())
 COLON = pd.DataFrame(R["data"])
 CONFOUNDERS = "age + sex + nodes + extent"
@@ -24,7 +26,6 @@ STUDIES = {
     "three_att": (THREE, {"estimand": "att", "treated": "Lev"}),
 }
 STAGES = {"before": "Before weighting", "after": "After weighting"}
-pytestmark = pytest.mark.filterwarnings("ignore::wsurv.WsurvWarning")
 
 
 def fit(name):
@@ -137,6 +138,7 @@ def test_follow_up_and_the_limits_of_rates_equal_r(study):
         assert_allclose(limits, r["limits"][name], rtol=1e-6)
 
 
+@pytest.mark.tolerates("few_subjects")
 def test_a_rate_without_events_has_an_upper_limit():
     data = MATCHED.assign(event=[1, 0, 2, 2, 1, 2, 0, 2], w=3.0)
     results = model(wsurv.CumulativeIncidence, data, weights="w").fit()
@@ -146,6 +148,7 @@ def test_a_rate_without_events_has_an_upper_limit():
         assert_allclose(limits, [0, -np.log(0.025) / 21])
 
 
+@pytest.mark.tolerates("arm_without_events", "few_subjects", "narrow_variance")
 def test_subjects_never_at_risk_are_not_analysed():
     results = model(wsurv.HazardRatio, MATCHED, confounders="x", start=2).fit("ml")
     assert results.flow_table()[["rows", "remaining"]].T.to_dict("list") == {
@@ -187,6 +190,7 @@ def test_long_data_are_counted_by_subject():
     assert_allclose(row[["weighted_events", "weighted_person_time"]], [20, 15 * 4 / 3 + 5 * 8 / 3])
 
 
+@pytest.mark.tolerates("arm_without_events", "few_subjects")
 def test_years_and_answers_read_as_such():
     data = MATCHED.assign(year=1990 + MATCHED["x"], cost=1e4 * MATCHED["x"], old=MATCHED["x"] > 3)
     table = (
@@ -292,6 +296,7 @@ MATCHED = pd.DataFrame(
 )
 
 
+@pytest.mark.tolerates("arm_without_events", "few_subjects")
 def test_the_unmatched_count_before_weighting_only():
     results = model(wsurv.HazardRatio, MATCHED, weights="matched").fit()
     table = results.table_one(["x", "site"])
@@ -307,6 +312,7 @@ def test_the_unmatched_count_before_weighting_only():
         results.table_one()
 
 
+@pytest.mark.tolerates("few_subjects")
 def test_events_by_cause_share_their_arms_person_time():
     data = MATCHED.assign(event=[1, 0, 2, 2, 1, 2, 0, 2])
     table = model(wsurv.CumulativeIncidence, data, weights="time", start=0.5).fit().outcome_table()
