@@ -32,6 +32,8 @@ STUDIES = {
     "effects": effects.main,
     "censoring": censoring.main,
     "per_protocol": per_protocol.main,
+    "per_protocol_lapses": per_protocol.lapses,
+    "per_protocol_alarms": per_protocol.alarms,
     "per_protocol_grouping": per_protocol.grouping,
     "target_trials": target_trials.main,
     "target_trial_steps": target_trials.steps,

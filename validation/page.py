@@ -310,6 +310,19 @@ def _per_protocol() -> str:
     )
 
 
+def _lapses() -> str:
+    table = _read("results/per_protocol_lapses")
+    table["cell"] = table["coverage"].map(_number) + " (" + table["bias"].map(_number) + ")"
+    wrong = table.query("estimator == 'named wrongly' and target == 'risk, controls'")
+    right = table.query("estimator == 'named rightly'")
+    cells = pd.concat([right, wrong.assign(target="risk, with the other kind named")])
+    wide = cells.pivot_table("cell", ["visits", "lapses"], "target", aggfunc="first", sort=False)
+    wide = wide.reset_index().assign(lapses=lambda x: "``" + x["lapses"] + "``")
+    return rst_table(wide.rename(columns=_capitalized)) + (
+        f"There are {right['runs'].max():,} runs, or {wrong['runs'].max():,} in the last column.\n"
+    )
+
+
 def _alarms() -> str:
     """Tabulate how often each check finds a fault that is there, or one that is not."""
     rows = []
@@ -325,6 +338,8 @@ def _alarms() -> str:
             add(check, truth, rates, column)
     for truth, rates in _read("results/overlap").query("estimator == 'default'").groupby("design"):
         add("Events beyond the overlap", truth, rates, "warned_of_overlap")
+    for truth, rates in _read("results/per_protocol_alarms").groupby("truth"):
+        add("Mean weight, or balance by period", truth, rates, "warned")
     censoring = _rates("censoring").query("estimator == 'censoring_test, power'")
     add("Censoring", "censoring depends on the confounders", censoring)
     for (test, truth), rates in _rates("entry").groupby(["target", "design"], sort=False):
@@ -390,6 +405,7 @@ def tables() -> dict[str, str]:
         "small_samples": _small_samples(),
         "augmented": _augmented(),
         "per_protocol": _per_protocol(),
+        "lapses": _lapses(),
         "alarms": _alarms(),
         "marks": _marks(paper),
         "paper": _paper_theta(paper),

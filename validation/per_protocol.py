@@ -198,9 +198,9 @@ def headline_rows(risks: pd.DataFrame, difference: pd.DataFrame, ratio: Any) -> 
     return rows
 
 
-def adherence(method: str | None, terms: str | None, data: pd.DataFrame) -> pd.DataFrame:
-    """Without `terms`, this merely censors at a switch."""
-    model = f"drug == arm ~ {terms}" if terms else "drug == arm"
+def adherence(method: str | None, terms: str, data: pd.DataFrame) -> pd.DataFrame:
+    """All have the same visits, so the `terms` "1" give the curves of merely censoring."""
+    model = f"drug == arm ~ {terms}"
     return _per_protocol(method, data, confounders="age + sex", adherence=model)
 
 
@@ -239,7 +239,7 @@ def _largest_weight(study: str, data: pd.DataFrame) -> float:
 
 def main(jobs: int, share: float = 1.0) -> None:
     studies = {
-        "adherence": (visits, adherence, "lab", None, adherence_truth()),
+        "adherence": (visits, adherence, "lab", "1", adherence_truth()),
         "censoring": (dropouts, censoring, TERMS, None, censoring_truth()),
     }
     tables = {}
@@ -269,7 +269,10 @@ def lapses(jobs: int, share: float = 1.0) -> None:
         truth = lapses_truth(schedule)
         for kind, other in (kinds, kinds[::-1]):
             generate, rows = functools.partial(irregular_visits, LAPSES_SIZE, schedule, kind), []
-            plans = {"named rightly": (kind, RUNS), "named wrongly": (other, RUNS_WITHOUT_WEIGHTS)}
+            plans = {
+                "named rightly": (kind, RUNS),
+                "named wrongly": (other, RUNS_WITHOUT_WEIGHTS),
+            }
             for estimator, (named, runs) in plans.items():
                 name = f"per_protocol_lapses_{schedule}_{kind}_{estimator}"
                 analyses = {estimator: functools.partial(with_lapses, named)}
