@@ -135,6 +135,19 @@ class Copies:
         """Count the people behind all copies, or behind those `among`."""
         return int(np.count_nonzero(np.bincount(self.person[among])))
 
+    def repeats(self, among: Ints, times: Floats) -> Floats:
+        """Return about how many of the person-trials `among` count one event by each of `times`.
+
+        An event by time t counts in the trials that opened within t before it. Seen from one of
+        them, those are about the person's trials that opened up to t / 2 earlier or later.
+        """
+        people = np.bincount(np.bincount(self.person[among]), minlength=2)
+        # The pairs of a person's trials that are 0, 1, 2, ... trials apart, if none is skipped.
+        pairs = people[:0:-1].cumsum().cumsum()[::-1]
+        within = 2 * pairs.cumsum() / max(len(among), 1) - 1
+        apart = (times / np.median(np.diff(self.times)) - 1) / 2
+        return np.maximum(np.interp(apart, np.arange(len(within)), within), 1)
+
     def take(self, rows: Ints) -> Copies:
         names = ("person", "opened", "started", "ended")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})

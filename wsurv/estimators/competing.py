@@ -35,6 +35,11 @@ def risk_table(sample: Sample, weighting: Weighting, quantile: float | None = No
         if quantile is not None:
             arms = [arm.capped(weighting.weights, sample.case_weights, quantile) for arm in arms]
         risk = RiskTable.of_pieces(sample.time, event, arms, weighting.total, sample.entry)
+    if (copies := sample.copies) is not None and not copies.grace and len(copies.times) > 1:
+        # Each step lasts until the next event, or the end of follow-up.
+        ends = np.append(risk.times, sample.time.max())
+        counted = (replace(x, repeats=copies.repeats(x.subjects, ends)) for x in risk.arms)
+        risk = replace(risk, arms=tuple(counted))
     if sample.hazard == "subdistribution":
         risk = of_cause(risk, sample.had(sample.of_cause))
     return with_sampling_weights(risk, sample.sampling_weights)

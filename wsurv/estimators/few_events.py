@@ -77,17 +77,19 @@ def typical_weight(arm: ArmRisk, steps: Ints | int = 0) -> Floats:
     """Return the weight that one more event would typically have, at each of `steps`.
 
     This is the weighted mean of the arm's weights. If they change over follow-up, it is that of all
-    the weights that subjects have had up to the step.
+    the weights that subjects have had up to the step. An event that counts in several person-trials
+    has the weight of them all.
     """
+    relative = arm.relative_event_weight * arm.repeats_by(steps)
     if arm.follow_up is None or arm.entry is None:
-        typical = arm.relative_event_weight * (arm.weights @ arm.weights) / arm.weights.sum()
+        typical = relative * (arm.weights @ arm.weights) / arm.weights.sum()
         return np.broadcast_to(typical, np.shape(steps))
     begins, weights = np.where(arm.follow_up.pieces.is_first, 0, arm.entry + 1), arm.weights
     total, square = (
         np.cumsum(np.bincount(begins, x * arm.new_weight, len(arm.events)), dtype=float)
         for x in (weights, weights**2)
     )
-    return arm.relative_event_weight * ratio(square, total)[steps]
+    return relative * ratio(square, total)[steps]
 
 
 def squared_events(arm: ArmRisk) -> Floats:
@@ -137,7 +139,8 @@ def subject_share(arm: ArmRisk, grid: Floats, times: Floats) -> Floats:
     share = arm.event_free[before] * square / total**2 / arm.observed_share(through)
     # While survival is high the added subject is one with an event, who may have a smaller sampling
     # weight. Once it is low they are a survivor, of the usual weight. The power blends the two.
-    return np.minimum(share * arm.relative_event_weight ** arm.survival[before], 1)
+    relative = arm.relative_event_weight * arm.repeats_by(through)
+    return np.minimum(share * relative ** arm.survival[before], 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,6 +87,8 @@ class ArmRisk:
     follow_up: FollowUpWeights | None = None
     # The sampling weight of an event over that of a typical subject, if events were oversampled.
     relative_event_weight: float = 1.0
+    # In sequential trials, the number of subjects in which one person's event by each step counts.
+    repeats: Floats | None = None
 
     @classmethod
     def of(
@@ -127,6 +129,9 @@ class ArmRisk:
             survivors=self.survivors / of_steps,
             follow_up=replace(own, factor=own.factor / of_pieces),
         )
+
+    def repeats_by(self, steps: Ints | int) -> Floats | float:
+        return 1.0 if self.repeats is None else self.repeats[steps]
 
     @cached_property
     def new_weight(self) -> Bools:

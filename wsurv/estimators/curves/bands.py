@@ -96,6 +96,7 @@ def _degrees_of_freedom(arm: ArmRisk) -> Floats:
     """
     of_events = squared_events(arm)
     events = ratio(np.cumsum(arm.events) ** 2, np.cumsum(of_events))
+    events /= arm.repeats_by(np.arange(len(events)))
     survivors = ratio(arm.survivors**2, arm.sum_at_risk(arm.weights**2) - of_events)
     # While nobody is at risk the variance stays as it was, and so does its noise.
     latest = np.maximum.accumulate(np.arange(len(events)) * (arm.at_risk > 0))

@@ -31,7 +31,7 @@ def event_sums(risk: RiskTable, theta: float) -> list[EventSum]:
         of_events = few_events.squared_events(arm)[shared]
         expected = (hazard * share) @ arm.at_risk[shared]
         typical = (hazard * share**2) @ arm.sum_at_risk(arm.weights**2)[shared] / expected
-        typical *= arm.relative_event_weight
+        typical *= arm.relative_event_weight * arm.repeats_by(equation.n_steps - 1)
         sums.append(EventSum(share @ arm.events[shared], share**2 @ of_events, typical))
     return sums
 

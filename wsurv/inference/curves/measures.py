@@ -172,12 +172,14 @@ class ArmValues:
         own, subjects = self.proportions[arm], risk.arms[arm]
         own = own if self.is_risk else own.complement()
         # One more event counts for more than it did at the start, or there are few survivors.
-        heavier = own.subject_share[time] > _HEAVIER * typical_weight(subjects) / subjects.size
+        step = self.at.steps[self.at.position[time]]
+        at_first = typical_weight(subjects) * subjects.repeats_by(step) / subjects.repeats_by(0)
+        heavier = own.subject_share[time] > _HEAVIER * at_first / subjects.size
         if heavier or own.effective_rest[time] < own.effective_count[time]:
             finding = "{arm:arm} has only {n:,.0f} of its {size:,} {subjects} at risk then"
             n = subjects.at_times(self.at.times[[time]])[0].item()
             return Note(FEW_AT_RISK, finding, arm=arm, n=n, size=len(subjects.subjects))
-        return few_events_note(risk, arm, self.at.steps[self.at.position[time]], self._after[time])
+        return few_events_note(risk, arm, step, self._after[time])
 
     @property
     def _after(self) -> Ints:

@@ -227,6 +227,7 @@ def few_events_note(risk: RiskTable, arm: int, step: int, after: int = -1) -> No
     n = np.count_nonzero(own.event & (own.step > after) & (own.step <= step))
     effective = effective_events(own, np.array([step]), after).item()
     if effective < 0.75 * n:
-        finding = "{arm:arm} has {n:,} event{n:s}{where}, which unequal weights make worth {m:.2g}"
-        return Note("unequal_weights", finding, arm=arm, n=n, where=where, m=effective)
+        why = "unequal weights" + " and people in several trials" * bool(own.repeats_by(step) > 1)
+        finding = "{arm:arm} has {n:,} event{n:s}{where}, which {why} make worth {m:.2g}"
+        return Note("unequal_weights", finding, arm=arm, n=n, where=where, why=why, m=effective)
     return Note("few_events", "{arm:arm} has {n:,} event{n:s}{where}", arm=arm, n=n, where=where)
