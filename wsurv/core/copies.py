@@ -12,6 +12,9 @@ from wsurv._typing import Bools, Floats, Ints
 from wsurv.core.options import choose
 from wsurv.core.public import Public
 
+# The name by which formulas know the time at which a trial opened.
+TRIAL = "trial"
+
 
 @dataclass(frozen=True, eq=False)
 class GracePeriod(Public):
@@ -119,6 +122,8 @@ class Copies:
     ended: Floats
     # Whether the caller named clusters. If not, the sample's clusters are the people.
     has_clusters: bool
+    # The columns of the data that the design's own terms are made from.
+    columns: tuple[str, ...] = ()
     # The person-trials that were opened but are not analysed, by the reason.
     left_out: Mapping[str, int] = field(default_factory=dict)
 

@@ -13,9 +13,10 @@ from wsurv.exceptions import WsurvError, WsurvWarning, caller_depth, listing
 
 Error = TypeVar("Error", bound=WsurvError)
 
-# What any template may call the subjects, the clusters, and the option that leaves
-# subjects out. A target trial has other words for them.
-WORDS = {"subject": "subject", "subjects": "subjects", "clusters": "clusters", "subset": "subset="}
+# What any template may call the subjects, the clusters, the option that leaves subjects out, and
+# being censored or not. A target trial has other words for them.
+WORDS = {x: x for x in ("subject", "subjects", "clusters", "stopped")}
+WORDS |= {"subset": "subset=", "remaining": "remaining in follow-up"}
 
 
 class Names(Protocol):

@@ -87,6 +87,9 @@ class Cohort:
             "subjects": self.noun,
             "clusters": "clusters" if self.has_clusters else "people",
             "subset": "subset=" if self.copies.grace else "eligible= of SequentialTrials",
+            # To stop would suggest stopping the drug, where a control is censored for starting it.
+            "stopped": "departed",
+            "remaining": "keeping to each strategy" if self.grace else WORDS["remaining"],
         }
 
     def headcount(self, rows: Ints | None = None) -> dict[str, int]:

@@ -24,7 +24,7 @@ STATISTICS = {
     "events beyond overlap": "share of an arm's events",
     "effective at risk": "effective number at risk",
     "late events": "effective share of the events",
-    "stopping determined": "share who stopped where almost all did",
+    "stopping determined": "share who {stopped} where almost all did",
     "lapses": "models with an assumed timing",
     "mean weight": "factor by which it differs from 1",
     "balance by period": "standardised difference beyond chance",

@@ -245,19 +245,26 @@ def censored_for_reasons(
     return found
 
 
-def read_marker(marker: Expression, visits: Visits, role: str) -> tuple[Bools, Bools]:
+def read_marker(
+    marker: Expression, visits: Visits, role: str, has_terms: bool = True
+) -> tuple[Bools, Bools]:
     """Return the rows in which the left side of a model is true, and those in which it is known."""
     known = marker.known(len(visits.table))[visits.positions]
     marked = np.zeros(len(known), dtype=bool)
     if known.any():
         column = marker.column(Rows(visits.table, visits.positions[known])).decoded()
         if not is_binary(column):
-            raise DataError(
-                f"The left side of {role}= must be 0/1 or boolean, but {marker.name} holds "
+            message = (
+                f"{role}= must be 0/1 or boolean, but {marker.name} holds "
                 f"{examples(column.values)}. Write a comparison, as in "
-                f"{marker.written} == {examples(column.values[:1])} ~ terms. If these are the "
-                f"terms, put a column that marks the rows before them: marker ~ {marker.written}."
-            ).coded("bad_stopping")
+                f"{marker.written} == {examples(column.values[:1])}"
+            )
+            if has_terms:
+                message = (
+                    f"The left side of {message} ~ terms. If these are the terms, put a column "
+                    f"that marks the rows before them: marker ~ {marker.written}"
+                )
+            raise DataError(f"{message}.").coded("bad_stopping")
         marked[known] = column.values
         warn_of_slips(marker, visits.rows)
     return marked, known

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wsurv.core.copies import TRIAL
 from wsurv.core.follow_up import ANY_CENSORING, LAPSE, Why
 from wsurv.core.sample import Sample
 from wsurv.estimators.diagnostics.balance import IMBALANCE
@@ -120,16 +121,19 @@ def _imputed(study: Study) -> Iterator[Sentence]:
             f"The {study.sample.noun} differed between the imputed data sets{spread}, so counts "
             "are rounded means, and may not add up to their totals."
         )
-    if study.sample.grace:  # its terms are read in many of a person's rows
-        yield Placeholder("Say which variables were imputed, and how many values were missing.")
-        return
     if (incomplete := _incomplete(study)) is None:
         yield Placeholder("Say how many values were missing, or pass incomplete= to pool().")
         return
     names = [study.sample.unlabelled.treatment_name, *source_of(study.sample).confounder_columns]
-    counts, lacking = missing_before(samples, incomplete, names)
-    analysed, one = mean_count(x.nobs for x in samples), study.sample.words["subject"]
-    share = 100 * lacking / (analysed + study.flow.left_out.get(Step.MISSING, 0))
+    if (copies := study.sample.copies) is None:
+        counts, lacking = missing_before(samples, incomplete, names)
+        total = mean_count(x.nobs for x in samples) + study.flow.left_out.get(Step.MISSING, 0)
+    else:
+        # A target trial reads its terms in many of a person's rows, so the rows are counted.
+        names = [x for x in dict.fromkeys([*names, *copies.columns]) if copies.grace or x != TRIAL]
+        gaps = incomplete.rename(columns=str).filter(names).isna()
+        counts, lacking, total = gaps.sum().to_dict(), gaps.any(axis=1).sum(), len(gaps)
+    one, share = "row" if copies else "subject", 100 * lacking / total
     # Columns that were derived after imputation have no count.
     unknown = [study.sample.labels.variable(x) for x in names if x not in counts]
     if lacking:

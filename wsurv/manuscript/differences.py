@@ -9,6 +9,7 @@ import pandas as pd
 from wsurv.core.design import Design
 from wsurv.core.follow_up import LAPSE, Timing
 from wsurv.core.sample import Sample
+from wsurv.estimators.methods import CAL_LIN, CAL_PROGNOSTIC
 from wsurv.inference.pooling.descriptions import mean_count
 from wsurv.inference.record import method_of
 from wsurv.inputs import Step, data_columns, source_of
@@ -65,6 +66,8 @@ def _choices(study: Study, results: Any) -> dict[str, tuple[Any, str]]:
         return value is not None, f"no {what}" if value is None else what
 
     described = method.in_print or method.description
+    if (method, study.record.uncapped.method) == (CAL_LIN, CAL_PROGNOSTIC):
+        described = "weights calibrated on every term"
     return {
         "emulation": (compatibility.emulation_of(sample), design_in_words(study, sample)),
         "adherence": (strategy, "" if sample.copies else strategy),

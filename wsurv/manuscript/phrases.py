@@ -62,7 +62,7 @@ CHECKS = {
         "weights of the events", "a few late events carried much of a hazard ratio"
     ),
     "stopping determined": CheckWords(
-        "positivity of remaining in follow-up", "the covariates nearly determined who stopped"
+        "positivity of {remaining}", "the covariates nearly determined who {stopped}"
     ),
     "lapses": CheckWords(
         "timing of lapses",
@@ -81,11 +81,11 @@ CHECKS = {
     ),
     "balance by period": CheckWords(
         "balance within periods of follow-up",
-        "in part of follow-up, those who remained differed from all who could have stopped",
+        "in part of follow-up, those who remained differed from all who could have {stopped}",
     ),
     "follow-up balance": CheckWords(
         "balance over follow-up",
-        "those who remained still differed from all who could have stopped",
+        "those who remained still differed from all who could have {stopped}",
     ),
     "leverage": CheckWords(
         "leverage on the weights", "the weights had too many terms for this variance"

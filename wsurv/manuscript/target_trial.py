@@ -74,7 +74,9 @@ def protocol(study: Study, copies: Copies) -> Iterator[Sentence]:
     last = f"the interval that began at {study.when(copies.times[-1])}"
     how = "People started as they did in the data, and all others were to start in that interval"
     if design.starts == "uniform":
-        how = f"Starts were to be spread evenly over its {counted(len(copies.times), 'interval')}"
+        how = f"Starts were to be spread evenly over {counted(len(copies.times), 'interval')}"
+    if first := copies.times[0]:
+        how += f". Nobody started before {study.when(first)}, so no earlier interval was modelled"
     never = "never starting" if design.control == "never" else "not starting within that period"
     yield (
         f"Treatment strategies: {treated[0]} meant starting treatment within a grace period, which "

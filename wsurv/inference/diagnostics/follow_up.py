@@ -261,13 +261,21 @@ def _stopping_is_determined(sample: Sample, code: int, arm: ArmRisk, model: Stop
         # Name the terms that add most to the log odds of those subjects.
         added = model.standardized_means(weights * unmatched) * model.slopes
         terms = [model.names[j] for j in np.flatnonzero(added >= added.max() / 2)]
+    remedy = (
+        "If the protocol lets such {subjects} stop, count them as following it. Leave out any "
+        "term that is a result of stopping."
+    )
+    if model.reason.schedule is not None:
+        remedy = (
+            "Leave out any term that is a result of starting, and with subset= any people who "
+            "could not have followed both strategies."
+        )
     advice = Note(
         "stopping_determined",
-        "In the model of {model}, who stops with {arm:arm} is nearly determined by "
-        "{terms:terms}: {share:.0%} of the arm stopped where almost nobody like them stayed. "
+        "In the model of {model}, who {stopped} with {arm:arm} is nearly determined by "
+        "{terms:terms}: {share:.0%} of the arm {stopped} where almost nobody like them stayed. "
         "No weights can stand in for them, so the estimates may be biased.",
-        "If the protocol lets such {subjects} stop, count them as following it. Leave out any "
-        "term that is a result of stopping.",
+        remedy,
         arm=code,
         model=model.name,
         terms=terms,
@@ -293,8 +301,8 @@ def _mean_weight(code: int, periods: Periods, level: float) -> Check:
     advice = Note(
         "mean_weight",
         "In the model of {model} with {arm:arm}, the mean stabilised weight reaches {mean:.2f}, "
-        "where it should stay near 1. Those who remain do not stand for those who stopped, so the "
-        "estimates may be biased.",
+        "where it should stay near 1. Those who remain do not stand for those who {stopped}, so "
+        "the estimates may be biased.",
         _remedy(periods.model),
         arm=code,
         model=periods.model.name,
@@ -321,8 +329,8 @@ def _balance_by_period(code: int, periods: Periods, level: float) -> Check:
             "imbalance_by_period",
             "The model of {model} with {arm:arm} fits follow-up as a whole, but not its parts. By "
             "time {time:.4g}, those who remain differ in {term:term} from all who could have "
-            "stopped, even after weighting. The gap reaches {size:.2f} standard deviations, so the "
-            "estimates may be biased.",
+            "{stopped}, even after weighting. The gap reaches {size:.2f} standard deviations, so "
+            "the estimates may be biased.",
             _remedy(periods.model),
             arm=code,
             model=periods.model.name,
@@ -360,7 +368,7 @@ def _balance_check(sample: Sample, code: int, model: StoppingModel) -> Check:
     advice = Note(
         "follow_up_imbalance",
         "After weighting for {model}, those who stay with {arm:arm} still differ from all who "
-        "could have stopped, by {size:.2f} standard deviations of {term:term}.",
+        "could have {stopped}, by {size:.2f} standard deviations of {term:term}.",
         "Give that model a more flexible form of the term, such as a spline.",
         arm=code,
         model=model.name,

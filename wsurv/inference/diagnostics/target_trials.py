@@ -118,6 +118,8 @@ def target_trial_checks(sample: Sample, risk: RiskTable, *, quick: bool) -> Iter
     table = table[table["started"] < table["could_start"]]
     if len(table):
         fewest = table.loc[table["effective"].idxmin()].to_dict()
+        if fewest["time"] == 0 < copies.times[-1]:
+            remedy = 'If the first row marks only starts at time 0 itself, use starts="natural".'
         advice = Note(
             "few_starters",
             "In the row that begins at {time:g}, {started:,.0f} of the {could_start:,.0f} people "

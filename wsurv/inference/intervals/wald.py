@@ -59,7 +59,7 @@ class ChiSquaredTest(Public):
 
     def __repr__(self) -> str:
         text = f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
-        return text if self.cluster_pvalue is None else f"{text} (corrected for the clusters)"
+        return text if self.cluster_pvalue is None else f"{text} (from a t or F distribution)"
 
 
 def referred(name: str, statistic: float, df: int, distribution: StudentT) -> ChiSquaredTest:

@@ -88,7 +88,7 @@ class CopiedRows(RowsBySubject):
 
 
 def _grace_times(people: Histories, length: float) -> Floats:
-    """Return the times at which the rows of a grace period begin."""
+    """Return the times at which the rows of a grace period begin, from the first with a start."""
     visits = people.visits
     if (late := ~visits.continues & (visits.start != 0)).any():
         raise DataError(
@@ -105,7 +105,7 @@ def _grace_times(people: Histories, length: float) -> Floats:
         )
         advice = "Pass a length at which rows begin, such as {last:g}, or make shorter rows."
         warn(Note("grace_period_shortened", finding, advice, length=length, last=times[-1]))
-    return times
+    return times[times >= min(people.started.min(), times[-1])]
 
 
 def clones(
@@ -126,7 +126,9 @@ def clones(
     if design.starts == "uniform":
         treated = np.where(within, 1 - 1 / np.maximum(len(times) - step, 1), np.nan)
     followed = np.arange(len(step)) <= people.last_before(visits.first, horizon)[visits.subject]
-    allowed = np.where(people.may_start & followed, [untreated, treated], np.nan)
+    # Until somebody starts, everyone follows both strategies, and there is nothing to model.
+    can_start = people.may_start & ((visits.start >= times[0]) | (people.arm < 0))
+    allowed = np.where(can_start & followed, [untreated, treated], np.nan)
     decides = ~np.isnan(allowed)
     people.require_grid(decides[0] | decides[1])
     differs = decides & (people.arm != [[0], [1]])

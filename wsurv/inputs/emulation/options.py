@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 import patsy
 
-from wsurv.core.copies import GracePeriod, SequentialTrials
+from wsurv.core.copies import TRIAL, GracePeriod, SequentialTrials
 from wsurv.exceptions import DataError, Faults
 from wsurv.inputs.conditions import read_condition
 from wsurv.inputs.expressions import Expression
 from wsurv.inputs.request import Emulation, Request, read_covariates
 from wsurv.inputs.table import DataTable, Rows
-
-# The name by which formulas know the time at which a trial opened.
-TRIAL = "trial"
 
 
 def with_trial_column(table: DataTable, design: Any, start: Expression | None) -> DataTable:
@@ -40,7 +37,7 @@ def read_emulation(
 ) -> Emulation:
     """Read the terms and the eligibility that a design names."""
     if isinstance(design, GracePeriod):
-        return Emulation(design, read_covariates(design.terms, "terms", table, env, faults))
+        return Emulation(design, read_covariates(design.terms, "GracePeriod", table, env, faults))
     if not isinstance(design, SequentialTrials):
         raise DataError(
             f"emulate={design!r} is no design of a target trial. Pass wsurv.GracePeriod(length, "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wsurv._typing import Bools, Floats, Ints
-from wsurv.core.copies import Copies, GracePeriod
+from wsurv.core.copies import TRIAL, Copies, GracePeriod
 from wsurv.core.design import Design
 from wsurv.core.follow_up import LAPSE, FollowUp, Stopping, Timing
 from wsurv.core.notes import Note, warn
@@ -19,7 +19,7 @@ from wsurv.inputs.columns import Column, examples, gaps_in, incomplete, listed, 
 from wsurv.inputs.conditions import warn_of_slips
 from wsurv.inputs.designs import build_design
 from wsurv.inputs.emulation.copies import CopiedRows, Histories, clones, person_trials
-from wsurv.inputs.emulation.options import TRIAL, refuse_options
+from wsurv.inputs.emulation.options import refuse_options
 from wsurv.inputs.groups import Arms, read_sampling, read_treatment, reference_in_formula
 from wsurv.inputs.levels import find_groups
 from wsurv.inputs.outcome import Status, read_status
@@ -74,6 +74,7 @@ def emulated_sample(request: Request, outcome_name: str) -> Sample:
         started=people.started[person],
         ended=visits.stop[visits.last][person],
         has_clusters="cluster" in request.options,
+        columns=request.emulation.terms.columns if request.emulation.terms else (),
         left_out=copied.left_out,
     )
     rows = Rows(request.table, visits.positions[opening])
@@ -224,7 +225,7 @@ def _opening_rows(
     people.require_grid(opens)
     if eligible is not None:
         visits.require(eligible.gaps, opens, "Say whether the person is eligible there.")
-        opens &= read_marker(eligible, visits, "eligible")[0]
+        opens &= read_marker(eligible, visits, "eligible", has_terms=False)[0]
     among = np.zeros(len(visits.table), dtype=bool)
     among[visits.positions[opens]] = True
     gaps = [gap for terms in request.covariates.values() for gap in terms.gaps]

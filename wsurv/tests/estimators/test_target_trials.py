@@ -134,7 +134,8 @@ def test_sequential_trials_equal_an_analysis_of_copies_made_by_hand(per_protocol
     ):
         ours = fit(model, design, confounders="age + lab + trial", **shared)
         theirs = model.from_formula("Surv(start, stop, death) ~ arm", trials_by_hand(3), **by_hand)
-        assert_allclose(ask(ours).to_numpy(float), ask(theirs.fit()).to_numpy(float), rtol=1e-7)
+        # Limits with few events differ, since copies made by hand do not say whose death it was.
+        assert_allclose(*(ask(x)[["estimate", "se"]] for x in (ours, theirs.fit())), rtol=1e-7)
 
 
 DESIGNS = {
@@ -243,9 +244,41 @@ def test_an_arm_whose_strategy_nobody_follows_is_refused():
             fit(wsurv.SurvivalCurves, wsurv.GracePeriod(LAST, TERMS, starts=starts), late)
 
 
-@pytest.mark.tolerates("stopping_determined")
-def test_uniform_starts_warn_of_a_row_in_which_nobody_starts():
+@pytest.mark.parametrize("starts", ["natural", "uniform"])
+def test_rows_before_anyone_starts_change_no_weight(starts):
+    first = DATA[DATA.start == 0].assign(stop=1, treated=0, death=False)
+    later = pd.concat([first, DATA.assign(start=DATA.start + 1, stop=DATA.stop + 1)])
+    one, other = (
+        fit(wsurv.HazardRatio, wsurv.GracePeriod(length, TERMS, starts=starts), data)
+        for length, data in [(LAST, DATA), (LAST + 1, later.reset_index(drop=True))]
+    )
+    assert_allclose(other.params, one.params, rtol=1e-7)
+    assert list(other.start_table().time) == [1, 2, 3]
+
+
+@pytest.mark.tolerates("stopping_determined", "imbalance_by_period", "late_events")
+def test_uniform_starts_warn_of_a_first_row_in_which_few_start_and_natural_ones_do_not():
     data = cohort(1000)
-    data["treated"] *= data.start > 0
-    with warns("few_starters", match="begins at 0, 0 of"):
+    data["treated"] *= (data.start > 0) | (data.id < 10)
+    with warns("few_starters", match='starts="natural"'):
         fit(wsurv.HazardRatio, wsurv.GracePeriod(LAST, "lab + C(start)", starts="uniform"), data)
+    natural = fit(wsurv.HazardRatio, wsurv.GracePeriod(LAST, "lab + C(start)"), data)
+    assert natural.diagnostics().holds["starters"]
+
+
+@pytest.mark.tolerates("wide_limits")
+def test_a_death_in_many_trials_is_one_death_to_the_limits():
+    # Of 200 people, 20 start at once or in row 1. The others are controls in all four trials.
+    person, start = np.divmod(np.arange(1000), 5)
+    stop, treated = np.where(start < 4, start + 1, 50), (person < 20) & (person + start > 0)
+    data = pd.DataFrame(dict(id=person, start=start, stop=stop, treated=treated * 1, death=0))
+    four, one = (
+        fit(wsurv.SurvivalCurves, wsurv.SequentialTrials(until=x), data).risk(40) for x in (3, 0)
+    )
+    assert_allclose(four.upper[0], one.upper[0], rtol=0.02)
+
+    dies = np.isin(person, np.r_[1:15, 194:200])
+    data.loc[dies & (start == 4), ["stop", "death"]] = 10, 1
+    results = fit(wsurv.SurvivalCurves, wsurv.SequentialTrials(until=3), data)
+    assert results.outcome_table().events[0] == 4 * 6
+    assert_allclose(results.diagnostics().value["events"], 6, rtol=0.02)

@@ -74,7 +74,7 @@ def test_rows_off_a_common_grid_are_refused_and_a_step_mends_them(design):
     with raises("off_the_grid", match="step="):
         ratio(design, wsurv.split_follow_up(people, **options))
     rows = wsurv.split_follow_up(people, **options, step=1)
-    assert ratio(design, rows, horizon=3).start_table().time.tolist() == [0, 1, 2]
+    assert ratio(design, rows, horizon=3).start_table().time.tolist()[-2:] == [1, 2]
 
 
 @DESIGNS
@@ -124,6 +124,11 @@ def test_eligibility_may_be_a_column_an_expression_or_values():
         assert_same(fits[0], other)
     opening = data["is fit"] & ~has_started(data) & (data.start <= 2)
     assert len(fits[0].copies) == opening.sum()
+
+
+def test_eligibility_that_is_no_condition_is_refused_with_one_that_is():
+    with raises("bad_stopping", match=r"as in start == \d\.$"):
+        ratio(SequentialTrials("start"))
 
 
 def test_a_missing_confounder_drops_the_person_trial_and_not_the_person():

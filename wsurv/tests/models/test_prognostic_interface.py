@@ -70,6 +70,13 @@ def test_the_report_says_what_was_balanced_and_that_the_outcome_was_used():
     assert SCORE in report.as_html() and not report.warnings
 
 
+def test_the_report_of_a_trial_says_how_the_default_differs():
+    curves = fit(kind=wsurv.SurvivalCurves)
+    options = {"randomized": True, "omit": ["curves", "crude", "supplement"]}
+    methods = wsurv.report(curves, sensitivity=curves.model.fit(), **options).methods
+    assert "calibrated on every term" in methods and "confounders" not in methods
+
+
 def test_the_weights_cannot_be_reused_or_come_from_a_reused_fit():
     with pytest.raises(wsurv.DataError, match="cannot be reused"):
         model(wsurv.SurvivalCurves, DATA, propensity=fit().propensity)

@@ -205,11 +205,26 @@ def test_imputations_pool_with_causes_censoring_and_a_survey(design):
         build(options, wsurv.CumulativeIncidence, DATA.assign(age=DATA.age + x), formula).fit()
         for x in (noise, -noise)
     ]
-    pooled, each = wsurv.pool(fits), [x.incidence(3, 1).estimate for x in fits]
+    incomplete = DATA.assign(lab=DATA.lab.mask(DATA.start == 2))
+    pooled = wsurv.pool(fits, incomplete=incomplete)
+    each = [x.incidence(3, 1).estimate for x in fits]
     assert_allclose(pooled.incidence(3, 1).estimate, np.mean(each, axis=0), rtol=1e-3)
     assert pooled.nobs == fits[0].nobs
-    methods = wsurv.report(pooled, times=3, causes=1, omit=BRIEF).methods
-    assert "of one person and for dependence within 40 clusters" in methods
+    report = wsurv.report(pooled, times=3, causes=1, omit=BRIEF)
+    assert "of one person and for dependence within 40 clusters" in report.methods
+    assert f"imputation, {incomplete.lab.isna().sum()} rows" in report.as_html()
+    assert not re.findall("how many values were missing|Count what was missing", report.as_html())
+
+
+def test_the_checks_of_a_grace_period_do_not_call_starting_stopping():
+    table = fitted("grace").diagnostics()
+    assert not re.findall("stop", " ".join([*table.meaning, *table.advice]))
+
+
+def test_a_test_of_few_people_does_not_call_them_clusters():
+    with collected():
+        test = build(TRIALS, data=DATA[DATA.id < 40]).fit().wald_test()
+    assert test.cluster_pvalue is not None and "cluster" not in repr(test)
 
 
 @pytest.mark.parametrize("design", ["grace", "trials"])
@@ -229,7 +244,7 @@ def test_three_arms_are_weighted_as_person_trials_made_by_hand(method):
         "Surv(time, death) ~ treated", rows, cluster="id", **options
     ).fit(method)
     ours = build(TRIALS | options, data=data).fit(method)
-    assert_allclose(ours.hazard_ratio(), by_hand.hazard_ratio(), rtol=1e-6)
+    assert_allclose(*(x.hazard_ratio()[["estimate", "se"]] for x in (ours, by_hand)), rtol=1e-6)
 
 
 def test_the_remedy_for_no_overlap_is_eligibility():
