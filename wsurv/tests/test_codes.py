@@ -3,6 +3,7 @@
 import ast
 import pickle
 import re
+from pathlib import Path
 
 import pytest
 
@@ -106,3 +107,30 @@ def test_a_user_ignores_warnings_by_code_and_the_summary_keeps_them():
 
 def test_sentences_with_one_code_stay_apart():
     assert len(distinct([plain("a", "one"), plain("a", "two"), plain("a", "one")])) == 2
+
+
+def silences_all(call):
+    """Whether a call in a test could hide a warning of ours whatever its code."""
+    name, text = ast.unparse(call.func).rpartition(".")[2], ast.unparse(call)
+    if name in ("filterwarnings", "simplefilter", "catch_warnings"):
+        return not re.search(r"(Deprecation|Future|Runtime)Warning", text)
+    if name == "warns":
+        return "WsurvWarning" in text and "match=" not in text
+    return False
+
+
+def test_no_test_and_no_setting_silences_every_warning(pytestconfig):
+    # These files make the filters by code, or test what happens to filters.
+    exempt = {"codes.py", "conftest.py", "test_warning_filters.py"}
+    found = []
+    for path in Path(__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and path.name not in exempt and silences_all(node):
+                found.append(f"{path.name}:{node.lineno}")
+            # Notes that are collected in silence must be kept, to be looked at.
+            unread = isinstance(node, ast.withitem) and not node.optional_vars
+            if unread and "silently=True" in ast.unparse(node):
+                found.append(f"{path.name}:{node.context_expr.lineno}")
+    assert not found
+    settings = set(pytestconfig.getini("filterwarnings")) - {"error"}
+    assert all(x.endswith(":DeprecationWarning") for x in settings)

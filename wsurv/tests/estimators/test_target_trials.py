@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import wsurv
-from wsurv.core.notes import collected
 from wsurv.tests.codes import raises, warns
 
 FORMULA, TERMS, LAST = "Surv(start, stop, death) ~ treated", "age + lab + start", 2
@@ -164,6 +163,7 @@ def numbers(design, data, options, cov_type):
     return np.array([[*risks.estimate, ratio.params.item()], [*risks.se, ratio.bse.item()]])
 
 
+@pytest.mark.tolerates("few_clusters", "wide_limits")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_standard_errors_equal_the_derivatives_in_the_peoples_weights(name):
     """People are nudged in five groups, which are the clusters, to save refits."""
@@ -175,9 +175,8 @@ def test_standard_errors_equal_the_derivatives_in_the_peoples_weights(name):
         nudged = [data.assign(w=data.w * (1 + h * (data.group == group))) for h in (1e-4, -1e-4)]
         return np.subtract(*(numbers(design, x, options, cov_type)[0] for x in nudged)) / 2e-4
 
-    with collected(silently=True):
-        expected = np.sqrt(np.square([derivative(group) for group in range(5)]).sum(axis=0))
-        found = numbers(design, data, options | {"cluster": "group"}, cov_type)[1]
+    expected = np.sqrt(np.square([derivative(group) for group in range(5)]).sum(axis=0))
+    found = numbers(design, data, options | {"cluster": "group"}, cov_type)[1]
     assert_allclose(found, expected, rtol=1e-5)
 
 

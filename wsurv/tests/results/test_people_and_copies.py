@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wsurv
-from wsurv.core.notes import collected
 from wsurv.tests.codes import raises, warns
 from wsurv.tests.estimators.test_target_trials import FORMULA, cohort
 
@@ -222,8 +221,7 @@ def test_the_checks_of_a_grace_period_do_not_call_starting_stopping():
 
 
 def test_a_test_of_few_people_does_not_call_them_clusters():
-    with collected():
-        test = build(TRIALS, data=DATA[DATA.id < 40]).fit().wald_test()
+    test = build(TRIALS, data=DATA[DATA.id < 40]).fit().wald_test()
     assert test.cluster_pvalue is not None and "cluster" not in repr(test)
 
 
@@ -258,13 +256,13 @@ def test_the_remedy_for_no_overlap_is_eligibility():
     assert ratio.nobs == 300
 
 
+@pytest.mark.tolerates("distributions_differ")
 def test_the_condition_that_the_diagnostics_advise_is_one_of_eligibility():
     data = DATA[~DATA.id.isin(DATA.id[(DATA.treated == 1) & (DATA.age > 0.2)])]
-    with collected(silently=True):
-        table = build(TRIALS, data=data).fit("ml").diagnostics()
-        (condition,) = set(re.findall('eligible="(.*?)"', " ".join(table.advice)))
-        design = wsurv.SequentialTrials(condition, until=2)
-        again = build(TRIALS, data=data, emulate=design).fit("ml").diagnostics()
+    table = build(TRIALS, data=data).fit("ml").diagnostics()
+    (condition,) = set(re.findall('eligible="(.*?)"', " ".join(table.advice)))
+    design = wsurv.SequentialTrials(condition, until=2)
+    again = build(TRIALS, data=data, emulate=design).fit("ml").diagnostics()
     assert "subset=" not in " ".join(table.advice)
     assert not table.holds["positivity"] and again.holds["positivity"]
 
@@ -277,6 +275,7 @@ def test_the_advice_on_an_unknown_outcome_needs_no_adherence():
     assert set(ratio.follow_up_models) == {"starting", "censoring"}
 
 
+@pytest.mark.tolerates("wide_limits")
 def test_the_report_states_the_strategies_that_were_asked_for():
     def methods(design):
         return wsurv.report(fitted(design, wsurv.SurvivalCurves), omit=BRIEF).methods
