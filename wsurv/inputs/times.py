@@ -85,12 +85,12 @@ def read_times(times: Any, name: str = "times", in_days: bool = True) -> Floats:
     return time_values(column)
 
 
-def read_length(length: Any, name: str, in_days: bool) -> float:
-    """Return one positive length of time. It may be a timedelta if the times are `in_days`."""
+def read_length(length: Any, name: str, in_days: bool, *, may_be_zero: bool = False) -> float:
+    """Return one length of time. It may be a timedelta if the times are `in_days`."""
     if pd.api.types.is_list_like(length):
         raise DataError(f"{name} must be a single length of time, not several.").coded("bad_times")
     value = float(read_times(length, name, in_days)[0])
-    if value == 0:
+    if value == 0 and not may_be_zero:
         raise DataError(f"{name} must be greater than 0.").coded("bad_times")
     return value
 

@@ -9,7 +9,7 @@ from wsurv._typing import Floats
 from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
 from wsurv.inputs.columns import Column, examples
-from wsurv.inputs.times import read_times
+from wsurv.inputs.times import read_length
 
 _KINDS = {"date": "dates", "duration": "timedeltas", "number": "plain numbers"}
 _DAY = 86_400e6  # in microseconds
@@ -71,9 +71,7 @@ class Clock:
 
     def length(self, value: Any, name: str) -> float:
         """Read an option that is one length of time, 0 or more."""
-        if pd.api.types.is_list_like(value):
-            raise DataError(f"{name} must be a single length of time.").coded("several_lengths")
-        return float(read_times(value, name, self.in_days)[0])
+        return read_length(value, name, self.in_days, may_be_zero=True)
 
     def write(self, times: Floats) -> Any:
         """Return `times` as the first column has them: as dates, timedeltas or numbers."""

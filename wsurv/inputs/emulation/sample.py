@@ -29,7 +29,7 @@ from wsurv.inputs.source import KeptData, Unweighted
 from wsurv.inputs.stopping import censored_for_reasons, read_marker
 from wsurv.inputs.table import Rows
 from wsurv.inputs.terms import Coding
-from wsurv.inputs.times import apply_window, not_after, read_length, read_times, tie_times
+from wsurv.inputs.times import apply_window, not_after, read_length, tie_times
 from wsurv.inputs.visits import Visits, join_rows
 
 _SAY_IF_TREATED = "Say whether the person was treated there, or leave them out with subset=."
@@ -196,10 +196,12 @@ def _make_copies(
                 f"levels {examples(arms.levels)}. Write it as a comparison, such as "
                 f"I({treatment.written} != {arms.levels[0]!r}), or use SequentialTrials."
             ).coded("several_arms")
-        length = float(read_times(design.length, "length", in_days)[0])
+        length = read_length(design.length, "length", in_days, may_be_zero=True)
         copied = clones(people, design, length, horizon, bool(request.censoring))
     else:
-        until = np.inf if design.until is None else read_times(design.until, "until", in_days)[0]
+        until = np.inf
+        if design.until is not None:
+            until = read_length(design.until, "until", in_days, may_be_zero=True)
         opening, left_out = _opening_rows(request, chosen, people, until)
         sustained = design.per_protocol is not None
         copied = person_trials(people, opening, horizon, sustained, bool(request.censoring))

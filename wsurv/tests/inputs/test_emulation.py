@@ -171,6 +171,8 @@ def test_each_drug_is_an_arm_of_sequential_trials_but_not_of_a_grace_period():
         (SequentialTrials("treated == 0"), {}, "empty_arm", "treated=1"),
         (SequentialTrials("lab > 99"), {}, "empty_arm", "eligible"),
         (GracePeriod, {}, "bad_option", "GracePeriod\\(length"),
+        (GracePeriod([1, 2], "lab"), {}, "bad_times", "single"),
+        (SequentialTrials(until=[1, 2]), {}, "bad_times", "single"),
         (GracePeriod(2, "lba"), {}, "unknown_column", "lab"),
     ],
 )

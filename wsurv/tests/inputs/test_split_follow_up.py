@@ -317,7 +317,7 @@ PACKED = converted(lambda x: pd.to_numeric(dates(x).dt.strftime("%Y%m%d")))
         ("unpaired_measurements", "measured=", {"measured": None}),
         ("unpaired_measurements", "lag=", {"labs": None, "measured": None, "lag": 3}),
         ("since_not_a_dict", "since=", {"since": "surgery"}),
-        ("several_lengths", "lag", {"lag": [1, 2]}),
+        ("bad_times", "lag", {"lag": [1, 2]}),
         ("censored_value", "'dead'", {"patients": PATIENTS.assign(died=["dead", "alive"])}),
         ("censored_value", "died", {"censored": "no"}),
         ("event_is_a_time", "surgery", {"patients": DATED, "event": "surgery"}),
