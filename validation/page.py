@@ -76,6 +76,7 @@ FINDINGS = [
         "per_protocol",
         "estimator in ['default', 'ml'] and target == 'risk, controls' and weights == 'very heavy'",
     ),
+    ("Grace periods and sequential trials", "target_trials", "estimator == 'default'"),
     ("``refit``, with 10 confounders among 200 terms", "paper", "estimator == 'refit'"),
     ("``refit``, with 200 weak confounders", "many_terms", "design != 'equal, one way'"),
     (
@@ -128,6 +129,12 @@ MISTAKES = [
         "per_protocol",
         "estimator == 'merely censoring'",
         ":doc:`Weight those who stay <per_protocol>`",
+    ),
+    (
+        "Later starters called treated from the outset, or cloned without weights",
+        "target_trials",
+        "estimator != 'default'",
+        ":doc:`Emulate a target trial <target_trials>`",
     ),
 ]
 
@@ -323,6 +330,19 @@ def _lapses() -> str:
     )
 
 
+def _target_trials() -> str:
+    table = _read("results/target_trials").rename(columns={"n": "people", "estimator": "analysis"})
+    cells = table["coverage"].map(_number) + " (" + table["bias"].map(_number) + ")"
+    return _wide(table.assign(cell=cells), ["design", "analysis", "people"], "target")
+
+
+def _steps() -> str:
+    table = _read("results/target_trial_steps")
+    table[["step", "rows"]] = table["estimator"].str.split(": ", expand=True)
+    cells = table["bias"].map(_number) + " (" + table["bias_mcse"].map(_number) + ")"
+    return _wide(table.assign(cell=cells), ["step", "rows"], "target")
+
+
 def _alarms() -> str:
     """Tabulate how often each check finds a fault that is there, or one that is not."""
     rows = []
@@ -406,6 +426,8 @@ def tables() -> dict[str, str]:
         "augmented": _augmented(),
         "per_protocol": _per_protocol(),
         "lapses": _lapses(),
+        "target_trials": _target_trials(),
+        "steps": _steps(),
         "alarms": _alarms(),
         "marks": _marks(paper),
         "paper": _paper_theta(paper),

@@ -7,7 +7,8 @@ of a million people who are made to follow each strategy.
 
 Steps. The same happens day by day for 360 days, with a lab test every ten days on average, and
 nobody stops. The tables of dates are cut into rows of 7 and of 30 days, and compared with the truth
-for strategies that are decided daily.
+for strategies that are decided daily. In the harder case, every lab value after the start reads
+lower by RESPONSE, about one standard deviation.
 """
 
 import functools
@@ -28,7 +29,7 @@ from wsurv.simulation import summarize
 SEED, RUNS, RUNS_OF_MISTAKES, TRUTH_SIZE = 3131, 1000, 100, 1_000_000
 # Trials open at the visits up to LAST_TRIAL, and are followed for HORIZON.
 VISITS, GRACE, LAST_TRIAL, HORIZON = 12, 2, 5, 6
-DAYS, GRACE_DAYS, DAILY_SIZE, DAILY_RUNS = 360, 90, 20_000, 20
+DAYS, GRACE_DAYS, DAILY_SIZE, DAILY_RUNS, RESPONSE = 360, 90, 20_000, 20, 0.8
 FORMULA, TERMS = "Surv(start, stop, death) ~ treated", "age + lab"
 
 # From the number of the period and the chances of treatment that the doctors would give, to the
@@ -201,8 +202,18 @@ def dates(
     return pd.DataFrame(patients).assign(end=np.minimum(end, DAYS)), pd.concat(tests)
 
 
-def in_steps(step: int, lag: int, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFrame:
+def in_steps(
+    tables: tuple[pd.DataFrame, pd.DataFrame],
+    step: int,
+    lag: int = 0,
+    response: float = RESPONSE,
+    moved_back: bool = False,
+) -> pd.DataFrame:
     patients, labs = tables
+    after = labs["day"].to_numpy() > patients["began"].to_numpy()[labs["id"]]
+    labs = labs.assign(lab=labs["lab"] - response * after)
+    if moved_back:
+        patients = patients.assign(began=patients["began"] // step * step)
     # The first test also stands for the days before time zero, which a lag reaches back to.
     labs = labs.assign(day=labs["day"].mask(labs["day"] == 0, -lag))
     options = {"measurements": labs, "measured": "day", "since": {"treated": "began"}}
@@ -223,9 +234,14 @@ def steps(jobs: int, share: float = 1.0) -> None:
         risks.append(np.searchsorted(deaths, days, side="right") / len(patients))
     truth = true_values(np.array(risks), 1 - np.array(risks)[:, :-1])
     analyses = {
-        f"step={step}, lag={lag}": functools.partial(in_steps, step, lag)
+        f"{step} days: {name}": functools.partial(in_steps, step=step, **options)
         for step in (7, 30)
-        for lag in (0, step)
+        for name, options in {
+            "slow lab, no lag": {"response": 0.0},
+            "no lag": {},
+            "lag of one step": {"lag": step},
+            "start moved back": {"moved_back": True},
+        }.items()
     }
     generate = functools.partial(dates, DAILY_SIZE)
     rows = resumable("target_trial_steps", analyses, generate, DAILY_RUNS, share, SEED, jobs)
