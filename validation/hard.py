@@ -23,9 +23,9 @@ from scipy.special import expit
 import wsurv
 from validation.study import resumable, save, with_median_length
 from wsurv._typing import Floats
-from wsurv.simulation import simulate
+from wsurv.simulation import simulate, summarize
 
-SEED, RUNS = 1010, 1000
+SEED, RUNS, FEWER_RUNS = 1010, 1000, 400
 TIME, END, DROPOUT, LOG_RATIO = 1.0, 1.25, 0.3, -0.4
 PAPER_TIME = 90
 NHEFS_TERMS = (
@@ -45,6 +45,7 @@ class Design:
     risk: float = 0.35
 
 
+EVERYDAY = "1,000, 60 terms"
 DESIGNS = {
     "200, 10 terms": Design(200, 10),
     "200, 10 terms, 50% treated": Design(200, 10, treated=0.5),
@@ -56,7 +57,7 @@ DESIGNS = {
     "5,000, 20 terms, 10% treated, poor overlap": Design(5000, 20, treated=0.1, spread=1.5),
     "400, NHEFS": Design(400, None),
     "1,600, NHEFS, 10% treated": Design(1600, None, treated=0.1, risk=0.2),
-    "1,000, 60 terms": Design(1000, 60),
+    EVERYDAY: Design(1000, 60),
 }
 # The arguments of ``fit``.
 FITS: dict[str, tuple[str, ...]] = {
@@ -71,10 +72,12 @@ HARD_RUNS = {
     ("default", "att"): RUNS,
     ("ml", "ate"): RUNS,
     ("ml", "att"): RUNS,
-    ("cal_prognostic", "ate"): RUNS,
-    ("cal_prognostic", "att"): 400,
-    ("stacked", "ate"): 500,
+    ("cal_prognostic", "ate"): FEWER_RUNS,
+    ("cal_prognostic", "att"): FEWER_RUNS,
+    ("stacked", "ate"): FEWER_RUNS,
 }
+# In the everyday design all fits have the same runs.
+EVERYDAY_RUNS = {"ate": RUNS, "att": FEWER_RUNS}
 
 
 @functools.cache
@@ -170,7 +173,8 @@ def cell(name: str, fit: str, estimand: str, jobs: int, share: float = 1.0) -> p
     """Return the results of one fit in one design."""
     number, design = list(DESIGNS).index(name), DESIGNS[name]
     analyses = {f"{fit}, {estimand.upper()}": functools.partial(analysis, FITS[fit], estimand)}
-    draw, runs = functools.partial(generate, design), HARD_RUNS[fit, estimand]
+    draw = functools.partial(generate, design)
+    runs = EVERYDAY_RUNS[estimand] if name == EVERYDAY else HARD_RUNS[fit, estimand]
     rows = resumable(f"hard_{number}", analyses, draw, runs, share, SEED + number, jobs)
     return with_median_length(rows, true_values(design, estimand))
 
@@ -199,8 +203,10 @@ def paper_design(jobs: int, share: float = 1.0) -> None:
     truth["restricted mean"] = gain[:-1].sum()
     tables = {}
     for n in (400, 1000):
-        analyses = {name: functools.partial(paper_analysis, fit) for name, fit in FITS.items()}
-        draw = functools.partial(simulate, n)
-        rows = resumable(f"hard_paper_{n}", analyses, draw, RUNS, share, SEED + n, jobs)
-        tables[n] = with_median_length(rows, truth)
+        draw, parts = functools.partial(simulate, n), []
+        for name, fit in FITS.items():
+            runs = FEWER_RUNS if n == 400 and name in ("ml", "stacked") else RUNS
+            analyses = {name: functools.partial(paper_analysis, fit)}
+            parts.append(resumable(f"hard_paper_{n}", analyses, draw, runs, share, SEED + n, jobs))
+        tables[n] = summarize(pd.concat(parts), truth)
     save("hard_paper", pd.concat(tables, names=["n"]))

@@ -23,12 +23,36 @@ MEASURES = {
 # A verdict goes by the worst share of intervals that miss, or of tests that reject. The first
 # bound is three Monte Carlo errors above 0.05 at 1,000 runs.
 VERDICTS = {"Holds": 0.07, "Falls a little short": 0.1, "**Does not hold**": 1.0}
+_PROGNOSTIC = "estimator.str.startswith('cal_prognostic')"
+_TWO_WAYS = "(design != 'equal, one way')"
+# The headings of the fits that are set side by side.
+_FITS = {
+    "ml": "Usual",
+    "stacked": '``fit("ml")``',
+    "default": "Default",
+    "cal_prognostic": "``cal_prognostic``",
+}
 _POOR = "design == 'poor overlap' and estimator "
 # The rows of the opening table: what is judged, its study, and the query that finds its results.
 FINDINGS = [
-    ("The default fit, in the paper's design", "hard_paper", "n > 0"),
+    ("The default fit, in the paper's design", "hard_paper", "estimator == 'default'"),
     ("The default fit, in hard designs", "hard", "estimator.str.startswith('default')"),
     ("The usual IPTW analysis, in hard designs", "hard", "estimator.str.startswith('ml')"),
+    ("``cal_prognostic``, in the paper's design", "hard_paper", _PROGNOSTIC),
+    ("``cal_prognostic``, in hard designs", "hard", _PROGNOSTIC),
+    ('``fit("ml")``, in hard designs', "hard", "estimator.str.startswith('stacked')"),
+    ("``cal_prognostic``, with events beyond the overlap", "overlap", _PROGNOSTIC),
+    ("``cal_prognostic``, with 200 weak confounders", "many_terms", _PROGNOSTIC),
+    (
+        "``cal_prognostic``, with each option of the models, and in trials",
+        "prognostic",
+        f"{_PROGNOSTIC} and study != 'strain'",
+    ),
+    (
+        "``cal_prognostic``, where its score is a poor guide",
+        "prognostic",
+        f"{_PROGNOSTIC} and study == 'strain'",
+    ),
     ("The default fit, with events beyond the overlap", "overlap", _POOR + "== 'default'"),
     (
         "Overlap weights or ``trimmed()``, with events beyond the overlap",
@@ -78,11 +102,11 @@ FINDINGS = [
     ),
     ("Grace periods and sequential trials", "target_trials", "estimator == 'default'"),
     ("``refit``, with 10 confounders among 200 terms", "paper", "estimator == 'refit'"),
-    ("``refit``, with 200 weak confounders", "many_terms", "design != 'equal, one way'"),
+    ("``refit``, with 200 weak confounders", "many_terms", f"estimator == 'refit' and {_TWO_WAYS}"),
     (
         "``refit``, with 200 equal confounders that all bias one way",
         "many_terms",
-        "design == 'equal, one way'",
+        f"estimator == 'refit' and not {_TWO_WAYS}",
     ),
     (
         "The paper's lassos with outcome models, at 200 terms",
@@ -252,38 +276,57 @@ def _verdicts() -> str:
     return rst_table(pd.DataFrame(rows))
 
 
-def _hard() -> str:
+def _side_by_side(table: pd.DataFrame, rows: list[str], fits: dict[str, str], length: str) -> str:
+    """Give each fit's coverage, and in brackets its `length` over that of the first of `fits`.
+
+    A cell has the ranges over the targets.
+    """
+    by_fit = {x: table[table["fit"] == x].set_index([*rows, "target"]) for x in fits}
+    first = next(iter(by_fit.values()))
+    cells = {"Runs": table.groupby(rows, sort=False)["runs"].agg(_range, "{:,}")}
+    for fit, own in by_fit.items():
+        groups = own.assign(ratio=own[length] / first[length]).groupby(rows, sort=False)
+        cell = groups["coverage"].agg(_range)
+        if own is not first:
+            cell += " (" + groups["ratio"].agg(_range, "{:.2f}") + ")"
+        cells[fits[fit]] = cell.reindex(cells["Runs"].index, fill_value="")
+    return rst_table(pd.DataFrame(cells).reset_index().rename(columns=_capitalized))
+
+
+def _hard_designs() -> pd.DataFrame:
     table = _read("results/hard")
     table[["fit", "estimand"]] = table["estimator"].str.split(", ", n=1, expand=True)
-    keys = ["design", "estimand"]
-    default, usual = (
-        table[table["fit"] == fit].set_index([*keys, "target"]) for fit in ("default", "ml")
-    )
-    ratio = (default["median_length"] / usual["median_length"]).reindex(default.index)
-    rows = default.assign(usual=usual["coverage"], ratio=ratio).groupby(keys, sort=False)
-    cells = {
-        "Runs": rows["runs"].min().map("{:,}".format),
-        "Coverage": rows["coverage"].agg(_range),
-        "Usual coverage": rows["usual"].agg(_range),
-        "Length over the usual": rows["ratio"].agg(_range, "{:.2f}"),
-    }
-    answered = 1 - (default["failures"] / default["runs"]).max()
+    return table
+
+
+def _hard() -> str:
+    table = _hard_designs()
+    answered = 1 - (table["failures"] / table["runs"]).max()
     return (
-        rst_table(pd.DataFrame(cells).reset_index().rename(columns=_capitalized))
+        _side_by_side(table, ["design", "estimand"], _FITS, "median_length")
         + f"In every design, at least {answered:.1%} of runs gave a finite estimate.\n"
     )
 
 
 def _precision() -> str:
-    """Compare the default's interval for theta with the usual one, in the paper's design."""
-    default = _read("results/hard_paper").query("target == 'theta'").set_index("n")
-    usual = _read("results/paper").query("target == 'theta' and estimator == 'ml' and case == 'C1'")
-    usual = usual.set_index("n")
-    return (
-        "In the paper's design, with arms of like size and ten continuous terms, the default "
-        f"interval for theta has {_range(default['length'] / usual['length'], '{:.2f}')} of the "
-        f"mean length of the usual one, which covers {_range(usual['coverage'])}.\n"
-    )
+    """Compare intervals for theta in the paper's design, an everyday cohort and poor overlap."""
+    everyday = "design == '1,000, 60 terms' and estimand == 'ATE' and target == 'theta, effect'"
+    designs = {
+        "The paper's design": _read("results/hard_paper").query("n == 1000"),
+        "60 terms, most of them binary": _hard_designs().query(everyday),
+        "Events beyond the overlap": _read("results/overlap").query("design == 'poor overlap'"),
+    }
+    table = pd.concat(x.assign(design=name) for name, x in designs.items())
+    table["fit"] = table["fit"].fillna(table["estimator"])
+    table = table[table["target"].str.startswith("theta") & table["fit"].isin(list(_FITS))]
+    return _side_by_side(table, ["design"], _FITS, "length")
+
+
+def _prognostic(study: str, fits: dict[str, str]) -> str:
+    table = _read("results/prognostic")
+    table = table[table["study"] == study].assign(fit=table["estimator"])
+    fits = fits | {x: _FITS[x] for x in ("default", "cal_prognostic")}
+    return _side_by_side(table, ["design"], fits, "median_length")
 
 
 def _small_samples() -> str:
@@ -360,6 +403,17 @@ def _alarms() -> str:
         add("Events beyond the overlap", truth, rates, "warned_of_overlap")
     for truth, rates in _read("results/per_protocol_alarms").groupby("truth"):
         add("Mean weight, or balance by period", truth, rates, "warned")
+    strains = _read("results/prognostic").query(
+        f"study == 'strain' and {_PROGNOSTIC}", engine="python"
+    )
+    strains = strains.assign(rejection=strains["warned"] / strains["runs"])
+    truths = np.where(
+        strains["design"].str.contains("opposite|alone"),
+        "the score misses the confounding",
+        "other designs that strain the score",
+    )
+    for truth, rates in strains.groupby(truths):
+        add("Any warning of ``cal_prognostic``", str(truth), rates)
     censoring = _rates("censoring").query("estimator == 'censoring_test, power'")
     add("Censoring", "censoring depends on the confounders", censoring)
     for (test, truth), rates in _rates("entry").groupby(["target", "design"], sort=False):
@@ -422,6 +476,8 @@ def tables() -> dict[str, str]:
         "mistakes": _mistakes(),
         "hard": _hard(),
         "precision": _precision(),
+        "strains": _prognostic("strain", {"ml": _FITS["ml"]}),
+        "trials": _prognostic("trial", {"unadjusted": "Unadjusted"}),
         "small_samples": _small_samples(),
         "augmented": _augmented(),
         "per_protocol": _per_protocol(),

@@ -34,7 +34,7 @@ from validation.study import resumable, save, with_median_length
 from wsurv._typing import Floats
 
 SEED, SUBJECTS = 3030, 600
-STRAIN_RUNS, OPTION_RUNS, TRIAL_RUNS = 400, 500, 1000
+RUNS, TRIAL_RUNS = 400, 1000
 BASE = Design(SUBJECTS, 20)
 COLUMNS = ["estimate", "se", "lower", "upper"]
 STRAINS = [
@@ -216,10 +216,10 @@ def main(jobs: int, share: float = 1.0) -> None:
     nothing = {"theta": 0.0, "risk difference": 0.0}
     for name in STRAINS:
         fits = {x: FITS[x] for x in ("cal_prognostic", "default", "ml")}
-        add(("strain", name), strained, effects, fits, STRAIN_RUNS, true_values(name))
+        add(("strain", name), strained, effects, fits, RUNS, true_values(name))
     for name in OPTIONS:
         fits = {"cal_prognostic": FITS["cal_prognostic"]}
-        add(("option", name), with_option, effects, fits, OPTION_RUNS, nothing)
+        add(("option", name), with_option, effects, fits, RUNS, nothing)
     for name in TRIALS:
         fits = {x: FITS[x] for x in ("cal_prognostic", "default")} | {"unadjusted": ("unweighted",)}
         add(("trial", name), trial, theta, fits, TRIAL_RUNS, nothing)
