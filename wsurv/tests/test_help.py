@@ -81,6 +81,8 @@ def test_an_object_shows_its_public_members_and_no_others(name):
         pooled("curves_visits(adherence=KEPT).fit()"),
     ],
 )
+# statsmodels 0.14 warns whenever a GLM's bic is read.
+@pytest.mark.filterwarnings("ignore:The bic value is computed:FutureWarning")
 def test_members_that_a_fit_lacks_do_not_stop_an_inspection(call):
     assert "summary" in dict(inspect.getmembers(RELEASE.call(call)))
 

@@ -89,7 +89,7 @@ def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
     curves = built.fit("ipw")
     assert_allclose(curves.quantile(0.1)["lower"], curves.quantile(0.1, "plain")["lower"], atol=2)
     for ask in (curves.contrast, curves.rmst):
-        with pytest.warns(wsurv.WsurvWarning, match=r"leaves \[0, 1\]"):
+        with warns("curve_out_of_range"):
             ask(1.5)
 
 
