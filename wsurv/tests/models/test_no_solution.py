@@ -88,8 +88,8 @@ def test_an_unnormalised_curve_near_one_keeps_a_usable_interval():
     )
     curves = built.fit("ipw")
     assert_allclose(curves.quantile(0.1)["lower"], curves.quantile(0.1, "plain")["lower"], atol=2)
-    for ask in (curves.contrast, curves.rmst):
-        with warns("curve_out_of_range"):
+    for ask, code in ((curves.contrast, "curve_out_of_range"), (curves.rmst, "area_out_of_range")):
+        with warns(code):
             ask(1.5)
 
 
