@@ -17,7 +17,7 @@ from wsurv.estimators.variances import Variance
 from wsurv.exceptions import DataError
 from wsurv.inference.checks import Check
 from wsurv.inference.curves.at_times import first_time
-from wsurv.inference.diagnostics import follow_up, target_trials
+from wsurv.inference.diagnostics import analysed_rows, follow_up, target_trials
 from wsurv.inference.intervals.estimates import Estimates
 from wsurv.inference.intervals.small_samples import WIDE_LIMITS
 from wsurv.inference.pooling.descriptions import mean_count
@@ -166,7 +166,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         weights. Rows are split where a weight changes within them, and those of weight 0 are left
         out. Without ``id=``, the id is the subject's index label.
         """
-        return follow_up.row_weights(self._sample, self.record.risk)
+        return analysed_rows.row_weights(self._sample, self.record.risk)
 
     @property
     def copies(self) -> pd.DataFrame:
@@ -176,7 +176,7 @@ class OutcomeResults(WeightedResults[OutcomeFit]):
         the copy's own clock, ``event`` as 0 or 1, any ``cause``, and the ``weight`` of
         `row_weights`. A person's rows are joined where no weight can change between them.
         """
-        return target_trials.copies_table(self._sample, self.record.risk)
+        return analysed_rows.copies_table(self._sample, self.record.risk)
 
     def start_table(self) -> pd.DataFrame:
         """Count the people who start treatment in each row of a grace period, or in each trial.

@@ -127,23 +127,6 @@ def _log_staying(sample: Sample, arm: ArmRisk) -> tuple[Floats, Floats]:
     return times, np.append(0.0, np.cumsum(np.log(chances)))
 
 
-def row_weights(sample: Sample, risk: RiskTable) -> pd.DataFrame:
-    """Return the table of ``row_weights``."""
-    parts = []
-    for arm in risk.arms:
-        start = np.full(len(arm.rows), -np.inf) if arm.start is None else arm.start
-        start, weights = np.maximum(start, 0.0), arm.weights / sample.case_weights[arm.rows]
-        # An event at time 0 has a row of no length.
-        died = sample.event[arm.rows] & (arm.follow_up is None or arm.follow_up.event)
-        kept = (weights > 0) & ((start < arm.stop) | died)
-        parts.append([x[kept] for x in (arm.rows, start, arm.stop, weights)])
-    rows, start, stop, weights = map(np.concatenate, zip(*parts, strict=True))
-    order = np.lexsort((stop, rows))
-    ids = sample.index[rows[order]].to_flat_index()
-    columns = {"start": start[order], "stop": stop[order], "weight": weights[order]}
-    return pd.DataFrame({"id": ids, **columns})
-
-
 def balance(sample: Sample, risk: RiskTable, times: Floats | None = None) -> pd.DataFrame:
     """Return the table of ``follow_up_balance()``, with any sorted `times` as a further level."""
     ends, rows = np.array([np.inf]) if times is None else times, []

@@ -1,4 +1,4 @@
-"""Tables and checks of a target trial: the copies of people, when they start, and balance."""
+"""Tables and checks of a target trial: when people start, and the balance of its arms."""
 
 from collections.abc import Iterator
 
@@ -24,28 +24,6 @@ def copies_of(sample: Sample, call: str) -> Copies:
     if sample.copies is None:
         raise unavailable(call, "it belongs to a target trial, which emulate= makes.")
     return sample.copies
-
-
-def copies_table(sample: Sample, risk: RiskTable) -> pd.DataFrame:
-    """Return the table of ``copies``."""
-    copies, parts = copies_of(sample, "copies"), []
-    status = sample.event * 1 if sample.cause is None else sample.cause
-    for arm in risk.arms:
-        start = np.zeros(len(arm.rows)) if arm.start is None else np.maximum(arm.start, 0.0)
-        ends_in = status[arm.rows] * (arm.follow_up is None or arm.follow_up.event)
-        columns = arm.rows, start, arm.stop, ends_in, arm.weights / sample.case_weights[arm.rows]
-        parts.append([x[(arm.weights > 0) & (start < arm.stop)] for x in columns])
-    rows, start, stop, ends_in, weight = map(np.concatenate, zip(*parts, strict=True))
-    table = pd.DataFrame({"id": sample.index.get_level_values(0)[rows]})
-    if not copies.grace:
-        table["trial"] = copies.opened[rows]
-    table["arm"] = pd.Index(sample.levels, tupleize_cols=False)[sample.arm[rows]]
-    table = table.assign(start=start, stop=stop, event=np.minimum(ends_in, 1))
-    if sample.cause is not None:
-        table["cause"] = pd.Categorical.from_codes(ends_in - 1, pd.Index(sample.causes))
-    table["weight"] = weight
-    order = np.lexsort((stop, rows, copies.opened[rows], copies.person[rows]))
-    return table.take(order).reset_index(drop=True)
 
 
 def start_table(sample: Sample, risk: RiskTable) -> pd.DataFrame:
