@@ -199,7 +199,11 @@ def _without_zero_weights(
 def _terms(reason: Reason, rows: Visits, used: Bools) -> Design:
     """Return the terms of a reason's model. A row that is not `used` gets placeholder values."""
     rows.require(reason.terms.gaps, used)
-    terms = build_design(reason.terms, Rows(rows.table, rows.positions[used]))[0]
+    return for_all_rows(build_design(reason.terms, Rows(rows.table, rows.positions[used]))[0], used)
+
+
+def for_all_rows(terms: Design, used: Bools) -> Design:
+    """Extend the `terms` of the rows `used` to all rows. The others get placeholder values."""
     return terms if used.all() else terms.take(np.maximum(np.cumsum(used) - 1, 0))
 
 

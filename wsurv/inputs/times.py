@@ -153,7 +153,7 @@ def apply_window(sample: Sample, start: Any, horizon: float | None) -> Sample:
     """Delay every entry until `start`, and censor everyone at the `horizon`."""
     time, entry, event = sample.time, sample.entry, sample.event
     if horizon is not None:
-        event = event & (time <= horizon + _margin(horizon))
+        event = event & (time <= horizon + rounding_margin(horizon))
         time = not_after(time, horizon)
         entry = None if entry is None else not_after(entry, horizon)
     if start is not None:
@@ -177,17 +177,17 @@ def apply_window(sample: Sample, start: Any, horizon: float | None) -> Sample:
     return replace(sample, start=start, horizon=horizon)
 
 
-def _margin(time: float) -> float:
+def rounding_margin(time: float) -> float:
     return TOLERANCE * max(1.0, time)
 
 
 def not_after(times: Floats, end: float) -> Floats:
     """Replace by `end` the times that are later, or earlier by rounding error only."""
-    return np.where(times >= end - _margin(end), end, times)
+    return np.where(times >= end - rounding_margin(end), end, times)
 
 
 def _not_before(times: Floats, start: float) -> Floats:
-    return np.where(times <= start + _margin(start), start, times)
+    return np.where(times <= start + rounding_margin(start), start, times)
 
 
 def _check_arms(sample: Sample, at_risk: Any, start: float | None, horizon: float | None) -> None:

@@ -12,7 +12,7 @@ from wsurv.core.follow_up import RowsBySubject, Schedule, ranges, unspanned
 from wsurv.core.memory import check_pieces
 from wsurv.core.notes import Note, warn
 from wsurv.exceptions import DataError
-from wsurv.inputs.times import TOLERANCE
+from wsurv.inputs.times import TOLERANCE, rounding_margin
 from wsurv.inputs.visits import Visits
 
 
@@ -35,7 +35,7 @@ class Histories:
         return np.minimum.reduceat(starts, self.visits.first)
 
     def begin_by(self, time: float) -> Bools:
-        return np.asarray(self.visits.start <= time + TOLERANCE * max(1.0, time))
+        return np.asarray(self.visits.start <= time + rounding_margin(time))
 
     def last_before(self, first: Ints, horizon: float | None) -> Ints:
         """Return the person's last row that begins less than `horizon` after each row `first`."""
@@ -98,7 +98,7 @@ def _grace_times(people: Histories, length: float) -> Floats:
     within = people.may_start & people.begin_by(length)
     people.require_grid(within)
     times = np.unique(visits.start[within])
-    if length - times[-1] > TOLERANCE * max(1.0, length):
+    if length - times[-1] > rounding_margin(length):
         finding = (
             "No row begins at {length:g}, as the grace period ends. Its last row begins at "
             "{last:g}, so the treated arm must be marked as treated by then."

@@ -26,7 +26,7 @@ from wsurv.inputs.outcome import Status, read_status
 from wsurv.inputs.request import Covariates, Emulation, Reason, Request
 from wsurv.inputs.selection import Selection, Step, choose_rows
 from wsurv.inputs.source import KeptData, Unweighted
-from wsurv.inputs.stopping import censored_for_reasons, read_marker
+from wsurv.inputs.stopping import censored_for_reasons, for_all_rows, read_marker
 from wsurv.inputs.table import Rows
 from wsurv.inputs.terms import Coding
 from wsurv.inputs.times import apply_window, not_after, read_length, tie_times
@@ -208,10 +208,10 @@ def _make_copies(
         copied = replace(copied, left_out=left_out)
     decided = np.bincount(copied.row[copied.decides], minlength=len(people.arm)) > 0
     visits.require(treatment.gaps, decided, _SAY_IF_TREATED)
-    for arm in set(range(len(arms.levels))) - set(np.unique(copied.arm)):
+    if len(empty := np.setdiff1d(np.arange(len(arms.levels)), copied.arm)):
         raise DataError(
-            f"No trial has anyone with {treatment.name}={arms.levels[arm]}. Open more trials with "
-            "a later until=, or check who is eligible."
+            f"No trial has anyone with {treatment.name}={arms.levels[empty[0]]}. Open more trials "
+            "with a later until=, or check who is eligible."
         ).coded("empty_arm")
     return copied
 
@@ -312,8 +312,7 @@ def _follow_up(
         rows = Rows(visits.table, visits.positions[row])
         if not copies.grace:
             rows = _TrialRows(rows.table, rows.positions, copies.opened[copied.subject[used]])
-        design = build_design(terms, rows)[0]
-        return design if used.all() else design.take(np.maximum(np.cumsum(used) - 1, 0))
+        return for_all_rows(build_design(terms, rows)[0], used)
 
     adherence = None
     if emulation.terms is not None:
